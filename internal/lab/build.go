@@ -1,0 +1,118 @@
+package lab
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+)
+
+// The guest's kernel modules.
+var modules = []string{
+	"virtio_ring", "virtio", "virtio_pci_modern_dev", "virtio_pci_legacy_dev", "virtio_pci",
+	"virtio_blk", "virtio_balloon", "failover", "net_failover", "virtio_net", "efivarfs",
+}
+
+// Cache returns the path of something that `make setup` fetched.
+func Cache(name string) string {
+	return filepath.Join(cmp.Or(os.Getenv("HANDOFF_LAB_CACHE"), "/var/cache/handoff-lab"), name)
+}
+
+// Build compiles Handoff, with extra flags for `go build`, to the given path.
+func Build(path string, flags ...string) error {
+	return run("go", append(append([]string{"build", "-o", path}, flags...), "handoff/cmd/handoff")...)
+}
+
+// kernelFiles maps the base names in Debian's kernel package to their paths.
+func kernelFiles() (map[string]string, error) {
+	files := map[string]string{}
+	err := filepath.WalkDir(Cache("kernel"), func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type().IsRegular() {
+			name, _, _ := strings.Cut(entry.Name(), "-")
+			files[entry.Name()], files[name+"-*"] = path, path
+		}
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("find the guest's kernel (run `make setup`): %w", err)
+	}
+	return files, nil
+}
+
+// installBoot gives both hosts the guest's kernel and initramfs.
+func (l *Lab) installBoot() error {
+	files, err := kernelFiles()
+	if err != nil {
+		return err
+	}
+	tree := filepath.Join(l.Dir, "initramfs")
+	if err := os.MkdirAll(filepath.Join(tree, "modules"), 0o755); err != nil {
+		return err
+	}
+	if err := run("env", "CGO_ENABLED=0", "go", "build", "-ldflags=-s", "-o", tree+"/init", "handoff/internal/lab/guest"); err != nil {
+		return err
+	}
+	for i, name := range modules {
+		if err := unpackModule(files, name, fmt.Sprintf("%s/modules/%02d-%s", tree, i, name)); err != nil {
+			return err
+		}
+	}
+	if err := run("sh", "-c", `cd "$0" && find . | cpio --quiet -o -H newc >../initrd`, tree); err != nil {
+		return err
+	}
+	for _, h := range l.Hosts() {
+		err = errors.Join(err,
+			run("cp", files["vmlinuz-*"], h.Path(bootDir+"/vmlinuz")),
+			run("cp", filepath.Join(l.Dir, "initrd"), h.Path(bootDir+"/initrd")))
+	}
+	return err
+}
+
+func unpackModule(files map[string]string, name, to string) error {
+	if path, ok := files[name+".ko"]; ok {
+		return run("cp", path, to)
+	}
+	path, ok := files[name+".ko.xz"]
+	if !ok {
+		return nil // built into the kernel
+	}
+	image, err := exec.Command("xz", "-dc", path).Output()
+	if err != nil {
+		return fmt.Errorf("unpack %s: %w", path, err)
+	}
+	return os.WriteFile(to, image, 0o644)
+}
+
+// WriteSystemImage makes a sparse raw image that starts with up to content bytes
+// of the kernel package's modules, each on a block boundary as in a file system.
+// It is the same on every host.
+func (h *Host) WriteSystemImage(path string, size, content int64) error {
+	if err := os.MkdirAll(filepath.Dir(h.Path(path)), 0o755); err != nil {
+		return err
+	}
+	image, err := os.Create(h.Path(path))
+	if err != nil {
+		return err
+	}
+	defer image.Close()
+	var at int64
+	err = filepath.WalkDir(Cache("kernel"), func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || at >= content || !entry.Type().IsRegular() || !strings.Contains(path, "/modules/") {
+			return err
+		}
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		n, err := io.Copy(io.NewOffsetWriter(image, at), io.LimitReader(file, content-at))
+		at += (n + 4095) &^ 4095
+		return err
+	})
+	return errors.Join(err, image.Truncate(size))
+}

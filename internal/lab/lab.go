@@ -1,0 +1,151 @@
+// Package lab runs two real libvirt hosts on one machine, each in namespaces of
+// its own, joined by a link of a set rate and round trip. It needs root, and the
+// packages and files that `make setup` installs.
+package lab
+
+import (
+	_ "embed"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+//go:embed emulator.sh
+var emulatorScript []byte
+
+// Options describe a lab. The zero value is two hosts of the machine's own
+// libvirt on an unlimited link.
+type Options struct {
+	Shape Shape
+	// RootA and RootB name a root file system for that host to run from.
+	RootA, RootB string
+	// Binary is the handoff binary to install on both hosts.
+	Binary string
+}
+
+// A Lab is two hosts and the link between them.
+type Lab struct {
+	A, B *Host
+	Link *Link
+	// Dir has the same path on the machine and on both hosts.
+	Dir string
+
+	guests atomic.Int32
+}
+
+// Start brings up both hosts with libvirtd running. Close takes it all down.
+func Start(options Options) (_ *Lab, err error) {
+	if os.Geteuid() != 0 {
+		return nil, errors.New("the lab needs root, to make namespaces")
+	}
+	l := &Lab{}
+	if l.Dir, err = os.MkdirTemp("", "handoff-lab-"); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, l.Close())
+		}
+	}()
+	if err := l.furnish(options.Binary); err != nil {
+		return nil, err
+	}
+	var hosts errgroup.Group
+	hosts.Go(func() (err error) {
+		l.A, err = startHost(l.Dir, "a", "10.77.0.1", options.RootA)
+		return err
+	})
+	hosts.Go(func() (err error) {
+		l.B, err = startHost(l.Dir, "b", "10.77.0.2", options.RootB)
+		return err
+	})
+	if err := hosts.Wait(); err != nil {
+		return nil, err
+	}
+	if l.Link, err = connect(l.A, l.B, options.Shape); err != nil {
+		return nil, err
+	}
+	hosts.Go(l.A.StartLibvirt)
+	hosts.Go(l.B.StartLibvirt)
+	return l, hosts.Wait()
+}
+
+func (l *Lab) furnish(binary string) error {
+	err := errors.Join(
+		os.Chmod(l.Dir, 0o755), // QEMU's user runs the emulator from here
+		os.Mkdir(filepath.Join(l.Dir, "shared"), 0o755),
+		os.Mkdir(filepath.Join(l.Dir, "bin"), 0o755),
+		os.WriteFile(l.emulator(), emulatorScript, 0o755),
+	)
+	if err != nil || binary == "" {
+		return err
+	}
+	return run("cp", binary, filepath.Join(l.Dir, "bin", "handoff"))
+}
+
+func (l *Lab) emulator() string { return filepath.Join(l.Dir, "bin", "qemu-system-x86_64") }
+
+// Hosts returns A and B.
+func (l *Lab) Hosts() []*Host { return []*Host{l.A, l.B} }
+
+// Other returns the host that h is not.
+func (l *Lab) Other(h *Host) *Host {
+	if h == l.A {
+		return l.B
+	}
+	return l.A
+}
+
+// Pair sets up Handoff on both hosts as an operator would, and starts both daemons.
+func (l *Lab) Pair() error {
+	for _, h := range l.Hosts() {
+		if _, err := h.Run("handoff", "init"); err != nil {
+			return err
+		}
+	}
+	for _, h := range l.Hosts() {
+		peer := l.Other(h)
+		fingerprint, err := peer.Run("handoff", "id")
+		if err != nil {
+			return err
+		}
+		if _, err := h.Run("handoff", "peer", "add", peer.Name, peer.Address, fingerprint); err != nil {
+			return err
+		}
+		if err := h.StartDaemon(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close ends every process of both hosts and removes the lab's files.
+func (l *Lab) Close() error {
+	if l.Link != nil {
+		l.Link.close()
+	}
+	for _, h := range l.Hosts() {
+		if h != nil {
+			h.stop()
+		}
+	}
+	return os.RemoveAll(l.Dir)
+}
+
+// Await calls try until it succeeds, and returns its last error after limit.
+func Await(limit time.Duration, try func() error) error {
+	for deadline := time.Now().Add(limit); ; time.Sleep(50 * time.Millisecond) {
+		err := try()
+		if err == nil {
+			return nil
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("after %s: %w", limit, err)
+		}
+	}
+}

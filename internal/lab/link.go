@@ -1,0 +1,224 @@
+package lab
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	device = "wan0"
+	// A link this fast is taken to have jumbo frames. The forwarder could not
+	// keep up with small ones.
+	jumboFrom = 500 * Mbit
+	// The router at the narrow end queues this much, or a round trip if longer.
+	routerBuffer = 100 * time.Millisecond
+	inFlight     = 1 << 14
+)
+
+// Mbit is a rate of one megabit a second.
+const Mbit = 1_000_000
+
+// Shape is how the link behaves, in each direction.
+type Shape struct {
+	Rate int // bits a second; 0 is unlimited
+	RTT  time.Duration
+	Loss float64 // the share of packets dropped at random; 1 is a dark link
+}
+
+// A Link carries IP packets between a tun device on each host. The kernel here
+// may lack netem, and a TCP proxy would hide what a WAN does to TCP's window.
+type Link struct {
+	hosts   [2]*Host
+	devices [2]*os.File
+	running sync.WaitGroup
+
+	mu    sync.Mutex
+	shape Shape
+	usage [2]Usage
+}
+
+// Usage is how one direction was used, from its first full packet to its last.
+// Small packets do not open or close that span, as keepalives flow at all times.
+type Usage struct {
+	First, Last time.Time
+	Busy        time.Duration
+
+	busySinceLast time.Duration
+}
+
+// BusyShare is the part of the span in which the link was transmitting.
+func (u Usage) BusyShare() float64 { return u.Busy.Seconds() / u.Last.Sub(u.First).Seconds() }
+
+type packet struct {
+	data []byte
+	due  time.Time
+}
+
+func connect(a, b *Host, shape Shape) (*Link, error) {
+	l := &Link{hosts: [2]*Host{a, b}}
+	for i, h := range l.hosts {
+		var err error
+		if l.devices[i], err = openTun(h); err == nil {
+			_, err = h.Run("ip", "address", "add", h.Address+"/24", "dev", device)
+		}
+		if err != nil {
+			l.close()
+			return nil, err
+		}
+	}
+	for from := range l.devices {
+		wire := make(chan packet, inFlight) // closed by transmit
+		l.running.Go(func() { l.transmit(from, wire) })
+		l.running.Go(func() { deliver(wire, l.devices[1-from]) })
+	}
+	return l, l.Reshape(shape)
+}
+
+func openTun(h *Host) (tun *os.File, err error) {
+	err = h.InNetwork(func() error {
+		request, err := unix.NewIfreq(device)
+		if err != nil {
+			return err
+		}
+		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+		fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
+		if err != nil {
+			return fmt.Errorf("open /dev/net/tun: %w", err)
+		}
+		err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
+		tun = os.NewFile(uintptr(fd), device)
+		return err
+	})
+	return tun, err
+}
+
+// Reshape changes the link while it carries traffic.
+func (l *Link) Reshape(shape Shape) error {
+	l.mu.Lock()
+	l.shape = shape
+	l.mu.Unlock()
+	mtu := "1500"
+	if shape.Rate == 0 || shape.Rate >= jumboFrom {
+		mtu = "9000"
+	}
+	for _, h := range l.hosts {
+		if _, err := h.Run("ip", "link", "set", device, "mtu", mtu, "txqueuelen", "4096", "up"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// SetDark makes the link drop every packet, or none.
+func (l *Link) SetDark(dark bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.shape.Loss = 0
+	if dark {
+		l.shape.Loss = 1
+	}
+}
+
+// Reset aborts every TCP connection across the link.
+func (l *Link) Reset() error {
+	_, err := l.hosts[0].Run("ss", "--kill", "--tcp", "dst", l.hosts[1].Address)
+	return err
+}
+
+// TakeUsage returns the use of the direction that leaves from, and starts afresh.
+func (l *Link) TakeUsage(from *Host) Usage {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	usage := l.usage[0]
+	if from == l.hosts[1] {
+		usage = l.usage[1]
+	}
+	l.usage = [2]Usage{}
+	return usage
+}
+
+// Bytes is the kernel's count of all that has crossed a host's interface, both ways.
+func (l *Link) Bytes() (int64, error) {
+	table, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/dev", l.hosts[0].init.Process.Pid))
+	if err != nil {
+		return 0, err
+	}
+	_, row, _ := strings.Cut(string(table), device+":")
+	columns := strings.Fields(row)
+	if len(columns) < 9 {
+		return 0, fmt.Errorf("no counters for %s", device)
+	}
+	received, _ := strconv.ParseInt(columns[0], 10, 64)
+	sent, err := strconv.ParseInt(columns[8], 10, 64)
+	return received + sent, err
+}
+
+func (l *Link) transmit(from int, wire chan<- packet) {
+	defer close(wire)
+	var free time.Time // when the last packet will have left
+	buffer := make([]byte, 1<<16)
+	for {
+		n, err := l.devices[from].Read(buffer)
+		if err != nil {
+			return
+		}
+		if due, ok := l.schedule(from, n, &free); ok {
+			wire <- packet{append([]byte(nil), buffer[:n]...), due}
+		}
+	}
+}
+
+// schedule says when a packet arrives, if it does.
+func (l *Link) schedule(from, size int, free *time.Time) (time.Time, bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := time.Now()
+	if rand.Float64() < l.shape.Loss || free.Sub(now) > max(routerBuffer, l.shape.RTT) {
+		return time.Time{}, false
+	}
+	if free.Before(now) {
+		*free = now
+	}
+	if l.shape.Rate > 0 {
+		duration := time.Duration(size) * 8 * time.Second / time.Duration(l.shape.Rate)
+		l.usage[from].add(*free, duration, size >= 1400)
+		*free = free.Add(duration)
+	}
+	return free.Add(l.shape.RTT / 2), true
+}
+
+func (u *Usage) add(start time.Time, duration time.Duration, full bool) {
+	if u.First.IsZero() {
+		if !full {
+			return
+		}
+		u.First = start
+	}
+	u.busySinceLast += duration
+	if full {
+		u.Last, u.Busy, u.busySinceLast = start.Add(duration), u.Busy+u.busySinceLast, 0
+	}
+}
+
+func deliver(wire <-chan packet, to *os.File) {
+	for p := range wire {
+		time.Sleep(time.Until(p.due))
+		_, _ = to.Write(p.data) // a link may lose packets
+	}
+}
+
+func (l *Link) close() {
+	for _, tun := range l.devices {
+		if tun != nil {
+			tun.Close()
+		}
+	}
+	l.running.Wait()
+}

@@ -1,0 +1,139 @@
+package link
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+)
+
+const (
+	handshakeLimit = 10 * time.Second
+	// A redial gives up early and starts again, before TCP's back-off grows.
+	redialLimit = 3 * time.Second
+	redialPause = 200 * time.Millisecond
+)
+
+// A greeting is the first thing that each end sends on a connection.
+type greeting struct {
+	Session   sessionID
+	Verb      uint8
+	Positions [lanes]position
+}
+
+// Verbs of a greeting: the first two from the dialer, the others in answer.
+const (
+	verbOpen = iota
+	verbResume
+	verbWelcome
+	verbUnknownSession
+	verbBusy
+)
+
+var (
+	// ErrStranger means that the other end refused our key.
+	ErrStranger = errors.New("it does not know this host's key")
+	// ErrWrongKey means that the other end's key is not the pinned one.
+	ErrWrongKey = errors.New("its key does not match the pinned fingerprint")
+
+	errForgotten = errors.New("the peer no longer knows this handoff; its daemon was restarted or gave up")
+	errBusy      = errors.New("it has too many sessions with this host")
+)
+
+// A Dialer opens sessions to one peer.
+type Dialer struct {
+	Identity *Identity
+	Address  string
+	Peer     Fingerprint
+	Patience time.Duration
+}
+
+// Dial opens a session. The context limits only the opening.
+func (d Dialer) Dial(ctx context.Context) (*Session, error) {
+	var id sessionID
+	rand.Read(id[:])
+	conn, answer, err := d.connect(ctx, handshakeLimit, greeting{Session: id, Verb: verbOpen})
+	if err != nil {
+		return nil, err
+	}
+	s := newSession(id, d.Peer, d.Patience)
+	go func() {
+		for conn != nil {
+			s.carry(context.Background(), conn, answer.Positions)
+			conn, answer = d.reconnect(s)
+		}
+	}()
+	return s, nil
+}
+
+func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
+	for s.ctx.Err() == nil {
+		if s.Silence() >= s.patience {
+			s.giveUp()
+			break
+		}
+		conn, answer, err := d.connect(s.ctx, redialLimit, greeting{Session: s.id, Verb: verbResume, Positions: s.positions()})
+		if err == nil {
+			return conn, answer
+		}
+		if errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) {
+			s.end(fmt.Errorf("reconnect: %w", err))
+		}
+		select {
+		case <-time.After(redialPause):
+		case <-s.ctx.Done():
+		}
+	}
+	return nil, greeting{}
+}
+
+func (s *Session) giveUp() {
+	s.end(fmt.Errorf("the link has been dark for %s", s.patience))
+}
+
+func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting) (*tls.Conn, greeting, error) {
+	socket, err := (&net.Dialer{Timeout: limit}).DialContext(ctx, "tcp", d.Address)
+	if err != nil {
+		return nil, greeting{}, err
+	}
+	defer context.AfterFunc(ctx, func() { socket.Close() })()
+	tune(socket)
+	conn := tls.Client(socket, d.Identity.config(func(shown Fingerprint) error {
+		if shown != d.Peer {
+			return fmt.Errorf("%w: it has %s", ErrWrongKey, shown)
+		}
+		return nil
+	}))
+	answer, err := greet(conn, hello)
+	if err != nil {
+		socket.Close()
+		return nil, greeting{}, err
+	}
+	return conn, answer, nil
+}
+
+func greet(conn *tls.Conn, hello greeting) (answer greeting, err error) {
+	if err := conn.SetDeadline(time.Now().Add(handshakeLimit)); err != nil {
+		return answer, err
+	}
+	if err := conn.Handshake(); err != nil {
+		return answer, err
+	}
+	// In TLS 1.3 a refusal of our key arrives only now, and explains a failed write.
+	_ = binary.Write(conn, binary.BigEndian, &hello)
+	err = binary.Read(conn, binary.BigEndian, &answer)
+	switch {
+	case err != nil && strings.Contains(err.Error(), "bad certificate"):
+		return answer, ErrStranger
+	case err != nil || answer.Verb == verbWelcome:
+		return answer, err
+	case answer.Verb == verbBusy:
+		return answer, errBusy
+	}
+	return answer, errForgotten
+}

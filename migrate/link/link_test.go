@@ -1,0 +1,222 @@
+package link
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func newIdentity(t *testing.T) *Identity {
+	t.Helper()
+	key, err := GenerateKey()
+	must(t, err)
+	identity, err := ParseIdentity(key)
+	must(t, err)
+	return identity
+}
+
+// A fragile listener breaks each connection after it has read lifetime bytes.
+type fragile struct {
+	net.Listener
+	lifetime int64
+	accepted atomic.Int32
+}
+
+type fragileConn struct {
+	net.Conn
+	left int64
+}
+
+func (f *fragile) Accept() (net.Conn, error) {
+	conn, err := f.Listener.Accept()
+	if err != nil || f.lifetime == 0 {
+		return conn, err
+	}
+	f.accepted.Add(1)
+	return &fragileConn{conn, f.lifetime}, nil
+}
+
+func (c *fragileConn) Read(p []byte) (int, error) {
+	if c.left <= 0 {
+		c.Close()
+	}
+	n, err := c.Conn.Read(p)
+	c.left -= int64(n)
+	return n, err
+}
+
+type pair struct {
+	server   *Server
+	dialer   Dialer
+	listener *fragile
+	removed  atomic.Bool
+	handled  atomic.Int32
+	stop     func()
+}
+
+// newPair starts a server that echoes the control lane, and the bulk lane if asked.
+func newPair(t *testing.T, lifetime int64, echoBulk bool) *pair {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	client, host := newIdentity(t), newIdentity(t)
+	p := &pair{listener: &fragile{Listener: listener, lifetime: lifetime}}
+	p.dialer = Dialer{Identity: client, Address: listener.Addr().String(), Peer: host.Fingerprint(), Patience: time.Minute}
+	p.server = &Server{
+		Identity: host,
+		Known:    func(f Fingerprint) bool { return f == client.Fingerprint() && !p.removed.Load() },
+		Patience: func() time.Duration { return time.Minute },
+		Refused:  func(net.Addr, error) {},
+		Handle: func(s *Session) {
+			p.handled.Add(1)
+			if echoBulk {
+				go func() { _, _ = io.Copy(s.Lane(Bulk), s.Lane(Bulk)) }()
+			}
+			_, _ = io.Copy(s.Lane(Control), s.Lane(Control))
+		},
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var serving sync.WaitGroup
+	serving.Go(func() { p.server.Serve(ctx, p.listener) })
+	p.stop = func() {
+		cancel()
+		serving.Wait()
+	}
+	t.Cleanup(p.stop)
+	return p
+}
+
+func (p *pair) dial(t *testing.T) *Session {
+	t.Helper()
+	s, err := p.dialer.Dial(t.Context())
+	must(t, err)
+	t.Cleanup(s.Close)
+	return s
+}
+
+func mustEcho(t *testing.T, lane io.ReadWriter, size int) {
+	t.Helper()
+	sent, got := make([]byte, size), make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
+	go func() { _, _ = lane.Write(sent) }()
+	_, err := io.ReadFull(lane, got)
+	must(t, err)
+	if !bytes.Equal(got, sent) {
+		t.Error("the echo differs")
+	}
+}
+
+func TestSessionOutlivesItsConnections(t *testing.T) {
+	p := newPair(t, 1<<20, true)
+	mustEcho(t, p.dial(t).Lane(Bulk), 10<<20)
+	if p.listener.accepted.Load() < 8 || p.handled.Load() != 1 {
+		t.Errorf("%d connections made %d sessions, want about 10 and 1", p.listener.accepted.Load(), p.handled.Load())
+	}
+}
+
+func TestControlPassesAFullBulkLane(t *testing.T) {
+	s := newPair(t, 0, false).dial(t)
+	_, err := s.Lane(Bulk).Write(make([]byte, window+bulkQueue))
+	must(t, err)
+	mustEcho(t, s.Lane(Control), 100)
+}
+
+func TestBothKeysArePinned(t *testing.T) {
+	p := newPair(t, 0, false)
+	stranger, misled := p.dialer, p.dialer
+	stranger.Identity, misled.Peer = newIdentity(t), Fingerprint{1}
+	if _, err := stranger.Dial(t.Context()); !errors.Is(err, ErrStranger) {
+		t.Errorf("a stranger got %v", err)
+	}
+	if _, err := misled.Dial(t.Context()); !errors.Is(err, ErrWrongKey) {
+		t.Errorf("a wrong fingerprint got %v", err)
+	}
+	if p.handled.Load() != 0 {
+		t.Error("a session was served")
+	}
+}
+
+func TestRemovedPeerIsCutOff(t *testing.T) {
+	p := newPair(t, 0, false)
+	s := p.dial(t)
+	p.removed.Store(true)
+	p.server.Evict()
+	if _, err := s.Lane(Control).Read(make([]byte, 1)); err == nil {
+		t.Error("the session goes on")
+	}
+}
+
+func TestIdleStrangersDoNotLockAPeerOut(t *testing.T) {
+	p := newPair(t, 0, false)
+	var idle []net.Conn
+	for range maxStrangers + 1 {
+		conn, err := net.Dial("tcp", p.dialer.Address)
+		must(t, err)
+		defer conn.Close()
+		idle = append(idle, conn)
+	}
+	mustEcho(t, p.dial(t).Lane(Control), 10)
+	must(t, idle[0].SetDeadline(time.Now().Add(handshakeLimit/2)))
+	if _, err := idle[0].Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		t.Errorf("the oldest stranger got %v, want the end of its connection", err)
+	}
+}
+
+func TestPatienceRunsOut(t *testing.T) {
+	p := newPair(t, 8000, false)
+	p.dialer.Patience = 1500 * time.Millisecond
+	s := p.dial(t)
+	p.listener.Close()
+	_, err := s.Lane(Bulk).Write(make([]byte, 2*window))
+	if err == nil || !strings.Contains(err.Error(), "dark for 1.5s") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestFingerprintSpellings(t *testing.T) {
+	want := Fingerprint{0xab, 0xcd}
+	rest := strings.Repeat("00", 30)
+	for _, text := range []string{"abcd" + rest, " SHA256:AB:CD:" + rest + "\r\n"} {
+		var got Fingerprint
+		if err := got.UnmarshalText([]byte(text)); err != nil || got != want {
+			t.Errorf("%q gave %s, %v", text, got, err)
+		}
+	}
+	if new(Fingerprint).UnmarshalText([]byte("abcd")) == nil {
+		t.Error("a short fingerprint passed")
+	}
+}
+
+func FuzzFrame(f *testing.F) {
+	f.Add(byte(kindPositions), make([]byte, 48))
+	f.Add(byte(kindPositions), bytes.Repeat([]byte{0xff}, 48))
+	f.Add(byte(Bulk), []byte("data"))
+	f.Fuzz(func(t *testing.T, kind byte, payload []byte) {
+		s := newSession(sessionID{}, Fingerprint{}, time.Minute)
+		defer s.Close()
+		l := &s.lanes[Control]
+		l.out, l.sent = make([]byte, 10), 5
+		if err := s.take(kind, payload); err == nil && l.unsent() != 5 {
+			t.Errorf("%d bytes are left to send, not 5", l.unsent())
+		}
+	})
+}

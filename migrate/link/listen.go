@@ -1,0 +1,207 @@
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	maxStrangers       = 64
+	maxSessionsPerPeer = 64
+)
+
+// A Server accepts sessions from known peers.
+type Server struct {
+	Identity *Identity
+	// Known says whether a key is a peer's.
+	Known func(Fingerprint) bool
+	// Patience is asked for each new session.
+	Patience func() time.Duration
+	// Handle serves a session, which is closed when it returns.
+	Handle func(*Session)
+	// Refused hears of each connection that failed to authenticate.
+	Refused func(net.Addr, error)
+
+	mu        sync.Mutex
+	strangers []net.Conn // not yet authenticated, oldest first
+	sessions  map[sessionID]*hosted
+}
+
+type hosted struct {
+	*Session
+	arrivals chan arrival // never closed
+}
+
+type arrival struct {
+	conn      *tls.Conn
+	positions [lanes]position
+}
+
+// Serve accepts connections until ctx ends, then ends its sessions and waits for
+// their handlers.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	for ctx.Err() == nil {
+		socket, err := listener.Accept()
+		if err != nil {
+			time.Sleep(10 * time.Millisecond) // out of descriptors, or closing
+			continue
+		}
+		s.holdStranger(socket)
+		running.Go(func() { s.admit(ctx, socket) })
+	}
+}
+
+// Evict ends the sessions of keys that are no longer known.
+func (s *Server) Evict() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, h := range s.sessions {
+		if !s.Known(h.peer) {
+			h.end(errors.New("the peer was removed"))
+		}
+	}
+}
+
+// holdStranger drops the oldest stranger rather than the newest, so that idle
+// connections cannot lock a peer out.
+func (s *Server) holdStranger(socket net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.strangers) == maxStrangers {
+		s.strangers[0].Close()
+		s.strangers = s.strangers[1:]
+	}
+	s.strangers = append(s.strangers, socket)
+}
+
+func (s *Server) admit(ctx context.Context, socket net.Conn) {
+	conn, peer, hello, err := s.authenticate(ctx, socket)
+	if err != nil {
+		s.Refused(socket.RemoteAddr(), err)
+		socket.Close()
+		return
+	}
+	h, verb := s.find(peer, hello)
+	if verb != verbWelcome {
+		_ = binary.Write(conn, binary.BigEndian, &greeting{Verb: verb}) // a courtesy
+		conn.Close()
+		return
+	}
+	if hello.Verb == verbOpen {
+		s.host(ctx, h, arrival{conn, hello.Positions})
+		return
+	}
+	select {
+	case h.arrivals <- arrival{conn, hello.Positions}:
+	case <-h.ctx.Done():
+		socket.Close()
+	}
+}
+
+func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.Conn, peer Fingerprint, hello greeting, err error) {
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.strangers = slices.DeleteFunc(s.strangers, func(c net.Conn) bool { return c == socket })
+	}()
+	defer context.AfterFunc(ctx, func() { socket.Close() })()
+	tune(socket)
+	conn = tls.Server(socket, s.Identity.config(func(shown Fingerprint) error {
+		if peer = shown; !s.Known(shown) {
+			return fmt.Errorf("key %s is not a peer's", shown)
+		}
+		return nil
+	}))
+	if err = conn.SetDeadline(time.Now().Add(handshakeLimit)); err == nil {
+		err = binary.Read(conn, binary.BigEndian, &hello)
+	}
+	if err != nil && peer != (Fingerprint{}) {
+		// Closing with its greeting unread would reset the connection, and a
+		// peer that was never added would not learn why.
+		_, _ = io.CopyN(io.Discard, socket, 4096)
+	}
+	return conn, peer, hello, err
+}
+
+func (s *Server) find(peer Fingerprint, hello greeting) (*hosted, uint8) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	h := s.sessions[hello.Session]
+	switch {
+	case !s.Known(peer): // removed during its handshake
+		return nil, verbUnknownSession
+	case hello.Verb == verbResume && h != nil && h.peer == peer && h.ctx.Err() == nil:
+		return h, verbWelcome
+	case hello.Verb != verbOpen || h != nil:
+		return nil, verbUnknownSession
+	}
+	count := 0
+	for _, other := range s.sessions {
+		if other.peer == peer {
+			count++
+		}
+	}
+	if count >= maxSessionsPerPeer {
+		return nil, verbBusy
+	}
+	if s.sessions == nil {
+		s.sessions = map[sessionID]*hosted{}
+	}
+	h = &hosted{newSession(hello.Session, peer, s.Patience()), make(chan arrival)}
+	s.sessions[h.id] = h
+	return h, verbWelcome
+}
+
+// host runs a session to its end. Each new connection displaces the one before.
+func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
+	defer context.AfterFunc(ctx, h.Close)()
+	var handler sync.WaitGroup
+	handler.Go(func() {
+		defer h.Close()
+		s.Handle(h.Session)
+	})
+	for next.conn != nil {
+		current, carried := next, make(chan struct{})
+		stop, displace := context.WithCancel(context.Background())
+		go func() {
+			defer close(carried)
+			// If this write fails, so does the carrying.
+			_ = binary.Write(current.conn, binary.BigEndian, &greeting{Verb: verbWelcome, Positions: h.positions()})
+			h.carry(stop, current.conn, current.positions)
+		}()
+		if next = h.awaitArrival(); next.conn != nil {
+			displace()
+		}
+		<-carried
+		displace()
+	}
+	handler.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.sessions, h.id)
+}
+
+func (h *hosted) awaitArrival() arrival {
+	for h.Silence() < h.patience {
+		select {
+		case next := <-h.arrivals:
+			return next
+		case <-h.ctx.Done():
+			return arrival{}
+		case <-time.After(h.patience - h.Silence()):
+		}
+	}
+	h.giveUp()
+	return arrival{}
+}

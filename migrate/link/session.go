@@ -1,0 +1,143 @@
+// Package link joins two hosts with a session: a few ordered byte streams over
+// one TLS connection, which is replaced without loss when it breaks.
+package link
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+)
+
+// A Lane is one of a session's streams. A lower lane is always sent first.
+type Lane uint8
+
+// The lanes.
+const (
+	Control Lane = iota
+	Repairs
+	Bulk
+	lanes
+)
+
+const (
+	// window is how far a lane may run ahead of its reader. It covers 1 Gbit/s at 130 ms.
+	window = 16 << 20
+	// A write to the bulk lane returns once this little is left to send.
+	bulkQueue = 64 << 10
+)
+
+// ErrClosed is the cause of a session that either end closed on purpose.
+var ErrClosed = errors.New("the link was closed")
+
+type sessionID [16]byte
+
+// A Session outlives its connections. It ends when it is closed, or when the
+// peer has been silent for longer than its patience.
+type Session struct {
+	id       sessionID
+	peer     Fingerprint
+	patience time.Duration
+	ctx      context.Context
+	end      context.CancelCauseFunc
+
+	mu      sync.Mutex
+	changed sync.Cond
+	lanes   [lanes]lane
+	heard   time.Time
+}
+
+// Positions in a lane count bytes from the start of the session.
+type lane struct {
+	out      []byte // what the peer has not acknowledged
+	sent     int64
+	peer     position
+	in       bytes.Buffer
+	own      position
+	reported position
+}
+
+// A position is an acknowledgement. Received frees the sender's copy, and
+// Consumed opens its window.
+type position struct{ Received, Consumed int64 }
+
+func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
+
+func newSession(id sessionID, peer Fingerprint, patience time.Duration) *Session {
+	s := &Session{id: id, peer: peer, patience: patience, heard: time.Now()}
+	s.changed.L = &s.mu
+	s.ctx, s.end = context.WithCancelCause(context.Background())
+	context.AfterFunc(s.ctx, s.wake)
+	return s
+}
+
+func (s *Session) wake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.changed.Broadcast()
+}
+
+// Peer returns the key of the other end.
+func (s *Session) Peer() Fingerprint { return s.peer }
+
+// Context ends when the session does, with the reason as its cause.
+func (s *Session) Context() context.Context { return s.ctx }
+
+// Close ends the session. What was written to the control lane is still sent,
+// if the connection is up.
+func (s *Session) Close() { s.end(ErrClosed) }
+
+// Silence returns how long ago the peer was last heard. It speaks every second.
+func (s *Session) Silence() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Since(s.heard)
+}
+
+// Lane returns one of the streams. Each write stays in one piece.
+func (s *Session) Lane(number Lane) io.ReadWriter { return stream{s, number} }
+
+type stream struct {
+	*Session
+	number Lane
+}
+
+func (s stream) Write(p []byte) (int, error) {
+	queue := int64(window)
+	if s.number == Bulk {
+		queue = bulkQueue
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := &s.lanes[s.number]
+	if s.ctx.Err() != nil {
+		return 0, context.Cause(s.ctx)
+	}
+	l.out = append(l.out, p...)
+	s.changed.Broadcast()
+	for l.unsent() > queue {
+		if s.ctx.Err() != nil {
+			return 0, context.Cause(s.ctx)
+		}
+		s.changed.Wait()
+	}
+	return len(p), nil
+}
+
+func (s stream) Read(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := &s.lanes[s.number]
+	for l.in.Len() == 0 {
+		if s.ctx.Err() != nil {
+			return 0, context.Cause(s.ctx)
+		}
+		s.changed.Wait()
+	}
+	n, err := l.in.Read(p)
+	l.own.Consumed += int64(n)
+	s.changed.Broadcast()
+	return n, err
+}

@@ -1,0 +1,71 @@
+// Package reduce turns writes of blocks into small segments, and back. It knows
+// nothing of where the blocks come from or how the segments travel.
+package reduce
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"io"
+)
+
+// BlockSize is the unit of deduplication.
+const BlockSize = 4096
+
+// A Space is one thing that is written to, such as a disk or a guest's memory.
+type Space uint16
+
+// A Barrier is a point between writes. What it means is up to the two ends.
+type Barrier uint8
+
+// A Sink takes writes in order. It must not keep data after a call returns.
+type Sink interface {
+	// Write cuts data into blocks from its first byte on.
+	Write(space Space, offset int64, data []byte) error
+	Zero(space Space, offset, length int64) error
+	// Opaque carries bytes that have no address.
+	Opaque(space Space, data []byte) error
+	Barrier(space Space, barrier Barrier) error
+}
+
+// A Digest is the SHA-256 of a block.
+type Digest [sha256.Size]byte
+
+// Sum returns a block's digest.
+func Sum(block []byte) Digest { return sha256.Sum256(block) }
+
+var zeroBlock [BlockSize]byte
+
+// IsZero reports whether a block, or less than one, holds only zeroes.
+func IsZero(block []byte) bool { return bytes.Equal(block, zeroBlock[:len(block)]) }
+
+// A Base is a numbered set of blocks that both ends have.
+type Base interface {
+	// Find returns the number of a block with this digest.
+	Find(Digest) (block int64, ok bool)
+	// Read fills data with blocks from first on, and digests with their digests.
+	// It returns the positions, within this run, of those that it cannot vouch for.
+	Read(first int64, data []byte, digests []Digest) (damaged []int)
+}
+
+// A Wire joins an encoder to its decoder with two ordered, reliable channels.
+type Wire struct {
+	// Segments carries segments forward and acknowledgements back.
+	Segments io.ReadWriter
+	// Repairs carries requests back and literal blocks forward. It is separate
+	// because the decoder needs those blocks before the segments ahead of them.
+	Repairs io.ReadWriter
+}
+
+// Common is what the two ends must agree on before the first segment.
+type Common struct {
+	Bases []Base
+	// HistoryBlocks is how many of the latest literal blocks can be referred to.
+	HistoryBlocks int64
+}
+
+const (
+	// MaxBases limits Common.Bases.
+	MaxBases = 16
+	// MaxHistoryBlocks limits Common.HistoryBlocks, to 4 GiB.
+	MaxHistoryBlocks = 1 << 20
+)

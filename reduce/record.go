@@ -1,0 +1,159 @@
+package reduce
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+)
+
+type operation uint8
+
+const (
+	opLiteral  operation = iota // whole blocks, which join the history
+	opFragment                  // less than a block
+	opZero
+	opHistory // whole blocks, from the history
+	opBase    // whole blocks, from a base
+	opOpaque
+	opBarrier // offset holds the barrier
+	operations
+)
+
+const (
+	maxRecords = 1 << 14
+	// maxContent limits what one segment stands for, zeroes aside.
+	maxContent = 4 << 20
+	maxOffset  = 1 << 60
+	maxTable   = maxRecords * (2 + 4*binary.MaxVarintLen64)
+)
+
+var errMalformed = errors.New("malformed segment")
+
+// A record is one run of writes of the same kind.
+type record struct {
+	op     operation
+	base   uint8
+	space  Space
+	offset int64
+	length int64
+	from   int64 // the first block's number in the history or the base
+}
+
+func (r record) blocks() int { return int(r.length / BlockSize) }
+
+func (r record) refers() bool { return r.op == opHistory || r.op == opBase }
+
+// extend grows r by next, if next carries straight on from it.
+func (r *record) extend(next record) bool {
+	switch {
+	case r.op != next.op || r.space != next.space || r.op == opFragment || r.op == opBarrier:
+		return false
+	case r.op != opOpaque && r.offset+r.length != next.offset:
+		return false
+	case r.refers() && (r.base != next.base || r.from+int64(r.blocks()) != next.from):
+		return false
+	}
+	r.length += next.length
+	return true
+}
+
+// A cursor predicts a record from those before it, so that the table holds small
+// differences.
+type cursor struct {
+	offset int64
+	from   [MaxBases + 1]int64
+}
+
+func (c *cursor) source(r record) *int64 {
+	if r.op == opHistory {
+		return &c.from[MaxBases]
+	}
+	return &c.from[r.base]
+}
+
+func (c *cursor) pass(r record) {
+	if r.op != opOpaque && r.op != opBarrier {
+		c.offset = r.offset + r.length
+	}
+	if r.refers() {
+		*c.source(r) = r.from + int64(r.blocks())
+	}
+}
+
+func appendTable(table []byte, records []record) []byte {
+	var c cursor
+	for _, r := range records {
+		table = append(table, byte(r.op)|r.base<<4)
+		table = binary.AppendUvarint(table, uint64(r.space))
+		table = binary.AppendUvarint(table, uint64(r.length))
+		if r.op != opOpaque {
+			table = binary.AppendVarint(table, r.offset-c.offset)
+		}
+		if r.refers() {
+			table = binary.AppendVarint(table, r.from-*c.source(r))
+		}
+		c.pass(r)
+	}
+	return table
+}
+
+// parseTable also returns the size of the content that the records stand for.
+func parseTable(table []byte) (records []record, content int64, err error) {
+	var c cursor
+	for in := (numbers{rest: table}); len(in.rest) > 0; {
+		r := record{op: operation(in.rest[0] & 15), base: in.rest[0] >> 4}
+		in.rest = in.rest[1:]
+		r.space = Space(in.unsigned(1<<16 - 1))
+		r.length = in.unsigned(maxOffset)
+		if r.op != opOpaque {
+			r.offset = c.offset + in.signed()
+		}
+		if r.refers() {
+			r.from = *c.source(r) + in.signed()
+		}
+		if r.op != opZero {
+			content += r.length
+		}
+		if in.failed || !r.valid() || content > maxContent || len(records) == maxRecords {
+			return nil, 0, fmt.Errorf("%w: record %d is out of range", errMalformed, len(records))
+		}
+		c.pass(r)
+		records = append(records, r)
+	}
+	return records, content, nil
+}
+
+func (r record) valid() bool {
+	if r.op >= operations || r.offset < 0 || r.offset > maxOffset || r.from < 0 || r.from > maxOffset {
+		return false
+	}
+	switch r.op {
+	case opLiteral, opHistory, opBase:
+		return r.length > 0 && r.length%BlockSize == 0
+	case opBarrier:
+		return r.length == 0 && r.offset <= 255
+	default:
+		return r.length > 0
+	}
+}
+
+// numbers reads varints, and remembers whether any was bad.
+type numbers struct {
+	rest   []byte
+	failed bool
+}
+
+func (n *numbers) unsigned(limit uint64) int64 {
+	value, size := binary.Uvarint(n.rest)
+	if size <= 0 || value > limit {
+		n.failed = true
+		return 0
+	}
+	n.rest = n.rest[size:]
+	return int64(value)
+}
+
+func (n *numbers) signed() int64 {
+	zigzag := n.unsigned(4 * maxOffset)
+	return zigzag>>1 ^ -(zigzag & 1)
+}

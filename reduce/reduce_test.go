@@ -1,0 +1,184 @@
+package reduce
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"flag"
+	"io"
+	"net"
+	"strings"
+	"testing"
+	"testing/synctest"
+
+	"pgregory.net/rapid"
+)
+
+func drawWrite(t *rapid.T) func(Sink) error {
+	space := Space(rapid.IntRange(0, 2).Draw(t, "space"))
+	offset := rapid.Int64Range(0, 40).Draw(t, "offset") * rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
+	var data []byte
+	for _, seed := range rapid.SliceOfN(rapid.IntRange(-3, 24), 1, 12).Draw(t, "blocks") {
+		if seed < 0 {
+			data = append(data, zeroBlock[:]...)
+		} else {
+			data = append(data, noiseRun(seed, 1+seed%3)...)
+		}
+	}
+	data = data[:len(data)-rapid.SampledFrom([]int{0, 0, 0, 1, 3000}).Draw(t, "cut")]
+	kind := rapid.IntRange(0, 7).Draw(t, "kind")
+	return func(s Sink) error {
+		switch kind {
+		case 0:
+			return s.Zero(space, offset, int64(len(data)))
+		case 1:
+			return s.Opaque(space, data)
+		case 2:
+			return s.Barrier(space, Barrier(len(data)))
+		}
+		return s.Write(space, offset, data)
+	}
+}
+
+func TestAnyWritesRoundTrip(t *testing.T) {
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		t.Fatal(err)
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		tr := trip{
+			mode:    rapid.SampledFrom(Modes()).Draw(t, "mode"),
+			history: rapid.SampledFrom([]int64{1, 3, 7, 1000}).Draw(t, "history"),
+			base:    newMemoryBase(noiseRun(0, 8)),
+		}
+		tr.base.gullible = rapid.Bool().Draw(t, "gullible")
+		for _, at := range rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage") {
+			tr.base.data[at] ^= 1
+		}
+		writes := rapid.SliceOfN(rapid.Custom(drawWrite), 0, 30).Draw(t, "writes")
+		tr.mustRoundTrip(t, func(s Sink) (err error) {
+			for _, write := range writes {
+				err = errors.Join(err, write(s))
+			}
+			return err
+		})
+	})
+}
+
+func TestEachKindOfDuplicateIsLeftOut(t *testing.T) {
+	const count, size = 1500, 1500 * BlockSize
+	known, fresh := noiseRun(0, count), noiseRun(count, count)
+	tr := trip{mode: Mode{Codec: Zstd, Level: 1}, base: newMemoryBase(known)}
+	stats := tr.mustRoundTrip(t, func(s Sink) error {
+		return errors.Join(s.Write(0, 0, known), s.Write(0, size, fresh), s.Write(1, 0, fresh), s.Write(1, size, make([]byte, size)))
+	})
+	want := Stats{Input: 4 * size, Zero: size, Base: size, History: size, Literal: size, Sent: stats.Sent}
+	if stats != want || stats.Sent > size*55/100 {
+		t.Errorf("got %+v, want %+v with about half of the literals sent", stats, want)
+	}
+}
+
+func TestRepairSendsOnlyTheDamagedBlock(t *testing.T) {
+	known := noiseRun(0, 100)
+	tr := trip{base: newMemoryBase(known)}
+	tr.base.data[50*BlockSize] ^= 1
+	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, known) })
+	if stats.Repaired != BlockSize {
+		t.Errorf("repaired %d bytes, want one block", stats.Repaired)
+	}
+}
+
+func TestHistoryIsEncrypted(t *testing.T) {
+	secret := bytes.Repeat([]byte("guest secret...."), BlockSize/16)
+	var tr trip
+	tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, secret) })
+	if len(tr.spill.data) != BlockSize || bytes.Contains(tr.spill.data, []byte("secret")) {
+		t.Errorf("the spill has %d bytes, or plain text", len(tr.spill.data))
+	}
+}
+
+func TestWriterBlocksBehindAStalledWire(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		stalled, far := net.Pipe()
+		encoder := NewEncoder(context.Background(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, NewCores(2), Mode{})
+		go func() { _ = encoder.Run() }() // the writer sees its error
+		result := make(chan error)
+		go func() { result <- encoder.Write(0, 0, noiseRun(0, 4000)) }()
+		synctest.Wait()
+		if taken := encoder.Stats().Input; taken > 4*segmentLiterals {
+			t.Errorf("took %d bytes with nowhere to send them", taken)
+		}
+		far.Close()
+		if <-result == nil {
+			t.Error("the writer did not learn that the wire broke")
+		}
+	})
+}
+
+type replay struct {
+	io.Reader
+	io.Writer
+}
+
+func decodeBytes(stream []byte, sink Sink) error {
+	wire := Wire{replay{bytes.NewReader(stream), io.Discard}, replay{strings.NewReader(""), io.Discard}}
+	return Decode(wire, Common{Bases: []Base{newMemoryBase(noise(0))}, HistoryBlocks: 4}, &memorySpill{}, sink)
+}
+
+func sampleSegment(t testing.TB, mode Mode) []byte {
+	s := newSegment()
+	s.add(record{op: opLiteral, length: BlockSize}, noise(1), Sum(noise(1)))
+	s.add(record{op: opHistory, offset: BlockSize, length: BlockSize}, nil, Sum(noise(1)))
+	s.add(record{op: opBase, offset: 2 * BlockSize, length: BlockSize}, noise(0), Sum(noise(0)))
+	s.add(record{op: opOpaque, length: 3}, []byte("abc"), Digest{})
+	NewEncoder(context.Background(), Wire{}, Common{}, NewCores(1), mode).compress(s, mode)
+	var stream bytes.Buffer
+	if _, err := (<-s.frame).writeTo(&stream); err != nil {
+		t.Fatal(err)
+	}
+	return stream.Bytes()
+}
+
+func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
+	stream := sampleSegment(t, Mode{})
+	var want transcript
+	if err := decodeBytes(stream, &want); err != nil {
+		t.Fatal(err)
+	}
+	for at := 1; at < len(stream); at += 1 + at/50 {
+		changed := bytes.Clone(stream)
+		changed[at] ^= 0x10
+		var got transcript
+		if err := decodeBytes(changed, &got); len(got.steps) > 0 && (err != nil || got.steps[0] != want.steps[0]) {
+			t.Errorf("with byte %d changed the sink saw wrong writes", at)
+		}
+		if decodeBytes(stream[:at], &transcript{}) == nil {
+			t.Errorf("a segment cut at byte %d passed", at)
+		}
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	for _, mode := range Modes() {
+		f.Add(sampleSegment(f, mode))
+	}
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		var got transcript
+		if decodeBytes(stream, &got) == nil && len(got.steps) > len(stream) {
+			t.Errorf("%d steps from %d bytes", len(got.steps), len(stream))
+		}
+	})
+}
+
+func FuzzTable(f *testing.F) {
+	f.Add(appendTable(nil, []record{{op: opBase, base: 3, offset: 9, length: BlockSize, from: 5}, {op: opBarrier, offset: 2}}))
+	f.Fuzz(func(t *testing.T, table []byte) {
+		records, size, err := parseTable(table)
+		if err != nil {
+			return
+		}
+		again, _, err := parseTable(appendTable(nil, records))
+		if err != nil || len(again) != len(records) || size > maxContent {
+			t.Errorf("%d records of %d bytes came back as %d: %v", len(records), size, len(again), err)
+		}
+	})
+}
