@@ -1,0 +1,105 @@
+package nbd
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+// An Export takes a mirror's changes. The server answers flushes by itself:
+// the copy need not be durable until the guest is about to use it.
+type Export interface {
+	Size() int64
+	// Write may keep data.
+	Write(offset int64, data []byte) error
+	Zero(offset, length int64) error
+}
+
+// Serve answers one client until it disconnects. The open function returns nil
+// for a name that it does not know.
+func Serve(conn io.ReadWriter, open func(name string) Export) error {
+	in := bufio.NewReader(conn)
+	export, err := negotiate(in, conn, open)
+	for err == nil {
+		var r request
+		if r, err = read[request](in); err != nil || r.Command == commandDisconnect {
+			break
+		}
+		var errno uint32
+		if errno, err = perform(r, in, export); err == nil {
+			_, err = conn.Write(encode(reply{magicReply, errno, r.Handle}))
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+func negotiate(in io.Reader, out io.Writer, open func(string) Export) (Export, error) {
+	if _, err := out.Write(encode(greeting{magicServer, magicOption, fixedNewstyle})); err != nil {
+		return nil, err
+	}
+	if _, err := read[uint32](in); err != nil {
+		return nil, err
+	}
+	for range maxOptions {
+		o, err := read[option](in)
+		if err != nil {
+			return nil, err
+		}
+		data, err := readOptionData(in, o.Length)
+		if err != nil || o.Magic != magicOption {
+			return nil, errProtocol
+		}
+		answer, export := answerOption(o.Option, data, open)
+		if _, err := out.Write(answer); err != nil || export != nil {
+			return export, err
+		}
+	}
+	return nil, errProtocol
+}
+
+func answerOption(code uint32, data []byte, open func(string) Export) ([]byte, Export) {
+	answer := func(kind uint32, data []byte) []byte {
+		return append(encode(optionReply{magicOptionReply, code, kind, uint32(len(data))}), data...)
+	}
+	if code != optionGo || len(data) < 4 || int(binary.BigEndian.Uint32(data)) > len(data)-4 {
+		return answer(replyUnsupported, nil), nil
+	}
+	export := open(string(data[4:][:binary.BigEndian.Uint32(data)]))
+	if export == nil {
+		return answer(replyUnknown, nil), nil
+	}
+	return slices.Concat(
+		answer(replyInfo, encode(blockSizeInfo{infoBlockSize, SectorSize, 4096, maxWrite})),
+		answer(replyInfo, encode(exportInfo{infoExport, uint64(export.Size()), exportFlags})),
+		answer(replyAck, nil),
+	), export
+}
+
+func perform(r request, in io.Reader, export Export) (errno uint32, err error) {
+	size := uint64(export.Size())
+	if r.Magic != magicRequest || r.Offset > size || uint64(r.Length) > size-r.Offset {
+		return 0, fmt.Errorf("%w: %d bytes at %d, on a disk of %d", errProtocol, r.Length, r.Offset, size)
+	}
+	switch r.Command {
+	case commandWrite:
+		if r.Length > maxWrite {
+			return 0, fmt.Errorf("%w: a write of %d bytes is over the limit of %d", errProtocol, r.Length, maxWrite)
+		}
+		data := make([]byte, r.Length)
+		if _, err := io.ReadFull(in, data); err != nil {
+			return 0, io.ErrUnexpectedEOF
+		}
+		return 0, export.Write(int64(r.Offset), data)
+	case commandTrim, commandWriteZeroes:
+		return 0, export.Zero(int64(r.Offset), int64(r.Length))
+	case commandFlush:
+		return 0, nil
+	}
+	return errnoInvalid, nil
+}

@@ -1,0 +1,201 @@
+package qemu
+
+import (
+	"bytes"
+	"encoding/binary"
+	"flag"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"github.com/klauspost/compress/gzip"
+	"pgregory.net/rapid"
+
+	"handoff/reduce"
+)
+
+// rebuilder treats zeroes as the reducer does, and notes the pages it sees.
+type rebuilder struct {
+	*Builder
+	pages []int64
+}
+
+func (r *rebuilder) Write(_ reduce.Space, address int64, data []byte) error {
+	if reduce.IsZero(data) {
+		return r.Zero(0, address, pageSize)
+	}
+	r.pages = append(r.pages, address)
+	return r.Builder.Write(address, data)
+}
+
+func (r *rebuilder) Zero(_ reduce.Space, address, length int64) error {
+	r.pages = append(r.pages, address)
+	return r.Builder.Zero(address, length)
+}
+
+func (r *rebuilder) Opaque(_ reduce.Space, data []byte) error   { return r.Builder.Opaque(data) }
+func (r *rebuilder) Barrier(reduce.Space, reduce.Barrier) error { return nil }
+
+type stream struct {
+	bytes.Buffer
+	pages []int64
+	block int64
+}
+
+func (s *stream) number(size int, value uint64) {
+	s.Write(binary.BigEndian.AppendUint64(nil, value)[8-size:])
+}
+
+func (s *stream) name(name string) { s.WriteString(string(rune(len(name))) + name) }
+
+func (s *stream) section(kind byte, id uint64, name string, body func()) {
+	s.WriteByte(kind)
+	s.number(4, id)
+	if name != "" {
+		s.name(name)
+		s.number(8, 4)
+	}
+	body()
+	s.WriteByte(sectionFooter)
+	s.number(4, id)
+}
+
+var blockNames = []string{"pc.ram", "pc.bios"}
+
+// A draw picks a number below its limit.
+type draw func(limit int) int
+
+func (s *stream) records(pick draw) {
+	for range pick(12) {
+		flag := []uint64{flagPage, flagPage, flagZero, flagXBZRLE, flagCompressed}[pick(5)]
+		offset, named, fill := uint64(pick(1000))*pageSize, pick(4) == 0, byte(pick(3))
+		if named {
+			s.block = int64(pick(2))
+			s.number(8, offset|flag)
+			s.name(blockNames[s.block])
+		} else {
+			s.number(8, offset|flag|flagContinue)
+		}
+		size := map[uint64]int{flagPage: pageSize, flagZero: 1, flagXBZRLE: 30, flagCompressed: 50}[flag]
+		switch flag {
+		case flagXBZRLE:
+			s.number(3, 1<<16|uint64(size))
+		case flagCompressed:
+			s.number(4, uint64(size))
+		}
+		s.Write(bytes.Repeat([]byte{fill}, size))
+		if !named && (flag == flagPage && fill != 0 || flag == flagZero && fill == 0) {
+			s.pages = append(s.pages, s.block<<offsetBits|int64(offset))
+		}
+	}
+	s.number(8, flagEndOfSection)
+}
+
+func generate(pick draw) *stream {
+	s := &stream{}
+	s.WriteString(magic + "\x07\x00\x00\x00\x02pc\x05")
+	s.name("configuration/uuid")
+	s.WriteString("\x00\x00\x00\x01sixteen byte id!" + "\x08\x00\x02\x00\x04ping")
+	device := func() { s.WriteString("state ~\x00 of a device") }
+	s.section(sectionFull, 9, "early", device)
+	s.section(sectionStart, 2, "ram", func() {
+		s.number(8, 2000*pageSize|flagMemorySize)
+		for _, name := range blockNames {
+			s.name(name)
+			s.number(8, 1000*pageSize)
+		}
+		s.number(8, flagEndOfSection)
+	})
+	for range pick(4) {
+		s.section(sectionPart, 2, "", func() { s.records(pick) })
+		s.section(sectionPart, 3, "", device)
+	}
+	s.section(sectionEnd, 2, "", func() { s.records(pick) })
+	s.section(sectionFull, 4, "timer", device)
+	s.WriteString("\x00\x06\x00\x00\x00\x02{}")
+	return s
+}
+
+func sample() []byte {
+	n := 0
+	return generate(func(limit int) int { n += 7; return n % limit }).Bytes()
+}
+
+type failer interface{ Fatalf(string, ...any) }
+
+func mustRoundTrip(t failer, input []byte) (pages []int64, understood bool) {
+	var output bytes.Buffer
+	sink := &rebuilder{Builder: NewBuilder(&output)}
+	understood, err := Parse(iotest.HalfReader(bytes.NewReader(input)), 0, sink)
+	if err != nil || sink.Flush() != nil || !bytes.Equal(output.Bytes(), input) {
+		t.Fatalf("%d bytes came back as %d others: %v", len(input), output.Len(), err)
+	}
+	return sink.pages, understood
+}
+
+func TestStreamsComeBackByteForByte(t *testing.T) {
+	if err := flag.Set("rapid.seed", "1"); err != nil {
+		t.Fatal(err)
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		pick := func(limit int) int { return rapid.IntRange(0, limit-1).Draw(t, "n") }
+		s := generate(pick)
+		pages, understood := mustRoundTrip(t, s.Bytes())
+		if !understood || len(pages) != len(s.pages) {
+			t.Fatalf("found %d of %d pages; understood: %t", len(pages), len(s.pages), understood)
+		}
+		for i := range pages {
+			if pages[i] != s.pages[i] {
+				t.Fatalf("page %d is at %#x, not %#x", i, pages[i], s.pages[i])
+			}
+		}
+		damaged := s.Bytes()
+		damaged[pick(len(damaged))] ^= 1 << pick(8)
+		mustRoundTrip(t, damaged)
+		mustRoundTrip(t, damaged[:pick(len(damaged))])
+	})
+}
+
+func saveImage(format uint32, content []byte) []byte {
+	header := saveHeader{Magic: [16]byte([]byte(saveMagic)), Version: 2, XMLSize: 4, Format: format}
+	image, _ := binary.Append(nil, binary.NativeEndian, &header)
+	return append(append(image, "<d/>"...), content...)
+}
+
+func TestSaveImages(t *testing.T) {
+	var zipped bytes.Buffer
+	w := gzip.NewWriter(&zipped)
+	if _, err := w.Write(sample()); err != nil || w.Close() != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		file    []byte
+		problem string
+	}{
+		{saveImage(formatRaw, sample()), ""},
+		{saveImage(formatGzip, zipped.Bytes()), ""},
+		{saveImage(formatRaw, sample()[:200]), "cut short"},
+		{saveImage(4, nil), "lzop"},
+		{[]byte("QFI\xfb\x00\x00\x00\x03"), "a qcow2 disk, not a save image"},
+		{nil, "empty"},
+	} {
+		var output bytes.Buffer
+		sink := &rebuilder{Builder: NewBuilder(&output)}
+		err := ParseSave(bytes.NewReader(c.file), sink)
+		if c.problem == "" && (err != nil || sink.Flush() != nil || !bytes.Equal(output.Bytes(), sample())) {
+			t.Errorf("a good image gave %d bytes, %v", output.Len(), err)
+		}
+		if c.problem != "" && (err == nil || !strings.Contains(err.Error(), c.problem)) {
+			t.Errorf("got %v, want %q", err, c.problem)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(sample())
+	f.Add(saveImage(formatRaw, sample()))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		mustRoundTrip(t, input)
+		_ = ParseSave(bytes.NewReader(input), &rebuilder{Builder: NewBuilder(&bytes.Buffer{})})
+	})
+}

@@ -1,0 +1,115 @@
+package qemu
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/dsnet/compress/bzip2"
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+	"github.com/ulikunitz/xz"
+
+	"handoff/reduce"
+)
+
+const (
+	saveMagic       = "LibvirtQemudSave"
+	unfinishedMagic = "LibvirtQemudPart"
+	maxSaveXML      = 64 << 20
+)
+
+// saveHeader opens what `virsh save` writes. The domain's XML follows it, and
+// then a migration stream.
+type saveHeader struct {
+	Magic      [16]byte
+	Version    uint32
+	XMLSize    uint32
+	WasRunning uint32
+	Format     uint32
+	_          [15]uint32
+}
+
+const (
+	formatRaw = iota
+	formatGzip
+	formatBzip2
+	formatXZ
+	_ // lzop
+	formatZstd
+)
+
+// ParseSave gives sink the migration stream in a file from `virsh save` or
+// `virsh dump`.
+func ParseSave(file io.Reader, sink reduce.Sink) error {
+	in := bufio.NewReader(file)
+	stream, err := openSave(in)
+	if err != nil {
+		return err
+	}
+	defer stream.Close()
+	understood, err := Parse(stream, 0, sink)
+	if err == nil && !understood {
+		err = errors.New("the save image is cut short or damaged")
+	}
+	return err
+}
+
+func openSave(in *bufio.Reader) (io.ReadCloser, error) {
+	start, _ := in.Peek(len(saveMagic)) // a short file is refused below
+	switch {
+	case bytes.HasPrefix(start, []byte(magic)):
+		return io.NopCloser(in), nil
+	case string(start) == unfinishedMagic:
+		return nil, errors.New("the save image was never finished; run `virsh save` again")
+	case string(start) != saveMagic:
+		return nil, fmt.Errorf("it is %s, not a save image; make one with `virsh save`", describe(start))
+	}
+	var header saveHeader
+	if err := binary.Read(in, binary.NativeEndian, &header); err != nil || header.XMLSize > maxSaveXML {
+		return nil, errors.New("the save image's header is damaged")
+	}
+	if _, err := in.Discard(int(header.XMLSize)); err != nil {
+		return nil, errors.New("the save image is cut short")
+	}
+	return decompress(header.Format, in)
+}
+
+func decompress(format uint32, in io.Reader) (io.ReadCloser, error) {
+	switch format {
+	case formatRaw:
+		return io.NopCloser(in), nil
+	case formatGzip:
+		return gzip.NewReader(in)
+	case formatBzip2:
+		return bzip2.NewReader(in, nil)
+	case formatXZ:
+		stream, err := xz.NewReader(in)
+		return io.NopCloser(stream), err
+	case formatZstd:
+		stream, err := zstd.NewReader(in, zstd.WithDecoderMaxWindow(128<<20))
+		if err != nil {
+			return nil, err
+		}
+		return stream.IOReadCloser(), nil
+	}
+	return nil, errors.New("the save image is in lzop or sparse format; set save_image_format in qemu.conf to raw, gzip, bzip2, xz or zstd")
+}
+
+func describe(start []byte) string {
+	for prefix, kind := range map[string]string{
+		"QFI\xfb": "a qcow2 disk", "\x7fELF": "an ELF file", "<": "an XML file",
+		"\x1f\x8b": "a gzip file", "\xfd7zXZ": "an xz file", "\x28\xb5\x2f\xfd": "a zstd file",
+	} {
+		if bytes.HasPrefix(start, []byte(prefix)) {
+			return kind
+		}
+	}
+	if len(start) == 0 {
+		return "empty"
+	}
+	return "data of another kind"
+}
