@@ -1,0 +1,99 @@
+// Package adapt turns measurements of a handoff into decisions. It does no I/O and
+// has no clock of its own.
+package adapt
+
+import "time"
+
+const (
+	// From the paper, section 6.4.
+	shortPass = 2 * time.Second
+	// A pass that leaves more than this share of itself to do is not worth another.
+	shrinkTo = 0.7
+	// Below this a disk's pass is too small to judge by.
+	leastDiskPass = 64 << 20
+	// An operator, or Nova, may yet raise a limit that cannot be met.
+	waitForLimit = 2 * time.Minute
+)
+
+// Progress is a sample of a migration. Sizes are in the guest's bytes, before reduction.
+type Progress struct {
+	// Elapsed leaves out any time for which the link was down.
+	Elapsed time.Duration
+	// Pass counts passes over memory from 1. It is 0 while disks are first mirrored.
+	Pass            int64
+	MemoryProcessed int64
+	MemoryRemaining int64
+	DiskProcessed   int64
+	DiskRemaining   int64
+	// DowntimeLimit is the operator's, or 0 for the shortest total time.
+	DowntimeLimit time.Duration
+}
+
+// A Verdict is what to do with the guest.
+type Verdict int
+
+// The verdicts.
+const (
+	GoOn Verdict = iota
+	// Stop the guest, and send the rest.
+	Stop
+	// GiveUp, because the downtime limit cannot be met.
+	GiveUp
+)
+
+// Iteration decides when live copying has done what it can. QEMU stops the guest
+// by itself if little enough is left; this makes sure that every handoff ends.
+type Iteration struct {
+	start      Progress // of the current pass
+	diskStalls int
+	stalled    Progress // when the limit was first found out of reach
+	isStalled  bool
+}
+
+// Observe takes samples in order.
+func (it *Iteration) Observe(now Progress) Verdict {
+	done, downtime := it.passEnded(now)
+	if done && (now.DowntimeLimit == 0 || downtime <= now.DowntimeLimit) {
+		return Stop
+	}
+	if done && !it.isStalled || now.DowntimeLimit != it.stalled.DowntimeLimit {
+		it.stalled, it.isStalled = now, done
+	}
+	if done && now.Elapsed-it.stalled.Elapsed >= waitForLimit {
+		return GiveUp
+	}
+	return GoOn
+}
+
+// passEnded reports whether a pass has just ended that is not worth repeating, and
+// the downtime that stopping would bring.
+func (it *Iteration) passEnded(now Progress) (done bool, downtime time.Duration) {
+	start := it.start
+	took := now.Elapsed - start.Elapsed
+	if now.Pass == 0 {
+		return it.diskStalled(now), waitForLimit // all of memory is still to go
+	}
+	if now.Pass == start.Pass {
+		return false, 0
+	}
+	it.start = now
+	sent := float64(now.MemoryProcessed-start.MemoryProcessed) / float64(now.Pass-max(start.Pass, 1))
+	if now.Pass == 1 || sent <= 0 {
+		return false, 0
+	}
+	share := float64(now.MemoryRemaining) / sent
+	took /= time.Duration(now.Pass - max(start.Pass, 1))
+	return share > shrinkTo || now.Pass > 2 && took <= shortPass, time.Duration(share * float64(took))
+}
+
+// diskStalled waits for two bad passes, as a second disk's start looks like one.
+func (it *Iteration) diskStalled(now Progress) bool {
+	if now.DiskProcessed-it.start.DiskProcessed < max(it.start.DiskRemaining, leastDiskPass) {
+		return false
+	}
+	if it.diskStalls++; it.start.DiskRemaining == 0 || float64(now.DiskRemaining) <= shrinkTo*float64(it.start.DiskRemaining) {
+		it.diskStalls = 0
+	}
+	it.start = now
+	return it.diskStalls >= 2
+}

@@ -1,0 +1,147 @@
+// Package config reads and writes /etc/handoff.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"time"
+
+	"handoff/internal/durable"
+	"handoff/migrate/link"
+)
+
+// Where Handoff keeps things.
+const (
+	Dir      = "/etc/handoff"
+	StateDir = "/var/lib/handoff"
+	RunDir   = "/run/handoff"
+)
+
+const (
+	defaultPort   = "7460"
+	formatVersion = 1
+	settingsFile  = "handoff.toml"
+	keyFile       = "key.pem"
+	// Each core's compressor has tables of its own, which count against the memory bound.
+	maxDefaultCores = 4
+)
+
+// Settings is handoff.toml.
+type Settings struct {
+	Version          int      `toml:"version"`
+	Listen           string   `toml:"listen"`
+	DiskDirectories  []string `toml:"disk_directories"`
+	ImageDirectories []string `toml:"image_directories"`
+	LinkTimeout      Duration `toml:"link_timeout"`
+	PausedTimeout    Duration `toml:"paused_timeout"`
+	Mode             Mode     `toml:"mode"`
+	Cores            int      `toml:"cores"`
+}
+
+const template = `# Handoff's settings. Each line shows a default; docs/configuration.md explains them.
+# After a change, send the daemon SIGHUP.
+version = 1
+
+# listen = ":7460"
+# disk_directories = ["/var/lib/libvirt/images", "/var/lib/nova/instances"]
+# image_directories = ["/var/lib/nova/instances/_base"]
+# link_timeout = "5m"
+# paused_timeout = "30s"
+# mode = "auto"
+# cores = 0
+`
+
+func defaults() Settings {
+	return Settings{
+		Version:          formatVersion,
+		Listen:           ":" + defaultPort,
+		DiskDirectories:  []string{"/var/lib/libvirt/images", "/var/lib/nova/instances"},
+		ImageDirectories: []string{"/var/lib/nova/instances/_base"},
+		LinkTimeout:      Duration{5 * time.Minute},
+		PausedTimeout:    Duration{30 * time.Second},
+	}
+}
+
+func (s *Settings) validate() error {
+	for _, dir := range append(append([]string{}, s.DiskDirectories...), s.ImageDirectories...) {
+		if !filepath.IsAbs(dir) {
+			return fmt.Errorf("directory %q must be an absolute path", dir)
+		}
+	}
+	if min(s.LinkTimeout.Duration, s.PausedTimeout.Duration) < 2*time.Second {
+		return errors.New("link_timeout and paused_timeout must be at least 2s")
+	}
+	if s.Cores < 0 || s.Cores > 1024 {
+		return errors.New("cores must be from 0 to 1024")
+	}
+	s.Cores = cmp.Or(s.Cores, min(runtime.GOMAXPROCS(0), maxDefaultCores))
+	return checkVersion(s.Version)
+}
+
+func checkVersion(version int) error {
+	if version != formatVersion {
+		return fmt.Errorf("it has version %d, and this release reads version %d", version, formatVersion)
+	}
+	return nil
+}
+
+// Config is all of a configuration directory.
+type Config struct {
+	Settings
+	Identity *link.Identity
+	Peers    []Peer
+}
+
+// Init makes what is missing in a configuration directory.
+func Init(dir string) error {
+	key, err := link.GenerateKey()
+	if err != nil {
+		return err
+	}
+	for name, content := range map[string][]byte{keyFile: key, settingsFile: []byte(template)} {
+		path := filepath.Join(dir, name)
+		if _, err = os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+			err = durable.WriteFile(path, content, 0o600)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// LoadIdentity reads this host's key.
+func LoadIdentity(dir string) (*link.Identity, error) {
+	path := filepath.Join(dir, keyFile)
+	key, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, errors.New("this host has no key yet; run `handoff init`")
+	} else if err != nil {
+		return nil, err
+	}
+	identity, err := link.ParseIdentity(key)
+	if err != nil {
+		return nil, fmt.Errorf("read %s: %w", path, err)
+	}
+	return identity, nil
+}
+
+// Load reads a configuration directory.
+func Load(dir string) (c *Config, err error) {
+	c = &Config{Settings: defaults()}
+	if c.Identity, err = LoadIdentity(dir); err != nil {
+		return nil, err
+	}
+	if err := readTOML(filepath.Join(dir, settingsFile), &c.Settings); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	if c.Peers, err = LoadPeers(dir); err != nil {
+		return nil, err
+	}
+	return c, nil
+}

@@ -1,0 +1,112 @@
+// Package durable writes small files so that a crash leaves the old content or
+// the new, and stores records with the version of their format.
+package durable
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// WriteFile replaces a file, making its directory if need be.
+func WriteFile(path string, content []byte, mode fs.FileMode) error {
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(dir, ".new-*")
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(content)
+	if err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err == nil {
+		err = os.Rename(file.Name(), path)
+	}
+	if err != nil {
+		os.Remove(file.Name())
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+	return SyncDir(dir)
+}
+
+// Remove removes a file for good. It need not exist.
+func Remove(path string) error {
+	err := os.Remove(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// SyncDir makes a directory's entries durable.
+func SyncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+// A Record is a type that is stored as JSON.
+type Record interface {
+	// FormatVersion is the version that this release writes and reads.
+	FormatVersion() int
+}
+
+type envelope struct {
+	Version int             `json:"version"`
+	Record  json.RawMessage `json:"record"`
+}
+
+// Save stores a record, for root alone to read.
+func Save(path string, record Record) error {
+	inner, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	content, err := json.MarshalIndent(envelope{record.FormatVersion(), inner}, "", "  ")
+	if err != nil {
+		return err
+	}
+	return WriteFile(path, append(content, '\n'), 0o600)
+}
+
+// Load reads what Save stored.
+func Load[R Record](path string) (record R, err error) {
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return record, err
+	}
+	var outer envelope
+	if err = json.Unmarshal(content, &outer); err == nil && outer.Version != record.FormatVersion() {
+		err = fmt.Errorf("it has format %d, and this release reads format %d", outer.Version, record.FormatVersion())
+	}
+	if err == nil {
+		err = json.Unmarshal(outer.Record, &record)
+	}
+	if err != nil {
+		return record, fmt.Errorf("read %s: %w", path, err)
+	}
+	return record, nil
+}
+
+// LoadAll reads the records that match a pattern. It returns those that it could
+// read along with the errors of the others.
+func LoadAll[R Record](pattern string) (records []R, err error) {
+	paths, err := filepath.Glob(pattern)
+	for _, path := range paths {
+		if record, failure := Load[R](path); failure == nil {
+			records = append(records, record)
+		} else if !errors.Is(failure, fs.ErrNotExist) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return records, err
+}

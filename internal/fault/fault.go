@@ -1,0 +1,22 @@
+// Package fault labels the risky steps of a handoff, so that a test can strike at
+// exactly one of them. In an ordinary build, reaching a point does nothing.
+package fault
+
+// A Point is a labelled step.
+type Point string
+
+// The points, in the order in which a handoff reaches them.
+const (
+	Prepared   Point = "prepared"    // the destination has started its QEMU
+	FirstPass  Point = "first-pass"  // the source is well into the guest's memory
+	LaterPass  Point = "later-pass"  // QEMU has been through memory once
+	Paused     Point = "paused"      // the guest has stopped at the source
+	FinishSent Point = "finish-sent" // the destination holds the guest, and has not said so
+	Offered    Point = "offered"     // the source's libvirtd is about to learn that
+	Taken      Point = "taken"       // it has, and has ended its QEMU
+	CommitSent Point = "commit-sent" // the destination has been told to resume
+)
+
+// Socket is where a test listens. A daemon built with the tag faultpoints writes
+// each point that it reaches there, and waits until the test hangs up.
+const Socket = "/run/handoff-fault.sock"

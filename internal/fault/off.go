@@ -1,0 +1,6 @@
+//go:build !faultpoints
+
+package fault
+
+// Reach does nothing.
+func Reach(Point) {}

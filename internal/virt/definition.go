@@ -1,0 +1,189 @@
+package virt
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"libvirt.org/go/libvirtxml"
+)
+
+// A Definition is what Handoff needs from a domain's XML.
+type Definition struct {
+	Name string
+	// UUID is in its usual spelling, and so is safe as a file name.
+	UUID     string
+	Emulated bool
+	// Disks leaves out empty drives.
+	Disks []Disk
+}
+
+// A Disk is a drive with something in it.
+type Disk struct {
+	Source
+	Target    string
+	Alias     string
+	ReadOnly  bool
+	Shareable bool
+	// Backing is the backing chain, as far as the XML states it.
+	Backing []Source
+}
+
+// A Source is where an image is: at a Path, in a Pool, or on a Server. With none
+// of them it is of a kind that Handoff does not know.
+type Source struct {
+	Path   string
+	Format string
+
+	Pool, Volume string
+
+	// Server is the same text on any host that means the same network disk.
+	Server string
+}
+
+// ParseDefinition reads a domain's XML.
+func ParseDefinition(xml string) (*Definition, error) {
+	var domain libvirtxml.Domain
+	if err := domain.Unmarshal(xml); err != nil {
+		return nil, fmt.Errorf("read the domain's XML: %w", err)
+	}
+	id, err := parseUUID(strings.TrimSpace(domain.UUID))
+	if err != nil {
+		return nil, fmt.Errorf("read the XML of domain %q: %w", domain.Name, err)
+	}
+	d := &Definition{Name: domain.Name, UUID: formatUUID(id), Emulated: domain.Type == "qemu"}
+	if domain.Devices != nil {
+		for _, element := range domain.Devices.Disks {
+			if disk, loaded := parseDisk(element); loaded {
+				d.Disks = append(d.Disks, disk)
+			}
+		}
+	}
+	return d, nil
+}
+
+func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
+	if disk.Source, loaded = parseSource(element.Source); element.Driver != nil {
+		disk.Format = element.Driver.Type
+	}
+	disk.Format = cmp.Or(disk.Format, "raw")
+	disk.ReadOnly, disk.Shareable = element.ReadOnly != nil || element.Device == "cdrom", element.Shareable != nil
+	if element.Target != nil {
+		disk.Target = element.Target.Dev
+	}
+	if element.Alias != nil {
+		disk.Alias = element.Alias.Name
+	}
+	for store := element.BackingStore; store != nil; store = store.BackingStore {
+		if backing, stated := parseSource(store.Source); stated && store.Format != nil {
+			backing.Format = store.Format.Type
+			disk.Backing = append(disk.Backing, backing)
+		}
+	}
+	return disk, loaded
+}
+
+func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bool) {
+	switch {
+	case element == nil:
+		return source, false
+	case element.File != nil:
+		source.Path = element.File.File
+	case element.Block != nil:
+		source.Path = element.Block.Dev
+	case element.Volume != nil:
+		source.Pool, source.Volume = element.Volume.Pool, element.Volume.Volume
+	case element.Network != nil:
+		return Source{Server: serverOf(element.Network)}, true
+	default:
+		return source, true
+	}
+	return source, source != Source{}
+}
+
+// serverOf returns "" for an address that means something else on another host.
+func serverOf(network *libvirtxml.DomainDiskSourceNetwork) string {
+	var hosts []string
+	for _, host := range network.Hosts {
+		address, _ := netip.ParseAddr(host.Name)
+		if host.Socket != "" || host.Name == "" || strings.HasPrefix(host.Name, "localhost") || address.IsLoopback() || address.IsUnspecified() {
+			return ""
+		}
+		hosts = append(hosts, host.Name+":"+host.Port)
+	}
+	if len(hosts) == 0 {
+		return ""
+	}
+	slices.Sort(hosts)
+	return network.Protocol + "://" + strings.Join(hosts, ",") + "/" + network.Name
+}
+
+// Locate fills in the paths of disks that are named by pool and volume. The volume
+// need not exist, if the pool is a directory.
+func (c *Conn) Locate(definition *Definition) error {
+	for i := range definition.Disks {
+		disk := &definition.Disks[i]
+		if disk.Pool == "" {
+			continue
+		}
+		var err error
+		if disk.Path, err = c.volumePath(disk.Pool, disk.Volume); err != nil {
+			return fmt.Errorf("find volume %q of pool %q: %w", disk.Volume, disk.Pool, err)
+		}
+	}
+	return nil
+}
+
+func (c *Conn) volumePath(poolName, name string) (string, error) {
+	pool, err := c.api.StoragePoolLookupByName(poolName)
+	if err != nil {
+		return "", err
+	}
+	if volume, err := c.api.StorageVolLookupByName(pool, name); err == nil {
+		return c.api.StorageVolGetPath(volume)
+	}
+	xml, err := c.api.StoragePoolGetXMLDesc(pool, 0)
+	if err != nil {
+		return "", err
+	}
+	var parsed libvirtxml.StoragePool
+	if err := parsed.Unmarshal(xml); err != nil {
+		return "", err
+	}
+	if parsed.Target == nil || !slices.Contains([]string{"dir", "fs", "netfs"}, parsed.Type) {
+		return "", fmt.Errorf("it does not exist, and Handoff cannot create one in a pool of type %s", parsed.Type)
+	}
+	return filepath.Join(parsed.Target.Path, name), nil
+}
+
+// RefreshPool makes libvirt see a volume that was created behind its back.
+func (c *Conn) RefreshPool(name string) error {
+	pool, err := c.api.StoragePoolLookupByName(name)
+	if err != nil {
+		return err
+	}
+	return c.api.StoragePoolRefresh(pool, 0)
+}
+
+// AllDefinitions returns each domain as it runs and as it is stored. A pool that
+// is not there leaves its disks without a path.
+func (c *Conn) AllDefinitions() (definitions []*Definition, err error) {
+	domains, err := c.Domains()
+	for _, domain := range domains {
+		// A domain may go at any moment, and then uses nothing.
+		if live, err := domain.Definition(); err == nil {
+			definitions = append(definitions, live)
+		}
+		xml, _ := domain.StoredXML()
+		if stored, err := ParseDefinition(xml); err == nil {
+			definitions = append(definitions, stored)
+		}
+	}
+	for _, definition := range definitions {
+		_ = c.Locate(definition)
+	}
+	return definitions, err
+}

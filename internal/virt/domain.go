@@ -1,0 +1,152 @@
+package virt
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/digitalocean/go-libvirt"
+)
+
+// A Domain is a guest that libvirt knows.
+type Domain struct {
+	conn   *Conn
+	handle libvirt.Domain
+}
+
+// Name returns the domain's name.
+func (d Domain) Name() string { return d.handle.Name }
+
+// UUID returns the domain's UUID, in its usual spelling.
+func (d Domain) UUID() string { return formatUUID(d.handle.UUID) }
+
+// Definition returns the domain as it runs, or as it will if it does not.
+func (d Domain) Definition() (*Definition, error) {
+	xml, err := d.conn.api.DomainGetXMLDesc(d.handle, 0)
+	if err != nil {
+		return nil, err
+	}
+	return ParseDefinition(xml)
+}
+
+// StoredXML returns all of the persistent definition, or "" for a transient domain.
+func (d Domain) StoredXML() (string, error) {
+	if persistent, err := d.conn.api.DomainIsPersistent(d.handle); err != nil || persistent == 0 {
+		return "", err
+	}
+	return d.conn.api.DomainGetXMLDesc(d.handle, libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
+}
+
+// A State is whether a domain has a QEMU, and whether that runs.
+type State int
+
+// The states.
+const (
+	Off State = iota
+	Running
+	Paused
+	// PausedByMigration includes a pause whose reason libvirt lost in a restart.
+	PausedByMigration
+)
+
+// State returns the domain's state. One that has gone is Off.
+func (d Domain) State() (State, error) {
+	state, reason, err := d.conn.api.DomainGetState(d.handle, 0)
+	switch {
+	case libvirt.IsNotFound(err):
+		return Off, nil
+	case err != nil || state == int32(libvirt.DomainShutoff):
+		return Off, err
+	case state == int32(libvirt.DomainRunning):
+		return Running, nil
+	case state == int32(libvirt.DomainPaused) && (reason == int32(libvirt.DomainPausedMigration) || reason == int32(libvirt.DomainPausedUnknown)):
+		return PausedByMigration, nil
+	}
+	return Paused, nil
+}
+
+// Suspend pauses the guest.
+func (d Domain) Suspend() error { return d.conn.api.DomainSuspend(d.handle) }
+
+// Resume lets the guest run.
+func (d Domain) Resume() error { return d.conn.api.DomainResume(d.handle) }
+
+// Destroy ends the domain's QEMU.
+func (d Domain) Destroy() error { return d.conn.api.DomainDestroy(d.handle) }
+
+// Undefine removes the definition, and no file that it names.
+func (d Domain) Undefine() error {
+	const keepTPM = 1 << 6 // libvirt 8.9 and later
+	if d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram|keepTPM) == nil {
+		return nil
+	}
+	return d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram)
+}
+
+// Dump writes a running guest's memory to a file, as a migration stream.
+func (d Domain) Dump(path string) error { return d.conn.api.DomainCoreDump(d.handle, path, 0) }
+
+// A Job is the long operation that a domain is in, if any.
+type Job struct {
+	Active    bool
+	Cancelled bool
+	// Pass counts QEMU's passes over memory, from 1.
+	Pass            int64
+	MemoryProcessed int64
+	MemoryRemaining int64
+	DiskProcessed   int64
+	DiskRemaining   int64
+}
+
+// Job returns the job of a domain that has a QEMU.
+func (d Domain) Job() (Job, error) {
+	kind, params, err := d.conn.api.DomainGetJobStats(d.handle, 0)
+	job := Job{Active: kind != int32(libvirt.DomainJobNone), Cancelled: kind == int32(libvirt.DomainJobCancelled)}
+	fields := map[string]*int64{
+		"memory_iteration": &job.Pass, "memory_processed": &job.MemoryProcessed, "memory_remaining": &job.MemoryRemaining,
+		"disk_processed": &job.DiskProcessed, "disk_remaining": &job.DiskRemaining,
+	}
+	for _, param := range params {
+		if value, ok := param.Value.I.(uint64); ok && fields[param.Field] != nil {
+			*fields[param.Field] = int64(value)
+		}
+	}
+	return job, err
+}
+
+// DowntimeLimit returns what `virsh migrate-setmaxdowntime` set, or 0 for QEMU's default.
+func (d Domain) DowntimeLimit() (time.Duration, error) {
+	const qemuDefault = 300
+	limit, err := d.conn.api.DomainMigrateGetMaxDowntime(d.handle, 0)
+	if limit == qemuDefault {
+		limit = 0
+	}
+	return time.Duration(limit) * time.Millisecond, err
+}
+
+// An Event is something that QEMU reports during a migration.
+type Event int
+
+// The events.
+const (
+	// Stopped means that the guest's CPUs have stopped.
+	Stopped Event = iota
+	// Cancelling comes at once, while libvirt itself waits for QEMU's last write.
+	Cancelling
+)
+
+// Watch passes events on until ctx ends or the connection does. The function that
+// it returns waits for that.
+func (d Domain) Watch(ctx context.Context, handle func(Event)) (run func(), err error) {
+	events, err := d.conn.api.SubscribeQEMUEvents(ctx, d.Name())
+	return func() {
+		for event := range events {
+			var details struct{ Status string }
+			if event.Event == "STOP" {
+				handle(Stopped)
+			} else if event.Event == "MIGRATION" && json.Unmarshal(event.Details, &details) == nil && details.Status == "cancelling" {
+				handle(Cancelling)
+			}
+		}
+	}, err
+}

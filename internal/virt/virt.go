@@ -1,0 +1,127 @@
+// Package virt is Handoff's use of libvirt's API, and the only package that
+// knows which binding provides it.
+package virt
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/digitalocean/go-libvirt"
+	"github.com/digitalocean/go-libvirt/socket/dialers"
+)
+
+// ErrNoDomain means that libvirt has no such domain, running or defined.
+var ErrNoDomain = errors.New("no such domain")
+
+func dial() (conn net.Conn, err error) {
+	for _, path := range []string{"/run/libvirt/virtqemud-sock", "/run/libvirt/libvirt-sock"} {
+		if conn, err = net.Dial("unix", path); err == nil {
+			return conn, nil
+		}
+	}
+	return nil, fmt.Errorf("neither libvirtd nor virtqemud answers; start one of them (%w)", err)
+}
+
+// Socket returns the socket of virtqemud or libvirtd, whichever answers.
+func Socket() (string, error) {
+	conn, err := dial()
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	return conn.RemoteAddr().String(), nil
+}
+
+// Reload makes a running libvirt daemon look for hooks again.
+func Reload() error {
+	for _, name := range []string{"libvirtd", "virtqemud"} {
+		text, _ := os.ReadFile("/run/" + name + ".pid") // absent if it does not run
+		pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
+		command, _ := os.ReadFile(filepath.Join("/proc", strconv.Itoa(pid), "comm"))
+		if err != nil || string(command) != name+"\n" {
+			continue
+		}
+		if err := syscall.Kill(pid, syscall.SIGHUP); err != nil {
+			return fmt.Errorf("reload %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// A Conn is a connection to this host's QEMU driver.
+type Conn struct {
+	api    *libvirt.Libvirt
+	socket net.Conn
+}
+
+// Connect opens a connection.
+func Connect() (*Conn, error) {
+	socket, err := dial()
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{libvirt.NewWithDialer(dialers.NewAlreadyConnected(socket)), socket}
+	if err := c.api.ConnectToURI(libvirt.QEMUSystem); err != nil {
+		socket.Close()
+		return nil, fmt.Errorf("connect to libvirt: %w", err)
+	}
+	return c, nil
+}
+
+// Close does not wait for libvirt, and makes calls under way fail.
+func (c *Conn) Close() { c.socket.Close() }
+
+// QEMUMajorVersion returns the first number of QEMU's version.
+func (c *Conn) QEMUMajorVersion() (int, error) {
+	version, err := c.api.ConnectGetVersion()
+	return int(version / 1_000_000), err
+}
+
+// Define makes a domain persistent, or replaces its definition.
+func (c *Conn) Define(xml string) error {
+	_, err := c.api.DomainDefineXML(xml)
+	return err
+}
+
+// Domains lists all domains, running or not.
+func (c *Conn) Domains() (domains []Domain, err error) {
+	all, _, err := c.api.ConnectListAllDomains(1, 0)
+	for _, handle := range all {
+		domains = append(domains, Domain{c, handle})
+	}
+	return domains, err
+}
+
+// Lookup finds a domain by its UUID, or else by its name.
+func (c *Conn) Lookup(key string) (Domain, error) {
+	var handle libvirt.Domain
+	id, err := parseUUID(key)
+	if err == nil {
+		handle, err = c.api.DomainLookupByUUID(id)
+	} else {
+		handle, err = c.api.DomainLookupByName(key)
+	}
+	if libvirt.IsNotFound(err) {
+		err = fmt.Errorf("%w: %q", ErrNoDomain, key)
+	}
+	return Domain{c, handle}, err
+}
+
+func parseUUID(text string) (id libvirt.UUID, err error) {
+	raw, err := hex.DecodeString(strings.ReplaceAll(text, "-", ""))
+	if err != nil || len(raw) != len(id) {
+		return id, fmt.Errorf("%q is not a UUID", text)
+	}
+	return libvirt.UUID(raw), nil
+}
+
+func formatUUID(id libvirt.UUID) string {
+	return fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:])
+}

@@ -1,0 +1,134 @@
+package storage
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"handoff/internal/durable"
+	"handoff/reduce"
+)
+
+// A Base is a disk, and perhaps its memory, that guests have much in common with.
+type Base struct {
+	Name   string   `json:"name"`
+	Disk   Indexed  `json:"disk"`
+	Memory *Indexed `json:"memory,omitempty"`
+}
+
+// FormatVersion implements durable.Record.
+func (Base) FormatVersion() int { return 1 }
+
+// A BaseSource is what to make a base of.
+type BaseSource struct {
+	Disk Layer
+	// CopyDisk is for a disk that will change. Otherwise the base uses it in place.
+	CopyDisk bool
+	// Memory, if not nil, writes the pages of the base's memory.
+	Memory func(reduce.Sink) error
+}
+
+func (c *Catalog) baseDir(name string) string { return filepath.Join(c.dir, "bases", name) }
+
+// Bases lists the named bases.
+func (c *Catalog) Bases() ([]Base, error) {
+	return durable.LoadAll[Base](filepath.Join(c.baseDir("[^.]*"), "base.json"))
+}
+
+// AddBase indexes a new base. If it fails, nothing has changed. The name must be
+// safe as a file name.
+func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (Base, error) {
+	home := c.baseDir(name)
+	if _, err := os.Stat(home); err == nil {
+		return Base{}, fmt.Errorf("base %s exists; to replace it, first run `handoff base remove %[1]s`", name)
+	}
+	disk, err := Inspect(source.Disk)
+	if err != nil {
+		return Base{}, err
+	}
+	if err := os.MkdirAll(filepath.Dir(home), 0o700); err != nil {
+		return Base{}, err
+	}
+	draft, err := os.MkdirTemp(filepath.Dir(home), ".new-")
+	if err != nil {
+		return Base{}, err
+	}
+	defer os.RemoveAll(draft)
+
+	index := func(content Layer, file string) (Indexed, error) {
+		id, err := buildIndex(ctx, content, filepath.Join(draft, file))
+		if filepath.Dir(content.Path) == draft {
+			content.Path = filepath.Join(home, filepath.Base(content.Path))
+		}
+		return Indexed{content, id, filepath.Join(home, file)}, err
+	}
+	base := Base{Name: name}
+	if source.Memory != nil {
+		pages := Layer{filepath.Join(draft, "memory.pages"), Raw}
+		if err := writePages(pages.Path, source.Memory); err != nil {
+			return Base{}, err
+		}
+		memory, err := index(pages, "memory.index")
+		if base.Memory = &memory; err != nil {
+			return Base{}, err
+		}
+	}
+	if source.CopyDisk {
+		copied := Layer{filepath.Join(draft, "disk.img"), Raw}
+		if _, err := qemuImg("convert", "--force-share", "-f", string(disk.Format), "-O", string(Raw), disk.Path, copied.Path); err != nil {
+			return Base{}, err
+		}
+		disk.Layer = copied
+	}
+	if base.Disk, err = index(disk.Layer, "disk.index"); err != nil {
+		return Base{}, err
+	}
+	if err := durable.Save(filepath.Join(draft, "base.json"), base); err != nil {
+		return Base{}, err
+	}
+	return base, os.Rename(draft, home)
+}
+
+// RemoveBase removes what AddBase made, and never the operator's own files.
+func (c *Catalog) RemoveBase(name string) error {
+	if _, err := os.Stat(c.baseDir(name)); errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("there is no base %s; `handoff base list` shows those there are", name)
+	}
+	return os.RemoveAll(c.baseDir(name))
+}
+
+// pageCollector keeps each distinct page once. Their addresses do not matter.
+type pageCollector struct {
+	out  *bufio.Writer
+	seen map[reduce.Digest]bool
+}
+
+func writePages(path string, produce func(reduce.Sink) error) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	collector := pageCollector{bufio.NewWriterSize(file, chunkSize), map[reduce.Digest]bool{}}
+	return errors.Join(produce(collector), collector.out.Flush(), file.Sync(), file.Close())
+}
+
+func (c pageCollector) Write(_ reduce.Space, _ int64, data []byte) error {
+	for page := range slices.Chunk(data, blockSize) {
+		if digest := reduce.Sum(page); !c.seen[digest] {
+			c.seen[digest] = true
+			if _, err := c.out.Write(page); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (pageCollector) Zero(reduce.Space, int64, int64) error      { return nil }
+func (pageCollector) Opaque(reduce.Space, []byte) error          { return nil }
+func (pageCollector) Barrier(reduce.Space, reduce.Barrier) error { return nil }

@@ -1,0 +1,166 @@
+package storage
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"handoff/internal/durable"
+)
+
+// A Catalog holds the indexes on this host: of the bases that an operator added,
+// and of images that serve as bases by themselves.
+type Catalog struct {
+	dir string
+
+	mu   sync.Mutex
+	busy map[string]chan struct{} // each closed by whoever made it
+}
+
+// NewCatalog returns the catalog in a state directory.
+func NewCatalog(stateDir string) *Catalog {
+	return &Catalog{dir: stateDir, busy: map[string]chan struct{}{}}
+}
+
+// Indexed is a disk, or a file of memory pages, that has an index.
+type Indexed struct {
+	Layer
+	ID    ContentID `json:"id"`
+	Index string    `json:"index"`
+}
+
+// Open maps the index.
+func (i Indexed) Open() (*Index, error) { return openIndex(i.Index, i.Layer) }
+
+// A foundImage is a backing file, or a file in an image directory.
+type foundImage struct {
+	Indexed
+	Stamps []stamp `json:"stamps"` // of its whole chain
+}
+
+func (foundImage) FormatVersion() int { return 1 }
+
+func (f foundImage) current() bool {
+	return !slices.ContainsFunc(f.Stamps, func(s stamp) bool { return !s.holds() })
+}
+
+// Contents lists all that has an index, the named bases first.
+func (c *Catalog) Contents() (contents []Indexed) {
+	// What cannot be read costs bytes, and nothing else.
+	bases, _ := c.Bases()
+	for _, base := range bases {
+		if contents = append(contents, base.Disk); base.Memory != nil {
+			contents = append(contents, *base.Memory)
+		}
+	}
+	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
+	for _, image := range images {
+		contents = append(contents, image.Indexed)
+	}
+	return contents
+}
+
+// Identify returns the index of an image as it is now, building it if need be.
+func (c *Catalog) Identify(ctx context.Context, layer Layer) (Indexed, error) {
+	record := filepath.Join(c.dir, "images", fileName(layer.Path)+".json")
+	release, err := c.claim(ctx, record)
+	if err != nil {
+		return Indexed{}, err
+	}
+	defer release()
+	image, err := durable.Load[foundImage](record)
+	if err != nil || layer.Format != "" && layer.Format != image.Format || !image.trusted() {
+		if image, err = indexImage(ctx, layer, record); err != nil {
+			return Indexed{}, fmt.Errorf("index %s: %w", layer.Path, err)
+		}
+	}
+	return image.Indexed, nil
+}
+
+// claim waits until nobody else works on a record.
+func (c *Catalog) claim(ctx context.Context, record string) (release func(), err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for other := c.busy[record]; other != nil; other = c.busy[record] {
+		c.mu.Unlock()
+		select {
+		case <-other:
+		case <-ctx.Done():
+		}
+		if c.mu.Lock(); ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		}
+	}
+	c.busy[record] = make(chan struct{})
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		close(c.busy[record])
+		delete(c.busy, record)
+	}, nil
+}
+
+// trusted is false for a device, whose stamp does not follow its content.
+func (f foundImage) trusted() bool {
+	_, err := os.Stat(f.Index)
+	return err == nil && f.current() && !slices.ContainsFunc(f.Stamps, func(s stamp) bool { return s.Size == 0 })
+}
+
+func indexImage(ctx context.Context, layer Layer, record string) (image foundImage, err error) {
+	chain, err := InspectChain(layer)
+	if err != nil {
+		return image, err
+	}
+	image.Layer, image.Index = chain[0].Layer, record+"."+rand.Text()+".index"
+	for _, info := range chain {
+		s, err := stampOf(info.Path)
+		if err != nil {
+			return image, err
+		}
+		image.Stamps = append(image.Stamps, s)
+	}
+	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
+		return image, err
+	}
+	if image.ID, err = buildIndex(ctx, image.Layer, image.Index); err == nil {
+		err = durable.Save(record, image)
+	}
+	if err != nil {
+		os.Remove(image.Index)
+	}
+	return image, err
+}
+
+// Refresh indexes these images where they are new or changed, and forgets the
+// others once they change or go.
+func (c *Catalog) Refresh(ctx context.Context, layers []Layer) (err error) {
+	for _, layer := range layers {
+		if stat, _ := os.Stat(layer.Path); stat != nil && stat.Mode().IsRegular() && stat.Size() > 0 {
+			_, failure := c.Identify(ctx, layer)
+			err = errors.Join(err, failure)
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.busy) > 0 { // an index that is being built would look abandoned
+		return err
+	}
+	keep := map[string]bool{}
+	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
+	for _, image := range images {
+		keep[filepath.Base(image.Index)] = image.current()
+		keep[fileName(image.Path)+".json"] = image.current()
+	}
+	entries, _ := os.ReadDir(filepath.Join(c.dir, "images"))
+	for _, entry := range entries {
+		if !keep[entry.Name()] {
+			err = errors.Join(err, os.Remove(filepath.Join(c.dir, "images", entry.Name())))
+		}
+	}
+	return err
+}

@@ -1,0 +1,92 @@
+package storage
+
+import (
+	"fmt"
+	"os"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A dirtyMap is two bits for each block of a tracked file, in memory that its
+// FUSE server shares with the daemon. Nothing is lost when the daemon dies, and
+// as the map lives under /run, none survives a crash of the host to be trusted.
+//
+// The server marks a block after it has written it, and the daemon clears a mark
+// before it reads the block. So a write is either read or still marked.
+type dirtyMap struct {
+	file     *os.File
+	mapped   []byte
+	words    []dirtyWord
+	reserved atomic.Int64
+}
+
+type dirtyWord struct {
+	differs atomic.Uint64 // from the base
+	fresh   atomic.Uint64 // written since a handoff last asked
+}
+
+const (
+	wordSpan     = 64 * blockSize
+	wordSize     = int64(unsafe.Sizeof(dirtyWord{}))
+	dirtyMapSize = MaxDiskSize / wordSpan * wordSize
+	reserveStep  = 1 << 30
+)
+
+func mapDirty(file *os.File) (*dirtyMap, error) {
+	mapped, err := unix.Mmap(int(file.Fd()), 0, int(dirtyMapSize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map %s: %w", file.Name(), err)
+	}
+	words := unsafe.Slice((*dirtyWord)(unsafe.Pointer(&mapped[0])), dirtyMapSize/wordSize)
+	return &dirtyMap{file: file, mapped: mapped, words: words}, nil
+}
+
+// reserve must come before any use of the map for a file of this size. Touching
+// a page for which /run has no room would end the process.
+func (m *dirtyMap) reserve(size int64) error {
+	if size <= m.reserved.Load() {
+		return nil
+	}
+	if size > MaxDiskSize {
+		return unix.EFBIG
+	}
+	size = roundUp(size, reserveStep)
+	if err := unix.Fallocate(int(m.file.Fd()), 0, 0, size/wordSpan*wordSize); err != nil {
+		return err
+	}
+	m.reserved.Store(size)
+	return nil
+}
+
+func (m *dirtyMap) markWritten(e Extent) {
+	for word, mask := range masks(e.touched(blockSize)) {
+		m.words[word].differs.Or(mask)
+		m.words[word].fresh.Or(mask)
+	}
+}
+
+func (m *dirtyMap) markDiffering(e Extent) {
+	for word, mask := range masks(e.touched(blockSize)) {
+		m.words[word].differs.Or(mask)
+	}
+}
+
+// collect gathers what take returns for each word that any process has reserved.
+func (m *dirtyMap) collect(take func(*dirtyWord) uint64) (bitmap, error) {
+	stat, err := m.file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	set := bitmap{}
+	for word := range stat.Size() / wordSize {
+		set.addWord(word, take(&m.words[word]))
+	}
+	return set, nil
+}
+
+func (m *dirtyMap) close() {
+	_ = unix.Munmap(m.mapped) // fails only for what is not mapped
+	m.file.Close()
+}

@@ -1,0 +1,124 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/reduce"
+)
+
+// A FileWriter rebuilds a file from a base and the changes to it, which may
+// arrive while the base is still being copied.
+type FileWriter struct {
+	file *os.File
+
+	mu       sync.Mutex
+	written  bitmap
+	unsynced int
+}
+
+// NewFileWriter takes over a file, and empties it.
+func NewFileWriter(file *os.File, size int64) (*FileWriter, error) {
+	return &FileWriter{file: file, written: bitmap{}}, errors.Join(file.Truncate(0), file.Truncate(size))
+}
+
+// claim keeps Seed away from an extent. Only whole blocks can be claimed.
+func (w *FileWriter) claim(e Extent) error {
+	if e.Offset%blockSize != 0 || e.Length%blockSize != 0 || e.End() > MaxDiskSize {
+		return fmt.Errorf("%d bytes at %d are not whole blocks of a disk", e.Length, e.Offset)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.written.add(e.touched(blockSize))
+	return nil
+}
+
+func (w *FileWriter) Write(offset int64, data []byte) error {
+	if err := w.claim(Extent{offset, int64(len(data))}); err != nil {
+		return err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.write(offset, data)
+}
+
+func (w *FileWriter) write(offset int64, data []byte) error {
+	if _, err := w.file.WriteAt(data, offset); err != nil {
+		return err
+	}
+	// Start writing back now, for the guest waits on the last sync.
+	if w.unsynced += len(data); w.unsynced >= 4*chunkSize {
+		w.unsynced = 0
+		_ = unix.SyncFileRange(int(w.file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // Finish reports failures
+	}
+	return nil
+}
+
+// Zero makes a hole, where the file system can.
+func (w *FileWriter) Zero(offset, length int64) error {
+	e := Extent{offset, length}
+	if err := w.claim(e); err != nil {
+		return err
+	}
+	err := unix.Fallocate(int(w.file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+	if !errors.Is(err, unix.EOPNOTSUPP) {
+		return err
+	}
+	for chunk := range e.Chunks() {
+		if _, err := w.file.WriteAt(make([]byte, chunk.Length), chunk.Offset); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Seed copies the first size bytes of a base to wherever nothing else has been
+// written. It returns the extents where the base is not what its index says.
+func (w *FileWriter) Seed(ctx context.Context, base *Index, size int64) ([]Extent, error) {
+	wanted, damaged := bitmap{}, bitmap{}
+	for number := range base.dataBlocks() {
+		if number*blockSize < size {
+			wanted.add(number, number+1)
+		}
+	}
+	buffer, digests := make([]byte, chunkSize), make([]reduce.Digest, chunkSize/blockSize)
+	for extent := range wanted.extents(blockSize) {
+		for chunk := range extent.Chunks() {
+			first, end := chunk.touched(blockSize)
+			for _, i := range base.Read(first, buffer[:chunk.Length], digests[:end-first]) {
+				damaged.add(first+int64(i), first+int64(i)+1)
+			}
+			if err := errors.Join(w.fillGaps(first, end, buffer), context.Cause(ctx)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return slices.Collect(damaged.extents(blockSize)), nil
+}
+
+func (w *FileWriter) fillGaps(first, end int64, data []byte) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for at := w.written.next(first, end, false); at < end; {
+		stop := w.written.next(at, end, true)
+		if err := w.write(at*blockSize, data[(at-first)*blockSize:(stop-first)*blockSize]); err != nil {
+			return err
+		}
+		at = w.written.next(stop, end, false)
+	}
+	return nil
+}
+
+// Finish gives the file its last size and makes it durable.
+func (w *FileWriter) Finish(size int64) error {
+	return errors.Join(w.file.Truncate(size), w.file.Sync())
+}
+
+// Close closes the file.
+func (w *FileWriter) Close() { w.file.Close() }

@@ -1,0 +1,219 @@
+package storage
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"hash"
+	"iter"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/reduce"
+)
+
+// An index file is a header, a digest for each block, and a hash table of block
+// numbers plus one. The digest of a block of zeroes is left as a hole. Blocks
+// are numbered along the disk, and then once more along each partition of its grid.
+const (
+	indexMagic   = "HANDOFF INDEX\n"
+	indexVersion = 1
+	digestsAt    = 4096
+	digestSize   = sha256.Size
+	maxProbes    = 64
+)
+
+type indexHeader struct {
+	Magic      [len(indexMagic)]byte
+	Version    uint16
+	ID         [sha256.Size]byte
+	Size       int64
+	Slots      int64 // a power of two
+	Partitions [maxPartitions]Extent
+}
+
+// A ContentID names a disk by what its guest sees, whatever its format or path.
+type ContentID string
+
+var errBadIndex = errors.New("the index is damaged, or from a later release")
+
+// blockCount includes the blocks of the grid.
+func (h *indexHeader) blockCount() int64 {
+	count := roundUp(h.Size, blockSize) / blockSize
+	for _, p := range h.Partitions {
+		count += p.Length / blockSize
+	}
+	return count
+}
+
+func (h *indexHeader) tableAt() int64 { return digestsAt + h.blockCount()*digestSize }
+
+// locate returns a block's offset, and how many blocks follow on from there.
+func (h *indexHeader) locate(block int64) (offset, run int64) {
+	region := Extent{0, roundUp(h.Size, blockSize)}
+	for i := 0; block >= region.Length/blockSize; i++ {
+		if i == maxPartitions {
+			return 0, 0
+		}
+		block, region = block-region.Length/blockSize, h.Partitions[i]
+	}
+	return region.Offset + block*blockSize, region.Length/blockSize - block
+}
+
+// An identifier hashes a disk's size and its blocks that are not zeroes, in order.
+type identifier struct{ hash hash.Hash }
+
+func newIdentifier(size int64) identifier {
+	id := identifier{sha256.New()}
+	id.add(roundUp(size, sectorSize), reduce.Digest{}) // as QEMU rounds it
+	return id
+}
+
+func (id identifier) add(block int64, digest reduce.Digest) {
+	id.hash.Write(binary.BigEndian.AppendUint64(digest[:], uint64(block)))
+}
+
+func (id identifier) sum() [sha256.Size]byte { return [sha256.Size]byte(id.hash.Sum(nil)) }
+
+// An Index is a base's disk or memory, as the reducer and the tracker use it.
+type Index struct {
+	header indexHeader
+	mapped []byte
+	file   *Image // the index itself, for its holes
+	image  *Image // nil if it cannot be read, which a source need not do
+}
+
+func openIndex(path string, content Layer) (*Index, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	x := &Index{file: fileImage(file)}
+	if err := x.load(file); err != nil {
+		x.Close()
+		return nil, fmt.Errorf("open %s: %w", path, err)
+	}
+	x.image, _ = OpenImage(content) // if that fails, every block reads as damaged
+	return x, nil
+}
+
+func (x *Index) load(file *os.File) error {
+	h := &x.header
+	if binary.Read(file, binary.LittleEndian, h) != nil || string(h.Magic[:]) != indexMagic || h.Version != indexVersion {
+		return errBadIndex
+	}
+	for _, e := range append(h.Partitions[:], Extent{h.Slots, h.Size}) {
+		if min(e.Offset, e.Length) < 0 || max(e.Offset, e.Length) > MaxDiskSize {
+			return errBadIndex
+		}
+	}
+	size := x.file.Size()
+	if h.Slots == 0 || size != h.tableAt()+4*h.Slots {
+		return errBadIndex
+	}
+	var err error
+	if x.mapped, err = unix.Mmap(int(file.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED); err != nil {
+		return err
+	}
+	// A tracked disk is rebuilt from these digests, so they must be the base's.
+	id := newIdentifier(h.Size)
+	for block := range x.dataBlocks() {
+		id.add(block, x.digest(block))
+	}
+	if id.sum() != h.ID {
+		return errBadIndex
+	}
+	return nil
+}
+
+// Close releases the index. Nothing may be using it.
+func (x *Index) Close() {
+	if x.mapped != nil {
+		_ = unix.Munmap(x.mapped) // fails only for what is not mapped
+	}
+	x.file.Close()
+	if x.image != nil {
+		x.image.Close()
+	}
+}
+
+// ID returns the name of the indexed content.
+func (x *Index) ID() ContentID { return ContentID(hex.EncodeToString(x.header.ID[:])) }
+
+func (x *Index) digest(block int64) reduce.Digest {
+	return reduce.Digest(x.mapped[digestsAt+block*digestSize:][:digestSize])
+}
+
+// digestOnDisk goes on past the disk's end, with zeroes.
+func (x *Index) digestOnDisk(block int64) reduce.Digest {
+	if block*blockSize >= x.header.Size {
+		return reduce.Digest{}
+	}
+	return x.digest(block)
+}
+
+// sumOrZero is a block's digest as an index has it.
+func sumOrZero(block []byte) reduce.Digest {
+	if reduce.IsZero(block) {
+		return reduce.Digest{}
+	}
+	return reduce.Sum(block)
+}
+
+// dataBlocks yields the blocks along the disk that are not zeroes.
+func (x *Index) dataBlocks() iter.Seq[int64] {
+	return func(yield func(int64) bool) {
+		for e := range x.file.Data() {
+			end := min((e.End()-digestsAt)/digestSize, roundUp(x.header.Size, blockSize)/blockSize)
+			for block := max(0, e.Offset-digestsAt) / digestSize; block < end; block++ {
+				if x.digest(block) != (reduce.Digest{}) && !yield(block) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func slotOf(digest reduce.Digest) uint64 { return binary.LittleEndian.Uint64(digest[:]) }
+
+// Find implements reduce.Base.
+func (x *Index) Find(digest reduce.Digest) (int64, bool) {
+	table := x.mapped[int64(len(x.mapped))-4*x.header.Slots:]
+	count := (int64(len(x.mapped)-len(table)) - digestsAt) / digestSize
+	for probe := range uint64(maxProbes) {
+		slot := (slotOf(digest) + probe) & uint64(x.header.Slots-1)
+		block := int64(binary.LittleEndian.Uint32(table[4*slot:])) - 1
+		if block < 0 || block >= count {
+			break
+		}
+		if bytes.Equal(x.mapped[digestsAt+block*digestSize:][:digestSize], digest[:]) {
+			return block, true
+		}
+	}
+	return 0, false
+}
+
+// Read implements reduce.Base.
+func (x *Index) Read(first int64, data []byte, digests []reduce.Digest) (damaged []int) {
+	for done := 0; done < len(digests); {
+		offset, run := x.header.locate(first + int64(done))
+		count := len(digests) - done
+		if run > 0 {
+			count = int(min(int64(count), run))
+		}
+		read := run > 0 && x.image != nil && x.image.Read(offset, data[done*blockSize:][:count*blockSize]) == nil
+		for end := done + count; done < end; done++ {
+			if digests[done] = (reduce.Digest{}); read {
+				digests[done] = reduce.Sum(data[done*blockSize:][:blockSize])
+			}
+			if !read || digests[done] != x.digest(first+int64(done)) {
+				damaged = append(damaged, done)
+			}
+		}
+	}
+	return damaged
+}

@@ -1,0 +1,107 @@
+package storage
+
+import (
+	"context"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"iter"
+	"math"
+	"math/bits"
+	"os"
+
+	"handoff/reduce"
+)
+
+type indexBuilder struct {
+	file   *os.File
+	header indexHeader
+	hashes []uint64 // of the blocks that are not zeroes
+	blocks []uint32
+}
+
+// buildIndex reads a disk once, and writes its index to a new file.
+func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, err error) {
+	disk, err := OpenImage(content)
+	if err != nil {
+		return "", err
+	}
+	defer disk.Close()
+	b := &indexBuilder{header: indexHeader{Version: indexVersion, Size: disk.Size()}}
+	copy(b.header.Magic[:], indexMagic)
+	grid := ReadGrid(disk)
+	copy(b.header.Partitions[:], grid)
+	if b.header.blockCount() >= math.MaxUint32 {
+		return "", fmt.Errorf("%s is too large to index", content.Path)
+	}
+	if b.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, b.file.Close()) }()
+
+	id := newIdentifier(disk.Size())
+	if err := b.addRegion(ctx, disk, disk.Data(), 0, id.add); err != nil {
+		return "", err
+	}
+	b.header.ID = id.sum()
+	next := roundUp(disk.Size(), blockSize)
+	for _, partition := range grid {
+		if err := b.addRegion(ctx, disk, dataWithin(disk, partition), next-partition.Offset, func(int64, reduce.Digest) {}); err != nil {
+			return "", err
+		}
+		next += partition.Length
+	}
+	return ContentID(hex.EncodeToString(b.header.ID[:])), b.finish()
+}
+
+// dataWithin yields a partition's data, widened to the partition's own blocks.
+func dataWithin(disk *Image, partition Extent) iter.Seq[Extent] {
+	return func(yield func(Extent) bool) {
+		for e := range disk.Data() {
+			from := max(0, e.Offset-partition.Offset) / blockSize * blockSize
+			to := min(partition.Length, roundUp(e.End()-partition.Offset, blockSize))
+			if to > from && !yield(Extent{partition.Offset + from, to - from}) {
+				return
+			}
+		}
+	}
+}
+
+// addRegion numbers each block as if it lay shift bytes further on.
+func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.Seq[Extent], shift int64, found func(int64, reduce.Digest)) error {
+	return disk.Scan(extents, func(offset int64, data []byte) error {
+		var digests []byte
+		for number, block := range blocks(offset+shift, data) {
+			digest := sumOrZero(block)
+			if digests = append(digests, digest[:]...); digest != (reduce.Digest{}) {
+				b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
+				found(number, digest)
+			}
+		}
+		_, err := b.file.WriteAt(digests, digestsAt+(offset+shift)/blockSize*digestSize)
+		return errors.Join(err, context.Cause(ctx))
+	})
+}
+
+func (b *indexBuilder) finish() error {
+	b.header.Slots = 2 << bits.Len(uint(len(b.hashes)))
+	entries := make([]uint32, b.header.Slots) // a position in b.hashes, plus one
+	for i, hash := range b.hashes {
+		slot := hash & uint64(len(entries)-1)
+		for entries[slot] != 0 && b.hashes[entries[slot]-1] != hash {
+			slot = (slot + 1) & uint64(len(entries)-1)
+		}
+		if entries[slot] == 0 {
+			entries[slot] = uint32(i) + 1
+		}
+	}
+	table := make([]byte, 4*len(entries))
+	for slot, entry := range entries {
+		if entry != 0 {
+			binary.LittleEndian.PutUint32(table[4*slot:], b.blocks[entry-1]+1)
+		}
+	}
+	_, err := b.file.WriteAt(table, b.header.tableAt())
+	return errors.Join(err, binary.Write(b.file, binary.LittleEndian, &b.header), b.file.Sync())
+}

@@ -1,0 +1,126 @@
+package storage
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
+)
+
+// Each tracked disk has a directory under /run with these files. It is all that
+// its server and the daemon share, so either can be of another release.
+const (
+	serverFile = "server.json"
+	dirtyFile  = "dirty" // locked for as long as the server lives
+	baseFile   = "base"  // names the base, once the map is complete
+
+	fuseType = "handoff"
+)
+
+// A served disk is one that a FUSE server was started for.
+type served struct {
+	Domain     string `json:"domain"` // UUID
+	Path       string `json:"path"`
+	PID        int    `json:"pid"`
+	Descriptor int    `json:"descriptor"` // of the image beneath the mount
+}
+
+func (served) FormatVersion() int { return 1 }
+
+// ErrUntrackable marks a disk that is better left as a plain file.
+var ErrUntrackable = errors.New("it cannot be tracked")
+
+// ServeDisk is the life of a FUSE server. It calls mounted once the disk is
+// tracked, and returns when the disk is released.
+func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
+	f := &trackedFile{RawFileSystem: fuse.NewDefaultRawFileSystem()}
+	var err error
+	if f.cached, err = unix.Open(path, unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
+		return fmt.Errorf("open %s: %w", path, err)
+	}
+	if f.direct, err = unix.Open(path, unix.O_RDWR|unix.O_CLOEXEC|unix.O_DIRECT, 0); err != nil {
+		f.direct = -1
+	}
+	dir := t.diskDir(path)
+	if f.dirty, err = createDirtyMap(dir); err != nil {
+		return err
+	}
+	defer f.dirty.close()
+	size, err := unix.Seek(f.cached, 0, unix.SEEK_END)
+	if err == nil {
+		err = f.dirty.reserve(max(size, 1))
+	}
+	if err == nil {
+		err = durable.Save(filepath.Join(dir, serverFile), served{domain, path, os.Getpid(), f.cached})
+	}
+	if err != nil {
+		return err
+	}
+	server, err := fuse.NewServer(f, path, &fuse.MountOptions{
+		Name: fuseType, FsName: fuseType, DirectMountStrict: true,
+		AllowOther: true, Options: []string{"default_permissions"},
+		MaxWrite: chunkSize, MaxBackground: 64, DisableSplice: true,
+	})
+	if err != nil {
+		return fmt.Errorf("mount FUSE on %s: %w", path, err)
+	}
+	mounted()
+	server.Serve()
+	return nil
+}
+
+func createDirtyMap(dir string) (*dirtyMap, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(filepath.Join(dir, dirtyFile), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX); err != nil {
+		return nil, err
+	}
+	return mapDirty(file)
+}
+
+// Other hosts write to these behind our back.
+var networkFileSystems = []int64{
+	unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC,
+	unix.OCFS2_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC, 0x01161970, // GFS2
+}
+
+func checkTrackable(path string) error {
+	file, err := openDisk(path, os.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	stat, err := file.Stat()
+	var fileSystem unix.Statfs_t
+	switch err := errors.Join(err, unix.Fstatfs(int(file.Fd()), &fileSystem)); {
+	case err != nil:
+		return err
+	case !stat.Mode().IsRegular():
+		return fmt.Errorf("%w: it is a block device", ErrUntrackable)
+	case slices.Contains(networkFileSystems, int64(fileSystem.Type)): //nolint:unconvert // its size varies by CPU
+		return fmt.Errorf("%w: it is on a shared or FUSE file system", ErrUntrackable)
+	case lockedByQEMU(file):
+		// Our mount would hide that lock, which keeps two guests off one image.
+		return fmt.Errorf("%w: another QEMU has it open", ErrUntrackable)
+	}
+	return nil
+}
+
+func isLocked(file *os.File, e Extent) bool {
+	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: e.Offset, Len: e.Length}
+	return unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
+}
+
+// QEMU locks one byte from 100 on for each permission that it holds on an image.
+func lockedByQEMU(file *os.File) bool { return isLocked(file, Extent{100, 200}) }

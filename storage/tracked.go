@@ -1,0 +1,243 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
+	"handoff/reduce"
+)
+
+var (
+	// ErrNotTracked means that no server was started for a disk.
+	ErrNotTracked = errors.New("it is not tracked")
+	// ErrServerDied means that the guest has lost its disk until it is restarted.
+	ErrServerDied = errors.New("its FUSE server has died; restart the guest with `virsh destroy` and `virsh start`")
+)
+
+// A TrackedDisk is the daemon's view of a disk that is being served. As an Image
+// it is the file's own bytes, read from beneath the mount.
+type TrackedDisk struct {
+	*Image
+	file  *os.File
+	dirty *dirtyMap
+	// dir stays this server's directory even if the disk is mounted anew. Its
+	// lock is held while the map's difference from the base is being changed.
+	dir  *os.Root
+	lock *os.File
+}
+
+// Open returns a disk that is being served.
+func (t *Tracker) Open(path string) (_ *TrackedDisk, err error) {
+	if real, err := filepath.EvalSymlinks(path); err == nil {
+		path = real
+	}
+	s, err := durable.Load[served](filepath.Join(t.diskDir(path), serverFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, ErrNotTracked
+	} else if err != nil {
+		return nil, err
+	}
+	d := &TrackedDisk{}
+	if err := d.open(t.diskDir(path), s); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *TrackedDisk) open(dir string, s served) (err error) {
+	if d.dir, err = os.OpenRoot(dir); err != nil {
+		return err
+	}
+	if d.lock, err = d.dir.Open("."); err != nil {
+		return err
+	}
+	file, err := d.dir.OpenFile(dirtyFile, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	if d.dirty, err = mapDirty(file); err != nil {
+		return errors.Join(err, file.Close())
+	}
+	d.file, err = os.Open(fmt.Sprintf("/proc/%d/fd/%d", s.PID, s.Descriptor))
+	d.Image = fileImage(d.file)
+	// Checked second: while the server lives, that process ID was still its own.
+	if !d.serverLives() {
+		return ErrServerDied
+	}
+	return err
+}
+
+// Close leaves the server running.
+func (d *TrackedDisk) Close() {
+	d.file.Close()
+	d.lock.Close()
+	if d.dirty != nil {
+		d.dirty.close()
+	}
+	if d.dir != nil {
+		d.dir.Close()
+	}
+}
+
+func (d *TrackedDisk) serverLives() bool {
+	return errors.Is(unix.Flock(int(d.dirty.file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+}
+
+func (d *TrackedDisk) awaitServerExit() bool {
+	for deadline := time.Now().Add(serverExitLimit); d.serverLives(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			return false
+		}
+	}
+	return true
+}
+
+// Base returns the base that the map is complete against, or "".
+func (d *TrackedDisk) Base() ContentID {
+	id, _ := d.dir.ReadFile(baseFile) // absent until then
+	return ContentID(id)
+}
+
+// ForgetBase is for a file that changes other than through its server.
+func (d *TrackedDisk) ForgetBase() error {
+	if err := d.dir.Remove(baseFile); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// difference returns no base, rather than wait for a comparison.
+func (d *TrackedDisk) difference() (ContentID, bitmap, error) {
+	if unix.Flock(int(d.lock.Fd()), unix.LOCK_SH|unix.LOCK_NB) != nil {
+		return "", nil, nil
+	}
+	defer d.unlock()
+	differs, err := d.dirty.collect(func(w *dirtyWord) uint64 { return w.differs.Load() })
+	return d.Base(), differs, err
+}
+
+func (d *TrackedDisk) unlock() { _ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN) } // closing would too
+
+// StartChanges begins a handoff. It returns the base that the disk is like, if
+// any, and where it differs from that. Later writes show in TakeChanges.
+func (d *TrackedDisk) StartChanges() (ContentID, iter.Seq[Extent], error) {
+	if _, err := d.TakeChanges(); err != nil {
+		return "", nil, err
+	}
+	base, differs, err := d.difference()
+	return base, differs.extents(blockSize), err
+}
+
+// TakeChanges returns what was written since it was last called.
+func (d *TrackedDisk) TakeChanges() (iter.Seq[Extent], error) {
+	fresh, err := d.dirty.collect(func(w *dirtyWord) uint64 { return w.fresh.Swap(0) })
+	if err == nil && !d.serverLives() {
+		err = ErrServerDied
+	}
+	return fresh.extents(blockSize), err
+}
+
+// rebase replaces the map's difference with what mark finds.
+func (d *TrackedDisk) rebase(base ContentID, mark func() error) error {
+	if err := unix.Flock(int(d.lock.Fd()), unix.LOCK_EX); err != nil {
+		return err
+	}
+	defer d.unlock()
+	if err := d.ForgetBase(); err != nil {
+		return err
+	}
+	if _, err := d.dirty.collect(func(w *dirtyWord) uint64 { w.differs.Store(0); return 0 }); err != nil {
+		return err
+	}
+	if err := mark(); err != nil {
+		return err
+	}
+	return d.dir.WriteFile(baseFile, []byte(base), 0o600)
+}
+
+func (d *TrackedDisk) restore(cached cachedMap) error {
+	return d.rebase(cached.Base, func() error {
+		for _, e := range cached.Differs {
+			if err := d.dirty.reserve(e.End()); err != nil || e.Offset < 0 {
+				return fmt.Errorf("restore the dirty map: %w", errors.Join(err, fs.ErrInvalid))
+			}
+			d.dirty.markDiffering(e)
+		}
+		return nil
+	})
+}
+
+// Compare works out where the disk differs from the base that it is most like,
+// while the guest runs. With no such base it does nothing.
+func (d *TrackedDisk) Compare(ctx context.Context, bases []Base) error {
+	base := d.closest(bases)
+	if base == nil {
+		return nil
+	}
+	defer base.Close()
+	return d.rebase(base.ID(), func() error {
+		if err := d.dirty.reserve(base.header.Size); err != nil {
+			return err
+		}
+		seen := bitmap{}
+		err := d.Scan(d.Data(), func(offset int64, data []byte) error {
+			if !d.serverLives() {
+				return ErrNotTracked
+			}
+			if err := d.dirty.reserve(offset + int64(len(data))); err != nil {
+				return err
+			}
+			for number, block := range blocks(offset, data) {
+				if seen.add(number, number+1); sumOrZero(block) != base.digestOnDisk(number) {
+					d.dirty.markDiffering(Extent{number * blockSize, blockSize})
+				}
+			}
+			return context.Cause(ctx)
+		})
+		for number := range base.dataBlocks() {
+			if !seen.hasAny(number, number+1) { // a hole, where the base has data
+				d.dirty.markDiffering(Extent{number * blockSize, blockSize})
+			}
+		}
+		return err
+	})
+}
+
+// closest samples each base's data, and takes the base that the disk shares most with.
+func (d *TrackedDisk) closest(bases []Base) (best *Index) {
+	const sampleEvery, quarter = 256, 4
+	mostShared, block := 0, make([]byte, blockSize)
+	for _, base := range bases {
+		index, err := base.Disk.Open()
+		if err != nil {
+			continue
+		}
+		count, sampled, shared := 0, 0, 0
+		for number := range index.dataBlocks() {
+			if count++; count%sampleEvery != 1 {
+				continue
+			}
+			if sampled++; d.Read(number*blockSize, block) == nil && reduce.Sum(block) == index.digest(number) {
+				shared++
+			}
+		}
+		// The peer starts from a copy of the base, which must be worth making.
+		if shared > mostShared && shared*quarter >= sampled {
+			best, index, mostShared = index, best, shared
+		}
+		if index != nil {
+			index.Close()
+		}
+	}
+	return best
+}

@@ -1,0 +1,189 @@
+package storage
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
+)
+
+const serverExitLimit = 10 * time.Second
+
+// A Tracker puts a FUSE server between QEMU and each disk of a tracked domain.
+// Domains are named by their UUID, which must be safe as a file name.
+type Tracker struct {
+	stateDir, runDir string
+}
+
+// NewTracker returns the tracker that keeps its files in these directories.
+func NewTracker(stateDir, runDir string) *Tracker { return &Tracker{stateDir, runDir} }
+
+// TrackedDomain is the mark that a domain's disks are to be tracked.
+type TrackedDomain struct {
+	UUID string `json:"uuid"`
+	Name string `json:"name"`
+}
+
+// FormatVersion implements durable.Record.
+func (TrackedDomain) FormatVersion() int { return 1 }
+
+func (t *Tracker) mark(domain string) string {
+	return filepath.Join(t.stateDir, "tracked", domain+".json")
+}
+
+func (t *Tracker) diskDir(path string) string {
+	return filepath.Join(t.runDir, "disks", fileName(path))
+}
+
+// Track marks a domain. It takes effect at the domain's next start.
+func (t *Tracker) Track(domain TrackedDomain) error { return durable.Save(t.mark(domain.UUID), domain) }
+
+// Untrack removes the mark. A running domain stays tracked until it stops.
+func (t *Tracker) Untrack(domain string) error { return durable.Remove(t.mark(domain)) }
+
+// Tracks reports whether a domain is marked.
+func (t *Tracker) Tracks(domain string) bool {
+	_, err := os.Stat(t.mark(domain))
+	return err == nil
+}
+
+// Domains lists the marked domains.
+func (t *Tracker) Domains() ([]TrackedDomain, error) {
+	return durable.LoadAll[TrackedDomain](t.mark("*"))
+}
+
+func (t *Tracker) served(domain string) []served {
+	all, _ := durable.LoadAll[served](filepath.Join(t.runDir, "disks", "*", serverFile)) // each is written whole
+	return slices.DeleteFunc(all, func(s served) bool { return domain != "" && s.Domain != domain })
+}
+
+// Paths lists the disks of a domain, or with "" of all, that have or had a server.
+func (t *Tracker) Paths(domain string) (paths []string) {
+	for _, s := range t.served(domain) {
+		paths = append(paths, s.Path)
+	}
+	return paths
+}
+
+// Mount starts the server of one disk, by a command that calls ServeDisk with the
+// two arguments added to it. The command closes its standard output when mounted,
+// having written to it only if it failed. Mount returns the disk's real path.
+func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
+	path, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return "", err
+	}
+	if err := checkTrackable(path); err != nil {
+		return "", err
+	}
+	cached, isCached := t.takeCachedMap(path)
+	if err := os.RemoveAll(t.diskDir(path)); err != nil {
+		return "", err
+	}
+	if err := spawn(append(slices.Clone(command), domain, path)); err != nil {
+		return "", errors.Join(err, os.RemoveAll(t.diskDir(path)))
+	}
+	disk, err := t.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer disk.Close()
+	if isCached {
+		err = disk.restore(cached)
+	}
+	return path, err
+}
+
+// spawn gives the server a session of its own and none of our descriptors, so
+// that it outlives us.
+func spawn(command []string) error {
+	report, writer, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer report.Close()
+	server := exec.Command(command[0], command[1:]...)
+	server.Dir, server.Stdout, server.SysProcAttr = "/", writer, &syscall.SysProcAttr{Setsid: true}
+	err = server.Start()
+	writer.Close()
+	if err != nil {
+		return err
+	}
+	go func() { _ = server.Wait() }() // only to reap it
+	problem, err := io.ReadAll(report)
+	if len(problem) > 0 {
+		return errors.New(strings.TrimSpace(string(problem)))
+	}
+	return err
+}
+
+// Release unmounts the disks of a domain that is not running, and keeps their maps.
+func (t *Tracker) Release(domain string) (err error) {
+	for _, s := range t.served(domain) {
+		err = errors.Join(err, t.release(s))
+	}
+	return err
+}
+
+func (t *Tracker) release(s served) error {
+	disk, openErr := t.Open(s.Path)
+	if openErr == nil {
+		defer disk.Close()
+	}
+	// Force ends the server even if another QEMU's namespace has a copy of the mount.
+	err := unix.Unmount(s.Path, unix.MNT_FORCE|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
+	if err != nil && !errors.Is(err, unix.EINVAL) && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("unmount %s: %w", s.Path, err)
+	}
+	// A server that died may have written without marking, so its map is dropped.
+	if openErr == nil && err == nil && disk.awaitServerExit() {
+		_ = t.cacheMap(s.Path, disk) // without it, the next start compares anew
+	}
+	return os.RemoveAll(t.diskDir(s.Path))
+}
+
+// A cachedMap is the difference from the base when the disk was last released.
+type cachedMap struct {
+	Stamp   stamp     `json:"stamp"`
+	Base    ContentID `json:"base"`
+	Differs []Extent  `json:"differs"`
+}
+
+func (cachedMap) FormatVersion() int { return 1 }
+
+func (t *Tracker) cachePath(path string) string {
+	return filepath.Join(t.stateDir, "dirty", fileName(path)+".json")
+}
+
+func (t *Tracker) cacheMap(path string, disk *TrackedDisk) error {
+	base, differs, err := disk.difference()
+	if err != nil || base == "" {
+		return err
+	}
+	// The map must not reach the platter before the data that it describes.
+	if err := disk.file.Sync(); err != nil {
+		return err
+	}
+	s, err := stampOf(path)
+	if err != nil {
+		return err
+	}
+	return durable.Save(t.cachePath(path), cachedMap{s, base, slices.Collect(differs.extents(blockSize))})
+}
+
+// takeCachedMap removes the map, so that it cannot be trusted after a crash.
+func (t *Tracker) takeCachedMap(path string) (cachedMap, bool) {
+	cached, err := durable.Load[cachedMap](t.cachePath(path))
+	return cached, errors.Join(err, durable.Remove(t.cachePath(path))) == nil && cached.Stamp.holds()
+}
