@@ -184,3 +184,9 @@ func (f sparseFile) Extent(start, length int64) (image.Extent, error) {
 	}
 	return image.Extent{Start: start, Length: min(length, hole-start), Allocated: true}, nil
 }
+
+// IsHole reports whether an extent is known to read as zeroes, without reading it.
+func (i *Image) IsHole(e Extent) bool {
+	found, err := i.content.Extent(e.Offset, e.Length)
+	return err == nil && found.Zero && found.Length >= e.Length
+}

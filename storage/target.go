@@ -117,3 +117,12 @@ func FreeSpace(path string) (free int64, fileSystem uint64, err error) {
 		return int64(usage.Bavail) * usage.Bsize, stat.Dev, err
 	}
 }
+
+// Watch returns a function that reports whether a path is still as it is now.
+func Watch(path string) (unchanged func() bool) {
+	then, _ := stampOf(path) // zero, if there is nothing
+	return func() bool {
+		now, _ := stampOf(path)
+		return now == then
+	}
+}

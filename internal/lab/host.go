@@ -200,9 +200,9 @@ func (h *Host) Logs() string {
 		paths, _ := filepath.Glob(filepath.Join(h.lab, h.Name, "log", pattern))
 		for _, path := range paths {
 			content, _ := os.ReadFile(path)
-			tail := 3000
-			if strings.Contains(path, "/qemu/") {
-				tail = 500
+			tail := 500
+			if filepath.Base(path) == "handoff.log" {
+				tail = 3000
 			}
 			fmt.Fprintf(&text, "--- %s: %s\n%s\n", h.Name, filepath.Base(path), content[max(0, len(content)-tail):])
 		}

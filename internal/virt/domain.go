@@ -29,9 +29,12 @@ func (d Domain) Definition() (*Definition, error) {
 	return ParseDefinition(xml)
 }
 
-// StoredXML returns all of the persistent definition, or "" for a transient domain.
+// StoredXML returns all of the persistent definition, or "" if there is none.
 func (d Domain) StoredXML() (string, error) {
-	if persistent, err := d.conn.api.DomainIsPersistent(d.handle); err != nil || persistent == 0 {
+	persistent, err := d.conn.api.DomainIsPersistent(d.handle)
+	if libvirt.IsNotFound(err) {
+		return "", nil
+	} else if err != nil || persistent == 0 {
 		return "", err
 	}
 	return d.conn.api.DomainGetXMLDesc(d.handle, libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
@@ -135,10 +138,10 @@ const (
 	Cancelling
 )
 
-// Watch passes events on until ctx ends or the connection does. The function that
-// it returns waits for that.
-func (d Domain) Watch(ctx context.Context, handle func(Event)) (run func(), err error) {
-	events, err := d.conn.api.SubscribeQEMUEvents(ctx, d.Name())
+// Watch subscribes to events. The function that it returns passes them on, until
+// the connection ends.
+func (d Domain) Watch(handle func(Event)) (run func(), err error) {
+	events, err := d.conn.api.SubscribeQEMUEvents(context.Background(), d.Name())
 	return func() {
 		for event := range events {
 			var details struct{ Status string }

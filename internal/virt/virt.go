@@ -11,7 +11,9 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
+	"time"
 
 	"github.com/digitalocean/go-libvirt"
 	"github.com/digitalocean/go-libvirt/socket/dialers"
@@ -20,23 +22,14 @@ import (
 // ErrNoDomain means that libvirt has no such domain, running or defined.
 var ErrNoDomain = errors.New("no such domain")
 
-func dial() (conn net.Conn, err error) {
+// Dial connects to virtqemud or libvirtd, whichever answers.
+func Dial() (conn net.Conn, err error) {
 	for _, path := range []string{"/run/libvirt/virtqemud-sock", "/run/libvirt/libvirt-sock"} {
 		if conn, err = net.Dial("unix", path); err == nil {
 			return conn, nil
 		}
 	}
 	return nil, fmt.Errorf("neither libvirtd nor virtqemud answers; start one of them (%w)", err)
-}
-
-// Socket returns the socket of virtqemud or libvirtd, whichever answers.
-func Socket() (string, error) {
-	conn, err := dial()
-	if err != nil {
-		return "", err
-	}
-	defer conn.Close()
-	return conn.RemoteAddr().String(), nil
 }
 
 // Reload makes a running libvirt daemon look for hooks again.
@@ -57,17 +50,20 @@ func Reload() error {
 
 // A Conn is a connection to this host's QEMU driver.
 type Conn struct {
-	api    *libvirt.Libvirt
-	socket net.Conn
+	api     *libvirt.Libvirt
+	socket  net.Conn
+	closing sync.Once
 }
+
+const goodbyeLimit = 100 * time.Millisecond
 
 // Connect opens a connection.
 func Connect() (*Conn, error) {
-	socket, err := dial()
+	socket, err := Dial()
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{libvirt.NewWithDialer(dialers.NewAlreadyConnected(socket)), socket}
+	c := &Conn{api: libvirt.NewWithDialer(dialers.NewAlreadyConnected(socket)), socket: socket}
 	if err := c.api.ConnectToURI(libvirt.QEMUSystem); err != nil {
 		socket.Close()
 		return nil, fmt.Errorf("connect to libvirt: %w", err)
@@ -75,8 +71,15 @@ func Connect() (*Conn, error) {
 	return c, nil
 }
 
-// Close does not wait for libvirt, and makes calls under way fail.
-func (c *Conn) Close() { c.socket.Close() }
+// Close makes calls under way fail. It says goodbye, or libvirt would log an error,
+// but does not wait long for a busy libvirt.
+func (c *Conn) Close() {
+	c.closing.Do(func() {
+		defer time.AfterFunc(goodbyeLimit, func() { c.socket.Close() }).Stop()
+		_ = c.api.Disconnect()
+		c.socket.Close()
+	})
+}
 
 // QEMUMajorVersion returns the first number of QEMU's version.
 func (c *Conn) QEMUMajorVersion() (int, error) {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"time"
 )
 
 // A Client is a connection to libvirtd. libvirtd ends an unfinished incoming
@@ -27,15 +28,13 @@ type Client struct {
 	serial uint32
 }
 
+const goodbyeLimit = 100 * time.Millisecond
+
 var errStreamEnded = errors.New("the stream has ended")
 
-// Dial opens the QEMU driver behind a unix socket.
-func Dial(path string) (*Client, error) {
-	socket, err := net.Dial("unix", path)
-	if err != nil {
-		return nil, fmt.Errorf("connect to libvirt: %w", err)
-	}
-	c := &Client{socket: socket, conn: NewConn(socket), replies: make(chan Packet, 1)}
+// NewClient opens the QEMU driver behind a socket, which it takes over.
+func NewClient(socket net.Conn) (c *Client, err error) {
+	c = &Client{socket: socket, conn: NewConn(socket), replies: make(chan Packet, 1)}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
 	c.streamCtx, c.endStream = context.WithCancelCause(c.ctx)
 	go c.receive()
@@ -57,8 +56,12 @@ func Dial(path string) (*Client, error) {
 // Context ends when the connection does.
 func (c *Client) Context() context.Context { return c.ctx }
 
-// Close ends the connection.
+// Close ends the connection. It says goodbye, or libvirtd would log an error, but
+// does not wait long for that.
 func (c *Client) Close() {
+	if c.socket.SetDeadline(time.Now().Add(goodbyeLimit)) == nil {
+		_, _ = c.Call(Close, nil)
+	}
 	c.end(net.ErrClosed)
 	c.socket.Close()
 }

@@ -42,6 +42,7 @@ const (
 	MigrateDisks  = "migrate_disks"
 	DisksPort     = "disks_port"
 	DisksURI      = "disks_uri"
+	TargetZero    = "migrate_disks_target_zero"
 )
 
 const (

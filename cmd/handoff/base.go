@@ -1,0 +1,146 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/config"
+	"handoff/internal/virt"
+	"handoff/migrate/qemu"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+func baseCommand() *cobra.Command {
+	remove := &cobra.Command{
+		Use:   "remove NAME",
+		Short: "Forget a base; the files that it was added from stay",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			if err := config.CheckName(args[0]); err != nil {
+				return err
+			}
+			return catalog().RemoveBase(args[0])
+		},
+	}
+	list := listing(&cobra.Command{Use: "list", Short: "List the bases"}, listBases, func(w io.Writer, bases []baseListing) {
+		row(w, "NAME", "DISK", "DISK ID", "MEMORY ID")
+		for _, base := range bases {
+			row(w, base.Name, base.Disk, fmt.Sprintf("%.12s", base.DiskID), fmt.Sprintf("%.12s", cmp.Or(base.MemoryID, "-")))
+		}
+	})
+	return group("base", "Name the images that guests have much in common with", baseAddCommand(), list, remove)
+}
+
+type baseListing struct {
+	Name     string            `json:"name"`
+	Disk     string            `json:"disk"`
+	DiskID   storage.ContentID `json:"disk_id"`
+	MemoryID storage.ContentID `json:"memory_id,omitempty"`
+}
+
+func listBases() ([]baseListing, error) {
+	bases, err := catalog().Bases()
+	listings := []baseListing{}
+	for _, base := range bases {
+		entry := baseListing{Name: base.Name, Disk: base.Disk.Path, DiskID: base.Disk.ID}
+		if base.Memory != nil {
+			entry.MemoryID = base.Memory.ID
+		}
+		listings = append(listings, entry)
+	}
+	return listings, err
+}
+
+func baseAddCommand() *cobra.Command {
+	var disk, memory, domain string
+	cmd := &cobra.Command{
+		Use:   "add NAME (--disk IMG [--memory SAVE_FILE] | --domain DOMAIN)",
+		Short: "Index a base, so that what a guest shares with it need not be sent",
+		Long: `Index a base, so that what a guest shares with it need not be sent.
+
+Add the same files on both hosts; the names need not match. IMG is used where it
+is, and should not change. The pages of SAVE_FILE are copied.
+
+--domain copies the domain's first disk, and its memory if it runs or has a
+managed save. A running guest pauses while its memory is read.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := config.CheckName(args[0]); err != nil {
+				return err
+			}
+			add := func(source storage.BaseSource) error {
+				if _, err := catalog().AddBase(cmd.Context(), args[0], source); err != nil {
+					return fmt.Errorf("add base %s: %w", args[0], err)
+				}
+				return tellDaemon()
+			}
+			switch {
+			case (disk == "") == (domain == ""):
+				return fmt.Errorf("%w: give either --disk or --domain", errUsage)
+			case domain != "":
+				return withDomain(domain, func(conn *virt.Conn, d virt.Domain) error { return addDomain(conn, d, memory, add) })
+			}
+			path, err := filepath.Abs(disk)
+			if err != nil {
+				return err
+			}
+			return add(storage.BaseSource{Disk: storage.Layer{Path: path}, Memory: savedMemory(memory)})
+		},
+	}
+	cmd.Flags().StringVar(&disk, "disk", "", "a raw or qcow2 image")
+	cmd.Flags().StringVar(&memory, "memory", "", "a file that virsh save wrote")
+	cmd.Flags().StringVar(&domain, "domain", "", "a domain to take the disk and memory of")
+	return cmd
+}
+
+func savedMemory(path string) func(reduce.Sink) error {
+	if path == "" {
+		return nil
+	}
+	return func(sink reduce.Sink) error {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if err := qemu.ParseSave(file, sink); err != nil {
+			return fmt.Errorf("read %s: %w", path, err)
+		}
+		return nil
+	}
+}
+
+func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(storage.BaseSource) error) error {
+	definition, err := domain.Definition()
+	if err != nil {
+		return err
+	}
+	state, err := domain.State()
+	if err = cmp.Or(err, conn.Locate(definition)); err != nil {
+		return err
+	}
+	first := slices.IndexFunc(definition.Disks, func(d virt.Disk) bool { return d.Path != "" && !d.ReadOnly })
+	if first < 0 {
+		return fmt.Errorf("domain %q has no local disk", domain.Name())
+	}
+	managedSave := "/var/lib/libvirt/qemu/save/" + domain.Name() + ".save"
+	if _, err := os.Stat(managedSave); err == nil {
+		memory = cmp.Or(memory, managedSave)
+	}
+	if memory == "" && state != virt.Off {
+		memory = filepath.Join("/var/lib/libvirt/qemu/dump", "handoff-"+domain.UUID())
+		defer os.Remove(memory)
+		if err := domain.Dump(memory); err != nil {
+			return fmt.Errorf("read the memory of domain %q: %w", domain.Name(), err)
+		}
+	}
+	disk := definition.Disks[first]
+	return add(storage.BaseSource{Disk: storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}, CopyDisk: true, Memory: savedMemory(memory)})
+}

@@ -1,0 +1,37 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"handoff/internal/daemon"
+)
+
+// Near this the collector works harder, which keeps the daemon within its stated bound.
+const softMemoryLimit = 400 << 20
+
+func daemonCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "daemon",
+		Short: "Serve peers and libvirt, in the foreground",
+		Long:  "Serve peers and libvirt, in the foreground. SIGHUP reloads the configuration. Stopping the daemon does not disturb running guests.",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if os.Getenv("GOMEMLIMIT") == "" {
+				debug.SetMemoryLimit(softMemoryLimit)
+			}
+			log := logrus.New()
+			// On a terminal logrus would otherwise print names as they are.
+			log.SetFormatter(&logrus.TextFormatter{DisableColors: true, TimestampFormat: "2006-01-02T15:04:05.000Z07:00"})
+			reloads := make(chan os.Signal, 1)
+			signal.Notify(reloads, syscall.SIGHUP)
+			// This path stays good when an upgrade replaces the binary.
+			return daemon.Run(cmd.Context(), log, []string{"/proc/self/exe", serveDiskName}, reloads)
+		},
+	}
+}

@@ -1,0 +1,77 @@
+// Command handoff moves running virtual machines over slow networks, as a
+// destination for `virsh migrate`.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/storage"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends it at once
+	understood := false
+	root := &cobra.Command{
+		Use:              "handoff",
+		Short:            "Move a running VM over a slow network, with virsh migrate",
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: func(*cobra.Command, []string) { understood = true },
+	}
+	root.AddCommand(
+		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
+		trackCommand(), untrackCommand(), resolveCommand(), hookCommand(), serveDiskCommand(),
+	)
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case !understood || errors.Is(err, errUsage):
+		fmt.Fprintf(os.Stderr, "handoff: %v\nRun `%s --help` for usage.\n", err, cmd.CommandPath())
+		return exitUsage
+	case errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0:
+		err = fmt.Errorf("%w; run this as root", err)
+	}
+	fmt.Fprintln(os.Stderr, "handoff:", err)
+	return exitFailure
+}
+
+var errUsage = errors.New("wrong usage")
+
+// group returns a command that only holds others.
+func group(name, short string, members ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(members...)
+	return cmd
+}
+
+func daemonClient() control.Client { return control.Client(control.Socket(config.RunDir)) }
+func catalog() *storage.Catalog    { return storage.NewCatalog(config.StateDir) }
+func tracker() *storage.Tracker    { return storage.NewTracker(config.StateDir, config.RunDir) }
+
+// tellDaemon makes a change take effect now. A daemon that is down finds it at its start.
+func tellDaemon() error {
+	if err := daemonClient().Reload(); err != nil && !errors.Is(err, control.ErrNoDaemon) {
+		return fmt.Errorf("the change is stored, but the daemon has not taken it up: %w", err)
+	}
+	return nil
+}

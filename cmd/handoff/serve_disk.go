@@ -1,0 +1,32 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+const serveDiskName = "serve-disk"
+
+func serveDiskCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:    serveDiskName + " UUID PATH",
+		Short:  "Serve one tracked disk; the daemon runs this",
+		Hidden: true,
+		Args:   cobra.ExactArgs(2),
+		RunE: func(_ *cobra.Command, args []string) error {
+			// A guest depends on this process. It ends when its disk is unmounted.
+			signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
+			_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // not allowed in every container
+			_ = os.WriteFile("/proc/self/comm", []byte("tracked-disk"), 0)
+			err := tracker().ServeDisk(args[0], args[1], func() { os.Stdout.Close() })
+			if err != nil {
+				fmt.Println(err)
+			}
+			return err
+		},
+	}
+}

@@ -1,0 +1,89 @@
+// Package control is the API by which commands and the hook reach the daemon: JSON
+// over HTTP, on a socket that only root can open.
+package control
+
+import "time"
+
+// Status is what `handoff status --json` prints.
+type Status struct {
+	Version     int           `json:"version"`
+	Fingerprint string        `json:"fingerprint"`
+	Listen      string        `json:"listen"`
+	Peers       []string      `json:"peers"`
+	Disks       []TrackedDisk `json:"tracked_disks"`
+	Handoffs    []Handoff     `json:"handoffs"`
+}
+
+// StatusVersion changes only if a field of Status changes its meaning.
+const StatusVersion = 1
+
+// A TrackedDisk is a disk that is served through FUSE.
+type TrackedDisk struct {
+	Path string `json:"path"`
+	// Base is the name of the base that the dirty map is complete against.
+	Base    string `json:"base,omitempty"`
+	Problem string `json:"problem,omitempty"`
+}
+
+// A Direction says which end of a handoff this host is.
+type Direction string
+
+// The directions.
+const (
+	Outgoing Direction = "outgoing"
+	Incoming Direction = "incoming"
+)
+
+// A Phase is how far a handoff has come.
+type Phase string
+
+// The phases.
+const (
+	Preparing Phase = "preparing"
+	Copying   Phase = "copying"
+	Switching Phase = "switching" // the guest is paused
+	Settling  Phase = "settling"  // the outcome is being carried out
+	Unknown   Phase = "unknown"   // the outcome is not known on this host
+)
+
+// A Handoff is one that is under way, or not yet settled.
+type Handoff struct {
+	ID        string    `json:"id"`
+	Domain    string    `json:"domain"`
+	UUID      string    `json:"uuid"`
+	Peer      string    `json:"peer"`
+	Direction Direction `json:"direction"`
+	Phase     Phase     `json:"phase"`
+	Started   time.Time `json:"started"`
+	Problem   string    `json:"problem,omitempty"`
+	Warnings  []string  `json:"warnings,omitempty"`
+
+	// Only the source knows these.
+	Mode           string `json:"mode,omitempty"`
+	Pass           int64  `json:"pass,omitempty"`
+	InputBytes     int64  `json:"input_bytes,omitempty"`
+	SentBytes      int64  `json:"sent_bytes,omitempty"`
+	RemainingBytes int64  `json:"remaining_bytes,omitempty"`
+}
+
+// A Resolution is an operator's decision.
+type Resolution struct {
+	Handoff string `json:"handoff"`
+	Keep    string `json:"keep"`
+}
+
+// A HookCall is a domain that libvirt is about to start, or has finished with.
+type HookCall struct {
+	Starting bool   `json:"starting"`
+	UUID     string `json:"uuid"`
+	// Disks are the files that could be tracked.
+	Disks []string `json:"disks,omitempty"`
+}
+
+// A Daemon is what answers.
+type Daemon interface {
+	Status() Status
+	Reload() error
+	Resolve(Resolution) error
+	Hook(HookCall) error
+}

@@ -1,0 +1,115 @@
+package control
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	maxBody     = 16 << 20
+	statusLimit = 5 * time.Second
+	actionLimit = time.Minute
+)
+
+// ErrNoDaemon means that nothing listens on the control socket.
+var ErrNoDaemon = errors.New("the daemon is not running; start it with `handoff daemon`")
+
+// Socket returns the control socket in a run directory.
+func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
+
+type argument interface {
+	struct{} | Resolution | HookCall
+}
+
+// Handler serves a daemon.
+func Handler(d Daemon) http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("POST /v1/status", func(w http.ResponseWriter, _ *http.Request) {
+		_ = json.NewEncoder(w).Encode(d.Status()) // the client reports a broken answer
+	})
+	mux.Handle("POST /v1/reload", action(func(struct{}) error { return d.Reload() }))
+	mux.Handle("POST /v1/resolve", action(d.Resolve))
+	mux.Handle("POST /v1/hook", action(d.Hook))
+	return mux
+}
+
+func action[A argument](act func(A) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		var arg A
+		err := json.NewDecoder(io.LimitReader(r.Body, maxBody)).Decode(&arg)
+		if err == nil {
+			err = act(arg)
+		}
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusConflict)
+		}
+	}
+}
+
+// A Client is the path of a control socket.
+type Client string
+
+func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte, error) {
+	body, err := json.Marshal(arg)
+	if err != nil {
+		return nil, err
+	}
+	client := http.Client{Timeout: limit, Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return (&net.Dialer{}).DialContext(ctx, "unix", string(c))
+		},
+	}}
+	response, err := client.Post("http://handoff/v1/"+verb, "application/json", bytes.NewReader(body))
+	switch {
+	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED):
+		return nil, ErrNoDaemon
+	case errors.Is(err, syscall.EACCES):
+		return nil, errors.New("only root may talk to the daemon")
+	case err != nil:
+		return nil, fmt.Errorf("the daemon does not answer: %w", errors.Unwrap(err))
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	if err == nil && response.StatusCode != http.StatusOK {
+		err = errors.New(strings.TrimSpace(string(answer)))
+	}
+	return answer, err
+}
+
+// Status asks the daemon how things stand.
+func (c Client) Status() (status Status, err error) {
+	answer, err := post(c, "status", statusLimit, struct{}{})
+	if err == nil {
+		err = json.Unmarshal(answer, &status)
+	}
+	return status, err
+}
+
+// Reload has the daemon read its configuration and bases again.
+func (c Client) Reload() error {
+	_, err := post(c, "reload", actionLimit, struct{}{})
+	return err
+}
+
+// Resolve passes on an operator's decision.
+func (c Client) Resolve(r Resolution) error {
+	_, err := post(c, "resolve", actionLimit, r)
+	return err
+}
+
+// Hook passes on a call from libvirt.
+func (c Client) Hook(call HookCall) error {
+	_, err := post(c, "hook", actionLimit, call)
+	return err
+}

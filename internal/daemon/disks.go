@@ -1,0 +1,151 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/virt"
+	"handoff/migrate"
+	"handoff/storage"
+)
+
+const indexEvery = time.Minute
+
+// Hook implements control.Daemon. libvirt waits for it, so it must not call libvirt.
+func (d *Daemon) Hook(call control.HookCall) error {
+	arriving := d.host.Receiving(call.UUID)
+	if call.Starting && !arriving {
+		if err := migrate.CheckStart(config.StateDir, call.UUID); err != nil {
+			return err
+		}
+	}
+	if err := d.tracker.Release(call.UUID); err != nil || !call.Starting || !d.tracker.Tracks(call.UUID) {
+		return err
+	}
+	for _, path := range call.Disks {
+		// A guest on a plain file is better than none. A handoff will say what is untracked.
+		if real, err := d.tracker.Mount(call.UUID, path, d.diskServer); err != nil {
+			d.log.WithField("path", path).WithError(err).Warn("the guest starts with this disk untracked")
+		} else if !arriving {
+			d.running.Go(func() { d.compare(real) })
+		}
+	}
+	return nil
+}
+
+// compare completes a disk's dirty map, unless it is complete against a base of ours.
+func (d *Daemon) compare(path string) {
+	disk, err := d.tracker.Open(path)
+	if err != nil {
+		return
+	}
+	defer disk.Close()
+	bases, _ := d.catalog.Bases() // those that can be read
+	if baseName(bases, disk.Base()) != "" {
+		return
+	}
+	if err := disk.Compare(d.ctx, bases); err != nil && d.ctx.Err() == nil && !errors.Is(err, storage.ErrNotTracked) {
+		d.log.WithField("path", path).WithError(err).Warn("could not compare a disk with its base")
+	}
+}
+
+func baseName(bases []storage.Base, id storage.ContentID) string {
+	if i := slices.IndexFunc(bases, func(b storage.Base) bool { return b.Disk.ID == id }); i >= 0 {
+		return bases[i].Name
+	}
+	return ""
+}
+
+// compareAnew is for a guest whose disks were written from beneath their servers.
+func (d *Daemon) compareAnew(domain string) {
+	for _, path := range d.tracker.Paths(domain) {
+		if disk, err := d.tracker.Open(path); err == nil {
+			if err := disk.ForgetBase(); err != nil {
+				d.log.WithField("path", path).WithError(err).Error("could not reset a dirty map")
+			}
+			disk.Close()
+			go d.compare(path)
+		}
+	}
+}
+
+func (d *Daemon) trackedDisks() []control.TrackedDisk {
+	disks := []control.TrackedDisk{}
+	bases, _ := d.catalog.Bases()
+	for _, path := range d.tracker.Paths("") {
+		status := control.TrackedDisk{Path: path}
+		if disk, err := d.tracker.Open(path); err == nil {
+			status.Base = baseName(bases, disk.Base())
+			disk.Close()
+		} else {
+			status.Problem = err.Error()
+		}
+		disks = append(disks, status)
+	}
+	return disks
+}
+
+// keepIndexes does now what a handoff would otherwise have to wait for.
+func (d *Daemon) keepIndexes() {
+	for reloaded, complaint := false, ""; ; {
+		select {
+		case <-d.wakeIndex:
+			reloaded = true
+		case <-time.After(indexEvery):
+			reloaded = false
+		case <-d.ctx.Done():
+			return
+		}
+		if reloaded { // there may be a new base
+			d.compareIdle()
+		}
+		if err := d.catalog.Refresh(d.ctx, d.findImages()); err != nil && err.Error() != complaint && d.ctx.Err() == nil {
+			complaint = err.Error()
+			d.log.WithError(err).Info("some images cannot serve as bases")
+		}
+	}
+}
+
+// compareIdle leaves out guests that are still arriving, whose disks are incomplete.
+func (d *Daemon) compareIdle() {
+	domains, _ := d.tracker.Domains()
+	for _, domain := range domains {
+		if migrate.CheckStart(config.StateDir, domain.UUID) == nil {
+			for _, path := range d.tracker.Paths(domain.UUID) {
+				d.compare(path)
+			}
+		}
+	}
+}
+
+// findImages lists the files of the image directories, and running guests' backing files.
+func (d *Daemon) findImages() (images []storage.Layer) {
+	if conn, err := virt.Connect(); err == nil {
+		defer conn.Close()
+		defer context.AfterFunc(d.ctx, conn.Close)()
+		definitions, _ := conn.AllDefinitions() // the next round will see the rest
+		for _, definition := range definitions {
+			for _, disk := range definition.Disks {
+				if len(disk.Backing) > 0 && migrate.CheckStart(config.StateDir, definition.UUID) == nil {
+					images = append(images, storage.Layer{Path: disk.Backing[0].Path, Format: storage.Format(disk.Backing[0].Format)})
+				}
+			}
+		}
+	}
+	for _, dir := range d.current().ImageDirectories {
+		entries, _ := os.ReadDir(dir) // most hosts lack Nova's
+		for _, entry := range entries {
+			path := filepath.Join(dir, entry.Name())
+			if !slices.ContainsFunc(images, func(l storage.Layer) bool { return l.Path == path }) {
+				images = append(images, storage.Layer{Path: path})
+			}
+		}
+	}
+	return images
+}

@@ -1,0 +1,175 @@
+// Package migrate runs handoffs from start to end, as their source and as their
+// destination.
+//
+// At the source, a proxy stands in for the peer's libvirtd and starts an outgoing
+// transfer; at the destination, an incoming transfer drives the real one. The
+// transfers live in memory. A departure and an arrival are their journalled
+// records, and outlive them until the outcome has been carried out.
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"handoff/internal/config"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/link"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// Options are what a Host works with.
+type Options struct {
+	StateDir string
+	Catalog  *storage.Catalog
+	Tracker  *storage.Tracker
+	Log      logrus.FieldLogger
+	// Arrived is called with the UUID of each guest that has come to stay.
+	Arrived func(domain string)
+}
+
+// A Host is this host's part in all handoffs.
+type Host struct {
+	Options
+	ctx       context.Context
+	journal   journal
+	leftDisks storage.Departures
+	current   atomic.Pointer[configuration]
+	// claiming is held while an arrival checks its paths against the others' and joins them.
+	claiming sync.Mutex
+
+	mu         sync.Mutex
+	departures map[string]*departure
+	arrivals   map[string]*arrival
+}
+
+type configuration struct {
+	*config.Config
+	cores *reduce.Cores
+}
+
+// NewHost takes up what the journal holds, and goes on settling it until ctx ends.
+func NewHost(ctx context.Context, options Options, settings *config.Config) (*Host, error) {
+	h := &Host{
+		Options: options, ctx: ctx, journal: journal(options.StateDir), leftDisks: storage.NewDepartures(options.StateDir),
+		departures: map[string]*departure{}, arrivals: map[string]*arrival{},
+	}
+	h.Configure(settings)
+	departures, arrivals, err := h.journal.load()
+	if err != nil {
+		return nil, fmt.Errorf("the journal cannot be read, and a guest may depend on it: %w", err)
+	}
+	for _, record := range departures {
+		h.addDeparture(record).beginSettling(nil)
+	}
+	for _, record := range arrivals {
+		h.addArrival(record, nil).beginSettling()
+	}
+	return h, nil
+}
+
+// Configure applies new settings to handoffs that start from now on.
+func (h *Host) Configure(settings *config.Config) {
+	next := &configuration{Config: settings, cores: reduce.NewCores(settings.Cores)}
+	if old := h.current.Load(); old != nil && old.Cores == settings.Cores {
+		next.cores = old.cores
+	}
+	h.current.Store(next)
+}
+
+func (h *Host) config() *configuration { return h.current.Load() }
+
+func (h *Host) findPeer(match func(config.Peer) bool) (config.Peer, bool) {
+	peers := h.config().Peers
+	if i := slices.IndexFunc(peers, match); i >= 0 {
+		return peers[i], true
+	}
+	return config.Peer{}, false
+}
+
+func (h *Host) peer(name string) (config.Peer, bool) {
+	return h.findPeer(func(p config.Peer) bool { return p.Name == name })
+}
+
+// PeerByKey returns the peer that has this key.
+func (h *Host) PeerByKey(key link.Fingerprint) (config.Peer, bool) {
+	return h.findPeer(func(p config.Peer) bool { return p.Fingerprint == key })
+}
+
+func (h *Host) unsettled() ([]*departure, []*arrival) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.departures)), slices.Collect(maps.Values(h.arrivals))
+}
+
+// Receiving reports whether a transfer is bringing this domain here right now.
+func (h *Host) Receiving(domain string) bool {
+	_, arrivals := h.unsettled()
+	return slices.ContainsFunc(arrivals, func(a *arrival) bool { return a.UUID == domain && a.transferring() })
+}
+
+// Resolve lets an operator decide a handoff, named by its ID or its domain.
+func (h *Host) Resolve(key string, outcome commit.Outcome) error {
+	if outcome != commit.Stay && outcome != commit.Move {
+		return fmt.Errorf("the copy to keep is %q or %q", commit.Stay, commit.Move)
+	}
+	var matches []func(commit.Outcome) error
+	departures, arrivals := h.unsettled()
+	for _, d := range departures {
+		if d.isNamed(key) {
+			matches = append(matches, d.force)
+		}
+	}
+	for _, a := range arrivals {
+		if a.isNamed(key) {
+			matches = append(matches, a.force)
+		}
+	}
+	if len(matches) != 1 {
+		return fmt.Errorf("%d unsettled handoffs match %q; `handoff status` shows their IDs", len(matches), key)
+	}
+	return matches[0](outcome)
+}
+
+// withDomain calls use on a connection of its own. For a domain that libvirt does
+// not know, it passes nil.
+func withDomain(uuid string, use func(*virt.Conn, *virt.Domain, virt.State) error) error {
+	conn, err := virt.Connect()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	domain, err := conn.Lookup(uuid)
+	if errors.Is(err, virt.ErrNoDomain) {
+		return use(conn, nil, virt.Off)
+	} else if err != nil {
+		return err
+	}
+	state, err := domain.State()
+	if err != nil {
+		return err
+	}
+	return use(conn, &domain, state)
+}
+
+// keepTrying calls try until it reports success, less and less often.
+func (h *Host) keepTrying(try func() bool) {
+	go func() {
+		for pause := 20 * time.Millisecond; !try(); pause = min(2*pause, time.Second) {
+			select {
+			case <-time.After(pause):
+			case <-h.ctx.Done():
+				return
+			}
+		}
+	}()
+}

@@ -1,0 +1,278 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/rpc"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+type stage int
+
+const (
+	fresh stage = iota
+	planned
+	receiving
+	finished
+)
+
+const (
+	leastHistoryBlocks = 1024
+	// A failure is reported after the clear-up, so that virsh finds nothing left.
+	// A libvirtd that is down must not delay the report for long.
+	reportLimit = 700 * time.Millisecond
+)
+
+// An incoming transfer receives one guest. Its visit calls plan, prepare, finish and
+// end in that order. Between prepare and finish the decoder writes to its sink,
+// while files are seeded from their bases.
+type incoming struct {
+	*visit
+	transferHandle
+	ctx   context.Context
+	stage stage
+
+	id         string
+	migration  *rpc.Migration
+	definition *virt.Definition
+	isTracked  bool
+	layers     []*incomingLayer
+	arrival    *arrival // nil until there is something to undo
+
+	qemu    atomic.Pointer[incomingQEMU]
+	seeding sync.WaitGroup
+	sealed  latch
+
+	// writing is held while the sink works, and stopped ends its work for good.
+	writing      sync.Mutex
+	stopped      bool
+	filesArrived bool
+}
+
+func newIncoming(v *visit) *incoming {
+	in := &incoming{visit: v, sealed: newLatch()}
+	ctx, cancel := context.WithCancelCause(v.session.Context())
+	in.ctx, in.transferHandle = ctx, transferHandle{cancel, newLatch()}
+	return in
+}
+
+func (in *incoming) prepare(r *prepareRequest) (answer reply, err error) {
+	offline := in.migration.Flags.Has(rpc.Offline)
+	if !offline {
+		if err := in.claim(); err != nil {
+			return answer, err
+		}
+	}
+	if answer.Libvirt, err = in.startQEMU(); err != nil {
+		return answer, err
+	}
+	if in.stage = receiving; offline {
+		return answer, nil
+	}
+	fault.Reach(fault.Prepared)
+	spill, err := in.openSpill(&answer)
+	if err != nil {
+		return answer, err
+	}
+	common, indexes := in.openBases(r.Bases, &answer)
+	common.HistoryBlocks = answer.HistoryBlocks
+	if err = in.openFiles(r.Seeds, indexes); err != nil {
+		in.cancel(err)
+	}
+	// The decoder waits on the link until the session ends, after the transfer has.
+	go func() {
+		defer spill.Close()
+		in.cancel(reduce.Decode(wireOf(in.session), common, spill, sink{in}))
+		in.seeding.Wait()
+		for _, index := range indexes {
+			index.Close()
+		}
+	}()
+	in.arrival.advance(control.Copying)
+	return answer, err
+}
+
+func (in *incoming) openBases(offered []storage.ContentID, answer *reply) (common reduce.Common, indexes map[storage.ContentID]*storage.Index) {
+	indexes = map[storage.ContentID]*storage.Index{}
+	contents := in.host.Catalog.Contents()
+	for _, id := range offered {
+		if len(indexes) == reduce.MaxBases || indexes[id] != nil {
+			continue
+		}
+		if index := openContent(contents, id); index != nil {
+			indexes[id], common.Bases, answer.Bases = index, append(common.Bases, index), append(answer.Bases, id)
+		}
+	}
+	return common, indexes
+}
+
+// openSpill sizes the history to a quarter of the room that the disks will leave.
+func (in *incoming) openSpill(answer *reply) (*os.File, error) {
+	free, fileSystem, err := storage.FreeSpace(in.host.StateDir)
+	if err != nil {
+		return nil, err
+	}
+	needs, err := in.spaceNeeded()
+	if err != nil {
+		return nil, err
+	}
+	answer.HistoryBlocks = min(max((free-needs[fileSystem])/4/reduce.BlockSize, leastHistoryBlocks), reduce.MaxHistoryBlocks)
+	spill, err := os.CreateTemp(in.host.StateDir, ".history-")
+	if err != nil {
+		return nil, err
+	}
+	return spill, os.Remove(spill.Name())
+}
+
+// claim journals the arrival, and puts the new disks in place.
+func (in *incoming) claim() (err error) {
+	record := arrivalRecord{
+		heading:        heading{in.id, in.definition.Name, in.definition.UUID, in.peer, time.Now()},
+		StartsTracking: in.isTracked && !in.host.Tracker.Tracks(in.definition.UUID),
+		Defines:        in.migration.Flags.Has(rpc.Persist),
+	}
+	in.host.claiming.Lock()
+	defer in.host.claiming.Unlock()
+	if record.FormerXML, err = in.checkUnclaimed(); err != nil {
+		return err
+	}
+	if record.Replacements, err = in.draftDisks(); err != nil {
+		return errors.Join(err, undo(record.Replacements))
+	}
+	in.arrival = in.host.addArrival(record, &in.transferHandle)
+	in.arrival.log.Info("handoff starts")
+	if err := in.arrival.step(func() error { return in.arrival.Save(commit.DestinationState{}) }); err != nil {
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	// A mount that an earlier life of the guest left here would be in the way.
+	err = in.host.Tracker.Release(record.UUID)
+	for _, r := range record.Replacements {
+		if err == nil {
+			err = r.Install()
+		}
+	}
+	if err == nil && record.StartsTracking {
+		err = in.host.Tracker.Track(storage.TrackedDomain{UUID: record.UUID, Name: record.Domain})
+	}
+	return errors.Join(err, in.refreshPools())
+}
+
+func (in *incoming) refreshPools() error {
+	return withDomain(in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) (err error) {
+		for _, disk := range in.definition.Disks {
+			if disk.Pool != "" {
+				err = errors.Join(err, conn.RefreshPool(disk.Pool))
+			}
+		}
+		return err
+	})
+}
+
+func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
+	m, err := in.vetFinish(r.Arguments)
+	if err != nil {
+		return answer, err
+	}
+	in.stage = finished
+	if m.Flags.Has(rpc.Offline) {
+		answer.Libvirt, err = in.qemu.Load().libvirt.Call(rpc.Finish, m.Encode(rpc.Finish))
+		return answer, err
+	}
+	in.arrival.advance(control.Switching)
+	if err := in.sealed.wait(in.ctx); err != nil {
+		return answer, err
+	}
+	if err := in.finishTrackedFiles(r.Sizes); err != nil {
+		return answer, err
+	}
+	leavePaused := m.Flags.Has(rpc.Paused)
+	m.Flags |= rpc.Paused
+	if answer.Libvirt, err = in.qemu.Load().libvirt.Call(rpc.Finish, m.Encode(rpc.Finish)); err != nil {
+		return answer, err
+	}
+	if err := errors.Join(context.Cause(in.ctx), in.arrival.hold(leavePaused)); err != nil {
+		return answer, err
+	}
+	_ = in.end(errors.New("the guest is held")) // it returns that again
+	// The source's word is due within a round trip. If it is late, status says so.
+	time.AfterFunc(linkDownAfter, in.arrival.beginSettling)
+	fault.Reach(fault.FinishSent)
+	return answer, nil
+}
+
+// vetFinish keeps a peer's Finish to the migration that it prepared.
+func (in *incoming) vetFinish(arguments []byte) (*rpc.Migration, error) {
+	m, err := rpc.ParseMigration(rpc.Finish, arguments)
+	if err != nil {
+		return nil, err
+	}
+	m.Flags, m.Cancelled = in.migration.Flags&^rpc.Paused|m.Flags&rpc.Paused, false
+	m.Set(rpc.DomainName, in.definition.Name)
+	cookie, err := rpc.ParseCookie(m.Cookie)
+	if err != nil {
+		return nil, err
+	}
+	for _, stored := range cookie.Domains {
+		definition, err := virt.ParseDefinition("<domain>" + stored.Inner + "</domain>")
+		if err != nil {
+			return nil, err
+		}
+		if definition.UUID != in.definition.UUID {
+			return nil, errors.New("the persistent definition is of another domain")
+		}
+		if err := in.confineAll(definition); err != nil {
+			return nil, err
+		}
+	}
+	return m, nil
+}
+
+// end lets go of QEMU and the disks. It returns the best account of the cause.
+func (in *incoming) end(cause error) error {
+	if in.ended.isSet() {
+		return cause
+	}
+	in.cancel(cause)
+	if qemu := in.qemu.Load(); qemu != nil {
+		if errors.Is(cause, errQEMU) {
+			cause = qemu.diagnose(in.migration, in.definition.Name, cause)
+		}
+		qemu.close() // frees a sink that waits on it
+	}
+	in.writing.Lock()
+	in.stopped = true
+	in.writing.Unlock()
+	in.seeding.Wait()
+	if qemu := in.qemu.Load(); qemu != nil {
+		qemu.close() // the sink may have started another
+	}
+	for _, layer := range in.layers {
+		layer.close()
+	}
+	in.ended.set()
+	return cause
+}
+
+// settle carries on with what the transfer left unsettled, and waits a moment for it.
+func (in *incoming) settle() {
+	if in.arrival == nil {
+		return
+	}
+	in.arrival.beginSettling()
+	select {
+	case <-in.arrival.settled.done:
+	case <-in.session.Context().Done():
+	case <-time.After(reportLimit):
+	}
+}

@@ -1,0 +1,169 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// maxDamaged keeps the list of a seed's damage well within a message.
+const maxDamaged = 10_000
+
+// draftDisks makes a valid image for each layer that is to come, as QEMU opens them
+// all when it starts.
+func (in *incoming) draftDisks() (replacements []storage.Replacement, err error) {
+	for _, layer := range in.layers {
+		if !layer.isWritten() {
+			continue
+		}
+		if !layer.unchanged() {
+			return replacements, fmt.Errorf("%s changed while the handoff was being planned", layer.Path)
+		}
+		info := layer.offer.Info
+		info.Path = layer.Path
+		r, err := storage.Draft(info, layer.offer.Owner, layer.keepOld)
+		if err != nil {
+			return replacements, err
+		}
+		replacements = append(replacements, r)
+	}
+	return replacements, nil
+}
+
+// openFiles starts to fill the files. QEMU reads them anew before it uses them.
+func (in *incoming) openFiles(seeds map[reduce.Space]storage.ContentID, indexes map[storage.ContentID]*storage.Index) error {
+	for i, layer := range in.layers {
+		if layer.Way != wayFile {
+			continue
+		}
+		file, err := in.host.Tracker.OpenBeneath(layer.Path, os.O_RDWR)
+		if err != nil {
+			return err
+		}
+		if layer.file, err = storage.NewFileWriter(file, layer.offer.FileSize); err != nil {
+			return err
+		}
+		if base := indexes[seeds[layerSpace(i)]]; base != nil {
+			in.seeding.Go(func() {
+				var err error
+				if layer.damaged, err = layer.file.Seed(in.ctx, base, layer.offer.FileSize); err != nil {
+					in.cancel(layer.explain(err))
+				}
+			})
+		}
+	}
+	return nil
+}
+
+func (l *incomingLayer) explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("write disk %s (%s): %w", l.disk.Target, l.Path, err)
+}
+
+func (in *incoming) awaitSeeds() (reply, error) {
+	in.seeding.Wait()
+	answer, room := reply{Damaged: map[reduce.Space][]storage.Extent{}}, maxDamaged
+	for i, layer := range in.layers {
+		damaged := layer.damaged
+		if n := len(damaged); n > room {
+			damaged = []storage.Extent{{Offset: damaged[0].Offset, Length: damaged[n-1].End() - damaged[0].Offset}}
+		}
+		answer.Damaged[layerSpace(i)], room, layer.damaged = damaged, max(0, room-len(damaged)), nil
+	}
+	return answer, context.Cause(in.ctx)
+}
+
+// finishFile makes a file durable, and checks the header that came with it.
+func (in *incoming) finishFile(layer *incomingLayer, size int64) error {
+	if err := layer.file.Finish(size); err != nil || layer.offer.Format == storage.Raw {
+		return layer.explain(err)
+	}
+	return in.checkChain(layer, nil)
+}
+
+// finishFixedFiles completes the read-only files, which have only one pass.
+func (in *incoming) finishFixedFiles() error {
+	restart := false
+	for _, layer := range in.layers {
+		if layer.Way == wayFile && !layer.isWritable() {
+			if err := in.finishFile(layer, layer.offer.FileSize); err != nil {
+				return err
+			}
+			restart = restart || layer.offer.Format != storage.Raw && layer.disk.Carriage == mirrored
+		}
+	}
+	// To take a mirror, QEMU has already read the tables of the disk's backing files.
+	if restart {
+		return in.restartQEMU()
+	}
+	return nil
+}
+
+func (in *incoming) finishTrackedFiles(sizes map[reduce.Space]int64) error {
+	in.seeding.Wait()
+	for i, layer := range in.layers {
+		if layer.Way != wayFile || !layer.isWritable() {
+			continue
+		}
+		size, known := sizes[layerSpace(i)]
+		if !known || size > storage.MaxDiskSize || len(layer.damaged) > 0 {
+			return fmt.Errorf("disk %s is not complete", layer.disk.Target)
+		}
+		if err := in.finishFile(layer, size); err != nil {
+			return err
+		}
+	}
+	return context.Cause(in.ctx)
+}
+
+// openMirrors comes after the fixed files, since a mirror is compared with its backing file.
+func (in *incoming) openMirrors() error {
+	for _, layer := range in.layers {
+		if layer.Way != wayMirror {
+			continue
+		}
+		if layer.offer.Backing != nil {
+			var err error
+			if layer.backing, err = storage.OpenImage(*layer.offer.Backing); err != nil {
+				return err
+			}
+		}
+		layer.thin = storage.NewThin(in.qemu.Load().exports[layer], sectorsOf(layer.offer.Size), layer.backing)
+	}
+	return nil
+}
+
+func (in *incoming) settleMirrors(flush bool) error {
+	for _, layer := range in.layers {
+		if layer.Way != wayMirror {
+			continue
+		}
+		if layer.thin == nil {
+			return errors.New("the source's barriers are out of turn")
+		}
+		err := layer.thin.Settle()
+		if export := in.qemu.Load().exports[layer]; err == nil && flush {
+			err = export.Flush()
+			export.Disconnect()
+		}
+		if err != nil {
+			return layer.explain(err)
+		}
+	}
+	return nil
+}
+
+func (l *incomingLayer) close() {
+	if l.file != nil {
+		l.file.Close()
+	}
+	if l.backing != nil {
+		l.backing.Close()
+	}
+}

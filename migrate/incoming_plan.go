@@ -1,0 +1,381 @@
+package migrate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+
+	"handoff/internal/virt"
+	"handoff/migrate/rpc"
+	"handoff/storage"
+)
+
+// An incomingLayer is one file of one of the guest's disks, as it will be here.
+type incomingLayer struct {
+	layerFate
+	// offer has this host's path and format, but the source's sizes.
+	offer layerOffer
+	disk  *diskOffer
+	top   bool
+	// keepOld is set where the file in the way is only probably an older copy.
+	keepOld bool
+	// unchanged reports whether its place is still as the plan found it.
+	unchanged func() bool
+
+	file    *storage.FileWriter
+	damaged []storage.Extent // in its seed
+	thin    *storage.Thin
+	backing *storage.Image
+}
+
+func (l *incomingLayer) isWritten() bool  { return l.Way == wayFile || l.Way == wayMirror }
+func (l *incomingLayer) isWritable() bool { return l.top && l.disk.Writable }
+
+// plan decides the way of each layer, or refuses. It changes nothing.
+func (in *incoming) plan(r *planRequest) (answer reply, err error) {
+	if err := in.readPlan(r); err != nil {
+		return answer, err
+	}
+	if in.stage = planned; in.migration.Flags.Has(rpc.Offline) {
+		return answer, in.confineAll(in.definition)
+	}
+	in.host.dropStale(in.peer, in.definition.UUID)
+	var others []*virt.Definition
+	err = withDomain(in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
+		if state != virt.Off {
+			return errAlreadyHere
+		}
+		others, err = conn.AllDefinitions()
+		return errors.Join(err, conn.Locate(in.definition))
+	})
+	if err != nil {
+		return answer, err
+	}
+	if len(r.Disks) != len(in.definition.Disks) {
+		return answer, errors.New("the domain's XML for the destination has other disks than the guest")
+	}
+	for i := range r.Disks {
+		if err := in.planDisk(&r.Disks[i], others); err != nil {
+			return answer, err
+		}
+	}
+	for _, layer := range in.layers {
+		answer.Fates = append(answer.Fates, layer.layerFate)
+	}
+	return answer, errors.Join(in.confineAll(in.definition), in.checkSpace())
+}
+
+var errAlreadyHere = errors.New("a domain with this UUID is already active there")
+
+func (in *incoming) readPlan(r *planRequest) (err error) {
+	if in.migration, err = rpc.ParseMigration(rpc.Prepare, r.Arguments); err != nil {
+		return err
+	}
+	if err := checkFlags(in.migration); err != nil {
+		return err
+	}
+	if in.definition, err = virt.ParseDefinition(in.migration.Get(rpc.DomainXML)); err != nil {
+		return err
+	}
+	if name := in.migration.Get(rpc.DomainName); name != "" {
+		in.definition.Name = name
+		in.migration.Set(rpc.DomainName, name)
+	}
+	in.id, in.isTracked = r.ID, r.Tracked
+	targets, layers := map[string]bool{}, 0
+	for _, disk := range r.Disks {
+		targets[disk.Target], layers = true, layers+1+len(disk.Layers)
+		for _, l := range disk.Layers {
+			if min(l.Size, l.FileSize, l.Allocated) < 0 || max(l.Size, l.FileSize, l.Allocated) > storage.MaxDiskSize {
+				return fmt.Errorf("disk %q is over the limit of 16 TiB", disk.Target)
+			}
+		}
+	}
+	if !validID.MatchString(r.ID) || len(targets) != len(r.Disks) || layers > maxLayers {
+		return fmt.Errorf("the plan is malformed, or has more than %d disks and images", maxLayers)
+	}
+	return nil
+}
+
+// dropStale ends what is left of this peer's earlier try, which it has given up.
+func (h *Host) dropStale(peer, uuid string) {
+	_, arrivals := h.unsettled()
+	for _, a := range arrivals {
+		if a.Peer == peer && a.UUID == uuid {
+			a.stopTransfer()
+			_ = a.step(a.machine.Settle) // if it remains, checkUnclaimed says so
+		}
+	}
+}
+
+func (in *incoming) confine(path string) (string, error) {
+	return storage.Confine(path, in.host.config().DiskDirectories)
+}
+
+// confineAll checks every image that a definition names.
+func (in *incoming) confineAll(definition *virt.Definition) error {
+	err := withDomain(definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error { return conn.Locate(definition) })
+	if err != nil {
+		return err
+	}
+	for _, disk := range definition.Disks {
+		for _, source := range append([]virt.Source{disk.Source}, disk.Backing...) {
+			if source.Server != "" {
+				continue
+			}
+			if _, err := in.confine(source.Path); err != nil {
+				return fmt.Errorf("disk %s: %w", disk.Target, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (in *incoming) planDisk(offer *diskOffer, others []*virt.Definition) error {
+	i := slices.IndexFunc(in.definition.Disks, func(d virt.Disk) bool { return d.Target == offer.Target })
+	if i < 0 {
+		return fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
+	}
+	disk := in.definition.Disks[i]
+	if offer.Writable = offer.Writable || !disk.ReadOnly; len(offer.Layers) == 0 || disk.Path == "" {
+		if len(offer.Layers) > 0 || disk.Server == "" || disk.Server != offer.Server {
+			return fmt.Errorf("disk %s would be left behind: it is not a file, a block device, or a network disk with the same address on both hosts", disk.Target)
+		}
+		return nil
+	}
+	layers := in.locateLayers(offer, disk)
+	in.layers = append(in.layers, layers...)
+	for depth, layer := range layers {
+		if layer.Way == wayUnused {
+			continue
+		}
+		if err := in.planLayer(layer, layers[depth+1:], others); err != nil {
+			return fmt.Errorf("disk %s (%s) %w", disk.Target, layer.offer.Path, err)
+		}
+	}
+	return nil
+}
+
+// locateLayers gives each layer its place on this host.
+func (in *incoming) locateLayers(offer *diskOffer, disk virt.Disk) (layers []*incomingLayer) {
+	stated := append([]virt.Source{disk.Source}, disk.Backing...)
+	// A full copy needs no backing file, where the target was made without one.
+	flat := false
+	if len(stated) == 1 && offer.Carriage == mirrored && in.migration.Flags.Has(rpc.CopyAll) {
+		made, err := storage.Inspect(storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)})
+		flat = disk.Format == string(storage.Raw) || err == nil && made.Backing == nil
+	}
+	for depth, l := range offer.Layers {
+		layer := &incomingLayer{offer: l, disk: offer, top: depth == 0}
+		if layer.offer.Backing = nil; depth < len(stated) {
+			layer.offer.Layer = storage.Layer{Path: stated[depth].Path, Format: storage.Format(stated[depth].Format)}
+		}
+		if depth > 0 && flat {
+			layer.Way = wayUnused
+		} else if depth > 0 {
+			layers[depth-1].offer.Backing = &layer.offer.Layer
+		}
+		if layer.offer.Format != l.Format && (depth > 0 || offer.Carriage != mirrored) {
+			layer.offer.Obstacle = "its format at the destination is another"
+		}
+		layers = append(layers, layer)
+	}
+	if len(stated) > 1 && len(stated) != len(layers) && layers[0].offer.Obstacle == "" {
+		layers[0].offer.Obstacle = "its backing chain at the destination has another length"
+	}
+	return layers
+}
+
+// planLayer returns errors that go on from the layer's name.
+func (in *incoming) planLayer(layer *incomingLayer, below []*incomingLayer, others []*virt.Definition) (err error) {
+	if layer.Path, err = in.confine(layer.offer.Path); err != nil {
+		return fmt.Errorf("is refused: %w", err)
+	}
+	layer.unchanged = storage.Watch(layer.Path)
+	_, err = os.Stat(layer.Path)
+	absent := errors.Is(err, fs.ErrNotExist)
+	switch {
+	case in.host.Tracker.Proves(layer.offer.Proof, layer.Path):
+		layer.Way = wayShared
+		return nil
+	case layer.isWritable() && layer.disk.Carriage == uncarried:
+		return errors.New("would be left behind: it is neither copied, tracked nor shared. " +
+			"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks; or run `handoff track` and restart the guest")
+	case layer.offer.Obstacle != "":
+		return fmt.Errorf("cannot be carried: %s", layer.offer.Obstacle)
+	case layer.isWritable():
+		return in.planTarget(layer, absent, others)
+	case absent && slices.ContainsFunc(in.layers, func(l *incomingLayer) bool { return l.Way == wayFile && l.Path == layer.Path }):
+		layer.Way = wayUnused // two disks have this backing file
+		return nil
+	case absent:
+		layer.Way = wayFile
+		return nil
+	}
+	return in.planPresent(layer, below)
+}
+
+// planPresent names the content of a read-only file, for the source to compare. That
+// content takes in the layers below, so they need no check of their own.
+func (in *incoming) planPresent(layer *incomingLayer, below []*incomingLayer) error {
+	if err := in.checkChain(layer, below); err != nil {
+		return fmt.Errorf("is not the source's file: %w", err)
+	}
+	for _, lower := range below {
+		lower.Way = wayUnused
+	}
+	indexed, err := in.host.Catalog.Identify(in.ctx, storage.Layer{Path: layer.Path, Format: layer.offer.Format})
+	if err != nil {
+		return fmt.Errorf("cannot be compared with the source's: %w", err)
+	}
+	layer.Way, layer.Content = wayPresent, indexed.ID
+	return nil
+}
+
+// checkChain fails unless an image's header, and each one that leads on to, names the
+// planned backing file. A header is a path that a peer names, like any other.
+func (in *incoming) checkChain(layer *incomingLayer, below []*incomingLayer) error {
+	for _, l := range append([]*incomingLayer{layer}, below...) {
+		if _, err := in.confine(l.offer.Path); err != nil {
+			return err
+		}
+		info, err := storage.Inspect(l.offer.Layer)
+		if err != nil {
+			return err
+		}
+		has, wants := info.Backing, l.offer.Backing
+		if (has == nil) != (wants == nil) || has != nil && (!storage.SameFile(has.Path, wants.Path) || has.Format != "" && has.Format != wants.Format) {
+			return fmt.Errorf("%s has another backing file than the guest's chain", l.offer.Path)
+		}
+	}
+	return nil
+}
+
+// planTarget makes sure that what is in a writable disk's place may be replaced.
+func (in *incoming) planTarget(layer *incomingLayer, absent bool, others []*virt.Definition) error {
+	if layer.Way = wayFile; layer.disk.Carriage == mirrored {
+		layer.Way = wayMirror
+	}
+	if layer.Way == wayMirror && layer.offer.Snapshots > 0 {
+		return errors.New("has internal snapshots, which a storage copy would lose. " +
+			"Delete them, or run `handoff track`, restart the guest and migrate with --unsafe in place of the copy")
+	}
+	user, ownDisk := in.findUser(layer.Path, !absent, others)
+	if user != "" || !absent && storage.InUse(layer.Path) {
+		return fmt.Errorf("is in use by %s; give the disk another path with --xml", cmp.Or(user, "a running QEMU"))
+	}
+	if absent {
+		return in.checkTarget(layer)
+	}
+	empty, err := storage.IsEmpty(layer.Path)
+	switch {
+	case err != nil:
+		return fmt.Errorf("cannot be read: %w", err)
+	case storage.IsDevice(layer.Path) && !empty:
+		return errors.New("is a block device with data on it, which could not be kept until the commit; if that data can go, zero it with `blkdiscard -z`")
+	case empty:
+		layer.offer.Owner, err = storage.OwnerOf(layer.Path)
+	case in.host.leftDisks.LeftBy(in.definition.UUID, layer.Path):
+	case ownDisk:
+		layer.keepOld = true
+	default:
+		return errors.New("is in the way: it holds data, and is not known as an older copy of this disk. Move it away, or give the disk another path with --xml")
+	}
+	return errors.Join(err, in.checkTarget(layer))
+}
+
+func (in *incoming) checkTarget(layer *incomingLayer) error {
+	offer := layer.offer
+	isDevice := storage.IsDevice(layer.Path)
+	switch {
+	case offer.Format != storage.QCOW2 && (offer.Format != storage.Raw || offer.Backing != nil):
+		return fmt.Errorf("cannot be made as %s with the source's backing chain", offer.Format)
+	case !isDevice && strings.HasPrefix(layer.Path, "/dev/"):
+		return errors.New("does not exist; Handoff cannot create a block device")
+	case isDevice && (layer.Way != wayMirror || offer.Format != storage.Raw):
+		return errors.New("is a block device, which can only be filled as raw, by --copy-storage-all")
+	}
+	return nil
+}
+
+// findUser names another domain that uses a path, and reports whether the incoming
+// domain's own definition here does.
+func (in *incoming) findUser(path string, exists bool, definitions []*virt.Definition) (user string, own bool) {
+	for _, definition := range definitions {
+		for _, disk := range definition.Disks {
+			used := []string{disk.Path}
+			for _, backing := range disk.Backing {
+				used = append(used, backing.Path)
+			}
+			if exists && disk.Path != "" && len(disk.Backing) == 0 && disk.Format == string(storage.QCOW2) {
+				chain, _ := storage.InspectChain(storage.Layer{Path: disk.Path, Format: storage.QCOW2}) // a stopped domain's XML leaves it out
+				for _, info := range chain {
+					used = append(used, info.Path)
+				}
+			}
+			switch at := slices.IndexFunc(used, func(p string) bool { return p != "" && storage.SameFile(p, path) }); {
+			case at == 0 && definition.UUID == in.definition.UUID:
+				own = true
+			case at >= 0:
+				user = fmt.Sprintf("domain %q", definition.Name)
+			}
+		}
+	}
+	return user, own
+}
+
+func (in *incoming) spaceNeeded() (byFileSystem map[uint64]int64, err error) {
+	byFileSystem = map[uint64]int64{}
+	for _, layer := range in.layers {
+		if layer.isWritten() && !storage.IsDevice(layer.Path) {
+			_, fileSystem, err := storage.FreeSpace(layer.Path)
+			if err != nil {
+				return nil, err
+			}
+			byFileSystem[fileSystem] += layer.offer.Allocated
+		}
+	}
+	return byFileSystem, nil
+}
+
+func (in *incoming) checkSpace() error {
+	needs, err := in.spaceNeeded()
+	for _, layer := range in.layers {
+		if err != nil || !layer.isWritten() {
+			continue
+		}
+		if free, fileSystem, _ := storage.FreeSpace(layer.Path); needs[fileSystem] > free {
+			return fmt.Errorf("not enough space for disk %s (%s): the guest's disks need %s there, and %s is free",
+				layer.disk.Target, layer.Path, humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free)))
+		}
+	}
+	return err
+}
+
+// checkUnclaimed fails if another handoff is bringing this guest or one of its files.
+// It returns the definition that the guest has here now, if any.
+func (in *incoming) checkUnclaimed() (formerXML string, err error) {
+	_, arrivals := in.host.unsettled()
+	for _, a := range arrivals {
+		usesPath := func(l *incomingLayer) bool { return slices.Contains(a.paths, l.Path) }
+		if a.ID == in.id || a.UUID == in.definition.UUID || slices.ContainsFunc(in.layers, usesPath) {
+			return "", fmt.Errorf("handoff %s of domain %q has this guest or one of its files; see `handoff status` there, and try again when it is over", a.ID, a.Domain)
+		}
+	}
+	err = withDomain(in.definition.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		if state != virt.Off {
+			return errAlreadyHere
+		}
+		if domain != nil {
+			formerXML, err = domain.StoredXML()
+		}
+		return err
+	})
+	return formerXML, err
+}

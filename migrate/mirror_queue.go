@@ -1,0 +1,144 @@
+package migrate
+
+import (
+	"bytes"
+	"errors"
+	"iter"
+	"sync"
+
+	"handoff/storage"
+)
+
+const (
+	// writeBehind is how far QEMU's mirrors may run ahead of the encoder.
+	writeBehind = 32 << 20
+	// A mirror copies whole clusters, so a rewrite replaces a whole piece.
+	pieceSize = 64 << 10
+	maxRun    = 1 << 20
+	// changeCost makes zeroes and dead entries count against the bound too.
+	changeCost = 256
+)
+
+var errMirrorClosed = errors.New("the handoff has ended")
+
+// A change is a write, or zeroes if it has no data.
+type change struct {
+	layer *outgoingLayer
+	storage.Extent
+	data []byte
+}
+
+type pieceKey struct {
+	layer *outgoingLayer
+	storage.Extent
+}
+
+// A mirrorQueue holds the writes that QEMU has been told are done. One that is
+// rewritten before its turn is dropped.
+type mirrorQueue struct {
+	// Each holds a token while there is, or lately was, something to drain.
+	filled, crowded chan struct{}
+
+	mu      sync.Mutex
+	roomier sync.Cond
+	changes []*change // a dropped one has no length
+	pieces  map[pieceKey]*change
+	size    int64
+	closed  bool
+}
+
+func newMirrorQueue() *mirrorQueue {
+	q := &mirrorQueue{filled: make(chan struct{}, 1), crowded: make(chan struct{}, 1), pieces: map[pieceKey]*change{}}
+	q.roomier.L = &q.mu
+	return q
+}
+
+func signal(token chan<- struct{}) {
+	select {
+	case token <- struct{}{}:
+	default:
+	}
+}
+
+func (q *mirrorQueue) write(layer *outgoingLayer, offset int64, data []byte) error {
+	for len(data) > 0 {
+		size := min(int64(len(data)), pieceSize-offset%pieceSize)
+		// A copy, so that a piece does not keep all of its request in memory.
+		if err := q.add(&change{layer, storage.Extent{Offset: offset, Length: size}, bytes.Clone(data[:size])}); err != nil {
+			return err
+		}
+		offset, data = offset+size, data[size:]
+	}
+	return nil
+}
+
+func (q *mirrorQueue) add(c *change) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for q.size >= writeBehind && !q.closed {
+		signal(q.crowded)
+		q.roomier.Wait()
+	}
+	if q.closed {
+		return errMirrorClosed
+	}
+	key := pieceKey{c.layer, c.Extent}
+	if old := q.pieces[key]; old != nil {
+		q.size -= int64(len(old.data))
+		old.Length, old.data = 0, nil
+	}
+	q.changes, q.pieces[key] = append(q.changes, c), c
+	q.size += changeCost + int64(len(c.data))
+	signal(q.filled)
+	return nil
+}
+
+// drain yields the changes that are queued when it starts, joined into runs.
+func (q *mirrorQueue) drain() iter.Seq[change] {
+	return func(yield func(change) bool) {
+		q.mu.Lock()
+		left := len(q.changes)
+		q.mu.Unlock()
+		var buffer []byte
+		for left > 0 {
+			run, taken := q.takeRun(left, buffer[:0])
+			if run.data != nil {
+				buffer = run.data
+			}
+			if left -= taken; run.Length > 0 && !yield(run) {
+				return
+			}
+		}
+	}
+}
+
+func (q *mirrorQueue) takeRun(limit int, buffer []byte) (run change, taken int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	defer q.roomier.Broadcast()
+	for ; taken < limit; taken++ {
+		next := q.changes[0]
+		switch {
+		case next.Length == 0:
+		case run.Length == 0:
+			if run = *next; next.data != nil {
+				run.data = append(buffer, next.data...)
+			}
+		case run.data != nil && next.data != nil && next.layer == run.layer && next.Offset == run.End() && run.Length < maxRun:
+			run.Length, run.data = run.Length+next.Length, append(run.data, next.data...)
+		default:
+			return run, taken
+		}
+		delete(q.pieces, pieceKey{next.layer, next.Extent})
+		q.size -= changeCost + int64(len(next.data))
+		q.changes[0], q.changes = nil, q.changes[1:]
+	}
+	return run, taken
+}
+
+func (q *mirrorQueue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.closed = true
+	q.roomier.Broadcast()
+}

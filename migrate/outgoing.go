@@ -1,0 +1,335 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/qemu"
+	"handoff/migrate/rpc"
+	"handoff/reduce"
+)
+
+const (
+	// libvirt ends the source's QEMU within moments of Finish, if it is going to.
+	confirmLimit = 10 * time.Second
+	// A failed migration waits this long for the destination to clear up, which
+	// leaves an abort its two seconds.
+	clearUpLimit = 1200 * time.Millisecond
+)
+
+// An outgoing transfer sends one guest. The proxy calls prepare, finish and close,
+// in that order, and between the first two these goroutines run:
+//
+//	sendMemory  QEMU's stream, from the tunnel or the native socket, to the encoder
+//	sendDisks   files and mirrors, pass by pass, to the encoder
+//	encoder     to the link
+//	watchers    libvirt's job, QEMU's events and the link
+//
+// Whichever fails first gives its cause to ctx, and libvirt gets it from finish.
+type outgoing struct {
+	host     *Host
+	settings *configuration
+	channel  *channel
+	caller   context.Context
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	running  sync.WaitGroup
+	// These run before and after those goroutines have ended.
+	stopListening, cleanups []func()
+
+	libvirt   *virt.Conn
+	domain    virt.Domain
+	qemu      process
+	departure *departure // nil until there is something to undo
+	flags     rpc.Flags
+	layers    []*outgoingLayer
+	encoder   *reduce.Encoder
+	tunnel    *tunnel
+	mirrors   *mirrorQueue
+
+	memoryWaiting latch // QEMU has begun its stream
+	disksCaughtUp latch // the stream may flow
+	memorySent    latch
+	guestStopped  latch
+	lastPass      latch
+	disksSent     latch
+
+	offered   atomic.Bool
+	finished  bool
+	concluded latch
+}
+
+func newOutgoing(caller context.Context, h *Host, c *channel) *outgoing {
+	o := &outgoing{
+		host: h, settings: h.config(), channel: c, caller: caller, mirrors: newMirrorQueue(),
+		memoryWaiting: newLatch(), disksCaughtUp: newLatch(), memorySent: newLatch(),
+		guestStopped: newLatch(), lastPass: newLatch(), disksSent: newLatch(), concluded: newLatch(),
+	}
+	o.ctx, o.cancel = context.WithCancelCause(caller)
+	o.spawn(func() error {
+		select {
+		case <-c.ctx.Done():
+			o.cancel(context.Cause(c.ctx))
+		case <-o.ctx.Done():
+		}
+		// Closing makes the destination clear up, and frees all that waits on the link.
+		if !o.offered.Load() {
+			c.close()
+		}
+		o.mirrors.close()
+		return nil
+	})
+	return o
+}
+
+// fail prefers the destination's words, since they explain why a lane broke.
+func (o *outgoing) fail(err error) {
+	if o.channel.session.Context().Err() != nil {
+		<-o.channel.ctx.Done()
+		err = context.Cause(o.channel.ctx)
+	}
+	o.cancel(err)
+}
+
+func (o *outgoing) spawn(work func() error) {
+	o.running.Go(func() {
+		if err := work(); err != nil {
+			o.fail(err)
+		}
+	})
+}
+
+func (o *outgoing) atEnd(cleanup func()) { o.cleanups = append(o.cleanups, cleanup) }
+
+func (o *outgoing) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
+	o.flags = m.Flags
+	plan, err := o.begin(m)
+	if err != nil {
+		return prepared, err
+	}
+	ask, err := o.plan(m, plan)
+	if err != nil {
+		return prepared, err
+	}
+	answer, err := o.channel.call(o.ctx, request{Prepare: ask})
+	if err != nil {
+		return prepared, err
+	}
+	if prepared, err = rpc.ParsePrepared(prepareProcedure(m.Flags), answer.Libvirt); err != nil || m.Flags.Has(rpc.Offline) {
+		return prepared, err
+	}
+	if err := o.startEncoder(answer); err != nil {
+		return prepared, err
+	}
+	if o.tunnel != nil {
+		o.tunnel.start()
+	} else if prepared, err = o.listen(prepared); err != nil {
+		return prepared, err
+	}
+	o.departure.advance(control.Copying)
+	o.spawn(o.sendDisks)
+	return prepared, o.startWatchers()
+}
+
+func prepareProcedure(flags rpc.Flags) rpc.Procedure {
+	if flags.Has(rpc.Tunnelled) {
+		return rpc.PrepareTunnel
+	}
+	return rpc.Prepare
+}
+
+// begin finds the guest, and journals its departure.
+func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
+	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	if err != nil {
+		return nil, err
+	}
+	plan := &planRequest{ID: newID(), Arguments: m.Encode(rpc.Prepare), Tracked: o.host.Tracker.Tracks(wanted.UUID)}
+	if m.Flags.Has(rpc.Offline) {
+		return plan, nil
+	}
+	if o.libvirt, err = virt.Connect(); err != nil {
+		return nil, err
+	}
+	context.AfterFunc(o.ctx, o.libvirt.Close)
+	if o.domain, err = o.libvirt.Lookup(wanted.UUID); err != nil {
+		return nil, fmt.Errorf("the guest must run on the same host as this daemon: %w", err)
+	}
+	state, err := o.domain.State()
+	if err != nil {
+		return nil, err
+	}
+	if o.qemu, err = findQEMU(o.domain.Name()); err != nil {
+		return nil, err
+	}
+	if err := o.host.supersede(o.ctx, wanted.UUID, o.channel.peer); err != nil {
+		return nil, err
+	}
+	o.departure = o.host.addDeparture(departureRecord{
+		heading: heading{plan.ID, o.domain.Name(), wanted.UUID, o.channel.peer, time.Now()},
+		QEMU:    o.qemu, WasRunning: state == virt.Running,
+	})
+	o.departure.log.Info("handoff starts")
+	if version, err := o.libvirt.QEMUMajorVersion(); err == nil && wanted.Emulated && version < 9 {
+		o.departure.warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
+	}
+	return plan, o.departure.locked(func() error { return o.departure.Save(commit.SourceState{}) })
+}
+
+func (o *outgoing) startEncoder(answer reply) error {
+	if answer.HistoryBlocks < 1 || answer.HistoryBlocks > reduce.MaxHistoryBlocks || len(answer.Bases) > reduce.MaxBases {
+		return errors.New("the peer's history or bases are out of range")
+	}
+	common := reduce.Common{Bases: o.adoptBases(answer.Bases), HistoryBlocks: answer.HistoryBlocks}
+	mode := reduce.DefaultMode
+	if pinned := o.settings.Mode.Pinned; pinned != nil {
+		mode = *pinned
+	}
+	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, o.settings.cores, mode)
+	// Run outlasts the transfer, until the session ends, but has nothing more to do.
+	go func(encoder *reduce.Encoder) { o.fail(encoder.Run()) }(o.encoder)
+	o.departure.setMeasure(func(s *control.Handoff) {
+		stats := o.encoder.Stats()
+		s.InputBytes, s.SentBytes, s.Mode = stats.Input, stats.Sent, mode.String()
+	})
+	return nil
+}
+
+// sendMemory holds QEMU's stream back until the disks have had their first pass.
+// QEMU would otherwise stop the guest with all that still to go.
+func (o *outgoing) sendMemory(stream io.Reader) error {
+	o.memoryWaiting.set()
+	if err := o.disksCaughtUp.wait(o.ctx); err != nil {
+		return err
+	}
+	if _, err := qemu.Parse(stream, memorySpace, o.encoder); err != nil {
+		return fmt.Errorf("read QEMU's stream: %w", err)
+	}
+	o.memorySent.set()
+	return nil
+}
+
+func (o *outgoing) finish(m *rpc.Migration) ([]byte, error) {
+	if o.finished {
+		return nil, errors.New("the migration has been finished already")
+	}
+	o.finished = true
+	if m.Cancelled {
+		o.fail(rpc.Cancelled())
+	}
+	result, err := o.hold(m)
+	if err != nil {
+		o.fail(err)
+		return nil, context.Cause(o.ctx)
+	}
+	return result, nil
+}
+
+// hold has the destination finish paused, and offers the result to libvirt.
+func (o *outgoing) hold(m *rpc.Migration) ([]byte, error) {
+	if o.ctx.Err() != nil {
+		return nil, context.Cause(o.ctx)
+	}
+	ask := &finishRequest{Arguments: m.Encode(rpc.Finish)}
+	if o.flags.Has(rpc.Offline) {
+		answer, err := o.channel.call(o.ctx, request{Finish: ask})
+		return answer.Libvirt, err
+	}
+	o.guestStopped.set()
+	o.lastPass.set()
+	if err := errors.Join(o.memorySent.wait(o.ctx), o.disksSent.wait(o.ctx), o.checkMirrored()); err != nil {
+		return nil, err
+	}
+	if err := o.encoder.Barrier(memorySpace, allSent); err != nil {
+		return nil, err
+	}
+	ask.Sizes = o.fileSizes()
+	answer, err := o.channel.call(o.ctx, request{Finish: ask})
+	if err != nil {
+		return nil, err
+	}
+	if err := o.departure.offer(o.leftBehind()); err != nil {
+		return nil, fmt.Errorf("write the journal: %w", err)
+	}
+	o.offered.Store(true)
+	fault.Reach(fault.Offered)
+	return answer.Libvirt, nil
+}
+
+// replied is called once libvirt has been given the answer to a call.
+func (o *outgoing) replied() {
+	if o.finished {
+		o.conclude()
+	}
+}
+
+// conclude ends the transfer, and starts to settle its outcome.
+func (o *outgoing) conclude() {
+	if o.concluded.isSet() {
+		return
+	}
+	o.concluded.set()
+	if o.offered.Load() && o.awaitQEMUExit() {
+		fault.Reach(fault.Taken)
+		// If this cannot be saved, settling finds the same in QEMU's log.
+		_ = o.departure.locked(func() error { return o.departure.machine.Decide(commit.Move) })
+	}
+	o.cancel(errHungUp)
+	if o.offered.Load() {
+		o.departure.beginSettling(o.channel)
+	}
+	for _, stop := range o.stopListening {
+		stop()
+	}
+	o.running.Wait()
+	for _, cleanup := range o.cleanups {
+		cleanup()
+	}
+	if o.departure == nil {
+		return
+	}
+	if !o.offered.Load() {
+		o.departure.log.WithError(context.Cause(o.ctx)).Warn("handoff failed")
+		o.departure.beginSettling(nil)
+		return
+	}
+	stats := o.encoder.Stats()
+	o.departure.log.WithField("bytes", fmt.Sprintf("%+v", stats)).Info("handoff sent the guest")
+}
+
+// awaitQEMUExit is the quick way to the commit. While the caller is still connected,
+// libvirt has had no cause to resume the guest.
+func (o *outgoing) awaitQEMUExit() bool {
+	for deadline := time.Now().Add(confirmLimit); o.qemu.lives(); time.Sleep(time.Millisecond) {
+		if o.caller.Err() != nil || time.Now().After(deadline) {
+			return false
+		}
+	}
+	return o.caller.Err() == nil
+}
+
+// close waits a while for the destination to act, so that what virsh then reports is so.
+func (o *outgoing) close() {
+	o.conclude()
+	if o.departure == nil {
+		return
+	}
+	limit, done := clearUpLimit, o.departure.told.done
+	if o.offered.Load() && !o.qemu.lives() {
+		limit, done = o.settings.PausedTimeout.Duration, o.departure.settled.done
+	}
+	select {
+	case <-done:
+	case <-time.After(limit):
+	case <-o.caller.Done():
+	}
+}

@@ -1,0 +1,129 @@
+package migrate
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/virt"
+	"handoff/migrate/rpc"
+)
+
+const (
+	sampleEvery = 100 * time.Millisecond
+	// The peer speaks every second, so this much silence is a link that is down.
+	linkDownAfter = 2 * time.Second
+)
+
+func (o *outgoing) startWatchers() error {
+	events, err := o.domain.Watch(func(event virt.Event) {
+		if event == virt.Cancelling {
+			o.fail(rpc.Cancelled())
+			return
+		}
+		fault.Reach(fault.Paused)
+		o.guestStopped.set()
+		o.departure.advance(control.Switching)
+	})
+	if err != nil {
+		return fmt.Errorf("listen to QEMU's events: %w", err)
+	}
+	o.spawn(func() error {
+		events()
+		return errors.New("lost this host's libvirtd")
+	})
+	o.spawn(o.watchJob)
+	o.spawn(o.watchPause)
+	return nil
+}
+
+// every calls sample until the transfer ends or sample fails.
+func (o *outgoing) every(sample func() error) error {
+	ticker := time.NewTicker(sampleEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+		case <-o.ctx.Done():
+			return nil
+		}
+		if err := sample(); err != nil {
+			return err
+		}
+	}
+}
+
+// watchPause is apart from watchJob, which libvirt may keep waiting at that very time.
+func (o *outgoing) watchPause() error {
+	limit := o.settings.PausedTimeout.Duration
+	return o.every(func() error {
+		if o.guestStopped.isSet() && !o.offered.Load() && o.channel.session.Silence() >= limit {
+			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
+		}
+		return nil
+	})
+}
+
+func (o *outgoing) watchJob() error {
+	var iteration adapt.Iteration
+	var elapsed time.Duration
+	firstPass, laterPass := sync.OnceFunc(func() { fault.Reach(fault.FirstPass) }), sync.OnceFunc(func() { fault.Reach(fault.LaterPass) })
+	last, stopAsked := time.Now(), false
+	return o.every(func() error {
+		if o.lastPass.isSet() {
+			return nil
+		}
+		job, err := o.domain.Job()
+		if job.Cancelled {
+			return rpc.Cancelled()
+		}
+		if o.channel.session.Silence() < linkDownAfter {
+			elapsed += time.Since(last)
+		}
+		// If libvirt cannot say, it is ending the migration or is about to begin it.
+		if last = time.Now(); err != nil || !job.Active || stopAsked || o.guestStopped.isSet() {
+			return nil //nolint:nilerr // as above
+		}
+		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
+		if job.Pass > 1 {
+			laterPass()
+		} else if job.MemoryProcessed > 4<<20 {
+			firstPass()
+		}
+		limit, _ := o.domain.DowntimeLimit() // none, if it cannot be had
+		switch iteration.Observe(adapt.Progress{
+			Elapsed: elapsed, Pass: job.Pass, DowntimeLimit: limit,
+			MemoryProcessed: job.MemoryProcessed, MemoryRemaining: job.MemoryRemaining,
+			DiskProcessed: job.DiskProcessed, DiskRemaining: job.DiskRemaining,
+		}) {
+		case adapt.Stop:
+			stopAsked = o.stopGuest()
+		case adapt.GiveUp:
+			return fmt.Errorf("the guest changes too fast for a downtime of %s on this link; raise it with `virsh migrate-setmaxdowntime`", limit)
+		case adapt.GoOn:
+		}
+		return nil
+	})
+}
+
+// stopGuest makes QEMU converge. libvirt counts a pause during a migration as part of
+// it, and resumes the guest wherever it ends up.
+func (o *outgoing) stopGuest() bool {
+	// A connection of its own, which the transfer's end does not cut off half way.
+	return withDomain(o.departure.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if state != virt.Running {
+			return nil
+		}
+		if err := domain.Suspend(); err != nil {
+			return err
+		}
+		if state, _ = domain.State(); state == virt.Paused { // the migration had just failed
+			return domain.Resume()
+		}
+		return nil
+	}) == nil
+}

@@ -1,0 +1,89 @@
+package migrate
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+)
+
+// A process is a domain's QEMU, in a form that still tells its fate after a crash.
+type process struct {
+	PID int `json:"pid"`
+	// Birth tells it from any later process with that ID.
+	Birth string `json:"birth"`
+	// Log is libvirt's log of the domain, in which Line began this migration.
+	Log  string `json:"log"`
+	Line string `json:"line,omitempty"`
+}
+
+const maxLogRead = 1 << 20
+
+func findQEMU(domain string) (process, error) {
+	text, err := os.ReadFile("/run/libvirt/qemu/" + domain + ".pid")
+	p := process{Log: "/var/log/libvirt/qemu/" + domain + ".log"}
+	p.PID, _ = strconv.Atoi(strings.TrimSpace(string(text)))
+	if p.Birth = birthOf(p.PID); err != nil || p.Birth == "" {
+		return p, fmt.Errorf("cannot find the QEMU process of domain %q; the daemon must share libvirt's /run and process IDs", domain)
+	}
+	return p, nil
+}
+
+// birthOf returns "" for a process that has ended.
+func birthOf(pid int) string {
+	const state, threads, startTime = 0, 17, 19 // counted from after the command's name
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	// Until its last thread has gone, a process still locks its disks.
+	if len(fields) <= startTime || fields[state] == "Z" && fields[threads] == "1" {
+		return ""
+	}
+	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return strings.TrimSpace(string(boot)) + "/" + fields[startTime]
+}
+
+func (p process) lives() bool { return birthOf(p.PID) == p.Birth }
+
+// owns reports whether the process has the socket with this inode open.
+func (p process) owns(socket string) bool {
+	dir := fmt.Sprintf("/proc/%d/fd/", p.PID)
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if target, _ := os.Readlink(dir + entry.Name()); target == "socket:["+socket+"]" {
+			return true
+		}
+	}
+	return false
+}
+
+func (p process) readLog() string {
+	file, err := os.Open(p.Log)
+	if err != nil {
+		return ""
+	}
+	defer file.Close()
+	size, _ := file.Seek(0, io.SeekEnd)
+	text, _ := io.ReadAll(io.NewSectionReader(file, max(0, size-maxLogRead), maxLogRead))
+	return string(text)
+}
+
+const migrationLine = ": initiating migration\n"
+
+// lastMigration returns the log's latest line about a migration, with its time.
+func lastMigration(log string) string {
+	end := strings.LastIndex(log, migrationLine)
+	if end < 0 {
+		return ""
+	}
+	return log[strings.LastIndexByte(log[:end], '\n')+1 : end+len(migrationLine)]
+}
+
+// endedByMigration reports whether libvirt ended QEMU as the close of the migration
+// that the given line began. libvirt logs the reason before it kills.
+func endedByMigration(log, line string) bool {
+	_, after, found := strings.Cut(log, line)
+	between, reason, ended := strings.Cut(after, ": shutting down, reason=")
+	return line != "" && found && ended && strings.HasPrefix(reason, "migrated\n") && !strings.Contains(between, migrationLine)
+}

@@ -1,0 +1,193 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"handoff/migrate/rpc"
+)
+
+const (
+	featureKeepAlive = 10
+	pongEvery        = time.Second
+)
+
+// The features of libvirt that a migration asks about: peer to peer, protocol 3, change
+// protection, string parameters, migratable XML, offline migration and typed parameters.
+var migrationFeatures = []uint32{4, 6, 7, 9, 11, 12, 13}
+
+var errHungUp = errors.New("libvirt or virsh closed its connection")
+
+// A proxy answers one connection to a peer's socket as that peer's libvirtd would.
+type proxy struct {
+	host *Host
+	peer string
+	conn *rpc.Conn
+	ctx  context.Context
+
+	features  []uint32
+	channel   *channel // open, and not yet a transfer's
+	transfer  *outgoing
+	keepAlive sync.Once
+}
+
+// ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
+func (h *Host) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
+	ctx, hangUp := context.WithCancelCause(ctx)
+	defer hangUp(errHungUp)
+	context.AfterFunc(ctx, func() { socket.Close() })
+	p := &proxy{host: h, peer: peer, conn: rpc.NewConn(socket), ctx: ctx}
+
+	// Reading goes on during a call, so that the caller's end is seen at once.
+	packets := make(chan rpc.Packet) // closed by the reader
+	go func() {
+		defer close(packets)
+		defer hangUp(errHungUp)
+		for {
+			packet, err := p.conn.Read()
+			if err != nil {
+				return
+			}
+			if packet.Program != rpc.KeepAlive {
+				packets <- packet
+			}
+		}
+	}()
+	for packet := range packets {
+		if p.handle(packet) != nil {
+			hangUp(errHungUp)
+		}
+	}
+	p.close()
+}
+
+func (p *proxy) handle(packet rpc.Packet) error {
+	if packet.Type == rpc.TypeStream {
+		if p.transfer == nil || p.transfer.tunnel == nil {
+			return nil
+		}
+		return p.transfer.tunnel.take(packet)
+	}
+	payload, err := p.answer(packet)
+	if err != nil && !rpc.IsCancelled(err) {
+		p.host.Log.WithField("peer", p.peer).WithError(err).Warn("a call from libvirt failed")
+	}
+	err = p.conn.Reply(packet.Header, payload, rpc.AsError(err))
+	if p.transfer != nil {
+		p.transfer.replied()
+	}
+	return err
+}
+
+func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
+	const noAuthentication = 0
+	if call.Program != rpc.Remote || call.Type != rpc.TypeCall {
+		call.Procedure = 0
+	}
+	switch call.Procedure {
+	case rpc.AuthList:
+		return rpc.Words(1, noAuthentication), nil
+	case rpc.Open:
+		return nil, p.open()
+	case rpc.SupportsFeature:
+		return p.supports(call.Payload)
+	case rpc.Prepare, rpc.PrepareTunnel, rpc.OldPrepare:
+		return p.prepare(call)
+	case rpc.Finish, rpc.OldFinish:
+		return p.finish(call)
+	case rpc.Close:
+		p.close()
+		return nil, nil
+	}
+	return nil, fmt.Errorf("this URI is only a destination for `virsh migrate`, and takes no other call (procedure %d)", call.Procedure)
+}
+
+func (p *proxy) open() error {
+	if p.channel != nil && p.channel.ctx.Err() == nil {
+		return nil
+	}
+	c, err := p.host.dial(p.ctx, p.peer)
+	if err != nil {
+		return err
+	}
+	answer, err := c.call(p.ctx, request{Hello: &struct{}{}})
+	p.channel, p.features = c, answer.Features
+	return err
+}
+
+func (p *proxy) supports(payload []byte) ([]byte, error) {
+	feature, err := rpc.Word(payload)
+	if feature == featureKeepAlive {
+		p.keepAlive.Do(func() { go p.pong() })
+	} else if !slices.Contains(p.features, feature) {
+		return rpc.Words(0), err
+	}
+	return rpc.Words(1), err
+}
+
+// pong does not wait to be asked, for a ping may be stuck behind data.
+func (p *proxy) pong() {
+	for p.conn.Pong() == nil {
+		select {
+		case <-time.After(pongEvery):
+		case <-p.ctx.Done():
+			return
+		}
+	}
+}
+
+func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
+	m, err := rpc.ParseMigration(call.Procedure, call.Payload)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkFlags(m); err != nil {
+		return nil, err
+	}
+	p.endTransfer()
+	if err := p.open(); err != nil {
+		return nil, err
+	}
+	p.transfer, p.channel = newOutgoing(p.ctx, p.host, p.channel), nil
+	if m.Flags &^= rpc.Tunnelled; call.Procedure == rpc.PrepareTunnel {
+		m.Flags |= rpc.Tunnelled
+		p.transfer.tunnel = newTunnel(p.transfer, p.conn, call.Header)
+	}
+	prepared, err := p.transfer.prepare(m)
+	if err != nil {
+		p.transfer.fail(err)
+		p.endTransfer()
+		return nil, err
+	}
+	return prepared.Encode(call.Procedure), nil
+}
+
+func (p *proxy) finish(call rpc.Packet) ([]byte, error) {
+	m, err := rpc.ParseMigration(call.Procedure, call.Payload)
+	if err != nil {
+		return nil, err
+	}
+	if p.transfer == nil {
+		return nil, errors.New("no migration was prepared on this connection")
+	}
+	return p.transfer.finish(m)
+}
+
+func (p *proxy) endTransfer() {
+	if p.transfer != nil {
+		p.transfer.close()
+		p.transfer = nil
+	}
+}
+
+// close is the last thing that virsh waits for, so it waits for the outcome.
+func (p *proxy) close() {
+	if p.endTransfer(); p.channel != nil {
+		p.channel.close()
+	}
+}
