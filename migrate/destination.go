@@ -100,6 +100,8 @@ func (v *visit) answer(r request) (reply, error) {
 		return v.transfer.awaitSeeds()
 	case r.Finish != nil && v.transfer.stage == receiving:
 		return v.transfer.finish(r.Finish)
+	case r.Holding != nil && v.transfer.stage == finished:
+		return reply{}, v.transfer.checkHolding()
 	}
 	return reply{}, errors.New("the request is out of turn, or from a later release of Handoff")
 }

@@ -208,7 +208,15 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	// The source's word is due within a round trip. If it is late, status says so.
 	time.AfterFunc(linkDownAfter, in.arrival.beginSettling)
 	fault.Reach(fault.FinishSent)
-	return answer, nil
+	return answer, in.checkHolding()
+}
+
+// checkHolding is the last look before the source lets go of the guest.
+func (in *incoming) checkHolding() error {
+	if _, err := findQEMU(in.definition.Name); err != nil {
+		return errors.New("the guest's QEMU has ended")
+	}
+	return nil
 }
 
 // vetFinish keeps a peer's Finish to the migration that it prepared.

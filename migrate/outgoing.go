@@ -21,6 +21,7 @@ import (
 const (
 	// libvirt ends the source's QEMU within moments of Finish, if it is going to.
 	confirmLimit = 10 * time.Second
+	staleAfter   = 3 * time.Second
 	// A failed migration waits this long for the destination to clear up, which
 	// leaves an abort its two seconds.
 	clearUpLimit = 1200 * time.Millisecond
@@ -63,6 +64,7 @@ type outgoing struct {
 	lastPass      latch
 	disksSent     latch
 
+	stopping  sync.Once
 	offered   atomic.Bool
 	finished  bool
 	concluded latch
@@ -244,7 +246,7 @@ func (o *outgoing) hold(m *rpc.Migration) ([]byte, error) {
 		answer, err := o.channel.call(o.ctx, request{Finish: ask})
 		return answer.Libvirt, err
 	}
-	o.guestStopped.set()
+	o.noteStopped()
 	o.lastPass.set()
 	if err := errors.Join(o.memorySent.wait(o.ctx), o.disksSent.wait(o.ctx), o.checkMirrored()); err != nil {
 		return nil, err
@@ -253,7 +255,13 @@ func (o *outgoing) hold(m *rpc.Migration) ([]byte, error) {
 		return nil, err
 	}
 	ask.Sizes = o.fileSizes()
+	asked := time.Now()
 	answer, err := o.channel.call(o.ctx, request{Finish: ask})
+	// An answer that sat out a dark link may be of a QEMU that has died since.
+	for err == nil && time.Since(asked) > staleAfter {
+		asked = time.Now()
+		_, err = o.channel.call(o.ctx, request{Holding: &struct{}{}})
+	}
 	if err != nil {
 		return nil, err
 	}

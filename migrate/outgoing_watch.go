@@ -23,11 +23,9 @@ func (o *outgoing) startWatchers() error {
 	events, err := o.domain.Watch(func(event virt.Event) {
 		if event == virt.Cancelling {
 			o.fail(rpc.Cancelled())
-			return
+		} else {
+			o.noteStopped()
 		}
-		fault.Reach(fault.Paused)
-		o.guestStopped.set()
-		o.departure.advance(control.Switching)
 	})
 	if err != nil {
 		return fmt.Errorf("listen to QEMU's events: %w", err)
@@ -126,4 +124,12 @@ func (o *outgoing) stopGuest() bool {
 		}
 		return nil
 	}) == nil
+}
+
+func (o *outgoing) noteStopped() {
+	o.stopping.Do(func() {
+		fault.Reach(fault.Paused)
+		o.guestStopped.set()
+		o.departure.advance(control.Switching)
+	})
 }

@@ -22,6 +22,7 @@ import (
 //	prepare  the disks are made, and libvirt starts QEMU; then segments flow
 //	seeded   answered once tracked disks have been filled from their bases
 //	finish   answered once all is verified and durable, and the guest is held
+//	holding  whether that is still so, if the answer was long in coming
 //	settle   the outcome; it may also be all that a later session says
 //
 // A field that a release does not know is ignored, so fields can be added.
@@ -31,6 +32,7 @@ type request struct {
 	Prepare *prepareRequest `json:"prepare,omitempty"`
 	Seeded  *struct{}       `json:"seeded,omitempty"`
 	Finish  *finishRequest  `json:"finish,omitempty"`
+	Holding *struct{}       `json:"holding,omitempty"`
 	Settle  *settleRequest  `json:"settle,omitempty"`
 }
 

@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,7 +51,7 @@ func (w *FileWriter) Write(offset int64, data []byte) error {
 
 func (w *FileWriter) write(offset int64, data []byte) error {
 	if _, err := w.file.WriteAt(data, offset); err != nil {
-		return err
+		return cmp.Or(errors.Unwrap(err), err) // the file's name may be one in /proc
 	}
 	// Start writing back now, for the guest waits on the last sync.
 	if w.unsynced += len(data); w.unsynced >= 4*chunkSize {

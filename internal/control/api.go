@@ -9,6 +9,7 @@ type Status struct {
 	Version     int           `json:"version"`
 	Fingerprint string        `json:"fingerprint"`
 	Listen      string        `json:"listen"`
+	Goroutines  int           `json:"goroutines"`
 	Peers       []string      `json:"peers"`
 	Disks       []TrackedDisk `json:"tracked_disks"`
 	Handoffs    []Handoff     `json:"handoffs"`

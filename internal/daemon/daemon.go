@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"time"
 
@@ -180,7 +181,7 @@ func (d *Daemon) Status() control.Status {
 	settings := d.current()
 	status := control.Status{
 		Version: control.StatusVersion, Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
-		Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
+		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
 	}
 	for _, peer := range settings.Peers {
 		status.Peers = append(status.Peers, peer.Name)

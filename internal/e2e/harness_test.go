@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -295,5 +294,3 @@ func (s *site) stat(h *lab.Host, path string) (stat syscall.Stat_t) {
 	s.must(syscall.Stat(h.Path(path), &stat))
 	return stat
 }
-
-func (s *site) context() context.Context { return s.t.Context() }

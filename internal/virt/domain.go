@@ -3,6 +3,7 @@ package virt
 import (
 	"context"
 	"encoding/json"
+	"sync"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -141,13 +142,25 @@ const (
 // Watch subscribes to events. The function that it returns passes them on, until
 // the connection ends.
 func (d Domain) Watch(handle func(Event)) (run func(), err error) {
-	events, err := d.conn.api.SubscribeQEMUEvents(context.Background(), d.Name())
+	fromQEMU, err := d.conn.api.SubscribeQEMUEvents(context.Background(), d.Name())
+	if err != nil {
+		return nil, err
+	}
+	// QEMU's own STOP has no details, and the binding drops such events.
+	lifecycle, err := d.conn.api.LifecycleEvents(context.Background())
 	return func() {
-		for event := range events {
+		var both sync.WaitGroup
+		defer both.Wait()
+		both.Go(func() {
+			for event := range lifecycle {
+				if event.Dom.UUID == d.handle.UUID && event.Event == int32(libvirt.DomainEventSuspended) {
+					handle(Stopped)
+				}
+			}
+		})
+		for event := range fromQEMU {
 			var details struct{ Status string }
-			if event.Event == "STOP" {
-				handle(Stopped)
-			} else if event.Event == "MIGRATION" && json.Unmarshal(event.Details, &details) == nil && details.Status == "cancelling" {
+			if event.Event == "MIGRATION" && json.Unmarshal(event.Details, &details) == nil && details.Status == "cancelling" {
 				handle(Cancelling)
 			}
 		}

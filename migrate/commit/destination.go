@@ -57,10 +57,9 @@ func (d *Destination) Hear(outcome Outcome) error {
 	} else if outcome == Move && !d.Held {
 		return ErrNotHeld
 	}
-	if d.Held && next != d.DestinationState {
-		if err := d.save(next); err != nil {
-			return err
-		}
+	// The source repeats itself until this succeeds, so a full disk need not hold the guest up.
+	if d.Held && next != d.DestinationState && d.save(next) != nil {
+		d.DestinationState = next
 	}
 	if err := d.Settle(); err != nil || !conflict {
 		return err

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -16,7 +17,9 @@ const (
 	handshakeLimit = 10 * time.Second
 	// A redial gives up early and starts again, before TCP's back-off grows.
 	redialLimit = 3 * time.Second
-	redialPause = 200 * time.Millisecond
+	// A host that keeps refusing is there, so its daemon is not, nor the session.
+	refusedLimit = 20 * time.Second
+	redialPause  = 200 * time.Millisecond
 )
 
 // A greeting is the first thing that each end sends on a connection.
@@ -72,7 +75,7 @@ func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 }
 
 func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
-	for s.ctx.Err() == nil {
+	for notRefused := time.Now(); s.ctx.Err() == nil; {
 		if s.Silence() >= s.patience {
 			s.giveUp()
 			break
@@ -81,7 +84,10 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 		if err == nil {
 			return conn, answer
 		}
-		if errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) {
+		if !errors.Is(err, syscall.ECONNREFUSED) {
+			notRefused = time.Now()
+		}
+		if time.Since(notRefused) > refusedLimit || errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) {
 			s.end(fmt.Errorf("reconnect: %w", err))
 		}
 		select {
