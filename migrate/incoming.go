@@ -193,7 +193,7 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	if err := in.sealed.wait(in.ctx); err != nil {
 		return answer, err
 	}
-	if err := in.finishTrackedFiles(r.Sizes); err != nil {
+	if err := in.finishWritableFiles(r.Sizes); err != nil {
 		return answer, err
 	}
 	leavePaused := m.Flags.Has(rpc.Paused)

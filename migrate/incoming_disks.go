@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"handoff/migrate/nbd"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -105,13 +106,19 @@ func (in *incoming) finishFixedFiles() error {
 	return nil
 }
 
-func (in *incoming) finishTrackedFiles(sizes map[reduce.Space]int64) error {
+func (in *incoming) finishWritableFiles(sizes map[reduce.Space]int64) error {
 	in.seeding.Wait()
 	for i, layer := range in.layers {
+		size, known := sizes[layerSpace(i)]
+		// A mirror writes whole sectors, which pads a raw file that ends within one.
+		if layer.Way == wayMirror && layer.offer.Format == storage.Raw && size%nbd.SectorSize > 0 && sectorsOf(size) == sectorsOf(layer.offer.Size) {
+			if err := os.Truncate(layer.Path, size); err != nil {
+				return layer.explain(err)
+			}
+		}
 		if layer.Way != wayFile || !layer.isWritable() {
 			continue
 		}
-		size, known := sizes[layerSpace(i)]
 		if !known || size > storage.MaxDiskSize || len(layer.damaged) > 0 {
 			return fmt.Errorf("disk %s is not complete", layer.disk.Target)
 		}

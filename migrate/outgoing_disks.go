@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"os"
 	"slices"
 	"time"
 
@@ -161,6 +162,8 @@ func (o *outgoing) fileSizes() map[reduce.Space]int64 {
 	for _, layer := range o.layers {
 		if layer.tracked != nil {
 			sizes[layer.space] = layer.image.Size()
+		} else if stat, err := os.Stat(layer.Path); err == nil && layer.way == wayMirror && layer.Format == storage.Raw {
+			sizes[layer.space] = stat.Size()
 		}
 	}
 	return sizes

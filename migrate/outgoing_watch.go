@@ -3,7 +3,6 @@ package migrate
 import (
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"handoff/adapt"
@@ -20,11 +19,16 @@ const (
 )
 
 func (o *outgoing) startWatchers() error {
+	newPass := make(chan struct{}, 1) // never closed
 	events, err := o.domain.Watch(func(event virt.Event) {
-		if event == virt.Cancelling {
+		switch event {
+		case virt.Cancelling:
 			o.fail(rpc.Cancelled())
-		} else {
+		case virt.Stopped:
 			o.noteStopped()
+		case virt.LaterPass:
+			fault.Reach(fault.LaterPass)
+			signal(newPass)
 		}
 	})
 	if err != nil {
@@ -34,18 +38,19 @@ func (o *outgoing) startWatchers() error {
 		events()
 		return errors.New("lost this host's libvirtd")
 	})
-	o.spawn(o.watchJob)
+	o.spawn(func() error { return o.watchJob(newPass) })
 	o.spawn(o.watchPause)
 	return nil
 }
 
-// every calls sample until the transfer ends or sample fails.
-func (o *outgoing) every(sample func() error) error {
+// every calls sample at each tick or prompt, until the transfer ends or sample fails.
+func (o *outgoing) every(prompt <-chan struct{}, sample func() error) error {
 	ticker := time.NewTicker(sampleEvery)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
+		case <-prompt:
 		case <-o.ctx.Done():
 			return nil
 		}
@@ -58,7 +63,7 @@ func (o *outgoing) every(sample func() error) error {
 // watchPause is apart from watchJob, which libvirt may keep waiting at that very time.
 func (o *outgoing) watchPause() error {
 	limit := o.settings.PausedTimeout.Duration
-	return o.every(func() error {
+	return o.every(nil, func() error {
 		if o.guestStopped.isSet() && !o.offered.Load() && o.channel.session.Silence() >= limit {
 			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
 		}
@@ -66,12 +71,11 @@ func (o *outgoing) watchPause() error {
 	})
 }
 
-func (o *outgoing) watchJob() error {
+func (o *outgoing) watchJob(newPass <-chan struct{}) error {
 	var iteration adapt.Iteration
 	var elapsed time.Duration
-	firstPass, laterPass := sync.OnceFunc(func() { fault.Reach(fault.FirstPass) }), sync.OnceFunc(func() { fault.Reach(fault.LaterPass) })
 	last, stopAsked := time.Now(), false
-	return o.every(func() error {
+	return o.every(newPass, func() error {
 		if o.lastPass.isSet() {
 			return nil
 		}
@@ -87,10 +91,8 @@ func (o *outgoing) watchJob() error {
 			return nil //nolint:nilerr // as above
 		}
 		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
-		if job.Pass > 1 {
-			laterPass()
-		} else if job.MemoryProcessed > 4<<20 {
-			firstPass()
+		if job.MemoryProcessed > 4<<20 {
+			fault.Reach(fault.FirstPass)
 		}
 		limit, _ := o.domain.DowntimeLimit() // none, if it cannot be had
 		switch iteration.Observe(adapt.Progress{

@@ -2,10 +2,10 @@ package migrate
 
 import (
 	"bytes"
+	"encoding/xml"
 	"fmt"
 	"io"
 	"os"
-	"strconv"
 	"strings"
 )
 
@@ -21,11 +21,15 @@ type process struct {
 
 const maxLogRead = 1 << 20
 
+// findQEMU reads libvirt's record of a running domain, as its API has no call for this.
 func findQEMU(domain string) (process, error) {
-	text, err := os.ReadFile("/run/libvirt/qemu/" + domain + ".pid")
-	p := process{Log: "/var/log/libvirt/qemu/" + domain + ".log"}
-	p.PID, _ = strconv.Atoi(strings.TrimSpace(string(text)))
-	if p.Birth = birthOf(p.PID); err != nil || p.Birth == "" {
+	var status struct {
+		PID int `xml:"pid,attr"`
+	}
+	text, _ := os.ReadFile("/run/libvirt/qemu/" + domain + ".xml")
+	err := xml.Unmarshal(text, &status)
+	p := process{PID: status.PID, Birth: birthOf(status.PID), Log: "/var/log/libvirt/qemu/" + domain + ".log"}
+	if err != nil || p.Birth == "" {
 		return p, fmt.Errorf("cannot find the QEMU process of domain %q; the daemon must share libvirt's /run and process IDs", domain)
 	}
 	return p, nil

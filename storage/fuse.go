@@ -50,7 +50,10 @@ func (f *trackedFile) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (f
 		buffer = aligned(buffer)
 	}
 	n, err := unix.Pread(fd, buffer, int64(in.Offset))
-	return fuse.ReadResultData(buffer[:max(n, 0)]), fuse.ToStatus(err)
+	if err != nil {
+		return nil, fuse.ToStatus(err) // go-fuse would take any result for success
+	}
+	return fuse.ReadResultData(buffer[:n]), fuse.OK
 }
 
 // change marks the extent even if the change fails, as it may have been half made.

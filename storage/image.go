@@ -5,9 +5,10 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"math"
 	"os"
+	"path/filepath"
 
-	"github.com/klauspost/compress/zstd"
 	"github.com/lima-vm/go-qcow2reader/image"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
 	"github.com/lima-vm/go-qcow2reader/image/raw"
@@ -39,16 +40,12 @@ func (e Extent) Chunks() iter.Seq[Extent] {
 }
 
 // An Image reads a disk as its guest would, through any backing files.
-type Image struct{ content image.Image }
+type Image struct{ content content }
 
-func init() {
-	qcow2.SetDecompressor(qcow2.CompressionTypeZstd, func(r io.Reader) (io.ReadCloser, error) {
-		decoder, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1))
-		if err != nil {
-			return nil, err
-		}
-		return decoder.IOReadCloser(), nil
-	})
+type content interface {
+	image.Image
+	// data yields, in order, at least all that is not zeroes.
+	data() iter.Seq[Extent]
 }
 
 // OpenImage opens a disk for reading. As Raw, it gives any file's own bytes.
@@ -61,31 +58,32 @@ func OpenImage(layer Layer) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	var openNext image.OpenWithType
-	openNext = func(r io.ReaderAt, _ image.Type) (image.Image, error) {
-		file, isFile := r.(*os.File)
-		if len(chain) == 0 || !isFile {
-			return &raw.Raw{ReaderAt: r}, errors.New("its backing chain changed")
-		}
-		format := chain[0].Format
-		if chain = chain[1:]; format == Raw {
-			return sparseFile{&raw.Raw{ReaderAt: file}, file}, nil
-		}
-		opened, err := qcow2.Open(file, openNext)
-		if err != nil {
-			return &raw.Raw{ReaderAt: r}, err // the library closes it
-		}
-		return opened, nil
-	}
-	content, err := openNext(file, "")
-	if err == nil {
-		err = content.Readable()
-	}
+	top, err := openChain(file, chain)
 	if err != nil {
-		content.Close()
+		top.Close()
 		return nil, fmt.Errorf("read %s: %w", layer.Path, err)
 	}
-	return &Image{content}, nil
+	return &Image{top}, nil
+}
+
+// openChain returns something to close even if it fails.
+func openChain(file *os.File, chain []Info) (content, error) {
+	plain := fileImage(file).content
+	if len(chain) == 0 {
+		return plain, errors.New("its backing chain changed")
+	}
+	if chain[0].Format == Raw {
+		return plain, nil
+	}
+	opened, err := qcow2.Open(file, func(backing io.ReaderAt, _ image.Type) (image.Image, error) {
+		file, _ := backing.(*os.File) // the library opens nothing else
+		return openChain(file, chain[1:])
+	})
+	if err != nil {
+		return plain, err
+	}
+	path, err := filepath.Abs(chain[0].Path)
+	return qcow2File{opened, path}, errors.Join(err, opened.Readable())
 }
 
 func fileImage(file *os.File) *Image { return &Image{sparseFile{&raw.Raw{ReaderAt: file}, file}} }
@@ -114,19 +112,10 @@ func (i *Image) Read(offset int64, data []byte) error {
 // to whole blocks. Where it cannot tell, it yields too much.
 func (i *Image) Data() iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		size := i.Size()
-		for at, next := int64(0), int64(0); at < size; at = next {
-			next = min(size, at+1<<30)
-			found, err := i.content.Extent(at, next-at)
-			known := err == nil && found.Length > 0
-			if known {
-				next = min(next, at+found.Length)
-			}
-			if known && found.Zero && next-at >= blockSize {
-				next = next / blockSize * blockSize
-				continue
-			}
-			if next = roundUp(next, blockSize); !yield(Extent{at, next - at}) {
+		var done int64
+		for e := range i.content.data() {
+			from, to := max(done, e.Offset/blockSize*blockSize), roundUp(e.End(), blockSize)
+			if done = to; to > from && !yield(Extent{from, to - from}) {
 				return
 			}
 		}
@@ -170,23 +159,35 @@ func (f sparseFile) Size() int64 {
 	return size
 }
 
-func (f sparseFile) Extent(start, length int64) (image.Extent, error) {
-	data, err := f.file.Seek(start, unix.SEEK_DATA)
+// nextData returns an offset past any file's end if there is no more.
+func (f sparseFile) nextData(from int64) int64 {
+	at, err := f.file.Seek(from, unix.SEEK_DATA)
 	if errors.Is(err, unix.ENXIO) {
-		return image.Extent{Start: start, Length: length, Zero: true}, nil
+		return math.MaxInt64
+	} else if err != nil {
+		return from
 	}
-	if err == nil && data > start {
-		return image.Extent{Start: start, Length: min(length, data-start), Zero: true}, nil
-	}
-	hole, err := f.file.Seek(start, unix.SEEK_HOLE)
-	if err != nil || hole <= start {
-		hole = start + length
-	}
-	return image.Extent{Start: start, Length: min(length, hole-start), Allocated: true}, nil
+	return at
 }
 
-// IsHole reports whether an extent is known to read as zeroes, without reading it.
+func (f sparseFile) data() iter.Seq[Extent] {
+	return func(yield func(Extent) bool) {
+		size := f.Size()
+		for at := f.nextData(0); at < size; {
+			hole, err := f.file.Seek(at, unix.SEEK_HOLE)
+			if err != nil || hole <= at {
+				hole = size
+			}
+			if !yield(Extent{at, hole - at}) {
+				return
+			}
+			at = f.nextData(hole)
+		}
+	}
+}
+
+// IsHole reports whether an extent of a raw file is known to read as zeroes.
 func (i *Image) IsHole(e Extent) bool {
-	found, err := i.content.Extent(e.Offset, e.Length)
-	return err == nil && found.Zero && found.Length >= e.Length
+	file, isRaw := i.content.(sparseFile)
+	return isRaw && file.nextData(e.Offset) >= e.End()
 }

@@ -13,9 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
-	"strings"
 	"syscall"
 )
 
@@ -208,18 +206,4 @@ func (s stamp) holds() bool {
 func fileName(path string) string {
 	sum := sha256.Sum256([]byte(path))
 	return hex.EncodeToString(sum[:16])
-}
-
-func isEmptyQCOW2(path string) bool {
-	info, err := Inspect(Layer{path, QCOW2})
-	if err != nil || info.Snapshots > 0 {
-		return false
-	}
-	// In this option a comma is written twice. The backing file stays unopened.
-	options := "driver=qcow2,backing=,file.filename=" + strings.ReplaceAll(path, ",", ",,")
-	out, err := qemuImg("map", "--output=json", "--image-opts", options)
-	type mapped struct{ Data, Zero bool }
-	var extents []mapped
-	return err == nil && json.Unmarshal(out, &extents) == nil &&
-		!slices.ContainsFunc(extents, func(e mapped) bool { return e.Data && !e.Zero })
 }

@@ -236,10 +236,10 @@ func TestFaultMatrix(t *testing.T) {
 	}
 }
 
-func (r *firingRange) awaitPhase(h *lab.Host, phase control.Phase) {
-	r.t.Helper()
-	r.eventually(func() error {
-		if handoffs := r.status(h).Handoffs; len(handoffs) != 1 || handoffs[0].Phase != phase {
+func (s *site) awaitPhase(h *lab.Host, phase control.Phase) {
+	s.t.Helper()
+	s.eventually(func() error {
+		if handoffs := s.status(h).Handoffs; len(handoffs) != 1 || handoffs[0].Phase != phase {
 			return fmt.Errorf("%s has %+v", h.Name, handoffs)
 		}
 		return nil
@@ -284,7 +284,10 @@ func TestPartitions(t *testing.T) {
 					r.virsh(r.source(), "domjobabort", "g")
 				})
 				r.t.Logf("virsh returned %s after the abort", time.Since(asked))
-				r.mustFail(err, "canceled by client")
+				// QEMU shuts its socket before it notes the abort, and may report just that.
+				if r.mustFail(err); name == "tunnelled" || point == fault.Prepared {
+					r.mustFail(err, "canceled by client")
+				}
 				r.Link.SetDark(false)
 				r.move(r.guest, r.source(), flags...) // a retry works at once
 				r.at = r.destination()

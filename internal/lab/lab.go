@@ -35,7 +35,8 @@ type Lab struct {
 	// Dir has the same path on the machine and on both hosts.
 	Dir string
 
-	guests atomic.Int32
+	guests  atomic.Int32
+	devices []*os.File
 }
 
 // Start brings up both hosts with libvirtd running. Close takes it all down.
@@ -133,6 +134,9 @@ func (l *Lab) Close() error {
 		if h != nil {
 			h.stop()
 		}
+	}
+	for _, device := range l.devices {
+		device.Close()
 	}
 	return os.RemoveAll(l.Dir)
 }

@@ -92,7 +92,8 @@ func (d Domain) Dump(path string) error { return d.conn.api.DomainCoreDump(d.han
 
 // A Job is the long operation that a domain is in, if any.
 type Job struct {
-	Active    bool
+	Active bool
+	// Cancelled means that libvirt has given the job up, for whatever cause.
 	Cancelled bool
 	// Pass counts QEMU's passes over memory, from 1.
 	Pass            int64
@@ -105,7 +106,7 @@ type Job struct {
 // Job returns the job of a domain that has a QEMU.
 func (d Domain) Job() (Job, error) {
 	kind, params, err := d.conn.api.DomainGetJobStats(d.handle, 0)
-	job := Job{Active: kind != int32(libvirt.DomainJobNone), Cancelled: kind == int32(libvirt.DomainJobCancelled)}
+	job := Job{Active: kind != int32(libvirt.DomainJobNone), Cancelled: kind == int32(libvirt.DomainJobCancelled) || kind == int32(libvirt.DomainJobFailed)}
 	fields := map[string]*int64{
 		"memory_iteration": &job.Pass, "memory_processed": &job.MemoryProcessed, "memory_remaining": &job.MemoryRemaining,
 		"disk_processed": &job.DiskProcessed, "disk_remaining": &job.DiskRemaining,
@@ -137,6 +138,8 @@ const (
 	Stopped Event = iota
 	// Cancelling comes at once, while libvirt itself waits for QEMU's last write.
 	Cancelling
+	// LaterPass means that QEMU has been through memory, and starts on what changed.
+	LaterPass
 )
 
 // Watch subscribes to events. The function that it returns passes them on, until
@@ -159,9 +162,15 @@ func (d Domain) Watch(handle func(Event)) (run func(), err error) {
 			}
 		})
 		for event := range fromQEMU {
-			var details struct{ Status string }
-			if event.Event == "MIGRATION" && json.Unmarshal(event.Details, &details) == nil && details.Status == "cancelling" {
+			var details struct {
+				Status string
+				Pass   int
+			}
+			switch err := json.Unmarshal(event.Details, &details); {
+			case err == nil && event.Event == "MIGRATION" && details.Status == "cancelling":
 				handle(Cancelling)
+			case err == nil && event.Event == "MIGRATION_PASS" && details.Pass > 1:
+				handle(LaterPass)
 			}
 		}
 	}, err

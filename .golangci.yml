@@ -1,0 +1,58 @@
+version: "2"
+
+linters:
+  default: standard
+  enable: [depguard, errorlint, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars]
+  settings:
+    errcheck:
+      # Closing and clearing up after a reader, or after an error that is being returned.
+      exclude-functions:
+        - (io.Closer).Close
+        - (*os.File).Close
+        - (*os.Root).Close
+        - (net.Conn).Close
+        - (net.Listener).Close
+        - (*net.TCPListener).Close
+        - (*net.UDPConn).Close
+        - (*crypto/tls.Conn).Close
+        - (*net/http.Server).Close
+        - (*io.PipeWriter).Close
+        - (*handoff/storage.Image).Close
+        - os.Remove
+        - os.RemoveAll
+        - fmt.Fprintf
+        - fmt.Fprintln
+    depguard:
+      rules:
+        reduce:
+          files: ["**/reduce/*.go"]
+          deny: [{pkg: handoff/, desc: the reducer imports nothing of ours}]
+        adapt:
+          files: ["**/adapt/*.go"]
+          list-mode: lax
+          allow: [handoff/reduce]
+          deny:
+            - {pkg: handoff/, desc: adapt knows only the reducer's modes}
+            - {pkg: os, desc: adapt does no I/O}
+            - {pkg: net, desc: adapt does no I/O}
+        storage:
+          files: ["**/storage/*.go"]
+          list-mode: lax
+          allow: [handoff/reduce, handoff/internal/durable]
+          deny: [{pkg: handoff/, desc: storage knows only the reducer}]
+        wire-formats:
+          files: ["**/migrate/*/*.go"]
+          list-mode: lax
+          allow: [handoff/reduce]
+          deny: [{pkg: handoff/, desc: a wire format knows only the block model}]
+        hook:
+          files: ["**/hook/*.go"]
+          list-mode: lax
+          allow: [handoff/internal/]
+          deny: [{pkg: handoff/, desc: the hook is a thin client}]
+        binding:
+          files: ["!**/internal/virt/*.go"]
+          deny: [{pkg: github.com/digitalocean/go-libvirt, desc: only internal/virt knows the binding}]
+
+formatters:
+  enable: [gofmt]

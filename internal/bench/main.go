@@ -1,0 +1,94 @@
+// Command bench measures Handoff in the lab, beside what people would use instead.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/lab"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	root := &cobra.Command{Use: "bench", SilenceUsage: true}
+	root.AddCommand(
+		inLab("demo", "Hand a guest over a slow link, beside stock libvirt", demo),
+		inLab("bytes", "Count the self-checking guest's bytes, with a base and without", countBytes),
+		inLab("disk", "Measure a tracked disk beside a plain file", measureDisk),
+	)
+	err := root.ExecuteContext(ctx)
+	if stop(); err != nil {
+		os.Exit(1)
+	}
+}
+
+func inLab(name, short string, run func(*bench)) *cobra.Command {
+	return &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error {
+		return withBench(cmd.Context(), lab.Options{}, run)
+	}}
+}
+
+// A bench is a paired lab. Its helpers end the run at the first error, like a script.
+type bench struct {
+	*lab.Lab
+	ctx context.Context
+}
+
+type failure struct{ error }
+
+func withBench(ctx context.Context, options lab.Options, run func(*bench)) (err error) {
+	dir, err := os.MkdirTemp("", "handoff-bench-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	options.Binary = filepath.Join(dir, "handoff")
+	if err := lab.Build(options.Binary); err != nil {
+		return err
+	}
+	l, err := lab.Start(options)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		switch r := recover().(type) {
+		case nil:
+		case failure:
+			if err = r.error; ctx.Err() == nil {
+				fmt.Fprint(os.Stderr, l.A.Logs(), l.B.Logs())
+			}
+		default:
+			defer panic(r)
+		}
+		err = errors.Join(err, l.Close())
+	}()
+	b := &bench{l, ctx}
+	b.must(l.Pair())
+	run(b)
+	return nil
+}
+
+func (b *bench) must(err error) {
+	if err = errors.Join(err, b.ctx.Err()); err != nil {
+		panic(failure{err})
+	}
+}
+
+func (b *bench) sh(h *lab.Host, script string, args ...string) string {
+	out, err := h.Run("sh", append([]string{"-ec", script, "sh"}, args...)...)
+	b.must(err)
+	return out
+}
+
+func (b *bench) newGuest(spec lab.Spec) *lab.Guest {
+	g, err := b.NewGuest(spec)
+	b.must(err)
+	return g
+}

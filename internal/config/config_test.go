@@ -1,0 +1,79 @@
+package config
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/text/encoding/unicode"
+
+	"handoff/migrate/link"
+)
+
+func load(t *testing.T, text string) (Settings, error) {
+	t.Helper()
+	path, settings := filepath.Join(t.TempDir(), settingsFile), defaults()
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return settings, readTOML(path, &settings)
+}
+
+func TestTemplateShowsTheDefaults(t *testing.T) {
+	want, _ := load(t, "")
+	got, err := load(t, regexp.MustCompile(`(?m)^# (\w+ = )`).ReplaceAllString(template, "$1"))
+	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, %v; want %+v", got, err, want)
+	}
+}
+
+func TestSpellingsOfOneFile(t *testing.T) {
+	const plain = "mode = \"zstd-2\"\nlink_timeout = \"90s\"\n"
+	want, err := load(t, plain)
+	if err != nil || want.LinkTimeout.Duration != 90*time.Second || want.Mode.Pinned.String() != "zstd-2" {
+		t.Fatalf("got %+v, %v", want, err)
+	}
+	withMark, _ := unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(plain)
+	without, _ := unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewEncoder().String(plain)
+	for _, text := range []string{
+		"\ufeff" + plain, strings.ReplaceAll(plain, "\n", "\r\n"), withMark, without,
+		"  mode\u00a0=\" ZSTD-2 \" \n\n\tlink_timeout = \"1m 30S\"",
+	} {
+		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%q gave %+v, %v", text, got, err)
+		}
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"\nlink_timout = \"5m\"":       `line 2: unknown key "link_timout"; the nearest is "link_timeout"`,
+		`link_timeout = "5"`:           `"5" is not a length of time`,
+		`mode = "zip"`:                 `unknown mode "zip"`,
+		`disk_directories = ["rel"]`:   "absolute",
+		"version = 2":                  "this release reads version 1",
+		"cores = 1\ncores = \"two\"\n": "cores",
+	} {
+		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+}
+
+func TestPeerAddresses(t *testing.T) {
+	for address, want := range map[string]string{
+		"edge-2.example": "edge-2.example:7460", "192.0.2.1:99": "192.0.2.1:99",
+		"2001:db8::1": "[2001:db8::1]:7460", "[2001:db8::1]": "[2001:db8::1]:7460", "[::1]:99": "[::1]:99",
+		"": "", "host:0": "", "host:http": "", "tcp://host": "", "two words": "",
+	} {
+		dir := t.TempDir()
+		err := AddPeer(dir, Peer{Name: "b", Address: address, Fingerprint: link.Fingerprint{1}})
+		if peer, _ := LoadPeer(dir, "b"); peer.Address != want || (err == nil) != (want != "") {
+			t.Errorf("%q became %q, %v; want %q", address, peer.Address, err, want)
+		}
+	}
+}

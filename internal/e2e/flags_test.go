@@ -1,0 +1,114 @@
+package e2e
+
+import (
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"handoff/internal/control"
+	"handoff/internal/lab"
+)
+
+func TestFlagsOnALiveGuest(t *testing.T) {
+	r := newFiringRange(t)
+	cases := [][]string{
+		{"--copy-storage-all"}, // not live
+		{"--p2p", "--tunnelled", "--unsafe"},
+		append([]string{"--copy-storage-synchronous-writes", "--abort-on-error", "--verbose", "--migrateuri", "tcp://b", "--listen-address", "::", "--disks-port", "49999"}, copyAll...),
+	}
+	for _, flags := range [][]string{
+		{"--compressed", "--auto-converge"},
+		{"--compressed", "--comp-methods", "mt"},
+		{"--bandwidth", "10", "--timeout", "2"},
+	} {
+		cases = append(cases, slices.Concat(flags, tunnelled), slices.Concat(flags, copyAll))
+	}
+	for _, flags := range cases {
+		if !t.Run(strings.Join(flags, " "), func(t *testing.T) {
+			r.in(t).move(r.guest, r.source(), flags...)
+			r.at = r.destination()
+		}) {
+			return
+		}
+	}
+}
+
+func TestFlagsThatChangeTheDomain(t *testing.T) {
+	test := newSite(t, lab.Options{}).cases()
+	for name, flags := range paths {
+		test("--suspend --dname/"+name, func(s *site) {
+			const renamed = "größer & neu"
+			defer s.remove(renamed)
+			s.startOnSystemImage(true)
+			if s.migrate(s.A, "g", append([]string{"--suspend", "--dname", renamed}, flags...)...); s.state(s.B, renamed) != "paused" {
+				s.t.Errorf("it arrived %s", s.state(s.B, renamed))
+			}
+			s.virsh(s.B, "resume", renamed)
+			s.virsh(s.A, "undefine", "g")
+			s.migrate(s.B, renamed, flags...)
+			s.sameContent(diskPath)
+		})
+		test("--xml --persistent-xml/"+name, func(s *site) {
+			const elsewhere = lab.Images + "/elsewhere.img"
+			s.startOnSystemImage(true)
+			live, stored := filepath.Join(s.Dir, "live.xml"), filepath.Join(s.Dir, "stored.xml")
+			s.sh(s.A, `virsh dumpxml --migratable g | sed "s|$1|$2|" >"$3"; sed 's|</uuid>|&<title>stored</title>|' "$3" >"$4"`, diskPath, elsewhere, live, stored)
+			s.migrate(s.A, "g", append([]string{"--persistent", "--xml", live, "--persistent-xml", stored}, flags...)...)
+			if s.sh(s.A, `cksum <"$1"`, diskPath) != s.sh(s.B, `test ! -e "$1"; cksum <"$2"`, diskPath, elsewhere) {
+				s.t.Error("the disk differs")
+			}
+			if title := s.virsh(s.B, "desc", "--config", "--title", "g"); title != "stored" {
+				s.t.Errorf("the stored title is %q", title)
+			}
+		})
+	}
+	test("--offline", func(s *site) {
+		s.startOnSystemImage(false)
+		s.virsh(s.A, "destroy", "g")
+		s.migrate(s.A, "g", "--offline", "--persistent")
+		s.virsh(s.B, "undefine", "g")
+		if s.migrate(s.A, "g", "--offline", "--persistent", "--p2p", "--undefinesource"); s.state(s.A, "g") != "absent" || s.state(s.B, "g") != "shut off" {
+			s.t.Error("the definition did not move")
+		}
+	})
+}
+
+func TestJobControlKeepsItsMeaning(t *testing.T) {
+	r := newFiringRange(t)
+	for name, flags := range paths {
+		t.Run(name, func(t *testing.T) {
+			r.site = r.in(t)
+			from, to := r.source(), r.destination()
+			for _, h := range r.Hosts() {
+				r.must(h.Spawn("events", "stdbuf", "-oL", "virsh", "event", "--event", "lifecycle", "--loop", "--timeout", "120"))
+			}
+			r.virsh(from, "migrate-setspeed", "g", "1")
+			result := r.migrateInBackground(from, "g", flags...)
+			r.awaitPhase(from, control.Copying)
+			r.eventually(func() error {
+				if info := r.virsh(from, "domjobinfo", "g"); !regexp.MustCompile(`(?s)Outgoing migration.*Data processed: +[1-9]`).MatchString(info) {
+					return fmt.Errorf("domjobinfo says\n%s", info)
+				}
+				return nil
+			})
+			// With this limit QEMU stops the guest at once, where it would need minutes.
+			r.virsh(from, "migrate-setmaxdowntime", "g", "2000000")
+			r.virsh(from, "migrate-setspeed", "g", "1000")
+			r.must(<-result)
+			r.findGuest()
+			for h, want := range map[*lab.Host]string{
+				from: "Suspended Migrated, Stopped Migrated",
+				to:   "Started Migrated, Suspended Paused, Resumed Unpaused",
+			} {
+				r.must(h.Stop("events", syscall.SIGTERM))
+				if got := r.sh(h, `sed -n 's/^event.*: //p' /var/log/events.log | uniq | paste -sd, | sed 's/,/, /g'; rm /var/log/events.log`); got != want {
+					t.Errorf("the events on %s are %q, want %q", h.Name, got, want)
+				}
+			}
+		})
+	}
+}

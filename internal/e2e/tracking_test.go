@@ -1,0 +1,122 @@
+package e2e
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+
+	"handoff/internal/lab"
+)
+
+func (s *site) addDiskBase() {
+	s.t.Helper()
+	for _, h := range s.Hosts() {
+		s.systemImage(h, basePath)
+		s.run(h, "handoff", "base", "add", "base", "--disk", basePath)
+	}
+}
+
+func (s *site) killDiskServer(h *lab.Host) {
+	s.t.Helper()
+	s.must(h.Kill(s.sh(h, `grep -ho '"pid": [0-9]*' /run/handoff/disks/*/server.json | cut -c8-`), syscall.SIGKILL))
+}
+
+func TestGuestOutlivesItsDaemons(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.configure(`mode = "s2"`)
+	s.addDiskBase()
+	s.systemImage(s.A, diskPath)
+	g := s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath, Cache: "none"}), true)
+	s.awaitBase(s.A, diskPath, "base")
+
+	s.must(s.A.Stop("handoff", syscall.SIGKILL))
+	s.must(s.A.Stop("libvirtd", syscall.SIGTERM))
+	s.must(g.Verify(s.A))
+	s.sh(s.A, `cp "$1" "$1.new"; mv "$1.new" "$1"`, s.Dir+"/bin/handoff") // an upgrade
+	s.must(s.A.StartLibvirt())
+	s.must(s.A.StartDaemon())
+	s.move(g, s.A, tunnelled...)
+
+	// The way back for a guest whose FUSE server died.
+	s.killDiskServer(s.B)
+	if problem := s.status(s.B).Disks[0].Problem; !strings.Contains(problem, "virsh destroy") {
+		t.Errorf("status says %q", problem)
+	}
+	s.mustFail(s.tryMigrate(s.B, "g", append([]string{"--persistent"}, tunnelled...)...))
+	s.virsh(s.B, "destroy", "g")
+	s.virsh(s.B, "create", g.XML)
+	g.Forget()
+	s.must(g.Verify(s.B))
+	s.awaitBase(s.B, diskPath, "base")
+}
+
+func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.addDiskBase()
+	test := s.cases()
+	cached := func(s *site) bool { return s.sh(s.A, `find /var/lib/handoff -path '*/dirty/*'`) != "" }
+	for name, whileStopped := range map[string]func(*site){
+		"a clean stop": func(s *site) {
+			if s.virsh(s.A, "destroy", "g"); !cached(s) {
+				s.t.Error("the map was not kept")
+			}
+		},
+		"a change that keeps the file's time": func(s *site) {
+			s.virsh(s.A, "destroy", "g")
+			s.sh(s.A, `touch -r "$1" /run/then; printf x | dd of="$1" seek=999 conv=notrunc status=none; fallocate -p -o 4M -l 1M "$1"; touch -r /run/then "$1"`, diskPath)
+		},
+		"the death of the server": func(s *site) {
+			s.killDiskServer(s.A)
+			if s.virsh(s.A, "destroy", "g"); cached(s) {
+				s.t.Error("the map was kept")
+			}
+		},
+		"a life without the daemon": func(s *site) {
+			s.must(s.A.Stop("handoff", syscall.SIGTERM))
+			s.sh(s.A, `virsh destroy g; ! grep fuse.handoff /proc/mounts; virsh start g`)
+			s.readsInQEMU(s.A, "virtio-disk0", "write -P 8 2M 4k")
+			s.must(s.A.StartDaemon())
+			s.refused("g", tunnelled, "would be left behind")
+			s.virsh(s.A, "destroy", "g")
+		},
+	} {
+		test(name, func(s *site) {
+			s.systemImage(s.A, basePath)
+			s.systemImage(s.B, basePath)
+			s.startOnSystemImage(true)
+			s.awaitBase(s.A, diskPath, "base")
+			s.readsInQEMU(s.A, "virtio-disk0", "write -P 7 1M 4k")
+			whileStopped(s)
+			s.virsh(s.A, "start", "g")
+			s.awaitBase(s.A, diskPath, "base")
+			if bytes := s.migrate(s.A, "g", tunnelled...); bytes > mib {
+				s.t.Errorf("%d bytes, for a disk that is nearly its base", bytes)
+			}
+			s.sameContent(diskPath)
+			s.readsInQEMU(s.B, "virtio-disk0", "read -P 7 1M 4k")
+		})
+	}
+}
+
+// The same commands must have the same effects and answers on both files.
+func TestTrackedFileBehavesAsAPlainOne(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.startOnSystemImage(true)
+	s.systemImage(s.A, basePath)
+	const script = `
+		io() { mode=$1; shift; qemu-io --image-opts "driver=file,locking=off,discard=unmap,filename=$file" -t $mode "$@" | grep -v ops/sec; }
+		file=$1
+		io none -c 'write -P 1 20M 2M' -c 'write -P 2 4097 300' -c flush -c 'read -P 1 20M 2M'
+		io writeback -c 'discard 1M 2M' -c 'write -z -u 21M 64k' -c 'write -f -P 3 30M 4k' -c 'truncate 70M' -c flush
+		dd if="$file" of=/dev/null iflag=direct bs=100 count=1 2>&1 | grep -c 'Invalid argument' || true
+		qemu-img map -U -f raw --output=json "$file"
+		chmod 604 "$file"; stat -c '%s %a' "$file"; cksum <"$file"`
+	s.run(s.A, "sync")
+	if tracked, plain := s.sh(s.A, script, diskPath), s.sh(s.A, script, basePath); tracked != plain || strings.Contains(plain, "failed") {
+		t.Errorf("tracked:\n%s\nplain:\n%s", tracked, plain)
+	}
+	if kind := s.run(s.A, "stat", "-f", "-c", "%T", diskPath); !strings.HasPrefix(kind, "fuse") {
+		t.Errorf("the disk is on %s", kind)
+	}
+	s.sh(s.A, `handoff untrack g; virsh destroy g; virsh start g; ! grep fuse.handoff /proc/mounts`)
+}
