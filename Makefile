@@ -4,7 +4,9 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = gcc libc6-dev mmdebstrap ovmf swtpm swtpm-tools
+TEST_PACKAGES = gcc libc6-dev mmdebstrap ovmf swtpm swtpm-tools xdelta3
+BENCH_PACKAGES = e2fsprogs fio openssl zstd
+WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
 UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
@@ -13,7 +15,7 @@ UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
 	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build setup setup-test demo test test-full lint fuzz
+.PHONY: build setup setup-test setup-bench demo test test-full bench bench-full lint fuzz
 
 build:
 	go build -o handoff ./cmd/handoff
@@ -24,6 +26,16 @@ setup: $(CACHE)/kernel
 setup-test: setup
 	@$(call apt-install,$(TEST_PACKAGES))
 	@$(MAKE) --no-print-directory $(CACHE)/debian13
+
+setup-bench: setup-test
+	@$(call apt-install,$(BENCH_PACKAGES))
+	@$(MAKE) --no-print-directory $(WORKLOADS:%=$(CACHE)/guests/%.qcow2)
+
+$(CACHE)/guests/base.img:
+	internal/bench/guests/build.sh $(@D) base
+
+$(CACHE)/guests/%.qcow2: $(CACHE)/guests/base.img
+	internal/bench/guests/build.sh $(@D) $*
 
 # The guest's kernel is unpacked, and never installed.
 $(CACHE)/kernel:
@@ -48,6 +60,15 @@ demo: setup
 test: setup-test
 	go test -race $(UNITS)
 	go test -p 1 -count 1 -timeout 30m ./internal/lab/... ./internal/e2e
+
+bench: setup-bench
+	go run ./internal/bench suite
+
+# It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
+RESULTS ?= $(CACHE)/results.json
+bench-full: setup-bench
+	for part in bytes disk reducer growth; do go run ./internal/bench $$part || exit 1; done
+	go run ./internal/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.
 test-full: setup-test

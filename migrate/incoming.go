@@ -128,11 +128,7 @@ func (in *incoming) openSpill(answer *reply) (*os.File, error) {
 		return nil, err
 	}
 	answer.HistoryBlocks = min(max((free-needs[fileSystem])/4/reduce.BlockSize, leastHistoryBlocks), reduce.MaxHistoryBlocks)
-	spill, err := os.CreateTemp(in.host.StateDir, ".history-")
-	if err != nil {
-		return nil, err
-	}
-	return spill, os.Remove(spill.Name())
+	return storage.Scratch(in.host.StateDir)
 }
 
 // claim journals the arrival, and puts the new disks in place.

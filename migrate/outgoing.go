@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/virt"
@@ -16,6 +17,7 @@ import (
 	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
 	"handoff/reduce"
+	"handoff/storage"
 )
 
 const (
@@ -33,6 +35,8 @@ const (
 //	sendMemory  QEMU's stream, from the tunnel or the native socket, to the encoder
 //	sendDisks   files and mirrors, pass by pass, to the encoder
 //	encoder     to the link
+//	level       memory ahead of QEMU, whenever the encoder is short of work
+//	tune        measurements to the controller, and its mode to the encoder
 //	watchers    libvirt's job, QEMU's events and the link
 //
 // Whichever fails first gives its cause to ctx, and libvirt gets it from finish.
@@ -57,8 +61,17 @@ type outgoing struct {
 	tunnel    *tunnel
 	mirrors   *mirrorQueue
 
+	// In bytes a second: --bandwidth, and the domain's own limit when the handoff began.
+	askedSpeed, firstSpeed int64
+	memorySize             int64
+	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
+	bandwidth              atomic.Int64 // bytes a second
+	trace                  trace
+	stoppedAt              time.Time
+
 	memoryWaiting latch // QEMU has begun its stream
 	disksCaughtUp latch // the stream may flow
+	firstPassDone latch
 	memorySent    latch
 	guestStopped  latch
 	lastPass      latch
@@ -67,14 +80,17 @@ type outgoing struct {
 	stopping  sync.Once
 	offered   atomic.Bool
 	finished  bool
-	concluded latch
+	concluded bool
+	stopped   latch // its goroutines have ended
+	recorded  latch
 }
 
 func newOutgoing(caller context.Context, h *Host, c *channel) *outgoing {
 	o := &outgoing{
 		host: h, settings: h.config(), channel: c, caller: caller, mirrors: newMirrorQueue(),
 		memoryWaiting: newLatch(), disksCaughtUp: newLatch(), memorySent: newLatch(),
-		guestStopped: newLatch(), lastPass: newLatch(), disksSent: newLatch(), concluded: newLatch(),
+		guestStopped: newLatch(), lastPass: newLatch(), disksSent: newLatch(), firstPassDone: newLatch(),
+		stopped: newLatch(), recorded: newLatch(),
 	}
 	o.ctx, o.cancel = context.WithCancelCause(caller)
 	o.spawn(func() error {
@@ -181,6 +197,9 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 		QEMU:    o.qemu, WasRunning: state == virt.Running,
 	})
 	o.departure.log.Info("handoff starts")
+	o.memorySize, o.askedSpeed = wanted.Memory, m.Speed()
+	o.firstSpeed, _ = o.domain.SpeedLimit() // none, if it cannot be had
+	o.limitRate()
 	if version, err := o.libvirt.QEMUMajorVersion(); err == nil && wanted.Emulated && version < 9 {
 		o.departure.warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
 	}
@@ -192,17 +211,25 @@ func (o *outgoing) startEncoder(answer reply) error {
 		return errors.New("the peer's history or bases are out of range")
 	}
 	common := reduce.Common{Bases: o.adoptBases(answer.Bases), HistoryBlocks: answer.HistoryBlocks}
-	mode := reduce.DefaultMode
-	if pinned := o.settings.Mode.Pinned; pinned != nil {
-		mode = *pinned
+	common.Origins = o.origins(answer.Bases)
+	spill, err := storage.Scratch(o.host.StateDir)
+	if err != nil {
+		closeBases(common.Bases)
+		return err
 	}
-	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, o.settings.cores, mode)
+	controller := adapt.NewController(o.settings.Profile, o.settings.Mode.Policy, o.settings.cores.Count())
+	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, spill, o.settings.cores, controller.Tuning())
 	// Run outlasts the transfer, until the session ends, but has nothing more to do.
-	go func(encoder *reduce.Encoder) { o.fail(encoder.Run()) }(o.encoder)
-	o.departure.setMeasure(func(s *control.Handoff) {
-		stats := o.encoder.Stats()
-		s.InputBytes, s.SentBytes, s.Mode = stats.Input, stats.Sent, mode.String()
-	})
+	go func() {
+		o.fail(o.encoder.Run())
+		<-o.stopped.done
+		closeBases(common.Bases)
+		spill.Close()
+	}()
+	o.spawn(func() error { return o.tune(controller) })
+	if o.settings.Levelling && o.flags.Has(rpc.Live) && o.departure.record.WasRunning {
+		o.spawn(func() error { return o.level(answer.HistoryBlocks) })
+	}
 	return nil
 }
 
@@ -282,10 +309,10 @@ func (o *outgoing) replied() {
 
 // conclude ends the transfer, and starts to settle its outcome.
 func (o *outgoing) conclude() {
-	if o.concluded.isSet() {
+	if o.concluded {
 		return
 	}
-	o.concluded.set()
+	o.concluded = true
 	if o.offered.Load() && o.awaitQEMUExit() {
 		fault.Reach(fault.Taken)
 		// If this cannot be saved, settling finds the same in QEMU's log.
@@ -302,16 +329,31 @@ func (o *outgoing) conclude() {
 	for _, cleanup := range o.cleanups {
 		cleanup()
 	}
-	if o.departure == nil {
+	if o.stopped.set(); o.departure == nil {
+		o.recorded.set()
 		return
 	}
 	if !o.offered.Load() {
 		o.departure.log.WithError(context.Cause(o.ctx)).Warn("handoff failed")
 		o.departure.beginSettling(nil)
-		return
 	}
-	stats := o.encoder.Stats()
-	o.departure.log.WithField("bytes", fmt.Sprintf("%+v", stats)).Info("handoff sent the guest")
+	go o.awaitOutcome()
+}
+
+// awaitOutcome gives the destination a while to act, so that what virsh then reports is so.
+func (o *outgoing) awaitOutcome() {
+	defer o.recorded.set()
+	limit, done := clearUpLimit, o.departure.told.done
+	if o.offered.Load() && !o.qemu.lives() {
+		limit, done = o.settings.PausedTimeout.Duration, o.departure.settled.done
+	}
+	select {
+	case <-done:
+	case <-time.After(limit):
+	}
+	if err := o.writeRecord(time.Now()); err != nil {
+		o.departure.log.WithError(err).Warn("could not write the handoff's record")
+	}
 }
 
 // awaitQEMUExit is the quick way to the commit. While the caller is still connected,
@@ -325,19 +367,7 @@ func (o *outgoing) awaitQEMUExit() bool {
 	return o.caller.Err() == nil
 }
 
-// close waits a while for the destination to act, so that what virsh then reports is so.
 func (o *outgoing) close() {
 	o.conclude()
-	if o.departure == nil {
-		return
-	}
-	limit, done := clearUpLimit, o.departure.told.done
-	if o.offered.Load() && !o.qemu.lives() {
-		limit, done = o.settings.PausedTimeout.Duration, o.departure.settled.done
-	}
-	select {
-	case <-done:
-	case <-time.After(limit):
-	case <-o.caller.Done():
-	}
+	_ = o.recorded.wait(o.caller) // or nobody is waiting
 }

@@ -20,6 +20,8 @@ type outgoingLayer struct {
 	disk  *diskOffer
 	top   bool
 	way   way
+	// content is known for a file that the destination has too.
+	content storage.ContentID
 
 	// Of a file that is sent byte for byte:
 	image   *storage.Image
@@ -148,7 +150,7 @@ func (o *outgoing) surveyLayers(disk virt.Disk, proofs *[]func()) (layers []laye
 
 // accept checks the destination's way for a layer, and gets ready for it.
 func (o *outgoing) accept(layer *outgoingLayer, fate layerFate) (err error) {
-	layer.way = fate.Way
+	layer.way, layer.content = fate.Way, fate.Content
 	changes := layer.top && layer.disk.Writable
 	switch {
 	case fate.Way == wayShared:
@@ -198,7 +200,6 @@ func (o *outgoing) adoptBases(ids []storage.ContentID) (bases []reduce.Base) {
 	contents := o.host.Catalog.Contents()
 	for _, id := range ids {
 		if index := openContent(contents, id); index != nil {
-			o.atEnd(index.Close)
 			bases = append(bases, index)
 		} else {
 			bases = append(bases, lostBase{})
@@ -228,9 +229,11 @@ func openContent(contents []storage.Indexed, id storage.ContentID) *storage.Inde
 }
 
 // A lostBase keeps the place of one whose index is damaged here.
-type lostBase struct{ reduce.Base }
+type lostBase struct{}
 
-func (lostBase) Find(reduce.Digest) (int64, bool) { return 0, false }
+func (lostBase) Find(reduce.Digest) (int64, bool)          { return 0, false }
+func (lostBase) Features() reduce.FeatureTable             { return nil }
+func (lostBase) Read(int64, []byte, []reduce.Digest) []int { return []int{0} }
 
 func (o *outgoing) leftBehind() (paths []string) {
 	for _, layer := range o.layers {
@@ -239,4 +242,37 @@ func (o *outgoing) leftBehind() (paths []string) {
 		}
 	}
 	return paths
+}
+
+func closeBases(bases []reduce.Base) {
+	for _, base := range bases {
+		if index, ok := base.(*storage.Index); ok {
+			index.Close()
+		}
+	}
+}
+
+// origins names the base that memory and each disk started as, where the peer has it.
+func (o *outgoing) origins(common []storage.ContentID) map[reduce.Space]int {
+	origins := map[reduce.Space]int{}
+	prefer := func(space reduce.Space, id storage.ContentID) {
+		if i := slices.Index(common, id); i >= 0 {
+			origins[space] = i
+		}
+	}
+	named, _ := o.host.Catalog.Bases() // those that can be read
+	for _, base := range named {
+		if base.Memory != nil {
+			prefer(memorySpace, base.Memory.ID)
+		}
+	}
+	for i, layer := range o.layers {
+		for _, base := range named {
+			prefer(layer.space, base.Disk.ID)
+		}
+		if prefer(layer.space, layer.seed); layer.Backing != nil {
+			prefer(layer.space, o.layers[i+1].content)
+		}
+	}
+	return origins
 }

@@ -1,8 +1,11 @@
 package migrate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 	"time"
 
 	"handoff/adapt"
@@ -12,11 +15,8 @@ import (
 	"handoff/migrate/rpc"
 )
 
-const (
-	sampleEvery = 100 * time.Millisecond
-	// The peer speaks every second, so this much silence is a link that is down.
-	linkDownAfter = 2 * time.Second
-)
+// The peer speaks every second, so this much silence is a link that is down.
+const linkDownAfter = 2 * time.Second
 
 func (o *outgoing) startWatchers() error {
 	newPass := make(chan struct{}, 1) // never closed
@@ -28,6 +28,7 @@ func (o *outgoing) startWatchers() error {
 			o.noteStopped()
 		case virt.LaterPass:
 			fault.Reach(fault.LaterPass)
+			o.firstPassDone.set()
 			signal(newPass)
 		}
 	})
@@ -45,7 +46,7 @@ func (o *outgoing) startWatchers() error {
 
 // every calls sample at each tick or prompt, until the transfer ends or sample fails.
 func (o *outgoing) every(prompt <-chan struct{}, sample func() error) error {
-	ticker := time.NewTicker(sampleEvery)
+	ticker := time.NewTicker(adapt.SampleEvery)
 	defer ticker.Stop()
 	for {
 		select {
@@ -91,10 +92,15 @@ func (o *outgoing) watchJob(newPass <-chan struct{}) error {
 			return nil //nolint:nilerr // as above
 		}
 		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
+		if job.Pass == 1 {
+			o.memoryPosition.Store(o.memorySize - job.MemoryRemaining)
+		}
+		o.limitRate()
 		if job.MemoryProcessed > 4<<20 {
 			fault.Reach(fault.FirstPass)
 		}
 		limit, _ := o.domain.DowntimeLimit() // none, if it cannot be had
+		limit = cmp.Or(limit, o.settings.MaxDowntime.Duration)
 		switch iteration.Observe(adapt.Progress{
 			Elapsed: elapsed, Pass: job.Pass, DowntimeLimit: limit,
 			MemoryProcessed: job.MemoryProcessed, MemoryRemaining: job.MemoryRemaining,
@@ -103,7 +109,7 @@ func (o *outgoing) watchJob(newPass <-chan struct{}) error {
 		case adapt.Stop:
 			stopAsked = o.stopGuest()
 		case adapt.GiveUp:
-			return fmt.Errorf("the guest changes too fast for a downtime of %s on this link; raise it with `virsh migrate-setmaxdowntime`", limit)
+			return fmt.Errorf("the guest changes too fast for a downtime of %s on this link; raise max_downtime, or the limit from `virsh migrate-setmaxdowntime`", limit)
 		case adapt.GoOn:
 		}
 		return nil
@@ -131,7 +137,19 @@ func (o *outgoing) stopGuest() bool {
 func (o *outgoing) noteStopped() {
 	o.stopping.Do(func() {
 		fault.Reach(fault.Paused)
+		o.stoppedAt = time.Now()
 		o.guestStopped.set()
 		o.departure.advance(control.Switching)
 	})
+}
+
+// limitRate applies libvirt's limit to the link as well. QEMU applies it to its own
+// stream, but knows nothing of tracked disks or of pages that are read ahead.
+func (o *outgoing) limitRate() {
+	limits := []int64{o.settings.Bandwidth.BytesPerSecond, o.askedSpeed}
+	if speed, err := o.domain.SpeedLimit(); err == nil && speed != o.firstSpeed || o.askedSpeed == 0 {
+		limits[1] = speed
+	}
+	limits = slices.DeleteFunc(limits, func(limit int64) bool { return limit <= 0 })
+	o.channel.session.LimitBulk(slices.Min(append(limits, math.MaxInt64)))
 }

@@ -15,9 +15,8 @@ import (
 type notice struct {
 	log logrus.FieldLogger
 
-	mu      sync.Mutex
-	status  control.Handoff
-	measure func(*control.Handoff)
+	mu     sync.Mutex
+	status control.Handoff
 }
 
 func newNotice(h heading, direction control.Direction, log logrus.FieldLogger) *notice {
@@ -61,16 +60,8 @@ func (n *notice) stuck(err error, unknown bool) {
 	})
 }
 
-func (n *notice) setMeasure(measure func(*control.Handoff)) {
-	n.update(func(*control.Handoff) { n.measure = measure })
-}
-
 func (n *notice) read() (status control.Handoff) {
-	n.update(func(s *control.Handoff) {
-		if status = *s; n.measure != nil {
-			n.measure(&status)
-		}
-	})
+	n.update(func(s *control.Handoff) { status = *s })
 	return status
 }
 

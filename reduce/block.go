@@ -42,6 +42,8 @@ func IsZero(block []byte) bool { return bytes.Equal(block, zeroBlock[:len(block)
 type Base interface {
 	// Find returns the number of a block with this digest.
 	Find(Digest) (block int64, ok bool)
+	// Features is the table of the blocks' sketches. It may be empty.
+	Features() FeatureTable
 	// Read fills data with blocks from first on, and digests with their digests.
 	// It returns the positions, within this run, of those that it cannot vouch for.
 	Read(first int64, data []byte, digests []Digest) (damaged []int)
@@ -61,6 +63,8 @@ type Common struct {
 	Bases []Base
 	// HistoryBlocks is how many of the latest literal blocks can be referred to.
 	HistoryBlocks int64
+	// Origins names, for the encoder alone, the base that a space started as.
+	Origins map[Space]int
 }
 
 const (

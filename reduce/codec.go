@@ -1,115 +1,126 @@
 package reduce
 
 import (
-	"context"
-	"fmt"
+	"bytes"
+	"errors"
+	"io"
 	"sync"
 
+	"github.com/dsnet/compress/bzip2"
+	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/s2"
 	"github.com/klauspost/compress/zstd"
 )
 
+// A codec is given a dictionary only in the Similar modes.
 type codec struct {
 	name   string
 	levels uint8
-	pack   func(c *core, level int, plain []byte) ([]byte, error)
-	// unpack must not produce more than size bytes.
-	unpack func(packed []byte, size int) ([]byte, error)
+	pack   func(c *core, level int, dictionary, plain []byte) ([]byte, error)
+	// unpack must not produce much more than size bytes.
+	unpack func(dictionary, packed []byte, size int) ([]byte, error)
 }
 
 var codecs = [...]codec{
-	None: {"none", 0, packNone, unpackNone},
-	S2:   {"s2", 0, packS2, unpackS2},
-	Zstd: {"zstd", 4, packZstd, unpackZstd},
+	None:  {"none", 0, packNone, unpackNone},
+	S2:    {"s2", 0, packS2, unpackS2},
+	Zstd:  {"zstd", 4, packZstd, unpackZstd},
+	Gzip:  {"gzip", 9, packGzip, unpackGzip},
+	Bzip2: {"bzip2", 9, packBzip2, unpackBzip2},
+	LZMA:  {"lzma", 9, packLZMA, unpackLZMA},
 }
 
-// Cores is a number of compressors that encoders take turns to use. Sharing it
-// bounds CPU and memory however many encoders run.
-type Cores struct{ idle chan *core }
+func packNone(_ *core, _ int, _, plain []byte) ([]byte, error) { return plain, nil }
 
-// A core keeps a compressor's tables from one segment to the next.
-type core struct {
-	zstd      *zstd.Encoder
-	zstdLevel int
-}
+func unpackNone(_, packed []byte, _ int) ([]byte, error) { return packed, nil }
 
-// NewCores returns count compressors.
-func NewCores(count int) *Cores {
-	c := &Cores{make(chan *core, count)}
-	for range count {
-		c.idle <- &core{}
-	}
-	return c
-}
+func packS2(_ *core, _ int, _, plain []byte) ([]byte, error) { return s2.Encode(nil, plain), nil }
 
-func (c *Cores) take(ctx context.Context) (*core, error) {
-	select {
-	case idle := <-c.idle:
-		return idle, nil
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
-}
-
-// pack falls back to no compression where that is smaller.
-func (c *core) pack(mode Mode, plain []byte) (*frame, error) {
-	packed, err := codecs[mode.Codec].pack(c, int(mode.Level), plain)
-	if err != nil {
-		return nil, fmt.Errorf("compress with %s: %w", mode, err)
-	}
-	if len(packed) > len(plain) {
-		return c.pack(Mode{}, plain)
-	}
-	return &frame{header{Mode: mode, PlainSize: uint32(len(plain))}, packed}, nil
-}
-
-func (f *frame) unpack() ([]byte, error) {
-	if int(f.Mode.Codec) >= len(codecs) {
-		return nil, fmt.Errorf("%w: unknown mode %s", errMalformed, f.Mode)
-	}
-	plain, err := codecs[f.Mode.Codec].unpack(f.packed, int(f.PlainSize))
-	if err == nil && len(plain) != int(f.PlainSize) {
-		err = fmt.Errorf("%d bytes, not %d", len(plain), f.PlainSize)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%w: decompress %s: %w", errMalformed, f.Mode, err)
-	}
-	return plain, nil
-}
-
-func packNone(_ *core, _ int, plain []byte) ([]byte, error) { return plain, nil }
-
-func unpackNone(packed []byte, _ int) ([]byte, error) { return packed, nil }
-
-func packS2(_ *core, _ int, plain []byte) ([]byte, error) { return s2.Encode(nil, plain), nil }
-
-func unpackS2(packed []byte, size int) ([]byte, error) {
+func unpackS2(_, packed []byte, size int) ([]byte, error) {
 	if stated, err := s2.DecodedLen(packed); err != nil || stated != size {
 		return nil, s2.ErrCorrupt
 	}
 	return s2.Decode(nil, packed)
 }
 
-func packZstd(c *core, level int, plain []byte) (_ []byte, err error) {
+const (
+	zstdWindow     = 16 << 20
+	zstdDictionary = 1
+)
+
+func packZstd(c *core, level int, dictionary, plain []byte) (_ []byte, err error) {
 	if c.zstd == nil || c.zstdLevel != level {
 		c.zstdLevel = level
-		c.zstd, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)),
-			zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false), zstd.WithWindowSize(maxContent))
-		if err != nil {
-			return nil, err
-		}
+		c.zstd, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)), zstd.WithEncoderConcurrency(1),
+			zstd.WithEncoderCRC(false), zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true))
+	}
+	option := zstd.WithEncoderDictDelete()
+	if len(dictionary) > 0 {
+		option = zstd.WithEncoderDictRaw(zstdDictionary, dictionary)
+	}
+	if err == nil {
+		err = c.zstd.ResetWithOptions(nil, option)
+	}
+	if err != nil {
+		return nil, err
 	}
 	return c.zstd.EncodeAll(plain, make([]byte, 0, len(plain)/2)), nil
 }
 
-var zstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) {
-	return zstd.NewReader(nil, zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(2*maxPlain))
-})
+func newZstdDecoder(options ...zstd.DOption) (*zstd.Decoder, error) {
+	return zstd.NewReader(nil, append(options, zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(zstdWindow))...)
+}
 
-func unpackZstd(packed []byte, size int) ([]byte, error) {
-	decoder, err := zstdDecoder()
+var sharedZstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) { return newZstdDecoder() })
+
+func unpackZstd(dictionary, packed []byte, size int) ([]byte, error) {
+	decoder, err := sharedZstdDecoder()
+	if len(dictionary) > 0 {
+		if decoder, err = newZstdDecoder(zstd.WithDecoderDictRaw(zstdDictionary, dictionary), zstd.WithDecoderConcurrency(1)); err == nil {
+			defer decoder.Close()
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
-	return decoder.DecodeAll(packed, make([]byte, 0, size))
+	const slack = 16 // lets it copy in whole words
+	return decoder.DecodeAll(packed, make([]byte, 0, size+slack))
+}
+
+func packStream[W io.WriteCloser](plain []byte, open func(io.Writer) (W, error)) ([]byte, error) {
+	packed := bytes.NewBuffer(make([]byte, 0, len(plain)/2))
+	w, err := open(packed)
+	if err != nil {
+		return nil, err
+	}
+	_, err = w.Write(plain)
+	err = errors.Join(err, w.Close())
+	return packed.Bytes(), err
+}
+
+func unpackStream[R io.Reader](size int, r R, err error) ([]byte, error) {
+	if err != nil {
+		return nil, err
+	}
+	plain := make([]byte, size)
+	_, err = io.ReadFull(r, plain)
+	return plain, err
+}
+
+func packGzip(_ *core, level int, _, plain []byte) ([]byte, error) {
+	return packStream(plain, func(w io.Writer) (*gzip.Writer, error) { return gzip.NewWriterLevel(w, level) })
+}
+
+func unpackGzip(_, packed []byte, size int) ([]byte, error) {
+	r, err := gzip.NewReader(bytes.NewReader(packed))
+	return unpackStream(size, r, err)
+}
+
+func packBzip2(_ *core, level int, _, plain []byte) ([]byte, error) {
+	return packStream(plain, func(w io.Writer) (*bzip2.Writer, error) { return bzip2.NewWriter(w, &bzip2.WriterConfig{Level: level}) })
+}
+
+func unpackBzip2(_, packed []byte, size int) ([]byte, error) {
+	r, err := bzip2.NewReader(bytes.NewReader(packed), nil)
+	return unpackStream(size, r, err)
 }

@@ -1,17 +1,19 @@
 package reduce
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"time"
 )
 
 // A segment passes four stages, and the sink sees none of it before the last:
 //
-//  1. unpack  (runs ahead of the others)
-//  2. resolve (references become content)
-//  3. verify  (with repairs, if need be)
+//  1. unpack  (runs ahead of the others, unless it needs a dictionary)
+//  2. resolve (references and deltas become content, with repairs if need be)
+//  3. verify
 //  4. deliver
 type decoder struct {
 	wire    Wire
@@ -20,16 +22,20 @@ type decoder struct {
 	sink    Sink
 
 	number  uint64
+	next    int64         // the history's number for the next new block
+	waited  time.Duration // for repairs
 	content []byte
-	witness []byte
-	based   []basedBlock
 }
 
 type unpacked struct {
-	header
-	plain []byte
+	*frame
+	plain []byte // nil until it is unpacked
+	took  time.Duration
 	err   error
 }
+
+// A piece is a record with its content, and the digests of its blocks.
+type piece = baseRead
 
 // Decode gives sink the writes that an encoder was given, until the wire ends
 // between two segments or something fails. After a failure, close the wire.
@@ -37,136 +43,169 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	if common.HistoryBlocks < 1 || common.HistoryBlocks > MaxHistoryBlocks {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, MaxHistoryBlocks)
 	}
-	history, err := newBlockHistory(spill, common.HistoryBlocks)
-	if err != nil {
-		return err
-	}
-	d := &decoder{wire: wire, bases: common.Bases, history: history, sink: sink}
+	d := &decoder{wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink}
 	ahead, done := make(chan unpacked, 1), make(chan struct{})
 	defer close(done)
 	go unpackAll(wire.Segments, ahead, done)
 	for ; ; d.number++ {
 		next := <-ahead
-		if errors.Is(next.err, io.EOF) && !errors.Is(next.err, errMalformed) {
+		if errors.Is(next.err, io.EOF) {
 			return nil
-		}
-		if next.err != nil {
+		} else if next.err != nil {
 			return next.err
 		}
-		if err := d.apply(next); err != nil {
-			return err
+		began := time.Now()
+		d.waited = 0
+		pieces, err := d.resolve(next)
+		took := next.took + time.Since(began) - d.waited
+		if err == nil {
+			err = d.deliver(pieces)
 		}
-		if _, err := wire.Segments.Write([]byte{1}); err != nil {
+		if err == nil {
+			err = binary.Write(wire.Segments, binary.BigEndian, uint32(took.Microseconds()))
+		}
+		if err != nil {
 			return err
 		}
 	}
 }
 
 func unpackAll(r io.Reader, ahead chan<- unpacked, done <-chan struct{}) {
-	for {
-		var next unpacked
-		f, err := readFrame(r)
-		if next.err = err; err == nil {
-			next.header = f.header
-			next.plain, next.err = f.unpack()
+	for next := (unpacked{}); next.err == nil; {
+		next = unpacked{}
+		if next.frame, next.err = readFrame(r); next.err == nil && len(next.likes) == 0 {
+			began := time.Now()
+			next.plain, next.err = next.unpack(nil)
+			next.took = time.Since(began)
 		}
 		select {
 		case ahead <- next:
 		case <-done:
 			return
 		}
-		if next.err != nil {
-			return
-		}
 	}
 }
 
-func (d *decoder) apply(s unpacked) error {
-	table, literals := s.plain[:s.TableSize], s.plain[s.TableSize:]
-	records, size, err := parseTable(table)
+// lay gives each record its place in a buffer, and fills those that come from bases.
+func (d *decoder) lay(table []byte, limit int64, buffer *[]byte, part uint8) (pieces []piece, err error) {
+	records, size, err := parseTable(table, limit)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	d.content, d.witness, d.based = slices.Grow(d.content[:0], int(size)), d.witness[:0], d.based[:0]
-	for _, r := range records {
-		if literals, err = d.resolve(r, literals); err != nil {
-			return err
+	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
+	var based []baseRead
+	for free, digests := *buffer, make([]Digest, size/BlockSize); len(pieces) < len(records); {
+		p := piece{record: records[len(pieces)]}
+		if p.op != opZero {
+			p.data, free = free[:p.length], free[p.length:]
+		}
+		if p.isWhole() {
+			p.digests, digests = digests[:p.blocks()], digests[p.blocks():]
+		}
+		if pieces = append(pieces, p); p.op == opBase {
+			based = append(based, p)
 		}
 	}
-	if err := d.repair(func() bool { return segmentDigest(table, d.witness) == s.Digest }); err != nil {
-		return err
-	}
-	return d.deliver(records)
+	return pieces, d.readBases(part, based)
 }
 
-// resolve appends a record's content, and returns the literals that it left.
-func (d *decoder) resolve(r record, literals []byte) (_ []byte, err error) {
-	if r.op == opZero || r.op == opBarrier {
-		return literals, nil
+func (d *decoder) readHistory(p piece) error {
+	if p.from < d.next-d.history.capacity || p.from+int64(p.blocks()) > d.next {
+		return fmt.Errorf("%w: block %d is not in the history", errMalformed, p.from)
 	}
-	at := len(d.content)
-	d.content = d.content[:at+int(r.length)]
-	data := d.content[at:]
-	if !r.refers() {
-		if copy(data, literals) < len(data) {
-			return nil, fmt.Errorf("%w: too few literals", errMalformed)
+	return d.history.read(p.from, p.data)
+}
+
+func (d *decoder) unpackWithDictionary(f *frame) ([]byte, error) {
+	var dictionary []byte
+	likes, err := d.lay(f.likes, maxDictionary, &dictionary, forDictionary)
+	for _, p := range likes {
+		if err == nil && p.op != opBase {
+			err = d.readHistory(p)
 		}
-		literals = literals[len(data):]
 	}
-	switch r.op {
-	case opBase:
-		return literals, d.resolveBase(r, at)
-	case opLiteral:
-		err = d.history.add(data)
+	if err != nil {
+		return nil, err
+	}
+	return f.unpack(dictionary)
+}
+
+func (d *decoder) resolve(s unpacked) (pieces []piece, err error) {
+	if len(s.likes) > 0 {
+		if s.plain, err = d.unpackWithDictionary(s.frame); err != nil {
+			return nil, err
+		}
+	}
+	table := s.plain[:s.TableSize]
+	if pieces, err = d.lay(table, maxContent, &d.content, forReferences); err != nil {
+		return nil, err
+	}
+	// A delta's place first holds the block that it changes.
+	if err := d.readBases(forDeltas, slices.DeleteFunc(slices.Clone(pieces), func(p piece) bool { return p.op != opDelta })); err != nil {
+		return nil, err
+	}
+	literals, stored := &numbers{rest: s.plain[s.TableSize:]}, &numbers{rest: s.stored}
+	var witness []byte
+	for _, p := range pieces {
+		if err := d.fill(p, s.Mode, literals, stored); err != nil {
+			return nil, err
+		}
+		if !p.isWhole() {
+			witness = append(witness, p.data...)
+		}
+		for i := range p.digests {
+			if p.op != opBase {
+				p.digests[i] = Sum(p.data[i*BlockSize:][:BlockSize])
+			}
+			witness = append(witness, p.digests[i][:]...)
+		}
+	}
+	if errors.Join(literals.finish(), stored.finish()) != nil || segmentDigest(table, witness) != s.Digest {
+		return nil, fmt.Errorf("segment %d does not match its digest", d.number)
+	}
+	return pieces, nil
+}
+
+func (d *decoder) fill(p piece, mode Mode, literals, stored *numbers) error {
+	switch p.op {
+	case opLiteral, opFragment, opOpaque:
+		copy(p.data, literals.bytes(p.length))
+	case opStored:
+		copy(p.data, stored.bytes(p.length))
 	case opHistory:
-		err = d.history.read(r.from, data)
-	default:
-		d.witness = append(d.witness, data...)
-		return literals, nil
+		return d.readHistory(p)
+	case opDelta:
+		differ, ok := differs[mode.Delta]
+		for block := range slices.Chunk(p.data, BlockSize) {
+			if !ok || differ.patch(slices.Clone(block), literals.bytes(literals.unsigned(BlockSize)), block) != nil {
+				return fmt.Errorf("%w: a delta does not apply", errMalformed)
+			}
+		}
 	}
-	for block := range slices.Chunk(data, BlockSize) {
-		digest := Sum(block)
-		d.witness = append(d.witness, digest[:]...)
+	if !p.isNew() {
+		return nil
 	}
-	return literals, err
+	d.next += int64(p.blocks())
+	return d.history.write(d.next-int64(p.blocks()), p.data)
 }
 
-func (d *decoder) resolveBase(r record, at int) error {
-	if int(r.base) >= len(d.bases) {
-		return fmt.Errorf("%w: no base %d", errMalformed, r.base)
-	}
-	digests := make([]Digest, r.blocks())
-	damaged := d.bases[r.base].Read(r.from, d.content[at:], digests)
-	first := len(d.based)
-	for i, digest := range digests {
-		d.based = append(d.based, basedBlock{content: at + i*BlockSize, witness: len(d.witness)})
-		d.witness = append(d.witness, digest[:]...)
-	}
-	for _, i := range damaged {
-		d.based[first+i].damaged = true
-	}
-	return nil
-}
-
-func (d *decoder) deliver(records []record) error {
-	content := d.content
-	for _, r := range records {
-		var err error
-		switch r.op {
-		case opZero:
-			err = d.sink.Zero(r.space, r.offset, r.length)
-		case opBarrier:
-			err = d.sink.Barrier(r.space, Barrier(r.offset))
-		case opOpaque:
-			err = d.sink.Opaque(r.space, content[:r.length])
-			content = content[r.length:]
+func (d *decoder) deliver(pieces []piece) (err error) {
+	for i := 0; i < len(pieces) && err == nil; i++ {
+		switch p := pieces[i]; {
+		case p.hint:
+		case p.op == opZero:
+			err = d.sink.Zero(p.space, p.offset, p.length)
+		case p.op == opBarrier:
+			err = d.sink.Barrier(p.space, Barrier(p.offset))
+		case p.op == opOpaque:
+			err = d.sink.Opaque(p.space, p.data)
 		default:
-			err = d.sink.Write(r.space, r.offset, content[:r.length])
-			content = content[r.length:]
-		}
-		if err != nil {
-			return err
+			// Writes that follow on from each other lie together in the buffer too.
+			for ; i+1 < len(pieces) && p.leadsTo(pieces[i+1].record); i++ {
+				p.length += pieces[i+1].length
+			}
+			err = d.sink.Write(p.space, p.offset, p.data[:p.length])
 		}
 	}
-	return nil
+	return err
 }

@@ -2,86 +2,77 @@ package reduce
 
 import (
 	"context"
-	"crypto/sha256"
-	"io"
+	"encoding/binary"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sync/semaphore"
 )
 
 // A block passes five stages:
 //
 //  1. hash     (parallel: in the goroutine of each writer)
-//  2. dedup    (sequential: owns the history)
-//  3. compress (parallel, one segment a core)
+//  2. dedup    (sequential: owns the history, and finds similar blocks)
+//  3. compress (parallel, one segment a core; deltas too)
 //  4. emit     (sequential, in the order of stage 2)
 //  5. retire   (sequential, as the decoder acknowledges)
 //
 // What waits in these stages when the guest stops is downtime, so a writer
-// blocks once each core has a segment and one more is ready.
+// blocks once each core has a segment's worth of new bytes and one more is ready.
 const (
-	segmentLiterals = 1 << 20
+	// MaxSegment limits Tuning.SegmentSize.
+	MaxSegment = maxContent
 	// maxUnacknowledged bounds the content between stages 2 and 5.
-	maxUnacknowledged = 8 * maxContent
+	maxUnacknowledged = 12 * maxContent
 	// A part-filled segment waits no longer than this beside an idle wire.
 	idleCheck = 5 * time.Millisecond
 )
 
+// Tuning is how segments are made.
+type Tuning struct {
+	Mode Mode
+	// SegmentSize counts new bytes, before compression.
+	SegmentSize int64
+}
+
 // An Encoder is a Sink that sends what it is given as segments. Several
 // goroutines may write to it at once, while Run runs.
 type Encoder struct {
-	wire   Wire
-	bases  []Base
-	cores  *Cores
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	window *semaphore.Weighted
-	sealed chan *segment // never closed
-	meter  meter
+	wire     Wire
+	common   Common
+	cores    *Cores
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	tuning   atomic.Pointer[Tuning]
+	meter    meter
+	inFlight flight
+	// patient means that nobody waits on the wire, so segments can always be filled.
+	patient bool
 
-	mu      sync.Mutex
-	mode    Mode
-	history digestHistory
-	open    *segment
-
-	sentMu sync.Mutex
-	sent   []*segment // sealed and not yet acknowledged, oldest first
-	oldest uint64     // the number of sent[0]
-	unsent int        // how many of them are not yet on the wire
+	mu       sync.Mutex
+	history  digestHistory
+	likeness likeness
+	open     *segment
 }
 
-type segment struct {
-	records  []record
-	literals []byte
-	based    []byte // copies of the blocks found in bases, kept for repairs
-	witness  []byte // what the digest covers after the table
-	content  int64
-	frame    chan *frame
-	applied  chan struct{} // closed by retire
-}
-
-func newSegment() *segment {
-	return &segment{frame: make(chan *frame, 1), applied: make(chan struct{})}
-}
-
-// NewEncoder returns an encoder that works until ctx ends.
-func NewEncoder(ctx context.Context, wire Wire, common Common, cores *Cores, mode Mode) *Encoder {
+// NewEncoder returns an encoder that works until ctx ends. It keeps blocks in spill
+// only while a Similar mode is in use.
+func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, cores *Cores, tuning Tuning) *Encoder {
 	e := &Encoder{
-		wire: wire, bases: common.Bases, cores: cores, mode: mode,
-		window:  semaphore.NewWeighted(maxUnacknowledged),
-		sealed:  make(chan *segment, cap(cores.idle)),
-		history: digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
-		open:    newSegment(),
+		wire: wire, common: common, cores: cores, open: newSegment(0),
+		history:  digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
+		likeness: likeness{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
 	}
+	e.Tune(tuning)
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
+	e.inFlight.start(e.ctx)
 	return e
 }
 
 // Run moves segments until the context ends or the wire fails. It returns once
-// reads from the wire fail too.
+// reads from the wire fail too, and then no longer uses the bases or the spill.
 func (e *Encoder) Run() error {
 	var stages errgroup.Group
 	for _, stage := range []func() error{e.sealWhenIdle, e.emit, e.retire, e.serveRepairs} {
@@ -90,23 +81,36 @@ func (e *Encoder) Run() error {
 			return context.Cause(e.ctx)
 		})
 	}
+	defer e.inFlight.awaitPacking()
 	return stages.Wait()
 }
 
-// SetMode changes the mode, from the segment that is being filled.
-func (e *Encoder) SetMode(mode Mode) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.mode = mode
-}
+// Tune takes effect from the next segment.
+func (e *Encoder) Tune(tuning Tuning) { e.tuning.Store(&tuning) }
 
 // Stats returns the totals so far.
 func (e *Encoder) Stats() Stats { return e.meter.read() }
 
+// Hungry reports whether the cores, and soon the wire, are short of work.
+func (e *Encoder) Hungry() bool { return e.inFlight.backlog() < e.backlogLimit()/2 }
+
+func (e *Encoder) backlogLimit() int64 { return int64(e.cores.Count()+1) * e.tuning.Load().SegmentSize }
+
 // Write implements Sink.
 func (e *Encoder) Write(space Space, offset int64, data []byte) error {
+	return e.write(record{space: space, offset: offset}, data)
+}
+
+// Hint sends blocks that are likely to be written soon. They only fill the history,
+// and the decoder's sink never sees them.
+func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
+	return e.write(record{space: space, offset: offset, hint: true}, data)
+}
+
+func (e *Encoder) write(at record, data []byte) error {
 	for block := range slices.Chunk(data, BlockSize) {
-		r := record{space: space, offset: offset, length: int64(len(block))}
+		r, began := at, time.Now()
+		r.length = int64(len(block))
 		var digest Digest
 		switch {
 		case IsZero(block):
@@ -117,16 +121,17 @@ func (e *Encoder) Write(space Space, offset int64, data []byte) error {
 			digest = Sum(block)
 			e.findInBases(&r, digest)
 		}
+		e.meter.hashing.Add(int64(time.Since(began)))
 		if err := e.add(r, block, digest); err != nil {
 			return err
 		}
-		offset += r.length
+		at.offset += r.length
 	}
 	return nil
 }
 
 func (e *Encoder) findInBases(r *record, digest Digest) {
-	for i, base := range e.bases {
+	for i, base := range e.common.Bases {
 		if block, ok := base.Find(digest); ok {
 			r.op, r.base, r.from = opBase, uint8(i), block
 			return
@@ -162,83 +167,63 @@ func (e *Encoder) Sync() error {
 	e.mu.Lock()
 	err := e.seal()
 	e.mu.Unlock()
-	e.sentMu.Lock()
-	if err != nil || len(e.sent) == 0 {
-		e.sentMu.Unlock()
-		return err
+	if newest := e.inFlight.newest(); err == nil && newest != nil {
+		select {
+		case <-newest.applied:
+		case <-e.ctx.Done():
+			return context.Cause(e.ctx)
+		}
 	}
-	newest := e.sent[len(e.sent)-1]
-	e.sentMu.Unlock()
-	select {
-	case <-newest.applied:
-		return nil
-	case <-e.ctx.Done():
-		return context.Cause(e.ctx)
-	}
+	return err
 }
 
 // add takes at most one block. Locking for each keeps writers' shares equal.
 func (e *Encoder) add(r record, data []byte, digest Digest) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if r.op == opLiteral {
-		if from, ok := e.history.find(digest); ok {
-			r.op, r.from = opHistory, from
-		} else {
-			e.history.add(digest)
-		}
+	s, tuning := e.open, e.tuning.Load()
+	if len(s.records) == 0 {
+		s.mode = tuning.Mode
 	}
-	s := e.open
+	if r.op == opLiteral {
+		e.dedup(&r, data, digest)
+	}
+	if r.hint && !r.isNew() {
+		return context.Cause(e.ctx)
+	}
 	s.add(r, data, digest)
-	if r.op == opBarrier || len(s.literals) >= segmentLiterals || s.content > maxContent-BlockSize || len(s.records) == maxRecords {
+	// Deltas may split every run into its blocks.
+	if r.op == opBarrier || s.newBytes >= tuning.SegmentSize || s.content > maxContent-BlockSize || len(s.records) >= maxRecords-maxContent/BlockSize {
 		return e.seal()
 	}
 	return context.Cause(e.ctx)
 }
 
-func (s *segment) add(r record, data []byte, digest Digest) {
-	if n := len(s.records); n == 0 || !s.records[n-1].extend(r) {
-		s.records = append(s.records, r)
-	}
-	switch r.op {
-	case opZero, opBarrier:
+func (e *Encoder) dedup(r *record, data []byte, digest Digest) {
+	if from, ok := e.history.find(digest); ok {
+		r.op, r.from = opHistory, from
 		return
-	case opFragment, opOpaque:
-		s.literals, s.witness = append(s.literals, data...), append(s.witness, data...)
-	case opLiteral:
-		s.literals, s.witness = append(s.literals, data...), append(s.witness, digest[:]...)
-	case opBase:
-		s.based, s.witness = append(s.based, data...), append(s.witness, digest[:]...)
-	default:
-		s.witness = append(s.witness, digest[:]...)
 	}
-	s.content += r.length
+	number := e.history.add(digest)
+	// Without room for the block, later ones merely cannot be coded against it.
+	if e.open.mode.Delta == Similar && e.likeness.content.write(number, data) == nil &&
+		!e.likeness.note(e.open, *r, number, data) && looksRandom(data) {
+		r.op = opStored
+	}
 }
-
-// weight is never zero, so that the window also bounds the number of segments.
-func (s *segment) weight() int64 { return max(s.content, BlockSize) }
 
 // seal passes the open segment on. The caller holds e.mu.
 func (e *Encoder) seal() error {
-	s, mode := e.open, e.mode
+	s := e.open
 	if len(s.records) == 0 {
 		return context.Cause(e.ctx)
 	}
-	if e.window.Acquire(e.ctx, s.weight()) != nil {
+	if !e.inFlight.admit(s, e.backlogLimit) {
 		return context.Cause(e.ctx)
 	}
-	e.open = newSegment()
+	e.open = newSegment(e.history.next)
 	e.meter.countRecords(s.records)
-	e.sentMu.Lock()
-	e.sent = append(e.sent, s)
-	e.unsent++
-	e.sentMu.Unlock()
-	select {
-	case e.sealed <- s:
-	case <-e.ctx.Done():
-		return context.Cause(e.ctx)
-	}
-	go e.compress(s, mode)
+	go e.compress(s)
 	return nil
 }
 
@@ -251,10 +236,7 @@ func (e *Encoder) sealWhenIdle() error {
 		case <-e.ctx.Done():
 			return nil
 		}
-		e.sentMu.Lock()
-		idle := e.unsent == 0
-		e.sentMu.Unlock()
-		if idle && e.mu.TryLock() {
+		if !e.patient && e.inFlight.allEmitted() && e.mu.TryLock() {
 			err := e.seal()
 			e.mu.Unlock()
 			if err != nil {
@@ -264,74 +246,51 @@ func (e *Encoder) sealWhenIdle() error {
 	}
 }
 
-func (e *Encoder) compress(s *segment, mode Mode) {
-	table := appendTable(nil, s.records)
-	f, err := e.pack(mode, slices.Concat(table, s.literals))
-	if err != nil {
+func (e *Encoder) compress(s *segment) {
+	var encoded []byte
+	err := e.cores.use(e.ctx, func(c *core) (err error) {
+		var cost ModeStats
+		encoded, cost, err = e.build(c, s)
+		e.meter.addCost(s.mode, cost)
+		return err
+	})
+	if e.inFlight.packed(); err != nil {
 		e.cancel(err)
 		return
 	}
-	f.TableSize, f.Digest = uint32(len(table)), segmentDigest(table, s.witness)
-	s.records, s.literals, s.witness = nil, nil, nil
-	s.frame <- f
-}
-
-func (e *Encoder) pack(mode Mode, plain []byte) (*frame, error) {
-	core, err := e.cores.take(e.ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { e.cores.idle <- core }()
-	return core.pack(mode, plain)
-}
-
-func segmentDigest(table, witness []byte) Digest {
-	hash := sha256.New()
-	hash.Write(table)
-	hash.Write(witness)
-	return Digest(hash.Sum(nil))
+	s.built.Store(true)
+	s.frame <- encoded
 }
 
 func (e *Encoder) emit() error {
-	for {
-		var f *frame
+	for s := e.inFlight.nextToEmit(); s != nil; s = e.inFlight.nextToEmit() {
 		select {
-		case s := <-e.sealed:
-			select {
-			case f = <-s.frame:
-			case <-e.ctx.Done():
-				return nil
+		case encoded := <-s.frame:
+			// Counted first, as the acknowledgement may come before the write returns.
+			e.meter.update(func(s *Stats) { s.Sent += int64(len(encoded)) })
+			if _, err := e.wire.Segments.Write(encoded); err != nil {
+				return err
 			}
+			e.inFlight.emitted(s)
 		case <-e.ctx.Done():
 			return nil
 		}
-		n, err := f.writeTo(e.wire.Segments)
+	}
+	return nil
+}
+
+// retire reads, for each segment, the microseconds that the decoder took over it.
+func (e *Encoder) retire() error {
+	for {
+		var micros uint32
+		if err := binary.Read(e.wire.Segments, binary.BigEndian, &micros); err != nil {
+			return err
+		}
+		s, err := e.inFlight.retireOldest()
 		if err != nil {
 			return err
 		}
-		e.meter.update(func(s *Stats) { s.Sent += int64(n) })
-		e.sentMu.Lock()
-		e.unsent--
-		e.sentMu.Unlock()
-	}
-}
-
-// retire reads one byte for each segment that the decoder has applied.
-func (e *Encoder) retire() error {
-	for acknowledgement := make([]byte, 1); ; {
-		if _, err := io.ReadFull(e.wire.Segments, acknowledgement); err != nil {
-			return err
-		}
-		e.sentMu.Lock()
-		if len(e.sent) == 0 {
-			e.sentMu.Unlock()
-			return errUnknownSegment
-		}
-		s := e.sent[0]
-		e.sent[0], e.sent = nil, e.sent[1:]
-		e.oldest++
-		e.sentMu.Unlock()
-		e.window.Release(s.weight())
+		e.meter.addCost(s.mode, ModeStats{Decoded: s.newBytes, DecodeTime: time.Duration(micros) * time.Microsecond})
 		close(s.applied)
 	}
 }

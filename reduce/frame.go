@@ -4,38 +4,41 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"slices"
 )
 
 const (
 	formatVersion = 1
-	maxPlain      = maxTable + maxContent
 )
 
-// A header opens each segment on the wire. The packed body that follows it
-// holds the table of records, then their literal bytes.
+// A header opens each segment. Three parts follow it:
+//
+//	likes   a table of the runs of blocks that make the dictionary
+//	packed  the table of records, then their literal bytes and deltas, compressed
+//	stored  the blocks that would not compress
 type header struct {
 	Version    uint8
 	Mode       Mode
-	TableSize  uint32
-	PlainSize  uint32
+	LikesSize  uint32
 	PackedSize uint32
+	StoredSize uint32
+	// Of the packed part, once it is unpacked.
+	TableSize, PlainSize uint32
 	// Digest covers the table, the digest of each whole block and all other
-	// bytes, so it checks references as well as literals.
+	// bytes, so it checks references and deltas as well as literals.
 	Digest Digest
 }
 
 type frame struct {
 	header
-	packed []byte
+	likes, packed, stored []byte
 }
 
-func (f *frame) writeTo(w io.Writer) (int, error) {
-	f.Version, f.PackedSize = formatVersion, uint32(len(f.packed))
-	encoded, err := binary.Append(nil, binary.BigEndian, &f.header)
-	if err != nil {
-		return 0, err
-	}
-	return w.Write(append(encoded, f.packed...))
+func (f *frame) encode() []byte {
+	f.Version = formatVersion
+	f.LikesSize, f.PackedSize, f.StoredSize = uint32(len(f.likes)), uint32(len(f.packed)), uint32(len(f.stored))
+	head, _ := binary.Append(nil, binary.BigEndian, &f.header) // its size is fixed
+	return slices.Concat(head, f.likes, f.packed, f.stored)
 }
 
 func readFrame(r io.Reader) (*frame, error) {
@@ -46,12 +49,24 @@ func readFrame(r io.Reader) (*frame, error) {
 	if f.Version != formatVersion {
 		return nil, fmt.Errorf("segment has format %d; this release reads format %d", f.Version, formatVersion)
 	}
-	if f.PlainSize > maxPlain || f.TableSize > f.PlainSize || f.PackedSize > f.PlainSize {
-		return nil, fmt.Errorf("%w: %d bytes packed, %d plain, over the limit of %d", errMalformed, f.PackedSize, f.PlainSize, maxPlain)
+	if f.PlainSize > maxDictionary || max(f.TableSize, f.PackedSize) > f.PlainSize || f.LikesSize > maxTable || f.StoredSize > maxContent || !f.Mode.known() {
+		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes", errMalformed, maxDictionary)
 	}
-	f.packed = make([]byte, f.PackedSize)
-	if _, err := io.ReadFull(r, f.packed); err != nil {
+	body := make([]byte, f.LikesSize+f.PackedSize+f.StoredSize)
+	if _, err := io.ReadFull(r, body); err != nil {
 		return nil, fmt.Errorf("%w: cut short: %v", errMalformed, err) //nolint:errorlint // must not pass for a clean io.EOF
 	}
+	f.likes, f.packed, f.stored = body[:f.LikesSize], body[f.LikesSize:][:f.PackedSize], body[f.LikesSize+f.PackedSize:]
 	return &f, nil
+}
+
+func (f *frame) unpack(dictionary []byte) ([]byte, error) {
+	plain, err := codecs[f.Mode.Codec].unpack(dictionary, f.packed, int(f.PlainSize))
+	if err == nil && len(plain) != int(f.PlainSize) {
+		err = fmt.Errorf("%d bytes, not %d", len(plain), f.PlainSize)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: decompress %s: %v", errMalformed, f.Mode, err) //nolint:errorlint // as above
+	}
+	return plain, nil
 }

@@ -1,6 +1,7 @@
 package reduce
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -46,6 +47,9 @@ type step struct {
 }
 
 func (t *transcript) add(next step) error {
+	if next.kind != "barrier" && next.data == "" {
+		return nil
+	}
 	if n := len(t.steps); n > 0 && next.kind != "barrier" {
 		last := &t.steps[n-1]
 		if last.kind == next.kind && last.space == next.space && (next.kind == "opaque" || last.offset+int64(len(last.data)) == next.offset) {
@@ -73,25 +77,35 @@ func (t *transcript) Barrier(space Space, barrier Barrier) error {
 	return t.add(step{"barrier", space, int64(barrier), ""})
 }
 
-type memorySpill struct{ data []byte }
+type memorySpill struct {
+	mu   sync.Mutex
+	data []byte
+}
 
-func (m *memorySpill) ReadAt(p []byte, off int64) (int, error) { return copy(p, m.data[off:]), nil }
+func (m *memorySpill) ReadAt(p []byte, off int64) (int, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return bytes.NewReader(m.data).ReadAt(p, off)
+}
 
 func (m *memorySpill) WriteAt(p []byte, off int64) (int, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	m.data = append(m.data, make([]byte, max(0, int(off)+len(p)-len(m.data)))...)
 	return copy(m.data[off:], p), nil
 }
 
 type memoryBase struct {
-	data    []byte
-	digests []Digest
-	// gullible makes the base vouch for whatever it holds.
-	gullible bool
+	data     []byte
+	digests  []Digest
+	features FeatureTable
 }
 
 func newMemoryBase(data []byte) *memoryBase {
-	b := &memoryBase{data: slices.Clone(data)}
+	b := &memoryBase{data: slices.Clone(data), features: make(FeatureTable, FeatureTableSize(int64(len(data)/BlockSize)))}
 	for block := range slices.Chunk(data, BlockSize) {
+		sketch := SketchOf(block)
+		b.features.Add(uint32(len(b.digests)), sketch[:]...)
 		b.digests = append(b.digests, Sum(block))
 	}
 	return b
@@ -102,6 +116,8 @@ func (b *memoryBase) Find(digest Digest) (int64, bool) {
 	return int64(i), i >= 0
 }
 
+func (b *memoryBase) Features() FeatureTable { return b.features }
+
 func (b *memoryBase) Read(first int64, data []byte, digests []Digest) (damaged []int) {
 	for i := range digests {
 		number, block := first+int64(i), data[i*BlockSize:][:BlockSize]
@@ -110,18 +126,22 @@ func (b *memoryBase) Read(first int64, data []byte, digests []Digest) (damaged [
 			continue
 		}
 		copy(block, b.data[number*BlockSize:])
-		if digests[i] = Sum(block); digests[i] != b.digests[number] && !b.gullible {
+		if digests[i] = Sum(block); digests[i] != b.digests[number] {
 			damaged = append(damaged, i)
 		}
 	}
 	return damaged
 }
 
+const testSegment = 256 << 10
+
 type trip struct {
 	mode    Mode
 	history int64
 	base    *memoryBase
-	spill   memorySpill
+	// damage lists bytes that are wrong in the decoder's copy of the base.
+	damage []int
+	spill  memorySpill
 }
 
 // run sends what write writes through an encoder and a decoder.
@@ -130,8 +150,13 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 	if common.HistoryBlocks == 0 {
 		common.HistoryBlocks = MaxHistoryBlocks
 	}
+	far := common
 	if tr.base != nil {
-		common.Bases = []Base{tr.base}
+		damaged := newMemoryBase(tr.base.data)
+		for _, at := range tr.damage {
+			damaged.data[at] ^= 1
+		}
+		common.Bases, common.Origins, far.Bases = []Base{tr.base}, map[Space]int{0: 0}, []Base{damaged}
 	}
 	segmentsOut, segmentsIn := net.Pipe()
 	repairsOut, repairsIn := net.Pipe()
@@ -140,13 +165,13 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 			c.Close()
 		}
 	}
-	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, NewCores(2), tr.mode)
+	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), Tuning{tr.mode, testSegment})
 	var got transcript
 	var decodeErr error
 	var running sync.WaitGroup
 	running.Go(func() { _ = encoder.Run() }) // ends with the hang-up
 	running.Go(func() {
-		decodeErr = Decode(Wire{segmentsIn, repairsIn}, common, &tr.spill, &got)
+		decodeErr = Decode(Wire{segmentsIn, repairsIn}, far, &tr.spill, &got)
 		hangUp()
 	})
 	err := errors.Join(write(encoder), encoder.Sync())

@@ -10,7 +10,8 @@ import (
 )
 
 // Both ends number literal blocks from 0 in the order sent, and keep the latest.
-// The encoder needs only their digests, and the decoder only their content.
+// The encoder needs their digests, and the decoder their content. In the Similar
+// modes the encoder needs the content too.
 
 type digestHistory struct {
 	capacity int64
@@ -30,7 +31,8 @@ func (h *digestHistory) find(d Digest) (int64, bool) {
 	return newest - (newest-int64(slot))%h.capacity, true
 }
 
-func (h *digestHistory) add(d Digest) {
+// add returns the block's number.
+func (h *digestHistory) add(d Digest) int64 {
 	slot := uint32(h.next % h.capacity)
 	if h.next < h.capacity {
 		h.ring = append(h.ring, d)
@@ -42,6 +44,7 @@ func (h *digestHistory) add(d Digest) {
 	}
 	h.slots[prefix(&d)] = slot
 	h.next++
+	return h.next - 1
 }
 
 // A Spill is scratch storage for a history.
@@ -54,17 +57,16 @@ type Spill interface {
 // guest memory. The segments' digests authenticate what comes back from it.
 type blockHistory struct {
 	capacity int64
-	next     int64
 	spill    Spill
 	key      cipher.Block
-	sealed   []byte
+	sealed   []byte // for write, which only one goroutine calls
 }
 
-func newBlockHistory(spill Spill, capacity int64) (*blockHistory, error) {
+func newBlockHistory(spill Spill, capacity int64) *blockHistory {
 	var secret [32]byte
 	rand.Read(secret[:])
-	key, err := aes.NewCipher(secret[:])
-	return &blockHistory{capacity: capacity, spill: spill, key: key}, err
+	key, _ := aes.NewCipher(secret[:]) // fails only for a key of another size
+	return &blockHistory{capacity: capacity, spill: spill, key: key}
 }
 
 // crypt counts from the block's number, which no other block ever has.
@@ -87,18 +89,13 @@ func (h *blockHistory) transfer(first int64, data []byte, move func([]byte, int6
 	return nil
 }
 
-func (h *blockHistory) add(blocks []byte) error {
-	first := h.next
-	h.next += int64(len(blocks) / BlockSize)
+func (h *blockHistory) write(first int64, blocks []byte) error {
 	h.sealed = append(h.sealed[:0], blocks...)
 	h.crypt(first, h.sealed, h.sealed)
 	return h.transfer(first, h.sealed, h.spill.WriteAt)
 }
 
 func (h *blockHistory) read(first int64, blocks []byte) error {
-	if first < h.next-h.capacity || first+int64(len(blocks)/BlockSize) > h.next {
-		return fmt.Errorf("%w: block %d is not in the history", errMalformed, first)
-	}
 	err := h.transfer(first, blocks, h.spill.ReadAt)
 	h.crypt(first, blocks, blocks)
 	return err

@@ -16,6 +16,8 @@ const (
 	opBase    // whole blocks, from a base
 	opOpaque
 	opBarrier // offset holds the barrier
+	opStored  // like opLiteral, but left out of compression
+	opDelta   // like opLiteral, but coded against blocks of a base
 	operations
 )
 
@@ -33,6 +35,7 @@ var errMalformed = errors.New("malformed segment")
 type record struct {
 	op     operation
 	base   uint8
+	hint   bool
 	space  Space
 	offset int64
 	length int64
@@ -41,12 +44,29 @@ type record struct {
 
 func (r record) blocks() int { return int(r.length / BlockSize) }
 
-func (r record) refers() bool { return r.op == opHistory || r.op == opBase }
+func (r record) refers() bool { return r.op == opHistory || r.op == opBase || r.op == opDelta }
+
+// isNew reports whether the record's blocks join the history.
+func (r record) isNew() bool { return r.op == opLiteral || r.op == opStored || r.op == opDelta }
+
+func (r record) isWhole() bool { return r.isNew() || r.refers() }
+
+// leadsTo reports whether next writes whole blocks from where r ends.
+func (r record) leadsTo(next record) bool {
+	return next.isWhole() && !next.hint && next.space == r.space && next.offset == r.offset+r.length
+}
+
+func appendRecord(records []record, next record) []record {
+	if n := len(records); n > 0 && records[n-1].extend(next) {
+		return records
+	}
+	return append(records, next)
+}
 
 // extend grows r by next, if next carries straight on from it.
 func (r *record) extend(next record) bool {
 	switch {
-	case r.op != next.op || r.space != next.space || r.op == opFragment || r.op == opBarrier:
+	case r.op != next.op || r.space != next.space || r.hint != next.hint || r.op == opFragment || r.op == opBarrier:
 		return false
 	case r.op != opOpaque && r.offset+r.length != next.offset:
 		return false
@@ -66,7 +86,7 @@ type cursor struct {
 
 func (c *cursor) source(r record) *int64 {
 	if r.op == opHistory {
-		return &c.from[MaxBases]
+		return &c.from[historySource]
 	}
 	return &c.from[r.base]
 }
@@ -84,7 +104,11 @@ func appendTable(table []byte, records []record) []byte {
 	var c cursor
 	for _, r := range records {
 		table = append(table, byte(r.op)|r.base<<4)
-		table = binary.AppendUvarint(table, uint64(r.space))
+		space := uint64(r.space) << 1
+		if r.hint {
+			space++
+		}
+		table = binary.AppendUvarint(table, space)
 		table = binary.AppendUvarint(table, uint64(r.length))
 		if r.op != opOpaque {
 			table = binary.AppendVarint(table, r.offset-c.offset)
@@ -98,12 +122,13 @@ func appendTable(table []byte, records []record) []byte {
 }
 
 // parseTable also returns the size of the content that the records stand for.
-func parseTable(table []byte) (records []record, content int64, err error) {
+func parseTable(table []byte, limit int64) (records []record, content int64, err error) {
 	var c cursor
 	for in := (numbers{rest: table}); len(in.rest) > 0; {
 		r := record{op: operation(in.rest[0] & 15), base: in.rest[0] >> 4}
 		in.rest = in.rest[1:]
-		r.space = Space(in.unsigned(1<<16 - 1))
+		space := in.unsigned(1<<17 - 1)
+		r.space, r.hint = Space(space>>1), space&1 != 0
 		r.length = in.unsigned(maxOffset)
 		if r.op != opOpaque {
 			r.offset = c.offset + in.signed()
@@ -114,7 +139,7 @@ func parseTable(table []byte) (records []record, content int64, err error) {
 		if r.op != opZero {
 			content += r.length
 		}
-		if in.failed || !r.valid() || content > maxContent || len(records) == maxRecords {
+		if in.failed || !r.valid() || content > limit || len(records) == maxRecords {
 			return nil, 0, fmt.Errorf("%w: record %d is out of range", errMalformed, len(records))
 		}
 		c.pass(r)
@@ -127,10 +152,10 @@ func (r record) valid() bool {
 	if r.op >= operations || r.offset < 0 || r.offset > maxOffset || r.from < 0 || r.from > maxOffset {
 		return false
 	}
-	switch r.op {
-	case opLiteral, opHistory, opBase:
+	switch {
+	case r.isWhole():
 		return r.length > 0 && r.length%BlockSize == 0
-	case opBarrier:
+	case r.op == opBarrier:
 		return r.length == 0 && r.offset <= 255
 	default:
 		return r.length > 0

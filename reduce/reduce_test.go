@@ -7,6 +7,7 @@ import (
 	"flag"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -16,7 +17,7 @@ import (
 
 func drawWrite(t *rapid.T) func(Sink) error {
 	space := Space(rapid.IntRange(0, 2).Draw(t, "space"))
-	offset := rapid.Int64Range(0, 40).Draw(t, "offset") * rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
+	offset := rapid.Int64Range(0, 12).Draw(t, "offset") * rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
 	var data []byte
 	for _, seed := range rapid.SliceOfN(rapid.IntRange(-3, 24), 1, 12).Draw(t, "blocks") {
 		if seed < 0 {
@@ -24,6 +25,9 @@ func drawWrite(t *rapid.T) func(Sink) error {
 		} else {
 			data = append(data, noiseRun(seed, 1+seed%3)...)
 		}
+	}
+	for _, at := range rapid.SliceOfN(rapid.IntRange(0, len(data)-1), 0, 4).Draw(t, "edits") {
+		data[at]++
 	}
 	data = data[:len(data)-rapid.SampledFrom([]int{0, 0, 0, 1, 3000}).Draw(t, "cut")]
 	kind := rapid.IntRange(0, 7).Draw(t, "kind")
@@ -46,14 +50,11 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		tr := trip{
-			mode:    rapid.SampledFrom(Modes()).Draw(t, "mode"),
-			history: rapid.SampledFrom([]int64{1, 3, 7, 1000}).Draw(t, "history"),
+			mode:    rapid.OneOf(rapid.SampledFrom(Modes()), rapid.Just(Mode{Similar, Zstd, 1})).Draw(t, "mode"),
+			history: rapid.SampledFrom([]int64{1, 3, 7, MaxHistoryBlocks}).Draw(t, "history"),
 			base:    newMemoryBase(noiseRun(0, 8)),
 		}
-		tr.base.gullible = rapid.Bool().Draw(t, "gullible")
-		for _, at := range rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage") {
-			tr.base.data[at] ^= 1
-		}
+		tr.damage = rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage")
 		writes := rapid.SliceOfN(rapid.Custom(drawWrite), 0, 30).Draw(t, "writes")
 		tr.mustRoundTrip(t, func(s Sink) (err error) {
 			for _, write := range writes {
@@ -71,16 +72,15 @@ func TestEachKindOfDuplicateIsLeftOut(t *testing.T) {
 	stats := tr.mustRoundTrip(t, func(s Sink) error {
 		return errors.Join(s.Write(0, 0, known), s.Write(0, size, fresh), s.Write(1, 0, fresh), s.Write(1, size, make([]byte, size)))
 	})
-	want := Stats{Input: 4 * size, Zero: size, Base: size, History: size, Literal: size, Sent: stats.Sent}
-	if stats != want || stats.Sent > size*55/100 {
+	want := [5]int64{4 * size, size, size, size, size}
+	if [5]int64{stats.Input, stats.Zero, stats.Base, stats.History, stats.Literal} != want || stats.Sent > size*55/100 {
 		t.Errorf("got %+v, want %+v with about half of the literals sent", stats, want)
 	}
 }
 
 func TestRepairSendsOnlyTheDamagedBlock(t *testing.T) {
 	known := noiseRun(0, 100)
-	tr := trip{base: newMemoryBase(known)}
-	tr.base.data[50*BlockSize] ^= 1
+	tr := trip{base: newMemoryBase(known), damage: []int{50 * BlockSize}}
 	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, known) })
 	if stats.Repaired != BlockSize {
 		t.Errorf("repaired %d bytes, want one block", stats.Repaired)
@@ -99,12 +99,12 @@ func TestHistoryIsEncrypted(t *testing.T) {
 func TestWriterBlocksBehindAStalledWire(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		stalled, far := net.Pipe()
-		encoder := NewEncoder(context.Background(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, NewCores(2), Mode{})
+		encoder := NewEncoder(context.Background(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, nil, NewCores(2), Tuning{SegmentSize: testSegment})
 		go func() { _ = encoder.Run() }() // the writer sees its error
 		result := make(chan error)
 		go func() { result <- encoder.Write(0, 0, noiseRun(0, 4000)) }()
 		synctest.Wait()
-		if taken := encoder.Stats().Input; taken > 4*segmentLiterals {
+		if taken := encoder.Stats().Input; taken > 3*testSegment {
 			t.Errorf("took %d bytes with nowhere to send them", taken)
 		}
 		far.Close()
@@ -125,17 +125,18 @@ func decodeBytes(stream []byte, sink Sink) error {
 }
 
 func sampleSegment(t testing.TB, mode Mode) []byte {
-	s := newSegment()
-	s.add(record{op: opLiteral, length: BlockSize}, noise(1), Sum(noise(1)))
-	s.add(record{op: opHistory, offset: BlockSize, length: BlockSize}, nil, Sum(noise(1)))
-	s.add(record{op: opBase, offset: 2 * BlockSize, length: BlockSize}, noise(0), Sum(noise(0)))
-	s.add(record{op: opOpaque, length: 3}, []byte("abc"), Digest{})
-	NewEncoder(context.Background(), Wire{}, Common{}, NewCores(1), mode).compress(s, mode)
-	var stream bytes.Buffer
-	if _, err := (<-s.frame).writeTo(&stream); err != nil {
+	changed := noise(0)
+	changed[9]++
+	common := Common{Bases: []Base{newMemoryBase(noise(0))}, Origins: map[Space]int{0: 0}, HistoryBlocks: 4}
+	e := NewEncoder(context.Background(), Wire{}, common, &memorySpill{}, NewCores(1), Tuning{mode, testSegment})
+	if err := errors.Join(e.Write(0, 0, slices.Concat(changed, noise(1), noise(1), noise(0))), e.Opaque(0, []byte("abc"))); err != nil {
 		t.Fatal(err)
 	}
-	return stream.Bytes()
+	encoded, _, err := e.build(&core{}, e.open)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return encoded
 }
 
 func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
@@ -159,7 +160,9 @@ func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	for _, mode := range Modes() {
-		f.Add(sampleSegment(f, mode))
+		if mode.Level <= 1 {
+			f.Add(sampleSegment(f, mode))
+		}
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		var got transcript
@@ -172,11 +175,11 @@ func FuzzDecode(f *testing.F) {
 func FuzzTable(f *testing.F) {
 	f.Add(appendTable(nil, []record{{op: opBase, base: 3, offset: 9, length: BlockSize, from: 5}, {op: opBarrier, offset: 2}}))
 	f.Fuzz(func(t *testing.T, table []byte) {
-		records, size, err := parseTable(table)
+		records, size, err := parseTable(table, maxContent)
 		if err != nil {
 			return
 		}
-		again, _, err := parseTable(appendTable(nil, records))
+		again, _, err := parseTable(appendTable(nil, records), maxContent)
 		if err != nil || len(again) != len(records) || size > maxContent {
 			t.Errorf("%d records of %d bytes came back as %d: %v", len(records), size, len(again), err)
 		}

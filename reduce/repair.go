@@ -2,17 +2,16 @@ package reduce
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
+	"time"
 )
 
-var errUnknownSegment = errors.New("the decoder named a segment that is not in flight")
-
-// A repairRequest asks for some of the blocks that a segment took from bases.
-// The answer is a frame of just those blocks.
+// A repairRequest asks for some of the blocks that one part of a segment takes from
+// bases. The answer is a frame of just those blocks.
 type repairRequest struct {
 	Segment uint64
-	Wanted  [maxContent / BlockSize / 8]uint8 // a bit for each such block, in order
+	Part    uint8
+	Wanted  [maxDictionary / BlockSize / 8]uint8 // a bit for each such block, in order
 }
 
 func (r *repairRequest) want(i int)       { r.Wanted[i/8] |= 1 << (i % 8) }
@@ -24,95 +23,71 @@ func (e *Encoder) serveRepairs() error {
 		if err := binary.Read(e.wire.Repairs, binary.BigEndian, &request); err != nil {
 			return err
 		}
-		based, err := e.basedBlocks(request.Segment)
+		blocks, err := e.inFlight.copyBased(&request)
 		if err != nil {
 			return err
 		}
-		var blocks []byte
-		for i := range len(based) / BlockSize {
-			if request.wants(i) {
-				blocks = append(blocks, based[i*BlockSize:][:BlockSize]...)
-			}
-		}
-		f, err := e.pack(Mode{Codec: Zstd, Level: 2}, blocks)
-		if err != nil {
+		var f *frame
+		if err := e.cores.use(e.ctx, func(c *core) (err error) {
+			f, err = c.pack(Mode{Codec: Zstd, Level: 2}, nil, blocks)
+			return err
+		}); err != nil {
 			return err
 		}
-		n, err := f.writeTo(e.wire.Repairs)
-		if err != nil {
+		encoded := f.encode()
+		e.meter.update(func(s *Stats) { s.Repaired, s.Sent = s.Repaired+int64(len(blocks)), s.Sent+int64(len(encoded)) })
+		if _, err := e.wire.Repairs.Write(encoded); err != nil {
 			return err
 		}
-		e.meter.update(func(s *Stats) {
-			s.Repaired += int64(len(blocks))
-			s.Sent += int64(n)
-		})
 	}
 }
 
-func (e *Encoder) basedBlocks(number uint64) ([]byte, error) {
-	e.sentMu.Lock()
-	defer e.sentMu.Unlock()
-	if number-e.oldest >= uint64(len(e.sent)) {
-		return nil, errUnknownSegment
-	}
-	return e.sent[number-e.oldest].based, nil
+// A baseRead is a run of blocks to take from a base, and where they are to go.
+type baseRead struct {
+	record
+	data    []byte
+	digests []Digest
 }
 
-// A basedBlock is where one block from a base, and its digest, lie in a segment
-// that is being decoded.
-type basedBlock struct {
-	content, witness int
-	damaged          bool
-}
-
-// repair fetches the damaged blocks. If the digest is still wrong then a base
-// vouched for a wrong block, and it fetches all the others.
-func (d *decoder) repair(intact func() bool) error {
-	for _, damaged := range []bool{true, false} {
-		if intact() {
-			return nil
+// readBases fills the runs. What the bases cannot vouch for comes from the encoder.
+func (d *decoder) readBases(part uint8, reads []baseRead) error {
+	request, first := repairRequest{Segment: d.number, Part: part}, 0
+	var wanted []baseRead
+	for _, r := range reads {
+		if int(r.base) >= len(d.bases) {
+			return fmt.Errorf("%w: no base %d", errMalformed, r.base)
 		}
-		request := repairRequest{Segment: d.number}
-		var wanted []basedBlock
-		for i, block := range d.based {
-			if block.damaged == damaged {
-				request.want(i)
-				wanted = append(wanted, block)
-			}
+		for _, i := range d.bases[r.base].Read(r.from, r.data, r.digests) {
+			request.want(first + i)
+			wanted = append(wanted, baseRead{data: r.data[i*BlockSize:][:BlockSize], digests: r.digests[i:]})
 		}
-		if err := d.fetch(&request, wanted); err != nil {
-			return fmt.Errorf("repair segment %d: %w", d.number, err)
-		}
+		first += r.blocks()
 	}
-	if !intact() {
-		return fmt.Errorf("segment %d does not match its digest", d.number)
-	}
-	return nil
-}
-
-func (d *decoder) fetch(request *repairRequest, wanted []basedBlock) error {
 	if len(wanted) == 0 {
 		return nil
 	}
+	blocks, err := d.fetch(&request)
+	if err == nil && len(blocks) != len(wanted)*BlockSize {
+		err = errMalformed
+	}
+	if err != nil {
+		return fmt.Errorf("a base is damaged, and its blocks cannot be had otherwise: %w", err)
+	}
+	for i, r := range wanted {
+		copy(r.data, blocks[i*BlockSize:])
+		r.digests[0] = Sum(r.data)
+	}
+	return nil
+}
+
+func (d *decoder) fetch(request *repairRequest) ([]byte, error) {
+	defer func(began time.Time) { d.waited += time.Since(began) }(time.Now())
 	if err := binary.Write(d.wire.Repairs, binary.BigEndian, request); err != nil {
-		return err
+		return nil, err
 	}
 	f, err := readFrame(d.wire.Repairs)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	blocks, err := f.unpack()
-	if err != nil {
-		return err
-	}
-	if len(blocks) != len(wanted)*BlockSize {
-		return errMalformed
-	}
-	for i, at := range wanted {
-		block := blocks[i*BlockSize:][:BlockSize]
-		digest := Sum(block)
-		copy(d.content[at.content:], block)
-		copy(d.witness[at.witness:], digest[:])
-	}
-	return nil
+	return f.unpack(nil)
 }

@@ -1,14 +1,12 @@
 package storage
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"handoff/internal/durable"
 	"handoff/reduce"
@@ -102,31 +100,30 @@ func (c *Catalog) RemoveBase(name string) error {
 	return os.RemoveAll(c.baseDir(name))
 }
 
-// pageCollector keeps each distinct page once. Their addresses do not matter.
+// pageCollector keeps a page of the guest's main memory at its address, where a delta
+// looks for it. The pages of other RAM blocks have far higher addresses, and follow.
 type pageCollector struct {
-	out  *bufio.Writer
-	seen map[reduce.Digest]bool
+	file *os.File
+	end  *int64
 }
+
+const maxMainMemory = 4 << 40
 
 func writePages(path string, produce func(reduce.Sink) error) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	collector := pageCollector{bufio.NewWriterSize(file, chunkSize), map[reduce.Digest]bool{}}
-	return errors.Join(produce(collector), collector.out.Flush(), file.Sync(), file.Close())
+	return errors.Join(produce(pageCollector{file, new(int64)}), file.Sync(), file.Close())
 }
 
-func (c pageCollector) Write(_ reduce.Space, _ int64, data []byte) error {
-	for page := range slices.Chunk(data, blockSize) {
-		if digest := reduce.Sum(page); !c.seen[digest] {
-			c.seen[digest] = true
-			if _, err := c.out.Write(page); err != nil {
-				return err
-			}
-		}
+func (c pageCollector) Write(_ reduce.Space, address int64, pages []byte) error {
+	if address > maxMainMemory {
+		address = *c.end
 	}
-	return nil
+	*c.end = max(*c.end, address+int64(len(pages)))
+	_, err := c.file.WriteAt(pages, address)
+	return err
 }
 
 func (pageCollector) Zero(reduce.Space, int64, int64) error      { return nil }

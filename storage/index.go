@@ -16,8 +16,9 @@ import (
 	"handoff/reduce"
 )
 
-// An index file is a header, a digest for each block, and a hash table of block
-// numbers plus one. The digest of a block of zeroes is left as a hole. Blocks
+// An index file is a header, a digest for each block, a hash table of block numbers
+// plus one, and a table of features.
+// The digest of a block of zeroes is left as a hole. Blocks
 // are numbered along the disk, and then once more along each partition of its grid.
 const (
 	indexMagic   = "HANDOFF INDEX\n"
@@ -33,6 +34,7 @@ type indexHeader struct {
 	ID         [sha256.Size]byte
 	Size       int64
 	Slots      int64 // a power of two
+	Features   int64 // the size of that table
 	Partitions [maxPartitions]Extent
 }
 
@@ -81,10 +83,10 @@ func (id identifier) sum() [sha256.Size]byte { return [sha256.Size]byte(id.hash.
 
 // An Index is a base's disk or memory, as the reducer and the tracker use it.
 type Index struct {
-	header indexHeader
-	mapped []byte
-	file   *Image // the index itself, for its holes
-	image  *Image // nil if it cannot be read, which a source need not do
+	header                  indexHeader
+	mapped, table, features []byte
+	file                    *Image // the index itself, for its holes
+	image                   *Image // nil if it cannot be read, which a source need not do
 }
 
 func openIndex(path string, content Layer) (*Index, error) {
@@ -106,22 +108,23 @@ func (x *Index) load(file *os.File) error {
 	if binary.Read(file, binary.LittleEndian, h) != nil || string(h.Magic[:]) != indexMagic || h.Version != indexVersion {
 		return errBadIndex
 	}
-	for _, e := range append(h.Partitions[:], Extent{h.Slots, h.Size}) {
+	for _, e := range append(h.Partitions[:], Extent{h.Slots, h.Size}, Extent{0, h.Features}) {
 		if min(e.Offset, e.Length) < 0 || max(e.Offset, e.Length) > MaxDiskSize {
 			return errBadIndex
 		}
 	}
 	size := x.file.Size()
-	if h.Slots == 0 || size != h.tableAt()+4*h.Slots {
+	if h.Slots == 0 || h.Features%8 != 0 || size != h.tableAt()+4*h.Slots+h.Features {
 		return errBadIndex
 	}
 	var err error
 	if x.mapped, err = unix.Mmap(int(file.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED); err != nil {
 		return err
 	}
-	// A tracked disk is rebuilt from these digests, so they must be the base's.
+	x.table, x.features = x.mapped[h.tableAt():][:4*h.Slots], x.mapped[size-h.Features:]
+	// The digests are what vouches for the base's blocks, so they must be right.
 	id := newIdentifier(h.Size)
-	for block := range x.dataBlocks() {
+	for block := range x.dataBelow(h.blockCount()) {
 		id.add(block, x.digest(block))
 	}
 	if id.sum() != h.ID {
@@ -166,9 +169,13 @@ func sumOrZero(block []byte) reduce.Digest {
 
 // dataBlocks yields the blocks along the disk that are not zeroes.
 func (x *Index) dataBlocks() iter.Seq[int64] {
+	return x.dataBelow(roundUp(x.header.Size, blockSize) / blockSize)
+}
+
+func (x *Index) dataBelow(limit int64) iter.Seq[int64] {
 	return func(yield func(int64) bool) {
 		for e := range x.file.Data() {
-			end := min((e.End()-digestsAt)/digestSize, roundUp(x.header.Size, blockSize)/blockSize)
+			end := min((e.End()-digestsAt)/digestSize, limit)
 			for block := max(0, e.Offset-digestsAt) / digestSize; block < end; block++ {
 				if x.digest(block) != (reduce.Digest{}) && !yield(block) {
 					return
@@ -182,11 +189,10 @@ func slotOf(digest reduce.Digest) uint64 { return binary.LittleEndian.Uint64(dig
 
 // Find implements reduce.Base.
 func (x *Index) Find(digest reduce.Digest) (int64, bool) {
-	table := x.mapped[int64(len(x.mapped))-4*x.header.Slots:]
-	count := (int64(len(x.mapped)-len(table)) - digestsAt) / digestSize
+	count := (int64(len(x.mapped)-len(x.table)-len(x.features)) - digestsAt) / digestSize
 	for probe := range uint64(maxProbes) {
 		slot := (slotOf(digest) + probe) & uint64(x.header.Slots-1)
-		block := int64(binary.LittleEndian.Uint32(table[4*slot:])) - 1
+		block := int64(binary.LittleEndian.Uint32(x.table[4*slot:])) - 1
 		if block < 0 || block >= count {
 			break
 		}
@@ -196,6 +202,9 @@ func (x *Index) Find(digest reduce.Digest) (int64, bool) {
 	}
 	return 0, false
 }
+
+// Features implements reduce.Base.
+func (x *Index) Features() reduce.FeatureTable { return x.features }
 
 // Read implements reduce.Base.
 func (x *Index) Read(first int64, data []byte, digests []reduce.Digest) (damaged []int) {

@@ -14,11 +14,16 @@ import (
 	"handoff/reduce"
 )
 
+// maxSketched keeps the table of features to 64 MiB, which covers 4 GiB of data.
+const maxSketched = 1 << 20
+
 type indexBuilder struct {
-	file   *os.File
-	header indexHeader
-	hashes []uint64 // of the blocks that are not zeroes
-	blocks []uint32
+	file     *os.File
+	header   indexHeader
+	hashes   []uint64 // of the blocks that are not zeroes
+	blocks   []uint32
+	id       identifier
+	features reduce.FeatureTable
 }
 
 // buildIndex reads a disk once, and writes its index to a new file.
@@ -40,18 +45,22 @@ func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, e
 	}
 	defer func() { err = errors.Join(err, b.file.Close()) }()
 
-	id := newIdentifier(disk.Size())
-	if err := b.addRegion(ctx, disk, disk.Data(), 0, id.add); err != nil {
+	var allocated int64
+	for e := range disk.Data() {
+		allocated += e.Length / blockSize
+	}
+	b.id, b.features = newIdentifier(disk.Size()), make([]byte, reduce.FeatureTableSize(min(allocated, maxSketched)))
+	if err := b.addRegion(ctx, disk, disk.Data(), 0); err != nil {
 		return "", err
 	}
-	b.header.ID = id.sum()
 	next := roundUp(disk.Size(), blockSize)
 	for _, partition := range grid {
-		if err := b.addRegion(ctx, disk, dataWithin(disk, partition), next-partition.Offset, func(int64, reduce.Digest) {}); err != nil {
+		if err := b.addRegion(ctx, disk, dataWithin(disk, partition), next-partition.Offset); err != nil {
 			return "", err
 		}
 		next += partition.Length
 	}
+	b.header.ID, b.header.Features = b.id.sum(), int64(len(b.features))
 	return ContentID(hex.EncodeToString(b.header.ID[:])), b.finish()
 }
 
@@ -69,14 +78,17 @@ func dataWithin(disk *Image, partition Extent) iter.Seq[Extent] {
 }
 
 // addRegion numbers each block as if it lay shift bytes further on.
-func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.Seq[Extent], shift int64, found func(int64, reduce.Digest)) error {
+func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.Seq[Extent], shift int64) error {
 	return disk.Scan(extents, func(offset int64, data []byte) error {
 		var digests []byte
 		for number, block := range blocks(offset+shift, data) {
 			digest := sumOrZero(block)
 			if digests = append(digests, digest[:]...); digest != (reduce.Digest{}) {
 				b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
-				found(number, digest)
+				b.id.add(number, digest)
+				if sketch := reduce.SketchOf(block); shift == 0 {
+					b.features.Add(uint32(number), sketch[:]...)
+				}
 			}
 		}
 		_, err := b.file.WriteAt(digests, digestsAt+(offset+shift)/blockSize*digestSize)
@@ -102,6 +114,6 @@ func (b *indexBuilder) finish() error {
 			binary.LittleEndian.PutUint32(table[4*slot:], b.blocks[entry-1]+1)
 		}
 	}
-	_, err := b.file.WriteAt(table, b.header.tableAt())
+	_, err := b.file.WriteAt(append(table, b.features...), b.header.tableAt())
 	return errors.Join(err, binary.Write(b.file, binary.LittleEndian, &b.header), b.file.Sync())
 }

@@ -126,3 +126,12 @@ func Watch(path string) (unchanged func() bool) {
 		return now == then
 	}
 }
+
+// Scratch returns a file in a directory that is gone when it is closed.
+func Scratch(dir string) (*os.File, error) {
+	file, err := os.CreateTemp(dir, ".scratch-")
+	if err != nil {
+		return nil, err
+	}
+	return file, os.Remove(file.Name())
+}

@@ -104,17 +104,7 @@ func savedMemory(path string) func(reduce.Sink) error {
 	if path == "" {
 		return nil
 	}
-	return func(sink reduce.Sink) error {
-		file, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		if err := qemu.ParseSave(file, sink); err != nil {
-			return fmt.Errorf("read %s: %w", path, err)
-		}
-		return nil
-	}
+	return func(sink reduce.Sink) error { return qemu.ParseSave(path, sink) }
 }
 
 func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(storage.BaseSource) error) error {

@@ -39,7 +39,8 @@ func run() int {
 	}
 	root.AddCommand(
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
-		trackCommand(), untrackCommand(), resolveCommand(), hookCommand(), serveDiskCommand(),
+		trackCommand(), untrackCommand(), resolveCommand(), reportCommand(), profileCommand(),
+		hookCommand(), serveDiskCommand(),
 	)
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {

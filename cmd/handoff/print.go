@@ -16,7 +16,7 @@ import (
 )
 
 type printable interface {
-	control.Status | []config.Peer | []baseListing
+	control.Status | control.Record | []config.Peer | []baseListing
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.

@@ -22,6 +22,9 @@ func main() {
 		inLab("demo", "Hand a guest over a slow link, beside stock libvirt", demo),
 		inLab("bytes", "Count the self-checking guest's bytes, with a base and without", countBytes),
 		inLab("disk", "Measure a tracked disk beside a plain file", measureDisk),
+		inLab("reducer", "Measure the reducer alone, on one core and on two", measureReducer),
+		inLab("growth", "Measure how time and memory grow with the data", measureGrowth),
+		suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
@@ -39,6 +42,9 @@ func inLab(name, short string, run func(*bench)) *cobra.Command {
 type bench struct {
 	*lab.Lab
 	ctx context.Context
+
+	baseMemory string
+	snapshots  map[string]snapshot
 }
 
 type failure struct{ error }
@@ -69,7 +75,7 @@ func withBench(ctx context.Context, options lab.Options, run func(*bench)) (err 
 		}
 		err = errors.Join(err, l.Close())
 	}()
-	b := &bench{l, ctx}
+	b := &bench{Lab: l, ctx: ctx, snapshots: map[string]snapshot{}}
 	b.must(l.Pair())
 	run(b)
 	return nil

@@ -3,7 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
+	"strconv"
 	"time"
 
 	"handoff/internal/lab"
@@ -16,6 +18,10 @@ type result struct {
 	Bytes    int64         `json:"bytes"`
 	// Busy is the share of the time from the first data to the last that the link was sending.
 	Busy float64 `json:"busy"`
+	// CPU is the whole machine's: both hosts, the guest and the link.
+	CPU time.Duration `json:"cpu"`
+	// PeakMemory is the larger daemon's.
+	PeakMemory int64 `json:"peak_memory"`
 	// Capped means that it was aborted, so Time and Bytes are lower bounds.
 	Capped bool `json:"capped,omitempty"`
 }
@@ -41,23 +47,50 @@ func viaStock(g *lab.Guest, to *lab.Host, flags ...string) []string {
 	return slices.Concat([]string{"migrate"}, flags, []string{g.Name, to.StockURI(), "tcp://" + to.Address})
 }
 
-// measure runs virsh for at most limit, and then has the guest check itself. Each
+func (b *bench) machineCPU() time.Duration {
+	var user, nice, system, idle, waiting, irq, softIRQ time.Duration
+	stat, err := os.ReadFile("/proc/stat")
+	b.must(err)
+	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &waiting, &irq, &softIRQ)
+	b.must(err)
+	return (user + nice + system + irq + softIRQ) * 10 * time.Millisecond
+}
+
+func (b *bench) peakMemory() (peak int64) {
+	for _, h := range b.Hosts() {
+		kib, err := strconv.ParseInt(b.sh(h, `awk '/VmHWM/ {print $2}' "/proc/$(cat /run/handoff.lab-pid)/status"`), 10, 64)
+		b.must(err)
+		peak = max(peak, kib<<10)
+	}
+	return peak
+}
+
+func (b *bench) measure(g *lab.Guest, from *lab.Host, virsh []string, limit time.Duration, progress func(result)) result {
+	abort := func() {
+		if _, err := from.Virsh("domjobabort", g.Name); err != nil { // as in post-copy
+			_, _ = from.Virsh("destroy", g.Name) // unless it has just ended
+		}
+	}
+	return b.observe(g, from, limit, progress, abort, func() error {
+		_, err := from.Virsh(virsh...)
+		return err
+	})
+}
+
+// observe runs move for at most limit, and then has the guest check itself. Each
 // second it calls progress, if that is not nil.
-func (b *bench) measure(g *lab.Guest, from *lab.Host, virsh []string, limit time.Duration, progress func(result)) (r result) {
+func (b *bench) observe(g *lab.Guest, from *lab.Host, limit time.Duration, progress func(result), abort func(), move func() error) (r result) {
 	g.TakeMoves()
 	b.Link.TakeUsage(from)
-	before, began, done := b.linkBytes(), time.Now(), make(chan error, 1)
-	sample := func() { r.Time, r.Bytes = time.Since(began), b.linkBytes()-before }
-	go func() {
-		_, err := from.Virsh(virsh...)
-		done <- err
-	}()
+	bytes, cpu, began, done := b.linkBytes(), b.machineCPU(), time.Now(), make(chan error, 1)
+	sample := func() { r.Time, r.Bytes, r.CPU = time.Since(began), b.linkBytes()-bytes, b.machineCPU()-cpu }
+	go func() { done <- move() }()
 	for tick := time.Tick(time.Second); ; {
 		select {
 		case err := <-done:
 			sample()
 			b.must(err)
-			r.Busy = b.Link.TakeUsage(from).BusyShare()
+			r.Busy, r.PeakMemory = b.Link.TakeUsage(from).BusyShare(), b.peakMemory()
 			b.must(g.Verify(b.Other(from)))
 			moves := g.TakeMoves()
 			if len(moves) != 1 {
@@ -71,7 +104,7 @@ func (b *bench) measure(g *lab.Guest, from *lab.Host, virsh []string, limit time
 			}
 			if r.Time >= limit {
 				r.Capped, r.Busy = true, b.Link.TakeUsage(from).BusyShare()
-				_, _ = from.Virsh("domjobabort", g.Name) // it may just have ended
+				abort()
 				<-done
 				return r
 			}

@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"time"
 
+	"handoff/adapt"
 	"handoff/internal/durable"
 	"handoff/migrate/link"
 )
@@ -40,6 +41,9 @@ type Settings struct {
 	LinkTimeout      Duration `toml:"link_timeout"`
 	PausedTimeout    Duration `toml:"paused_timeout"`
 	Mode             Mode     `toml:"mode"`
+	Bandwidth        Rate     `toml:"bandwidth"`
+	MaxDowntime      Duration `toml:"max_downtime"`
+	Levelling        bool     `toml:"levelling"`
 	Cores            int      `toml:"cores"`
 }
 
@@ -54,6 +58,9 @@ version = 1
 # paused_timeout = "30s"
 # mode = "auto"
 # cores = 0
+# bandwidth = "unlimited"
+# max_downtime = "0s"
+# levelling = true
 `
 
 func defaults() Settings {
@@ -64,6 +71,7 @@ func defaults() Settings {
 		ImageDirectories: []string{"/var/lib/nova/instances/_base"},
 		LinkTimeout:      Duration{5 * time.Minute},
 		PausedTimeout:    Duration{30 * time.Second},
+		Levelling:        true,
 	}
 }
 
@@ -95,6 +103,7 @@ type Config struct {
 	Settings
 	Identity *link.Identity
 	Peers    []Peer
+	Profile  adapt.Profile
 }
 
 // Init makes what is missing in a configuration directory.
@@ -143,5 +152,17 @@ func Load(dir string) (c *Config, err error) {
 	if c.Peers, err = LoadPeers(dir); err != nil {
 		return nil, err
 	}
+	table, err := os.ReadFile(ProfilePath(dir))
+	if errors.Is(err, fs.ErrNotExist) {
+		c.Profile, err = adapt.BuiltIn()
+	} else if err == nil {
+		c.Profile, err = adapt.ParseProfile(table)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", ProfilePath(dir), err)
+	}
 	return c, nil
 }
+
+// ProfilePath is where a table from `handoff profile` replaces the built-in one.
+func ProfilePath(dir string) string { return filepath.Join(dir, "profile.json") }

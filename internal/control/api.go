@@ -60,11 +60,12 @@ type Handoff struct {
 	Warnings  []string  `json:"warnings,omitempty"`
 
 	// Only the source knows these.
-	Mode           string `json:"mode,omitempty"`
-	Pass           int64  `json:"pass,omitempty"`
-	InputBytes     int64  `json:"input_bytes,omitempty"`
-	SentBytes      int64  `json:"sent_bytes,omitempty"`
-	RemainingBytes int64  `json:"remaining_bytes,omitempty"`
+	Mode           string  `json:"mode,omitempty"`
+	Bandwidth      float64 `json:"bandwidth,omitempty"` // bits a second
+	Pass           int64   `json:"pass,omitempty"`
+	InputBytes     int64   `json:"input_bytes,omitempty"`
+	SentBytes      int64   `json:"sent_bytes,omitempty"`
+	RemainingBytes int64   `json:"remaining_bytes,omitempty"`
 }
 
 // A Resolution is an operator's decision.

@@ -86,7 +86,7 @@ func TestJobControlKeepsItsMeaning(t *testing.T) {
 			for _, h := range r.Hosts() {
 				r.must(h.Spawn("events", "stdbuf", "-oL", "virsh", "event", "--event", "lifecycle", "--loop", "--timeout", "120"))
 			}
-			r.virsh(from, "migrate-setspeed", "g", "1")
+			r.virsh(from, "migrate-setspeed", "g", "8")
 			result := r.migrateInBackground(from, "g", flags...)
 			r.awaitPhase(from, control.Copying)
 			r.eventually(func() error {
@@ -95,7 +95,7 @@ func TestJobControlKeepsItsMeaning(t *testing.T) {
 				}
 				return nil
 			})
-			// With this limit QEMU stops the guest at once, where it would need minutes.
+			// With this limit QEMU stops the guest at once, with most of its memory still to go.
 			r.virsh(from, "migrate-setmaxdowntime", "g", "2000000")
 			r.virsh(from, "migrate-setspeed", "g", "1000")
 			r.must(<-result)

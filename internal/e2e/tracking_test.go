@@ -36,18 +36,6 @@ func TestGuestOutlivesItsDaemons(t *testing.T) {
 	s.must(s.A.StartLibvirt())
 	s.must(s.A.StartDaemon())
 	s.move(g, s.A, tunnelled...)
-
-	// The way back for a guest whose FUSE server died.
-	s.killDiskServer(s.B)
-	if problem := s.status(s.B).Disks[0].Problem; !strings.Contains(problem, "virsh destroy") {
-		t.Errorf("status says %q", problem)
-	}
-	s.mustFail(s.tryMigrate(s.B, "g", append([]string{"--persistent"}, tunnelled...)...))
-	s.virsh(s.B, "destroy", "g")
-	s.virsh(s.B, "create", g.XML)
-	g.Forget()
-	s.must(g.Verify(s.B))
-	s.awaitBase(s.B, diskPath, "base")
 }
 
 func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
@@ -67,6 +55,10 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 		},
 		"the death of the server": func(s *site) {
 			s.killDiskServer(s.A)
+			if problem := s.status(s.A).Disks[0].Problem; !strings.Contains(problem, "virsh destroy") {
+				s.t.Errorf("status says %q", problem)
+			}
+			s.mustFail(s.tryMigrate(s.A, "g", tunnelled...), "FUSE server has died")
 			if s.virsh(s.A, "destroy", "g"); cached(s) {
 				s.t.Error("the map was kept")
 			}

@@ -45,10 +45,15 @@ type Workload struct {
 	HotKiB     int // the part of a region that gets 95% of the rewrites
 	MemoryRate int // pages a second
 	DiskRate   int // pages a second, on each disk
+	// Debian mounts the first disk, for the command "sh". DiskMiB must then be 0.
+	Debian bool
 }
 
-func (w *Workload) commandLine() string {
-	return fmt.Sprintf("console=ttyS0 quiet panic=-1 no_timer_check lab_memory=%d lab_disk=%d lab_fixed=%d lab_cached=%d lab_hot=%d lab_memory_rate=%d lab_disk_rate=%d",
+func (w *Workload) commandLine() (line string) {
+	if w.Debian {
+		line = "lab_system=debian "
+	}
+	return line + fmt.Sprintf("console=ttyS0 quiet panic=-1 no_timer_check lab_memory=%d lab_disk=%d lab_fixed=%d lab_cached=%d lab_hot=%d lab_memory_rate=%d lab_disk_rate=%d",
 		w.MemoryMiB, w.DiskMiB, w.FixedMiB, w.CachedMiB, w.HotKiB, w.MemoryRate, w.DiskRate)
 }
 

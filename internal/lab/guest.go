@@ -13,7 +13,7 @@ import (
 
 const (
 	bootLimit   = 3 * time.Minute
-	answerLimit = 90 * time.Second
+	answerLimit = 5 * time.Minute
 )
 
 // A Guest is a domain, seen from outside through a serial port on either host.

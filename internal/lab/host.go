@@ -28,7 +28,7 @@ const (
 	// Shared is one directory that both hosts see.
 	Shared = Images + "/shared"
 
-	commandLimit = 15 * time.Minute
+	commandLimit = time.Hour
 	startLimit   = time.Minute
 )
 

@@ -24,7 +24,8 @@ fi
 cd /
 mount -t sysfs sysfs /sys
 
-mkdir -p "$dir"/{etc,run,lib/libvirt/{images/shared,boot},log/{libvirt/qemu,swtpm/libvirt/qemu},cache}
+mkdir -p "$dir"/{etc,run,lib/libvirt/{images/shared,boot},log/libvirt/qemu,cache}
+mkdir -m 777 "$dir/lib/swtpm-localca"
 cp -a /etc/. "$dir/etc"
 rm -rf "$dir"/etc/{libvirt,handoff,hosts,resolv.conf}
 mount --bind "$dir/etc" /etc

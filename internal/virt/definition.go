@@ -17,6 +17,8 @@ type Definition struct {
 	// UUID is in its usual spelling, and so is safe as a file name.
 	UUID     string
 	Emulated bool
+	// Memory is in bytes, or 0 if the XML is not in the unit that libvirt itself writes.
+	Memory int64
 	// Disks leaves out empty drives.
 	Disks []Disk
 }
@@ -55,6 +57,9 @@ func ParseDefinition(xml string) (*Definition, error) {
 		return nil, fmt.Errorf("read the XML of domain %q: %w", domain.Name, err)
 	}
 	d := &Definition{Name: domain.Name, UUID: formatUUID(id), Emulated: domain.Type == "qemu"}
+	if domain.Memory != nil && domain.Memory.Unit == "KiB" {
+		d.Memory = int64(domain.Memory.Value) << 10
+	}
 	if domain.Devices != nil {
 		for _, element := range domain.Devices.Disks {
 			if disk, loaded := parseDisk(element); loaded {

@@ -129,6 +129,12 @@ func (d Domain) DowntimeLimit() (time.Duration, error) {
 	return time.Duration(limit) * time.Millisecond, err
 }
 
+// SpeedLimit returns what `virsh migrate-setspeed` set, in bytes a second.
+func (d Domain) SpeedLimit() (int64, error) {
+	mebibytes, err := d.conn.api.DomainMigrateGetMaxSpeed(d.handle, 0)
+	return int64(min(mebibytes, 1<<30)) << 20, err
+}
+
 // An Event is something that QEMU reports during a migration.
 type Event int
 

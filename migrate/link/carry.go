@@ -154,6 +154,9 @@ func (c *carrier) send() {
 		if _, err := c.conn.Write(frame); err != nil || frame[0] == kindClose {
 			return
 		}
+		if frame[0] == byte(Bulk) {
+			_ = c.limiter.WaitN(c.ctx, len(frame)) // fails only as the session ends
+		}
 	}
 }
 
@@ -171,6 +174,7 @@ func (c *carrier) awaitFrame(frame []byte) []byte {
 				frame[0] = byte(i)
 				frame = append(frame, l.out[l.sent-l.peer.Received:][:size]...)
 				l.sent += size
+				c.noteBusy()
 				c.changed.Broadcast()
 				return frame
 			}

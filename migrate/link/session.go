@@ -9,6 +9,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"golang.org/x/time/rate"
 )
 
 // A Lane is one of a session's streams. A lower lane is always sent first.
@@ -40,6 +42,7 @@ type Session struct {
 	id       sessionID
 	peer     Fingerprint
 	patience time.Duration
+	limiter  *rate.Limiter // of the bulk lane
 	ctx      context.Context
 	end      context.CancelCauseFunc
 
@@ -47,6 +50,9 @@ type Session struct {
 	changed sync.Cond
 	lanes   [lanes]lane
 	heard   time.Time
+	// busy is how long bulk data has waited to be sent, but for the wait since busySince.
+	busy      time.Duration
+	busySince time.Time
 }
 
 // Positions in a lane count bytes from the start of the session.
@@ -66,7 +72,7 @@ type position struct{ Received, Consumed int64 }
 func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
 
 func newSession(id sessionID, peer Fingerprint, patience time.Duration) *Session {
-	s := &Session{id: id, peer: peer, patience: patience, heard: time.Now()}
+	s := &Session{id: id, peer: peer, patience: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
 	s.changed.L = &s.mu
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	context.AfterFunc(s.ctx, s.wake)
@@ -96,6 +102,28 @@ func (s *Session) Silence() time.Duration {
 	return time.Since(s.heard)
 }
 
+// LimitBulk caps the bulk lane, in bytes a second.
+func (s *Session) LimitBulk(limit int64) { s.limiter.SetLimit(rate.Limit(limit)) }
+
+// BulkUsage returns how much of the bulk lane the peer has acknowledged, and for how long
+// in all that lane has had data waiting.
+func (s *Session) BulkUsage() (delivered int64, busy time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.noteBusy()
+	return s.lanes[Bulk].peer.Received, s.busy
+}
+
+func (s *Session) noteBusy() {
+	now := time.Now()
+	if !s.busySince.IsZero() {
+		s.busy += now.Sub(s.busySince)
+	}
+	if s.busySince = now; s.lanes[Bulk].unsent() == 0 {
+		s.busySince = time.Time{}
+	}
+}
+
 // Lane returns one of the streams. Each write stays in one piece.
 func (s *Session) Lane(number Lane) io.ReadWriter { return stream{s, number} }
 
@@ -116,6 +144,7 @@ func (s stream) Write(p []byte) (int, error) {
 		return 0, context.Cause(s.ctx)
 	}
 	l.out = append(l.out, p...)
+	s.noteBusy()
 	s.changed.Broadcast()
 	for l.unsent() > queue {
 		if s.ctx.Err() != nil {

@@ -181,7 +181,7 @@ func TestSaveImages(t *testing.T) {
 	} {
 		var output bytes.Buffer
 		sink := &rebuilder{Builder: NewBuilder(&output)}
-		err := ParseSave(bytes.NewReader(c.file), sink)
+		err := parseSave(bytes.NewReader(c.file), sink)
 		if c.problem == "" && (err != nil || sink.Flush() != nil || !bytes.Equal(output.Bytes(), sample())) {
 			t.Errorf("a good image gave %d bytes, %v", output.Len(), err)
 		}
@@ -196,6 +196,6 @@ func FuzzParse(f *testing.F) {
 	f.Add(saveImage(formatRaw, sample()))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		mustRoundTrip(t, input)
-		_ = ParseSave(bytes.NewReader(input), &rebuilder{Builder: NewBuilder(&bytes.Buffer{})})
+		_ = parseSave(bytes.NewReader(input), &rebuilder{Builder: NewBuilder(&bytes.Buffer{})})
 	})
 }

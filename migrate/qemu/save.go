@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 
 	"github.com/dsnet/compress/bzip2"
 	"github.com/klauspost/compress/gzip"
@@ -44,7 +45,19 @@ const (
 
 // ParseSave gives sink the migration stream in a file from `virsh save` or
 // `virsh dump`.
-func ParseSave(file io.Reader, sink reduce.Sink) error {
+func ParseSave(path string, sink reduce.Sink) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := parseSave(file, sink); err != nil {
+		return fmt.Errorf("read %s: %w", path, err)
+	}
+	return nil
+}
+
+func parseSave(file io.Reader, sink reduce.Sink) error {
 	in := bufio.NewReader(file)
 	stream, err := openSave(in)
 	if err != nil {

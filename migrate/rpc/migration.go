@@ -155,6 +155,16 @@ func (m *Migration) All(name string) (values []string) {
 // Get returns a string parameter, or "".
 func (m *Migration) Get(name string) string { return append(m.All(name), "")[0] }
 
+// Speed returns --bandwidth in bytes a second, or 0.
+func (m *Migration) Speed() int64 {
+	for _, p := range m.params {
+		if p.name == "bandwidth" && len(p.value) == 8 {
+			return int64(min(binary.BigEndian.Uint64(p.value), 1<<30)) << 20
+		}
+	}
+	return 0
+}
+
 // Set replaces a parameter with these strings. With none, it removes it.
 func (m *Migration) Set(name string, values ...string) {
 	m.params = slices.DeleteFunc(m.params, func(p param) bool { return p.name == name })

@@ -20,7 +20,7 @@ type disk struct {
 
 func (g *guest) findDisks() error {
 	paths, err := filepath.Glob("/dev/vd?")
-	if err != nil {
+	if err != nil || setting("lab_disk") == 0 {
 		return err
 	}
 	for _, path := range paths {

@@ -39,6 +39,9 @@ func main() {
 	g := &guest{boot: rand.Uint64(), control: control, disks: map[string]*disk{}}
 	g.memory, err = newMemoryRegion(setting("lab_memory") * mib)
 	must(err)
+	if os.Getenv("lab_system") != "" {
+		must(mountDebian())
+	}
 	must(g.findDisks())
 
 	go g.tick()
@@ -113,6 +116,8 @@ func (g *guest) run(command string, args []string) (string, error) {
 	switch {
 	case command == "check":
 		return g.check()
+	case command == "sh":
+		return "done", runInDebian(strings.Join(args, " "))
 	case command == "efi" && len(args) == 1:
 		return "done", writeEFIVariable(args[0])
 	case command == "efi":

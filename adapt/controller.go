@@ -1,0 +1,237 @@
+package adapt
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"handoff/reduce"
+)
+
+// From the paper, sections 4.3 and 6.2.
+const (
+	// SampleEvery is how often a controller wants a sample.
+	SampleEvery  = 100 * time.Millisecond
+	holdModeFor  = 5 * time.Second
+	paperSegment = 1 << 20
+)
+
+const (
+	// The link and the CPU are judged over this many samples.
+	window = 8
+	// Measured costs lose half their weight in this time.
+	halfLife = 3 * time.Second
+	// Content varies from one segment to the next, and the queue that evens that out is
+	// short. So a mode is credited with only this share of its speed.
+	headroom = 0.85
+	// A link that had something to send for less than this share of the time is not full.
+	fullLink = 0.85
+	// Of a link that is not full we know only a lower bound, and guess at most this much more.
+	probeFactor = 3
+
+	// A segment is about this long on the link. The last passes need a short queue.
+	bulkSegmentTime, lastSegmentTime = 300 * time.Millisecond, 60 * time.Millisecond
+	leastSegment, mostSegment        = 128 << 10, 2 << 20
+)
+
+// A Sample is the totals of a handoff so far, but for the two flags.
+type Sample struct {
+	Elapsed time.Duration
+	Work    map[reduce.Mode]reduce.ModeStats
+	// Delivered is the bytes that the peer has acknowledged. LinkBusy is how long
+	// there have been bytes waiting for the link.
+	Delivered int64
+	LinkBusy  time.Duration
+	// IdleCPU is summed over the CPUs that we may use.
+	IdleCPU time.Duration
+	// Backlogged means that new bytes are queued, for the cores or for the link.
+	Backlogged bool
+	// Ending means that the bulk has been sent, and the guest may stop at any time.
+	Ending bool
+}
+
+// An Estimate is what a controller believes.
+type Estimate struct {
+	// Bandwidth is in bytes a second, and 0 until it has been measured.
+	Bandwidth float64
+	// Cores is how much CPU the compressors can get.
+	Cores float64
+	// Cost is that of the current mode.
+	Cost
+}
+
+// A Controller picks the mode that moves new bytes fastest, which is the one where
+// the slower of processing and the link is fastest.
+type Controller struct {
+	profile Profile
+	modes   []reduce.Mode
+	cores   float64
+	paper   bool
+
+	recent    []Sample
+	mode      reduce.Mode
+	changedAt time.Duration
+	bandwidth float64
+	available float64
+	// measured and expected are decaying sums over the same work. Their quotient
+	// scales the profile to this workload on this machine.
+	measured, expected Cost
+	cpu, wall          float64
+}
+
+// A Policy narrows a controller's choice.
+type Policy struct {
+	// Paper keeps to the paper's 108 modes and its segment size.
+	Paper bool
+	// Pinned, if not nil, is the only mode.
+	Pinned *reduce.Mode
+}
+
+// NewController returns a controller for so many compressors.
+func NewController(profile Profile, policy Policy, cores int) *Controller {
+	c := &Controller{profile: profile, cores: float64(cores), available: float64(cores), paper: policy.Paper, changedAt: -holdModeFor}
+	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
+		_, listed := profile[m]
+		// The profile's LZMA is liblzma's. In Go it is no better than zstd.
+		return !listed || policy.Paper && !m.InPaper() || !policy.Paper && m.Codec == reduce.LZMA && !reduce.HasLibLZMA()
+	})
+	if policy.Pinned != nil {
+		c.modes = []reduce.Mode{*policy.Pinned}
+	} else if len(c.modes) == 0 {
+		c.modes = []reduce.Mode{{Codec: reduce.Gzip, Level: 1}}
+	}
+	// A mode that is fast for any slow link fills it, so that it can be measured.
+	const firstGuess = 100e6 / 8
+	c.mode = c.best(firstGuess)
+	return c
+}
+
+// Estimate returns the controller's view after the last sample.
+func (c *Controller) Estimate() Estimate { return Estimate{c.bandwidth, c.available, c.cost(c.mode)} }
+
+func (c *Controller) cost(mode reduce.Mode) Cost {
+	scale := func(listed, measured, expected float64) float64 {
+		if measured == 0 || expected == 0 {
+			return listed
+		}
+		return listed * measured / expected
+	}
+	listed := c.listed(mode)
+	return Cost{
+		P: scale(listed.P, c.measured.P, c.expected.P),
+		D: scale(listed.D, c.measured.D, c.expected.D),
+		// Nothing grows, since a segment that would is sent as it is.
+		R: min(1, scale(listed.R, c.measured.R, c.expected.R)),
+	}
+}
+
+func (c *Controller) listed(mode reduce.Mode) Cost {
+	if cost, listed := c.profile[mode]; listed {
+		return cost
+	}
+	return Cost{1, 1, 1} // then it is the only mode, and only its scale matters
+}
+
+// throughput is in new bytes a second.
+func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
+	cost := c.cost(mode)
+	if mode.Codec == reduce.None {
+		cost.R = 1
+	}
+	return min(headroom*c.available*1e9/cost.P, headroom*1e9/cost.D, bandwidth/cost.R)
+}
+
+func (c *Controller) best(bandwidth float64) reduce.Mode {
+	return slices.MaxFunc(c.modes, func(a, b reduce.Mode) int {
+		return cmp.Compare(c.throughput(a, bandwidth), c.throughput(b, bandwidth))
+	})
+}
+
+// Tuning returns how segments are to be made now.
+func (c *Controller) Tuning() reduce.Tuning {
+	if c.paper {
+		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment}
+	}
+	span := bulkSegmentTime
+	if n := len(c.recent); n > 0 && c.recent[n-1].Ending {
+		span = lastSegmentTime
+	}
+	size := min(max(c.throughput(c.mode, c.bandwidth)*span.Seconds(), leastSegment), mostSegment)
+	return reduce.Tuning{Mode: c.mode, SegmentSize: int64(size)}
+}
+
+// Observe takes samples in order.
+func (c *Controller) Observe(now Sample) {
+	var last Sample
+	if n := len(c.recent); n > 0 {
+		last = c.recent[n-1]
+	}
+	c.learnCosts(last, now)
+	if c.recent = append(c.recent, now); len(c.recent) <= window {
+		return
+	}
+	c.recent = c.recent[len(c.recent)-window-1:]
+	c.learnCores()
+	starving := c.learnLink()
+	// After a change, a whole window must pass before starving can be laid to the new mode.
+	if held := now.Elapsed - c.changedAt; c.bandwidth == 0 || held < holdModeFor && (!starving || held < window*SampleEvery) {
+		return
+	}
+	const worthAChange = 1.005
+	if best := c.best(c.bandwidth); c.throughput(best, c.bandwidth) > worthAChange*c.throughput(c.mode, c.bandwidth) {
+		c.mode, c.changedAt = best, now.Elapsed
+	}
+}
+
+func (c *Controller) learnCosts(last, now Sample) {
+	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
+	for _, sum := range []*float64{&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R, &c.cpu, &c.wall} {
+		*sum *= keep
+	}
+	for mode, total := range now.Work {
+		work, listed := total.Plus(-1, last.Work[mode]), c.listed(mode)
+		cpu := float64(work.DeltaCPU + work.PackCPU)
+		c.cpu, c.wall = c.cpu+cpu, c.wall+float64(work.Wall)
+		c.measured.P, c.expected.P = c.measured.P+cpu, c.expected.P+listed.P*float64(work.Bytes)
+		c.measured.D, c.expected.D = c.measured.D+float64(work.DecodeTime), c.expected.D+listed.D*float64(work.Decoded)
+		if mode.Codec != reduce.None { // which says nothing of the content
+			c.measured.R, c.expected.R = c.measured.R+float64(work.Packed), c.expected.R+listed.R*float64(work.Bytes)
+		}
+	}
+}
+
+// learnCores counts what the compressors use and what nobody does. That is bounded by
+// the share of a core that each of them really gets when it runs.
+func (c *Controller) learnCores() {
+	if c.wall == 0 {
+		return
+	}
+	first, last := c.recent[0], c.recent[window]
+	used := reduce.Stats{Modes: last.Work}.Total().Plus(-1, reduce.Stats{Modes: first.Work}.Total())
+	free, share := float64(used.DeltaCPU+used.PackCPU+last.IdleCPU-first.IdleCPU)/float64(last.Elapsed-first.Elapsed), min(1, c.cpu/c.wall)
+	c.available += (min(max(free, share), c.cores*share) - c.available) / window
+}
+
+// learnLink reports whether the link waits for the cores.
+func (c *Controller) learnLink() (starving bool) {
+	first, last := c.recent[0], c.recent[window]
+	span, busy := (last.Elapsed - first.Elapsed).Seconds(), (last.LinkBusy - first.LinkBusy).Seconds()
+	rate, backlogged := float64(last.Delivered-first.Delivered)/span, 0
+	for _, sample := range c.recent[1:] {
+		if sample.Backlogged {
+			backlogged++
+		}
+	}
+	switch {
+	case rate == 0: // a dark link says nothing of its bandwidth
+	case busy >= fullLink*span:
+		c.bandwidth = rate * span / busy
+	case backlogged > window/2:
+		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
+		return true
+	case c.bandwidth > 0:
+		c.bandwidth = max(c.bandwidth, rate)
+	}
+	return false
+}

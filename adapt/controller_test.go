@@ -1,0 +1,143 @@
+package adapt
+
+import (
+	"maps"
+	"testing"
+	"time"
+
+	"handoff/reduce"
+)
+
+// Conditions are what a simulated handoff meets at some moment.
+type conditions struct {
+	mbit    float64
+	cores   float64 // of the two, what other programs leave
+	decoder float64 // how many times slower than the profile's the destination is
+}
+
+// A trace is a workload that is slower and less compressible than the profile's, and not
+// by quite the same in each mode.
+type trace struct {
+	profile Profile
+	at      func(time.Duration) conditions
+}
+
+func (tr trace) cost(mode reduce.Mode) Cost {
+	listed, skew := tr.profile[mode], 1+float64(mode.Level%3)/100
+	return Cost{P: 1.6 * listed.P * skew, D: listed.D, R: min(1, 1.2*listed.R*skew)}
+}
+
+type outcome struct {
+	took    time.Duration
+	changes []time.Duration
+	last    reduce.Mode
+}
+
+func (tr trace) run(policy Policy, size float64) (o outcome) {
+	c := NewController(tr.profile, policy, 2)
+	now, seconds := Sample{Work: map[reduce.Mode]reduce.ModeStats{}, Backlogged: true}, SampleEvery.Seconds()
+	for o.last = c.Tuning().Mode; size > 0; c.Observe(now) {
+		mode, world := c.Tuning().Mode, tr.at(now.Elapsed)
+		if mode != o.last {
+			o.last, o.changes = mode, append(o.changes, now.Elapsed)
+		}
+		cost, link := tr.cost(mode), world.mbit*1e6/8
+		cost.D *= max(1, world.decoder)
+		bytes := seconds * min(world.cores*1e9/cost.P, 1e9/cost.D, link/cost.R)
+		cpu := time.Duration(bytes * cost.P)
+		share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
+		now.Work = maps.Clone(now.Work)
+		now.Work[mode] = now.Work[mode].Plus(1, reduce.ModeStats{
+			Bytes: int64(bytes), Packed: int64(bytes * cost.R), PackCPU: cpu, Wall: time.Duration(float64(cpu) / share),
+			Decoded: int64(bytes), DecodeTime: time.Duration(bytes * cost.D),
+		})
+		now.Elapsed, now.Delivered, size = now.Elapsed+SampleEvery, now.Delivered+int64(bytes*cost.R), size-bytes
+		now.LinkBusy += time.Duration(bytes * cost.R / link * 1e9)
+		now.IdleCPU += time.Duration(world.cores*float64(SampleEvery)) - cpu
+	}
+	o.took = now.Elapsed
+	return o
+}
+
+func (tr trace) bestFixed(size float64, only func(reduce.Mode) bool) (best time.Duration) {
+	for mode := range tr.profile {
+		if only(mode) && tr.cost(mode).P < 1000 {
+			if took := tr.run(Policy{Pinned: &mode}, size).took; best == 0 || took < best {
+				best = took
+			}
+		}
+	}
+	return best
+}
+
+func anyMode(reduce.Mode) bool { return true }
+
+func newTrace(t *testing.T, at func(time.Duration) conditions) trace {
+	profile, err := BuiltIn()
+	if err != nil || len(profile) != len(reduce.Modes()) {
+		t.Fatalf("the built-in profile has %d of %d modes: %v", len(profile), len(reduce.Modes()), err)
+	}
+	return trace{profile, at}
+}
+
+func TestSteadyLinkIsNearTheBestFixedMode(t *testing.T) {
+	for _, world := range []conditions{{5, 2, 0}, {10, 1, 0}, {25, 2, 0}, {100, 2, 0}, {1000, 2, 0}, {100, 2, 8}} {
+		tr, size := newTrace(t, func(time.Duration) conditions { return world }), world.mbit*25e6
+		for policy, only := range map[Policy]func(reduce.Mode) bool{{}: anyMode, {Paper: true}: reduce.Mode.InPaper} {
+			got, best := tr.run(policy, size), tr.bestFixed(size, only)
+			if got.took > best*105/100 || !only(got.last) {
+				t.Errorf("%+v, %+v: %s in %s, and the best fixed mode takes %s", world, policy, got.took, got.last, best)
+			}
+		}
+	}
+}
+
+func TestChangingWorldBeatsEveryFixedMode(t *testing.T) {
+	between := func(inside, outside conditions) func(time.Duration) conditions {
+		return func(at time.Duration) conditions {
+			if at > 40*time.Second && at < 70*time.Second {
+				return inside
+			}
+			return outside
+		}
+	}
+	for name, at := range map[string]func(time.Duration) conditions{
+		"5 to 35 to 5 Mbit/s": between(conditions{35, 1, 0}, conditions{5, 1, 0}),
+		"a core goes":         between(conditions{20, 0.5, 0}, conditions{20, 2, 0}),
+	} {
+		tr, size := newTrace(t, at), 700e6
+		if got, best := tr.run(Policy{}, size), tr.bestFixed(size, anyMode); got.took >= best {
+			t.Errorf("%s: %s, and the best fixed mode takes %s", name, got.took, best)
+		}
+	}
+}
+
+func TestModeIsHeldUnlessTheLinkStarves(t *testing.T) {
+	// The link slows twice in quick succession, and then is fast at once.
+	tr := newTrace(t, func(at time.Duration) conditions {
+		return conditions{[]float64{200, 200, 200, 200, 200, 40, 2, 2, 2, 200}[min(9, at/(2*time.Second))], 1, 0}
+	})
+	var slowing, speeding []time.Duration
+	for _, at := range tr.run(Policy{}, 1500e6).changes {
+		if at > 10*time.Second && at < 18*time.Second {
+			slowing = append(slowing, at)
+		} else if at > 18*time.Second {
+			speeding = append(speeding, at)
+		}
+	}
+	if len(slowing) != 2 || slowing[1]-slowing[0] < holdModeFor || len(speeding) == 0 || speeding[0]-slowing[1] >= holdModeFor {
+		t.Errorf("changes at %v while the link slowed, and at %v after", slowing, speeding)
+	}
+}
+
+func TestProfileRoundTrips(t *testing.T) {
+	want := Profile{{Codec: reduce.S2}: {P: 2.5, D: 1, R: 0.375}}
+	if got, err := ParseProfile(want.Encode()); err != nil || !maps.Equal(got, want) {
+		t.Errorf("got %v, %v", got, err)
+	}
+	for _, bad := range []string{`{"version": 2}`, `{"version": 1}`, `{"version": 1, "modes": {"s2": {"p": 0}}}`} {
+		if _, err := ParseProfile([]byte(bad)); err == nil {
+			t.Errorf("%s passed", bad)
+		}
+	}
+}

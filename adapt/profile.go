@@ -1,0 +1,83 @@
+package adapt
+
+import (
+	_ "embed"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"handoff/reduce"
+)
+
+const profileVersion = 1
+
+// A Cost is what a mode does to new bytes. Workloads differ widely in their costs, but
+// little in how one mode compares with another.
+type Cost struct {
+	// P is the encoder's CPU time, and D the decoder's, in nanoseconds a byte.
+	P float64 `json:"p"`
+	D float64 `json:"d"`
+	// R is the output's size over the input's.
+	R float64 `json:"r"`
+}
+
+// CostOf returns the cost of work that has been done.
+func CostOf(work reduce.ModeStats) Cost {
+	return Cost{
+		P: ratio(work.DeltaCPU+work.PackCPU, work.Bytes), D: ratio(work.DecodeTime, work.Decoded), R: ratio(work.Packed, work.Bytes),
+	}
+}
+
+func ratio[N time.Duration | int64](amount N, bytes int64) float64 {
+	return float64(amount) / float64(max(bytes, 1))
+}
+
+// A Profile is the cost of each mode on one workload.
+type Profile map[reduce.Mode]Cost
+
+type storedProfile struct {
+	Version int             `json:"version"`
+	Modes   map[string]Cost `json:"modes"`
+}
+
+//go:embed profile.json
+var builtIn []byte
+
+// BuiltIn returns the profile that docs/performance.md describes.
+func BuiltIn() (Profile, error) { return ParseProfile(builtIn) }
+
+// ParseProfile reads what Encode wrote. It leaves out modes that this host lacks.
+func ParseProfile(text []byte) (Profile, error) {
+	var stored storedProfile
+	if err := json.Unmarshal(text, &stored); err != nil {
+		return nil, err
+	}
+	if stored.Version != profileVersion {
+		return nil, fmt.Errorf("the profile has format %d, and this release reads format %d", stored.Version, profileVersion)
+	}
+	profile := Profile{}
+	for _, mode := range reduce.Modes() {
+		cost, listed := stored.Modes[mode.String()]
+		if listed && min(cost.P, cost.D, cost.R) <= 0 {
+			return nil, fmt.Errorf("the costs of mode %s must be above zero", mode)
+		} else if listed {
+			profile[mode] = cost
+		}
+	}
+	if len(profile) == 0 {
+		return nil, errors.New("the profile has no modes")
+	}
+	return profile, nil
+}
+
+// Encode writes one line for each mode.
+func (p Profile) Encode() []byte {
+	text, separator := fmt.Appendf(nil, `{"version": %d, "modes": {`, profileVersion), ""
+	for _, mode := range reduce.Modes() {
+		if cost, listed := p[mode]; listed {
+			text, separator = fmt.Appendf(text, "%s\n  %q: {\"p\": %.4g, \"d\": %.4g, \"r\": %.4f}", separator, mode, cost.P, cost.D, cost.R), ","
+		}
+	}
+	return append(text, "\n}}\n"...)
+}

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"time"
+
+	"handoff/internal/lab"
+	"handoff/internal/lab/pattern"
+	"handoff/internal/replay"
+	"handoff/migrate/qemu"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// measureReducer replays a workload through the reducer alone.
+func measureReducer(b *bench) {
+	s := b.prepare("recogniser")
+	b.machine("qemu-img", "rebase", "-u", "-b", lab.Cache("guests/base.img"), "-F", "raw", s.disk)
+	base, err := storage.NewCatalog(b.Dir).AddBase(b.ctx, "debian", storage.BaseSource{
+		Disk:   storage.Layer{Path: lab.Cache("guests/base.img"), Format: storage.Raw},
+		Memory: func(sink reduce.Sink) error { return qemu.ParseSave(b.baseMemory, sink) },
+	})
+	b.must(err)
+	guest, err := replay.Open(s.disk, s.memory, &base, b.Dir)
+	b.must(err)
+	defer guest.Close()
+	defer runtime.SetDefaultGOMAXPROCS()
+
+	fmt.Println("| mode | one core, s | two cores, s | speed-up | MB |\n|---|--:|--:|--:|--:|")
+	for _, mode := range []reduce.Mode{{Codec: reduce.LZMA, Level: 2}, {Delta: reduce.Similar, Codec: reduce.LZMA, Level: 2}} {
+		var took [2]time.Duration
+		var stats reduce.Stats
+		for i, cpus := range []string{"0", "0,1"} {
+			b.machine("taskset", "-a", "-p", "-c", cpus, fmt.Sprint(os.Getpid()))
+			began := time.Now()
+			stats, err = guest.Run(b.ctx, i+1, reduce.Tuning{Mode: mode, SegmentSize: 1 << 20}, guest.Produce)
+			b.must(err)
+			took[i] = time.Since(began)
+		}
+		fmt.Printf("| %s | %.1f | %.1f | %.2f | %.1f |\n", mode, took[0].Seconds(), took[1].Seconds(), took[0].Seconds()/took[1].Seconds(), float64(stats.Sent)/1e6)
+	}
+}
+
+// measureGrowth moves a guest with some new data on its disk, and one with ten times that.
+func measureGrowth(b *bench) {
+	b.must(b.Link.Reshape(link(100).shape))
+	fmt.Println("| new data, MiB | time, s | MB on the link | daemon, MiB |\n|--:|--:|--:|--:|")
+	for _, size := range []int{200 * mib, 2000 * mib} {
+		data := make([]byte, size)
+		for at := 0; at < size; at += pattern.PageSize {
+			pattern.Page{Address: uint64(at)}.Fill(data[at:])
+		}
+		b.must(os.WriteFile(b.A.Path(guestDisk), data, 0o644))
+		g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 16, Disks: []lab.Disk{{Path: guestDisk}}})
+		b.sh(b.A, `sync; virsh create "$1"`, g.XML)
+		before, began := b.linkBytes(), time.Now()
+		_, err := b.A.Virsh(viaHandoff(g, b.B, copyAll...)...)
+		b.must(err)
+		fmt.Printf("| %d | %.1f | %.0f | %d |\n", size/mib, time.Since(began).Seconds(), float64(b.linkBytes()-before)/1e6, b.peakMemory()/mib)
+		b.sh(b.B, `virsh destroy guest; rm "$1"`, guestDisk)
+	}
+}

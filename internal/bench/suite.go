@@ -1,0 +1,158 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/lab"
+)
+
+// A trial is one contender moving one workload under some conditions.
+type trial struct {
+	workload  string
+	setting   setting
+	contender contender
+}
+
+func (t trial) key() string { return t.setting.name + " | " + t.workload + " | " + t.contender.name }
+
+// A setting is the link, and what changes during the migration.
+type setting struct {
+	name  string
+	shape lab.Shape
+	// changes are made so many seconds in.
+	changes map[int]func(*bench)
+}
+
+func link(mbit int) setting {
+	return setting{name: fmt.Sprintf("%d Mbit/s", mbit), shape: lab.Shape{Rate: mbit * lab.Mbit, RTT: wan.RTT}}
+}
+
+func reshape(mbit int) func(*bench) {
+	return func(b *bench) { b.must(b.Link.Reshape(link(mbit).shape)) }
+}
+
+var (
+	lossy   = setting{name: "10 Mbit/s, 150 ms, 0.5% loss", shape: lab.Shape{Rate: 10 * lab.Mbit, RTT: 150 * time.Millisecond, Loss: 0.005}}
+	gigabit = setting{name: "1 Gbit/s, 1 ms", shape: lab.Shape{Rate: 1000 * lab.Mbit, RTT: time.Millisecond}}
+	varying = setting{"5 to 35 to 5 Mbit/s", link(5).shape, map[int]func(*bench){15: reshape(35), 22: reshape(5)}}
+	robbed  = setting{"25 Mbit/s, a core taken at 8 s", link(25).shape, map[int]func(*bench){8: func(b *bench) {
+		b.sh(b.A, `taskset -a -p -c 0 "$(cat /run/handoff.lab-pid)"`)
+	}}}
+)
+
+// rivalModes are those that the profile puts near the best on some link here.
+var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", "similar+lzma-2", "similar+lzma-4", "similar+lzma-5"}
+
+// plan lists the trials. Handoff comes first in each group, as it sets the others' caps.
+func plan(full bool) (trials []trial) {
+	add := func(workload string, s setting, contenders ...contender) {
+		for _, c := range contenders {
+			trials = append(trials, trial{workload, s, c})
+		}
+	}
+	if !full {
+		for _, workload := range workloads {
+			add(workload, link(10), handoff, paper)
+		}
+		add("compute", link(10), stock, stockMultifd, suspendAndCopy)
+		add("recogniser", link(10), stockMultifd, suspendAndCopy)
+		add("recogniser", gigabit, handoff, stockTLS)
+		for _, s := range []setting{link(25), link(100), lossy} {
+			add("recogniser", s, handoff)
+		}
+		return trials
+	}
+	for _, workload := range workloads {
+		add(workload, link(10), handoff, paper, stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
+		add(workload, gigabit, handoff, stockTLS)
+	}
+	add("recogniser", link(10), withoutLevelling, wholeDisk, wholeDiskWithoutLevelling)
+	for _, s := range []setting{link(5), link(25), link(100), lossy, varying, robbed} {
+		add("recogniser", s, handoff)
+	}
+	for _, s := range []setting{link(10), varying, robbed} {
+		for _, mode := range rivalModes {
+			add("recogniser", s, ours("pinned to "+mode, fmt.Sprintf("mode = %q", mode), copyIncremental))
+		}
+	}
+	return trials
+}
+
+func suiteCommand() *cobra.Command {
+	var full bool
+	var runs int
+	var only, path, chart string
+	cmd := &cobra.Command{
+		Use:   "suite",
+		Short: "Move Debian guests with Handoff and with its rivals",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			filter, err := regexp.Compile(only)
+			if err != nil {
+				return err
+			}
+			trials := slices.DeleteFunc(plan(full), func(t trial) bool { return !filter.MatchString(t.key()) })
+			results, err := openResults(path)
+			if err != nil {
+				return err
+			}
+			err = withBench(cmd.Context(), newerHosts(), func(b *bench) {
+				for run := range runs {
+					for _, t := range trials {
+						if len(results.byKey[t.key()]) <= run {
+							b.must(results.add(t.key(), b.run(t, results.capFor(t, full))))
+						}
+					}
+				}
+			})
+			results.print(os.Stdout, trials)
+			if chart != "" {
+				err = cmp.Or(err, os.WriteFile(chart, results.chart(trials), 0o644))
+			}
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&full, "full", false, "run every trial, with caps high enough to judge the targets")
+	cmd.Flags().IntVar(&runs, "runs", 1, "how often to run each trial")
+	cmd.Flags().StringVar(&only, "only", "", `a regular expression for "LINK | WORKLOAD | CONTENDER"`)
+	cmd.Flags().StringVar(&path, "results", "", "a file to keep results in; what it holds is not run again")
+	cmd.Flags().StringVar(&chart, "chart", "", "an SVG file to draw the times at 10 Mbit/s in")
+	return cmd
+}
+
+func (b *bench) run(t trial, limit time.Duration) result {
+	s := b.prepare(t.workload)
+	b.restore(s)
+	defer b.discard()
+	// Fresh daemons, so that their peak memory is this trial's.
+	for _, h := range b.Hosts() {
+		b.must(h.Stop("handoff", syscall.SIGTERM))
+		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml`, t.contender.settings)
+		b.must(h.StartDaemon())
+	}
+	b.must(b.Link.Reshape(t.setting.shape))
+	r := t.contender.move(b, s, limit, func(sofar result) {
+		if change := t.setting.changes[int(sofar.Time.Seconds())]; change != nil {
+			change(b)
+		}
+	})
+	if !r.Capped {
+		b.ask(s.Guest, b.B, ". /workload; check")
+	}
+	fmt.Fprintln(os.Stderr, t.key(), "|", strings.ReplaceAll(r.columns(), "\t", ", "), fmt.Sprintf("| link %.0f%% busy", 100*r.Busy))
+	if t.contender.isOurs && os.Getenv("HANDOFF_LOGS") != "" {
+		fmt.Fprintln(os.Stderr, b.sh(b.A, `handoff report; handoff report --json >/var/log/report.json`))
+		b.machine("cp", b.A.Path("/var/log/report.json"), filepath.Join(os.Getenv("HANDOFF_LOGS"), strings.ReplaceAll(t.key(), "/", "")+".json"))
+	}
+	return r
+}

@@ -1,0 +1,81 @@
+package control
+
+import (
+	"path/filepath"
+	"time"
+)
+
+// A Record is how one handoff went, as its source saw it. P is in nanoseconds a byte, R
+// is output over input, and bandwidth is in bits a second.
+type Record struct {
+	ID       string    `json:"id"`
+	Domain   string    `json:"domain"`
+	UUID     string    `json:"uuid"`
+	Peer     string    `json:"peer"`
+	Started  time.Time `json:"started"`
+	Moved    bool      `json:"moved"`
+	Error    string    `json:"error,omitempty"`
+	Warnings []string  `json:"warnings,omitempty"`
+	// Both end when the source hears that the destination has acted.
+	Seconds         float64 `json:"seconds"`
+	DowntimeSeconds float64 `json:"downtime_seconds"`
+
+	Passes int64     `json:"passes"`
+	Bytes  Bytes     `json:"bytes"`
+	Stages []Stage   `json:"stages"`
+	Modes  []ModeUse `json:"modes"`
+	Trace  []Moment  `json:"trace"`
+}
+
+// FormatVersion implements durable.Record.
+func (Record) FormatVersion() int { return 1 }
+
+// RecordPath returns where the record of this name is kept. Names sort by time.
+func RecordPath(stateDir, name string) string {
+	return filepath.Join(stateDir, "reports", name+".json")
+}
+
+// Bytes is what came in, what each stage saved, and what went out.
+type Bytes struct {
+	Input int64 `json:"input"`
+	// ReadAhead came in besides Input. What the guest then still had counts in History.
+	ReadAhead int64 `json:"read_ahead"`
+
+	Zero        int64 `json:"saved_by_zero"`
+	Base        int64 `json:"saved_by_base"`
+	History     int64 `json:"saved_by_history"`
+	Delta       int64 `json:"saved_by_delta"`
+	Compression int64 `json:"saved_by_compression"`
+
+	Repaired int64 `json:"repaired"`
+	Sent     int64 `json:"sent"`
+}
+
+// A Stage is one step of the reducer, over the whole handoff.
+type Stage struct {
+	Name    string  `json:"name"`
+	Seconds float64 `json:"seconds"`
+	P       float64 `json:"p"`
+	R       float64 `json:"r"`
+}
+
+// A ModeUse is the new bytes that went in one mode.
+type ModeUse struct {
+	Mode  string  `json:"mode"`
+	Bytes int64   `json:"bytes"`
+	P     float64 `json:"p"`
+	R     float64 `json:"r"`
+}
+
+// A Moment is the totals up to some time, and what the controller then believed.
+type Moment struct {
+	Seconds         float64 `json:"seconds"`
+	InputBytes      int64   `json:"input_bytes"`
+	SentBytes       int64   `json:"sent_bytes"`
+	LinkBusySeconds float64 `json:"link_busy_seconds"`
+	Mode            string  `json:"mode"`
+	Bandwidth       float64 `json:"bandwidth"`
+	Cores           float64 `json:"cores"`
+	P               float64 `json:"p"`
+	R               float64 `json:"r"`
+}

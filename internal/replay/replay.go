@@ -1,0 +1,175 @@
+// Package replay runs a stored guest through the reducer, with no link, to measure modes.
+package replay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"handoff/adapt"
+	"handoff/migrate/qemu"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+const (
+	memorySpace reduce.Space = iota
+	diskSpace
+)
+
+// A Guest is a disk and a save image, of which either may be missing, and their base.
+type Guest struct {
+	disk, memory string
+	trial        reduce.Trial
+	closers      []func()
+}
+
+// Open takes a base that may be nil. The histories spill into scratchDir.
+func Open(disk, memory string, base *storage.Base, scratchDir string) (*Guest, error) {
+	g := &Guest{disk: disk, memory: memory}
+	g.trial.HistoryBlocks, g.trial.Origins = reduce.MaxHistoryBlocks, map[reduce.Space]int{}
+	var err error
+	for i := range g.trial.Spills {
+		spill, failure := storage.Scratch(scratchDir)
+		g.trial.Spills[i], err = spill, errors.Join(err, failure)
+		g.closers = append(g.closers, func() { spill.Close() })
+	}
+	if base != nil {
+		err = errors.Join(err, g.addBase(diskSpace, &base.Disk), g.addBase(memorySpace, base.Memory))
+	}
+	if err != nil {
+		g.Close()
+		return nil, err
+	}
+	return g, nil
+}
+
+func (g *Guest) addBase(space reduce.Space, content *storage.Indexed) error {
+	if content == nil {
+		return nil
+	}
+	index, err := content.Open()
+	if err == nil {
+		g.trial.Origins[space] = len(g.trial.Bases)
+		g.trial.Bases, g.closers = append(g.trial.Bases, index), append(g.closers, index.Close)
+	}
+	return err
+}
+
+// Close releases the base and the scratch files.
+func (g *Guest) Close() {
+	for _, closer := range g.closers {
+		closer()
+	}
+}
+
+// Produce writes the guest in the order of a handoff.
+func (g *Guest) Produce(sink reduce.Sink) error {
+	if g.disk != "" {
+		image, err := storage.OpenImage(storage.Layer{Path: g.disk})
+		if err != nil {
+			return err
+		}
+		defer image.Close()
+		if err := image.Scan(image.Data(), func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) }); err != nil {
+			return err
+		}
+	}
+	if g.memory == "" {
+		return nil
+	}
+	return qemu.ParseSave(g.memory, sink)
+}
+
+// Run measures one way of reducing what produce writes.
+func (g *Guest) Run(ctx context.Context, cores int, tuning reduce.Tuning, produce func(reduce.Sink) error) (reduce.Stats, error) {
+	trial := g.trial
+	trial.Cores = reduce.NewCores(cores)
+	return trial.Run(ctx, tuning, produce)
+}
+
+// A sample is runs of a guest's new blocks, taken evenly from all of them.
+type sample struct {
+	bases []reduce.Base
+	limit int
+	seen  map[reduce.Digest]bool
+	// Every stride-th run is kept.
+	runs          [][]write
+	count, stride int
+}
+
+type write struct {
+	space  reduce.Space
+	offset int64
+	data   []byte
+}
+
+const runBlocks = 64
+
+func (s *sample) Write(space reduce.Space, offset int64, data []byte) error {
+	for block := range slices.Chunk(data, reduce.BlockSize) {
+		digest := reduce.Sum(block)
+		inBase := func(b reduce.Base) bool { _, found := b.Find(digest); return found }
+		if !s.seen[digest] && !reduce.IsZero(block) && !slices.ContainsFunc(s.bases, inBase) {
+			s.seen[digest] = true
+			s.take(write{space, offset, block})
+		}
+		offset += reduce.BlockSize
+	}
+	return nil
+}
+
+func (s *sample) take(w write) {
+	run, starts := s.count/runBlocks, s.count%runBlocks == 0
+	if s.count++; starts && run%s.stride == 0 && len(s.runs)*runBlocks*reduce.BlockSize >= 2*s.limit {
+		for i := range (len(s.runs) + 1) / 2 {
+			s.runs[i] = s.runs[2*i]
+		}
+		s.runs, s.stride = s.runs[:(len(s.runs)+1)/2], 2*s.stride
+	}
+	if run%s.stride != 0 {
+		return
+	}
+	if starts {
+		s.runs = append(s.runs, nil)
+	}
+	w.data = slices.Clone(w.data)
+	s.runs[len(s.runs)-1] = append(s.runs[len(s.runs)-1], w)
+}
+
+func (*sample) Zero(reduce.Space, int64, int64) error      { return nil }
+func (*sample) Opaque(reduce.Space, []byte) error          { return nil }
+func (*sample) Barrier(reduce.Space, reduce.Barrier) error { return nil }
+
+func (s *sample) produce(sink reduce.Sink) error {
+	for _, w := range slices.Concat(s.runs...) {
+		if err := sink.Write(w.space, w.offset, w.data); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Profile measures every mode on between one and two times so many of the guest's new
+// bytes, and reports each to progress.
+func (g *Guest) Profile(ctx context.Context, bytes int, progress io.Writer) (adapt.Profile, error) {
+	s := &sample{bases: g.trial.Bases, limit: bytes, seen: map[reduce.Digest]bool{}, stride: 1}
+	if err := g.Produce(s); err != nil {
+		return nil, err
+	}
+	if s.count*reduce.BlockSize < 1<<20 {
+		return nil, errors.New("the guest has under 1 MiB that its base lacks, which is too little to measure")
+	}
+	profile := adapt.Profile{}
+	for _, mode := range reduce.Modes() {
+		stats, err := g.Run(ctx, 1, reduce.Tuning{Mode: mode, SegmentSize: 1 << 20}, s.produce)
+		if err != nil {
+			return nil, err
+		}
+		profile[mode] = adapt.CostOf(stats.Total())
+		fmt.Fprintf(progress, "%-18s %8.1f MB/s  ratio %.3f\n", mode, 1e3/profile[mode].P, profile[mode].R)
+	}
+	return profile, nil
+}

@@ -1,0 +1,104 @@
+package migrate
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+const (
+	aheadChunk = 256 << 10
+	aheadRest  = 5 * time.Millisecond
+	// On a link faster than this, in bytes a second, reading twice costs more than it saves.
+	fastLink = 200e6 / 8
+)
+
+// level keeps the link fed. QEMU sends memory and disks in address order, and a long run
+// of blocks that the peer has leaves the link with nothing to do. So whenever the encoder
+// is hungry, level reads the guest's memory from the far end and sends it as hints.
+func (o *outgoing) level(historyBlocks int64) error {
+	pagemap, err := os.Open(fmt.Sprintf("/proc/%d/pagemap", o.qemu.PID))
+	if err != nil {
+		return nil //nolint:nilerr // the handoff does without
+	}
+	defer pagemap.Close()
+	ram := o.qemu.findRAM(o.memorySize)
+	buffer, position := make([]byte, aheadChunk), o.memorySize
+	for _, region := range slices.Backward(ram) {
+		for end := region.Length / reduce.BlockSize * reduce.BlockSize; end > 0; end, position = end-aheadChunk, position-aheadChunk {
+			for !o.encoder.Hungry() && o.ctx.Err() == nil {
+				time.Sleep(aheadRest)
+			}
+			// More than half of the history would push out hints that are still to be used.
+			if o.ctx.Err() != nil || position <= o.memoryPosition.Load() || o.firstPassDone.isSet() || o.guestStopped.isSet() ||
+				o.bandwidth.Load() > fastLink || o.encoder.Stats().Hinted > historyBlocks*reduce.BlockSize/2 {
+				return nil
+			}
+			offset := max(0, end-aheadChunk)
+			if pages := buffer[:end-offset]; o.qemu.readResident(pagemap, region.Offset+offset, pages) {
+				if err := o.encoder.Hint(memorySpace, offset, pages); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// findRAM returns the mappings that are the guest's memory, or none if it is not sure.
+// Nothing else of QEMU's memory may be sent.
+func (p process) findRAM(size int64) (ram []storage.Extent) {
+	const slack, leastBlock = 1 << 20, 64<<20 + 1 // larger than an arena of the C library
+	maps, _ := os.ReadFile(fmt.Sprintf("/proc/%d/maps", p.PID))
+	var mappings []storage.Extent
+	for line := range strings.Lines(string(maps)) {
+		var from, to int64
+		if _, err := fmt.Sscanf(line, "%x-%x rw-", &from, &to); err == nil && to-from >= leastBlock && !strings.Contains(line, "[heap]") {
+			mappings = append(mappings, storage.Extent{Offset: from, Length: to - from})
+		}
+	}
+	slices.SortStableFunc(mappings, func(a, b storage.Extent) int { return cmp.Compare(b.Length, a.Length) })
+	for _, mapping := range mappings {
+		if size -= mapping.Length; size < -slack {
+			break
+		}
+		if ram = append(ram, mapping); size <= 0 {
+			return ram
+		}
+	}
+	return nil
+}
+
+// readResident reads the pages that are in memory, leaves zeroes for the others, and
+// reports whether there were any. Reading those others could make the host allocate them.
+func (p process) readResident(pagemap *os.File, address int64, pages []byte) (found bool) {
+	const entrySize, present = 8, 1 << 63
+	pageSize := os.Getpagesize()
+	entries := make([]byte, len(pages)/pageSize*entrySize)
+	if _, err := pagemap.ReadAt(entries, address/int64(pageSize)*entrySize); err != nil {
+		return false
+	}
+	var local []unix.Iovec
+	var remote []unix.RemoteIovec
+	for i := range len(entries) / entrySize {
+		if binary.NativeEndian.Uint64(entries[i*entrySize:])&present != 0 {
+			local, remote = append(local, unix.Iovec{Base: &pages[i*pageSize]}), append(remote, unix.RemoteIovec{Base: uintptr(address) + uintptr(i*pageSize), Len: pageSize})
+			local[len(local)-1].SetLen(pageSize)
+		}
+	}
+	if len(local) == 0 {
+		return false
+	}
+	clear(pages)
+	_, err := unix.ProcessVMReadv(p.PID, local, remote, 0)
+	return err == nil && p.lives() // or that process ID might have been another's
+}

@@ -1,0 +1,53 @@
+package migrate
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+)
+
+// tune runs the controller, and keeps a trace of it for the record.
+func (o *outgoing) tune(controller *adapt.Controller) error {
+	began := time.Now()
+	return o.every(nil, func() error {
+		stats := o.encoder.Stats()
+		delivered, busy := o.channel.session.BulkUsage()
+		controller.Observe(adapt.Sample{
+			Elapsed: time.Since(began), Work: stats.Modes, Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(),
+			Backlogged: !o.encoder.Hungry(), Ending: o.firstPassDone.isSet() || o.guestStopped.isSet(),
+		})
+		tuning, estimate := controller.Tuning(), controller.Estimate()
+		o.encoder.Tune(tuning)
+		o.bandwidth.Store(int64(estimate.Bandwidth))
+		o.trace.add(control.Moment{
+			Seconds: time.Since(o.departure.Started).Seconds(), Mode: tuning.Mode.String(),
+			InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
+			Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
+		})
+		o.departure.update(func(s *control.Handoff) {
+			s.InputBytes, s.SentBytes, s.Mode, s.Bandwidth = stats.Input, delivered, tuning.Mode.String(), 8*estimate.Bandwidth
+		})
+		return nil
+	})
+}
+
+// idleCPU returns how long the CPUs that this process may run on have been idle.
+func idleCPU() (idle time.Duration) {
+	const tick = 10 * time.Millisecond // USER_HZ is 100 wherever libvirt runs
+	var allowed unix.CPUSet
+	stat, _ := os.ReadFile("/proc/stat") // without these, each compressor counts what it gets
+	_ = unix.SchedGetaffinity(0, &allowed)
+	for line := range strings.Lines(string(stat)) {
+		var cpu, user, nice, system, idleTicks, waiting int
+		if _, err := fmt.Sscanf(line, "cpu%d %d %d %d %d %d", &cpu, &user, &nice, &system, &idleTicks, &waiting); err == nil && line[3] != ' ' && allowed.IsSet(cpu) {
+			idle += time.Duration(idleTicks+waiting) * tick
+		}
+	}
+	return idle
+}

@@ -1,0 +1,64 @@
+package reduce
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"time"
+
+	"github.com/klauspost/compress/zstd"
+	"golang.org/x/sys/unix"
+)
+
+// Cores is a number of compressors that encoders take turns to use. Sharing it
+// bounds CPU and memory however many encoders run.
+type Cores struct{ idle chan *core }
+
+// A core keeps a compressor's tables from one segment to the next.
+type core struct {
+	zstd      *zstd.Encoder
+	zstdLevel int
+}
+
+// NewCores returns count compressors.
+func NewCores(count int) *Cores {
+	c := &Cores{make(chan *core, count)}
+	for range count {
+		c.idle <- &core{}
+	}
+	return c
+}
+
+// Count returns how many there are.
+func (c *Cores) Count() int { return cap(c.idle) }
+
+// use runs work on one thread, so that threadTime can measure it.
+func (c *Cores) use(ctx context.Context, work func(*core) error) error {
+	select {
+	case idle := <-c.idle:
+		defer func() { c.idle <- idle }()
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		return work(idle)
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func threadTime() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now) // Linux always has this clock
+	return time.Duration(now.Nano())
+}
+
+// pack falls back to no compression where that is smaller.
+func (c *core) pack(mode Mode, dictionary, plain []byte) (*frame, error) {
+	packed, err := codecs[mode.Codec].pack(c, int(mode.Level), dictionary, plain)
+	if err != nil {
+		return nil, fmt.Errorf("compress with %s: %w", mode, err)
+	}
+	if len(packed) > len(plain) {
+		mode, packed = Mode{Delta: mode.Delta}, plain
+	}
+	return &frame{header: header{Mode: mode, PlainSize: uint32(len(plain))}, packed: packed}, nil
+}

@@ -1,0 +1,138 @@
+package reduce
+
+import (
+	"context"
+	"errors"
+	"sync"
+)
+
+var errUnknownSegment = errors.New("the decoder named a segment that is not in flight")
+
+// A flight is the segments that have been sealed and not yet acknowledged.
+type flight struct {
+	mu       sync.Mutex
+	changed  sync.Cond
+	stopped  bool
+	segments []*segment // oldest first
+	oldest   uint64     // the number of segments[0]
+	next     uint64     // the number of the one to emit next
+	waiting  int        // how many have not been emitted
+	packing  int
+	newBytes int64 // in those that have not been emitted
+	content  int64
+}
+
+func (f *flight) start(ctx context.Context) {
+	f.changed.L = &f.mu
+	context.AfterFunc(ctx, func() { f.change(func() { f.stopped = true }) })
+}
+
+func (f *flight) change(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+	f.changed.Broadcast()
+}
+
+// admit waits for room, and reports false if the encoder stops first.
+func (f *flight) admit(s *segment, backlogLimit func() int64) (admitted bool) {
+	f.change(func() {
+		for !f.stopped && (f.newBytes >= backlogLimit() || f.content+s.weight() > maxUnacknowledged) {
+			f.changed.Wait()
+		}
+		if admitted = !f.stopped; admitted {
+			f.segments, f.waiting, f.packing = append(f.segments, s), f.waiting+1, f.packing+1
+			f.newBytes, f.content = f.newBytes+s.newBytes, f.content+s.weight()
+		}
+	})
+	return admitted
+}
+
+func (f *flight) packed() { f.change(func() { f.packing-- }) }
+
+func (f *flight) awaitPacking() {
+	f.change(func() {
+		for f.stopped = true; f.packing > 0; {
+			f.changed.Wait()
+		}
+	})
+}
+
+// nextToEmit returns nil once the encoder has stopped.
+func (f *flight) nextToEmit() (s *segment) {
+	f.change(func() {
+		for !f.stopped && f.waiting == 0 {
+			f.changed.Wait()
+		}
+		if !f.stopped {
+			s, f.next = f.segments[f.next-f.oldest], f.next+1
+		}
+	})
+	return s
+}
+
+func (f *flight) emitted(s *segment) {
+	f.change(func() { f.waiting, f.newBytes = f.waiting-1, f.newBytes-s.newBytes })
+}
+
+// offered returns a segment that has been packed and offered to the wire. The caller
+// holds f.mu.
+func (f *flight) offered(number uint64) (*segment, error) {
+	if number < f.oldest || number >= f.next || !f.segments[number-f.oldest].built.Load() {
+		return nil, errUnknownSegment
+	}
+	return f.segments[number-f.oldest], nil
+}
+
+func (f *flight) retireOldest() (s *segment, err error) {
+	f.change(func() {
+		if s, err = f.offered(f.oldest); err != nil {
+			return
+		}
+		f.segments[0], f.segments = nil, f.segments[1:]
+		f.oldest, f.content = f.oldest+1, f.content-s.weight()
+		for _, part := range s.based {
+			for _, kept := range part {
+				spareBlocks.Put(kept)
+			}
+		}
+	})
+	return s, err
+}
+
+// copyBased returns the blocks that a request asks for.
+func (f *flight) copyBased(request *repairRequest) (blocks []byte, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	s, err := f.offered(request.Segment)
+	if err != nil || request.Part >= parts {
+		return nil, errUnknownSegment
+	}
+	for i, kept := range s.based[request.Part] {
+		if request.wants(i) {
+			blocks = append(blocks, kept[:]...)
+		}
+	}
+	return blocks, nil
+}
+
+func (f *flight) backlog() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.newBytes
+}
+
+func (f *flight) allEmitted() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.waiting == 0
+}
+
+func (f *flight) newest() *segment {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.segments) == 0 {
+		return nil
+	}
+	return f.segments[len(f.segments)-1]
+}

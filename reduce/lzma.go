@@ -1,0 +1,56 @@
+package reduce
+
+import (
+	"bytes"
+	"encoding/binary"
+	"io"
+	"slices"
+
+	"github.com/ulikunitz/xz/lzma"
+)
+
+// A segment in an LZMA mode is a bare LZMA2 stream. liblzma writes one that is about a
+// tenth smaller, and can start from a dictionary; Go alone can read either.
+
+func packLZMA(_ *core, level int, dictionary, plain []byte) ([]byte, error) {
+	if HasLibLZMA() {
+		return packLibLZMA(level, dictionary, plain)
+	}
+	return packGoLZMA(level, plain)
+}
+
+func unpackLZMA(dictionary, packed []byte, size int) ([]byte, error) {
+	if HasLibLZMA() {
+		return unpackLibLZMA(dictionary, packed, size)
+	}
+	return unpackGoLZMA(dictionary, packed, size)
+}
+
+// packGoLZMA has only the window to make its levels differ.
+func packGoLZMA(level int, plain []byte) ([]byte, error) {
+	return packStream(plain, func(w io.Writer) (*lzma.Writer2, error) {
+		window := 1 << 20 * level * level / 81
+		return lzma.Writer2Config{DictCap: max(window, 1<<16+level<<12)}.NewWriter2(w)
+	})
+}
+
+// unpackGoLZMA feeds the dictionary in as chunks that were stored without compression.
+func unpackGoLZMA(dictionary, packed []byte, size int) ([]byte, error) {
+	const storedFirst, storedNext = 1, 2
+	var stream []byte
+	for chunk := range slices.Chunk(dictionary, 1<<16) {
+		kind := byte(storedNext)
+		if stream == nil {
+			kind = storedFirst
+		}
+		stream = append(binary.BigEndian.AppendUint16(append(stream, kind), uint16(len(chunk)-1)), chunk...)
+	}
+	r, err := lzma.Reader2Config{DictCap: lzmaWindow(dictionary, size)}.NewReader2(bytes.NewReader(append(stream, packed...)))
+	plain, err := unpackStream(len(dictionary)+size, r, err)
+	if err != nil {
+		return nil, err
+	}
+	return plain[len(dictionary):], nil
+}
+
+func lzmaWindow(dictionary []byte, size int) int { return max(len(dictionary)+size, lzma.MinDictCap) }

@@ -1,0 +1,198 @@
+package reduce
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"slices"
+)
+
+// VCDIFF is RFC 3284, which xdelta3 reads and writes. A delta here has one window,
+// the default code table and no secondary compression.
+const (
+	vcdiffHeader = "\xd6\xc3\xc4\x00\x00"
+	vcdiffSource = 1
+
+	nearSlots, sameSlots = 4, 3 * 256
+	copyModes            = 2 + nearSlots + sameSlots/256
+	shortestCopy         = 4
+
+	codeAdd, codeCopy = 1, 19 // each with its size following; the next codes have sizes built in
+)
+
+type instruction struct{ kind, size, mode int }
+
+const (
+	vcdNothing = iota
+	vcdAdd
+	vcdRun
+	vcdCopy
+)
+
+// vcdiffCodes is the default table: each byte stands for up to two instructions.
+var vcdiffCodes = func() (codes [][2]instruction) {
+	codes = append(codes, [2]instruction{{kind: vcdRun}})
+	for size := range 18 {
+		codes = append(codes, [2]instruction{{vcdAdd, size, 0}})
+	}
+	for mode := range copyModes {
+		codes = append(codes, [2]instruction{{vcdCopy, 0, mode}})
+		for size := shortestCopy; size <= 18; size++ {
+			codes = append(codes, [2]instruction{{vcdCopy, size, mode}})
+		}
+	}
+	for mode := range copyModes {
+		for added := 1; added <= 4; added++ {
+			for size := shortestCopy; size == shortestCopy || size <= 6 && mode < 2+nearSlots; size++ {
+				codes = append(codes, [2]instruction{{vcdAdd, added, 0}, {vcdCopy, size, mode}})
+			}
+		}
+	}
+	for mode := range copyModes {
+		codes = append(codes, [2]instruction{{vcdCopy, shortestCopy, mode}, {vcdAdd, 1, 0}})
+	}
+	return codes
+}()
+
+// appendBase128 writes the most significant digit first, unlike a varint.
+func appendBase128(out []byte, values ...int) []byte {
+	for _, value := range values {
+		for shift := 28; shift > 0; shift -= 7 {
+			if value>>shift > 0 {
+				out = append(out, byte(value>>shift)|0x80)
+			}
+		}
+		out = append(out, byte(value)&0x7f)
+	}
+	return out
+}
+
+func (n *numbers) byte() byte { return append(slices.Clip(n.bytes(1)), 0)[0] }
+
+func (n *numbers) base128(limit int) (value int) {
+	for more := true; more; {
+		digit := n.byte()
+		if value, more = value<<7|int(digit&0x7f), digit&0x80 != 0; value > limit {
+			n.failed = true
+			return 0
+		}
+	}
+	return value
+}
+
+func encodeVCDIFF(old, target []byte) []byte {
+	const hashBits, seed = 13, 6
+	hash := func(data []byte) uint64 {
+		return binary.LittleEndian.Uint64(data) << (64 - 8*seed) * 0x9e3779b97f4a7c15 >> (64 - hashBits)
+	}
+	var places [1 << hashBits]uint16
+	for at := len(old) - 8; at >= 0; at-- {
+		places[hash(old[at:])] = uint16(at)
+	}
+	var data, codes, addresses []byte
+	emit := func(code, shortest, longest, size int) {
+		if size >= shortest && size <= longest {
+			codes = append(codes, byte(code+1+size-shortest))
+		} else {
+			codes = appendBase128(append(codes, byte(code)), size)
+		}
+	}
+	done := 0
+	add := func(end int) {
+		if end > done {
+			emit(codeAdd, 1, 17, end-done)
+			data = append(data, target[done:end]...)
+		}
+	}
+	for at, shift := 0, 0; at+8 <= len(target); at = max(at+1, done) {
+		from := int(places[hash(target[at:])])
+		length := commonPrefix(old[from:], target[at:])
+		// The last match's alignment often carries on after a change.
+		if same := at + shift; same >= 0 && same < len(old) && commonPrefix(old[same:], target[at:]) >= length {
+			from, length = same, commonPrefix(old[same:], target[at:])
+		}
+		if length >= seed {
+			add(at)
+			emit(codeCopy, shortestCopy, 18, length)
+			addresses, done, shift = appendBase128(addresses, from), at+length, from-at
+		}
+	}
+	add(len(target))
+	window := slices.Concat(appendBase128(nil, len(target), 0, len(data), len(codes), len(addresses)), data, codes, addresses)
+	return append(appendBase128([]byte(vcdiffHeader), vcdiffSource, len(old), 0, len(window)), window...)
+}
+
+func commonPrefix(a, b []byte) (n int) {
+	for n < len(a) && n < len(b) && a[n] == b[n] {
+		n++
+	}
+	return n
+}
+
+// An addressCache lets a copy name its source by one that was used lately.
+type addressCache struct {
+	near [nearSlots]int
+	same [sameSlots]int
+	next int
+}
+
+func (c *addressCache) decode(in *numbers, mode, here int) (address int) {
+	switch {
+	case mode == 0:
+		address = in.base128(here)
+	case mode == 1:
+		address = here - in.base128(here)
+	case mode < 2+nearSlots:
+		address = c.near[mode-2] + in.base128(here)
+	default:
+		address = c.same[(mode-2-nearSlots)*256+int(in.byte())]
+	}
+	c.near[c.next], c.same[address%sameSlots], c.next = address, address, (c.next+1)%nearSlots
+	return address
+}
+
+func decodeVCDIFF(old, delta, target []byte) error {
+	rest, ok := bytes.CutPrefix(delta, []byte(vcdiffHeader))
+	in := numbers{rest: rest, failed: !ok}
+	var known []byte // the source segment, and then the target so far
+	if in.base128(vcdiffSource) == vcdiffSource {
+		length := in.base128(len(old))
+		known = slices.Clone(old[in.base128(len(old)-length):][:length])
+	}
+	in.base128(len(delta))
+	end := len(known) + in.base128(len(target))
+	in.base128(0)
+	sizes := [3]int{in.base128(len(delta)), in.base128(len(delta)), in.base128(len(delta))}
+	section := func(i int) *numbers { return &numbers{rest: in.bytes(int64(sizes[i]))} }
+	data, codes, addresses, start := section(0), section(1), section(2), len(known)
+
+	var cache addressCache
+	for len(codes.rest) > 0 {
+		for _, step := range vcdiffCodes[codes.byte()] {
+			if step.size == 0 && step.kind != vcdNothing {
+				step.size = codes.base128(len(target))
+			}
+			switch step.kind {
+			case vcdAdd:
+				known = append(known, data.bytes(int64(step.size))...)
+			case vcdRun:
+				known = append(known, bytes.Repeat([]byte{data.byte()}, step.size)...)
+			case vcdCopy:
+				from := cache.decode(addresses, step.mode, len(known))
+				if from >= len(known) {
+					return errMalformed
+				}
+				for i := range step.size { // it may overlap what it writes
+					known = append(known, known[from+i])
+				}
+			}
+			if len(known) > end {
+				return errMalformed
+			}
+		}
+	}
+	if copy(target, known[start:]) != len(target) {
+		return errMalformed
+	}
+	return cmp.Or(in.finish(), data.finish(), codes.finish(), addresses.finish())
+}
