@@ -31,7 +31,7 @@ const (
 	probeFactor = 3
 
 	// A segment is about this long on the link. The last passes need a short queue.
-	bulkSegmentTime, lastSegmentTime = 300 * time.Millisecond, 60 * time.Millisecond
+	bulkSegmentTime, lastSegmentTime = 150 * time.Millisecond, 50 * time.Millisecond
 	leastSegment, mostSegment        = 128 << 10, 2 << 20
 )
 

@@ -122,7 +122,8 @@ func (q *mirrorQueue) takeRun(limit int, buffer []byte) (run change, taken int) 
 		case next.Length == 0:
 		case run.Length == 0:
 			if run = *next; next.data != nil {
-				run.data = append(buffer, next.data...)
+				buffer = append(buffer, next.data...)
+				run.data = buffer
 			}
 		case run.data != nil && next.data != nil && next.layer == run.layer && next.Offset == run.End() && run.Length < maxRun:
 			run.Length, run.data = run.Length+next.Length, append(run.data, next.data...)

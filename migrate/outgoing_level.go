@@ -28,7 +28,7 @@ const (
 func (o *outgoing) level(historyBlocks int64) error {
 	pagemap, err := os.Open(fmt.Sprintf("/proc/%d/pagemap", o.qemu.PID))
 	if err != nil {
-		return nil //nolint:nilerr // the handoff does without
+		return nil // the handoff does without
 	}
 	defer pagemap.Close()
 	ram := o.qemu.findRAM(o.memorySize)

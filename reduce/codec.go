@@ -34,7 +34,9 @@ func packNone(_ *core, _ int, _, plain []byte) ([]byte, error) { return plain, n
 
 func unpackNone(_, packed []byte, _ int) ([]byte, error) { return packed, nil }
 
-func packS2(_ *core, _ int, _, plain []byte) ([]byte, error) { return s2.Encode(nil, plain), nil }
+func packS2(_ *core, _ int, _, plain []byte) ([]byte, error) {
+	return s2.Encode(nil, plain), nil //nolint:staticcheck // s2 is frozen, which suits a wire format
+}
 
 func unpackS2(_, packed []byte, size int) ([]byte, error) {
 	if stated, err := s2.DecodedLen(packed); err != nil || stated != size {

@@ -100,7 +100,7 @@ func (c *cursor) pass(r record) {
 	}
 }
 
-func appendTable(table []byte, records []record) []byte {
+func encodeTable(records []record) (table []byte) {
 	var c cursor
 	for _, r := range records {
 		table = append(table, byte(r.op)|r.base<<4)

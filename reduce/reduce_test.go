@@ -173,13 +173,13 @@ func FuzzDecode(f *testing.F) {
 }
 
 func FuzzTable(f *testing.F) {
-	f.Add(appendTable(nil, []record{{op: opBase, base: 3, offset: 9, length: BlockSize, from: 5}, {op: opBarrier, offset: 2}}))
+	f.Add(encodeTable([]record{{op: opBase, base: 3, offset: 9, length: BlockSize, from: 5}, {op: opBarrier, offset: 2}}))
 	f.Fuzz(func(t *testing.T, table []byte) {
 		records, size, err := parseTable(table, maxContent)
 		if err != nil {
 			return
 		}
-		again, _, err := parseTable(appendTable(nil, records), maxContent)
+		again, _, err := parseTable(encodeTable(records), maxContent)
 		if err != nil || len(again) != len(records) || size > maxContent {
 			t.Errorf("%d records of %d bytes came back as %d: %v", len(records), size, len(again), err)
 		}

@@ -117,13 +117,13 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	s.based[forDictionary] = based
 	cost = ModeStats{Segments: 1, Bytes: s.newBytes, AfterDelta: int64(len(s.literals) + len(s.stored)), DeltaCPU: threadTime() - cpu}
 
-	table := appendTable(nil, s.records)
+	table := encodeTable(s.records)
 	f, err := c.pack(s.mode, dictionary, slices.Concat(table, s.literals))
 	if err != nil {
 		return nil, cost, err
 	}
 	f.TableSize, f.Digest = uint32(len(table)), segmentDigest(table, s.witness)
-	f.likes, f.stored = appendTable(nil, likes), s.stored
+	f.likes, f.stored = encodeTable(likes), s.stored
 	encoded = f.encode()
 	s.records, s.literals, s.stored, s.likes, s.witness = nil, nil, nil, nil, nil
 	cost.Packed, cost.PackCPU, cost.Wall = int64(len(encoded)), threadTime()-cpu-cost.DeltaCPU, time.Since(began)

@@ -34,7 +34,10 @@ func (e Extent) End() int64 { return e.Offset + e.Length }
 // Chunks cuts an extent into pieces of at most 1 MiB.
 func (e Extent) Chunks() iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		for at := e.Offset; at < e.End() && yield(Extent{at, min(chunkSize, e.End()-at)}); at += chunkSize {
+		for at := e.Offset; at < e.End(); at += chunkSize {
+			if !yield(Extent{at, min(chunkSize, e.End()-at)}) {
+				return
+			}
 		}
 	}
 }
@@ -141,7 +144,10 @@ func (i *Image) Scan(extents iter.Seq[Extent], visit func(offset int64, data []b
 // blocks yields each block of data that lies at offset, with its number.
 func blocks(offset int64, data []byte) iter.Seq2[int64, []byte] {
 	return func(yield func(int64, []byte) bool) {
-		for at := 0; at < len(data) && yield((offset+int64(at))/blockSize, data[at:min(len(data), at+blockSize)]); at += blockSize {
+		for at := 0; at < len(data); at += blockSize {
+			if !yield((offset+int64(at))/blockSize, data[at:min(len(data), at+blockSize)]) {
+				return
+			}
 		}
 	}
 }

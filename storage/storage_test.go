@@ -125,7 +125,7 @@ func (m *memoryDisk) Zero(offset, length int64) error {
 func TestThinEndsWithWhatWasWritten(t *testing.T) {
 	const size = 64 * blockSize
 	content := slices.Concat(noise(1, 20*blockSize), make([]byte, 10*blockSize), noise(2, 9*blockSize+512))
-	backing, padded := open(t, rawFile(t, content)), append(content, make([]byte, size-len(content))...)
+	backing, padded := open(t, rawFile(t, content)), slices.Concat(content, make([]byte, size-len(content)))
 	for seed := range uint64(300) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		got, want := &memoryDisk{data: slices.Clone(padded)}, &memoryDisk{data: slices.Clone(padded)}

@@ -21,29 +21,29 @@ func Confine(path string, directories []string) (string, error) {
 	if !filepath.IsAbs(path) || slices.Contains(strings.Split(path, "/"), "..") {
 		return "", fmt.Errorf("%q is not a plain absolute path", path)
 	}
-	real, err := resolve(filepath.Clean(path))
+	resolved, err := resolve(filepath.Clean(path))
 	if err != nil {
 		return "", err
 	}
 	for _, dir := range directories {
 		dir, err := resolve(filepath.Clean(dir))
-		if err == nil && strings.HasPrefix(real, strings.TrimSuffix(dir, "/")+"/") {
-			return real, nil
+		if err == nil && strings.HasPrefix(resolved, strings.TrimSuffix(dir, "/")+"/") {
+			return resolved, nil
 		}
-		if strings.HasPrefix(dir, "/dev/") && filepath.Dir(path) == dir && IsDevice(real) {
-			return real, nil
+		if strings.HasPrefix(dir, "/dev/") && filepath.Dir(path) == dir && IsDevice(resolved) {
+			return resolved, nil
 		}
 	}
-	if real != path {
-		path += ", which leads to " + real + ","
+	if resolved != path {
+		path += ", which leads to " + resolved + ","
 	}
 	return "", fmt.Errorf("%s is outside the directories that peers may use; add its directory to disk_directories in handoff.toml at the destination", path)
 }
 
 func resolve(path string) (string, error) {
-	real, err := filepath.EvalSymlinks(path)
+	resolved, err := filepath.EvalSymlinks(path)
 	if !errors.Is(err, fs.ErrNotExist) {
-		return real, err
+		return resolved, err
 	}
 	if _, err := os.Lstat(path); err == nil {
 		return "", fmt.Errorf("%s is a symlink to nothing", path)

@@ -37,8 +37,8 @@ type TrackedDisk struct {
 
 // Open returns a disk that is being served.
 func (t *Tracker) Open(path string) (_ *TrackedDisk, err error) {
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		path = real
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		path = resolved
 	}
 	s, err := durable.Load[served](filepath.Join(t.diskDir(path), serverFile))
 	if errors.Is(err, fs.ErrNotExist) {

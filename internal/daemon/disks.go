@@ -30,10 +30,10 @@ func (d *Daemon) Hook(call control.HookCall) error {
 	}
 	for _, path := range call.Disks {
 		// A guest on a plain file is better than none. A handoff will say what is untracked.
-		if real, err := d.tracker.Mount(call.UUID, path, d.diskServer); err != nil {
+		if resolved, err := d.tracker.Mount(call.UUID, path, d.diskServer); err != nil {
 			d.log.WithField("path", path).WithError(err).Warn("the guest starts with this disk untracked")
 		} else if !arriving {
-			d.running.Go(func() { d.compare(real) })
+			d.running.Go(func() { d.compare(resolved) })
 		}
 	}
 	return nil

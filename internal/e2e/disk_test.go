@@ -30,9 +30,9 @@ func (s *site) arrivedThin(path string) {
 	}
 }
 
-func (s *site) header(h *lab.Host, path string) string {
+func (s *site) header(h *lab.Host) string {
 	s.t.Helper()
-	return s.sh(h, `qemu-img info -U --backing-chain "$1" | grep -E '^(image|file format|virtual size|cluster_size):'`, path)
+	return s.sh(h, `qemu-img info -U --backing-chain "$1" | grep -E '^(image|file format|virtual size|cluster_size):'`, diskPath)
 }
 
 func TestDiskShapes(t *testing.T) {
@@ -50,8 +50,8 @@ func TestDiskShapes(t *testing.T) {
 				if bytes := s.migrate(s.A, "g", flags...); bytes > mib {
 					s.t.Errorf("%d bytes: the backing file did not serve as a base", bytes)
 				}
-				if s.arrivedThin(diskPath); s.header(s.A, diskPath) != s.header(s.B, diskPath) {
-					s.t.Errorf("it arrived as\n%s", s.header(s.B, diskPath))
+				if s.arrivedThin(diskPath); s.header(s.A) != s.header(s.B) {
+					s.t.Errorf("it arrived as\n%s", s.header(s.B))
 				}
 			})
 		}
@@ -79,8 +79,8 @@ func TestDiskShapes(t *testing.T) {
 			s.start(s.A, bareSpec("g", lab.Disk{Path: iso, CDROM: true}, lab.Disk{CDROM: true}, lab.Disk{Path: diskPath, Format: "qcow2"}), name == "tunnelled")
 			s.migrate(s.A, "g", flags...)
 			s.arrivedThin(diskPath)
-			if s.sameContent(iso); s.header(s.A, diskPath) != s.header(s.B, diskPath) {
-				s.t.Errorf("it arrived as\n%s", s.header(s.B, diskPath))
+			if s.sameContent(iso); s.header(s.A) != s.header(s.B) {
+				s.t.Errorf("it arrived as\n%s", s.header(s.B))
 			}
 			// QEMU itself must see what the files hold.
 			s.readsInQEMU(s.B, "virtio-disk2", "read -P 3 0 1M")
@@ -125,7 +125,7 @@ func TestDiskShapes(t *testing.T) {
 		s.systemImage(s.A, diskPath)
 		s.sh(s.A, `qemu-img create -q -f qcow2 "$1" 8M`, second)
 		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath}, lab.Disk{Path: second, Format: "qcow2"}), true)
-		s.awaitBase(s.A, diskPath, "base")
+		s.awaitBase(s.A, "base")
 		s.sh(s.A, `virsh blockresize g vda 3M; virsh blockresize g vda 1100M; virsh blockresize g vdb 2G`)
 		s.readsInQEMU(s.A, "virtio-disk0", "write -P 9 1090M 4k")
 		s.migrate(s.A, "g", tunnelled...)
@@ -194,9 +194,9 @@ func TestBlockDevices(t *testing.T) {
 	s.systemImage(s.A, basePath)
 	s.sh(s.A, `dd if="$1" of="$2" bs=1M count=32 conv=fsync status=none`, basePath, device)
 	s.start(s.A, bareSpec("g", lab.Disk{Path: device, Block: true}), false)
-	s.refused("g", copyAll, "disk_directories")
+	s.refused(copyAll, "disk_directories")
 	s.configure(`disk_directories = ["/dev/vg"]`)
-	s.refused("g", []string{"--live"}, "would be left behind")
+	s.refused([]string{"--live"}, "would be left behind")
 
 	disarm := s.trap("finish-sent", func() error {
 		_, err := s.B.Virsh("destroy", "g")
@@ -229,7 +229,7 @@ func TestDamagedBaseCostsOnlyBytes(t *testing.T) {
 				}
 				s.sh(s.B, script, basePath)
 				s.startOnSystemImage(true)
-				s.awaitBase(s.A, diskPath, "base")
+				s.awaitBase(s.A, "base")
 				if bytes := s.migrate(s.A, "g", flags...); damage == "changed" && bytes > mib {
 					s.t.Errorf("%d bytes to mend one block", bytes)
 				}

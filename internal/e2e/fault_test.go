@@ -154,6 +154,7 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 	select {
 	case <-struck:
 	case err = <-result:
+		r.t.Log("virsh ended first:", err)
 		result = nil
 	}
 	if disarm(); meanwhile != nil {
@@ -246,9 +247,13 @@ func (s *site) awaitPhase(h *lab.Host, phase control.Phase) {
 	})
 }
 
+func (s *site) darken() error {
+	s.Link.SetDark(true)
+	return nil
+}
+
 func TestPartitions(t *testing.T) {
 	r := newFiringRange(t)
-	darken := func() error { r.Link.SetDark(true); return nil }
 	scenario := func(name string, run func()) {
 		if !t.Run(name, func(t *testing.T) { r.site = r.in(t); run() }) {
 			t.FailNow()
@@ -260,7 +265,7 @@ func TestPartitions(t *testing.T) {
 		if full {
 			spell = 50 * time.Second // libvirt would have given up
 		}
-		r.must(r.migrateWith(tunnelled, fault.FirstPass, darken, func() {
+		r.must(r.migrateWith(tunnelled, fault.FirstPass, r.darken, func() {
 			time.Sleep(spell)
 			r.Link.SetDark(false)
 		}))
@@ -276,7 +281,7 @@ func TestPartitions(t *testing.T) {
 						time.AfterFunc(100*time.Millisecond, func() { r.Link.SetDark(true) })
 						return nil
 					}
-					return darken()
+					return r.darken()
 				}, func() {
 					r.awaitPhase(r.source(), control.Copying)
 					time.Sleep(time.Second) // for every queue to fill
@@ -298,7 +303,7 @@ func TestPartitions(t *testing.T) {
 	r.site = r.in(t)
 	r.configure("mode = \"zstd-1\"\npaused_timeout = \"3s\"")
 	scenario("a paused guest resumes at the source", func() {
-		r.mustFail(r.migrateWith(copyAll, fault.FinishSent, darken, nil), "dark for 3s")
+		r.mustFail(r.migrateWith(copyAll, fault.FinishSent, r.darken, nil), "dark for 3s")
 		r.awaitPhase(r.destination(), control.Unknown)
 		if here, there := r.state(r.source(), "g"), r.state(r.destination(), "g"); here != "running" || there != "paused" {
 			r.t.Errorf("the guest is %s at the source and %s at the destination", here, there)
@@ -310,7 +315,7 @@ func TestPartitions(t *testing.T) {
 	})
 
 	lostCommit := func() {
-		r.must(r.migrateWith(tunnelled, fault.Taken, darken, nil))
+		r.must(r.migrateWith(tunnelled, fault.Taken, r.darken, nil))
 		r.awaitPhase(r.destination(), control.Unknown)
 		if text := r.run(r.destination(), "handoff", "status"); !strings.Contains(text, "handoff resolve") || r.state(r.destination(), "g") != "paused" {
 			r.t.Errorf("status says:\n%s", text)

@@ -255,16 +255,16 @@ func (s *site) snapshot(h *lab.Host) string {
 	return s.sh(h, `cd /var/lib/libvirt/images; find . | sort; find . -type f -print0 | sort -z | xargs -0 -r cksum; virsh -q list --all --name`)
 }
 
-// refused checks that a migration fails before bulk data flows, and changes nothing.
-func (s *site) refused(domain string, flags []string, words ...string) {
+// refused checks that a migration of g from A fails before bulk data flows, and changes nothing.
+func (s *site) refused(flags []string, words ...string) {
 	s.t.Helper()
 	before := s.snapshot(s.B)
-	bytes := s.counting(func() { s.mustFail(s.tryMigrate(s.A, domain, flags...), words...) })
+	bytes := s.counting(func() { s.mustFail(s.tryMigrate(s.A, "g", flags...), words...) })
 	s.settled()
 	if after := s.snapshot(s.B); after != before {
 		s.t.Errorf("the destination went from\n%s\nto\n%s", before, after)
 	}
-	if state := s.state(s.A, domain); state != "running" || bytes > 200_000 {
+	if state := s.state(s.A, "g"); state != "running" || bytes > 200_000 {
 		s.t.Errorf("the guest is %s, after %d bytes", state, bytes)
 	}
 }

@@ -58,11 +58,11 @@ func TestMistakesGetOneClearMessage(t *testing.T) {
 
 	keyA, keyB := s.run(s.A, "handoff", "id"), s.run(s.B, "handoff", "id")
 	s.sh(s.A, `handoff peer remove b; handoff peer add b "$1" "$2"`, s.B.Address, zeroKey)
-	s.refused("g", tunnelled, "does not match the pinned fingerprint", keyB)
+	s.refused(tunnelled, "does not match the pinned fingerprint", keyB)
 	s.sh(s.A, `handoff peer remove b; handoff peer add b "$1" "$2"`, s.B.Address, keyB)
 
 	s.run(s.B, "handoff", "peer", "remove", "a")
-	s.refused("g", copyAll, "does not know this host's key")
+	s.refused(copyAll, "does not know this host's key")
 	s.run(s.B, "handoff", "peer", "add", "a", s.A.Address, keyA)
 
 	_, err := s.A.Run("virsh", "-c", s.B.HandoffURI(), "list")
@@ -85,27 +85,27 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 	test("untracked and not copied", func(s *site) {
 		s.startOnSystemImage(false)
 		s.systemImage(s.B, diskPath) // stock libvirt would resume the guest on this
-		s.refused("g", tunnelled, "disk vda", diskPath, "would be left behind", "--copy-storage-all")
-		s.refused("g", []string{"--live", "--unsafe"}, "would be left behind")
+		s.refused(tunnelled, "disk vda", diskPath, "would be left behind", "--copy-storage-all")
+		s.refused([]string{"--live", "--unsafe"}, "would be left behind")
 	})
 	test("left out of --migrate-disks", func(s *site) {
 		s.systemImage(s.A, diskPath)
 		s.systemImage(s.A, basePath)
 		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath}, lab.Disk{Path: basePath}), false)
-		s.refused("g", append([]string{"--unsafe", "--migrate-disks", "vda"}, copyAll...), "disk vdb", "would be left behind")
+		s.refused(append([]string{"--unsafe", "--migrate-disks", "vda"}, copyAll...), "disk vdb", "would be left behind")
 	})
 	test("an unrelated file", func(s *site) {
 		s.startOnSystemImage(true)
 		s.sh(s.B, `echo precious >"$1"`, diskPath)
-		s.refused("g", tunnelled, diskPath, "is in the way")
-		s.refused("g", copyAll, diskPath, "is in the way")
+		s.refused(tunnelled, diskPath, "is in the way")
+		s.refused(copyAll, diskPath, "is in the way")
 	})
 	test("another domain's disk", func(s *site) {
 		s.startOnSystemImage(false)
 		s.sh(s.B, `truncate -s 64M "$1"`, diskPath)
 		s.virsh(s.B, "define", s.newGuest(bareSpec("other", lab.Disk{Path: diskPath})).XML)
 		defer s.virsh(s.B, "undefine", "other")
-		s.refused("g", copyAll, `in use by domain "other"`)
+		s.refused(copyAll, `in use by domain "other"`)
 	})
 	test("an older copy that was written to since", func(s *site) {
 		s.startOnSystemImage(false)
@@ -133,7 +133,7 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 	test("outside the directories, after symlinks", func(s *site) {
 		s.startOnSystemImage(false)
 		s.sh(s.B, `truncate -s 64M /var/lib/elsewhere; ln -s /var/lib/elsewhere "$1"`, diskPath)
-		s.refused("g", copyAll, "/var/lib/elsewhere", "disk_directories")
+		s.refused(copyAll, "/var/lib/elsewhere", "disk_directories")
 	})
 	test("outside the directories, in the stored definition", func(s *site) {
 		g := s.startOnSystemImage(false)
@@ -150,12 +150,12 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		s.start(s.A, bareSpec("g", lab.Disk{Path: small + "/g.img"}), false)
 		s.sh(s.B, `mkdir "$1"; mount -t tmpfs -o size=4m,mode=755 tmpfs "$1"`, small)
 		defer s.run(s.B, "umount", small)
-		s.refused("g", copyAll, "not enough space for disk vda")
+		s.refused(copyAll, "not enough space for disk vda")
 	})
 	test("internal snapshots", func(s *site) {
 		s.sh(s.A, `qemu-img create -q -f qcow2 "$1" 8M; qemu-img snapshot -c monday "$1"`, diskPath)
 		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
-		s.refused("g", copyAll, "internal snapshots")
+		s.refused(copyAll, "internal snapshots")
 		s.migrate(s.A, "g", tunnelled...)
 		s.sh(s.B, `qemu-img snapshot -U -l "$1" | grep monday`, diskPath)
 	})
@@ -166,7 +166,7 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		s.sh(s.A, `qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, diskPath, basePath)
 		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
 		for _, flags := range [][]string{copyAll, copyInc, tunnelled} {
-			s.refused("g", flags, basePath, "other content")
+			s.refused(flags, basePath, "other content")
 		}
 	})
 	test("libvirt's own refusal", func(s *site) {
@@ -177,14 +177,14 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		spec.Edit = func(d *libvirtxml.Domain) { d.Devices.Emulator = emulator }
 		s.start(s.A, spec, true)
 		for _, flags := range [][]string{copyAll, tunnelled} {
-			s.refused("g", flags, "error: Cannot check QEMU binary "+emulator)
+			s.refused(flags, "error: Cannot check QEMU binary "+emulator)
 		}
 	})
 	test("flags that would bypass us", func(s *site) {
 		s.startOnSystemImage(false)
 		for _, flag := range []string{"--parallel", "--postcopy", "--tls", "--disks-uri=tcp://10.77.0.2:49999"} {
 			name, _, _ := strings.Cut(flag, "=")
-			s.refused("g", append([]string{flag}, copyAll...), name+" is refused")
+			s.refused(append([]string{flag}, copyAll...), name+" is refused")
 		}
 	})
 }

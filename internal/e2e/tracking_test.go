@@ -27,7 +27,7 @@ func TestGuestOutlivesItsDaemons(t *testing.T) {
 	s.addDiskBase()
 	s.systemImage(s.A, diskPath)
 	g := s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath, Cache: "none"}), true)
-	s.awaitBase(s.A, diskPath, "base")
+	s.awaitBase(s.A, "base")
 
 	s.must(s.A.Stop("handoff", syscall.SIGKILL))
 	s.must(s.A.Stop("libvirtd", syscall.SIGTERM))
@@ -68,7 +68,7 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 			s.sh(s.A, `virsh destroy g; ! grep fuse.handoff /proc/mounts; virsh start g`)
 			s.readsInQEMU(s.A, "virtio-disk0", "write -P 8 2M 4k")
 			s.must(s.A.StartDaemon())
-			s.refused("g", tunnelled, "would be left behind")
+			s.refused(tunnelled, "would be left behind")
 			s.virsh(s.A, "destroy", "g")
 		},
 	} {
@@ -76,11 +76,11 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 			s.systemImage(s.A, basePath)
 			s.systemImage(s.B, basePath)
 			s.startOnSystemImage(true)
-			s.awaitBase(s.A, diskPath, "base")
+			s.awaitBase(s.A, "base")
 			s.readsInQEMU(s.A, "virtio-disk0", "write -P 7 1M 4k")
 			whileStopped(s)
 			s.virsh(s.A, "start", "g")
-			s.awaitBase(s.A, diskPath, "base")
+			s.awaitBase(s.A, "base")
 			if bytes := s.migrate(s.A, "g", tunnelled...); bytes > mib {
 				s.t.Errorf("%d bytes, for a disk that is nearly its base", bytes)
 			}

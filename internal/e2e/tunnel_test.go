@@ -14,10 +14,10 @@ import (
 const basePath = lab.Images + "/base.img"
 
 // awaitBase waits until a tracked disk's dirty map is complete.
-func (s *site) awaitBase(h *lab.Host, path, base string) {
+func (s *site) awaitBase(h *lab.Host, base string) {
 	s.t.Helper()
 	s.eventually(func() error {
-		if disks := s.status(h).Disks; !slices.Contains(disks, control.TrackedDisk{Path: path, Base: base}) {
+		if disks := s.status(h).Disks; !slices.Contains(disks, control.TrackedDisk{Path: diskPath, Base: base}) {
 			return fmt.Errorf("the tracked disks are %+v", disks)
 		}
 		return nil
@@ -44,10 +44,10 @@ func TestTunnelledThereAndBack(t *testing.T) {
 		s.run(h, "handoff", "base", "add", "on-"+h.Name, "--disk", basePath, "--memory", save)
 	}
 	s.virsh(s.A, "restore", save)
-	s.awaitBase(s.A, diskPath, "on-a")
+	s.awaitBase(s.A, "on-a")
 	s.must(s.Link.Reshape(wan))
 	there := s.move(g, s.A, tunnelled...)
-	s.awaitBase(s.B, diskPath, "on-b")
+	s.awaitBase(s.B, "on-b")
 	back := s.move(g, s.B, tunnelled...)
 	if max(there, back) > withoutBase/2 {
 		t.Errorf("%d and %d bytes with a base, and %d without", there, back, withoutBase)

@@ -94,7 +94,7 @@ func (g *Guest) read(h *Host, socket *net.UDPConn) {
 // Close stops listening to the guest.
 func (g *Guest) Close() {
 	for _, socket := range g.sockets {
-		socket.Close()
+		_ = socket.Close()
 	}
 }
 

@@ -167,7 +167,8 @@ func (p *parser) body(id uint32) (isRAM bool) {
 		p.skipToFooter(id)
 		return false
 	}
-	for p.err == nil && p.record() {
+	for more := true; more; {
+		more = p.record() && p.err == nil
 	}
 	return true
 }

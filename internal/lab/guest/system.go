@@ -71,6 +71,11 @@ func writeEFIVariable(value string) error {
 	if err := mountEFIVariables(); err != nil {
 		return err
 	}
+	if old, err := os.Open(efiVariable); err == nil { // efivarfs makes it immutable
+		if err := errors.Join(unix.IoctlSetPointerInt(int(old.Fd()), unix.FS_IOC_SETFLAGS, 0), old.Close()); err != nil {
+			return err
+		}
+	}
 	return os.WriteFile(efiVariable, []byte(efiAttributes+value), 0o600)
 }
 
