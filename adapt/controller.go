@@ -22,20 +22,38 @@ const (
 	window = 8
 	// Measured costs lose half their weight in this time.
 	halfLife = 3 * time.Second
-	// Content varies from one segment to the next, and the queue that evens that out is
-	// short. So a mode is credited with only this share of its speed.
-	headroom = 0.85
+	// Content varies, and the queue evens that out only so far. So a mode is credited
+	// with this share of its speed.
+	headroom = 0.9
 	// A link that had something to send for less than this share of the time is not full.
 	fullLink = 0.85
 	// Of a link that is not full we know only a lower bound, and guess at most this much more.
 	probeFactor = 3
 
-	// A segment is about this long on the link. The last passes need a short queue.
-	bulkSegmentTime, lastSegmentTime = 150 * time.Millisecond, 50 * time.Millisecond
-	leastSegment, mostSegment        = 128 << 10, 2 << 20
+	leastSegment, mostSegment = 128 << 10, 2 << 20
 )
 
-// A Sample is the totals of a handoff so far, but for the two flags.
+// A Stage is how near the guest is to stopping, when what is queued becomes downtime.
+type Stage int
+
+// The stages.
+const (
+	// Bulk means that it cannot stop yet.
+	Bulk Stage = iota
+	// Nearing means that it can, at the end of this pass over memory.
+	Nearing
+	// Ending means that the first pass is over.
+	Ending
+)
+
+// How long a segment, and the queue, should last on the link.
+var spans = [...]struct{ segment, queue time.Duration }{
+	Bulk:    {150 * time.Millisecond, 4 * time.Second},
+	Nearing: {100 * time.Millisecond, 300 * time.Millisecond},
+	Ending:  {50 * time.Millisecond, 100 * time.Millisecond},
+}
+
+// A Sample is the totals of a handoff so far, but for the flag.
 type Sample struct {
 	Elapsed time.Duration
 	Work    map[reduce.Mode]reduce.ModeStats
@@ -45,10 +63,8 @@ type Sample struct {
 	LinkBusy  time.Duration
 	// IdleCPU is summed over the CPUs that we may use.
 	IdleCPU time.Duration
-	// Backlogged means that new bytes are queued, for the cores or for the link.
+	// Backlogged means that the compressors have work.
 	Backlogged bool
-	// Ending means that the bulk has been sent, and the guest may stop at any time.
-	Ending bool
 }
 
 // An Estimate is what a controller believes.
@@ -93,16 +109,19 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 	c := &Controller{profile: profile, cores: float64(cores), available: float64(cores), paper: policy.Paper, changedAt: -holdModeFor}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
 		_, listed := profile[m]
-		// The profile's LZMA is liblzma's. In Go it is no better than zstd.
-		return !listed || policy.Paper && !m.InPaper() || !policy.Paper && m.Codec == reduce.LZMA && !reduce.HasLibLZMA()
+		if policy.Paper {
+			return !listed || !m.InPaper()
+		}
+		// On the benchmark, some other mode beats each of the paper's in both size and speed.
+		return !listed || m.InPaper()
 	})
 	if policy.Pinned != nil {
 		c.modes = []reduce.Mode{*policy.Pinned}
 	} else if len(c.modes) == 0 {
 		c.modes = []reduce.Mode{{Codec: reduce.Gzip, Level: 1}}
 	}
-	// A mode that is fast for any slow link fills it, so that it can be measured.
-	const firstGuess = 100e6 / 8
+	// A fast mode fills the link, so that it can be measured.
+	const firstGuess = 500e6 / 8
 	c.mode = c.best(firstGuess)
 	return c
 }
@@ -149,16 +168,13 @@ func (c *Controller) best(bandwidth float64) reduce.Mode {
 }
 
 // Tuning returns how segments are to be made now.
-func (c *Controller) Tuning() reduce.Tuning {
-	if c.paper {
-		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment}
+func (c *Controller) Tuning(stage Stage) reduce.Tuning {
+	const leastQueue = 64 << 10
+	tuning := reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*spans[stage].queue.Seconds()))}
+	if !c.paper {
+		tuning.SegmentSize = min(max(int64(c.throughput(c.mode, c.bandwidth)*spans[stage].segment.Seconds()), leastSegment), mostSegment)
 	}
-	span := bulkSegmentTime
-	if n := len(c.recent); n > 0 && c.recent[n-1].Ending {
-		span = lastSegmentTime
-	}
-	size := min(max(c.throughput(c.mode, c.bandwidth)*span.Seconds(), leastSegment), mostSegment)
-	return reduce.Tuning{Mode: c.mode, SegmentSize: int64(size)}
+	return tuning
 }
 
 // Observe takes samples in order.

@@ -28,7 +28,6 @@ const (
 )
 
 const (
-	leastHistoryBlocks = 1024
 	// A failure is reported after the clear-up, so that virsh finds nothing left.
 	// A libvirtd that is down must not delay the report for long.
 	reportLimit = 700 * time.Millisecond
@@ -81,7 +80,7 @@ func (in *incoming) prepare(r *prepareRequest) (answer reply, err error) {
 		return answer, nil
 	}
 	fault.Reach(fault.Prepared)
-	spill, err := in.openSpill(&answer)
+	spill, err := in.openSpill(r.HistoryBlocks, &answer)
 	if err != nil {
 		return answer, err
 	}
@@ -117,8 +116,8 @@ func (in *incoming) openBases(offered []storage.ContentID, answer *reply) (commo
 	return common, indexes
 }
 
-// openSpill sizes the history to a quarter of the room that the disks will leave.
-func (in *incoming) openSpill(answer *reply) (*os.File, error) {
+// openSpill sizes the history to the room that the disks will leave.
+func (in *incoming) openSpill(most int64, answer *reply) (*os.File, error) {
 	free, fileSystem, err := storage.FreeSpace(in.host.StateDir)
 	if err != nil {
 		return nil, err
@@ -127,7 +126,7 @@ func (in *incoming) openSpill(answer *reply) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	answer.HistoryBlocks = min(max((free-needs[fileSystem])/4/reduce.BlockSize, leastHistoryBlocks), reduce.MaxHistoryBlocks)
+	answer.HistoryBlocks = min(historyWithin(free-needs[fileSystem]), most)
 	return storage.Scratch(in.host.StateDir)
 }
 

@@ -65,9 +65,13 @@ type outgoing struct {
 	askedSpeed, firstSpeed int64
 	memorySize             int64
 	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
-	bandwidth              atomic.Int64 // bytes a second
-	trace                  trace
-	stoppedAt              time.Time
+	// From here up, memory holds more data than QEMU can write without our reading it.
+	dataEnd     atomic.Int64
+	retune      chan struct{} // never closed
+	bandwidth   atomic.Int64  // bytes a second
+	hasDeadline atomic.Bool   // max_downtime is in force
+	trace       trace
+	stoppedAt   time.Time
 
 	memoryWaiting latch // QEMU has begun its stream
 	disksCaughtUp latch // the stream may flow
@@ -87,7 +91,7 @@ type outgoing struct {
 
 func newOutgoing(caller context.Context, h *Host, c *channel) *outgoing {
 	o := &outgoing{
-		host: h, settings: h.config(), channel: c, caller: caller, mirrors: newMirrorQueue(),
+		host: h, settings: h.config(), channel: c, caller: caller, mirrors: newMirrorQueue(), retune: make(chan struct{}, 1),
 		memoryWaiting: newLatch(), disksCaughtUp: newLatch(), memorySent: newLatch(),
 		guestStopped: newLatch(), lastPass: newLatch(), disksSent: newLatch(), firstPassDone: newLatch(),
 		stopped: newLatch(), recorded: newLatch(),
@@ -218,7 +222,7 @@ func (o *outgoing) startEncoder(answer reply) error {
 		return err
 	}
 	controller := adapt.NewController(o.settings.Profile, o.settings.Mode.Policy, o.settings.cores.Count())
-	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, spill, o.settings.cores, controller.Tuning())
+	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, spill, o.settings.cores, controller.Tuning(adapt.Bulk))
 	// Run outlasts the transfer, until the session ends, but has nothing more to do.
 	go func() {
 		o.fail(o.encoder.Run())
@@ -240,7 +244,7 @@ func (o *outgoing) sendMemory(stream io.Reader) error {
 	if err := o.disksCaughtUp.wait(o.ctx); err != nil {
 		return err
 	}
-	if _, err := qemu.Parse(stream, memorySpace, o.encoder); err != nil {
+	if _, err := qemu.Parse(stream, memorySpace, memorySink{o.encoder, o}); err != nil {
 		return fmt.Errorf("read QEMU's stream: %w", err)
 	}
 	o.memorySent.set()

@@ -9,6 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"handoff/adapt"
+	"handoff/migrate/qemu"
+
 	"golang.org/x/sys/unix"
 
 	"handoff/reduce"
@@ -17,7 +20,9 @@ import (
 
 const (
 	aheadChunk = 256 << 10
-	aheadRest  = 5 * time.Millisecond
+	// QEMU can write this much more than we have read.
+	socketBuffers = 8 << 20
+	aheadRest     = 5 * time.Millisecond
 	// On a link faster than this, in bytes a second, reading twice costs more than it saves.
 	fastLink = 200e6 / 8
 )
@@ -25,33 +30,68 @@ const (
 // level keeps the link fed. QEMU sends memory and disks in address order, and a long run
 // of blocks that the peer has leaves the link with nothing to do. So whenever the encoder
 // is hungry, level reads the guest's memory from the far end and sends it as hints.
+//
+// That also shows where the data ends. Until QEMU gets there it cannot stop the guest,
+// and the queue may be long enough to even out blocks that are slow to compress.
 func (o *outgoing) level(historyBlocks int64) error {
 	pagemap, err := os.Open(fmt.Sprintf("/proc/%d/pagemap", o.qemu.PID))
 	if err != nil {
 		return nil // the handoff does without
 	}
 	defer pagemap.Close()
-	ram := o.qemu.findRAM(o.memorySize)
-	buffer, position := make([]byte, aheadChunk), o.memorySize
-	for _, region := range slices.Backward(ram) {
-		for end := region.Length / reduce.BlockSize * reduce.BlockSize; end > 0; end, position = end-aheadChunk, position-aheadChunk {
-			for !o.encoder.Hungry() && o.ctx.Err() == nil {
-				time.Sleep(aheadRest)
+	buffer, data := make([]byte, aheadChunk), 0
+	for block, region := range slices.Backward(o.qemu.findRAM(o.memorySize)) {
+		for end := region.Length / reduce.BlockSize * reduce.BlockSize; end > 0; end -= aheadChunk {
+			offset := max(0, end-aheadChunk)
+			address, pages := qemu.Address(block, offset), buffer[:end-offset]
+			if data > socketBuffers {
+				o.dataEnd.CompareAndSwap(0, address)
+				o.awaitHunger()
 			}
 			// More than half of the history would push out hints that are still to be used.
-			if o.ctx.Err() != nil || position <= o.memoryPosition.Load() || o.firstPassDone.isSet() || o.guestStopped.isSet() ||
+			if o.ctx.Err() != nil || address < o.memoryPosition.Load() || o.stage() == adapt.Ending ||
 				o.bandwidth.Load() > fastLink || o.encoder.Stats().Hinted > historyBlocks*reduce.BlockSize/2 {
 				return nil
 			}
-			offset := max(0, end-aheadChunk)
-			if pages := buffer[:end-offset]; o.qemu.readResident(pagemap, region.Offset+offset, pages) {
-				if err := o.encoder.Hint(memorySpace, offset, pages); err != nil {
-					return err
+			if !o.qemu.readResident(pagemap, region.Offset+offset, pages) {
+				continue
+			}
+			for page := range slices.Chunk(pages, reduce.BlockSize) {
+				if !reduce.IsZero(page) {
+					data += len(page)
 				}
+			}
+			if err := o.encoder.Hint(memorySpace, address, pages); err != nil {
+				return err
 			}
 		}
 	}
 	return nil
+}
+
+func (o *outgoing) awaitHunger() {
+	for o.ctx.Err() == nil {
+		if coresBusy, wireFed := o.encoder.Load(); !coresBusy && !wireFed {
+			return
+		}
+		time.Sleep(aheadRest)
+	}
+}
+
+// A memorySink follows QEMU's first pass.
+type memorySink struct {
+	*reduce.Encoder
+	transfer *outgoing
+}
+
+func (s memorySink) Write(space reduce.Space, address int64, data []byte) error {
+	o := s.transfer
+	if before := o.memoryPosition.Load(); address > before {
+		if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
+			signal(o.retune)
+		}
+	}
+	return s.Encoder.Write(space, address, data)
 }
 
 // findRAM returns the mappings that are the guest's memory, or none if it is not sure.

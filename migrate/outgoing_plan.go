@@ -54,7 +54,11 @@ func (o *outgoing) plan(m *rpc.Migration, plan *planRequest) (*prepareRequest, e
 	if len(answer.Fates) != len(o.layers) {
 		return nil, errors.New("the peer's plan does not cover the guest's disks")
 	}
-	ask := &prepareRequest{Seeds: map[reduce.Space]storage.ContentID{}}
+	free, _, err := storage.FreeSpace(o.host.StateDir)
+	if err != nil {
+		return nil, err
+	}
+	ask := &prepareRequest{HistoryBlocks: historyWithin(free), Seeds: map[reduce.Space]storage.ContentID{}}
 	for i, layer := range o.layers {
 		if err := o.accept(layer, answer.Fates[i]); err != nil {
 			return nil, fmt.Errorf("disk %s (%s): %w", layer.disk.Target, layer.Path, err)
@@ -87,8 +91,10 @@ func (o *outgoing) survey(m *rpc.Migration, plan *planRequest, proofs *[]func())
 		offer := &plan.Disks[i]
 		*offer = diskOffer{Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Server: disk.Server}
 		if served, err := o.host.Tracker.Open(disk.Path); err == nil {
+			if !served.BypassedBy(o.qemu.PID) {
+				offer.Carriage = tracked
+			}
 			served.Close()
-			offer.Carriage = tracked
 		} else if !errors.Is(err, storage.ErrNotTracked) {
 			return fmt.Errorf("disk %s: %w", disk.Target, err)
 		}

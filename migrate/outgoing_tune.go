@@ -15,14 +15,14 @@ import (
 // tune runs the controller, and keeps a trace of it for the record.
 func (o *outgoing) tune(controller *adapt.Controller) error {
 	began := time.Now()
-	return o.every(nil, func() error {
+	return o.every(o.retune, func() error {
 		stats := o.encoder.Stats()
 		delivered, busy := o.channel.session.BulkUsage()
+		coresBusy, _ := o.encoder.Load()
 		controller.Observe(adapt.Sample{
-			Elapsed: time.Since(began), Work: stats.Modes, Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(),
-			Backlogged: !o.encoder.Hungry(), Ending: o.firstPassDone.isSet() || o.guestStopped.isSet(),
+			Elapsed: time.Since(began), Work: stats.Modes, Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
 		})
-		tuning, estimate := controller.Tuning(), controller.Estimate()
+		tuning, estimate := controller.Tuning(o.stage()), controller.Estimate()
 		o.encoder.Tune(tuning)
 		o.bandwidth.Store(int64(estimate.Bandwidth))
 		o.trace.add(control.Moment{
@@ -35,6 +35,16 @@ func (o *outgoing) tune(controller *adapt.Controller) error {
 		})
 		return nil
 	})
+}
+
+func (o *outgoing) stage() adapt.Stage {
+	switch {
+	case o.firstPassDone.isSet() || o.guestStopped.isSet():
+		return adapt.Ending
+	case o.memoryWaiting.isSet() && o.memoryPosition.Load() >= o.dataEnd.Load():
+		return adapt.Nearing
+	}
+	return adapt.Bulk
 }
 
 // idleCPU returns how long the CPUs that this process may run on have been idle.

@@ -1,7 +1,6 @@
 package migrate
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -68,6 +67,9 @@ func (o *outgoing) watchPause() error {
 		if o.guestStopped.isSet() && !o.offered.Load() && o.channel.session.Silence() >= limit {
 			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
 		}
+		if most := o.settings.MaxDowntime.Duration; o.hasDeadline.Load() && o.guestStopped.isSet() && !o.offered.Load() && time.Since(o.stoppedAt) > most {
+			return fmt.Errorf("the guest was paused for longer than max_downtime, %s, so it stays here", most)
+		}
 		return nil
 	})
 }
@@ -92,15 +94,11 @@ func (o *outgoing) watchJob(newPass <-chan struct{}) error {
 			return nil //nolint:nilerr // as above
 		}
 		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
-		if job.Pass == 1 {
-			o.memoryPosition.Store(o.memorySize - job.MemoryRemaining)
-		}
 		o.limitRate()
 		if job.MemoryProcessed > 4<<20 {
 			fault.Reach(fault.FirstPass)
 		}
-		limit, _ := o.domain.DowntimeLimit() // none, if it cannot be had
-		limit = cmp.Or(limit, o.settings.MaxDowntime.Duration)
+		limit := o.downtimeLimit(job)
 		switch iteration.Observe(adapt.Progress{
 			Elapsed: elapsed, Pass: job.Pass, DowntimeLimit: limit,
 			MemoryProcessed: job.MemoryProcessed, MemoryRemaining: job.MemoryRemaining,
@@ -109,11 +107,30 @@ func (o *outgoing) watchJob(newPass <-chan struct{}) error {
 		case adapt.Stop:
 			stopAsked = o.stopGuest()
 		case adapt.GiveUp:
-			return fmt.Errorf("the guest changes too fast for a downtime of %s on this link; raise max_downtime, or the limit from `virsh migrate-setmaxdowntime`", limit)
+			return errors.New("the guest changes too fast for its downtime limit on this link; raise max_downtime, or the limit from `virsh migrate-setmaxdowntime`")
 		case adapt.GoOn:
 		}
 		return nil
 	})
+}
+
+// downtimeLimit returns how long sending the last pass may take, or 0 for no limit.
+func (o *outgoing) downtimeLimit(job virt.Job) time.Duration {
+	// QEMU would stop the guest by how fast it can write, which deduplication inflates.
+	const leaveItToUs = time.Millisecond
+	// The rest of the pause: the queue, QEMU's devices, and Finish.
+	const switchover = 400 * time.Millisecond
+	own, _ := o.domain.DowntimeLimit() // none, if it cannot be had
+	most := o.settings.MaxDowntime.Duration
+	if most == 0 || own != 0 && (own != leaveItToUs || !o.hasDeadline.Load()) {
+		o.hasDeadline.Store(false)
+		return own
+	}
+	// By the first pass libvirt has noted the old limit, and will put it back.
+	if own == 0 && job.Pass > 0 {
+		o.hasDeadline.Store(o.domain.SetDowntimeLimit(leaveItToUs) == nil)
+	}
+	return max(most-switchover, most/4)
 }
 
 // stopGuest makes QEMU converge. libvirt counts a pause during a migration as part of

@@ -112,6 +112,8 @@ type layerFate struct {
 type prepareRequest struct {
 	// Bases are the source's, best first.
 	Bases []storage.ContentID `json:"bases"`
+	// HistoryBlocks is the most that the source has room for.
+	HistoryBlocks int64 `json:"history_blocks"`
 	// Seeds names the base that a file is sent as a difference from, if it is common.
 	Seeds map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
 }
@@ -145,6 +147,12 @@ const (
 	maxValues  = 1 << 17
 	maxLayers  = 1024
 )
+
+// historyWithin gives a history a quarter of the free space.
+func historyWithin(free int64) (blocks int64) {
+	const least = 1024
+	return min(max(free/4/reduce.BlockSize, least), reduce.MaxHistoryBlocks)
+}
 
 func wireOf(session *link.Session) reduce.Wire {
 	return reduce.Wire{Segments: session.Lane(link.Bulk), Repairs: session.Lane(link.Repairs)}

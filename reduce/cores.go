@@ -53,6 +53,9 @@ func threadTime() time.Duration {
 
 // pack falls back to no compression where that is smaller.
 func (c *core) pack(mode Mode, dictionary, plain []byte) (*frame, error) {
+	if mode.Codec != Zstd {
+		c.zstd = nil // its tables are large
+	}
 	packed, err := codecs[mode.Codec].pack(c, int(mode.Level), dictionary, plain)
 	if err != nil {
 		return nil, fmt.Errorf("compress with %s: %w", mode, err)

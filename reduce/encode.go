@@ -19,13 +19,13 @@ import (
 //  4. emit     (sequential, in the order of stage 2)
 //  5. retire   (sequential, as the decoder acknowledges)
 //
-// What waits in these stages when the guest stops is downtime, so a writer
-// blocks once each core has a segment's worth of new bytes and one more is ready.
+// What waits in these stages when the guest stops is downtime. So a writer blocks
+// while each core has a segment's worth of new bytes, or the wire has its queue.
 const (
 	// MaxSegment limits Tuning.SegmentSize.
 	MaxSegment = maxContent
 	// maxUnacknowledged bounds the content between stages 2 and 5.
-	maxUnacknowledged = 12 * maxContent
+	maxUnacknowledged = 16 * maxContent
 	// A part-filled segment waits no longer than this beside an idle wire.
 	idleCheck = 5 * time.Millisecond
 )
@@ -35,6 +35,8 @@ type Tuning struct {
 	Mode Mode
 	// SegmentSize counts new bytes, before compression.
 	SegmentSize int64
+	// Queue is how many compressed bytes may wait for the wire, before no more are made.
+	Queue int64
 }
 
 // An Encoder is a Sink that sends what it is given as segments. Several
@@ -46,6 +48,7 @@ type Encoder struct {
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	tuning   atomic.Pointer[Tuning]
+	born     time.Time
 	meter    meter
 	inFlight flight
 	// patient means that nobody waits on the wire, so segments can always be filled.
@@ -61,7 +64,7 @@ type Encoder struct {
 // only while a Similar mode is in use.
 func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, cores *Cores, tuning Tuning) *Encoder {
 	e := &Encoder{
-		wire: wire, common: common, cores: cores, open: newSegment(0),
+		wire: wire, common: common, cores: cores, open: newSegment(0), born: time.Now(),
 		history:  digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
 		likeness: likeness{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
 	}
@@ -91,10 +94,17 @@ func (e *Encoder) Tune(tuning Tuning) { e.tuning.Store(&tuning) }
 // Stats returns the totals so far.
 func (e *Encoder) Stats() Stats { return e.meter.read() }
 
-// Hungry reports whether the cores, and soon the wire, are short of work.
-func (e *Encoder) Hungry() bool { return e.inFlight.backlog() < e.backlogLimit()/2 }
+// Load reports whether the cores have work, and whether the wire has half its queue.
+func (e *Encoder) Load() (coresBusy, wireFed bool) {
+	unpacked, queued := e.inFlight.backlog()
+	tuning := e.tuning.Load()
+	return unpacked >= tuning.SegmentSize, queued > tuning.Queue/2
+}
 
-func (e *Encoder) backlogLimit() int64 { return int64(e.cores.Count()+1) * e.tuning.Load().SegmentSize }
+func (e *Encoder) hasRoom(unpacked, queued int64) bool {
+	tuning := e.tuning.Load()
+	return unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue
+}
 
 // Write implements Sink.
 func (e *Encoder) Write(space Space, offset int64, data []byte) error {
@@ -109,7 +119,7 @@ func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
 
 func (e *Encoder) write(at record, data []byte) error {
 	for block := range slices.Chunk(data, BlockSize) {
-		r, began := at, time.Now()
+		r, began := at, time.Since(e.born) // cheaper than time.Now
 		r.length = int64(len(block))
 		var digest Digest
 		switch {
@@ -121,7 +131,7 @@ func (e *Encoder) write(at record, data []byte) error {
 			digest = Sum(block)
 			e.findInBases(&r, digest)
 		}
-		e.meter.hashing.Add(int64(time.Since(began)))
+		e.meter.hashing.Add(int64(time.Since(e.born) - began))
 		if err := e.add(r, block, digest); err != nil {
 			return err
 		}
@@ -218,7 +228,7 @@ func (e *Encoder) seal() error {
 	if len(s.records) == 0 {
 		return context.Cause(e.ctx)
 	}
-	if !e.inFlight.admit(s, e.backlogLimit) {
+	if !e.inFlight.admit(s, e.hasRoom) {
 		return context.Cause(e.ctx)
 	}
 	e.open = newSegment(e.history.next)
@@ -254,7 +264,7 @@ func (e *Encoder) compress(s *segment) {
 		e.meter.addCost(s.mode, cost)
 		return err
 	})
-	if e.inFlight.packed(); err != nil {
+	if e.inFlight.packed(s, len(encoded)); err != nil {
 		e.cancel(err)
 		return
 	}
@@ -271,7 +281,7 @@ func (e *Encoder) emit() error {
 			if _, err := e.wire.Segments.Write(encoded); err != nil {
 				return err
 			}
-			e.inFlight.emitted(s)
+			e.inFlight.emitted(len(encoded))
 		case <-e.ctx.Done():
 			return nil
 		}

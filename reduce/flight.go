@@ -18,7 +18,8 @@ type flight struct {
 	next     uint64     // the number of the one to emit next
 	waiting  int        // how many have not been emitted
 	packing  int
-	newBytes int64 // in those that have not been emitted
+	unpacked int64 // new bytes that have not been compressed
+	queued   int64 // compressed bytes that have not been emitted
 	content  int64
 }
 
@@ -35,20 +36,22 @@ func (f *flight) change(change func()) {
 }
 
 // admit waits for room, and reports false if the encoder stops first.
-func (f *flight) admit(s *segment, backlogLimit func() int64) (admitted bool) {
+func (f *flight) admit(s *segment, hasRoom func(unpacked, queued int64) bool) (admitted bool) {
 	f.change(func() {
-		for !f.stopped && (f.newBytes >= backlogLimit() || f.content+s.weight() > maxUnacknowledged) {
+		for !f.stopped && (!hasRoom(f.unpacked, f.queued) || f.content+s.weight() > maxUnacknowledged) {
 			f.changed.Wait()
 		}
 		if admitted = !f.stopped; admitted {
 			f.segments, f.waiting, f.packing = append(f.segments, s), f.waiting+1, f.packing+1
-			f.newBytes, f.content = f.newBytes+s.newBytes, f.content+s.weight()
+			f.unpacked, f.content = f.unpacked+s.newBytes, f.content+s.weight()
 		}
 	})
 	return admitted
 }
 
-func (f *flight) packed() { f.change(func() { f.packing-- }) }
+func (f *flight) packed(s *segment, size int) {
+	f.change(func() { f.packing, f.unpacked, f.queued = f.packing-1, f.unpacked-s.newBytes, f.queued+int64(size) })
+}
 
 func (f *flight) awaitPacking() {
 	f.change(func() {
@@ -71,8 +74,8 @@ func (f *flight) nextToEmit() (s *segment) {
 	return s
 }
 
-func (f *flight) emitted(s *segment) {
-	f.change(func() { f.waiting, f.newBytes = f.waiting-1, f.newBytes-s.newBytes })
+func (f *flight) emitted(size int) {
+	f.change(func() { f.waiting, f.queued = f.waiting-1, f.queued-int64(size) })
 }
 
 // offered returns a segment that has been packed and offered to the wire. The caller
@@ -116,10 +119,10 @@ func (f *flight) copyBased(request *repairRequest) (blocks []byte, err error) {
 	return blocks, nil
 }
 
-func (f *flight) backlog() int64 {
+func (f *flight) backlog() (unpacked, queued int64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.newBytes
+	return f.unpacked, f.queued
 }
 
 func (f *flight) allEmitted() bool {

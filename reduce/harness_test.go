@@ -165,7 +165,7 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 			c.Close()
 		}
 	}
-	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), Tuning{tr.mode, testSegment})
+	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), Tuning{Mode: tr.mode, SegmentSize: testSegment})
 	var got transcript
 	var decodeErr error
 	var running sync.WaitGroup

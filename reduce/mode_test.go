@@ -83,7 +83,7 @@ func TestSimilarFindsShiftedAndResentBlocks(t *testing.T) {
 func TestNoiseIsNotCompressed(t *testing.T) {
 	random := make([]byte, 50*BlockSize)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(random)
-	e := NewEncoder(t.Context(), Wire{}, Common{HistoryBlocks: 100}, &memorySpill{}, NewCores(1), Tuning{Mode{Similar, Zstd, 1}, MaxSegment})
+	e := NewEncoder(t.Context(), Wire{}, Common{HistoryBlocks: 100}, &memorySpill{}, NewCores(1), Tuning{Mode: Mode{Similar, Zstd, 1}, SegmentSize: MaxSegment})
 	if err := errors.Join(e.Write(0, 0, random), e.Write(0, 1<<20, noise(1))); err != nil || len(e.open.stored) != len(random) {
 		t.Errorf("%d bytes were stored, %v", len(e.open.stored), err)
 	}

@@ -128,7 +128,7 @@ func sampleSegment(t testing.TB, mode Mode) []byte {
 	changed := noise(0)
 	changed[9]++
 	common := Common{Bases: []Base{newMemoryBase(noise(0))}, Origins: map[Space]int{0: 0}, HistoryBlocks: 4}
-	e := NewEncoder(context.Background(), Wire{}, common, &memorySpill{}, NewCores(1), Tuning{mode, testSegment})
+	e := NewEncoder(context.Background(), Wire{}, common, &memorySpill{}, NewCores(1), Tuning{Mode: mode, SegmentSize: testSegment})
 	if err := errors.Join(e.Write(0, 0, slices.Concat(changed, noise(1), noise(1), noise(0))), e.Opaque(0, []byte("abc"))); err != nil {
 		t.Fatal(err)
 	}

@@ -9,7 +9,7 @@ const (
 	// historySource numbers the history among the bases.
 	historySource = MaxBases
 	// Each literal block brings at most this many others into its segment's dictionary.
-	likesPerBlock = 2
+	likesPerBlock = 3
 	maxDictionary = 2 * maxContent
 	// The features of the latest 1 GiB of literals can be found.
 	sketchedBlocks = 1 << 18

@@ -24,6 +24,7 @@ func (t Trial) Run(ctx context.Context, tuning Tuning, produce func(Sink) error)
 		segmentsOut.Close()
 		repairsOut.Close()
 	}
+	tuning.Queue = MaxSegment
 	encoder := NewEncoder(ctx, Wire{segmentsOut, repairsOut}, t.Common, t.Spills[0], t.Cores, tuning)
 	encoder.patient = true
 	var decodeErr error

@@ -8,6 +8,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -100,6 +101,17 @@ func (d *TrackedDisk) awaitServerExit() bool {
 		}
 	}
 	return true
+}
+
+// BypassedBy reports whether a process has the image open beneath the mount, as it would
+// if the mount had not reached its namespace. Its writes would go unseen.
+func (d *TrackedDisk) BypassedBy(pid int) bool {
+	image, err := d.file.Stat()
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	return err != nil || slices.ContainsFunc(descriptors, func(path string) bool {
+		opened, err := os.Stat(path)
+		return err == nil && os.SameFile(opened, image)
+	})
 }
 
 // Base returns the base that the map is complete against, or "".

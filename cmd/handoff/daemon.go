@@ -13,7 +13,7 @@ import (
 )
 
 // Near this the collector works harder, which keeps the daemon within its stated bound.
-const softMemoryLimit = 400 << 20
+const softMemoryLimit = 300 << 20
 
 func daemonCommand() *cobra.Command {
 	return &cobra.Command{

@@ -151,7 +151,7 @@ func (b *bench) run(t trial, limit time.Duration) result {
 	}
 	fmt.Fprintln(os.Stderr, t.key(), "|", strings.ReplaceAll(r.columns(), "\t", ", "), fmt.Sprintf("| link %.0f%% busy", 100*r.Busy))
 	if t.contender.isOurs && os.Getenv("HANDOFF_LOGS") != "" {
-		fmt.Fprintln(os.Stderr, b.sh(b.A, `handoff report; handoff report --json >/var/log/report.json`))
+		fmt.Fprintln(os.Stderr, b.sh(b.A, `tail -5 /var/log/handoff.log; handoff report; handoff report --json >/var/log/report.json`))
 		b.machine("cp", b.A.Path("/var/log/report.json"), filepath.Join(os.Getenv("HANDOFF_LOGS"), strings.ReplaceAll(t.key(), "/", "")+".json"))
 	}
 	return r

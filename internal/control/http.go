@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/pprof"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -40,6 +41,8 @@ func Handler(d Daemon) http.Handler {
 	mux.Handle("POST /v1/reload", action(func(struct{}) error { return d.Reload() }))
 	mux.Handle("POST /v1/resolve", action(d.Resolve))
 	mux.Handle("POST /v1/hook", action(d.Hook))
+	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 	return mux
 }
 

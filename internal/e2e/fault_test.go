@@ -62,7 +62,7 @@ type firingRange struct {
 
 var storageDirs = []string{lab.Images + "/small", "/var/lib/handoff/journal"}
 
-func newFiringRange(t *testing.T) *firingRange {
+func newFiringRange(t *testing.T, edits ...func(*lab.Workload)) *firingRange {
 	s := newSite(t, lab.Options{Shape: lab.Shape{Rate: 50 * lab.Mbit, RTT: 10 * time.Millisecond}})
 	s.configure(`mode = "zstd-1"`)
 	for _, h := range s.Hosts() {
@@ -70,7 +70,11 @@ func newFiringRange(t *testing.T) *firingRange {
 	}
 	disk := storageDirs[0] + "/g.img"
 	s.systemImage(s.A, disk)
-	g := s.start(s.A, smallSpec("g", lab.Disk{Path: disk}), true)
+	spec := smallSpec("g", lab.Disk{Path: disk})
+	for _, edit := range edits {
+		edit(spec.Workload)
+	}
+	g := s.start(s.A, spec, true)
 	dump := filepath.Join(s.Dir, "base.dump")
 	s.virsh(s.A, "dump", "g", dump)
 	for _, h := range s.Hosts() {

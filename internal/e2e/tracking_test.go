@@ -90,6 +90,20 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 	}
 }
 
+func TestMountThatQEMUCannotSeeIsNotTrusted(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.must(s.A.Stop("handoff", syscall.SIGTERM))
+	s.must(s.A.Spawn("handoff", "unshare", "--mount", "--propagation", "slave", "handoff", "daemon"))
+	s.eventually(func() error {
+		_, err := s.A.Run("handoff", "status")
+		return err
+	})
+	if s.startOnSystemImage(true); len(s.status(s.A).Disks) != 1 {
+		t.Fatal("the disk has no server")
+	}
+	s.refused(tunnelled, "would be left behind")
+}
+
 // The same commands must have the same effects and answers on both files.
 func TestTrackedFileBehavesAsAPlainOne(t *testing.T) {
 	s := newSite(t, lab.Options{})

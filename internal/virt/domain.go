@@ -129,6 +129,11 @@ func (d Domain) DowntimeLimit() (time.Duration, error) {
 	return time.Duration(limit) * time.Millisecond, err
 }
 
+// SetDowntimeLimit lasts until the end of the migration that is under way.
+func (d Domain) SetDowntimeLimit(limit time.Duration) error {
+	return d.conn.api.DomainMigrateSetMaxDowntime(d.handle, uint64(limit.Milliseconds()), 0)
+}
+
 // SpeedLimit returns what `virsh migrate-setspeed` set, in bytes a second.
 func (d Domain) SpeedLimit() (int64, error) {
 	mebibytes, err := d.conn.api.DomainMigrateGetMaxSpeed(d.handle, 0)

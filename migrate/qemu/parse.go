@@ -43,6 +43,9 @@ const (
 	bufferSize = 256 << 10
 )
 
+// Address returns where a byte of a RAM block is written. QEMU lists the largest block first.
+func Address(block int, offset int64) int64 { return int64(block)<<offsetBits | offset }
+
 // errUnknown makes the rest of the stream opaque.
 var errUnknown = errors.New("unknown part of the stream")
 

@@ -1,0 +1,95 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"testing"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/lab"
+	"handoff/reduce"
+)
+
+func (s *site) record(h *lab.Host) (record control.Record) {
+	s.t.Helper()
+	s.must(json.Unmarshal([]byte(s.run(h, "handoff", "report", "--json")), &record))
+	return record
+}
+
+func TestGuestThatNeverConverges(t *testing.T) {
+	r := newFiringRange(t, func(w *lab.Workload) { w.HotKiB, w.MemoryRate = 8192, 10_000 })
+	r.must(r.Link.Reshape(wan))
+
+	// Stopped with its whole hot set still to go, the guest cannot make the limit.
+	r.configure(`max_downtime = "500ms"`)
+	disarm := r.trap(fault.LaterPass, func() error {
+		_, err := r.A.Virsh("suspend", "g")
+		return err
+	})
+	r.mustFail(r.tryMigrate(r.A, "g", copyAll...), "longer than max_downtime")
+	disarm()
+	if limit := r.virsh(r.A, "migrate-getmaxdowntime", "g"); limit != "300" {
+		t.Errorf("QEMU's limit was left at %s ms", limit)
+	}
+	if r.findGuest() || r.record(r.A).Moved {
+		t.Fatal("it moved")
+	}
+	if full {
+		r.mustFail(r.tryMigrate(r.A, "g", tunnelled...), "changes too fast")
+		r.findGuest()
+	}
+
+	r.configure("")
+	r.move(r.guest, r.A, append([]string{"--bandwidth", "20"}, tunnelled...)...)
+	if record := r.record(r.A); !record.Moved || record.Passes < 2 || record.Passes > 6 {
+		t.Errorf("the record has %d passes; moved: %t", record.Passes, record.Moved)
+	}
+}
+
+func TestModesAndTheirRecord(t *testing.T) {
+	r := newFiringRange(t)
+	for _, setting := range []string{"paper", "xdelta3+bzip2-3", "auto"} {
+		r.configure(fmt.Sprintf("mode = %q\ncores = 1\nbandwidth = \"20 Mbit/s\"", setting))
+		onLink := r.move(r.guest, r.source(), copyAll...)
+		record := r.record(r.source())
+		r.at = r.destination()
+
+		b := record.Bytes
+		if b.Input+b.ReadAhead-b.Zero-b.Base-b.History-b.Delta-b.Compression != b.Sent || b.Sent > onLink || b.Sent < onLink*8/10 || b.Base == 0 {
+			t.Errorf("%s: %+v does not add up to %d on the link", setting, b, onLink)
+		}
+		if least := float64(b.Sent) * 8 / 20e6; record.Seconds < least || record.DowntimeSeconds <= 0 || len(record.Trace) == 0 {
+			t.Errorf("%s: %.1f s with %.1f s down, where the cap allows %.1f s", setting, record.Seconds, record.DowntimeSeconds, least)
+		}
+		for _, use := range record.Modes {
+			mode, err := reduce.ParseMode(use.Mode)
+			if r.must(err); mode.InPaper() == (setting == "auto") || setting[0] == 'x' && (use.Mode != setting || b.Delta == 0) {
+				t.Errorf("%s: it used %s, and deltas saved %d bytes", setting, use.Mode, b.Delta)
+			}
+		}
+	}
+}
+
+func TestProfileOfOnesOwn(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.must(s.A.WriteSystemImage(diskPath, 64*mib, 1200<<10))
+	s.run(s.A, "handoff", "profile", "--disk", diskPath, "--sample", "1")
+	text, err := os.ReadFile(s.A.Path("/etc/handoff/profile.json"))
+	s.must(err)
+	profile, err := adapt.ParseProfile(text)
+	if weak, strong := profile[reduce.Mode{Codec: reduce.S2}], profile[reduce.Mode{Codec: reduce.LZMA, Level: 9}]; err != nil || len(profile) != len(reduce.Modes()) || weak.R <= strong.R {
+		t.Errorf("%d modes, with s2 at %+v and lzma-9 at %+v: %v", len(profile), weak, strong, err)
+	}
+
+	// The daemon chooses only among what the table has.
+	s.must(os.WriteFile(s.A.Path("/etc/handoff/profile.json"), adapt.Profile{{Codec: reduce.Zstd, Level: 3}: {P: 1, D: 1, R: 0.5}}.Encode(), 0o644))
+	s.configure("")
+	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath}), false)
+	s.migrate(s.A, "g", copyAll...)
+	if modes := s.record(s.A).Modes; len(modes) != 1 || modes[0].Mode != "zstd-3" {
+		t.Errorf("it used %+v", modes)
+	}
+}
