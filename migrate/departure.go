@@ -76,6 +76,19 @@ func (d *departure) locked(do func() error) error {
 	return do()
 }
 
+// journal comes before either host changes anything.
+func (d *departure) journal(disks []diskOffer) error {
+	return d.locked(func() error {
+		for _, disk := range disks {
+			if disk.Carriage == mirrored {
+				d.record.Mirrors = append(d.record.Mirrors, virt.Mirror{Target: disk.Target, Job: disk.Export})
+			}
+		}
+		d.record.Libvirtd = virt.DaemonPID()
+		return d.Save(commit.SourceState{})
+	})
+}
+
 func (d *departure) offer(leftBehind []string) error {
 	return d.locked(func() error {
 		d.record.LeftBehind, d.record.QEMU.Line = leftBehind, lastMigration(d.record.QEMU.readLog())
@@ -178,15 +191,25 @@ func (d *departure) Restore(outcome commit.Outcome) error {
 		}
 		return nil
 	}
-	if !d.record.WasRunning || !d.record.QEMU.lives() || d.superseded.Load() {
+	if !d.record.QEMU.lives() || d.superseded.Load() {
 		return nil
 	}
 	// libvirt resumes the guest itself, unless it or virsh died at the wrong moment.
 	return d.whenIdle(func(domain virt.Domain, state virt.State) error {
-		if state != virt.PausedByMigration {
-			return nil
+		if d.record.WasRunning && state == virt.PausedByMigration {
+			if err := domain.Resume(); err != nil {
+				return err
+			}
 		}
-		return domain.Resume()
+		for _, mirror := range d.record.Mirrors {
+			if virt.DaemonPID() == d.record.Libvirtd {
+				break
+			}
+			if err := domain.DropMirror(mirror); err != nil {
+				d.warn(err.Error())
+			}
+		}
+		return nil
 	})
 }
 

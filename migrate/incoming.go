@@ -3,7 +3,6 @@ package migrate
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -12,7 +11,6 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/virt"
-	"handoff/migrate/commit"
 	"handoff/migrate/rpc"
 	"handoff/reduce"
 	"handoff/storage"
@@ -102,20 +100,6 @@ func (in *incoming) prepare(r *prepareRequest) (answer reply, err error) {
 	return answer, err
 }
 
-func (in *incoming) openBases(offered []storage.ContentID, answer *reply) (common reduce.Common, indexes map[storage.ContentID]*storage.Index) {
-	indexes = map[storage.ContentID]*storage.Index{}
-	contents := in.host.Catalog.Contents()
-	for _, id := range offered {
-		if len(indexes) == reduce.MaxBases || indexes[id] != nil {
-			continue
-		}
-		if index := openContent(contents, id); index != nil {
-			indexes[id], common.Bases, answer.Bases = index, append(common.Bases, index), append(answer.Bases, id)
-		}
-	}
-	return common, indexes
-}
-
 // openSpill sizes the history to the room that the disks will leave.
 func (in *incoming) openSpill(most int64, answer *reply) (*os.File, error) {
 	free, fileSystem, err := storage.FreeSpace(in.host.StateDir)
@@ -128,50 +112,6 @@ func (in *incoming) openSpill(most int64, answer *reply) (*os.File, error) {
 	}
 	answer.HistoryBlocks = min(historyWithin(free-needs[fileSystem]), most)
 	return storage.Scratch(in.host.StateDir)
-}
-
-// claim journals the arrival, and puts the new disks in place.
-func (in *incoming) claim() (err error) {
-	record := arrivalRecord{
-		heading:        heading{in.id, in.definition.Name, in.definition.UUID, in.peer, time.Now()},
-		StartsTracking: in.isTracked && !in.host.Tracker.Tracks(in.definition.UUID),
-		Defines:        in.migration.Flags.Has(rpc.Persist),
-	}
-	in.host.claiming.Lock()
-	defer in.host.claiming.Unlock()
-	if record.FormerXML, err = in.checkUnclaimed(); err != nil {
-		return err
-	}
-	if record.Replacements, err = in.draftDisks(); err != nil {
-		return errors.Join(err, undo(record.Replacements))
-	}
-	in.arrival = in.host.addArrival(record, &in.transferHandle)
-	in.arrival.log.Info("handoff starts")
-	if err := in.arrival.step(func() error { return in.arrival.Save(commit.DestinationState{}) }); err != nil {
-		return fmt.Errorf("write the journal: %w", err)
-	}
-	// A mount that an earlier life of the guest left here would be in the way.
-	err = in.host.Tracker.Release(record.UUID)
-	for _, r := range record.Replacements {
-		if err == nil {
-			err = r.Install()
-		}
-	}
-	if err == nil && record.StartsTracking {
-		err = in.host.Tracker.Track(storage.TrackedDomain{UUID: record.UUID, Name: record.Domain})
-	}
-	return errors.Join(err, in.refreshPools())
-}
-
-func (in *incoming) refreshPools() error {
-	return withDomain(in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) (err error) {
-		for _, disk := range in.definition.Disks {
-			if disk.Pool != "" {
-				err = errors.Join(err, conn.RefreshPool(disk.Pool))
-			}
-		}
-		return err
-	})
 }
 
 func (in *incoming) finish(r *finishRequest) (answer reply, err error) {

@@ -12,6 +12,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/durable"
+	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/storage"
 )
@@ -48,6 +49,9 @@ type departureRecord struct {
 	State      commit.SourceState `json:"state"`
 	QEMU       process            `json:"qemu"`
 	WasRunning bool               `json:"was_running"`
+	// Mirrors were left to the libvirtd of this process ID to end.
+	Mirrors  []virt.Mirror `json:"mirrors,omitempty"`
+	Libvirtd int           `json:"libvirtd,omitempty"`
 	// LeftBehind are the disks of which the destination has its own copy.
 	LeftBehind []string `json:"left_behind,omitempty"`
 }

@@ -2,7 +2,9 @@ package migrate
 
 import (
 	"fmt"
+	"math"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -60,4 +62,15 @@ func idleCPU() (idle time.Duration) {
 		}
 	}
 	return idle
+}
+
+// limitRate applies libvirt's limit to the link as well. QEMU applies it to its own
+// stream, but knows nothing of tracked disks or of pages that are read ahead.
+func (o *outgoing) limitRate() {
+	limits := []int64{o.settings.Bandwidth.BytesPerSecond, o.askedSpeed}
+	if speed, err := o.domain.SpeedLimit(); err == nil && speed != o.firstSpeed || o.askedSpeed == 0 {
+		limits[1] = speed
+	}
+	limits = slices.DeleteFunc(limits, func(limit int64) bool { return limit <= 0 })
+	o.channel.session.LimitBulk(slices.Min(append(limits, math.MaxInt64)))
 }

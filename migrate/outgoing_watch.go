@@ -3,8 +3,6 @@ package migrate
 import (
 	"errors"
 	"fmt"
-	"math"
-	"slices"
 	"time"
 
 	"handoff/adapt"
@@ -158,15 +156,4 @@ func (o *outgoing) noteStopped() {
 		o.guestStopped.set()
 		o.departure.advance(control.Switching)
 	})
-}
-
-// limitRate applies libvirt's limit to the link as well. QEMU applies it to its own
-// stream, but knows nothing of tracked disks or of pages that are read ahead.
-func (o *outgoing) limitRate() {
-	limits := []int64{o.settings.Bandwidth.BytesPerSecond, o.askedSpeed}
-	if speed, err := o.domain.SpeedLimit(); err == nil && speed != o.firstSpeed || o.askedSpeed == 0 {
-		limits[1] = speed
-	}
-	limits = slices.DeleteFunc(limits, func(limit int64) bool { return limit <= 0 })
-	o.channel.session.LimitBulk(slices.Min(append(limits, math.MaxInt64)))
 }

@@ -4,19 +4,14 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
-	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"syscall"
 	"testing"
 	"time"
 
-	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/lab"
 )
@@ -227,7 +222,8 @@ func TestFaultMatrix(t *testing.T) {
 		for j, b := range blows {
 			for k, path := range []string{"tunnelled", "native"} {
 				// Each point and each blow comes up on both paths.
-				if !full && (i+j+4*k)%len(points) != 0 {
+				// Killing libvirtd in the switchover leaves a mirror in QEMU, for later cases to trip on.
+				if !full && (i+j+4*k)%len(points) != 0 && (point != fault.Paused || b.name != "source-libvirtd") {
 					continue
 				}
 				if !t.Run(fmt.Sprintf("%s/%s/%s", point, b.name, path), func(t *testing.T) {
@@ -239,169 +235,4 @@ func TestFaultMatrix(t *testing.T) {
 			}
 		}
 	}
-}
-
-func (s *site) awaitPhase(h *lab.Host, phase control.Phase) {
-	s.t.Helper()
-	s.eventually(func() error {
-		if handoffs := s.status(h).Handoffs; len(handoffs) != 1 || handoffs[0].Phase != phase {
-			return fmt.Errorf("%s has %+v", h.Name, handoffs)
-		}
-		return nil
-	})
-}
-
-func (s *site) darken() error {
-	s.Link.SetDark(true)
-	return nil
-}
-
-func TestPartitions(t *testing.T) {
-	r := newFiringRange(t)
-	scenario := func(name string, run func()) {
-		if !t.Run(name, func(t *testing.T) { r.site = r.in(t); run() }) {
-			t.FailNow()
-		}
-	}
-
-	scenario("a long dark spell is sat out", func() {
-		spell := 10 * time.Second // a new connection is needed
-		if full {
-			spell = 50 * time.Second // libvirt would have given up
-		}
-		r.must(r.migrateWith(tunnelled, fault.FirstPass, r.darken, func() {
-			time.Sleep(spell)
-			r.Link.SetDark(false)
-		}))
-		r.findGuest()
-	})
-
-	for name, flags := range paths {
-		for _, point := range []fault.Point{fault.Prepared, fault.FirstPass} {
-			scenario(fmt.Sprintf("abort on a dark link/%s/%s", name, point), func() {
-				var asked time.Time
-				err := r.migrateWith(flags, point, func() error {
-					if point == fault.Prepared { // the disks' turn comes next
-						time.AfterFunc(100*time.Millisecond, func() { r.Link.SetDark(true) })
-						return nil
-					}
-					return r.darken()
-				}, func() {
-					r.awaitPhase(r.source(), control.Copying)
-					time.Sleep(time.Second) // for every queue to fill
-					asked = time.Now()
-					r.virsh(r.source(), "domjobabort", "g")
-				})
-				r.t.Logf("virsh returned %s after the abort", time.Since(asked))
-				// QEMU shuts its socket before it notes the abort, and may report just that.
-				if r.mustFail(err); name == "tunnelled" || point == fault.Prepared {
-					r.mustFail(err, "canceled by client")
-				}
-				r.Link.SetDark(false)
-				r.move(r.guest, r.source(), flags...) // a retry works at once
-				r.at = r.destination()
-			})
-		}
-	}
-
-	r.site = r.in(t)
-	r.configure("mode = \"zstd-1\"\npaused_timeout = \"3s\"")
-	scenario("a paused guest resumes at the source", func() {
-		r.mustFail(r.migrateWith(copyAll, fault.FinishSent, r.darken, nil), "dark for 3s")
-		r.awaitPhase(r.destination(), control.Unknown)
-		if here, there := r.state(r.source(), "g"), r.state(r.destination(), "g"); here != "running" || there != "paused" {
-			r.t.Errorf("the guest is %s at the source and %s at the destination", here, there)
-		}
-		r.Link.SetDark(false)
-		if r.findGuest() {
-			r.t.Error("it moved")
-		}
-	})
-
-	lostCommit := func() {
-		r.must(r.migrateWith(tunnelled, fault.Taken, r.darken, nil))
-		r.awaitPhase(r.destination(), control.Unknown)
-		if text := r.run(r.destination(), "handoff", "status"); !strings.Contains(text, "handoff resolve") || r.state(r.destination(), "g") != "paused" {
-			r.t.Errorf("status says:\n%s", text)
-		}
-		_, err := r.source().Virsh("start", "g")
-		r.mustFail(err, "not settled")
-	}
-	scenario("a lost commit settles itself", func() {
-		lostCommit()
-		r.Link.SetDark(false)
-		r.findGuest()
-	})
-	scenario("an operator resolves a lost commit", func() {
-		lostCommit()
-		r.run(r.destination(), "handoff", "resolve", "g", "--keep", "destination")
-		r.must(r.guest.Verify(r.destination()))
-		r.Link.SetDark(false)
-		r.findGuest()
-	})
-}
-
-// usage is what a daemon holds while it is idle.
-type usage struct{ descriptors, mounts, residentKiB int }
-
-func (s *site) usage(h *lab.Host) usage {
-	s.t.Helper()
-	pid, err := h.PID("handoff")
-	s.must(err)
-	descriptors, err := os.ReadDir(h.Path("/proc/" + pid + "/fd"))
-	s.must(err)
-	mounts, _ := strconv.Atoi(s.sh(h, "grep -c fuse.handoff /proc/mounts || true"))
-	resident, _ := strconv.Atoi(s.sh(h, `awk '/VmHWM/ {print $2}' /proc/$1/status`, pid))
-	return usage{len(descriptors), mounts, resident}
-}
-
-func TestManyHandoffsLeaveNothingBehind(t *testing.T) {
-	r := newFiringRange(t)
-	random, handoffs := rand.New(rand.NewPCG(1, 2)), 6
-	if full {
-		handoffs = 50
-	}
-	idle := map[*lab.Host]control.Status{r.A: r.status(r.A), r.B: r.status(r.B)}
-	before := map[*lab.Host]usage{r.A: r.usage(r.A), r.B: r.usage(r.B)}
-	// The daemons are not among the targets, as a restart would hide a leak.
-	for range handoffs {
-		path, point, b := []string{"tunnelled", "native"}[random.IntN(2)], points[random.IntN(len(points))], blows[2+random.IntN(len(blows)-2)]
-		t.Log(path, point, b.name)
-		r.shoot(path, point, b)
-	}
-	for _, h := range r.Hosts() {
-		r.eventually(func() error {
-			// Each tracked disk has a mount, and a goroutine and a descriptor to reap its server.
-			now, status := r.usage(h), r.status(h)
-			disks := len(status.Disks) - len(idle[h].Disks)
-			if now.descriptors > before[h].descriptors+disks || now.mounts != len(status.Disks) || status.Goroutines > idle[h].Goroutines+disks {
-				return fmt.Errorf("%s went from %+v and %d goroutines to %+v and %d", h.Name, before[h], idle[h].Goroutines, now, status.Goroutines)
-			}
-			return nil
-		})
-		t.Logf("%s: %+v", h.Name, r.usage(h))
-	}
-}
-
-func TestFourGuestsAtOnce(t *testing.T) {
-	s := newSite(t, lab.Options{})
-	s.configure(`mode = "zstd-1"`)
-	var guests []*lab.Guest
-	for i := range 4 {
-		name := fmt.Sprint("g", i)
-		spec := smallSpec(name, lab.Disk{Path: lab.Images + "/" + name})
-		spec.Workload.MemoryRate = 200
-		s.systemImage(s.Hosts()[i%2], spec.Disks[0].Path)
-		guests = append(guests, s.start(s.Hosts()[i%2], spec, i < 2))
-	}
-	var results []<-chan error
-	for i, g := range guests {
-		results = append(results, s.migrateInBackground(s.Hosts()[i%2], g.Name, [][]string{tunnelled, copyAll}[i/2]...))
-	}
-	for i, g := range guests {
-		s.must(<-results[i])
-		s.must(g.Verify(s.Hosts()[1-i%2]))
-	}
-	s.settled()
-	t.Logf("a: %+v, b: %+v", s.usage(s.A), s.usage(s.B))
 }

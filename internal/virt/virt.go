@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -32,18 +31,22 @@ func Dial() (conn net.Conn, err error) {
 	return nil, fmt.Errorf("neither libvirtd nor virtqemud answers; start one of them (%w)", err)
 }
 
+// DaemonPID returns the process ID of libvirtd or virtqemud, or 0 if neither runs.
+func DaemonPID() int {
+	for _, name := range []string{"virtqemud", "libvirtd"} {
+		text, _ := os.ReadFile("/run/" + name + ".pid")
+		pid, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+		if command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid)); string(command) == name+"\n" {
+			return pid
+		}
+	}
+	return 0
+}
+
 // Reload makes a running libvirt daemon look for hooks again.
 func Reload() error {
-	for _, name := range []string{"libvirtd", "virtqemud"} {
-		text, _ := os.ReadFile("/run/" + name + ".pid") // absent if it does not run
-		pid, err := strconv.Atoi(strings.TrimSpace(string(text)))
-		command, _ := os.ReadFile(filepath.Join("/proc", strconv.Itoa(pid), "comm"))
-		if err != nil || string(command) != name+"\n" {
-			continue
-		}
-		if err := syscall.Kill(pid, syscall.SIGHUP); err != nil {
-			return fmt.Errorf("reload %s: %w", name, err)
-		}
+	if pid := DaemonPID(); pid != 0 {
+		return syscall.Kill(pid, syscall.SIGHUP)
 	}
 	return nil
 }

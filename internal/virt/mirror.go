@@ -1,0 +1,54 @@
+package virt
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// A Mirror is a disk that libvirt has QEMU copy during a migration.
+type Mirror struct {
+	Target string `json:"target"`
+	// Job is QEMU's name for the copy.
+	Job string `json:"job"`
+}
+
+type monitorArguments struct {
+	Device string `json:"device,omitempty"`
+	ID     string `json:"id,omitempty"`
+	Node   string `json:"node-name,omitempty"`
+	Force  bool   `json:"force,omitempty"`
+}
+
+// monitor returns QEMU's answer, which may be a refusal.
+func (d Domain) monitor(name string, arguments monitorArguments) (string, error) {
+	command, err := json.Marshal(struct {
+		Execute   string           `json:"execute"`
+		Arguments monitorArguments `json:"arguments"`
+	}{name, arguments})
+	if err != nil {
+		return "", err
+	}
+	return d.conn.api.QEMUDomainMonitorCommand(d.handle, string(command), 0)
+}
+
+// DropMirror removes what a libvirtd that died during a storage copy has forgotten in QEMU,
+// and that would make every later copy fail. libvirt marks the domain as tainted for it.
+func (d Domain) DropMirror(m Mirror) error {
+	const tries, pause = 20, 50 * time.Millisecond
+	node := "migration-" + m.Target
+	for range tries {
+		nodes, err := d.monitor("query-named-block-nodes", monitorArguments{})
+		if err != nil || !strings.Contains(nodes, `"`+node+`-storage"`) {
+			return err
+		}
+		// Each is refused if it is too early or needless. The query above is the judge.
+		_, _ = d.monitor("block-job-cancel", monitorArguments{Device: m.Job, Force: true})
+		time.Sleep(pause)
+		_, _ = d.monitor("job-dismiss", monitorArguments{ID: m.Job})
+		_, _ = d.monitor("blockdev-del", monitorArguments{Node: node + "-format"})
+		_, _ = d.monitor("blockdev-del", monitorArguments{Node: node + "-storage"})
+	}
+	return fmt.Errorf("QEMU still has libvirt's copy of disk %s, so another will fail until the guest is restarted", m.Target)
+}
