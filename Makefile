@@ -4,7 +4,7 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = gcc libc6-dev mmdebstrap ovmf swtpm swtpm-tools xdelta3
+TEST_PACKAGES = mmdebstrap ovmf swtpm swtpm-tools xdelta3
 BENCH_PACKAGES = e2fsprogs fio openssl zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
@@ -21,7 +21,7 @@ build:
 	go build -o handoff ./cmd/handoff
 
 setup: $(CACHE)/kernel
-	@$(call apt-install,$(PACKAGES))
+	@$(call apt-install,$(PACKAGES) gcc libc6-dev)
 
 setup-test: setup
 	@$(call apt-install,$(TEST_PACKAGES))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"github.com/klauspost/compress/zstd"
@@ -12,7 +13,10 @@ import (
 
 // Cores is a number of compressors that encoders take turns to use. Sharing it
 // bounds CPU and memory however many encoders run.
-type Cores struct{ idle chan *core }
+type Cores struct {
+	idle     chan *core
+	encoders atomic.Int64
+}
 
 // A core keeps a compressor's tables from one segment to the next.
 type core struct {
@@ -22,7 +26,7 @@ type core struct {
 
 // NewCores returns count compressors.
 func NewCores(count int) *Cores {
-	c := &Cores{make(chan *core, count)}
+	c := &Cores{idle: make(chan *core, count)}
 	for range count {
 		c.idle <- &core{}
 	}

@@ -24,7 +24,8 @@ import (
 const (
 	// MaxSegment limits Tuning.SegmentSize.
 	MaxSegment = maxContent
-	// maxUnacknowledged bounds the content between stages 2 and 5.
+	// maxUnacknowledged bounds the content between stages 2 and 5. Encoders that share
+	// cores divide it among them.
 	maxUnacknowledged = 16 * maxContent
 	// A part-filled segment waits no longer than this beside an idle wire.
 	idleCheck = 5 * time.Millisecond
@@ -77,6 +78,8 @@ func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, core
 // Run moves segments until the context ends or the wire fails. It returns once
 // reads from the wire fail too, and then no longer uses the bases or the spill.
 func (e *Encoder) Run() error {
+	e.cores.encoders.Add(1)
+	defer e.cores.encoders.Add(-1)
 	var stages errgroup.Group
 	for _, stage := range []func() error{e.sealWhenIdle, e.emit, e.retire, e.serveRepairs} {
 		stages.Go(func() error {
@@ -101,9 +104,9 @@ func (e *Encoder) Load() (coresBusy, wireFed bool) {
 	return unpacked >= tuning.SegmentSize, queued > tuning.Queue/2
 }
 
-func (e *Encoder) hasRoom(unpacked, queued int64) bool {
-	tuning := e.tuning.Load()
-	return unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue
+func (e *Encoder) hasRoom(unpacked, queued, content int64) bool {
+	tuning, share := e.tuning.Load(), max(maxUnacknowledged/max(e.cores.encoders.Load(), 1), 2*maxContent)
+	return content <= share && unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue
 }
 
 // Write implements Sink.

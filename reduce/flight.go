@@ -36,9 +36,9 @@ func (f *flight) change(change func()) {
 }
 
 // admit waits for room, and reports false if the encoder stops first.
-func (f *flight) admit(s *segment, hasRoom func(unpacked, queued int64) bool) (admitted bool) {
+func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64) bool) (admitted bool) {
 	f.change(func() {
-		for !f.stopped && (!hasRoom(f.unpacked, f.queued) || f.content+s.weight() > maxUnacknowledged) {
+		for !f.stopped && !hasRoom(f.unpacked, f.queued, f.content+s.weight()) {
 			f.changed.Wait()
 		}
 		if admitted = !f.stopped; admitted {

@@ -18,12 +18,13 @@ func TestFlagsOnALiveGuest(t *testing.T) {
 	cases := [][]string{
 		{"--copy-storage-all"}, // not live
 		{"--p2p", "--tunnelled", "--unsafe"},
+		{"--live", "--unsafe"}, // native, with tracked disks
 		append([]string{"--copy-storage-synchronous-writes", "--abort-on-error", "--verbose", "--migrateuri", "tcp://b", "--listen-address", "::", "--disks-port", "49999"}, copyAll...),
 	}
 	for _, flags := range [][]string{
 		{"--compressed", "--auto-converge"},
 		{"--compressed", "--comp-methods", "mt"},
-		{"--bandwidth", "10", "--timeout", "2"},
+		{"--bandwidth", "30", "--timeout", "1"},
 	} {
 		cases = append(cases, slices.Concat(flags, tunnelled), slices.Concat(flags, copyAll))
 	}

@@ -55,6 +55,7 @@ type site struct {
 
 func newSite(t *testing.T, options lab.Options) *site {
 	t.Helper()
+	t.Parallel() // sites share nothing, and spend much of their time waiting
 	options.Binary = cmp.Or(options.Binary, filepath.Join(binaries, "handoff"))
 	l, err := lab.Start(options)
 	if err != nil {

@@ -76,8 +76,10 @@ func TestSeveralDisksOnBothPathsWithoutRaces(t *testing.T) {
 	), true)
 	s.move(g, s.A, tunnelled...)
 	s.move(g, s.B, copyAll...)
-	s.move(g, s.A, "--live", "--unsafe")
-	s.move(g, s.B, tunnelled...)
+	if full {
+		s.move(g, s.A, "--live", "--unsafe")
+		s.move(g, s.B, tunnelled...)
+	}
 	s.virsh(s.A, "destroy", "g")
 	s.sh(s.A, `qemu-img check "$1"; qemu-img check "$2"; ! grep fuse.handoff /proc/mounts`, overlay, plain)
 }
