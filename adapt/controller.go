@@ -26,7 +26,9 @@ const (
 	// with this share of its speed.
 	headroom = 0.9
 	// A link that had something to send for less than this share of the time is not full.
-	fullLink = 0.85
+	fullLink = 0.95
+	// Fewer idle cores than this is none.
+	saturated = 0.25
 	// Of a link that is not full we know only a lower bound, and guess at most this much more.
 	probeFactor = 3
 
@@ -243,7 +245,8 @@ func (c *Controller) learnLink() (starving bool) {
 	case rate == 0: // a dark link says nothing of its bandwidth
 	case busy >= fullLink*span:
 		c.bandwidth = rate * span / busy
-	case backlogged > window/2:
+	// With no CPU idle, compressing also slows what feeds the compressors.
+	case backlogged > window/2 || (last.IdleCPU-first.IdleCPU).Seconds() < saturated*span:
 		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
 		return true
 	case c.bandwidth > 0:

@@ -6,6 +6,7 @@ package reduce
 // The library is loaded at run time, so that building needs none of its files.
 #cgo LDFLAGS: -ldl
 #include <dlfcn.h>
+#include <malloc.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -23,6 +24,10 @@ static int (*encode)(filter *, void *, const uint8_t *, size_t, uint8_t *, size_
 static int (*decode)(filter *, void *, const uint8_t *, size_t *, size_t, uint8_t *, size_t *, size_t);
 
 static int load(void) {
+#ifdef M_ARENA_MAX
+	// Or each thread that ever compressed would keep the memory that it used.
+	mallopt(M_ARENA_MAX, 1);
+#endif
 	void *library = dlopen("liblzma.so.5", RTLD_NOW);
 	return library && (encode = dlsym(library, "lzma_raw_buffer_encode")) && (decode = dlsym(library, "lzma_raw_buffer_decode"));
 }

@@ -75,7 +75,7 @@ func (c *Catalog) Identify(ctx context.Context, layer Layer) (Indexed, error) {
 	defer release()
 	image, err := durable.Load[foundImage](record)
 	if err != nil || layer.Format != "" && layer.Format != image.Format || !image.trusted() {
-		if image, err = indexImage(ctx, layer, record); err != nil {
+		if image, err = c.indexImage(ctx, layer, record); err != nil {
 			return Indexed{}, fmt.Errorf("index %s: %w", layer.Path, err)
 		}
 	}
@@ -111,7 +111,7 @@ func (f foundImage) trusted() bool {
 	return err == nil && f.current() && !slices.ContainsFunc(f.Stamps, func(s stamp) bool { return s.Size == 0 })
 }
 
-func indexImage(ctx context.Context, layer Layer, record string) (image foundImage, err error) {
+func (c *Catalog) indexImage(ctx context.Context, layer Layer, record string) (image foundImage, err error) {
 	chain, err := InspectChain(layer)
 	if err != nil {
 		return image, err
@@ -127,13 +127,32 @@ func indexImage(ctx context.Context, layer Layer, record string) (image foundIma
 	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
 		return image, err
 	}
-	if image.ID, err = buildIndex(ctx, image.Layer, image.Index); err == nil {
+	if image.ID = c.linkIndex(ctx, image.Indexed); image.ID == "" {
+		image.ID, err = buildIndex(ctx, image.Layer, image.Index)
+	}
+	if err == nil {
 		err = durable.Save(record, image)
 	}
 	if err != nil {
 		os.Remove(image.Index)
 	}
 	return image, err
+}
+
+// linkIndex takes over an earlier index of this path, if the content is still the same.
+// That is a few times quicker than building one, and libvirt often changes just the owner.
+func (c *Catalog) linkIndex(ctx context.Context, image Indexed) ContentID {
+	earlier := slices.DeleteFunc(c.Contents(), func(known Indexed) bool { return known.Layer != image.Layer })
+	if len(earlier) == 0 {
+		return ""
+	}
+	id, err := buildIndex(ctx, image.Layer, "")
+	for _, known := range earlier {
+		if err == nil && known.ID == id && os.Link(known.Index, image.Index) == nil {
+			return id
+		}
+	}
+	return ""
 }
 
 // Refresh indexes these images where they are new or changed, and forgets the

@@ -26,7 +26,8 @@ type indexBuilder struct {
 	features reduce.FeatureTable
 }
 
-// buildIndex reads a disk once, and writes its index to a new file.
+// buildIndex reads a disk once, and writes its index to a new file. With no path it only
+// works out the disk's ID.
 func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, err error) {
 	disk, err := OpenImage(content)
 	if err != nil {
@@ -40,16 +41,17 @@ func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, e
 	if b.header.blockCount() >= math.MaxUint32 {
 		return "", fmt.Errorf("%s is too large to index", content.Path)
 	}
-	if b.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
-		return "", err
+	if b.id = newIdentifier(disk.Size()); path != "" {
+		if b.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+			return "", err
+		}
+		defer func() { err = errors.Join(err, b.file.Close()) }()
+		var allocated int64
+		for e := range disk.Data() {
+			allocated += e.Length / blockSize
+		}
+		b.features = make([]byte, reduce.FeatureTableSize(min(allocated, maxSketched)))
 	}
-	defer func() { err = errors.Join(err, b.file.Close()) }()
-
-	var allocated int64
-	for e := range disk.Data() {
-		allocated += e.Length / blockSize
-	}
-	b.id, b.features = newIdentifier(disk.Size()), make([]byte, reduce.FeatureTableSize(min(allocated, maxSketched)))
 	if err := b.addRegion(ctx, disk, disk.Data(), 0); err != nil {
 		return "", err
 	}
@@ -61,7 +63,10 @@ func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, e
 		next += partition.Length
 	}
 	b.header.ID, b.header.Features = b.id.sum(), int64(len(b.features))
-	return ContentID(hex.EncodeToString(b.header.ID[:])), b.finish()
+	if b.file != nil {
+		err = b.finish()
+	}
+	return ContentID(hex.EncodeToString(b.header.ID[:])), err
 }
 
 // dataWithin yields a partition's data, widened to the partition's own blocks.
@@ -84,16 +89,26 @@ func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.
 		for number, block := range blocks(offset+shift, data) {
 			digest := sumOrZero(block)
 			if digests = append(digests, digest[:]...); digest != (reduce.Digest{}) {
-				b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
-				b.id.add(number, digest)
-				if sketch := reduce.SketchOf(block); shift == 0 {
-					b.features.Add(uint32(number), sketch[:]...)
-				}
+				b.addBlock(number, block, digest, shift == 0)
 			}
 		}
+		if b.file == nil || ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
 		_, err := b.file.WriteAt(digests, digestsAt+(offset+shift)/blockSize*digestSize)
-		return errors.Join(err, context.Cause(ctx))
+		return err
 	})
+}
+
+func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest, sketched bool) {
+	if b.id.add(number, digest); b.file == nil {
+		return
+	}
+	b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
+	if sketched {
+		sketch := reduce.SketchOf(block)
+		b.features.Add(uint32(number), sketch[:]...)
+	}
 }
 
 func (b *indexBuilder) finish() error {

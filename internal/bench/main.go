@@ -44,6 +44,7 @@ type bench struct {
 	ctx context.Context
 
 	baseMemory string
+	records    string // where to keep them, or ""
 	snapshots  map[string]snapshot
 }
 
@@ -76,7 +77,7 @@ func withBench(ctx context.Context, options lab.Options, run func(*bench)) (err 
 		err = errors.Join(err, l.Close())
 	}()
 	b := &bench{Lab: l, ctx: ctx, snapshots: map[string]snapshot{}}
-	b.must(l.Pair())
+	b.must(errors.Join(lab.Favour(), l.Pair()))
 	run(b)
 	return nil
 }

@@ -91,7 +91,7 @@ func plan(full bool) (trials []trial) {
 func suiteCommand() *cobra.Command {
 	var full bool
 	var runs int
-	var only, path, chart string
+	var only, path, chart, records string
 	cmd := &cobra.Command{
 		Use:   "suite",
 		Short: "Move Debian guests with Handoff and with its rivals",
@@ -107,6 +107,7 @@ func suiteCommand() *cobra.Command {
 				return err
 			}
 			err = withBench(cmd.Context(), newerHosts(), func(b *bench) {
+				b.records = records
 				for run := range runs {
 					for _, t := range trials {
 						if len(results.byKey[t.key()]) <= run {
@@ -126,6 +127,7 @@ func suiteCommand() *cobra.Command {
 	cmd.Flags().IntVar(&runs, "runs", 1, "how often to run each trial")
 	cmd.Flags().StringVar(&only, "only", "", `a regular expression for "LINK | WORKLOAD | CONTENDER"`)
 	cmd.Flags().StringVar(&path, "results", "", "a file to keep results in; what it holds is not run again")
+	cmd.Flags().StringVar(&records, "records", "", "a directory to keep each handoff's record in")
 	cmd.Flags().StringVar(&chart, "chart", "", "an SVG file to draw the times at 10 Mbit/s in")
 	return cmd
 }
@@ -140,6 +142,7 @@ func (b *bench) run(t trial, limit time.Duration) result {
 		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml`, t.contender.settings)
 		b.must(h.StartDaemon())
 	}
+	time.Sleep(2 * time.Second) // they look over their indexes as they start
 	b.must(b.Link.Reshape(t.setting.shape))
 	r := t.contender.move(b, s, limit, func(sofar result) {
 		if change := t.setting.changes[int(sofar.Time.Seconds())]; change != nil {
@@ -150,9 +153,9 @@ func (b *bench) run(t trial, limit time.Duration) result {
 		b.ask(s.Guest, b.B, ". /workload; check")
 	}
 	fmt.Fprintln(os.Stderr, t.key(), "|", strings.ReplaceAll(r.columns(), "\t", ", "), fmt.Sprintf("| link %.0f%% busy", 100*r.Busy))
-	if t.contender.isOurs && os.Getenv("HANDOFF_LOGS") != "" {
-		fmt.Fprintln(os.Stderr, b.sh(b.A, `tail -5 /var/log/handoff.log; handoff report; handoff report --json >/var/log/report.json`))
-		b.machine("cp", b.A.Path("/var/log/report.json"), filepath.Join(os.Getenv("HANDOFF_LOGS"), strings.ReplaceAll(t.key(), "/", "")+".json"))
+	if t.contender.isOurs && b.records != "" {
+		path := filepath.Join(b.records, strings.ReplaceAll(t.key(), "/", "p")+".json")
+		b.must(os.WriteFile(path, []byte(b.sh(b.A, `handoff report --json`)), 0o644))
 	}
 	return r
 }

@@ -124,7 +124,8 @@ func (d *Daemon) compareIdle() {
 	}
 }
 
-// findImages lists the files of the image directories, and running guests' backing files.
+// findImages lists running guests' backing files, and files that may be those of guests
+// to come: the bases' disks, and the files of the image directories.
 func (d *Daemon) findImages() (images []storage.Layer) {
 	if conn, err := virt.Connect(); err == nil {
 		defer conn.Close()
@@ -138,14 +139,20 @@ func (d *Daemon) findImages() (images []storage.Layer) {
 			}
 		}
 	}
+	bases, _ := d.catalog.Bases()
+	for _, base := range bases {
+		images = append(images, base.Disk.Layer)
+	}
 	for _, dir := range d.current().ImageDirectories {
 		entries, _ := os.ReadDir(dir) // most hosts lack Nova's
 		for _, entry := range entries {
-			path := filepath.Join(dir, entry.Name())
-			if !slices.ContainsFunc(images, func(l storage.Layer) bool { return l.Path == path }) {
-				images = append(images, storage.Layer{Path: path})
-			}
+			images = append(images, storage.Layer{Path: filepath.Join(dir, entry.Name())})
 		}
 	}
-	return images
+	// A format that libvirt states comes first, and wins over a guess.
+	seen := map[string]bool{}
+	return slices.DeleteFunc(images, func(image storage.Layer) (again bool) {
+		again, seen[image.Path] = seen[image.Path], true
+		return again
+	})
 }

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -82,7 +83,7 @@ func (h *Host) Path(path string) string {
 // Command prepares a command to run on the host.
 func (h *Host) Command(ctx context.Context, name string, args ...string) *exec.Cmd {
 	enter := []string{"-t", strconv.Itoa(h.init.Process.Pid), "-m", "-n", "-u", "-p", "-i", name}
-	cmd := exec.CommandContext(ctx, "nsenter", append(enter, args...)...)
+	cmd := exec.CommandContext(ctx, "nice", slices.Concat([]string{"-n", strconv.Itoa(-niceness()), "nsenter"}, enter, args)...)
 	cmd.Env = []string{"PATH=" + h.lab + "/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LC_ALL=C.UTF-8", "HOME=/run"}
 	cmd.WaitDelay = time.Second
 	return cmd

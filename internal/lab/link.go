@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -221,4 +222,25 @@ func (l *Link) close() {
 		}
 	}
 	l.running.Wait()
+}
+
+// Favour puts this process, and so the link, before the hosts when the CPUs are full. A
+// real link does not stall because its ends are busy.
+func Favour() error {
+	threads, err := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		err = errors.Join(err, unix.Setpriority(unix.PRIO_PROCESS, id, -10))
+	}
+	return err
+}
+
+// niceness is what the hosts' programs must undo of Favour.
+func niceness() int {
+	const offset = 20 // the system call gives 20 less the niceness
+	priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0)
+	if err != nil {
+		return 0
+	}
+	return min(0, offset-priority)
 }
