@@ -4,7 +4,7 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = mmdebstrap ovmf swtpm swtpm-tools xdelta3
+TEST_PACKAGES = mmdebstrap ovmf python3-libvirt swtpm swtpm-tools xdelta3
 BENCH_PACKAGES = e2fsprogs fio openssl zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0

@@ -25,11 +25,9 @@ const (
 	finished
 )
 
-const (
-	// A failure is reported after the clear-up, so that virsh finds nothing left.
-	// A libvirtd that is down must not delay the report for long.
-	reportLimit = 700 * time.Millisecond
-)
+// A failure is reported after the clear-up, so that virsh finds nothing left. A libvirtd
+// that is down must not delay the report for long.
+const reportLimit = 700 * time.Millisecond
 
 // An incoming transfer receives one guest. Its visit calls plan, prepare, finish and
 // end in that order. Between prepare and finish the decoder writes to its sink,

@@ -112,3 +112,12 @@ func FuzzPlan(f *testing.F) {
 		}
 	})
 }
+
+func FuzzLog(f *testing.F) {
+	f.Add("10:00" + migrationLine + "10:01: shutting down, reason=migrated\n")
+	f.Fuzz(func(t *testing.T, log string) {
+		if endedByMigration(log, lastMigration(log)) && !strings.Contains(log, "reason=migrated") {
+			t.Error("it was believed")
+		}
+	})
+}

@@ -14,7 +14,8 @@ import (
 const (
 	// libvirt ends the source's QEMU within moments of Finish, if it is going to.
 	confirmLimit = 10 * time.Second
-	staleAfter   = 3 * time.Second
+	// After this long an answer to Finish is checked again.
+	staleAfter = 3 * time.Second
 	// A failed migration waits this long for the destination to clear up, which
 	// leaves an abort its two seconds.
 	clearUpLimit = 1200 * time.Millisecond

@@ -94,3 +94,12 @@ func TestRates(t *testing.T) {
 		}
 	}
 }
+
+func FuzzSettings(f *testing.F) {
+	f.Add(template + "bandwidth = '1.5 MiB/s'\nmode = 'xor+gzip-1'")
+	f.Fuzz(func(t *testing.T, text string) {
+		if s, err := load(t, text); err == nil && (s.Cores < 1 || s.Bandwidth.BytesPerSecond < 0 || s.LinkTimeout.Duration <= 0) {
+			t.Errorf("it took %+v", s)
+		}
+	})
+}

@@ -103,6 +103,13 @@ func onDestination(script string) func(*firingRange) error {
 	}
 }
 
+func signalVirsh(signal string) func(*firingRange) error {
+	return func(r *firingRange) error {
+		_, err := r.source().Run("sh", "-c", `kill -$0 "$(cat /run/virsh.lab-pid)"`, signal)
+		return err
+	}
+}
+
 var blows = []blow{
 	kill("handoff", "source", (*firingRange).source, (*lab.Host).StartDaemon),
 	kill("handoff", "destination", (*firingRange).destination, (*lab.Host).StartDaemon),
@@ -125,6 +132,8 @@ var blows = []blow{
 		_, _ = r.source().Virsh("domjobabort", "g") // late on, there is no job to abort
 		return nil
 	}},
+	{name: "ctrl-c", strike: signalVirsh("INT")},
+	{name: "virsh", strike: signalVirsh("KILL")},
 	{"full", onDestination(`for dir; do cat /dev/zero >"$dir/filler"; done; true`), onDestination(`for dir; do rm "$dir/filler"; done`)},
 }
 
@@ -207,8 +216,8 @@ func (r *firingRange) shoot(path string, point fault.Point, b blow) {
 	}
 	moved := r.findGuest()
 	r.t.Logf("moved: %t; virsh: %v", moved, err)
-	// A virsh that loses its own libvirtd cannot know how things ended.
-	if moved != (err == nil) && b.name != "source-libvirtd" {
+	// A virsh that dies, or loses its own libvirtd, cannot know how things ended.
+	if moved != (err == nil) && b.name != "source-libvirtd" && b.name != "virsh" {
 		r.t.Errorf("virsh does not agree with where the guest is")
 	}
 	if !moved && (b.name == "reset" || b.name == "dark") {

@@ -113,3 +113,22 @@ func TestJobControlKeepsItsMeaning(t *testing.T) {
 		})
 	}
 }
+
+// This call has no typed parameters, and the program keeps its connection for a second try.
+func TestOldestCallOfTheAPI(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.startOnSystemImage(false)
+	out := s.run(s.A, "/usr/bin/python3", "-c", `
+import libvirt, sys
+there, guest = libvirt.open(sys.argv[1]), libvirt.open("qemu:///system").lookupByName("g")
+try:
+    guest.migrate(there, libvirt.VIR_MIGRATE_LIVE | libvirt.VIR_MIGRATE_UNSAFE)
+except libvirt.libvirtError as refusal:
+    print(refusal)
+print(guest.migrate(there, libvirt.VIR_MIGRATE_LIVE | libvirt.VIR_MIGRATE_NON_SHARED_DISK, "renamed").name())
+`, s.B.HandoffURI())
+	if s.settled(); !strings.Contains(out, "left behind") || !strings.HasSuffix(out, "renamed") || s.state(s.B, "renamed") != "running" {
+		t.Errorf("the guest is %s, after:\n%s", s.state(s.B, "renamed"), out)
+	}
+	s.sameContent(diskPath)
+}

@@ -188,7 +188,8 @@ func (s *site) start(h *lab.Host, spec lab.Spec, track bool) *lab.Guest {
 }
 
 func (s *site) tryMigrate(from *lab.Host, domain string, flags ...string) error {
-	_, err := from.Virsh(slices.Concat([]string{"migrate"}, flags, []string{domain, s.Other(from).HandoffURI()})...)
+	const withPID = `echo $$ >/run/virsh.lab-pid; exec virsh -q migrate "$@"`
+	_, err := from.Run("sh", slices.Concat([]string{"-c", withPID, "sh"}, flags, []string{domain, s.Other(from).HandoffURI()})...)
 	return err
 }
 

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -108,5 +109,22 @@ func TestPartitions(t *testing.T) {
 		r.must(r.guest.Verify(r.destination()))
 		r.Link.SetDark(false)
 		r.findGuest()
+	})
+	scenario("a guest that ran on and then stopped is not revived", func() {
+		r.mustFail(r.migrateWith(tunnelled, fault.Offered, func() error { return r.source().Stop("handoff", syscall.SIGKILL) }, nil))
+		r.must(r.guest.Verify(r.source()))
+		r.virsh(r.source(), "destroy", "g")
+		r.must(r.source().StartDaemon())
+		r.awaitPhase(r.source(), control.Unknown)
+		for _, h := range r.Hosts() {
+			_, err := h.Virsh("start", "g")
+			r.mustFail(err)
+		}
+		r.run(r.source(), "handoff", "resolve", "g", "--keep", "source")
+		r.settled()
+		r.virsh(r.source(), "start", "g")
+		if r.guest.Forget(); r.findGuest() {
+			r.t.Error("it moved")
+		}
 	})
 }

@@ -127,3 +127,22 @@ func FuzzServe(f *testing.F) {
 		}
 	})
 }
+
+func FuzzClient(f *testing.F) {
+	answer, _ := answerOption(optionGo, []byte("\x00\x00\x00\x04disk"), make(memoryExport, SectorSize).open)
+	f.Add(slices.Concat(encode(greeting{magicServer, magicOption, fixedNewstyle}), answer, encode(reply{magicReply, 28, 1})))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		near, far := net.Pipe()
+		go func() { _, _ = io.Copy(io.Discard, far) }()
+		go func() {
+			_, _ = far.Write(input)
+			far.Close()
+		}()
+		if client, err := NewClient(near, "disk"); err == nil {
+			defer client.Disconnect()
+			if client.Flush() == nil && !bytes.Contains(input, encode(reply{magicReply, 0, 1})) {
+				t.Error("a flush that was never answered succeeded")
+			}
+		}
+	})
+}
