@@ -4,21 +4,56 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = mmdebstrap ovmf python3-libvirt swtpm swtpm-tools xdelta3
-BENCH_PACKAGES = e2fsprogs fio openssl zstd
+TEST_PACKAGES = mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
+PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-nova rpm systemd
+BENCH_PACKAGES = e2fsprogs fio zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
+NFPM_VERSION = v2.48.0
+NFPM = $(CACHE)/nfpm-$(NFPM_VERSION)
 UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
 	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build setup setup-test setup-bench demo test test-full bench bench-full lint fuzz
+.PHONY: build stage install deb rpm setup setup-test setup-bench demo test test-full test-product bench bench-full lint fuzz
+
+export VERSION ?= $(shell git log -1 --date=format:%Y%m%d.%H%M --format=0.%cd+%h 2>/dev/null || echo 0)
+export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
+ROOT = build/root
 
 build:
-	go build -o handoff ./cmd/handoff
+	go build -trimpath -buildmode=pie -ldflags '-s -X handoff/internal/release.version=$(VERSION)' -o handoff ./cmd/handoff
+
+stage: build
+	rm -rf build && ./handoff package-files build /usr/bin/handoff
+	gzip -9n build/man1/*
+	install -D handoff $(ROOT)/usr/bin/handoff
+	install -D build/hook $(ROOT)/etc/libvirt/hooks/qemu.d/handoff
+	install -Dm644 -t $(ROOT)/usr/lib/systemd/system contrib/systemd/handoff.service
+	install -Dm644 -t $(ROOT)/usr/share/man/man1 build/man1/*
+	install -Dm644 build/handoff.bash $(ROOT)/usr/share/bash-completion/completions/handoff
+	install -Dm644 build/handoff.zsh $(ROOT)/usr/share/zsh/site-functions/_handoff
+	install -Dm644 build/handoff.fish $(ROOT)/usr/share/fish/vendor_completions.d/handoff.fish
+	install -Dm644 -t $(ROOT)/usr/share/doc/handoff README.md
+	install -Dm644 -t $(ROOT)/usr/share/doc/handoff/docs docs/*
+	install -d $(ROOT)/usr/share/handoff
+	cd contrib && cp -r apparmor evacuate events.d grafana openstack ovirt selinux ../$(ROOT)/usr/share/handoff
+	chmod -R go=rX $(ROOT)
+
+# Each file is replaced and not written over, since FUSE servers may be running from it.
+install: stage
+	mkdir -p $(DESTDIR)/ && cp -r --remove-destination $(ROOT)/. $(DESTDIR)/
+
+deb rpm: stage $(NFPM)
+	printf 'handoff (%s-1) unstable; urgency=medium\n\n  * Built from the source.\n\n -- %s  %s\n' '$(VERSION)' '$(MAINTAINER)' "$$(date -R)" | gzip -9n >build/changelog.Debian.gz
+	mkdir -p dist && ARCH=$$(go env GOARCH) $(NFPM) package --config contrib/packaging/nfpm.yaml --packager $@ --target dist
+
+$(NFPM):
+	GOBIN=$(CACHE) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv $(CACHE)/nfpm $@
 
 setup: $(CACHE)/kernel
 	@$(call apt-install,$(PACKAGES) gcc libc6-dev)
@@ -44,11 +79,16 @@ $(CACHE)/kernel:
 	cd $@.new && apt-get -q download $$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $$2}')
 	dpkg-deb -x $@.new/*.deb $@.new/tree && mv $@.new/tree $@ && rm -r $@.new
 
-# A host with libvirt 11 and QEMU 10.
+# make-root SUITE,PACKAGES makes a root for a lab host.
+make-root = rm -rf $@.new && unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new && mv $@.new $@
+
+# libvirt 11 and QEMU 10.
 $(CACHE)/debian13:
-	rm -rf $@.new
-	unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount' trixie $@.new
-	mv $@.new $@
+	$(call make-root,trixie)
+
+# These have services, which have no place on the machine itself.
+$(CACHE)/product:
+	$(call make-root,bookworm,$(PRODUCT_PACKAGES))
 
 $(LINT):
 	GOBIN=$(CACHE) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
@@ -63,16 +103,23 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/bench suite
+	go run ./internal/bench overlay compute recogniser
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth; do go run ./internal/bench $$part || exit 1; done
+	for part in bytes disk reducer growth settings overlay; do go run ./internal/bench $$part || exit 1; done
 	go run ./internal/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.
 test-full: setup-test
 	HANDOFF_FULL=1 go test -count 1 -timeout 2h -v ./internal/e2e
+
+# The packages, the README, Nova, Prometheus and the samples in contrib.
+test-product: setup-test
+	@$(call apt-install,git)
+	@$(MAKE) --no-print-directory $(CACHE)/product $(NFPM)
+	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/e2e
 
 lint: $(LINT)
 	go build ./...

@@ -169,10 +169,12 @@ func (c *Controller) best(bandwidth float64) reduce.Mode {
 	})
 }
 
-// Tuning returns how segments are to be made now.
-func (c *Controller) Tuning(stage Stage) reduce.Tuning {
-	const leastQueue = 64 << 10
-	tuning := reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*spans[stage].queue.Seconds()))}
+// Tuning returns how segments are to be made now. The queue may be longer by the least
+// time that must still pass before the guest can stop.
+func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
+	const leastQueue = 32 << 10
+	queue := min(spans[stage].queue+slack, spans[Bulk].queue)
+	tuning := reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	if !c.paper {
 		tuning.SegmentSize = min(max(int64(c.throughput(c.mode, c.bandwidth)*spans[stage].segment.Seconds()), leastSegment), mostSegment)
 	}

@@ -36,8 +36,8 @@ type outcome struct {
 func (tr trace) run(policy Policy, size float64) (o outcome) {
 	c := NewController(tr.profile, policy, 2)
 	now, seconds := Sample{Work: map[reduce.Mode]reduce.ModeStats{}, Backlogged: true}, SampleEvery.Seconds()
-	for o.last = c.Tuning(Bulk).Mode; size > 0; c.Observe(now) {
-		mode, world := c.Tuning(Bulk).Mode, tr.at(now.Elapsed)
+	for o.last = c.Tuning(Bulk, 0).Mode; size > 0; c.Observe(now) {
+		mode, world := c.Tuning(Bulk, 0).Mode, tr.at(now.Elapsed)
 		if mode != o.last {
 			o.last, o.changes = mode, append(o.changes, now.Elapsed)
 		}

@@ -9,6 +9,8 @@ const (
 	shortPass = 2 * time.Second
 	// A pass that leaves more than this share of itself to do is not worth another.
 	shrinkTo = 0.7
+	// A remainder this short hides behind the rest of the switchover.
+	negligible = 100 * time.Millisecond
 	// Below this a disk's pass is too small to judge by.
 	leastDiskPass = 64 << 20
 	// An operator, or Nova, may yet raise a limit that cannot be met.
@@ -25,6 +27,9 @@ type Progress struct {
 	MemoryRemaining int64
 	DiskProcessed   int64
 	DiskRemaining   int64
+	// Remainder is how long what remains would take on the link, reduced as new data has
+	// lately been. It is 0 if that is not known.
+	Remainder time.Duration
 	// DowntimeLimit is the operator's, or 0 for the shortest total time.
 	DowntimeLimit time.Duration
 }
@@ -41,8 +46,8 @@ const (
 	GiveUp
 )
 
-// Iteration decides when live copying has done what it can. QEMU stops the guest
-// by itself if little enough is left; this makes sure that every handoff ends.
+// Iteration decides when live copying has done what it can. It looks at the start of
+// each pass, when the least is waiting, and makes sure that every handoff ends.
 type Iteration struct {
 	start      Progress // of the current pass
 	diskStalls int
@@ -80,6 +85,9 @@ func (it *Iteration) passEnded(now Progress) (done bool, downtime time.Duration)
 	sent := float64(now.MemoryProcessed-start.MemoryProcessed) / float64(now.Pass-max(start.Pass, 1))
 	if now.Pass == 1 || sent <= 0 {
 		return false, 0
+	}
+	if now.Remainder > 0 && now.Remainder <= negligible {
+		return true, now.Remainder
 	}
 	share := float64(now.MemoryRemaining) / sent
 	took /= time.Duration(now.Pass - max(start.Pass, 1))

@@ -54,6 +54,16 @@ func TestEveryMigrationEnds(t *testing.T) {
 	}
 }
 
+func TestRemainderThatReducesToNothingNeedsNoOtherPass(t *testing.T) {
+	for remainder, want := range map[time.Duration]Verdict{0: GoOn, 50 * time.Millisecond: Stop, time.Second: GoOn} {
+		var it Iteration
+		it.Observe(Progress{Pass: 1, MemoryRemaining: 400 * mb})
+		if got := it.Observe(Progress{Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryRemaining: 4 * mb, Remainder: remainder}); got != want {
+			t.Errorf("with %s to go: verdict %d, want %d", remainder, got, want)
+		}
+	}
+}
+
 func TestMirrorIsStoppedOnlyIfItCannotCatchUp(t *testing.T) {
 	for dirtiedPerStep, want := range map[int64]Verdict{0: GoOn, mb / 2: GoOn, mb: Stop} {
 		var it Iteration

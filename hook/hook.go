@@ -1,5 +1,5 @@
 // Package hook is libvirt's hook protocol, turned into one request to the daemon.
-// It never calls libvirt, which is waiting for it.
+// That never calls libvirt, which is waiting for it. It also runs operators' event scripts.
 package hook
 
 import (
@@ -31,9 +31,14 @@ esac
 cat >/dev/null
 `
 
+// Script returns the hook that calls binary.
+func Script(binary string) []byte {
+	return fmt.Appendf(nil, script, "'"+strings.ReplaceAll(binary, "'", `'\''`)+"'")
+}
+
 // Install makes the hook at path call binary. It reports whether that was a change.
 func Install(path, binary string) (changed bool, err error) {
-	content := fmt.Appendf(nil, script, "'"+strings.ReplaceAll(binary, "'", `'\''`)+"'")
+	content := Script(binary)
 	old, _ := os.ReadFile(path)
 	if stat, err := os.Stat(path); err == nil && stat.Mode()&0o100 != 0 && bytes.Equal(old, content) {
 		return false, nil

@@ -18,8 +18,9 @@ import (
 type arrival struct {
 	heading
 	*notice
-	host  *Host
-	paths []string // that it replaces
+	host   *Host
+	herald *herald
+	paths  []string // that it replaces
 	// transfer is nil for an arrival that was found in the journal.
 	transfer *transferHandle
 	settling atomic.Bool
@@ -38,10 +39,10 @@ type transferHandle struct {
 	ended  latch
 }
 
-func (h *Host) addArrival(record arrivalRecord, transfer *transferHandle) *arrival {
+func (h *Host) addArrival(record arrivalRecord, transfer *transferHandle, herald *herald) *arrival {
 	a := &arrival{
 		heading: record.heading, notice: newNotice(record.heading, control.Incoming, h.Log), host: h,
-		transfer: transfer, settled: newLatch(), record: record,
+		herald: herald, transfer: transfer, settled: newLatch(), record: record,
 	}
 	a.machine = commit.Destination{DestinationState: record.State, World: a}
 	for _, r := range record.Replacements {
@@ -154,6 +155,7 @@ func (a *arrival) Adopt() error {
 		return fmt.Errorf("resume the guest: %w", err)
 	}
 	a.resumed = true
+	a.herald.end(commit.Move)
 	for _, r := range a.record.Replacements {
 		if err := r.Confirm(); err != nil {
 			return err
@@ -161,6 +163,9 @@ func (a *arrival) Adopt() error {
 		if r.KeepAside {
 			a.log.WithField("path", r.Aside).Info("kept the file that was in the disk's place")
 		}
+	}
+	if err := errors.Join(a.host.Caches.Drop(a.UUID), a.host.Caches.KeepMemory(a.UUID, a.record.KeepsMemory)); err != nil {
+		a.log.WithError(err).Warn("could not update the guest's cache")
 	}
 	a.host.Arrived(a.UUID)
 	return nil
@@ -178,6 +183,7 @@ func (a *arrival) Discard() error {
 			return err
 		}
 	}
+	defer a.herald.end(commit.Stay)
 	return undo(a.record.Replacements)
 }
 

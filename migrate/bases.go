@@ -7,19 +7,27 @@ import (
 	"handoff/storage"
 )
 
+// maxBases leaves a place for the cache.
+const maxBases = reduce.MaxBases - 1
+
+// offerBases adds all else that has an index to those that come first.
+func offerBases(catalog *storage.Catalog, ids []storage.ContentID) []storage.ContentID {
+	for _, content := range catalog.Contents() {
+		if !slices.Contains(ids, content.ID) {
+			ids = append(ids, content.ID)
+		}
+	}
+	return ids
+}
+
 // adoptBases opens the bases that the destination also has.
-func (o *outgoing) adoptBases(ids []storage.ContentID) (bases []reduce.Base) {
-	contents := o.host.Catalog.Contents()
+func adoptBases(catalog *storage.Catalog, ids []storage.ContentID) (bases []reduce.Base) {
+	contents := catalog.Contents()
 	for _, id := range ids {
 		if index := openContent(contents, id); index != nil {
 			bases = append(bases, index)
 		} else {
 			bases = append(bases, lostBase{})
-		}
-	}
-	for _, layer := range o.layers {
-		if layer.tracked != nil && !slices.Contains(ids, layer.seed) {
-			layer.seed, layer.first = "", layer.image.Data()
 		}
 	}
 	return bases
@@ -78,18 +86,4 @@ func (o *outgoing) origins(common []storage.ContentID) map[reduce.Space]int {
 		}
 	}
 	return origins
-}
-
-func (in *incoming) openBases(offered []storage.ContentID, answer *reply) (common reduce.Common, indexes map[storage.ContentID]*storage.Index) {
-	indexes = map[storage.ContentID]*storage.Index{}
-	contents := in.host.Catalog.Contents()
-	for _, id := range offered {
-		if len(indexes) == reduce.MaxBases || indexes[id] != nil {
-			continue
-		}
-		if index := openContent(contents, id); index != nil {
-			indexes[id], common.Bases, answer.Bases = index, append(common.Bases, index), append(answer.Bases, id)
-		}
-	}
-	return common, indexes
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"syscall"
+	"time"
 
 	"handoff/internal/config"
 	"handoff/migrate/link"
@@ -21,20 +22,20 @@ type channel struct {
 	replies    chan reply  // never closed
 	returnPath chan []byte // never closed
 
+	// roundTrip is a little over the link's, if the peer has been greeted.
+	roundTrip time.Duration
+
 	mu sync.Mutex // held for the length of a call
 }
 
 var errNoSuchPeer = errors.New("it is no longer a peer of this host")
 
-func (h *Host) dial(ctx context.Context, name string) (*channel, error) {
-	settings := h.config()
-	peer, known := h.peer(name)
+func dial(ctx context.Context, settings *config.Config, name string) (*channel, error) {
+	peer, known := settings.PeerNamed(name)
 	if !known {
 		return nil, fmt.Errorf("peer %s: %w", name, errNoSuchPeer)
 	}
-	session, err := link.Dialer{
-		Identity: settings.Identity, Address: peer.Address, Peer: peer.Fingerprint, Patience: settings.LinkTimeout.Duration,
-	}.Dial(ctx)
+	session, err := settings.Dialer(peer).Dial(ctx)
 	if err != nil {
 		return nil, explainDial(peer, err)
 	}
@@ -47,6 +48,10 @@ func (h *Host) dial(ctx context.Context, name string) (*channel, error) {
 func explainDial(peer config.Peer, err error) error {
 	advice := "check its address and the network"
 	switch {
+	case errors.Is(err, link.ErrStranger) && peer.Fingerprint == link.Fingerprint{}:
+		advice = "check ca, crl and ca_names there; its log says what is wrong with this host's certificate"
+	case errors.Is(err, link.ErrUntrusted):
+		advice = "use a name that its certificate has, or check ca and crl here"
 	case errors.Is(err, link.ErrStranger):
 		advice = "run `handoff peer add` there, with the fingerprint that `handoff id` prints here"
 	case errors.Is(err, link.ErrWrongKey):
@@ -98,6 +103,13 @@ func (c *channel) call(ctx context.Context, r request) (reply, error) {
 	case <-c.ctx.Done():
 		return reply{}, context.Cause(c.ctx)
 	}
+}
+
+func (c *channel) greet(ctx context.Context) (reply, error) {
+	began := time.Now()
+	answer, err := c.call(ctx, request{Hello: &struct{}{}})
+	c.roundTrip = time.Since(began)
+	return answer, err
 }
 
 func (c *channel) close() {

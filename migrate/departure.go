@@ -23,7 +23,8 @@ const tellLimit = 15 * time.Second
 type departure struct {
 	heading
 	*notice
-	host *Host
+	host   *Host
+	herald *herald
 	// superseded means that a later migration of the guest has begun here.
 	superseded atomic.Bool
 	ended      atomic.Bool
@@ -39,7 +40,7 @@ type departure struct {
 func (h *Host) addDeparture(record departureRecord) *departure {
 	d := &departure{
 		heading: record.heading, notice: newNotice(record.heading, control.Outgoing, h.Log), host: h,
-		told: newLatch(), settled: newLatch(), record: record,
+		herald: h.newHerald(record.heading, commit.Stay), told: newLatch(), settled: newLatch(), record: record,
 	}
 	d.machine = commit.Source{SourceState: record.State, World: d}
 	h.mu.Lock()
@@ -183,11 +184,22 @@ func (d *departure) whenIdle(use func(virt.Domain, virt.State) error) error {
 }
 
 func (d *departure) Restore(outcome commit.Outcome) error {
+	err := d.restore(outcome)
+	if err == nil {
+		d.herald.end(outcome)
+	}
+	return err
+}
+
+func (d *departure) restore(outcome commit.Outcome) error {
 	if outcome == commit.Move {
 		for _, path := range d.record.LeftBehind {
 			if err := d.host.leftDisks.Record(d.UUID, path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}
+		}
+		if err := d.host.Caches.NoteLeft(d.UUID, d.Domain, d.record.LeftBehind); err != nil {
+			d.log.WithError(err).Warn("the disks that the guest left will not seed its return")
 		}
 		return nil
 	}
@@ -218,7 +230,7 @@ func (d *departure) Tell(outcome commit.Outcome) (err error) {
 	defer cancel()
 	c := d.channel
 	if d.channel = nil; c == nil || c.ctx.Err() != nil {
-		c, err = d.host.dial(ctx, d.Peer)
+		c, err = dial(ctx, d.host.config().Config, d.Peer)
 	}
 	var answer reply
 	if err == nil {

@@ -6,34 +6,39 @@ import (
 	"fmt"
 
 	"handoff/internal/fault"
+	"handoff/internal/release"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/link"
 	"handoff/migrate/rpc"
 )
 
-// A visit is one session from a peer. It can bring one guest.
+// A visit is one session from a peer. It can bring one guest, or stock for later.
 type visit struct {
 	host     *Host
 	session  *link.Session
 	peer     string
 	transfer *incoming
+	stock    *stocking
 }
 
 // ServePeer answers a peer's requests until its session ends, or one of them fails.
 func (h *Host) ServePeer(session *link.Session) {
-	peer, known := h.PeerByKey(session.Peer())
-	if !known {
+	peer, err := h.config().PeerWith(session.Peer())
+	if err != nil {
 		return
 	}
-	v := &visit{host: h, session: session, peer: peer.Name}
-	err := v.serve()
+	v := &visit{host: h, session: session, peer: peer}
+	err = v.serve()
+	if v.stock != nil {
+		v.stock.end()
+	}
 	if v.transfer != nil {
 		err = v.transfer.end(err)
 		v.transfer.settle()
 	}
 	if session.Context().Err() == nil {
-		h.Log.WithField("peer", peer.Name).WithError(err).Warn("a peer's request failed")
+		h.Log.WithField("peer", peer).WithError(err).Warn("a peer's request failed")
 		if _, libvirts := errors.AsType[*rpc.Error](err); !libvirts {
 			err = fmt.Errorf("at the destination: %w", err)
 		}
@@ -60,13 +65,15 @@ func (v *visit) serve() error {
 		}
 	}()
 	for {
-		var failed <-chan struct{}
+		work := v.session.Context()
 		if v.transfer != nil && !v.transfer.ended.isSet() {
-			failed = v.transfer.ctx.Done()
+			work = v.transfer.ctx
+		} else if v.stock != nil {
+			work = v.stock.ctx
 		}
 		select {
-		case <-failed:
-			return context.Cause(v.transfer.ctx)
+		case <-work.Done():
+			return context.Cause(work)
 		case <-v.session.Context().Done():
 			return context.Cause(v.session.Context())
 		case next := <-requests:
@@ -88,8 +95,16 @@ func (v *visit) answer(r request) (reply, error) {
 	switch {
 	case r.Hello != nil:
 		return hello()
+	case r.Vouch != nil:
+		return v.host.vouch(r.Vouch)
 	case r.Settle != nil:
 		return v.settle(*r.Settle)
+	case r.Stocked != nil && v.stock != nil:
+		return v.stock.finish()
+	case v.stock != nil:
+	case r.Stock != nil && v.transfer == nil:
+		v.stock = newStocking(v)
+		return v.stock.begin(r.Stock)
 	case r.Plan != nil && v.transfer == nil:
 		v.transfer = newIncoming(v)
 		return v.transfer.plan(r.Plan)
@@ -120,6 +135,7 @@ func hello() (answer reply, err error) {
 		return answer, err
 	}
 	defer client.Close()
+	answer.Release = release.Version()
 	for _, feature := range migrationFeatures {
 		payload, err := client.Call(rpc.SupportsFeature, rpc.Words(feature))
 		if err != nil {

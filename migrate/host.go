@@ -20,9 +20,9 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/config"
+	"handoff/internal/control"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
-	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -32,9 +32,14 @@ type Options struct {
 	StateDir string
 	Catalog  *storage.Catalog
 	Tracker  *storage.Tracker
+	Caches   *storage.Caches
 	Log      logrus.FieldLogger
 	// Arrived is called with the UUID of each guest that has come to stay.
 	Arrived func(domain string)
+	// Announce runs the event scripts.
+	Announce func(context.Context, control.Event) error
+	// Recorded is given the record of each outgoing handoff.
+	Recorded func(control.Record)
 }
 
 // A Host is this host's part in all handoffs.
@@ -44,6 +49,7 @@ type Host struct {
 	journal   journal
 	leftDisks storage.Departures
 	current   atomic.Pointer[configuration]
+	turns     turns
 	// claiming is held while an arrival checks its paths against the others' and joins them.
 	claiming sync.Mutex
 
@@ -54,7 +60,8 @@ type Host struct {
 
 type configuration struct {
 	*config.Config
-	cores *reduce.Cores
+	cores    *reduce.Cores
+	replaced latch
 }
 
 // NewHost takes up what the journal holds, and goes on settling it until ctx ends.
@@ -72,38 +79,24 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 		h.addDeparture(record).beginSettling(nil)
 	}
 	for _, record := range arrivals {
-		h.addArrival(record, nil).beginSettling()
+		h.addArrival(record, nil, h.newHerald(record.heading, commit.Move)).beginSettling()
 	}
 	return h, nil
 }
 
 // Configure applies new settings to handoffs that start from now on.
 func (h *Host) Configure(settings *config.Config) {
-	next := &configuration{Config: settings, cores: reduce.NewCores(settings.Cores)}
+	next := &configuration{Config: settings, cores: reduce.NewCores(settings.Cores), replaced: newLatch()}
 	if old := h.current.Load(); old != nil && old.Cores == settings.Cores {
 		next.cores = old.cores
 	}
-	h.current.Store(next)
+	if old := h.current.Swap(next); old != nil {
+		old.replaced.set()
+	}
+	h.turns.change(func() { h.turns.limit = settings.MaxHandoffs })
 }
 
 func (h *Host) config() *configuration { return h.current.Load() }
-
-func (h *Host) findPeer(match func(config.Peer) bool) (config.Peer, bool) {
-	peers := h.config().Peers
-	if i := slices.IndexFunc(peers, match); i >= 0 {
-		return peers[i], true
-	}
-	return config.Peer{}, false
-}
-
-func (h *Host) peer(name string) (config.Peer, bool) {
-	return h.findPeer(func(p config.Peer) bool { return p.Name == name })
-}
-
-// PeerByKey returns the peer that has this key.
-func (h *Host) PeerByKey(key link.Fingerprint) (config.Peer, bool) {
-	return h.findPeer(func(p config.Peer) bool { return p.Fingerprint == key })
-}
 
 func (h *Host) unsettled() ([]*departure, []*arrival) {
 	h.mu.Lock()

@@ -3,7 +3,6 @@ package migrate
 import (
 	"context"
 	"errors"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +10,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/virt"
+	"handoff/migrate/commit"
 	"handoff/migrate/rpc"
 	"handoff/reduce"
 	"handoff/storage"
@@ -38,12 +38,15 @@ type incoming struct {
 	ctx   context.Context
 	stage stage
 
-	id         string
-	migration  *rpc.Migration
-	definition *virt.Definition
-	isTracked  bool
-	layers     []*incomingLayer
-	arrival    *arrival // nil until there is something to undo
+	id          string
+	migration   *rpc.Migration
+	definition  *virt.Definition
+	isTracked   bool
+	keepsMemory bool
+	cache       *storage.Cache
+	layers      []*incomingLayer
+	herald      *herald  // nil until it is prepared
+	arrival     *arrival // nil until there is something to undo
 
 	qemu    atomic.Pointer[incomingQEMU]
 	seeding sync.WaitGroup
@@ -63,53 +66,57 @@ func newIncoming(v *visit) *incoming {
 }
 
 func (in *incoming) prepare(r *prepareRequest) (answer reply, err error) {
-	offline := in.migration.Flags.Has(rpc.Offline)
-	if !offline {
-		if err := in.claim(); err != nil {
-			return answer, err
-		}
+	if in.stage = receiving; in.migration.Flags.Has(rpc.Offline) {
+		answer.Libvirt, err = in.startQEMU()
+		return answer, err
+	}
+	in.herald = in.host.newHerald(heading{in.id, in.definition.Name, in.definition.UUID, in.peer, time.Now()}, commit.Move)
+	if err := in.herald.start(in.ctx); err != nil {
+		return answer, err
+	}
+	free, err := in.spareRoom()
+	if err != nil {
+		return answer, err
+	}
+	// Before the claim, which moves aside the disks that the guest left here.
+	in.cache = in.host.openCache(in.definition.UUID, in.definition.Name, free)
+	if err := in.claim(); err != nil {
+		return answer, err
 	}
 	if answer.Libvirt, err = in.startQEMU(); err != nil {
 		return answer, err
 	}
-	if in.stage = receiving; offline {
-		return answer, nil
-	}
 	fault.Reach(fault.Prepared)
-	spill, err := in.openSpill(r.HistoryBlocks, &answer)
+	intake, err := in.host.openIntake(r.streamOffer, in.cache, free, &answer)
 	if err != nil {
 		return answer, err
 	}
-	common, indexes := in.openBases(r.Bases, &answer)
-	common.HistoryBlocks = answer.HistoryBlocks
-	if err = in.openFiles(r.Seeds, indexes); err != nil {
+	if err = in.openFiles(r.Seeds, intake.indexes); err != nil {
 		in.cancel(err)
 	}
 	// The decoder waits on the link until the session ends, after the transfer has.
 	go func() {
-		defer spill.Close()
-		in.cancel(reduce.Decode(wireOf(in.session), common, spill, sink{in}))
+		defer intake.close()
+		in.cancel(intake.run(in.ctx, in.session, sink{in}, isForSlowLinks))
 		in.seeding.Wait()
-		for _, index := range indexes {
-			index.Close()
-		}
 	}()
 	in.arrival.advance(control.Copying)
 	return answer, err
 }
 
-// openSpill sizes the history to the room that the disks will leave.
-func (in *incoming) openSpill(most int64, answer *reply) (*os.File, error) {
+// isForSlowLinks is false where sending a block again costs less than storing it.
+func isForSlowLinks(mode reduce.Mode) bool {
+	return mode.Codec != reduce.None && mode.Codec != reduce.S2
+}
+
+// spareRoom is what the disks will leave free for the history and the cache.
+func (in *incoming) spareRoom() (int64, error) {
 	free, fileSystem, err := storage.FreeSpace(in.host.StateDir)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	needs, err := in.spaceNeeded()
-	if err != nil {
-		return nil, err
-	}
-	answer.HistoryBlocks = min(historyWithin(free-needs[fileSystem]), most)
-	return storage.Scratch(in.host.StateDir)
+	return free - needs[fileSystem], err
 }
 
 func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
@@ -123,6 +130,7 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 		return answer, err
 	}
 	in.arrival.advance(control.Switching)
+	in.herald.switchover()
 	if err := in.sealed.wait(in.ctx); err != nil {
 		return answer, err
 	}
@@ -137,7 +145,7 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	if err := errors.Join(context.Cause(in.ctx), in.arrival.hold(leavePaused)); err != nil {
 		return answer, err
 	}
-	_ = in.end(errors.New("the guest is held")) // it returns that again
+	_ = in.end(errors.New("the source kept the guest")) // which is the cause, if it ever fails from here
 	// The source's word is due within a round trip. If it is late, status says so.
 	time.AfterFunc(linkDownAfter, in.arrival.beginSettling)
 	fault.Reach(fault.FinishSent)
@@ -201,6 +209,12 @@ func (in *incoming) end(cause error) error {
 	for _, layer := range in.layers {
 		layer.close()
 	}
+	if in.cache != nil {
+		in.cache.Close()
+	}
+	if in.herald != nil {
+		in.herald.blame(cause)
+	}
 	in.ended.set()
 	return cause
 }
@@ -208,6 +222,9 @@ func (in *incoming) end(cause error) error {
 // settle carries on with what the transfer left unsettled, and waits a moment for it.
 func (in *incoming) settle() {
 	if in.arrival == nil {
+		if in.herald != nil {
+			in.herald.end(commit.Stay)
+		}
 		return
 	}
 	in.arrival.beginSettling()

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
@@ -26,8 +25,9 @@ func (h *Host) dropStale(peer, uuid string) {
 // claim journals the arrival, and puts the new disks in place.
 func (in *incoming) claim() (err error) {
 	record := arrivalRecord{
-		heading:        heading{in.id, in.definition.Name, in.definition.UUID, in.peer, time.Now()},
+		heading:        in.herald.heading,
 		StartsTracking: in.isTracked && !in.host.Tracker.Tracks(in.definition.UUID),
+		KeepsMemory:    in.keepsMemory,
 		Defines:        in.migration.Flags.Has(rpc.Persist),
 	}
 	in.host.claiming.Lock()
@@ -38,7 +38,7 @@ func (in *incoming) claim() (err error) {
 	if record.Replacements, err = in.draftDisks(); err != nil {
 		return errors.Join(err, undo(record.Replacements))
 	}
-	in.arrival = in.host.addArrival(record, &in.transferHandle)
+	in.arrival = in.host.addArrival(record, &in.transferHandle, in.herald)
 	in.arrival.log.Info("handoff starts")
 	if err := in.arrival.step(func() error { return in.arrival.Save(commit.DestinationState{}) }); err != nil {
 		return fmt.Errorf("write the journal: %w", err)

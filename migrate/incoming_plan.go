@@ -83,7 +83,7 @@ func (in *incoming) readPlan(r *planRequest) (err error) {
 		in.definition.Name = name
 		in.migration.Set(rpc.DomainName, name)
 	}
-	in.id, in.isTracked = r.ID, r.Tracked
+	in.id, in.isTracked, in.keepsMemory = r.ID, r.Tracked, r.KeepsMemory
 	targets, layers := map[string]bool{}, 0
 	for _, disk := range r.Disks {
 		targets[disk.Target], layers = true, layers+1+len(disk.Layers)

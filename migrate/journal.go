@@ -64,6 +64,7 @@ type arrivalRecord struct {
 	Replacements []storage.Replacement   `json:"replacements,omitempty"`
 	// StartsTracking means that the domain was not tracked here before.
 	StartsTracking bool `json:"starts_tracking,omitempty"`
+	KeepsMemory    bool `json:"keeps_memory,omitempty"`
 	// Defines means that Finish stores a definition, in place of FormerXML.
 	Defines     bool   `json:"defines,omitempty"`
 	FormerXML   string `json:"former_xml,omitempty"`

@@ -21,10 +21,10 @@ func TestMirrorQueueEndsWithTheLastWrites(t *testing.T) {
 			e := storage.Extent{Offset: random.Int64N(12) * pieceSize / 2, Length: (1 + random.Int64N(4)) * pieceSize / 2}
 			data, err := make([]byte, e.Length), error(nil)
 			if random.IntN(4) == 0 {
-				err = export{layer, q}.Zero(e.Offset, e.Length)
+				err = q.add(&change{layer: layer, Extent: e})
 			} else {
 				data = bytes.Repeat([]byte{byte(i)}, len(data))
-				err = export{layer, q}.Write(e.Offset, data)
+				err = q.write(layer, e.Offset, data)
 			}
 			if copy(want[e.Offset:], data); err != nil {
 				t.Fatal(err)

@@ -5,16 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"handoff/adapt"
-	"handoff/internal/control"
 	"handoff/internal/virt"
 	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
-	"handoff/reduce"
 	"handoff/storage"
 )
 
@@ -46,7 +44,8 @@ type outgoing struct {
 	departure *departure // nil until there is something to undo
 	flags     rpc.Flags
 	layers    []*outgoingLayer
-	encoder   *reduce.Encoder
+	encoder   *stream
+	kept      *storage.Cache // nil unless its memory is kept for the way back
 	tunnel    *tunnel
 	mirrors   *mirrorQueue
 
@@ -55,16 +54,23 @@ type outgoing struct {
 	memorySize             int64
 	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
 	// From here up, memory holds more data than QEMU can write without our reading it.
-	dataEnd     atomic.Int64
-	retune      chan struct{} // never closed
-	bandwidth   atomic.Int64  // bytes a second
-	hasDeadline atomic.Bool   // max_downtime is in force
-	trace       trace
-	stoppedAt   time.Time
+	dataEnd      atomic.Int64
+	lookAtJob    chan struct{} // never closed
+	linkTime     atomic.Int64  // for a MiB of new data, in nanoseconds; 0 until it is known
+	retune       chan struct{} // never closed
+	bandwidth    atomic.Int64  // bytes a second
+	hasDeadline  atomic.Bool   // max_downtime is in force
+	leftToUs     bool          // QEMU's downtime limit is ours; for watchJob alone
+	trace        trace
+	stoppedAt    time.Time
+	packedAtStop int64
 
+	admitted      latch // it is this handoff's turn, and the encoder is ready
 	memoryWaiting latch // QEMU has begun its stream
 	disksCaughtUp latch // the stream may flow
+	reined        latch // QEMU will not stop the guest before we, or an operator's limit, say so
 	firstPassDone latch
+	streamEnded   latch // though QEMU has not closed it
 	memorySent    latch
 	guestStopped  latch
 	lastPass      latch
@@ -83,7 +89,8 @@ func newOutgoing(caller context.Context, h *Host, c *channel) *outgoing {
 		host: h, settings: h.config(), channel: c, caller: caller, mirrors: newMirrorQueue(), retune: make(chan struct{}, 1),
 		memoryWaiting: newLatch(), disksCaughtUp: newLatch(), memorySent: newLatch(),
 		guestStopped: newLatch(), lastPass: newLatch(), disksSent: newLatch(), firstPassDone: newLatch(),
-		stopped: newLatch(), recorded: newLatch(),
+		reined: newLatch(), streamEnded: newLatch(), lookAtJob: make(chan struct{}, 1),
+		admitted: newLatch(), stopped: newLatch(), recorded: newLatch(),
 	}
 	o.ctx, o.cancel = context.WithCancelCause(caller)
 	o.spawn(func() error {
@@ -151,7 +158,6 @@ func (o *outgoing) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	} else if prepared, err = o.listen(prepared); err != nil {
 		return prepared, err
 	}
-	o.departure.advance(control.Copying)
 	o.spawn(o.sendDisks)
 	return prepared, o.startWatchers()
 }
@@ -169,7 +175,10 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan := &planRequest{ID: newID(), Arguments: m.Encode(rpc.Prepare), Tracked: o.host.Tracker.Tracks(wanted.UUID)}
+	plan := &planRequest{
+		ID: newID(), Arguments: m.Encode(rpc.Prepare),
+		Tracked: o.host.Tracker.Tracks(wanted.UUID), KeepsMemory: o.host.Caches.KeepsMemory(wanted.UUID),
+	}
 	if m.Flags.Has(rpc.Offline) {
 		return plan, nil
 	}
@@ -201,44 +210,55 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 	if version, err := o.libvirt.QEMUMajorVersion(); err == nil && wanted.Emulated && version < 9 {
 		o.departure.warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
 	}
-	return plan, nil
+	return plan, o.departure.herald.start(o.ctx)
 }
 
-func (o *outgoing) startEncoder(answer reply) error {
-	if answer.HistoryBlocks < 1 || answer.HistoryBlocks > reduce.MaxHistoryBlocks || len(answer.Bases) > reduce.MaxBases {
-		return errors.New("the peer's history or bases are out of range")
+func (o *outgoing) startEncoder(answer reply) (err error) {
+	for _, layer := range o.layers {
+		if layer.tracked != nil && !slices.Contains(answer.Bases, layer.seed) {
+			layer.seed, layer.first = "", layer.image.Data()
+		}
 	}
-	common := reduce.Common{Bases: o.adoptBases(answer.Bases), HistoryBlocks: answer.HistoryBlocks}
-	common.Origins = o.origins(answer.Bases)
-	spill, err := storage.Scratch(o.host.StateDir)
-	if err != nil {
-		closeBases(common.Bases)
+	if o.encoder, err = newStream(o.ctx, o.host.Options, o.settings, o.channel.session, answer, o.origins(answer.Bases)); err != nil {
 		return err
 	}
-	controller := adapt.NewController(o.settings.Profile, o.settings.Mode.Policy, o.settings.cores.Count())
-	o.encoder = reduce.NewEncoder(o.ctx, wireOf(o.channel.session), common, spill, o.settings.cores, controller.Tuning(adapt.Bulk))
-	// Run outlasts the transfer, until the session ends, but has nothing more to do.
+	// It outlasts the transfer, until the session ends, but has nothing more to do.
 	go func() {
-		o.fail(o.encoder.Run())
+		o.fail(o.encoder.run())
 		<-o.stopped.done
-		closeBases(common.Bases)
-		spill.Close()
+		o.encoder.close()
 	}()
-	o.spawn(func() error { return o.tune(controller) })
+	o.keepMemory()
+	o.spawn(o.tune)
 	if o.settings.Levelling && o.flags.Has(rpc.Live) && o.departure.record.WasRunning {
 		o.spawn(func() error { return o.level(answer.HistoryBlocks) })
 	}
 	return nil
 }
 
+// keepMemory fills this host's cache as the guest's memory goes by, if that was asked for.
+func (o *outgoing) keepMemory() {
+	if !o.host.Caches.KeepsMemory(o.departure.UUID) {
+		return
+	}
+	free, _, _ := storage.FreeSpace(o.host.StateDir) // none, if it cannot be had
+	o.kept = o.host.openCache(o.departure.UUID, o.departure.Domain, free)
+	o.atEnd(func() {
+		if o.kept.Close(); !o.offered.Load() {
+			_ = o.host.Caches.Drop(o.departure.UUID) // or it expires
+		}
+	})
+}
+
 // sendMemory holds QEMU's stream back until the disks have had their first pass.
 // QEMU would otherwise stop the guest with all that still to go.
 func (o *outgoing) sendMemory(stream io.Reader) error {
 	o.memoryWaiting.set()
-	if err := o.disksCaughtUp.wait(o.ctx); err != nil {
+	signal(o.lookAtJob)
+	if err := errors.Join(o.disksCaughtUp.wait(o.ctx), o.reined.wait(o.ctx)); err != nil {
 		return err
 	}
-	if _, err := qemu.Parse(stream, memorySpace, memorySink{o.encoder, o}); err != nil {
+	if _, err := qemu.Parse(stream, memorySpace, memorySink{o.encoder.Encoder, o}); err != nil && !o.streamEnded.isSet() {
 		return fmt.Errorf("read QEMU's stream: %w", err)
 	}
 	o.memorySent.set()

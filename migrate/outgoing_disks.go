@@ -24,6 +24,9 @@ const (
 )
 
 func (o *outgoing) sendDisks() error {
+	if err := o.awaitTurn(); err != nil {
+		return err
+	}
 	if err := o.sendFiles(); err != nil {
 		return err
 	}

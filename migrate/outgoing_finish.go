@@ -92,7 +92,9 @@ func (o *outgoing) conclude() {
 		// If this cannot be saved, settling finds the same in QEMU's log.
 		_ = o.departure.locked(func() error { return o.departure.machine.Decide(commit.Move) })
 	}
-	o.cancel(errHungUp)
+	if o.cancel(errHungUp); o.departure != nil {
+		o.departure.herald.blame(context.Cause(o.ctx))
+	}
 	if o.offered.Load() {
 		o.departure.beginSettling(o.channel)
 	}

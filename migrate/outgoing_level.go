@@ -1,21 +1,19 @@
 package migrate
 
 import (
-	"fmt"
-	"os"
 	"slices"
 	"time"
 
 	"handoff/adapt"
 	"handoff/migrate/qemu"
-
 	"handoff/reduce"
+	"handoff/storage"
 )
 
 const (
 	aheadChunk = 256 << 10
 	// QEMU can write this much more than we have read.
-	socketBuffers = 8 << 20
+	socketBuffers = 4 << 20
 	aheadRest     = 5 * time.Millisecond
 	// On a link faster than this, in bytes a second, reading twice costs more than it saves.
 	fastLink = 200e6 / 8
@@ -28,11 +26,14 @@ const (
 // That also shows where the data ends. Until QEMU gets there it cannot stop the guest,
 // and the queue may be long enough to even out blocks that are slow to compress.
 func (o *outgoing) level(historyBlocks int64) error {
-	pagemap, err := os.Open(fmt.Sprintf("/proc/%d/pagemap", o.qemu.PID))
+	pagemap, err := o.qemu.openPagemap()
 	if err != nil {
 		return nil // the handoff does without
 	}
 	defer pagemap.Close()
+	if err := o.admitted.wait(o.ctx); err != nil {
+		return err
+	}
 	buffer, data := make([]byte, aheadChunk), 0
 	for block, region := range slices.Backward(o.qemu.findRAM(o.memorySize)) {
 		for end := region.Length / reduce.BlockSize * reduce.BlockSize; end > 0; end -= aheadChunk {
@@ -72,18 +73,36 @@ func (o *outgoing) awaitHunger() {
 	}
 }
 
-// A memorySink follows QEMU's first pass.
+// A memorySink follows QEMU's first pass. It is given one page at a time.
 type memorySink struct {
 	*reduce.Encoder
 	transfer *outgoing
 }
 
-func (s memorySink) Write(space reduce.Space, address int64, data []byte) error {
+func (s memorySink) pass(address int64) {
 	o := s.transfer
 	if before := o.memoryPosition.Load(); address > before {
 		if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
 			signal(o.retune)
 		}
 	}
+}
+
+func (s memorySink) Zero(space reduce.Space, address, length int64) error {
+	s.pass(address + length - reduce.BlockSize)
+	return s.Encoder.Zero(space, address, length)
+}
+
+func (s memorySink) Write(space reduce.Space, address int64, data []byte) error {
+	o := s.transfer
+	s.pass(address)
+	if o.kept != nil {
+		if digest := reduce.Sum(data); !storage.InBases(o.encoder.sharedBases(), digest) {
+			o.kept.Keep(digest, data)
+		}
+	}
 	return s.Encoder.Write(space, address, data)
 }
+
+// End implements qemu.Ender.
+func (s memorySink) End() { s.transfer.streamEnded.set() }

@@ -11,9 +11,13 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"handoff/migrate/nbd"
+	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
 	"handoff/storage"
 )
@@ -21,7 +25,7 @@ import (
 // listen points libvirt at sockets of ours, in place of the destination QEMU's.
 func (o *outgoing) listen(prepared rpc.Prepared) (rpc.Prepared, error) {
 	var connected atomic.Bool
-	port, err := o.serveLoopback(func(conn net.Conn) error {
+	port, err := o.serveLoopback(shortQueue, func(conn net.Conn) error {
 		if connected.Swap(true) {
 			return errors.New("QEMU opened a second connection for memory")
 		}
@@ -31,7 +35,7 @@ func (o *outgoing) listen(prepared rpc.Prepared) (rpc.Prepared, error) {
 	if prepared.URI = fmt.Sprintf("tcp://127.0.0.1:%d", port); err != nil || !o.flags.Has(rpc.CopyStorage) {
 		return prepared, err
 	}
-	port, err = o.serveLoopback(func(conn net.Conn) error {
+	port, err = o.serveLoopback(net.ListenConfig{}, func(conn net.Conn) error {
 		if err := nbd.Serve(conn, o.openExport); err != nil {
 			return fmt.Errorf("take QEMU's disk mirror: %w", err)
 		}
@@ -43,9 +47,20 @@ func (o *outgoing) listen(prepared rpc.Prepared) (rpc.Prepared, error) {
 	return prepared, err
 }
 
+// shortQueue keeps the kernel from holding megabytes of old pages when the guest stops. The
+// size of QEMU's own buffer follows from the window and the segment size.
+var shortQueue = net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error {
+	const window, segment = 96 << 10, 7 << 10
+	return socket.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, window) // or the downtime is longer
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, segment)
+	})
+}}
+
 // serveLoopback uses TCP, which AppArmor and SELinux let QEMU reach as it is.
-func (o *outgoing) serveLoopback(serve func(net.Conn) error) (port int, err error) {
-	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+func (o *outgoing) serveLoopback(options net.ListenConfig, serve func(net.Conn) error) (port int, err error) {
+	options.SetMultipathTCP(false)
+	listener, err := options.Listen(context.Background(), "tcp4", "127.0.0.1:0")
 	if err != nil {
 		return 0, err
 	}
@@ -101,12 +116,24 @@ func (o *outgoing) isOurs(conn net.Conn) bool {
 	return false
 }
 
+// relayReturnPath spares the switchover a round trip, by telling QEMU at once that its stream
+// has been loaded. Finish is what checks that. On a dark link QEMU is left to wait, since
+// until it is told, the migration can still be aborted.
 func (o *outgoing) relayReturnPath(to io.Writer) error {
-	for {
+	const lately = 300 * time.Millisecond
+	for ended := o.streamEnded.done; ; {
+		var message []byte
 		select {
-		case message := <-o.channel.returnPath:
-			_, _ = to.Write(message) // if QEMU has gone, libvirt says why
+		case message = <-o.channel.returnPath:
+		case <-ended:
+			if ended = nil; o.channel.session.Silence() < lately {
+				message = []byte(qemu.Loaded)
+			}
 		case <-o.ctx.Done():
+			return nil
+		}
+		// If QEMU has gone, libvirt says why.
+		if _, _ = to.Write(message); string(message) == qemu.Loaded {
 			return nil
 		}
 	}
@@ -114,15 +141,15 @@ func (o *outgoing) relayReturnPath(to io.Writer) error {
 
 // An export is one disk as QEMU's mirror sees the destination's.
 type export struct {
-	layer *outgoingLayer
-	queue *mirrorQueue
+	layer    *outgoingLayer
+	transfer *outgoing
 }
 
 func (o *outgoing) openExport(name string) nbd.Export {
 	for _, layer := range o.layers {
 		if layer.top && layer.disk.Carriage == mirrored && layer.disk.Export == name {
 			layer.exported.Store(true)
-			return export{layer, o.mirrors}
+			return export{layer, o}
 		}
 	}
 	return nil
@@ -140,14 +167,18 @@ func (e export) Write(offset int64, data []byte) error {
 	if e.layer.way != wayMirror {
 		return nil
 	}
-	return e.queue.write(e.layer, offset, data)
+	// Or each handoff that waits its turn would fill a queue.
+	if err := e.transfer.admitted.wait(e.transfer.ctx); err != nil {
+		return err
+	}
+	return e.transfer.mirrors.write(e.layer, offset, data)
 }
 
 func (e export) Zero(offset, length int64) error {
 	if e.layer.way != wayMirror {
 		return nil
 	}
-	return e.queue.add(&change{layer: e.layer, Extent: storage.Extent{Offset: offset, Length: length}})
+	return e.transfer.mirrors.add(&change{layer: e.layer, Extent: storage.Extent{Offset: offset, Length: length}})
 }
 
 // checkMirrored guards against a libvirt that chooses other disks than we expect.

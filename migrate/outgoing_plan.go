@@ -58,7 +58,7 @@ func (o *outgoing) plan(m *rpc.Migration, plan *planRequest) (*prepareRequest, e
 	if err != nil {
 		return nil, err
 	}
-	ask := &prepareRequest{HistoryBlocks: historyWithin(free), Seeds: map[reduce.Space]storage.ContentID{}}
+	ask := &prepareRequest{streamOffer: streamOffer{HistoryBlocks: historyWithin(free)}, Seeds: map[reduce.Space]storage.ContentID{}}
 	for i, layer := range o.layers {
 		if err := o.accept(layer, answer.Fates[i]); err != nil {
 			return nil, fmt.Errorf("disk %s (%s): %w", layer.disk.Target, layer.Path, err)
@@ -70,11 +70,7 @@ func (o *outgoing) plan(m *rpc.Migration, plan *planRequest) (*prepareRequest, e
 			ask.Seeds[layer.space], ask.Bases = layer.seed, append(ask.Bases, layer.seed)
 		}
 	}
-	for _, content := range o.host.Catalog.Contents() {
-		if !slices.Contains(ask.Bases, content.ID) {
-			ask.Bases = append(ask.Bases, content.ID)
-		}
-	}
+	ask.Bases = offerBases(o.host.Catalog, ask.Bases)
 	return ask, nil
 }
 

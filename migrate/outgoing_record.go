@@ -49,11 +49,12 @@ func (o *outgoing) writeRecord(ended time.Time) error {
 		record.Error = context.Cause(o.ctx).Error()
 	}
 	if o.guestStopped.isSet() {
-		record.DowntimeSeconds = ended.Sub(o.stoppedAt).Seconds()
+		record.DowntimeSeconds, record.LastChanges = ended.Sub(o.stoppedAt).Seconds(), o.encoder.Stats().Total().Packed-o.packedAtStop
 	}
 	if o.encoder != nil {
-		describeWork(&record, o.encoder.Stats())
+		describeWork(&record, o.encoder.Stats(), len(o.encoder.sharedBases()))
 	}
+	o.host.Recorded(record)
 	path := control.RecordPath(o.host.StateDir, record.Started.UTC().Format("20060102T150405.000")+"-"+record.ID)
 	if err := durable.Save(path, record); err != nil {
 		return err
@@ -65,10 +66,11 @@ func (o *outgoing) writeRecord(ended time.Time) error {
 	return err
 }
 
-func describeWork(record *control.Record, stats reduce.Stats) {
+func describeWork(record *control.Record, stats reduce.Stats, cacheBase int) {
 	total := stats.Total()
 	record.Bytes = control.Bytes{
-		Input: stats.Input, Zero: stats.Zero, Base: stats.Base, History: stats.History, ReadAhead: stats.Hinted,
+		Input: stats.Input, Zero: stats.Zero, Base: stats.Base - stats.FromBase[cacheBase], Cache: stats.FromBase[cacheBase],
+		History: stats.History, ReadAhead: stats.Hinted,
 		Delta: total.Bytes - total.AfterDelta, Compression: total.AfterDelta - total.Packed, Repaired: stats.Repaired, Sent: stats.Sent,
 	}
 	stage := func(name string, cpu time.Duration, in, out int64) control.Stage {

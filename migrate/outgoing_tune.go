@@ -1,42 +1,65 @@
 package migrate
 
 import (
-	"fmt"
+	"cmp"
 	"math"
-	"os"
 	"slices"
-	"strings"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"handoff/adapt"
 	"handoff/internal/control"
+	"handoff/migrate/rpc"
 )
 
 // tune runs the controller, and keeps a trace of it for the record.
-func (o *outgoing) tune(controller *adapt.Controller) error {
-	began := time.Now()
-	return o.every(o.retune, func() error {
+func (o *outgoing) tune() error {
+	if err := o.admitted.wait(o.ctx); err != nil {
+		return err
+	}
+	began, expected := time.Now(), o.expectedData()
+	return every(o.ctx, o.retune, func() error {
+		now := o.encoder.tune(o.stage(), o.slack())
+		now.Seconds = time.Since(o.departure.Started).Seconds()
+		o.bandwidth.Store(int64(now.Bandwidth / 8))
+		if now.Bandwidth > 0 {
+			o.linkTime.Store(int64(now.R * (8 << 20) / now.Bandwidth * float64(time.Second)))
+		}
+		o.trace.add(now)
 		stats := o.encoder.Stats()
-		delivered, busy := o.channel.session.BulkUsage()
-		coresBusy, _ := o.encoder.Load()
-		controller.Observe(adapt.Sample{
-			Elapsed: time.Since(began), Work: stats.Modes, Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
-		})
-		tuning, estimate := controller.Tuning(o.stage()), controller.Estimate()
-		o.encoder.Tune(tuning)
-		o.bandwidth.Store(int64(estimate.Bandwidth))
-		o.trace.add(control.Moment{
-			Seconds: time.Since(o.departure.Started).Seconds(), Mode: tuning.Mode.String(),
-			InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
-			Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
-		})
+		done := min(0.99, float64(stats.Input-stats.Zero)/float64(expected))
 		o.departure.update(func(s *control.Handoff) {
-			s.InputBytes, s.SentBytes, s.Mode, s.Bandwidth = stats.Input, delivered, tuning.Mode.String(), 8*estimate.Bandwidth
+			if s.Progress = done; done > 0.01 {
+				s.SecondsLeft = time.Since(began).Seconds() * (1 - done) / done
+			}
+			s.InputBytes, s.SentBytes, s.Mode, s.Bandwidth = now.InputBytes, now.SentBytes, now.Mode, now.Bandwidth
 		})
 		return nil
 	})
+}
+
+// expectedData is about how much of the first pass will not be zeroes.
+func (o *outgoing) expectedData() int64 {
+	bytes := max(1, o.qemu.residentMemory(o.memorySize))
+	for _, layer := range o.layers {
+		switch {
+		case layer.way == wayFile:
+			for extent := range layer.first {
+				bytes += extent.Length
+			}
+		case layer.way == wayMirror, layer.disk.Carriage == mirrored && o.flags.Has(rpc.CopyAll):
+			bytes += cmp.Or(layer.Allocated, layer.Size)
+		}
+	}
+	return bytes
+}
+
+// slack is the time that QEMU needs for the rest of its first pass, even if that is all zeroes.
+func (o *outgoing) slack() time.Duration {
+	const zeroesPerSecond = 1 << 30
+	if o.stage() != adapt.Nearing {
+		return 0
+	}
+	return time.Duration(float64(max(0, o.memorySize-o.memoryPosition.Load())) / zeroesPerSecond * float64(time.Second))
 }
 
 func (o *outgoing) stage() adapt.Stage {
@@ -49,25 +72,10 @@ func (o *outgoing) stage() adapt.Stage {
 	return adapt.Bulk
 }
 
-// idleCPU returns how long the CPUs that this process may run on have been idle.
-func idleCPU() (idle time.Duration) {
-	const tick = 10 * time.Millisecond // USER_HZ is 100 wherever libvirt runs
-	var allowed unix.CPUSet
-	stat, _ := os.ReadFile("/proc/stat") // without these, each compressor counts what it gets
-	_ = unix.SchedGetaffinity(0, &allowed)
-	for line := range strings.Lines(string(stat)) {
-		var cpu, user, nice, system, idleTicks, waiting int
-		if _, err := fmt.Sscanf(line, "cpu%d %d %d %d %d %d", &cpu, &user, &nice, &system, &idleTicks, &waiting); err == nil && line[3] != ' ' && allowed.IsSet(cpu) {
-			idle += time.Duration(idleTicks+waiting) * tick
-		}
-	}
-	return idle
-}
-
 // limitRate applies libvirt's limit to the link as well. QEMU applies it to its own
 // stream, but knows nothing of tracked disks or of pages that are read ahead.
 func (o *outgoing) limitRate() {
-	limits := []int64{o.settings.Bandwidth.BytesPerSecond, o.askedSpeed}
+	limits := []int64{o.settings.Bandwidth.BytesPerSecond / o.host.turns.sending(), o.askedSpeed}
 	if speed, err := o.domain.SpeedLimit(); err == nil && speed != o.firstSpeed || o.askedSpeed == 0 {
 		limits[1] = speed
 	}

@@ -37,6 +37,24 @@ func (p process) findRAM(size int64) (ram []storage.Extent) {
 	return nil
 }
 
+// residentMemory returns how much of the guest's memory it has ever used, or else its size.
+func (p process) residentMemory(size int64) (resident int64) {
+	ram := p.findRAM(size)
+	smaps, _ := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", p.PID))
+	for _, region := range ram {
+		var kib int64
+		_, mapping, _ := strings.Cut(string(smaps), fmt.Sprintf("%x-%x rw-", region.Offset, region.End()))
+		_, count, _ := strings.Cut(mapping, "\nRss:")
+		_, _ = fmt.Sscan(count, &kib) // or none
+		resident += kib << 10
+	}
+	return cmp.Or(resident, size)
+}
+
+func (p process) openPagemap() (*os.File, error) {
+	return os.Open(fmt.Sprintf("/proc/%d/pagemap", p.PID))
+}
+
 // readResident reads the pages that are in memory, leaves zeroes for the others, and
 // reports whether there were any. Reading those others could make the host allocate them.
 func (p process) readResident(pagemap *os.File, address int64, pages []byte) (found bool) {

@@ -25,6 +25,15 @@ import (
 //	holding  whether that is still so, if the answer was long in coming
 //	settle   the outcome; it may also be all that a later session says
 //
+// A session that moves no guest has two others, with segments between them:
+//
+//	stock    what is to be sent ahead, and why
+//	stocked  answered once all of it is in the cache, or is a base
+//
+// And vouch, at any time, lends the destination's certificate to the source's TLS front.
+//
+// After prepare or stock, the destination's bulk lane opens with the inventory of its cache.
+//
 // A field that a release does not know is ignored, so fields can be added.
 type request struct {
 	Hello   *struct{}       `json:"hello,omitempty"`
@@ -34,6 +43,9 @@ type request struct {
 	Finish  *finishRequest  `json:"finish,omitempty"`
 	Holding *struct{}       `json:"holding,omitempty"`
 	Settle  *settleRequest  `json:"settle,omitempty"`
+	Vouch   *vouchRequest   `json:"vouch,omitempty"`
+	Stock   *stockRequest   `json:"stock,omitempty"`
+	Stocked *struct{}       `json:"stocked,omitempty"`
 }
 
 // A reply has the fields that belong to its request. One with Failure or
@@ -43,6 +55,10 @@ type reply struct {
 	ReturnPath []byte     `json:"return_path,omitempty"`
 
 	Features []uint32 `json:"features,omitempty"`
+	Release  string   `json:"release,omitempty"`
+
+	Chain     [][]byte `json:"chain,omitempty"`
+	Signature []byte   `json:"signature,omitempty"`
 
 	// Fates has an entry for each layer of each disk, in order.
 	Fates []layerFate `json:"fates,omitempty"`
@@ -54,15 +70,19 @@ type reply struct {
 
 	Damaged map[reduce.Space][]storage.Extent `json:"damaged,omitempty"`
 
+	// Received is how far each part of a base has come. It is absent if the base is there.
+	Received []int64 `json:"received,omitempty"`
+
 	Warning string `json:"warning,omitempty"`
 }
 
 type planRequest struct {
 	ID string `json:"id"`
 	// Arguments is the payload of libvirt's Prepare.
-	Arguments []byte      `json:"arguments"`
-	Tracked   bool        `json:"tracked,omitempty"`
-	Disks     []diskOffer `json:"disks"`
+	Arguments   []byte      `json:"arguments"`
+	Tracked     bool        `json:"tracked,omitempty"`
+	KeepsMemory bool        `json:"keeps_memory,omitempty"`
+	Disks       []diskOffer `json:"disks"`
 }
 
 // A carriage is how a disk's top layer can travel.
@@ -109,13 +129,35 @@ type layerFate struct {
 	Content storage.ContentID `json:"content,omitempty"`
 }
 
-type prepareRequest struct {
+type streamOffer struct {
 	// Bases are the source's, best first.
 	Bases []storage.ContentID `json:"bases"`
 	// HistoryBlocks is the most that the source has room for.
 	HistoryBlocks int64 `json:"history_blocks"`
+}
+
+type prepareRequest struct {
+	streamOffer
 	// Seeds names the base that a file is sent as a difference from, if it is common.
 	Seeds map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
+}
+
+// A stockRequest is for a guest, which has a UUID, or else for a base.
+type stockRequest struct {
+	streamOffer
+	Name string `json:"name"`
+
+	UUID string `json:"uuid,omitempty"`
+	// Disks has each disk's files, top first.
+	Disks [][]stockFile `json:"disks,omitempty"`
+
+	Parts []storage.Part `json:"parts,omitempty"`
+}
+
+type stockFile struct {
+	storage.Layer
+	Proof    storage.Proof `json:"proof"`
+	Writable bool          `json:"writable,omitempty"`
 }
 
 type finishRequest struct {

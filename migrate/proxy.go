@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -25,10 +27,11 @@ var errHungUp = errors.New("libvirt or virsh closed its connection")
 
 // A proxy answers one connection to a peer's socket as that peer's libvirtd would.
 type proxy struct {
-	host *Host
-	peer string
-	conn *rpc.Conn
-	ctx  context.Context
+	host   *Host
+	peer   string
+	conn   *rpc.Conn
+	ctx    context.Context
+	hangUp context.CancelCauseFunc
 
 	features  []uint32
 	channel   *channel // open, and not yet a transfer's
@@ -37,11 +40,15 @@ type proxy struct {
 }
 
 // ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
+// With no name, the URI's parameter "peer" says which is meant.
 func (h *Host) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
 	ctx, hangUp := context.WithCancelCause(ctx)
 	defer hangUp(errHungUp)
 	context.AfterFunc(ctx, func() { socket.Close() })
-	p := &proxy{host: h, peer: peer, conn: rpc.NewConn(socket), ctx: ctx}
+	p := &proxy{host: h, peer: peer, conn: rpc.NewConn(socket), ctx: ctx, hangUp: hangUp}
+	if peer != "" {
+		go p.watchPeer()
+	}
 
 	// Reading goes on during a call, so that the caller's end is seen at once.
 	packets := make(chan rpc.Packet) // closed by the reader
@@ -93,6 +100,9 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 	case rpc.AuthList:
 		return rpc.Words(1, noAuthentication), nil
 	case rpc.Open:
+		if err := p.route(rpc.OpenName(call.Payload)); err != nil {
+			return nil, err
+		}
 		return nil, p.open()
 	case rpc.SupportsFeature:
 		return p.supports(call.Payload)
@@ -107,15 +117,42 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 	return nil, fmt.Errorf("this URI is only a destination for `virsh migrate`, and takes no other call (procedure %d)", call.Procedure)
 }
 
+func (p *proxy) route(uri string) (err error) {
+	if p.peer != "" {
+		return nil
+	}
+	_, query, _ := strings.Cut(uri, "?")
+	parameters, _ := url.ParseQuery(query) // those that can be read
+	if parameters.Get("peer") == "" {
+		return errors.New("this URI must name the destination: add &peer=HOST to it")
+	}
+	if p.peer, err = p.host.config().Route(p.ctx, parameters.Get("peer")); err == nil {
+		go p.watchPeer()
+	}
+	return err
+}
+
+// watchPeer hangs up as soon as the peer is removed or changed.
+func (p *proxy) watchPeer() {
+	settings := p.host.config()
+	first, _ := settings.PeerNamed(p.peer)
+	for settings.replaced.wait(p.ctx) == nil {
+		settings = p.host.config()
+		if now, known := settings.PeerNamed(p.peer); !known || now != first {
+			p.hangUp(fmt.Errorf("peer %s was removed", p.peer))
+		}
+	}
+}
+
 func (p *proxy) open() error {
 	if p.channel != nil && p.channel.ctx.Err() == nil {
 		return nil
 	}
-	c, err := p.host.dial(p.ctx, p.peer)
+	c, err := dial(p.ctx, p.host.config().Config, p.peer)
 	if err != nil {
 		return err
 	}
-	answer, err := c.call(p.ctx, request{Hello: &struct{}{}})
+	answer, err := c.greet(p.ctx)
 	p.channel, p.features = c, answer.Features
 	return err
 }

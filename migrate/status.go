@@ -33,7 +33,7 @@ func (n *notice) update(change func(*control.Handoff)) {
 
 // advance never goes back, as events may be seen out of order.
 func (n *notice) advance(phase control.Phase) {
-	order := []control.Phase{control.Preparing, control.Copying, control.Switching, control.Settling, control.Unknown}
+	order := control.Phases()
 	n.update(func(s *control.Handoff) {
 		if slices.Index(order, phase) > slices.Index(order, s.Phase) {
 			s.Phase = phase

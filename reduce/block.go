@@ -65,6 +65,8 @@ type Common struct {
 	HistoryBlocks int64
 	// Origins names, for the encoder alone, the base that a space started as.
 	Origins map[Space]int
+	// Keep, if not nil, is given each new block by the decoder, once it is verified.
+	Keep func(Mode, Digest, []byte)
 }
 
 const (

@@ -20,6 +20,7 @@ type decoder struct {
 	bases   []Base
 	history *blockHistory
 	sink    Sink
+	keep    func(Mode, Digest, []byte)
 
 	number  uint64
 	next    int64         // the history's number for the next new block
@@ -43,7 +44,7 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	if common.HistoryBlocks < 1 || common.HistoryBlocks > MaxHistoryBlocks {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, MaxHistoryBlocks)
 	}
-	d := &decoder{wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink}
+	d := &decoder{wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep}
 	ahead, done := make(chan unpacked, 1), make(chan struct{})
 	defer close(done)
 	go unpackAll(wire.Segments, ahead, done)
@@ -59,6 +60,7 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 		pieces, err := d.resolve(next)
 		took := next.took + time.Since(began) - d.waited
 		if err == nil {
+			d.keepNew(next.Mode, pieces)
 			err = d.deliver(pieces)
 		}
 		if err == nil {
@@ -187,6 +189,14 @@ func (d *decoder) fill(p piece, mode Mode, literals, stored *numbers) error {
 	}
 	d.next += int64(p.blocks())
 	return d.history.write(d.next-int64(p.blocks()), p.data)
+}
+
+func (d *decoder) keepNew(mode Mode, pieces []piece) {
+	for _, p := range pieces {
+		for i := 0; d.keep != nil && p.isNew() && i < p.blocks(); i++ {
+			d.keep(mode, p.digests[i], p.data[i*BlockSize:][:BlockSize])
+		}
+	}
 }
 
 func (d *decoder) deliver(pieces []piece) (err error) {

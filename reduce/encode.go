@@ -104,6 +104,9 @@ func (e *Encoder) Load() (coresBusy, wireFed bool) {
 	return unpacked >= tuning.SegmentSize, queued > tuning.Queue/2
 }
 
+// Lag returns the age of the oldest segment that the decoder has not acknowledged.
+func (e *Encoder) Lag() time.Duration { return e.inFlight.lag() }
+
 func (e *Encoder) hasRoom(unpacked, queued, content int64) bool {
 	tuning, share := e.tuning.Load(), max(maxUnacknowledged/max(e.cores.encoders.Load(), 1), 2*maxContent)
 	return content <= share && unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue

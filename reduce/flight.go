@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 )
 
 var errUnknownSegment = errors.New("the decoder named a segment that is not in flight")
@@ -42,6 +43,7 @@ func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64)
 			f.changed.Wait()
 		}
 		if admitted = !f.stopped; admitted {
+			s.sealed = time.Now()
 			f.segments, f.waiting, f.packing = append(f.segments, s), f.waiting+1, f.packing+1
 			f.unpacked, f.content = f.unpacked+s.newBytes, f.content+s.weight()
 		}
@@ -129,6 +131,15 @@ func (f *flight) allEmitted() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.waiting == 0
+}
+
+func (f *flight) lag() time.Duration {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.segments) == 0 {
+		return 0
+	}
+	return time.Since(f.segments[0].sealed)
 }
 
 func (f *flight) newest() *segment {

@@ -30,6 +30,7 @@ type segment struct {
 	based [parts][]*block
 
 	newBytes int64 // its share of the backlog
+	sealed   time.Time
 	built    atomic.Bool
 	frame    chan []byte   // never closed
 	applied  chan struct{} // closed by retire

@@ -14,6 +14,8 @@ type Stats struct {
 	Base    int64
 	History int64
 	Literal int64
+	// FromBase is each base's part of Base.
+	FromBase [MaxBases]int64
 	// Hinted is new blocks that were sent ahead. They count as History when written.
 	Hinted int64
 	// Repaired is blocks of bases that had to be sent after all.
@@ -96,6 +98,7 @@ func (m *meter) countRecords(records []record) {
 				kind = &s.Zero
 			case r.op == opBase:
 				kind = &s.Base
+				s.FromBase[r.base] += r.length
 			case r.op == opHistory:
 				kind = &s.History
 			}

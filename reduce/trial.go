@@ -31,7 +31,7 @@ func (t Trial) Run(ctx context.Context, tuning Tuning, produce func(Sink) error)
 	var running sync.WaitGroup
 	running.Go(func() { _ = encoder.Run() }) // its writers get its error
 	running.Go(func() {
-		decodeErr = Decode(Wire{segmentsIn, repairsIn}, t.Common, t.Spills[1], discard{})
+		decodeErr = Decode(Wire{segmentsIn, repairsIn}, t.Common, t.Spills[1], Discard)
 		hangUp()
 	})
 	err := cmp.Or(produce(encoder), encoder.Sync())
@@ -39,6 +39,9 @@ func (t Trial) Run(ctx context.Context, tuning Tuning, produce func(Sink) error)
 	running.Wait()
 	return encoder.Stats(), cmp.Or(decodeErr, err)
 }
+
+// Discard is a sink that drops all that it is given.
+var Discard Sink = discard{}
 
 type discard struct{}
 

@@ -92,6 +92,28 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	return base, os.Rename(draft, home)
 }
 
+// Check reads a base's indexes, and a sample of its blocks.
+func (b Base) Check() error {
+	const sampleEvery = 64
+	for _, content := range []*Indexed{&b.Disk, b.Memory} {
+		if content == nil {
+			continue
+		}
+		index, err := content.Open()
+		if err != nil {
+			return err
+		}
+		defer index.Close()
+		count, block := 0, make([]byte, blockSize)
+		for number := range index.dataBlocks() {
+			if count++; count%sampleEvery == 1 && index.Read(number, block, make([]reduce.Digest, 1)) != nil {
+				return fmt.Errorf("%s has changed or gone since it was added", content.Path)
+			}
+		}
+	}
+	return nil
+}
+
 // RemoveBase removes what AddBase made, and never the operator's own files.
 func (c *Catalog) RemoveBase(name string) error {
 	if _, err := os.Stat(c.baseDir(name)); errors.Is(err, fs.ErrNotExist) {

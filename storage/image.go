@@ -113,12 +113,15 @@ func (i *Image) Read(offset int64, data []byte) error {
 
 // Data yields the extents that may hold other than zeroes, in order and widened
 // to whole blocks. Where it cannot tell, it yields too much.
-func (i *Image) Data() iter.Seq[Extent] {
+func (i *Image) Data() iter.Seq[Extent] { return i.DataFrom(0) }
+
+// DataFrom is Data without what lies before the block at an offset.
+func (i *Image) DataFrom(offset int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		var done int64
+		done := max(0, offset/blockSize*blockSize)
 		for e := range i.content.data() {
 			from, to := max(done, e.Offset/blockSize*blockSize), roundUp(e.End(), blockSize)
-			if done = to; to > from && !yield(Extent{from, to - from}) {
+			if done = max(done, to); to > from && !yield(Extent{from, to - from}) {
 				return
 			}
 		}

@@ -28,7 +28,12 @@ type indexBuilder struct {
 
 // buildIndex reads a disk once, and writes its index to a new file. With no path it only
 // works out the disk's ID.
-func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, err error) {
+func buildIndex(ctx context.Context, content Layer, path string) (ContentID, error) {
+	return writeIndex(ctx, content, path, maxSketched)
+}
+
+// writeIndex has room for the features of so many blocks, which may be none.
+func writeIndex(ctx context.Context, content Layer, path string, sketched int64) (_ ContentID, err error) {
 	disk, err := OpenImage(content)
 	if err != nil {
 		return "", err
@@ -46,11 +51,13 @@ func buildIndex(ctx context.Context, content Layer, path string) (_ ContentID, e
 			return "", err
 		}
 		defer func() { err = errors.Join(err, b.file.Close()) }()
+	}
+	if path != "" && sketched > 0 {
 		var allocated int64
 		for e := range disk.Data() {
 			allocated += e.Length / blockSize
 		}
-		b.features = make([]byte, reduce.FeatureTableSize(min(allocated, maxSketched)))
+		b.features = make([]byte, reduce.FeatureTableSize(min(allocated, sketched)))
 	}
 	if err := b.addRegion(ctx, disk, disk.Data(), 0); err != nil {
 		return "", err
@@ -105,7 +112,7 @@ func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest
 		return
 	}
 	b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
-	if sketched {
+	if sketched && b.features != nil {
 		sketch := reduce.SketchOf(block)
 		b.features.Add(uint32(number), sketch[:]...)
 	}

@@ -35,7 +35,7 @@ func baseCommand() *cobra.Command {
 			row(w, base.Name, base.Disk, fmt.Sprintf("%.12s", base.DiskID), fmt.Sprintf("%.12s", cmp.Or(base.MemoryID, "-")))
 		}
 	})
-	return group("base", "Name the images that guests have much in common with", baseAddCommand(), list, remove)
+	return group("base", "Name the images that guests have much in common with", baseAddCommand(), basePushCommand(), list, remove)
 }
 
 type baseListing struct {

@@ -15,6 +15,8 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/release"
+	"handoff/internal/virt"
 	"handoff/storage"
 )
 
@@ -31,8 +33,17 @@ func run() int {
 	context.AfterFunc(ctx, stop) // a second signal ends it at once
 	understood := false
 	root := &cobra.Command{
-		Use:              "handoff",
-		Short:            "Move a running VM over a slow network, with virsh migrate",
+		Use:   "handoff",
+		Short: "Move a running VM over a slow network, with virsh migrate",
+		Long: `Move a running VM over a slow network, with virsh migrate.
+
+Run "handoff init" on two hosts, pair them with "handoff peer add", and start
+"handoff daemon" on both. Then:
+
+  virsh migrate --live --copy-storage-all DOMAIN "$(handoff uri NAME)"
+
+A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
+		Version:          release.Version(),
 		SilenceErrors:    true,
 		SilenceUsage:     true,
 		PersistentPreRun: func(*cobra.Command, []string) { understood = true },
@@ -40,7 +51,8 @@ func run() int {
 	root.AddCommand(
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
 		trackCommand(), untrackCommand(), resolveCommand(), reportCommand(), profileCommand(),
-		hookCommand(), serveDiskCommand(),
+		doctorCommand(), warmCommand(), estimateCommand(), cacheCommand(), overlayCommand(),
+		hookCommand(), serveDiskCommand(), packageFilesCommand(),
 	)
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {
@@ -68,6 +80,17 @@ func group(name, short string, members ...*cobra.Command) *cobra.Command {
 func daemonClient() control.Client { return control.Client(control.Socket(config.RunDir)) }
 func catalog() *storage.Catalog    { return storage.NewCatalog(config.StateDir) }
 func tracker() *storage.Tracker    { return storage.NewTracker(config.StateDir, config.RunDir) }
+
+func caches() *storage.Caches { return storage.NewCaches(config.StateDir, config.RunDir) }
+
+// loadSettings also points this process at libvirt, where they say how.
+func loadSettings() (*config.Config, error) {
+	settings, err := config.Load(config.Dir)
+	if err == nil && settings.LibvirtAddress != "" {
+		virt.DialBy(settings.DialLibvirt)
+	}
+	return settings, err
+}
 
 // tellDaemon makes a change take effect now. A daemon that is down finds it at its start.
 func tellDaemon() error {

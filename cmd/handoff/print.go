@@ -9,14 +9,18 @@ import (
 	"text/tabwriter"
 	"unicode"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/doctor"
+	"handoff/internal/overlay"
+	"handoff/storage"
 )
 
 type printable interface {
-	control.Status | control.Record | []config.Peer | []baseListing
+	control.Status | control.Record | control.Estimate | overlay.Info | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.
@@ -40,12 +44,21 @@ func listing[T printable](cmd *cobra.Command, fetch func() (T, error), table fun
 	return cmd
 }
 
-// row quotes any cell that could move the terminal's cursor.
 func row(w io.Writer, cells ...string) {
 	for i, cell := range cells {
-		if strings.ContainsFunc(cell, func(r rune) bool { return !unicode.IsPrint(r) }) {
-			cells[i] = strconv.Quote(cell)
-		}
+		cells[i] = harmless(cell)
 	}
 	fmt.Fprintln(w, strings.Join(cells, "\t"))
 }
+
+// harmless quotes any text that could move the terminal's cursor.
+func harmless(text string) string {
+	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+func size(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }
+
+func rate(bitsPerSecond float64) string { return humanize.SIWithDigits(bitsPerSecond, 1, "bit/s") }

@@ -9,18 +9,29 @@ import (
 	"slices"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/report"
 )
 
 func reportCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "report [HANDOFF|DOMAIN]", Short: "Show how a handoff from this host went; the latest, by default"}
 	listing(cmd, func() (control.Record, error) { return findRecord(cmd.Flags().Arg(0)) }, printRecord)
-	cmd.Args = cobra.MaximumNArgs(1)
+	asHTML, asText := cmd.Flags().Bool("html", false, "print one self-contained page, with charts"), cmd.RunE
+	cmd.MarkFlagsMutuallyExclusive("html", "json")
+	cmd.Args, cmd.RunE = cobra.MaximumNArgs(1), func(cmd *cobra.Command, args []string) error {
+		if !*asHTML {
+			return asText(cmd, args)
+		}
+		record, err := findRecord(cmd.Flags().Arg(0))
+		if err != nil {
+			return err
+		}
+		return report.Write(cmd.OutOrStdout(), record)
+	}
 	return cmd
 }
 
@@ -36,7 +47,6 @@ func findRecord(key string) (control.Record, error) {
 }
 
 func printRecord(w io.Writer, r control.Record) {
-	size := func(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }
 	row(w, "Handoff", r.ID+" of "+r.Domain+" to "+r.Peer+", "+r.Started.Local().Format(time.DateTime))
 	row(w, "Result", cmp.Or(r.Error, "moved"))
 	for _, warning := range r.Warnings {
@@ -44,8 +54,11 @@ func printRecord(w io.Writer, r control.Record) {
 	}
 	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %d passes over memory", r.Seconds, r.DowntimeSeconds, r.Passes))
 	row(w, "Sent", size(r.Bytes.Sent)+" for "+size(r.Bytes.Input))
-	row(w, "Saved", fmt.Sprintf("%s zeroes, %s in bases, %s sent before, %s by deltas, %s by compression",
-		size(r.Bytes.Zero), size(r.Bytes.Base), size(r.Bytes.History), size(r.Bytes.Delta), size(r.Bytes.Compression)))
+	for _, saving := range r.Bytes.Savings() {
+		if saving.Bytes > 0 {
+			row(w, "Saved", size(saving.Bytes)+" "+saving.Words)
+		}
+	}
 	for _, use := range r.Modes {
 		row(w, "Mode", fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size", use.Mode, size(use.Bytes), 1e3/use.P, use.R))
 	}

@@ -2,23 +2,29 @@ package main
 
 import (
 	"cmp"
-	"fmt"
 	"io"
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"handoff/internal/control"
 )
 
 func statusCommand() *cobra.Command {
-	return listing(&cobra.Command{
+	cmd := listing(&cobra.Command{
 		Use:   "status",
 		Short: "Show the daemon, tracked disks and handoffs",
 		Long:  "Show the daemon, tracked disks and handoffs. It exits 0 exactly when the daemon answers.",
 	}, daemonClient().Status, printStatus)
+	watching, once := cmd.Flags().Bool("watch", false, "follow the handoffs, until interrupted"), cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if !*watching {
+			return once(cmd, args)
+		}
+		return watch(cmd)
+	}
+	return cmd
 }
 
 func printStatus(w io.Writer, status control.Status) {
@@ -38,7 +44,7 @@ func printStatus(w io.Writer, status control.Status) {
 	for _, h := range status.Handoffs {
 		sent := "-"
 		if h.InputBytes > 0 {
-			sent = fmt.Sprintf("%s for %s", humanize.Bytes(uint64(h.SentBytes)), humanize.Bytes(uint64(h.InputBytes)))
+			sent = size(h.SentBytes) + " for " + size(h.InputBytes)
 		}
 		row(w, h.ID, h.Domain, string(h.Direction), h.Peer, string(h.Phase), time.Since(h.Started).Round(time.Second).String(), sent)
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net/url"
 
 	"github.com/spf13/cobra"
 
@@ -12,18 +13,26 @@ func uriCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "uri NAME",
 		Short:   "Print the URI by which virsh migrate reaches a peer",
+		Long:    "Print the URI by which virsh migrate reaches a peer. NAME may also be a peer's address, or any host that the CA has signed.",
 		Example: `  virsh migrate --live --copy-storage-all web "$(handoff uri edge2)"`,
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			peer, err := config.LoadPeer(config.Dir, args[0])
-			if err != nil {
-				return err
+			uri := "qemu+unix:///system?socket=" + config.PeerSocket(args[0])
+			if _, err := config.LoadPeer(config.Dir, args[0]); err != nil {
+				settings, broken := loadSettings()
+				if broken != nil {
+					return err
+				}
+				if _, err := settings.Route(cmd.Context(), args[0]); err != nil {
+					return err
+				}
+				uri = "qemu+unix:///system?socket=" + config.RouteSocket + "&peer=" + url.QueryEscape(args[0])
 			}
 			// virsh would only say that it cannot open a socket.
 			if _, err := daemonClient().Status(); err != nil {
 				cmd.PrintErrln("handoff:", err)
 			}
-			fmt.Fprintln(cmd.OutOrStdout(), "qemu+unix:///system?socket="+config.PeerSocket(peer.Name))
+			fmt.Fprintln(cmd.OutOrStdout(), uri)
 			return nil
 		},
 	}

@@ -34,11 +34,11 @@ func (b *bench) writeSystem(h *lab.Host, path string) {
 // addBase gives both hosts the system's disk, and the memory of another boot of it
 // that has done no work.
 func (b *bench) addBase() {
-	idle := b.newGuest(selfChecking(lab.Workload{MemoryMiB: 1, DiskMiB: 1, HotKiB: 4}))
-	defer idle.Close()
+	fresh := b.newGuest(selfChecking(lab.Workload{MemoryMiB: 1, DiskMiB: 1, HotKiB: 4}))
+	defer fresh.Close()
 	b.writeSystem(b.A, guestDisk)
-	b.sh(b.A, `virsh create "$1"`, idle.XML)
-	b.must(idle.Verify(b.A))
+	b.sh(b.A, `virsh create "$1"`, fresh.XML)
+	b.must(fresh.Verify(b.A))
 	save := filepath.Join(b.Dir, "base.save")
 	b.sh(b.A, `virsh save guest "$1"`, save)
 	for _, h := range b.Hosts() {

@@ -24,7 +24,8 @@ func main() {
 		inLab("disk", "Measure a tracked disk beside a plain file", measureDisk),
 		inLab("reducer", "Measure the reducer alone, on one core and on two", measureReducer),
 		inLab("growth", "Measure how time and memory grow with the data", measureGrowth),
-		suiteCommand(), captureCommand(),
+		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
+		overlayCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
@@ -45,7 +46,10 @@ type bench struct {
 
 	baseMemory string
 	records    string // where to keep them, or ""
-	snapshots  map[string]snapshot
+	// Of the trial under way: its link, and what a plain handoff of its guest sent on that.
+	shape     lab.Shape
+	coldBytes int64
+	snapshots map[string]snapshot
 }
 
 type failure struct{ error }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"handoff/internal/control"
 	"handoff/internal/lab"
 )
 
@@ -22,6 +23,9 @@ type result struct {
 	CPU time.Duration `json:"cpu"`
 	// PeakMemory is the larger daemon's.
 	PeakMemory int64 `json:"peak_memory"`
+	// LastChanges is what Handoff reduced after the guest stopped.
+	LastChanges int64             `json:"last_changes,omitempty"`
+	Estimate    *control.Estimate `json:"estimate,omitempty"`
 	// Capped means that it was aborted, so Time and Bytes are lower bounds.
 	Capped bool `json:"capped,omitempty"`
 }
@@ -104,8 +108,9 @@ func (b *bench) observe(g *lab.Guest, from *lab.Host, limit time.Duration, progr
 			}
 			if r.Time >= limit {
 				r.Capped, r.Busy = true, b.Link.TakeUsage(from).BusyShare()
-				abort()
-				<-done
+				if abort(); <-done == nil {
+					fmt.Fprintln(os.Stderr, "it ended just as it was aborted")
+				}
 				return r
 			}
 		}

@@ -47,25 +47,23 @@ func (r *results) values(t trial, value func(result) float64) (values []float64)
 
 func seconds(r result) float64 { return r.Time.Seconds() }
 
-// ourTime is 0 if Handoff has not been run in this trial's group.
-func (r *results) ourTime(t trial) float64 {
-	if times := r.values(trial{t.workload, t.setting, handoff}, seconds); len(times) > 0 {
-		return median(times)
+// ours returns a median of plain Handoff in this trial's group, or 0 if it has not been run.
+func (r *results) ours(t trial, value func(result) float64) float64 {
+	if values := r.values(trial{t.workload, t.setting, handoff}, value); len(values) > 0 {
+		return median(values)
 	}
 	return 0
 }
 
 // capFor gives stock libvirt just over the time that would miss our target against it.
-func (r *results) capFor(t trial, full bool) time.Duration {
-	const leastCap, noCap = time.Minute, 30 * time.Minute
-	factor := 5.0
-	if t.contender.name == stock.name || full {
-		factor = 12.5
+// Multifd is the one to beat, and gets the time to finish.
+func (r *results) capFor(t trial) time.Duration {
+	const leastCap, noCap = 30 * time.Second, 30 * time.Minute
+	factor := map[string]float64{stock.name: 12.1, stockMultifd.name: 12.1, stockXBZRLE.name: 3.1, stockPostCopy.name: 3.1}[t.contender.name]
+	if limit := time.Duration(factor * r.ours(t, seconds) * float64(time.Second)); limit > 0 {
+		return max(leastCap, limit)
 	}
-	if t.contender.isOurs || t.contender.name == suspendAndCopy.name || r.ourTime(t) == 0 {
-		return noCap
-	}
-	return max(leastCap, time.Duration(factor*r.ourTime(t)*float64(time.Second)))
+	return noCap
 }
 
 func (r *results) capped(t trial) bool {
@@ -74,8 +72,8 @@ func (r *results) capped(t trial) bool {
 
 // print writes a Markdown table of medians, with the range where there are several runs.
 func (r *results) print(w io.Writer, trials []trial) {
-	fmt.Fprintln(w, "| link | workload | contender | time, s | × Handoff's | downtime, s | MB on the link | link idle | CPU, s | daemon, MiB |")
-	fmt.Fprintln(w, "|---|---|---|--:|--:|--:|--:|--:|--:|--:|")
+	fmt.Fprintln(w, "| link | workload | contender | time, s | × Handoff's | downtime, s | last changes, MB | MB on the link | link idle | CPU, s | daemon, MiB |")
+	fmt.Fprintln(w, "|---|---|---|--:|--:|--:|--:|--:|--:|--:|--:|")
 	for _, t := range trials {
 		if len(r.byKey[t.key()]) == 0 {
 			continue
@@ -87,24 +85,36 @@ func (r *results) print(w io.Writer, trials []trial) {
 			}
 			return fmt.Sprintf(format+" ("+format+" to "+format+")", median(values), slices.Min(values), slices.Max(values))
 		}
-		over, downtime, memory := "", cell("%.2f", func(r result) float64 { return r.Downtime.Seconds() }), ""
+		over, downtime, last, memory := "", cell("%.2f", func(r result) float64 { return r.Downtime.Seconds() }), "", ""
 		if r.capped(t) {
 			over, downtime = "over ", "did not finish"
 		}
 		if t.contender.isOurs {
+			last = cell("%.2f", func(r result) float64 { return float64(r.LastChanges) / 1e6 })
 			memory = cell("%.0f", func(r result) float64 { return float64(r.PeakMemory) / mib })
 		}
-		fmt.Fprintf(w, "| %s | %s | %s%.1f | %s | %s | %s | %s | %s |\n", t.key(), over+cell("%.1f", seconds),
-			over, median(r.values(t, seconds))/r.ourTime(t), downtime,
+		fmt.Fprintf(w, "| %s | %s | %s%.2f | %s | %s | %s | %s | %s | %s |\n", t.key(), over+cell("%.1f", seconds),
+			over, median(r.values(t, seconds))/r.ours(t, seconds), downtime, last,
 			over+cell("%.1f", func(r result) float64 { return float64(r.Bytes) / 1e6 }),
 			cell("%.0f%%", func(r result) float64 { return 100 - 100*r.Busy }),
 			cell("%.0f", func(r result) float64 { return r.CPU.Seconds() }), memory)
+	}
+	for _, t := range trials {
+		for _, res := range r.byKey[t.key()] {
+			if e := res.Estimate; e != nil {
+				fmt.Fprintf(w, "\n%s: estimated %.1f s, %.2f s and %.1f MB; took %.1f s, %.2f s and %.1f MB\n", t.key(),
+					e.Seconds, e.DowntimeSeconds, float64(e.Bytes)/1e6, res.Time.Seconds(), res.Downtime.Seconds(), float64(res.Bytes)/1e6)
+			}
+		}
 	}
 }
 
 func (r *results) chart(trials []trial) []byte {
 	const rowHeight, labelWidth, barWidth = 20, 290, 380.0
-	trials = slices.DeleteFunc(slices.Clone(trials), func(t trial) bool { return t.setting.name != link(10).name || len(r.byKey[t.key()]) == 0 })
+	trials = slices.DeleteFunc(slices.Clone(trials), func(t trial) bool {
+		shown := []string{handoff.name, paper.name, stock.name, stockMultifd.name, suspendAndCopy.name}
+		return t.setting.name != link(10).name || t.workload == idle || !slices.Contains(shown, t.contender.name) || len(r.byKey[t.key()]) == 0
+	})
 	slices.SortStableFunc(trials, func(a, b trial) int { return slices.Index(workloads, a.workload) - slices.Index(workloads, b.workload) })
 	var longest float64
 	for _, t := range trials {

@@ -14,17 +14,22 @@ import (
 	"handoff/storage"
 )
 
-// measureReducer replays a workload through the reducer alone.
-func measureReducer(b *bench) {
-	s := b.prepare("recogniser")
+// openReplay reads a snapshot from the machine itself, so that it can no longer be restored.
+func (b *bench) openReplay(s snapshot) *replay.Guest {
 	b.machine("qemu-img", "rebase", "-u", "-b", lab.Cache("guests/base.img"), "-F", "raw", s.disk)
-	base, err := storage.NewCatalog(b.Dir).AddBase(b.ctx, "debian", storage.BaseSource{
+	base, err := storage.NewCatalog(b.Dir).AddBase(b.ctx, s.workload, storage.BaseSource{
 		Disk:   storage.Layer{Path: lab.Cache("guests/base.img"), Format: storage.Raw},
 		Memory: func(sink reduce.Sink) error { return qemu.ParseSave(b.baseMemory, sink) },
 	})
 	b.must(err)
 	guest, err := replay.Open(s.disk, s.memory, &base, b.Dir)
 	b.must(err)
+	return guest
+}
+
+// measureReducer replays a workload through the reducer alone.
+func measureReducer(b *bench) {
+	guest := b.openReplay(b.prepare("recogniser"))
 	defer guest.Close()
 	defer runtime.SetDefaultGOMAXPROCS()
 
@@ -32,6 +37,7 @@ func measureReducer(b *bench) {
 	for _, mode := range []reduce.Mode{{Codec: reduce.LZMA, Level: 2}, {Delta: reduce.Similar, Codec: reduce.LZMA, Level: 2}} {
 		var took [2]time.Duration
 		var stats reduce.Stats
+		var err error
 		for i, cpus := range []string{"0", "0,1"} {
 			b.machine("taskset", "-a", "-p", "-c", cpus, fmt.Sprint(os.Getpid()))
 			began := time.Now()

@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"handoff/internal/control"
 	"handoff/internal/lab"
 )
 
@@ -57,27 +60,33 @@ var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", 
 func plan(full bool) (trials []trial) {
 	add := func(workload string, s setting, contenders ...contender) {
 		for _, c := range contenders {
-			trials = append(trials, trial{workload, s, c})
+			if t := (trial{workload, s, c}); !slices.ContainsFunc(trials, func(other trial) bool { return other.key() == t.key() }) {
+				trials = append(trials, t)
+			}
 		}
 	}
+	for _, workload := range append([]string{idle}, workloads...) {
+		add(workload, link(10), handoff)
+	}
+	for _, workload := range workloads {
+		add(workload, link(10), paper)
+	}
+	add("compute", link(10), stock, stockMultifd, suspendAndCopy, afterFailure)
+	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate)
+	add("recogniser", gigabit, handoff, stockTLS)
+	for _, s := range []setting{link(25), link(100), lossy} {
+		add("recogniser", s, handoff)
+	}
 	if !full {
-		for _, workload := range workloads {
-			add(workload, link(10), handoff, paper)
-		}
-		add("compute", link(10), stock, stockMultifd, suspendAndCopy)
-		add("recogniser", link(10), stockMultifd, suspendAndCopy)
-		add("recogniser", gigabit, handoff, stockTLS)
-		for _, s := range []setting{link(25), link(100), lossy} {
-			add("recogniser", s, handoff)
-		}
 		return trials
 	}
 	for _, workload := range workloads {
-		add(workload, link(10), handoff, paper, stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
+		add(workload, link(10), stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
+		add(workload, link(10), afterWarm, wayBack, wayBackWithMemory, afterFailure, afterEstimate)
 		add(workload, gigabit, handoff, stockTLS)
 	}
-	add("recogniser", link(10), withoutLevelling, wholeDisk, wholeDiskWithoutLevelling)
-	for _, s := range []setting{link(5), link(25), link(100), lossy, varying, robbed} {
+	add("recogniser", link(10), serial, withoutLevelling, wholeDisk, wholeDiskWithoutLevelling)
+	for _, s := range []setting{link(5), varying, robbed} {
 		add("recogniser", s, handoff)
 	}
 	for _, s := range []setting{link(10), varying, robbed} {
@@ -111,7 +120,8 @@ func suiteCommand() *cobra.Command {
 				for run := range runs {
 					for _, t := range trials {
 						if len(results.byKey[t.key()]) <= run {
-							b.must(results.add(t.key(), b.run(t, results.capFor(t, full))))
+							b.shape, b.coldBytes = t.setting.shape, int64(results.ours(t, func(r result) float64 { return float64(r.Bytes) }))
+							b.must(results.add(t.key(), b.run(t, results.capFor(t))))
 						}
 					}
 				}
@@ -123,11 +133,11 @@ func suiteCommand() *cobra.Command {
 			return err
 		},
 	}
-	cmd.Flags().BoolVar(&full, "full", false, "run every trial, with caps high enough to judge the targets")
+	cmd.Flags().BoolVar(&full, "full", false, "run every trial")
 	cmd.Flags().IntVar(&runs, "runs", 1, "how often to run each trial")
 	cmd.Flags().StringVar(&only, "only", "", `a regular expression for "LINK | WORKLOAD | CONTENDER"`)
 	cmd.Flags().StringVar(&path, "results", "", "a file to keep results in; what it holds is not run again")
-	cmd.Flags().StringVar(&records, "records", "", "a directory to keep each handoff's record in")
+	cmd.Flags().StringVar(&records, "records", "", "a directory to keep each handoff's record and logs in")
 	cmd.Flags().StringVar(&chart, "chart", "", "an SVG file to draw the times at 10 Mbit/s in")
 	return cmd
 }
@@ -139,7 +149,7 @@ func (b *bench) run(t trial, limit time.Duration) result {
 	// Fresh daemons, so that their peak memory is this trial's.
 	for _, h := range b.Hosts() {
 		b.must(h.Stop("handoff", syscall.SIGTERM))
-		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml`, t.contender.settings)
+		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml; handoff cache drop --all`, t.contender.settings)
 		b.must(h.StartDaemon())
 	}
 	time.Sleep(2 * time.Second) // they look over their indexes as they start
@@ -149,13 +159,18 @@ func (b *bench) run(t trial, limit time.Duration) result {
 			change(b)
 		}
 	})
-	if !r.Capped {
+	if !r.Capped && t.workload != idle {
 		b.ask(s.Guest, b.B, ". /workload; check")
 	}
 	fmt.Fprintln(os.Stderr, t.key(), "|", strings.ReplaceAll(r.columns(), "\t", ", "), fmt.Sprintf("| link %.0f%% busy", 100*r.Busy))
-	if t.contender.isOurs && b.records != "" {
-		path := filepath.Join(b.records, strings.ReplaceAll(t.key(), "/", "p")+".json")
-		b.must(os.WriteFile(path, []byte(b.sh(b.A, `handoff report --json`)), 0o644))
+	if t.contender.isOurs {
+		var record control.Record
+		text := []byte(b.sh(b.A, `handoff report --json`))
+		b.must(json.Unmarshal(text, &record))
+		if r.LastChanges = record.LastChanges; b.records != "" {
+			path := filepath.Join(b.records, strings.ReplaceAll(t.key(), "/", "p"))
+			b.must(errors.Join(os.WriteFile(path+".json", text, 0o644), os.WriteFile(path+".log", []byte(b.A.Logs()+b.B.Logs()), 0o644)))
+		}
 	}
 	return r
 }

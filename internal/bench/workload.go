@@ -19,6 +19,9 @@ const (
 // The built-in profile comes from another guest than these.
 var workloads = []string{"compute", "recogniser", "memory", "database", "desktop"}
 
+// idle is the base system, in another boot than its memory is from.
+const idle = "idle"
+
 // A snapshot is a workload at work, saved so that every run starts from the same state.
 type snapshot struct {
 	*lab.Guest
@@ -37,13 +40,17 @@ func (b *bench) ask(g *lab.Guest, h *lab.Host, script string) {
 	b.must(err)
 }
 
+func debianSpec() lab.Spec {
+	return lab.Spec{
+		Name: "guest", MemoryMiB: 1024, Disks: []lab.Disk{{Path: debianDisk, Format: "qcow2"}},
+		Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4, Debian: true},
+	}
+}
+
 // boot starts Debian on a copy of an overlay, or on an empty one, and saves it after the script.
 func (b *bench) boot(name, overlay, script string) snapshot {
 	s := snapshot{workload: name, disk: filepath.Join(b.Dir, name+".qcow2"), memory: filepath.Join(b.Dir, name+".save")}
-	s.Guest = b.newGuest(lab.Spec{
-		Name: "guest", MemoryMiB: 1024, Disks: []lab.Disk{{Path: debianDisk, Format: "qcow2"}},
-		Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4, Debian: true},
-	})
+	s.Guest = b.newGuest(debianSpec())
 	if overlay == "" {
 		b.sh(b.A, `qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, debianDisk, debianBase)
 	} else {
@@ -63,9 +70,9 @@ func (b *bench) addDebianBase() {
 	for _, h := range b.Hosts() {
 		b.machine("cp", "--sparse=always", lab.Cache("guests/base.img"), h.Path(debianBase))
 	}
-	idle := b.boot("base", "", "python3 -c pass")
-	defer idle.Close()
-	b.baseMemory = idle.memory
+	base := b.boot("base", "", "python3 -c pass")
+	defer base.Close()
+	b.baseMemory = base.memory
 	for _, h := range b.Hosts() {
 		b.sh(h, `handoff base add debian --disk "$1" --memory "$2"`, debianBase, b.baseMemory)
 	}
@@ -76,7 +83,9 @@ func (b *bench) prepare(workload string) snapshot {
 	if b.baseMemory == "" {
 		b.addDebianBase()
 	}
-	if _, booted := b.snapshots[workload]; !booted {
+	if _, booted := b.snapshots[workload]; !booted && workload == idle {
+		b.snapshots[workload] = b.boot(workload, "", "true")
+	} else if !booted {
 		b.snapshots[workload] = b.boot(workload, lab.Cache("guests/"+workload+".qcow2"), ". /workload; start >/dev/null; check")
 	}
 	return b.snapshots[workload]

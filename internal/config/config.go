@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"time"
 
 	"handoff/adapt"
@@ -18,9 +20,12 @@ import (
 
 // Where Handoff keeps things.
 const (
-	Dir      = "/etc/handoff"
-	StateDir = "/var/lib/handoff"
-	RunDir   = "/run/handoff"
+	Dir       = "/etc/handoff"
+	StateDir  = "/var/lib/handoff"
+	RunDir    = "/run/handoff"
+	EventsDir = Dir + "/events.d"
+	// RouteSocket stands in for whichever peer a URI's parameter "peer" names.
+	RouteSocket = RunDir + "/route.sock"
 )
 
 const (
@@ -45,6 +50,21 @@ type Settings struct {
 	MaxDowntime      Duration `toml:"max_downtime"`
 	Levelling        bool     `toml:"levelling"`
 	Cores            int      `toml:"cores"`
+	MaxHandoffs      int      `toml:"max_handoffs"`
+	CacheQuota       Size     `toml:"cache_quota"`
+	CacheExpiry      Duration `toml:"cache_expiry"`
+	EventTimeout     Duration `toml:"event_timeout"`
+	MetricsListen    string   `toml:"metrics_listen"`
+
+	CA                string   `toml:"ca"`
+	CRL               string   `toml:"crl"`
+	CANames           []string `toml:"ca_names"`
+	Certificate       string   `toml:"certificate"`
+	PrivateKey        string   `toml:"private_key"`
+	ClientCertificate string   `toml:"client_certificate"`
+	ClientPrivateKey  string   `toml:"client_private_key"`
+	TLSFront          string   `toml:"tls_front"`
+	LibvirtAddress    string   `toml:"libvirt_address"`
 }
 
 const template = `# Handoff's settings. Each line shows a default; docs/configuration.md explains them.
@@ -61,6 +81,22 @@ version = 1
 # bandwidth = "unlimited"
 # max_downtime = "0s"
 # levelling = true
+# max_handoffs = 4
+# cache_quota = "8 GiB"
+# cache_expiry = "7d"
+# event_timeout = "30s"
+# metrics_listen = ""
+
+# With a CA, hosts need not be paired. See docs/fleets.md.
+# ca = ""
+# crl = ""
+# ca_names = ["*"]
+# certificate = "/etc/pki/libvirt/servercert.pem"
+# private_key = "/etc/pki/libvirt/private/serverkey.pem"
+# client_certificate = "/etc/pki/libvirt/clientcert.pem"
+# client_private_key = "/etc/pki/libvirt/private/clientkey.pem"
+# tls_front = ""
+# libvirt_address = ""
 `
 
 func defaults() Settings {
@@ -72,10 +108,28 @@ func defaults() Settings {
 		LinkTimeout:      Duration{5 * time.Minute},
 		PausedTimeout:    Duration{30 * time.Second},
 		Levelling:        true,
+		MaxHandoffs:      4,
+		CacheQuota:       Size{8 << 30},
+		CacheExpiry:      Duration{7 * day},
+		EventTimeout:     Duration{30 * time.Second},
+
+		CANames:           []string{"*"},
+		Certificate:       "/etc/pki/libvirt/servercert.pem",
+		PrivateKey:        "/etc/pki/libvirt/private/serverkey.pem",
+		ClientCertificate: "/etc/pki/libvirt/clientcert.pem",
+		ClientPrivateKey:  "/etc/pki/libvirt/private/clientkey.pem",
 	}
 }
 
 func (s *Settings) validate() error {
+	for _, text := range []*string{&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate, &s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey} {
+		*text = strings.TrimSpace(*text)
+	}
+	for _, list := range [][]string{s.DiskDirectories, s.ImageDirectories, s.CANames} {
+		for i := range list {
+			list[i] = strings.TrimSpace(list[i])
+		}
+	}
 	for _, dir := range append(append([]string{}, s.DiskDirectories...), s.ImageDirectories...) {
 		if !filepath.IsAbs(dir) {
 			return fmt.Errorf("directory %q must be an absolute path", dir)
@@ -86,6 +140,17 @@ func (s *Settings) validate() error {
 	}
 	if s.Cores < 0 || s.Cores > 1024 {
 		return errors.New("cores must be from 0 to 1024")
+	}
+	if s.MaxHandoffs < 1 || s.EventTimeout.Duration == 0 {
+		return errors.New("max_handoffs and event_timeout must be above 0")
+	}
+	for _, address := range []string{s.Listen, s.MetricsListen, s.TLSFront, s.LibvirtAddress} {
+		if _, _, err := net.SplitHostPort(address); err != nil && address != "" {
+			return fmt.Errorf("%q is not an address; write HOST:PORT, [IPV6]:PORT or :PORT", address)
+		}
+	}
+	if s.CA == "" && s.TLSFront+s.LibvirtAddress+s.CRL != "" {
+		return errors.New("tls_front, libvirt_address and crl need ca")
 	}
 	s.Cores = cmp.Or(s.Cores, min(runtime.GOMAXPROCS(0), maxDefaultCores))
 	return checkVersion(s.Version)
@@ -104,6 +169,8 @@ type Config struct {
 	Identity *link.Identity
 	Peers    []Peer
 	Profile  adapt.Profile
+	// Site is nil without a CA.
+	Site *Site
 }
 
 // Init makes what is missing in a configuration directory.
@@ -121,7 +188,7 @@ func Init(dir string) error {
 			return err
 		}
 	}
-	return nil
+	return os.MkdirAll(filepath.Join(dir, filepath.Base(EventsDir)), 0o755)
 }
 
 // LoadIdentity reads this host's key.
@@ -151,6 +218,11 @@ func Load(dir string) (c *Config, err error) {
 	}
 	if c.Peers, err = LoadPeers(dir); err != nil {
 		return nil, err
+	}
+	if c.CA != "" {
+		if c.Site, err = loadSite(&c.Settings); err != nil {
+			return nil, err
+		}
 	}
 	table, err := os.ReadFile(ProfilePath(dir))
 	if errors.Is(err, fs.ErrNotExist) {

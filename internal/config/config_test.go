@@ -95,6 +95,31 @@ func TestRates(t *testing.T) {
 	}
 }
 
+func TestSizes(t *testing.T) {
+	const refused = -1
+	for text, want := range map[string]int64{
+		"512MiB": 512 << 20, " 8 gib": 8 << 30, "1.5 GB": 1_500_000_000, "0": 0,
+		"8G": refused, "512": refused, "1,5 GB": refused, "8 Gbit": refused, "-1 GB": refused,
+	} {
+		var got Size
+		if err := got.UnmarshalText([]byte(text)); err != nil {
+			got.Bytes = refused
+		}
+		if got.Bytes != want {
+			t.Errorf("%q is %d bytes, want %d", text, got.Bytes, want)
+		}
+	}
+}
+
+func TestRoutes(t *testing.T) {
+	c := &Config{Peers: []Peer{{Name: "b", Address: "192.0.2.2:7460"}, {Name: "c", Address: "[2001:db8::3]:7460"}, {Name: "192.0.2.2", Address: "192.0.2.9:1"}}}
+	for host, want := range map[string]string{"B": "b", "192.0.2.9": "192.0.2.2", "192.0.2.2": "192.0.2.2", "[2001:db8::3]": "c", "2001:db8:0::3": "c", "192.0.2.7": ""} {
+		if got, err := c.Route(t.Context(), host); got != want || (err == nil) != (want != "") {
+			t.Errorf("%s goes to %q, %v; want %q", host, got, err, want)
+		}
+	}
+}
+
 func FuzzSettings(f *testing.F) {
 	f.Add(template + "bandwidth = '1.5 MiB/s'\nmode = 'xor+gzip-1'")
 	f.Fuzz(func(t *testing.T, text string) {

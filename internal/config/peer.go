@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -46,8 +45,7 @@ func (p *Peer) validate() error {
 	if err != nil {
 		host, port = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"), defaultPort
 	}
-	_, notIP := netip.ParseAddr(host)
-	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || notIP != nil && !validHost.MatchString(host) {
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || !isHost(host) {
 		return fmt.Errorf("%q is not an address; write HOST, HOST:PORT or [IPV6]:PORT", p.Address)
 	}
 	if p.Fingerprint == (link.Fingerprint{}) {

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -12,13 +13,35 @@ import (
 	"handoff/reduce"
 )
 
-// A Duration is written like "90s" or "5m".
+// A Duration is written like "90s", "5m" or "7d".
 type Duration struct{ time.Duration }
+
+const day = 24 * time.Hour
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	if d.Duration, err = time.ParseDuration(squeeze(text)); err != nil || d.Duration < 0 {
-		return fmt.Errorf(`%q is not a length of time, such as "500ms", "90s" or "5m"`, text)
+	d.Duration, err = time.ParseDuration(squeeze(text))
+	if count, inDays := strings.CutSuffix(squeeze(text), "d"); inDays {
+		var days uint64
+		days, err = strconv.ParseUint(count, 10, 16)
+		d.Duration = time.Duration(days) * day
+	}
+	if err != nil || d.Duration < 0 {
+		return fmt.Errorf(`%q is not a length of time, such as "500ms", "90s", "5m" or "7d"`, text)
+	}
+	return nil
+}
+
+// A Size is written like "512MiB" or "2 GB".
+type Size struct{ Bytes int64 }
+
+var sizeForm = regexp.MustCompile(`^(0|[0-9]+(\.[0-9]+)?([kmgt]i?)?b)$`)
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (s *Size) UnmarshalText(text []byte) error {
+	amount, err := humanize.ParseBytes(squeeze(text))
+	if s.Bytes = int64(amount); err != nil || s.Bytes < 0 || !sizeForm.MatchString(squeeze(text)) {
+		return fmt.Errorf(`%q is not a clear size; write powers of 1024 as "512 MiB" or "8 GiB", powers of 1000 as "500 MB" or "8 GB", or "0"`, text)
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import "time"
 // Status is what `handoff status --json` prints.
 type Status struct {
 	Version     int           `json:"version"`
+	Release     string        `json:"release"`
 	Fingerprint string        `json:"fingerprint"`
 	Listen      string        `json:"listen"`
 	Goroutines  int           `json:"goroutines"`
@@ -41,11 +42,15 @@ type Phase string
 // The phases.
 const (
 	Preparing Phase = "preparing"
+	Queued    Phase = "queued" // behind max_handoffs others
 	Copying   Phase = "copying"
 	Switching Phase = "switching" // the guest is paused
 	Settling  Phase = "settling"  // the outcome is being carried out
 	Unknown   Phase = "unknown"   // the outcome is not known on this host
 )
+
+// Phases lists the phases in their order.
+func Phases() []Phase { return []Phase{Preparing, Queued, Copying, Switching, Settling, Unknown} }
 
 // A Handoff is one that is under way, or not yet settled.
 type Handoff struct {
@@ -66,6 +71,9 @@ type Handoff struct {
 	InputBytes     int64   `json:"input_bytes,omitempty"`
 	SentBytes      int64   `json:"sent_bytes,omitempty"`
 	RemainingBytes int64   `json:"remaining_bytes,omitempty"`
+	// Progress runs from 0 to 1. It and SecondsLeft are rough.
+	Progress    float64 `json:"progress,omitempty"`
+	SecondsLeft float64 `json:"seconds_left,omitempty"`
 }
 
 // A Resolution is an operator's decision.

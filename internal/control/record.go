@@ -20,6 +20,9 @@ type Record struct {
 	Seconds         float64 `json:"seconds"`
 	DowntimeSeconds float64 `json:"downtime_seconds"`
 
+	// LastChanges is what was reduced after the guest stopped, in bytes on the link.
+	LastChanges int64 `json:"last_changes"`
+
 	Passes int64     `json:"passes"`
 	Bytes  Bytes     `json:"bytes"`
 	Stages []Stage   `json:"stages"`
@@ -43,12 +46,29 @@ type Bytes struct {
 
 	Zero        int64 `json:"saved_by_zero"`
 	Base        int64 `json:"saved_by_base"`
+	Cache       int64 `json:"saved_by_cache"`
 	History     int64 `json:"saved_by_history"`
 	Delta       int64 `json:"saved_by_delta"`
 	Compression int64 `json:"saved_by_compression"`
 
 	Repaired int64 `json:"repaired"`
 	Sent     int64 `json:"sent"`
+}
+
+// A Saving is what one stage kept off the link.
+type Saving struct {
+	Stage string
+	// Words go on from an amount.
+	Words string
+	Bytes int64
+}
+
+// Savings lists the stages in their order.
+func (b Bytes) Savings() []Saving {
+	return []Saving{
+		{"zero", "of zeroes", b.Zero}, {"base", "in bases", b.Base}, {"cache", "in the peer's cache", b.Cache},
+		{"history", "sent before", b.History}, {"delta", "by deltas", b.Delta}, {"compression", "by compression", b.Compression},
+	}
 }
 
 // A Stage is one step of the reducer, over the whole handoff.

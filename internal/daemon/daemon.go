@@ -4,6 +4,7 @@ package daemon
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -14,12 +15,16 @@ import (
 	"sync"
 	"time"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
+	"handoff/hook"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/release"
+	"handoff/internal/virt"
 	"handoff/migrate"
 	"handoff/migrate/commit"
 	"handoff/migrate/link"
@@ -32,6 +37,8 @@ type Daemon struct {
 	log     logrus.FieldLogger
 	catalog *storage.Catalog
 	tracker *storage.Tracker
+	caches  *storage.Caches
+	metrics *metrics
 	host    *migrate.Host
 	server  *link.Server
 	listen  string
@@ -66,6 +73,7 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 	d := &Daemon{
 		ctx: ctx, log: log, diskServer: diskServer, listen: peers.Addr().String(), settings: settings,
 		catalog: storage.NewCatalog(config.StateDir), tracker: storage.NewTracker(config.StateDir, config.RunDir),
+		caches:    storage.NewCaches(config.StateDir, config.RunDir),
 		wakeIndex: make(chan struct{}, 1), sockets: map[config.Peer]func(){},
 	}
 	defer d.running.Wait()
@@ -74,6 +82,9 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 		return err
 	}
 	log.WithFields(logrus.Fields{"listen": d.listen, "fingerprint": settings.Identity.Fingerprint()}).Info("ready")
+	if _, err := systemd.SdNotify(true, systemd.SdNotifyReady); err != nil {
+		log.WithError(err).Warn("could not tell systemd")
+	}
 	for {
 		select {
 		case <-reloads:
@@ -104,8 +115,16 @@ func lockRunDir() (*os.File, error) {
 }
 
 func (d *Daemon) start(peers net.Listener) (err error) {
+	if d.settings.LibvirtAddress != "" {
+		virt.DialBy(func() (net.Conn, error) { return d.current().DialLibvirt() })
+	}
+	d.metrics = newMetrics(d)
 	d.host, err = migrate.NewHost(d.ctx, migrate.Options{
-		StateDir: config.StateDir, Catalog: d.catalog, Tracker: d.tracker, Log: d.log, Arrived: d.compareAnew,
+		StateDir: config.StateDir, Catalog: d.catalog, Tracker: d.tracker, Caches: d.caches, Log: d.log,
+		Arrived: d.compareAnew, Recorded: d.metrics.count,
+		Announce: func(ctx context.Context, event control.Event) error {
+			return hook.RunScripts(ctx, config.EventsDir, d.current().EventTimeout.Duration, event)
+		},
 	}, d.settings)
 	if err != nil {
 		return err
@@ -115,9 +134,15 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 		Identity: d.settings.Identity,
 		Handle:   d.host.ServePeer,
 		Patience: func() time.Duration { return d.current().LinkTimeout.Duration },
-		Known: func(key link.Fingerprint) bool {
-			_, known := d.host.PeerByKey(key)
-			return known
+		Signed: func() *tls.Certificate {
+			if site := d.current().Site; site != nil {
+				return &site.Server
+			}
+			return nil
+		},
+		Accept: func(shown link.Credential) error {
+			_, err := d.current().PeerWith(shown)
+			return err
 		},
 		Refused: func(from net.Addr, err error) {
 			refusals.Do(func() { d.log.WithField("from", from.String()).WithError(err).Warn("refused a connection") })
@@ -130,12 +155,20 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	if err != nil {
 		return err
 	}
-	api := &http.Server{Handler: control.Handler(d), ReadHeaderTimeout: 10 * time.Second}
-	context.AfterFunc(d.ctx, func() { api.Close() })
-	d.running.Go(func() { _ = api.Serve(socket) }) // until it is closed
+	if err := errors.Join(d.serveRoute(), d.serveFront(), d.serveMetrics()); err != nil {
+		return err
+	}
+	d.serveHTTP(socket, control.Handler(d))
+	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, peers) })
 	d.running.Go(d.keepIndexes)
 	return nil
+}
+
+func (d *Daemon) serveHTTP(listener net.Listener, handler http.Handler) {
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute}
+	context.AfterFunc(d.ctx, func() { server.Close() })
+	d.running.Go(func() { _ = server.Serve(listener) }) // until it is closed
 }
 
 func (d *Daemon) current() *config.Config {
@@ -150,9 +183,15 @@ func (d *Daemon) Reload() error {
 	if err != nil {
 		return err
 	}
-	if old := d.current(); settings.Listen != old.Listen || settings.Identity.Fingerprint() != old.Identity.Fingerprint() {
-		d.log.Warn("a new listen address or key needs a restart of the daemon")
-		settings.Listen, settings.Identity = old.Listen, old.Identity
+	old := d.current()
+	if settings.Listen != old.Listen || settings.MetricsListen != old.MetricsListen || settings.TLSFront != old.TLSFront ||
+		settings.LibvirtAddress != old.LibvirtAddress || settings.Identity.Fingerprint() != old.Identity.Fingerprint() {
+		d.log.Warn("a new key, listen, metrics_listen, tls_front or libvirt_address needs a restart of the daemon")
+		settings.Listen, settings.MetricsListen, settings.TLSFront = old.Listen, old.MetricsListen, old.TLSFront
+		settings.LibvirtAddress, settings.Identity = old.LibvirtAddress, old.Identity
+	}
+	if settings.Site == nil && settings.LibvirtAddress != "" {
+		return errors.New("ca is needed for libvirt_address until the daemon is restarted")
 	}
 	return d.apply(settings)
 }
@@ -180,7 +219,7 @@ func (d *Daemon) Resolve(r control.Resolution) error {
 func (d *Daemon) Status() control.Status {
 	settings := d.current()
 	status := control.Status{
-		Version: control.StatusVersion, Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
+		Version: control.StatusVersion, Release: release.Version(), Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
 	}
 	for _, peer := range settings.Peers {

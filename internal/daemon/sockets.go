@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -44,20 +43,32 @@ func (d *Daemon) openSocket(peer config.Peer) error {
 	if err != nil {
 		return err
 	}
-	ctx, end := context.WithCancelCause(d.ctx)
-	context.AfterFunc(ctx, func() { listener.Close() })
-	d.sockets[peer] = func() {
-		end(fmt.Errorf("peer %s was removed", peer.Name))
-		listener.Close() // now, for a new socket may take its path
-	}
+	d.sockets[peer] = func() { listener.Close() }
+	d.accept(listener, func(conn net.Conn) { d.host.ServeLibvirt(d.ctx, peer.Name, conn) })
+	return nil
+}
+
+// accept serves a listener's connections until it is closed, or the daemon ends.
+func (d *Daemon) accept(listener net.Listener, serve func(net.Conn)) {
 	d.running.Go(func() {
-		for ctx.Err() == nil {
-			if conn, err := listener.Accept(); err == nil {
-				d.running.Go(func() { d.host.ServeLibvirt(ctx, peer.Name, conn) })
-			} else {
-				time.Sleep(10 * time.Millisecond) // out of descriptors, or closing
+		defer context.AfterFunc(d.ctx, func() { listener.Close() })()
+		for {
+			switch conn, err := listener.Accept(); {
+			case err == nil:
+				d.running.Go(func() { serve(conn) })
+			case errors.Is(err, net.ErrClosed):
+				return
+			default:
+				time.Sleep(10 * time.Millisecond) // out of descriptors
 			}
 		}
 	})
-	return nil
+}
+
+func (d *Daemon) serveRoute() error {
+	listener, err := listenUnix(config.RouteSocket)
+	if err == nil {
+		d.accept(listener, func(conn net.Conn) { d.host.ServeLibvirt(d.ctx, "", conn) })
+	}
+	return err
 }

@@ -58,7 +58,7 @@ func TestModesAndTheirRecord(t *testing.T) {
 		r.at = r.destination()
 
 		b := record.Bytes
-		if b.Input+b.ReadAhead-b.Zero-b.Base-b.History-b.Delta-b.Compression != b.Sent || b.Sent > onLink || b.Sent < onLink*8/10 || b.Base == 0 {
+		if b.Input+b.ReadAhead-b.Zero-b.Base-b.Cache-b.History-b.Delta-b.Compression != b.Sent || b.Sent > onLink || b.Sent < onLink*8/10 || b.Base == 0 {
 			t.Errorf("%s: %+v does not add up to %d on the link", setting, b, onLink)
 		}
 		if least := float64(b.Sent) * 8 / 20e6; record.Seconds < least || record.DowntimeSeconds <= 0 || len(record.Trace) == 0 {

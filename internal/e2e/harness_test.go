@@ -57,6 +57,13 @@ func newSite(t *testing.T, options lab.Options) *site {
 	t.Helper()
 	t.Parallel() // sites share nothing, and spend much of their time waiting
 	options.Binary = cmp.Or(options.Binary, filepath.Join(binaries, "handoff"))
+	s := startSite(t, options)
+	s.must(s.Pair())
+	return s
+}
+
+func startSite(t *testing.T, options lab.Options) *site {
+	t.Helper()
 	l, err := lab.Start(options)
 	if err != nil {
 		t.Fatal(err)
@@ -73,7 +80,6 @@ func newSite(t *testing.T, options lab.Options) *site {
 		}
 		s.must(l.Close())
 	})
-	s.must(l.Pair())
 	return s
 }
 

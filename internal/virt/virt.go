@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,8 +22,16 @@ import (
 // ErrNoDomain means that libvirt has no such domain, running or defined.
 var ErrNoDomain = errors.New("no such domain")
 
+var otherWay atomic.Pointer[func() (net.Conn, error)]
+
+// DialBy replaces libvirt's socket for this process, as where that wants a password.
+func DialBy(dial func() (net.Conn, error)) { otherWay.Store(&dial) }
+
 // Dial connects to virtqemud or libvirtd, whichever answers.
 func Dial() (conn net.Conn, err error) {
+	if dial := otherWay.Load(); dial != nil {
+		return (*dial)()
+	}
 	for _, path := range []string{"/run/libvirt/virtqemud-sock", "/run/libvirt/libvirt-sock"} {
 		if conn, err = net.Dial("unix", path); err == nil {
 			return conn, nil
@@ -126,6 +135,12 @@ func parseUUID(text string) (id libvirt.UUID, err error) {
 		return id, fmt.Errorf("%q is not a UUID", text)
 	}
 	return libvirt.UUID(raw), nil
+}
+
+// IsUUID reports whether text is a UUID in its usual spelling, and so safe as a file name.
+func IsUUID(text string) bool {
+	id, err := parseUUID(text)
+	return err == nil && formatUUID(id) == text
 }
 
 func formatUUID(id libvirt.UUID) string {

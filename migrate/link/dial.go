@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -43,6 +44,8 @@ var (
 	ErrStranger = errors.New("it does not know this host's key")
 	// ErrWrongKey means that the other end's key is not the pinned one.
 	ErrWrongKey = errors.New("its key does not match the pinned fingerprint")
+	// ErrUntrusted means that the other end's certificate will not do.
+	ErrUntrusted = errors.New("its certificate is not accepted")
 
 	errForgotten = errors.New("the peer no longer knows this handoff; its daemon was restarted or gave up")
 	errBusy      = errors.New("it has too many sessions with this host")
@@ -54,6 +57,26 @@ type Dialer struct {
 	Address  string
 	Peer     Fingerprint
 	Patience time.Duration
+	// Signed, if not nil, is shown in place of the identity, and Verify replaces the pin.
+	Signed *tls.Certificate
+	Verify func([]*x509.Certificate) error
+}
+
+func (d Dialer) tlsConfig() *tls.Config {
+	if d.Signed != nil {
+		return tlsConfig(signedProtocol, *d.Signed, func(shown Credential) error {
+			if err := d.Verify(shown.Chain); err != nil {
+				return fmt.Errorf("%w: %w", ErrUntrusted, err)
+			}
+			return nil
+		})
+	}
+	return tlsConfig(pinnedProtocol, d.Identity.certificate, func(shown Credential) error {
+		if shown.Key != d.Peer {
+			return fmt.Errorf("%w: it has %s", ErrWrongKey, shown.Key)
+		}
+		return nil
+	})
 }
 
 // Dial opens a session. The context limits only the opening.
@@ -64,7 +87,7 @@ func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := newSession(id, d.Peer, d.Patience)
+	s := newSession(id, Credential{Key: d.Peer}, d.Patience)
 	go func() {
 		for conn != nil {
 			s.carry(context.Background(), conn, answer.Positions)
@@ -87,7 +110,7 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 		if !errors.Is(err, syscall.ECONNREFUSED) {
 			notRefused = time.Now()
 		}
-		if time.Since(notRefused) > refusedLimit || errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) {
+		if time.Since(notRefused) > refusedLimit || errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) || errors.Is(err, ErrUntrusted) {
 			s.end(fmt.Errorf("reconnect: %w", err))
 		}
 		select {
@@ -109,12 +132,7 @@ func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting
 	}
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	tune(socket)
-	conn := tls.Client(socket, d.Identity.config(func(shown Fingerprint) error {
-		if shown != d.Peer {
-			return fmt.Errorf("%w: it has %s", ErrWrongKey, shown)
-		}
-		return nil
-	}))
+	conn := tls.Client(socket, d.tlsConfig())
 	answer, err := greet(conn, hello)
 	if err != nil {
 		socket.Close()
@@ -127,7 +145,9 @@ func greet(conn *tls.Conn, hello greeting) (answer greeting, err error) {
 	if err := conn.SetDeadline(time.Now().Add(handshakeLimit)); err != nil {
 		return answer, err
 	}
-	if err := conn.Handshake(); err != nil {
+	if err := conn.Handshake(); err != nil && strings.Contains(err.Error(), "no application protocol") {
+		return answer, ErrStranger
+	} else if err != nil {
 		return answer, err
 	}
 	// In TLS 1.3 a refusal of our key arrives only now, and explains a failed write.

@@ -78,15 +78,26 @@ func ParseIdentity(text []byte) (*Identity, error) {
 // Fingerprint returns what peers pin.
 func (i *Identity) Fingerprint() Fingerprint { return fingerprintOf(i.certificate.Leaf) }
 
-// protocol is negotiated in TLS, so that a later version can be offered beside it.
-const protocol = "handoff/1"
+// The protocol is negotiated in TLS, so that a later version can be offered beside it. Its
+// name also says how the two ends are to know each other.
+const (
+	pinnedProtocol = "handoff/1"
+	signedProtocol = "handoff/1+ca"
+)
 
-// config serves both ends: each pins the other's key, in place of a chain of trust.
-func (i *Identity) config(accept func(Fingerprint) error) *tls.Config {
+// A Credential is what the other end has proved that it holds.
+type Credential struct {
+	Key Fingerprint
+	// Chain is nil if it relies on a pinned key. Otherwise it has yet to be verified.
+	Chain []*x509.Certificate
+}
+
+// tlsConfig serves both ends, and leaves all trust to accept.
+func tlsConfig(protocol string, own tls.Certificate, accept func(Credential) error) *tls.Config {
 	return &tls.Config{
 		MinVersion:                  tls.VersionTLS13,
 		NextProtos:                  []string{protocol},
-		Certificates:                []tls.Certificate{i.certificate},
+		Certificates:                []tls.Certificate{own},
 		ClientAuth:                  tls.RequireAnyClientCert,
 		InsecureSkipVerify:          true,
 		SessionTicketsDisabled:      true,
@@ -95,7 +106,11 @@ func (i *Identity) config(accept func(Fingerprint) error) *tls.Config {
 			if state.NegotiatedProtocol != protocol || len(state.PeerCertificates) == 0 {
 				return errors.New("the other end does not speak " + protocol)
 			}
-			return accept(fingerprintOf(state.PeerCertificates[0]))
+			shown := Credential{Key: fingerprintOf(state.PeerCertificates[0])}
+			if protocol == signedProtocol {
+				shown.Chain = state.PeerCertificates
+			}
+			return accept(shown)
 		},
 	}
 }

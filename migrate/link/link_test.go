@@ -3,6 +3,7 @@ package link
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -83,7 +84,13 @@ func newPair(t *testing.T, lifetime int64, echoBulk bool) *pair {
 	p.dialer = Dialer{Identity: client, Address: listener.Addr().String(), Peer: host.Fingerprint(), Patience: time.Minute}
 	p.server = &Server{
 		Identity: host,
-		Known:    func(f Fingerprint) bool { return f == client.Fingerprint() && !p.removed.Load() },
+		Signed:   func() *tls.Certificate { return nil },
+		Accept: func(shown Credential) error {
+			if shown.Key != client.Fingerprint() || p.removed.Load() {
+				return ErrStranger
+			}
+			return nil
+		},
 		Patience: func() time.Duration { return time.Minute },
 		Refused:  func(net.Addr, error) {},
 		Handle: func(s *Session) {
@@ -211,7 +218,7 @@ func FuzzFrame(f *testing.F) {
 	f.Add(byte(kindPositions), bytes.Repeat([]byte{0xff}, 48))
 	f.Add(byte(Bulk), []byte("data"))
 	f.Fuzz(func(t *testing.T, kind byte, payload []byte) {
-		s := newSession(sessionID{}, Fingerprint{}, time.Minute)
+		s := newSession(sessionID{}, Credential{}, time.Minute)
 		defer s.Close()
 		l := &s.lanes[Control]
 		l.out, l.sent = make([]byte, 10), 5

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"slices"
@@ -21,8 +20,10 @@ const (
 // A Server accepts sessions from known peers.
 type Server struct {
 	Identity *Identity
-	// Known says whether a key is a peer's.
-	Known func(Fingerprint) bool
+	// Signed returns this host's certificate from a CA, or nil.
+	Signed func() *tls.Certificate
+	// Accept says why a credential is not a peer's, if it is not.
+	Accept func(Credential) error
 	// Patience is asked for each new session.
 	Patience func() time.Duration
 	// Handle serves a session, which is closed when it returns.
@@ -67,7 +68,7 @@ func (s *Server) Evict() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, h := range s.sessions {
-		if !s.Known(h.peer) {
+		if s.Accept(h.peer) != nil {
 			h.end(errors.New("the peer was removed"))
 		}
 	}
@@ -109,7 +110,7 @@ func (s *Server) admit(ctx context.Context, socket net.Conn) {
 	}
 }
 
-func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.Conn, peer Fingerprint, hello greeting, err error) {
+func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.Conn, peer Credential, hello greeting, err error) {
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -117,16 +118,20 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 	}()
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	tune(socket)
-	conn = tls.Server(socket, s.Identity.config(func(shown Fingerprint) error {
-		if peer = shown; !s.Known(shown) {
-			return fmt.Errorf("key %s is not a peer's", shown)
+	accept := func(shown Credential) error {
+		peer = shown
+		return s.Accept(shown)
+	}
+	conn = tls.Server(socket, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if signed := s.Signed(); signed != nil && slices.Contains(hello.SupportedProtos, signedProtocol) {
+			return tlsConfig(signedProtocol, *signed, accept), nil
 		}
-		return nil
-	}))
+		return tlsConfig(pinnedProtocol, s.Identity.certificate, accept), nil
+	}})
 	if err = conn.SetDeadline(time.Now().Add(handshakeLimit)); err == nil {
 		err = binary.Read(conn, binary.BigEndian, &hello)
 	}
-	if err != nil && peer != (Fingerprint{}) {
+	if err != nil && peer.Key != (Fingerprint{}) {
 		// Closing with its greeting unread would reset the connection, and a
 		// peer that was never added would not learn why.
 		_, _ = io.CopyN(io.Discard, socket, 4096)
@@ -134,21 +139,21 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 	return conn, peer, hello, err
 }
 
-func (s *Server) find(peer Fingerprint, hello greeting) (*hosted, uint8) {
+func (s *Server) find(peer Credential, hello greeting) (*hosted, uint8) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	h := s.sessions[hello.Session]
 	switch {
-	case !s.Known(peer): // removed during its handshake
+	case s.Accept(peer) != nil: // removed during its handshake
 		return nil, verbUnknownSession
-	case hello.Verb == verbResume && h != nil && h.peer == peer && h.ctx.Err() == nil:
+	case hello.Verb == verbResume && h != nil && h.peer.Key == peer.Key && h.ctx.Err() == nil:
 		return h, verbWelcome
 	case hello.Verb != verbOpen || h != nil:
 		return nil, verbUnknownSession
 	}
 	count := 0
 	for _, other := range s.sessions {
-		if other.peer == peer {
+		if other.peer.Key == peer.Key {
 			count++
 		}
 	}

@@ -40,7 +40,7 @@ type sessionID [16]byte
 // peer has been silent for longer than its patience.
 type Session struct {
 	id       sessionID
-	peer     Fingerprint
+	peer     Credential
 	patience time.Duration
 	limiter  *rate.Limiter // of the bulk lane
 	ctx      context.Context
@@ -71,7 +71,7 @@ type position struct{ Received, Consumed int64 }
 
 func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
 
-func newSession(id sessionID, peer Fingerprint, patience time.Duration) *Session {
+func newSession(id sessionID, peer Credential, patience time.Duration) *Session {
 	s := &Session{id: id, peer: peer, patience: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
 	s.changed.L = &s.mu
 	s.ctx, s.end = context.WithCancelCause(context.Background())
@@ -85,8 +85,8 @@ func (s *Session) wake() {
 	s.changed.Broadcast()
 }
 
-// Peer returns the key of the other end.
-func (s *Session) Peer() Fingerprint { return s.peer }
+// Peer returns what the other end is known by.
+func (s *Session) Peer() Credential { return s.peer }
 
 // Context ends when the session does, with the reason as its cause.
 func (s *Session) Context() context.Context { return s.ctx }

@@ -8,6 +8,7 @@ package qemu
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -75,8 +76,41 @@ func Parse(r io.Reader, space reduce.Space, sink reduce.Sink) (understood bool, 
 	if p.err != nil && !errors.Is(p.err, errUnknown) {
 		return false, p.err
 	}
+	if ender, wants := sink.(Ender); wants && understood && p.passDevices() {
+		ender.End()
+	}
+	if p.err != nil && !errors.Is(p.err, errUnknown) {
+		return false, p.err
+	}
 	_, err = p.in.WriteTo(opaqueWriter{p})
 	return understood, err
+}
+
+// An Ender is a sink that wants to know when it has had all of a guest. QEMU keeps the
+// stream open after that, until the destination has answered.
+type Ender interface{ End() }
+
+// Loaded is that answer, on the return path.
+const Loaded = "\x00\x01\x00\x04\x00\x00\x00\x00"
+
+// passDevices reports whether it found the description that closes a stream. The devices
+// before it do not state their lengths.
+func (p *parser) passDevices() (ended bool) {
+	const lead, opening = "\x00\x06", `{"page_size":`
+	for p.err == nil {
+		next := p.peek(len(lead) + 4 + len(opening))
+		if bytes.HasPrefix(next, []byte(lead)) && bytes.HasSuffix(next, []byte(opening)) {
+			p.pass(len(lead))
+			for left := int(p.uint32()); left > 0 && p.err == nil; left -= pageSize {
+				p.pass(min(left, pageSize))
+			}
+			return p.err == nil
+		}
+		buffered := p.peek(max(p.in.Buffered(), len(next)))
+		skip := bytes.Index(buffered[1:], []byte(lead)) + 1
+		p.pass(cmp.Or(skip, len(buffered)-1))
+	}
+	return false
 }
 
 type opaqueWriter struct{ *parser }
@@ -224,14 +258,26 @@ func (p *parser) page(flags uint64, address int64) bool {
 			return false
 		}
 		p.consume(len(data), p.sink.Write(p.space, address, data[8:]))
-	case flags == flagZero|flagContinue && p.peek(9)[8] == 0:
-		if p.err == nil {
-			p.consume(9, p.sink.Zero(p.space, address, pageSize))
+	case flags == flagZero|flagContinue && p.peek(zeroRecord)[8] == 0:
+		if count := p.zeroRun(); p.err == nil {
+			p.consume(zeroRecord*count, p.sink.Zero(p.space, address, int64(count)*pageSize))
 		}
 	default:
 		return false
 	}
 	return true
+}
+
+const zeroRecord = 9
+
+// zeroRun counts the zero pages that follow on from each other, of those that have come.
+func (p *parser) zeroRun() (count int) {
+	records := p.peek(max(p.in.Buffered(), zeroRecord))
+	for word := binary.BigEndian.Uint64(records); len(records) >= zeroRecord && word < 1<<offsetBits &&
+		binary.BigEndian.Uint64(records) == word && records[8] == 0; word += pageSize {
+		records, count = records[zeroRecord:], count+1
+	}
+	return count
 }
 
 func (p *parser) blockList(total uint64) {

@@ -3,7 +3,10 @@ package qemu
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"flag"
+	"io"
+	"os"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -18,7 +21,10 @@ import (
 type rebuilder struct {
 	*Builder
 	pages []int64
+	ended bool
 }
+
+func (r *rebuilder) End() { r.ended = true }
 
 func (r *rebuilder) Write(_ reduce.Space, address int64, data []byte) error {
 	if reduce.IsZero(data) {
@@ -29,7 +35,9 @@ func (r *rebuilder) Write(_ reduce.Space, address int64, data []byte) error {
 }
 
 func (r *rebuilder) Zero(_ reduce.Space, address, length int64) error {
-	r.pages = append(r.pages, address)
+	for at := address; at < address+length; at += pageSize {
+		r.pages = append(r.pages, at)
+	}
 	return r.Builder.Zero(address, length)
 }
 
@@ -68,7 +76,7 @@ type draw func(limit int) int
 func (s *stream) records(pick draw) {
 	for range pick(12) {
 		flag := []uint64{flagPage, flagPage, flagZero, flagXBZRLE, flagCompressed}[pick(5)]
-		offset, named, fill := uint64(pick(1000))*pageSize, pick(4) == 0, byte(pick(3))
+		offset, named, fill := uint64(pick(4))*pageSize, pick(4) == 0, byte(pick(3))
 		if named {
 			s.block = int64(pick(2))
 			s.number(8, offset|flag)
@@ -112,7 +120,7 @@ func generate(pick draw) *stream {
 	}
 	s.section(sectionEnd, 2, "", func() { s.records(pick) })
 	s.section(sectionFull, 4, "timer", device)
-	s.WriteString("\x00\x06\x00\x00\x00\x02{}")
+	s.WriteString("\x00\x06\x00\x00\x00\x13" + `{"page_size": 4096}`)
 	return s
 }
 
@@ -154,6 +162,18 @@ func TestStreamsComeBackByteForByte(t *testing.T) {
 		mustRoundTrip(t, damaged)
 		mustRoundTrip(t, damaged[:pick(len(damaged))])
 	})
+}
+
+func TestEndIsSeenOnlyWithTheLastByte(t *testing.T) {
+	whole := sample()
+	for missing := range 60 {
+		sink := &rebuilder{Builder: NewBuilder(&bytes.Buffer{})}
+		// QEMU keeps the stream open, and a further read would wait.
+		open := io.MultiReader(iotest.OneByteReader(bytes.NewReader(whole[:len(whole)-missing])), iotest.ErrReader(os.ErrDeadlineExceeded))
+		if _, err := Parse(open, 0, sink); !errors.Is(err, os.ErrDeadlineExceeded) || sink.ended != (missing == 0) {
+			t.Errorf("with %d bytes missing, ended is %t: %v", missing, sink.ended, err)
+		}
+	}
 }
 
 func saveImage(format uint32, content []byte) []byte {

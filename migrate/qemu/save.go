@@ -23,6 +23,8 @@ const (
 	maxSaveXML      = 64 << 20
 )
 
+var errCutShort = errors.New("the save image is cut short or damaged")
+
 // saveHeader opens what `virsh save` writes. The domain's XML follows it, and
 // then a migration stream.
 type saveHeader struct {
@@ -59,36 +61,60 @@ func ParseSave(path string, sink reduce.Sink) error {
 
 func parseSave(file io.Reader, sink reduce.Sink) error {
 	in := bufio.NewReader(file)
-	stream, err := openSave(in)
+	format, err := readPreamble(in, io.Discard)
+	if err != nil {
+		return err
+	}
+	stream, err := decompress(format, in)
 	if err != nil {
 		return err
 	}
 	defer stream.Close()
 	understood, err := Parse(stream, 0, sink)
 	if err == nil && !understood {
-		err = errors.New("the save image is cut short or damaged")
+		err = errCutShort
 	}
 	return err
 }
 
-func openSave(in *bufio.Reader) (io.ReadCloser, error) {
+// CopySave gives sink every byte of a save image, so that a Builder can write the same
+// file again. One that is compressed stays so, and has no pages.
+func CopySave(file io.Reader, space reduce.Space, sink reduce.Sink) error {
+	in := bufio.NewReader(file)
+	var preamble bytes.Buffer
+	format, err := readPreamble(in, &preamble)
+	if err == nil {
+		err = sink.Opaque(space, preamble.Bytes())
+	}
+	if err != nil {
+		return err
+	}
+	understood, err := Parse(in, space, sink)
+	if err == nil && !understood && format == formatRaw {
+		err = errCutShort
+	}
+	return err
+}
+
+// readPreamble copies all that comes before the stream, and returns the stream's format.
+func readPreamble(in *bufio.Reader, to io.Writer) (format uint32, err error) {
 	start, _ := in.Peek(len(saveMagic)) // a short file is refused below
 	switch {
 	case bytes.HasPrefix(start, []byte(magic)):
-		return io.NopCloser(in), nil
+		return formatRaw, nil
 	case string(start) == unfinishedMagic:
-		return nil, errors.New("the save image was never finished; run `virsh save` again")
+		return 0, errors.New("the save image was never finished; run `virsh save` again")
 	case string(start) != saveMagic:
-		return nil, fmt.Errorf("it is %s, not a save image; make one with `virsh save`", describe(start))
+		return 0, fmt.Errorf("it is %s, not a save image; make one with `virsh save`", describe(start))
 	}
 	var header saveHeader
-	if err := binary.Read(in, binary.NativeEndian, &header); err != nil || header.XMLSize > maxSaveXML {
-		return nil, errors.New("the save image's header is damaged")
+	if err := binary.Read(io.TeeReader(in, to), binary.NativeEndian, &header); err != nil || header.XMLSize > maxSaveXML {
+		return 0, errors.New("the save image's header is damaged")
 	}
-	if _, err := in.Discard(int(header.XMLSize)); err != nil {
-		return nil, errors.New("the save image is cut short")
+	if _, err := io.CopyN(to, in, int64(header.XMLSize)); err != nil {
+		return 0, errCutShort
 	}
-	return decompress(header.Format, in)
+	return header.Format, nil
 }
 
 func decompress(format uint32, in io.Reader) (io.ReadCloser, error) {

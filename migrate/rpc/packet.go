@@ -135,3 +135,6 @@ func (c *Conn) conclude(h Header, payload []byte, failure *Error) error {
 func (c *Conn) Pong() error {
 	return c.write(Header{Program: KeepAlive, Procedure: pong, Type: TypeMessage}, nil)
 }
+
+// OpenName returns the URI in the payload of Open, or "".
+func OpenName(payload []byte) string { return (&decoder{rest: payload}).optional() }

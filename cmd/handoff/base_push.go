@@ -1,0 +1,34 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/config"
+)
+
+func basePushCommand() *cobra.Command {
+	return addBandwidthFlag(&cobra.Command{
+		Use:   "push NAME PEER",
+		Short: "Give a base to a peer",
+		Long:  "Give a base to a peer, reduced against the bases that both have. If it is interrupted, run it again: it goes on from where it was.",
+		Args:  cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			base, err := findBase(args[0])
+			if err := cmp.Or(config.CheckName(args[0]), err); err != nil {
+				return err
+			}
+			courier, err := newCourier(cmd, args[1])
+			if err != nil {
+				return err
+			}
+			receipt, err := courier.Push(cmd.Context(), *base)
+			if err == nil {
+				printReceipt(cmd, courier, fmt.Sprintf("Peer %s has base %s", courier.Peer, base.Name), receipt)
+			}
+			return err
+		},
+	})
+}

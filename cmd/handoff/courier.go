@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/migrate"
+)
+
+// newCourier shows its progress if there is a terminal to show it on.
+func newCourier(cmd *cobra.Command, peer string) (c migrate.Courier, err error) {
+	c.Options = migrate.Options{StateDir: config.StateDir, Catalog: catalog(), Tracker: tracker()}
+	if c.Settings, err = loadSettings(); err != nil {
+		return c, err
+	}
+	limit := c.Settings.Bandwidth
+	if flag := cmd.Flags().Lookup("bandwidth"); flag != nil && flag.Changed {
+		if err := limit.UnmarshalText([]byte(flag.Value.String())); err != nil {
+			return c, fmt.Errorf("%w: %w", errUsage, err)
+		}
+	}
+	if c.Bandwidth = limit.BytesPerSecond; term.IsTerminal(int(os.Stderr.Fd())) {
+		c.Progress = func(now control.Moment) {
+			cmd.PrintErrf("%s%s sent for %s, at %s\r", clearLine, size(now.SentBytes), size(now.InputBytes), rate(now.Bandwidth))
+		}
+	}
+	c.Peer, err = c.Settings.Route(cmd.Context(), peer)
+	return c, err
+}
+
+func addBandwidthFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("bandwidth", "", `a cap, such as "5 Mbit/s", in place of the configuration's`)
+	return cmd
+}
+
+func printReceipt(cmd *cobra.Command, c migrate.Courier, what string, receipt migrate.Receipt) {
+	if c.Progress != nil {
+		cmd.PrintErr(clearLine)
+	}
+	row(cmd.OutOrStdout(), fmt.Sprintf("%s: sent %s for %s.", what, size(receipt.Sent), size(receipt.Input)))
+	if receipt.Warning != "" {
+		row(cmd.ErrOrStderr(), "handoff: "+receipt.Warning)
+	}
+}

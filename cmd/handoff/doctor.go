@@ -1,0 +1,38 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/doctor"
+)
+
+func doctorCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "doctor",
+		Short: "Check this host and its peers, and say how to mend what is wrong",
+		Long:  "Check this host and its peers, and say how to mend what is wrong. It exits 1 if it finds a problem; advice is none.",
+	}
+	var findings []doctor.Finding
+	examine := listing(cmd, func() ([]doctor.Finding, error) {
+		settings, err := loadSettings()
+		findings = doctor.Examine(cmd.Context(), settings, err)
+		return findings, nil
+	}, func(w io.Writer, findings []doctor.Finding) {
+		for _, f := range findings {
+			if row(w, string(f.Level), f.Check, f.Found); f.Fix != "" {
+				row(w, "", "", "fix: "+f.Fix)
+			}
+		}
+	}).RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := examine(cmd, args); err != nil || !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
+			return err
+		}
+		return errors.New("this host has problems")
+	}
+	return cmd
+}

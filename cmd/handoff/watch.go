@@ -1,0 +1,107 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"handoff/internal/control"
+)
+
+const (
+	clearLine  = "\x1b[K"
+	barWidth   = 20
+	watchEvery = 500 * time.Millisecond
+)
+
+// watch fails only if the daemon does not answer at first. It may be restarted later.
+func watch(cmd *cobra.Command) error {
+	status, err := daemonClient().Status()
+	if err != nil {
+		return err
+	}
+	asJSON, _ := cmd.Flags().GetBool("json")
+	screen := display{out: cmd.OutOrStdout()}
+	for {
+		lines := describeAll(status.Handoffs)
+		if err != nil {
+			lines = []string{err.Error()}
+		}
+		if !asJSON {
+			width, _, _ := term.GetSize(int(os.Stdout.Fd())) // 0, when piped
+			screen.show(lines, width)
+		} else if err == nil {
+			if err := json.NewEncoder(screen.out).Encode(status); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-time.After(watchEvery):
+			status, err = daemonClient().Status()
+		case <-cmd.Context().Done():
+			return nil
+		}
+	}
+}
+
+// A display redraws its lines on a terminal. Elsewhere it prints those that are new.
+type display struct {
+	out   io.Writer
+	shown []string
+}
+
+func (d *display) show(lines []string, width int) {
+	if width > 0 && len(d.shown) > 0 {
+		fmt.Fprintf(d.out, "\x1b[%dF\x1b[J", len(d.shown))
+	}
+	var shown []string
+	for _, line := range lines {
+		if width == 0 {
+			if line = strings.Replace(line, "\n ", "", 1); !slices.Contains(d.shown, line) {
+				fmt.Fprintln(d.out, time.Now().Format(time.TimeOnly), line)
+			}
+			shown = append(shown, line)
+			continue
+		}
+		for part := range strings.SplitSeq(line, "\n") {
+			fmt.Fprintf(d.out, "%.*s\n", width-1, part) // a line that wrapped would be miscounted
+			shown = append(shown, part)
+		}
+	}
+	d.shown = shown
+}
+
+// describeAll gives each handoff a text, of two lines if the second is needed.
+func describeAll(handoffs []control.Handoff) (texts []string) {
+	for _, h := range handoffs {
+		direction := map[control.Direction]string{control.Outgoing: "to", control.Incoming: "from"}[h.Direction]
+		text := fmt.Sprintf("%s %s %s: %s", harmless(h.Domain), direction, harmless(h.Peer), h.Phase)
+		if h.Problem != "" {
+			text += "\n  " + harmless(h.Problem)
+		} else if h.InputBytes > 0 {
+			text += describeProgress(h)
+		}
+		texts = append(texts, text)
+	}
+	if len(texts) == 0 {
+		return []string{"No handoff is under way."}
+	}
+	return texts
+}
+
+func describeProgress(h control.Handoff) string {
+	filled := int(min(max(h.Progress, 0), 1) * barWidth)
+	text := fmt.Sprintf(" [%s%s] %.0f%%", strings.Repeat("#", filled), strings.Repeat("-", barWidth-filled), 100*h.Progress)
+	if h.SecondsLeft > 0 && h.Phase == control.Copying {
+		text += fmt.Sprintf(", about %s left", time.Duration(max(h.SecondsLeft, 1))*time.Second)
+	}
+	return text + fmt.Sprintf("\n  %s in %s; %s sent for %s, %.1f%% saved", rate(h.Bandwidth), h.Mode,
+		size(h.SentBytes), size(h.InputBytes), max(0, 100-100*float64(h.SentBytes)/float64(h.InputBytes)))
+}

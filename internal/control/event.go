@@ -1,0 +1,32 @@
+package control
+
+import "time"
+
+// An EventName is a point of a handoff at which scripts run.
+type EventName string
+
+// The events.
+const (
+	Start      EventName = "start"
+	Switchover EventName = "switchover"
+	Completion EventName = "completion"
+	Failure    EventName = "failure"
+)
+
+// EventVersion changes only if a field of Event changes its meaning.
+const EventVersion = 1
+
+// An Event is what a script reads on its standard input.
+type Event struct {
+	Version int       `json:"version"`
+	Event   EventName `json:"event"`
+	// Side is this host's: "source" or "destination".
+	Side    string    `json:"side"`
+	ID      string    `json:"id"`
+	Domain  string    `json:"domain"`
+	UUID    string    `json:"uuid"`
+	Peer    string    `json:"peer"`
+	Started time.Time `json:"started"`
+	Time    time.Time `json:"time"`
+	Error   string    `json:"error,omitempty"`
+}

@@ -1,0 +1,112 @@
+package daemon
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"handoff/internal/control"
+)
+
+// metrics counts handoffs as they end, and reads the rest from the daemon when asked.
+type metrics struct {
+	daemon             *Daemon
+	ended, sent, saved *prometheus.CounterVec
+	duration, downtime prometheus.Histogram
+}
+
+var (
+	activeMetric    = prometheus.NewDesc("handoff_active", "Handoffs that are under way or unsettled.", []string{"direction", "phase"}, nil)
+	bandwidthMetric = prometheus.NewDesc("handoff_link_bytes_per_second", "The measured bandwidth of outgoing handoffs, summed.", nil, nil)
+	disksMetric     = prometheus.NewDesc("handoff_tracked_disks", "Tracked disks, by whether their server lives.", []string{"state"}, nil)
+	cacheMetric     = prometheus.NewDesc("handoff_cache_bytes", "The space that all guests' caches take.", nil, nil)
+)
+
+func newMetrics(d *Daemon) *metrics {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	histogram := func(name, help string, least float64) prometheus.Histogram {
+		return prometheus.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(least, 2, 10)})
+	}
+	m := &metrics{
+		daemon:   d,
+		ended:    counter("handoff_outgoing_total", "Outgoing handoffs that have ended.", "result"),
+		sent:     counter("handoff_sent_bytes_total", "What ended handoffs sent.", "peer"),
+		saved:    counter("handoff_saved_bytes_total", "What each stage spared ended handoffs from sending.", "stage"),
+		duration: histogram("handoff_duration_seconds", "The total time of handoffs that moved their guest.", 4),
+		downtime: histogram("handoff_downtime_seconds", "The downtime of handoffs that moved their guest.", 0.125),
+	}
+	// A series that starts at 1 shows no increase.
+	m.ended.WithLabelValues("moved")
+	m.ended.WithLabelValues("failed")
+	for _, saving := range (control.Bytes{}).Savings() {
+		m.saved.WithLabelValues(saving.Stage)
+	}
+	return m
+}
+
+func (m *metrics) count(r control.Record) {
+	m.sent.WithLabelValues(r.Peer).Add(float64(r.Bytes.Sent))
+	for _, saving := range r.Bytes.Savings() {
+		m.saved.WithLabelValues(saving.Stage).Add(float64(max(0, saving.Bytes)))
+	}
+	if !r.Moved {
+		m.ended.WithLabelValues("failed").Inc()
+		return
+	}
+	m.ended.WithLabelValues("moved").Inc()
+	m.duration.Observe(r.Seconds)
+	m.downtime.Observe(r.DowntimeSeconds)
+}
+
+func (m *metrics) Describe(to chan<- *prometheus.Desc) { prometheus.DescribeByCollect(m, to) }
+
+func (m *metrics) Collect(to chan<- prometheus.Metric) {
+	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
+		to <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
+	}
+	status := m.daemon.Status()
+	active, bandwidth, dead, cached := map[[2]string]float64{}, 0.0, 0.0, 0.0
+	for _, h := range status.Handoffs {
+		active[[2]string{string(h.Direction), string(h.Phase)}]++
+		bandwidth += h.Bandwidth / 8
+	}
+	for _, direction := range []control.Direction{control.Outgoing, control.Incoming} {
+		for _, phase := range control.Phases() {
+			labels := [2]string{string(direction), string(phase)}
+			gauge(activeMetric, active[labels], labels[:]...)
+		}
+	}
+	for _, disk := range status.Disks {
+		if disk.Problem != "" {
+			dead++
+		}
+	}
+	for _, entry := range m.daemon.caches.List() {
+		cached += float64(entry.Bytes)
+	}
+	gauge(bandwidthMetric, bandwidth)
+	gauge(disksMetric, float64(len(status.Disks))-dead, "served")
+	gauge(disksMetric, dead, "dead")
+	gauge(cacheMetric, cached)
+}
+
+func (d *Daemon) serveMetrics() error {
+	if d.settings.MetricsListen == "" {
+		return nil
+	}
+	listener, err := net.Listen("tcp", d.settings.MetricsListen)
+	if err != nil {
+		return fmt.Errorf("listen on metrics_listen: %w", err)
+	}
+	m, registry, mux := d.metrics, prometheus.NewRegistry(), http.NewServeMux()
+	registry.MustRegister(m, m.ended, m.sent, m.saved, m.duration, m.downtime, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	d.serveHTTP(listener, mux)
+	return nil
+}

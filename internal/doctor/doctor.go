@@ -1,0 +1,203 @@
+// Package doctor checks that a host can take part in handoffs.
+package doctor
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"handoff/hook"
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/release"
+	"handoff/internal/virt"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// A Level is how much a finding matters.
+type Level string
+
+// The levels.
+const (
+	OK      Level = "ok"
+	Advice  Level = "advice"
+	Problem Level = "problem"
+)
+
+// A Finding that is not OK has a fix.
+type Finding struct {
+	Level Level  `json:"level"`
+	Check string `json:"check"`
+	Found string `json:"found"`
+	Fix   string `json:"fix,omitempty"`
+}
+
+const (
+	littleSpace = 4 << 30
+	renewWithin = 30 * 24 * time.Hour
+)
+
+type exam struct {
+	settings *config.Config
+	findings []Finding
+}
+
+func (e *exam) note(level Level, check, found, fix string) {
+	e.findings = append(e.findings, Finding{level, check, strings.ReplaceAll(found, "\n", "; "), fix})
+}
+
+// Examine takes the configuration, or the reason why there is none.
+func Examine(ctx context.Context, settings *config.Config, unreadable error) []Finding {
+	e := &exam{settings: settings}
+	switch {
+	case os.Geteuid() != 0:
+		e.note(Problem, "permissions", "Handoff's files and sockets are root's alone", "run this as root")
+		return e.findings
+	case unreadable != nil:
+		e.note(Problem, "configuration", unreadable.Error(), "mend that file, or run `handoff init` if this host is new")
+	default:
+		e.note(OK, "configuration", "this host's fingerprint is "+settings.Identity.Fingerprint().String(), "")
+	}
+	e.libvirt()
+	e.tools()
+	e.hook()
+	e.fuse()
+	e.permissions()
+	e.daemon()
+	e.bases()
+	if unreadable == nil {
+		e.space()
+		e.certificates()
+		e.peers(ctx)
+	}
+	return e.findings
+}
+
+func (e *exam) libvirt() {
+	conn, err := virt.Connect()
+	if err != nil {
+		e.note(Problem, "libvirt", err.Error(), "start libvirtd or virtqemud; if its socket wants a password, set libvirt_address")
+		return
+	}
+	defer conn.Close()
+	if version, err := conn.QEMUMajorVersion(); err != nil {
+		e.note(Problem, "libvirt", err.Error(), "install QEMU")
+	} else {
+		e.note(OK, "libvirt", fmt.Sprintf("it answers, with QEMU %d", version), "")
+	}
+}
+
+func (e *exam) tools() {
+	if _, err := exec.LookPath("qemu-img"); err != nil {
+		e.note(Problem, "qemu-img", "it is not on the PATH", "install qemu-utils, or qemu-img")
+	}
+	if !reduce.HasLibLZMA() {
+		e.note(Advice, "liblzma", "without it, handoffs on slow links take about a quarter longer", "install liblzma5 or xz-libs, and use a binary that was built with cgo")
+	}
+}
+
+func (e *exam) hook() {
+	binary, _ := os.Executable()
+	text, err := os.ReadFile(hook.Path)
+	if stat, _ := os.Stat(hook.Path); err != nil || stat == nil || stat.Mode()&0o100 == 0 {
+		e.note(Problem, "hook", hook.Path+" is missing or not executable", "run `handoff init`")
+	} else if !bytes.Equal(text, hook.Script(binary)) {
+		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
+	} else {
+		e.note(OK, "hook", "it calls "+binary, "")
+	}
+}
+
+func (e *exam) fuse() {
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if err == nil {
+		device.Close()
+		e.note(OK, "FUSE", "disks can be tracked", "")
+		return
+	}
+	level := Advice // the native path does without
+	if tracked, _ := storage.NewTracker(config.StateDir, config.RunDir).Domains(); len(tracked) > 0 {
+		level = Problem
+	}
+	e.note(level, "FUSE", "disks cannot be tracked: "+err.Error(), "run `modprobe fuse`")
+}
+
+func (e *exam) permissions() {
+	before := len(e.findings)
+	for _, private := range []struct {
+		path string
+		open os.FileMode
+	}{{config.Dir, 0o022}, {config.EventsDir, 0o022}, {filepath.Join(config.Dir, "key.pem"), 0o077}, {config.StateDir, 0o077}, {config.RunDir, 0o077}} {
+		var stat syscall.Stat_t
+		if syscall.Stat(private.path, &stat) == nil && (stat.Uid != 0 || os.FileMode(stat.Mode)&private.open != 0) {
+			e.note(Problem, "permissions", private.path+" is open to others than root", fmt.Sprintf("run `chown root %s; chmod go= %[1]s`", private.path))
+		}
+	}
+	if len(e.findings) == before {
+		e.note(OK, "permissions", "the key and the state are root's alone", "")
+	}
+}
+
+func (e *exam) daemon() {
+	status, err := control.Client(control.Socket(config.RunDir)).Status()
+	switch {
+	case err != nil:
+		e.note(Problem, "daemon", "it does not answer", "run `systemctl enable --now handoff`, or `handoff daemon`")
+	case status.Release != release.Version():
+		e.note(Advice, "daemon", "it is release "+status.Release+", and this command is "+release.Version(), "restart the daemon; running guests are not disturbed")
+	default:
+		e.note(OK, "daemon", "it listens on "+status.Listen, "")
+	}
+	for _, disk := range status.Disks {
+		if disk.Problem != "" {
+			e.note(Problem, "tracked disk", disk.Path+" has no server", disk.Problem)
+		}
+	}
+	for _, h := range status.Handoffs {
+		if h.Phase == control.Unknown {
+			e.note(Problem, "handoff", fmt.Sprintf("the outcome for domain %q is unknown", h.Domain), "restore the link to "+h.Peer+", or see `handoff resolve --help`")
+		}
+	}
+}
+
+func (e *exam) bases() {
+	bases, err := storage.NewCatalog(config.StateDir).Bases()
+	if err != nil {
+		e.note(Advice, "bases", err.Error(), "remove that base, and add it again")
+	} else if len(bases) == 0 {
+		e.note(Advice, "bases", "there is none, but for backing files", "for faster handoffs, see `handoff base add --help`")
+	}
+	for _, base := range bases {
+		if err := base.Check(); err != nil {
+			e.note(Advice, "base "+base.Name, err.Error(), "run `handoff base remove "+base.Name+"`, and add it again")
+		} else {
+			e.note(OK, "base "+base.Name, "its indexes are whole, and a sample of its blocks is unchanged", "")
+		}
+	}
+}
+
+func (e *exam) space() {
+	for _, dir := range append([]string{config.StateDir}, e.settings.DiskDirectories...) {
+		if _, err := os.Stat(dir); err != nil || strings.HasPrefix(dir, "/dev/") {
+			continue
+		}
+		free, _, _ := storage.FreeSpace(dir)
+		level, fix := OK, ""
+		if free < littleSpace {
+			level, fix = Advice, "free some; `handoff cache list` shows what Handoff holds"
+		}
+		if free == 0 {
+			level = Problem
+		}
+		e.note(level, "space", humanize.IBytes(uint64(free))+" free in "+dir, fix)
+	}
+}

@@ -1,0 +1,67 @@
+package overlay
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
+)
+
+// An output has no name until it is whole, so that not even a crash leaves part of it.
+// Where the file system cannot do that, it has a hidden one.
+type output struct {
+	*os.File
+	path   string
+	hidden bool
+}
+
+func newOutput(path string) (*output, error) {
+	if _, err := os.Lstat(path); err == nil {
+		return nil, fmt.Errorf("%s exists; remove it, or name another file", path)
+	}
+	file, err := os.OpenFile(filepath.Dir(path), os.O_RDWR|unix.O_TMPFILE, 0o600)
+	if err == nil {
+		return &output{File: file, path: path}, nil
+	}
+	if file, err = os.CreateTemp(filepath.Dir(path), ".handoff-"); err != nil {
+		return nil, fmt.Errorf("create %s: %w", path, errors.Unwrap(err))
+	}
+	return &output{file, path, true}, nil
+}
+
+func (o *output) name() error {
+	if err := o.Sync(); err != nil {
+		return err
+	}
+	if !o.hidden {
+		return unix.Linkat(unix.AT_FDCWD, fmt.Sprintf("/proc/self/fd/%d", o.Fd()), unix.AT_FDCWD, o.path, unix.AT_SYMLINK_FOLLOW)
+	}
+	if _, err := os.Lstat(o.path); err == nil { // FAT has no better way
+		return unix.EEXIST
+	}
+	return os.Rename(o.Name(), o.path)
+}
+
+// publish gives all of the outputs their names, or none.
+func publish(outputs ...*output) error {
+	for i, o := range outputs {
+		if err := o.name(); err != nil {
+			for _, named := range outputs[:i] {
+				os.Remove(named.path)
+			}
+			return fmt.Errorf("create %s: %w", o.path, err)
+		}
+		_ = durable.SyncDir(filepath.Dir(o.path)) // not every file system can
+	}
+	return nil
+}
+
+func (o *output) close() {
+	if o.File.Close(); o.hidden {
+		os.Remove(o.Name())
+	}
+}

@@ -1,0 +1,68 @@
+package migrate
+
+import (
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/virt"
+)
+
+// switchover is the pause beyond the last pass: the queue, QEMU's devices, and Finish.
+const switchover = 350 * time.Millisecond
+
+// downtimeLimit returns how long sending the last pass may take, or 0 for no limit.
+func (o *outgoing) downtimeLimit(job virt.Job) time.Duration {
+	// QEMU would stop the guest by how fast it can write, which deduplication inflates.
+	const leaveItToUs = time.Millisecond
+	own, _ := o.domain.DowntimeLimit() // none, if it cannot be had
+	most := o.settings.MaxDowntime.Duration
+	if own != 0 && (own != leaveItToUs || !o.leftToUs) {
+		o.leftToUs = false
+		o.hasDeadline.Store(false)
+		return own
+	}
+	// By the first pass libvirt has noted the old limit, and will put it back.
+	if own == 0 && (job.Pass > 0 || o.memoryWaiting.isSet()) {
+		o.leftToUs = o.domain.SetDowntimeLimit(leaveItToUs) == nil
+		o.hasDeadline.Store(most > 0)
+	}
+	return max(most-switchover, most/4)
+}
+
+// awaitCatchUp lets the guest run while older passes are still on their way, or are being
+// loaded. It does not wait for long, since the link may simply be that slow.
+func (o *outgoing) awaitCatchUp() {
+	const usualLag, limit = 200 * time.Millisecond, 3 * time.Second
+	for began := time.Now(); o.encoder.Lag() > usualLag+o.channel.roundTrip && time.Since(began) < limit && o.ctx.Err() == nil; {
+		time.Sleep(aheadRest)
+	}
+}
+
+// stopGuest makes QEMU converge. libvirt counts a pause during a migration as part of
+// it, and resumes the guest wherever it ends up.
+func (o *outgoing) stopGuest() bool {
+	// A connection of its own, which the transfer's end does not cut off half way.
+	return withDomain(o.departure.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if state != virt.Running {
+			return nil
+		}
+		if err := domain.Suspend(); err != nil {
+			return err
+		}
+		if state, _ = domain.State(); state == virt.Paused { // the migration had just failed
+			return domain.Resume()
+		}
+		return nil
+	}) == nil
+}
+
+func (o *outgoing) noteStopped() {
+	o.stopping.Do(func() {
+		fault.Reach(fault.Paused)
+		o.stoppedAt, o.packedAtStop = time.Now(), o.encoder.Stats().Total().Packed
+		o.guestStopped.set()
+		o.departure.advance(control.Switching)
+		o.departure.herald.switchover()
+	})
+}

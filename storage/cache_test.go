@@ -1,0 +1,182 @@
+package storage
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"handoff/reduce"
+)
+
+const plenty = 1 << 40
+
+func blockOf(seed int) []byte { return noise(byte(seed), blockSize) }
+
+func fill(c *Caches, uuid string, quota int64, seeds ...int) *Cache {
+	cache := c.Open(uuid, "name of "+uuid, quota, plenty)
+	for _, seed := range seeds {
+		cache.Keep(reduce.Sum(blockOf(seed)), blockOf(seed))
+	}
+	return cache
+}
+
+// usable returns the seeds of the blocks that a source would find, and the cache then give.
+func usable(t *testing.T, cache *Cache, candidates int) (seeds []int) {
+	t.Helper()
+	var wire bytes.Buffer
+	var inventory Inventory
+	must(t, cache.WriteInventory(t.Context(), &wire, nil))
+	must(t, inventory.Load(&wire))
+	for seed := range candidates {
+		got := make([]byte, blockSize)
+		if number, found := inventory.Find(reduce.Sum(blockOf(seed))); found && cache.Read(number, got, make([]reduce.Digest, 1)) == nil {
+			if seeds = append(seeds, seed); !bytes.Equal(got, blockOf(seed)) {
+				t.Fatalf("block %d came back as another", seed)
+			}
+		}
+	}
+	return seeds
+}
+
+func expect(t *testing.T, c *Caches, uuid string, want ...int) {
+	t.Helper()
+	cache := fill(c, uuid, plenty)
+	defer cache.Close()
+	if got := usable(t, cache, 10); !slices.Equal(got, want) {
+		t.Errorf("%s has blocks %v, want %v", uuid, got, want)
+	}
+}
+
+func TestCacheIsOneGuestsAndIsEncrypted(t *testing.T) {
+	c := NewCaches(t.TempDir(), t.TempDir())
+	fill(c, "a", plenty, 1, 2, 2, 3).Close()
+	expect(t, c, "a", 1, 2, 3)
+	expect(t, c, "b")
+	digest := reduce.Sum(blockOf(1))
+	for name, secret := range map[string][]byte{"blocks": blockOf(1)[:32], "digests": digest[:8]} {
+		if stored, err := os.ReadFile(filepath.Join(c.dir("a"), name)); err != nil || bytes.Contains(stored, secret) {
+			t.Errorf("%s can be read: %v", name, err)
+		}
+	}
+	expect(t, NewCaches(c.stateDir, t.TempDir()), "a") // after a reboot
+	if left := c.List(); len(left) != 0 {
+		t.Errorf("empty caches stay: %+v", left)
+	}
+}
+
+func TestDamagedCacheLosesOnlyWhatIsDamaged(t *testing.T) {
+	for script, want := range map[string][]int{
+		"printf x | dd of=blocks bs=1 seek=5000 conv=notrunc": {1, 3},
+		"printf xy | dd of=digests bs=1 seek=70 conv=notrunc": {1, 2},
+		"truncate -s 6000 blocks":                             {1},
+		"truncate -s 40 digests":                              {1},
+		"echo '{' >cache.json":                                nil,
+		"rm blocks; mkdir blocks":                             nil,
+	} {
+		c := NewCaches(t.TempDir(), t.TempDir())
+		fill(c, "a", plenty, 1, 2, 3).Close()
+		shell(t, c.dir("a"), script)
+		expect(t, c, "a", want...)
+		fill(c, "a", plenty, 1, 2, 3).Close()
+		expect(t, c, "a", 1, 2, 3)
+	}
+}
+
+func TestRefreshReusesTheRoomOfStaleBlocks(t *testing.T) {
+	c := NewCaches(t.TempDir(), t.TempDir())
+	for _, seeds := range [][]int{{1, 2, 3}, {1, 4}, {1, 5, 6}} {
+		cache := fill(c, "a", plenty, seeds...)
+		cache.Prune()
+		cache.Close()
+	}
+	expect(t, c, "a", 1, 5, 6)
+	if size := open(t, Layer{filepath.Join(c.dir("a"), "blocks"), Raw}).Size(); size != 4*blockSize {
+		t.Errorf("the store has grown to %d bytes", size)
+	}
+}
+
+func TestLaterUserTakesTheCacheOver(t *testing.T) {
+	c := NewCaches(t.TempDir(), t.TempDir())
+	first := fill(c, "a", plenty, 1)
+	second := fill(c, "a", plenty)
+	<-first.Closed()
+	first.Keep(reduce.Sum(blockOf(2)), blockOf(2))
+	first.Close()
+	if got := usable(t, second, 10); !slices.Equal(got, []int{1}) {
+		t.Errorf("it has blocks %v", got)
+	}
+	second.Close()
+}
+
+func TestQuotaAndExpiry(t *testing.T) {
+	c := NewCaches(t.TempDir(), t.TempDir())
+	small := fill(c, "old", 3*blockSize, 1, 2, 3, 4)
+	if small.Refused() != 2*blockSize {
+		t.Errorf("it refused %d bytes", small.Refused())
+	}
+	small.Close()
+	for age, uuid := range []string{"new", "older", "old"} {
+		fill(c, uuid, plenty, 1).Close()
+		must(t, os.Chtimes(filepath.Join(c.dir(uuid), cacheFile), time.Time{}, time.Now().Add(-time.Duration(age)*time.Hour)))
+	}
+	must(t, c.Sweep(plenty, 90*time.Minute))
+	if left := c.List(); len(left) != 2 {
+		t.Fatalf("after the expiry: %+v", left)
+	}
+	must(t, c.Sweep(c.List()[0].Bytes, 90*time.Minute))
+	if left := c.List(); len(left) != 1 || left[0].Name != "name of new" {
+		t.Errorf("after the quota: %+v", left)
+	}
+}
+
+func TestLeftDiskServesUntilItIsWritten(t *testing.T) {
+	c, disk := NewCaches(t.TempDir(), t.TempDir()), rawFile(t, slices.Concat(blockOf(4), blockOf(7)))
+	must(t, NewDepartures(c.stateDir).Record("a", disk.Path))
+	must(t, c.NoteLeft("a", "a", []string{disk.Path}))
+	c.IndexLeft(t.Context())
+	expect(t, c, "a", 4, 7)
+	shell(t, c.dir("a"), `for index in *.index; do echo damaged >$index; done`)
+	expect(t, c, "a", 4, 7)
+	must(t, os.WriteFile(disk.Path, blockOf(4), 0o600))
+	expect(t, c, "a")
+}
+
+func TestDeliveryGoesOnAndIsChecked(t *testing.T) {
+	content, c := slices.Concat(blockOf(1), blockOf(2), make([]byte, 5120)), NewCatalog(t.TempDir())
+	parts := []Part{{ID: identify(t, NewCatalog(t.TempDir()), rawFile(t, content)).ID(), Size: int64(len(content))}}
+	deliver := func(wantFrom int64, block []byte) *Delivery {
+		d, err := c.Receive("x", parts)
+		must(t, err)
+		t.Cleanup(d.Close)
+		if from := d.Received()[0]; from != wantFrom {
+			t.Fatalf("it goes on from %d, want %d", from, wantFrom)
+		}
+		must(t, d.Write(0, wantFrom, block))
+		return d
+	}
+	if deliver(0, blockOf(9)).Finish(t.Context()) == nil {
+		t.Error("other content passed")
+	}
+	deliver(0, blockOf(1)).Close()
+	must(t, deliver(blockSize, blockOf(2)).Finish(t.Context()))
+	if bases, err := c.Bases(); err != nil || len(bases) != 1 || bases[0].Check() != nil {
+		t.Errorf("the bases are %+v: %v", bases, err)
+	}
+	if _, err := c.Receive("x", parts); !errors.Is(err, ErrHasBase) {
+		t.Errorf("a second delivery got %v", err)
+	}
+}
+
+func FuzzInventory(f *testing.F) {
+	f.Add([]byte("sixteen byte sal\x00\x00\x00\x01eight by"))
+	f.Fuzz(func(t *testing.T, wire []byte) {
+		var inventory Inventory
+		if inventory.Load(bytes.NewReader(wire)) == nil && len(inventory.blocks)*tagSize > len(wire) {
+			t.Errorf("%d blocks from %d bytes", len(inventory.blocks), len(wire))
+		}
+	})
+}
