@@ -99,7 +99,7 @@ func describeAll(handoffs []control.Handoff) (texts []string) {
 func describeProgress(h control.Handoff) string {
 	filled := int(min(max(h.Progress, 0), 1) * barWidth)
 	text := fmt.Sprintf(" [%s%s] %.0f%%", strings.Repeat("#", filled), strings.Repeat("-", barWidth-filled), 100*h.Progress)
-	if h.SecondsLeft > 0 && h.Phase == control.Copying {
+	if h.SecondsLeft > 0 && (h.Phase == control.Copying || h.Phase == control.Switching) {
 		text += fmt.Sprintf(", about %s left", time.Duration(max(h.SecondsLeft, 1))*time.Second)
 	}
 	return text + fmt.Sprintf("\n  %s in %s; %s sent for %s, %.1f%% saved", rate(h.Bandwidth), h.Mode,

@@ -94,5 +94,5 @@ func TestDoctorAndWatch(t *testing.T) {
 	s.must(s.A.Spawn("watch", "handoff", "status", "--watch"))
 	s.migrate(s.A, "g", copyAll...)
 	s.must(s.A.Stop("watch", syscall.SIGTERM))
-	s.sh(s.A, `grep -E 'g to b: copying \[#+-*\] [0-9]+%, about .* left .*bit/s in .*% saved' /var/log/watch.log; handoff report --html | grep -q '<polyline'`)
+	s.sh(s.A, `grep -E 'g to b: [a-z]+ \[#+-*\] [0-9]+%, about .* left .*bit/s in .*% saved' /var/log/watch.log; handoff report --html | grep -q '<polyline'`)
 }
