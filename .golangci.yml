@@ -21,6 +21,7 @@ linters:
         - (*net/http.Server).Close
         - (*io.PipeWriter).Close
         - (*handoff/storage.Image).Close
+        - golang.org/x/sys/unix.Close
         - os.Remove
         - os.RemoveAll
         - fmt.Fprintf

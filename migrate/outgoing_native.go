@@ -1,20 +1,13 @@
 package migrate
 
 import (
-	"context"
-	"encoding/binary"
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
-	"os"
-	"strings"
 	"sync/atomic"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"handoff/migrate/nbd"
 	"handoff/migrate/qemu"
@@ -25,17 +18,22 @@ import (
 // listen points libvirt at sockets of ours, in place of the destination QEMU's.
 func (o *outgoing) listen(prepared rpc.Prepared) (rpc.Prepared, error) {
 	var connected atomic.Bool
-	port, err := o.serveLoopback(shortQueue, func(conn net.Conn) error {
+	port, err := o.serveLoopback(func(conn net.Conn) error {
 		if connected.Swap(true) {
 			return errors.New("QEMU opened a second connection for memory")
 		}
 		o.spawn(func() error { return o.relayReturnPath(conn) })
-		return o.sendMemory(conn)
+		// It is libvirt that connects. QEMU has the socket once something comes.
+		stream := bufio.NewReader(conn)
+		if _, err := stream.Peek(1); err == nil {
+			o.shortenQueue(conn)
+		}
+		return o.sendMemory(stream)
 	})
 	if prepared.URI = fmt.Sprintf("tcp://127.0.0.1:%d", port); err != nil || !o.flags.Has(rpc.CopyStorage) {
 		return prepared, err
 	}
-	port, err = o.serveLoopback(net.ListenConfig{}, func(conn net.Conn) error {
+	port, err = o.serveLoopback(func(conn net.Conn) error {
 		if err := nbd.Serve(conn, o.openExport); err != nil {
 			return fmt.Errorf("take QEMU's disk mirror: %w", err)
 		}
@@ -45,75 +43,6 @@ func (o *outgoing) listen(prepared rpc.Prepared) (rpc.Prepared, error) {
 		prepared.Cookie, err = rpc.WithNBDPort(prepared.Cookie, port)
 	}
 	return prepared, err
-}
-
-// shortQueue keeps the kernel from holding megabytes of old pages when the guest stops. The
-// size of QEMU's own buffer follows from the window and the segment size.
-var shortQueue = net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error {
-	const window, segment = 96 << 10, 7 << 10
-	return socket.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, window) // or the downtime is longer
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, segment)
-	})
-}}
-
-// serveLoopback uses TCP, which AppArmor and SELinux let QEMU reach as it is.
-func (o *outgoing) serveLoopback(options net.ListenConfig, serve func(net.Conn) error) (port int, err error) {
-	options.SetMultipathTCP(false)
-	listener, err := options.Listen(context.Background(), "tcp4", "127.0.0.1:0")
-	if err != nil {
-		return 0, err
-	}
-	// It outlasts a failure. libvirt would report a refused connection in place of
-	// the cause, but a broken one makes it ask Finish.
-	accepting := make(chan struct{})
-	o.stopListening = append(o.stopListening, func() {
-		listener.Close()
-		<-accepting
-	})
-	go func() {
-		defer close(accepting)
-		for {
-			conn, err := listener.Accept()
-			if err != nil {
-				o.fail(err)
-				return
-			}
-			if !o.isOurs(conn) {
-				o.departure.log.Warn("refused a local connection that was neither libvirt's nor the guest's QEMU's")
-				conn.Close()
-				continue
-			}
-			o.spawn(func() error {
-				defer conn.Close()
-				if o.ctx.Err() == nil {
-					defer context.AfterFunc(o.ctx, func() { conn.Close() })()
-				} else if conn.SetDeadline(time.Now().Add(time.Second)) != nil {
-					return nil
-				}
-				return serve(conn)
-			})
-		}
-	}()
-	return int(netip.MustParseAddrPort(listener.Addr().String()).Port()), nil
-}
-
-// isOurs finds the other end among the kernel's sockets, as any user can reach loopback.
-func (o *outgoing) isOurs(conn net.Conn) bool {
-	const local, remote, uid, inode = 1, 2, 7, 9
-	spell := func(address net.Addr) string {
-		parsed := netip.MustParseAddrPort(address.String())
-		return fmt.Sprintf("%08X:%04X", binary.NativeEndian.Uint32(parsed.Addr().AsSlice()), parsed.Port())
-	}
-	table, _ := os.ReadFile("/proc/net/tcp")
-	for line := range strings.Lines(string(table)) {
-		row := strings.Fields(line)
-		// A socket that has been closed has no inode, and is listed as root's.
-		if len(row) > inode && row[local] == spell(conn.RemoteAddr()) && row[remote] == spell(conn.LocalAddr()) && row[inode] != "0" {
-			return row[uid] == "0" || o.qemu.owns(row[inode])
-		}
-	}
-	return false
 }
 
 // relayReturnPath spares the switchover a round trip, by telling QEMU at once that its stream

@@ -62,7 +62,15 @@ func every(ctx context.Context, prompt <-chan struct{}, sample func() error) err
 // watchPause is apart from watchJob, which libvirt may keep waiting at that very time.
 func (o *outgoing) watchPause() error {
 	limit := o.settings.PausedTimeout.Duration
+	var input int64
+	flowed := time.Now()
 	return every(o.ctx, nil, func() error {
+		streaming := o.guestStopped.isSet() && o.disksCaughtUp.isSet() && !o.lastPass.isSet()
+		if now := o.encoder.Stats().Input; now != input || !streaming || o.encoder.Lag() > 0 {
+			input, flowed = now, time.Now()
+		} else if time.Since(flowed) >= limit {
+			return fmt.Errorf("QEMU has sent nothing for %s with the guest paused, so the guest stays here", limit)
+		}
 		if o.guestStopped.isSet() && !o.offered.Load() && o.channel.session.Silence() >= limit {
 			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
 		}

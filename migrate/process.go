@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strconv"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // A process is a domain's QEMU, in a form that still tells its fate after a crash.
@@ -50,16 +53,30 @@ func birthOf(pid int) string {
 
 func (p process) lives() bool { return birthOf(p.PID) == p.Birth }
 
-// owns reports whether the process has the socket with this inode open.
-func (p process) owns(socket string) bool {
+// descriptorOf returns the process's number for the socket with this inode, or -1.
+func (p process) descriptorOf(socket string) int {
 	dir := fmt.Sprintf("/proc/%d/fd/", p.PID)
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
 		if target, _ := os.Readlink(dir + entry.Name()); target == "socket:["+socket+"]" {
-			return true
+			number, _ := strconv.Atoi(entry.Name())
+			return number
 		}
 	}
-	return false
+	return -1
+}
+
+// limitSendBuffer borrows one of the process's sockets for a moment, where the kernel lets it.
+func (p process) limitSendBuffer(socket string, size int) {
+	handle, err := unix.PidfdOpen(p.PID, 0)
+	if err != nil {
+		return
+	}
+	defer unix.Close(handle)
+	if borrowed, err := unix.PidfdGetfd(handle, p.descriptorOf(socket), 0); err == nil {
+		_ = unix.SetsockoptInt(borrowed, unix.SOL_SOCKET, unix.SO_SNDBUF, size)
+		unix.Close(borrowed)
+	}
 }
 
 func (p process) readLog() string {

@@ -8,7 +8,6 @@ package qemu
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -76,46 +75,26 @@ func Parse(r io.Reader, space reduce.Space, sink reduce.Sink) (understood bool, 
 	if p.err != nil && !errors.Is(p.err, errUnknown) {
 		return false, p.err
 	}
-	if ender, wants := sink.(Ender); wants && understood && p.passDevices() {
-		ender.End()
+	rest := opaqueWriter{parser: p}
+	if ender, wants := sink.(Ender); wants && understood {
+		rest.ending = &ending{Ender: ender}
 	}
-	if p.err != nil && !errors.Is(p.err, errUnknown) {
-		return false, p.err
-	}
-	_, err = p.in.WriteTo(opaqueWriter{p})
+	_, err = p.in.WriteTo(rest)
 	return understood, err
 }
 
-// An Ender is a sink that wants to know when it has had all of a guest. QEMU keeps the
-// stream open after that, until the destination has answered.
-type Ender interface{ End() }
-
-// Loaded is that answer, on the return path.
-const Loaded = "\x00\x01\x00\x04\x00\x00\x00\x00"
-
-// passDevices reports whether it found the description that closes a stream. The devices
-// before it do not state their lengths.
-func (p *parser) passDevices() (ended bool) {
-	const lead, opening = "\x00\x06", `{"page_size":`
-	for p.err == nil {
-		next := p.peek(len(lead) + 4 + len(opening))
-		if bytes.HasPrefix(next, []byte(lead)) && bytes.HasSuffix(next, []byte(opening)) {
-			p.pass(len(lead))
-			for left := int(p.uint32()); left > 0 && p.err == nil; left -= pageSize {
-				p.pass(min(left, pageSize))
-			}
-			return p.err == nil
-		}
-		buffered := p.peek(max(p.in.Buffered(), len(next)))
-		skip := bytes.Index(buffered[1:], []byte(lead)) + 1
-		p.pass(cmp.Or(skip, len(buffered)-1))
-	}
-	return false
+type opaqueWriter struct {
+	*parser
+	ending *ending // or nil
 }
 
-type opaqueWriter struct{ *parser }
-
-func (w opaqueWriter) Write(data []byte) (int, error) { return len(data), w.sink.Opaque(w.space, data) }
+func (w opaqueWriter) Write(data []byte) (int, error) {
+	err := w.sink.Opaque(w.space, data)
+	if err == nil && w.ending != nil {
+		w.ending.watch(data)
+	}
+	return len(data), err
+}
 
 var zeroes [8 + pageSize]byte
 

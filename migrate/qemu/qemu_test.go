@@ -167,11 +167,15 @@ func TestStreamsComeBackByteForByte(t *testing.T) {
 func TestEndIsSeenOnlyWithTheLastByte(t *testing.T) {
 	whole := sample()
 	for missing := range 60 {
-		sink := &rebuilder{Builder: NewBuilder(&bytes.Buffer{})}
+		var passed bytes.Buffer
+		sink := &rebuilder{Builder: NewBuilder(&passed)}
 		// QEMU keeps the stream open, and a further read would wait.
 		open := io.MultiReader(iotest.OneByteReader(bytes.NewReader(whole[:len(whole)-missing])), iotest.ErrReader(os.ErrDeadlineExceeded))
 		if _, err := Parse(open, 0, sink); !errors.Is(err, os.ErrDeadlineExceeded) || sink.ended != (missing == 0) {
 			t.Errorf("with %d bytes missing, ended is %t: %v", missing, sink.ended, err)
+		}
+		if sink.Flush() != nil || passed.Len() != len(whole)-missing {
+			t.Errorf("%d bytes were held back, for which the destination would wait for ever", len(whole)-missing-passed.Len())
 		}
 	}
 }
