@@ -51,7 +51,7 @@ const (
 // How long a segment, and the queue, should last on the link.
 var spans = [...]struct{ segment, queue time.Duration }{
 	Bulk:    {150 * time.Millisecond, 4 * time.Second},
-	Nearing: {100 * time.Millisecond, 300 * time.Millisecond},
+	Nearing: {100 * time.Millisecond, 200 * time.Millisecond},
 	Ending:  {50 * time.Millisecond, 100 * time.Millisecond},
 }
 

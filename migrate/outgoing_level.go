@@ -85,6 +85,10 @@ func (s memorySink) pass(address int64) {
 		if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
 			signal(o.retune)
 		}
+		// If the guest has changed next to nothing, QEMU stops it as this pass ends.
+		if nearEnd := o.memorySize - socketBuffers; before < nearEnd && address >= nearEnd && !o.guestStopped.isSet() {
+			o.awaitCatchUp()
+		}
 	}
 }
 

@@ -33,7 +33,7 @@ func (o *outgoing) downtimeLimit(job virt.Job) time.Duration {
 // awaitCatchUp lets the guest run while older passes are still on their way, or are being
 // loaded. It does not wait for long, since the link may simply be that slow.
 func (o *outgoing) awaitCatchUp() {
-	const usualLag, limit = 200 * time.Millisecond, 3 * time.Second
+	const usualLag, limit = 120 * time.Millisecond, 3 * time.Second
 	for began := time.Now(); o.encoder.Lag() > usualLag+o.channel.roundTrip && time.Since(began) < limit && o.ctx.Err() == nil; {
 		time.Sleep(aheadRest)
 	}

@@ -55,7 +55,7 @@ func (o *outgoing) expectedData() int64 {
 
 // slack is the time that QEMU needs for the rest of its first pass, even if that is all zeroes.
 func (o *outgoing) slack() time.Duration {
-	const zeroesPerSecond = 1 << 30
+	const zeroesPerSecond = 3 << 29
 	if o.stage() != adapt.Nearing {
 		return 0
 	}

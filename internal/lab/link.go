@@ -45,13 +45,14 @@ type Link struct {
 	usage [2]Usage
 }
 
-// Usage is how one direction was used, from its first full packet to its last.
-// Small packets do not open or close that span, as keepalives flow at all times.
+// Usage is how one direction was used, from its first data to its last. Data is full
+// packets, as keepalives flow at all times, beyond the few of a handshake and a plan.
 type Usage struct {
 	First, Last time.Time
 	Busy        time.Duration
 
 	busySinceLast time.Duration
+	opening       int // full packets before First
 }
 
 // BusyShare is the part of the span in which the link was transmitting.
@@ -196,8 +197,12 @@ func (l *Link) schedule(from, size int, free *time.Time) (time.Time, bool) {
 }
 
 func (u *Usage) add(start time.Time, duration time.Duration, full bool) {
+	const handshakeAndPlan = 16
 	if u.First.IsZero() {
-		if !full {
+		if full {
+			u.opening++
+		}
+		if u.opening <= handshakeAndPlan {
 			return
 		}
 		u.First = start
