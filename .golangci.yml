@@ -15,6 +15,7 @@ linters:
         - (*os.Root).Close
         - (net.Conn).Close
         - (net.Listener).Close
+        - (net.PacketConn).Close
         - (*net.TCPListener).Close
         - (*net.UDPConn).Close
         - (*crypto/tls.Conn).Close

@@ -91,6 +91,9 @@ type Controller struct {
 	mode      reduce.Mode
 	changedAt time.Duration
 	bandwidth float64
+	// lately holds the estimates of two windows. Modes are chosen for the highest, since
+	// TCP pauses for about one whenever it recovers from a loss.
+	lately    []float64
 	available float64
 	// measured and expected are decaying sums over the same work. Their quotient
 	// scales the profile to this workload on this machine.
@@ -194,12 +197,14 @@ func (c *Controller) Observe(now Sample) {
 	c.recent = c.recent[len(c.recent)-window-1:]
 	c.learnCores()
 	starving := c.learnLink()
+	c.lately = append(c.lately[max(0, len(c.lately)+1-2*window):], c.bandwidth)
+	bandwidth := slices.Max(c.lately)
 	// After a change, a whole window must pass before starving can be laid to the new mode.
 	if held := now.Elapsed - c.changedAt; c.bandwidth == 0 || held < holdModeFor && (!starving || held < window*SampleEvery) {
 		return
 	}
 	const worthAChange = 1.005
-	if best := c.best(c.bandwidth); c.throughput(best, c.bandwidth) > worthAChange*c.throughput(c.mode, c.bandwidth) {
+	if best := c.best(bandwidth); c.throughput(best, bandwidth) > worthAChange*c.throughput(c.mode, bandwidth) {
 		c.mode, c.changedAt = best, now.Elapsed
 	}
 }

@@ -2,6 +2,7 @@ package adapt
 
 import (
 	"maps"
+	"slices"
 	"testing"
 	"time"
 
@@ -127,6 +128,20 @@ func TestModeIsHeldUnlessTheLinkStarves(t *testing.T) {
 	}
 	if len(slowing) != 2 || slowing[1]-slowing[0] < holdModeFor || len(speeding) == 0 || speeding[0]-slowing[1] >= holdModeFor {
 		t.Errorf("changes at %v while the link slowed, and at %v after", slowing, speeding)
+	}
+}
+
+func TestPauseOfTCPChangesNoMode(t *testing.T) {
+	changes := func(pause time.Duration) []time.Duration {
+		return newTrace(t, func(at time.Duration) conditions {
+			if at > 20*time.Second && at < 20*time.Second+pause {
+				return conditions{2, 2, 0}
+			}
+			return conditions{25, 2, 0}
+		}).run(Policy{}, 600e6).changes
+	}
+	if steady, paused := changes(0), changes(700*time.Millisecond); !slices.Equal(steady, paused) {
+		t.Errorf("changes at %v with the pause, and at %v without", paused, steady)
 	}
 }
 

@@ -101,7 +101,7 @@ func (o *outgoing) watchJob() error {
 		}
 		// If libvirt cannot say, it is ending the migration or is about to begin it.
 		if last = time.Now(); err != nil || !job.Active || stopAsked || o.guestStopped.isSet() {
-			return nil //nolint:nilerr // as above
+			return nil
 		}
 		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
 		o.limitRate()

@@ -55,6 +55,12 @@ func openBlockStore(dir string, key [32]byte, fresh bool, mayGrow func() bool) (
 		s.close()
 		return nil, err
 	}
+	s.readDigests()
+	return s, nil
+}
+
+// readDigests takes as many as can be read.
+func (s *blockStore) readDigests() {
 	for in := bufio.NewReader(s.digestFile); len(s.digests) < maxCached; {
 		var digest reduce.Digest
 		if _, err := io.ReadFull(in, digest[:]); err != nil {
@@ -68,7 +74,6 @@ func openBlockStore(dir string, key [32]byte, fresh bool, mayGrow func() bool) (
 		}
 		s.digests = append(s.digests, digest)
 	}
-	return s, nil
 }
 
 // cryptDigest keeps a reader of the file from guessing at a block.

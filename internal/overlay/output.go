@@ -61,7 +61,7 @@ func publish(outputs ...*output) error {
 }
 
 func (o *output) close() {
-	if o.File.Close(); o.hidden {
+	if o.Close(); o.hidden {
 		os.Remove(o.Name())
 	}
 }
