@@ -13,6 +13,8 @@ LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
 NFPM_VERSION = v2.48.0
 NFPM = $(CACHE)/nfpm-$(NFPM_VERSION)
 UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
+# These start no goroutine, and the race detector would make them take minutes.
+SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
@@ -98,7 +100,8 @@ demo: setup
 	go run ./internal/bench demo
 
 test: setup-test
-	go test -race $(UNITS)
+	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
+	go test -run '$(SEQUENTIAL)' ./adapt ./reduce ./migrate/commit
 	go test -p 1 -count 1 -timeout 30m ./internal/lab/... ./internal/e2e
 
 bench: setup-bench

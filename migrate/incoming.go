@@ -134,6 +134,9 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	if err := in.sealed.wait(in.ctx); err != nil {
 		return answer, err
 	}
+	if err := in.qemu.Load().memory.Check(r.Memory); err != nil {
+		return answer, err
+	}
 	if err := in.finishWritableFiles(r.Sizes); err != nil {
 		return answer, err
 	}

@@ -2,7 +2,6 @@ package migrate
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -52,7 +51,8 @@ type outgoing struct {
 	// In bytes a second: --bandwidth, and the domain's own limit when the handoff began.
 	askedSpeed, firstSpeed int64
 	memorySize             int64
-	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
+	memorySum              qemu.Checksum // for sendMemory alone, until memorySent
+	memoryPosition         atomic.Int64  // how far QEMU's first pass has come
 	// From here up, memory holds more data than QEMU can write without our reading it.
 	dataEnd      atomic.Int64
 	lookAtJob    chan struct{} // never closed
@@ -255,10 +255,10 @@ func (o *outgoing) keepMemory() {
 func (o *outgoing) sendMemory(stream io.Reader) error {
 	o.memoryWaiting.set()
 	signal(o.lookAtJob)
-	if err := errors.Join(o.disksCaughtUp.wait(o.ctx), o.reined.wait(o.ctx)); err != nil {
-		return err
+	if o.awaitReins(); o.disksCaughtUp.wait(o.ctx) != nil {
+		return context.Cause(o.ctx)
 	}
-	if _, err := qemu.Parse(stream, memorySpace, memorySink{o.encoder.Encoder, o}); err != nil && !o.streamEnded.isSet() {
+	if _, err := qemu.Parse(io.TeeReader(stream, &o.memorySum), memorySpace, memorySink{o.encoder.Encoder, o}); err != nil && !o.streamEnded.isSet() {
 		return fmt.Errorf("read QEMU's stream: %w", err)
 	}
 	o.memorySent.set()

@@ -55,7 +55,7 @@ func (o *outgoing) hold(m *rpc.Migration) ([]byte, error) {
 	if err := o.encoder.Barrier(memorySpace, allSent); err != nil {
 		return nil, err
 	}
-	ask.Sizes = o.fileSizes()
+	ask.Sizes, ask.Memory = o.fileSizes(), o.memorySum
 	asked := time.Now()
 	answer, err := o.channel.call(o.ctx, request{Finish: ask})
 	// An answer that sat out a dark link may be of a QEMU that has died since.

@@ -30,6 +30,16 @@ func (o *outgoing) downtimeLimit(job virt.Job) time.Duration {
 	return max(most-switchover, most/4)
 }
 
+// awaitReins gives watchJob a moment to set QEMU's limit, and no more. A small guest's QEMU
+// may be writing its last pages already, and then answers nothing until they are read.
+func (o *outgoing) awaitReins() {
+	select {
+	case <-o.reined.done:
+	case <-o.guestStopped.done:
+	case <-time.After(time.Second):
+	}
+}
+
 // awaitCatchUp lets the guest run while older passes are still on their way, or are being
 // loaded. It does not wait for long, since the link may simply be that slow.
 func (o *outgoing) awaitCatchUp() {

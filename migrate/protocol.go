@@ -9,6 +9,7 @@ import (
 
 	"handoff/migrate/commit"
 	"handoff/migrate/link"
+	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
 	"handoff/reduce"
 	"handoff/storage"
@@ -163,6 +164,7 @@ type stockFile struct {
 type finishRequest struct {
 	Arguments []byte                 `json:"arguments"`
 	Sizes     map[reduce.Space]int64 `json:"sizes,omitempty"`
+	Memory    qemu.Checksum          `json:"memory"`
 }
 
 type settleRequest struct {

@@ -74,6 +74,7 @@ func TestModesAndTheirRecord(t *testing.T) {
 }
 
 func TestProfileOfOnesOwn(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.must(s.A.WriteSystemImage(diskPath, 64*mib, 1200<<10))
 	s.run(s.A, "handoff", "profile", "--disk", diskPath, "--sample", "1")

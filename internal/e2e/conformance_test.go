@@ -33,7 +33,7 @@ func TestEndsAsStockLibvirtDoes(t *testing.T) {
 	g := s.newGuest(bareSpec("g"))
 	for m, method := range [][]string{{"--live"}, {"--live", "--p2p"}, {"--live", "--p2p", "--tunnelled"}} {
 		for bits := range 32 {
-			if !full && bits%8 != (3*m+bits/8*3)%8 {
+			if !full && bits != 5*m+1 && bits != 30-5*m {
 				continue
 			}
 			persistent, paused, definedThere, flags := bits&1 != 0, bits&2 != 0, bits&4 != 0, slices.Clone(method)

@@ -28,7 +28,10 @@ func TestFlagsOnALiveGuest(t *testing.T) {
 	} {
 		cases = append(cases, slices.Concat(flags, tunnelled), slices.Concat(flags, copyAll))
 	}
-	for _, flags := range cases {
+	for i, flags := range cases {
+		if !full && i%3 != 1 {
+			continue
+		}
 		if !t.Run(strings.Join(flags, " "), func(t *testing.T) {
 			r.in(t).move(r.guest, r.source(), flags...)
 			r.at = r.destination()
@@ -131,4 +134,19 @@ print(guest.migrate(there, libvirt.VIR_MIGRATE_LIVE | libvirt.VIR_MIGRATE_NON_SH
 		t.Errorf("the guest is %s, after:\n%s", s.state(s.B, "renamed"), out)
 	}
 	s.sameContent(diskPath)
+}
+
+// QEMU writes the end of such a guest with its monitor locked, before anything has been read.
+func TestGuestThatEndsAtOnce(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.start(s.A, bareSpec("g"), false)
+	for _, state := range []string{"running", "paused"} {
+		for _, from := range s.Hosts() {
+			s.virsh(from, "migrate-setmaxdowntime", "g", "2000000")
+			if s.migrate(from, "g", "--live"); s.state(s.Other(from), "g") != state {
+				t.Errorf("the guest was %s, and arrived %s", state, s.state(s.Other(from), "g"))
+			}
+		}
+		s.virsh(s.A, "suspend", "g")
+	}
 }

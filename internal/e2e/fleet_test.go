@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,6 +11,7 @@ import (
 	"testing"
 
 	"handoff/internal/control"
+	"handoff/internal/fault"
 	"handoff/internal/lab"
 )
 
@@ -128,7 +130,14 @@ func TestEvacuationTakesTurns(t *testing.T) {
 		s.systemImage(s.A, path)
 		s.start(s.A, bareSpec(fmt.Sprint("g ", i), lab.Disk{Path: path}), false)
 	}
-	s.configure("max_handoffs = 2\nbandwidth = \"6 Mbit/s\"\nmode = \"s2\"")
+	s.configure("max_handoffs = 2\nbandwidth = \"50 Mbit/s\"\nmode = \"s2\"")
+	// The first two cannot end until the others have joined the line.
+	lineSeen, release := context.WithCancel(t.Context())
+	defer release()
+	disarm := s.trap(fault.Paused, func() error {
+		<-lineSeen.Done()
+		return nil
+	})
 	result := make(chan error, 1)
 	go func() {
 		_, err := s.A.Run(s.contrib("evacuate"), "b")
@@ -149,7 +158,9 @@ func TestEvacuationTakesTurns(t *testing.T) {
 		return nil
 	})
 	s.virsh(s.A, "domjobabort", waiting)
+	release()
 	s.mustFail(<-result, waiting)
+	disarm()
 	if s.settled(); s.virsh(s.A, "list", "--name") != waiting || strings.Count(s.virsh(s.B, "list", "--state-running", "--name"), "g ") != 3 {
 		t.Errorf("a has %q, and b has %q", s.virsh(s.A, "list", "--name"), s.virsh(s.B, "list", "--name"))
 	}

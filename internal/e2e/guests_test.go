@@ -48,6 +48,7 @@ func TestGuestStartedBeforeUs(t *testing.T) {
 }
 
 func TestLargeMachineWithAHotPluggedDisk(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "s2"`)
 	const plugged = lab.Images + "/plugged.qcow2"

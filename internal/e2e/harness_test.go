@@ -47,6 +47,12 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+func inFullSuiteOnly(t *testing.T) {
+	if t.Helper(); !full {
+		t.Skip("it is long; `make test-full` runs it")
+	}
+}
+
 // A site is a paired lab, with helpers that fail the test.
 type site struct {
 	*lab.Lab

@@ -49,6 +49,9 @@ func TestPartitions(t *testing.T) {
 
 	for name, flags := range paths {
 		for _, point := range []fault.Point{fault.Prepared, fault.FirstPass} {
+			if !full && (name == "native") != (point == fault.Prepared) {
+				continue
+			}
 			scenario(fmt.Sprintf("abort on a dark link/%s/%s", name, point), func() {
 				var asked time.Time
 				err := r.migrateWith(flags, point, func() error {

@@ -26,15 +26,13 @@ func (s *site) usage(h *lab.Host) usage {
 }
 
 func TestManyHandoffsLeaveNothingBehind(t *testing.T) {
+	inFullSuiteOnly(t)
 	r := newFiringRange(t)
-	random, handoffs := rand.New(rand.NewPCG(1, 2)), 6
-	if full {
-		handoffs = 50
-	}
+	random := rand.New(rand.NewPCG(1, 2))
 	idle := map[*lab.Host]control.Status{r.A: r.status(r.A), r.B: r.status(r.B)}
 	before := map[*lab.Host]usage{r.A: r.usage(r.A), r.B: r.usage(r.B)}
 	// The daemons are not among the targets, as a restart would hide a leak.
-	for range handoffs {
+	for range 50 {
 		path, point, b := []string{"tunnelled", "native"}[random.IntN(2)], points[random.IntN(len(points))], blows[2+random.IntN(len(blows)-2)]
 		t.Log(path, point, b.name)
 		r.shoot(path, point, b)
@@ -54,6 +52,7 @@ func TestManyHandoffsLeaveNothingBehind(t *testing.T) {
 }
 
 func TestFourGuestsAtOnce(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "zstd-1"`)
 	var guests []*lab.Guest

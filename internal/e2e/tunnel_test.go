@@ -59,6 +59,7 @@ func TestTunnelledThereAndBack(t *testing.T) {
 
 // The daemons are built with the race detector here, and newSite reads their logs.
 func TestSeveralDisksOnBothPathsWithoutRaces(t *testing.T) {
+	inFullSuiteOnly(t)
 	binary := filepath.Join(t.TempDir(), "handoff")
 	if err := lab.Build(binary, "-race"); err != nil {
 		t.Fatal(err)
@@ -76,10 +77,8 @@ func TestSeveralDisksOnBothPathsWithoutRaces(t *testing.T) {
 	), true)
 	s.move(g, s.A, tunnelled...)
 	s.move(g, s.B, copyAll...)
-	if full {
-		s.move(g, s.A, "--live", "--unsafe")
-		s.move(g, s.B, tunnelled...)
-	}
+	s.move(g, s.A, "--live", "--unsafe")
+	s.move(g, s.B, tunnelled...)
 	s.virsh(s.A, "destroy", "g")
 	s.sh(s.A, `qemu-img check "$1"; qemu-img check "$2"; ! grep fuse.handoff /proc/mounts`, overlay, plain)
 }

@@ -9,10 +9,25 @@ import (
 )
 
 // A Builder writes the stream that Parse read.
-type Builder struct{ out *bufio.Writer }
+type Builder struct {
+	out     *bufio.Writer
+	flushed Checksum
+}
 
 // NewBuilder returns a Builder that buffers until Flush.
-func NewBuilder(w io.Writer) *Builder { return &Builder{bufio.NewWriterSize(w, bufferSize)} }
+func NewBuilder(w io.Writer) *Builder {
+	b := &Builder{}
+	b.out = bufio.NewWriterSize(io.MultiWriter(w, &b.flushed), bufferSize)
+	return b
+}
+
+// Check fails unless what has been flushed is the stream with this checksum.
+func (b *Builder) Check(want Checksum) error {
+	if b.flushed != want {
+		return fmt.Errorf("the guest's memory left as %+v and arrived as %+v, which is a bug in Handoff", want, b.flushed)
+	}
+	return nil
+}
 
 func wholePages(address, length int64) error {
 	if address%pageSize != 0 || length%pageSize != 0 || length > 1<<offsetBits {

@@ -223,3 +223,15 @@ func FuzzParse(f *testing.F) {
 		_ = parseSave(bytes.NewReader(input), &rebuilder{Builder: NewBuilder(&bytes.Buffer{})})
 	})
 }
+
+func TestChecksumTellsStreamsApart(t *testing.T) {
+	page := bytes.Repeat([]byte{7}, pageSize)
+	var want Checksum
+	_, _ = want.Write(append([]byte{0, 0, 0, 0, 0, 0, 0x10, flagPage | flagContinue}, page...)) // it cannot fail
+	for address, same := range map[int64]bool{pageSize: true, 2 * pageSize: false} {
+		b := NewBuilder(io.Discard)
+		if err := errors.Join(b.Write(address, page), b.Flush(), b.Check(want)); (err == nil) != same {
+			t.Errorf("a page at %#x: %v", address, err)
+		}
+	}
+}
