@@ -5,7 +5,7 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
 TEST_PACKAGES = mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
-PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-nova rpm systemd
+PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-libvirt python3-nova rpm systemd
 BENCH_PACKAGES = e2fsprogs fio zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
@@ -105,8 +105,7 @@ test: setup-test
 	go test -p 1 -count 1 -timeout 30m ./internal/lab/... ./internal/e2e
 
 bench: setup-bench
-	go run ./internal/bench suite
-	go run ./internal/bench overlay compute recogniser
+	go run ./internal/bench suite --overlays compute,recogniser
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json

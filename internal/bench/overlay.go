@@ -7,9 +7,9 @@ import (
 	"runtime"
 	"time"
 
-	"handoff/reduce"
-
 	"github.com/spf13/cobra"
+
+	"handoff/reduce"
 )
 
 func overlayCommand() *cobra.Command {
@@ -20,13 +20,17 @@ func overlayCommand() *cobra.Command {
 			if len(args) == 0 {
 				args = workloads
 			}
-			return withBench(cmd.Context(), newerHosts(), func(b *bench) {
-				fmt.Println("| workload | xz -6, MB | overlay, MB | share | create, s | apply, s |\n|---|--:|--:|--:|--:|--:|")
-				for _, workload := range args {
-					b.measureOverlay(b.prepare(workload))
-				}
-			})
+			return withBench(cmd.Context(), newerHosts(), func(b *bench) { b.measureOverlays(args) })
 		},
+	}
+}
+
+func (b *bench) measureOverlays(workloads []string) {
+	for i, workload := range workloads {
+		if i == 0 {
+			fmt.Println("| workload | xz -6, MB | overlay, MB | share | create, s | apply, s |\n|---|--:|--:|--:|--:|--:|")
+		}
+		b.measureOverlay(b.prepare(workload))
 	}
 }
 

@@ -56,10 +56,9 @@ func (r *results) ours(t trial, value func(result) float64) float64 {
 }
 
 // capFor gives stock libvirt just over the time that would miss our target against it.
-// Multifd is the one to beat, and gets the time to finish.
 func (r *results) capFor(t trial) time.Duration {
 	const leastCap, noCap = 30 * time.Second, 5 * time.Minute
-	factor := map[string]float64{stock.name: 12.1, stockMultifd.name: 12.1, stockXBZRLE.name: 3.1, stockPostCopy.name: 3.1}[t.contender.name]
+	factor := map[string]float64{stock.name: 12.1, stockMultifd.name: 3.1, stockXBZRLE.name: 3.1, stockPostCopy.name: 3.1}[t.contender.name]
 	if limit := time.Duration(factor * r.ours(t, seconds) * float64(time.Second)); limit > 0 {
 		return max(leastCap, limit)
 	}

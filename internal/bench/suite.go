@@ -83,7 +83,7 @@ func plan(full bool) (trials []trial) {
 	for _, workload := range workloads {
 		add(workload, link(10), stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
 		add(workload, link(10), afterWarm, wayBack, wayBackWithMemory, afterFailure, afterEstimate)
-		add(workload, gigabit, handoff, stockTLS)
+		add(workload, gigabit, handoff, stockTLS, stockMultifd)
 	}
 	add("recogniser", link(10), serial, withoutLevelling, wholeDisk, wholeDiskWithoutLevelling)
 	for _, s := range []setting{link(5), varying, robbed} {
@@ -101,6 +101,7 @@ func suiteCommand() *cobra.Command {
 	var full bool
 	var runs int
 	var only, path, chart, records string
+	var overlays []string
 	cmd := &cobra.Command{
 		Use:   "suite",
 		Short: "Move Debian guests with Handoff and with its rivals",
@@ -115,17 +116,19 @@ func suiteCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			var failures []error
 			err = withBench(cmd.Context(), newerHosts(), func(b *bench) {
 				b.records = records
 				for run := range runs {
 					for _, t := range trials {
 						if len(results.byKey[t.key()]) <= run {
-							b.shape, b.coldBytes = t.setting.shape, int64(results.ours(t, func(r result) float64 { return float64(r.Bytes) }))
-							b.must(results.add(t.key(), b.run(t, results.capFor(t))))
+							failures = append(failures, b.attempt(t, results))
 						}
 					}
 				}
+				b.measureOverlays(overlays)
 			})
+			err = errors.Join(append(failures, err)...)
 			results.print(os.Stdout, trials)
 			if chart != "" {
 				err = cmp.Or(err, os.WriteFile(chart, results.chart(trials), 0o644))
@@ -138,14 +141,30 @@ func suiteCommand() *cobra.Command {
 	cmd.Flags().StringVar(&only, "only", "", `a regular expression for "LINK | WORKLOAD | CONTENDER"`)
 	cmd.Flags().StringVar(&path, "results", "", "a file to keep results in; what it holds is not run again")
 	cmd.Flags().StringVar(&records, "records", "", "a directory to keep each handoff's record and logs in")
+	cmd.Flags().StringSliceVar(&overlays, "overlays", nil, "workloads to make overlays of afterwards")
 	cmd.Flags().StringVar(&chart, "chart", "", "an SVG file to draw the times at 10 Mbit/s in")
 	return cmd
 }
 
+// attempt keeps one trial's failure from costing all the others.
+func (b *bench) attempt(t trial, results *results) (err error) {
+	defer func() {
+		r := recover()
+		if failed, ours := r.(failure); ours && b.ctx.Err() == nil {
+			err = fmt.Errorf("%s: %w", t.key(), failed.error)
+			fmt.Fprintln(os.Stderr, err, "\n", b.A.Logs(), b.B.Logs())
+		} else if r != nil {
+			panic(r)
+		}
+	}()
+	b.shape, b.coldBytes = t.setting.shape, int64(results.ours(t, func(r result) float64 { return float64(r.Bytes) }))
+	return results.add(t.key(), b.run(t, results.capFor(t)))
+}
+
 func (b *bench) run(t trial, limit time.Duration) result {
 	s := b.prepare(t.workload)
-	b.restore(s)
 	defer b.discard()
+	b.restore(s)
 	// Fresh daemons, so that their peak memory is this trial's.
 	for _, h := range b.Hosts() {
 		b.must(h.Stop("handoff", syscall.SIGTERM))
