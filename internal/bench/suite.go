@@ -69,7 +69,9 @@ func plan(full bool) (trials []trial) {
 		add(workload, link(10), handoff)
 	}
 	for _, workload := range workloads {
-		add(workload, link(10), paper)
+		if full || workload != "desktop" {
+			add(workload, link(10), paper)
+		}
 	}
 	add("compute", link(10), stock, stockMultifd, suspendAndCopy, afterFailure)
 	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate)

@@ -43,6 +43,10 @@ for node in null:1:3 zero:1:5 full:1:7 random:1:8 urandom:1:9 tty:5:0 fuse:10:22
 	IFS=: read -r file major minor <<<"$node"
 	mknod -m 666 "/dev/$file" c "$major" "$minor"
 done
+# Stock post-copy, in the benchmark, needs this one.
+if [ -e /sys/class/misc/userfaultfd/dev ]; then
+	mknod -m 666 /dev/userfaultfd c 10 "$(cut -d: -f2 /sys/class/misc/userfaultfd/dev)"
+fi
 mkdir /dev/pts /dev/shm /dev/net
 mknod -m 666 /dev/net/tun c 10 200
 mount -t devpts -o newinstance,ptmxmode=666 devpts /dev/pts
