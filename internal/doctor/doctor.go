@@ -101,7 +101,7 @@ func (e *exam) tools() {
 		e.note(Problem, "qemu-img", "it is not on the PATH", "install qemu-utils, or qemu-img")
 	}
 	if !reduce.HasLibLZMA() {
-		e.note(Advice, "liblzma", "without it, handoffs on slow links take about a quarter longer", "install liblzma5 or xz-libs, and use a binary that was built with cgo")
+		e.note(Advice, "liblzma", "without it, handoffs on slow links take up to a quarter longer", "install liblzma5 or xz-libs, and use a binary that was built with cgo")
 	}
 }
 
