@@ -51,12 +51,13 @@ func TestSpellingsOfOneFile(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	for text, want := range map[string]string{
-		"\nlink_timout = \"5m\"":       `line 2: unknown key "link_timout"; the nearest is "link_timeout"`,
-		`link_timeout = "5"`:           `"5" is not a length of time`,
-		`mode = "zip"`:                 `unknown mode "zip"`,
-		`disk_directories = ["rel"]`:   "absolute",
-		"version = 2":                  "this release reads version 1",
-		"cores = 1\ncores = \"two\"\n": "cores",
+		"\nlink_timout = \"5m\"":         `line 2: unknown key "link_timout"; the nearest is "link_timeout"`,
+		`link_timeout = "5"`:             `"5" is not a length of time`,
+		`mode = "zip"`:                   `unknown mode "zip"`,
+		`disk_directories = ["rel"]`:     "absolute",
+		"# \xf6\nca = \"/gr\xf6\xdfer\"": "line 2 is neither UTF-8",
+		"version = 2":                    "this release reads version 1",
+		"cores = 1\ncores = \"two\"\n":   "cores",
 	} {
 		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)

@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -24,7 +25,7 @@ func readTOML(path string, into document) error {
 	}
 	if content, _, err = transform.Bytes(unicode.BOMOverride(guessEncoding(content).NewDecoder()), content); err == nil {
 		content = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content)))
-		err = explain(toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into), into)
+		err = cmp.Or(checkDecoded(content), explain(toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into), into))
 	}
 	if err == nil {
 		err = into.validate()
@@ -44,6 +45,16 @@ func guessEncoding(content []byte) encoding.Encoding {
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
 	}
 	return unicode.UTF8
+}
+
+// checkDecoded refuses to guess a code page, unless only a comment line depends on it.
+func checkDecoded(content []byte) error {
+	for i, line := range strings.Split(string(content), "\n") {
+		if strings.Contains(line, "\ufffd") && !strings.HasPrefix(strings.TrimSpace(line), "#") {
+			return fmt.Errorf("line %d is neither UTF-8 nor UTF-16; save the file as UTF-8", i+1)
+		}
+	}
+	return nil
 }
 
 func explain(err error, into document) error {

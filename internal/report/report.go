@@ -26,7 +26,10 @@ var page = template.Must(template.New("").Funcs(template.FuncMap{
 // The size of a plot, in the page's units.
 const plotWidth, plotHeight = 680, 130
 
-var colours = []string{"#2a6fb0", "#d9822b", "#3b9b64", "#a4529f", "#c9463d", "#2f9aa6", "#8a7b2c", "#6b6f7b"}
+// colour steps round the wheel by the golden angle, so that no two modes look alike.
+func colour(number int) string {
+	return fmt.Sprintf("hsl(%d 55%% %d%%)", (210+137*number)%360, []int{42, 60, 32}[number/5%3])
+}
 
 type view struct {
 	control.Record
@@ -129,7 +132,7 @@ func modeSpans(trace []control.Moment, end float64) (spans, legend []span) {
 		}
 		i := slices.IndexFunc(legend, func(s span) bool { return s.Mode == now.Mode })
 		if i < 0 {
-			i, legend = len(legend), append(legend, span{Mode: now.Mode, Colour: colours[len(legend)%len(colours)]})
+			i, legend = len(legend), append(legend, span{Mode: now.Mode, Colour: colour(len(legend))})
 		}
 		spans = append(spans, span{now.Mode, legend[i].Colour, at, 0})
 	}

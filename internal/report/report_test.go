@@ -21,7 +21,7 @@ func TestNamesStayText(t *testing.T) {
 
 func TestModesAreDrawnToScale(t *testing.T) {
 	spans, legend := modeSpans([]control.Moment{{Seconds: 0, Mode: "a"}, {Seconds: 1, Mode: "b"}, {Seconds: 2, Mode: "b"}, {Seconds: 3, Mode: "a"}, {Seconds: 4, Mode: "a"}}, 4)
-	if want := []span{{"a", colours[0], 0, 170}, {"b", colours[1], 170, 340}, {"a", colours[0], 510, 170}}; !slices.Equal(spans, want) || len(legend) != 2 {
+	if want := []span{{"a", colour(0), 0, 170}, {"b", colour(1), 170, 340}, {"a", colour(0), 510, 170}}; !slices.Equal(spans, want) || len(legend) != 2 {
 		t.Errorf("got %v, want %v", spans, want)
 	}
 }
