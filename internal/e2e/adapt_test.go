@@ -20,6 +20,7 @@ func (s *site) record(h *lab.Host) (record control.Record) {
 }
 
 func TestGuestThatNeverConverges(t *testing.T) {
+	inFullSuiteOnly(t)
 	r := newFiringRange(t, func(w *lab.Workload) { w.HotKiB, w.MemoryRate = 8192, 10_000 })
 	r.must(r.Link.Reshape(wan))
 

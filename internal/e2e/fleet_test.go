@@ -124,6 +124,7 @@ func (s *site) contrib(name string) string {
 }
 
 func TestEvacuationTakesTurns(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	for i := range 4 {
 		path := fmt.Sprintf("%s/g %d", lab.Images, i)

@@ -83,6 +83,7 @@ func TestLargeMachineWithAHotPluggedDisk(t *testing.T) {
 }
 
 func TestFirmwareAndTPMStateSurvive(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "s2"`)
 	s.systemImage(s.A, diskPath)

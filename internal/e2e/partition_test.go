@@ -68,7 +68,7 @@ func TestPartitions(t *testing.T) {
 				})
 				r.t.Logf("virsh returned %s after the abort", time.Since(asked))
 				// QEMU shuts its socket before it notes the abort, and may report just that.
-				if r.mustFail(err); name == "tunnelled" || point == fault.Prepared {
+				if r.mustFail(err); name == "tunnelled" || !strings.Contains(err.Error(), "Broken pipe") {
 					r.mustFail(err, "canceled by client")
 				}
 				r.Link.SetDark(false)
