@@ -52,8 +52,20 @@ func (o *outgoing) awaitCatchUp() {
 // stopGuest makes QEMU converge. libvirt counts a pause during a migration as part of
 // it, and resumes the guest wherever it ends up.
 func (o *outgoing) stopGuest() bool {
-	// A connection of its own, which the transfer's end does not cut off half way.
-	return withDomain(o.departure.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	// The transfer's end must not cut this off half way. Nor may it wait for it: libvirt
+	// holds the domain's lock while it takes leave of us.
+	stopped := make(chan bool, 1)
+	go func() { stopped <- suspendInMigration(o.departure.UUID) == nil }()
+	select {
+	case result := <-stopped:
+		return result
+	case <-o.ctx.Done():
+		return false
+	}
+}
+
+func suspendInMigration(uuid string) error {
+	return withDomain(uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state != virt.Running {
 			return nil
 		}
@@ -64,7 +76,7 @@ func (o *outgoing) stopGuest() bool {
 			return domain.Resume()
 		}
 		return nil
-	}) == nil
+	})
 }
 
 func (o *outgoing) noteStopped() {

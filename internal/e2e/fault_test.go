@@ -169,7 +169,11 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 		meanwhile()
 	}
 	if result != nil {
-		err = <-result
+		select {
+		case err = <-result:
+		case <-time.After(3 * settleLimit):
+			r.t.Fatal("virsh hangs")
+		}
 	}
 	return err
 }
