@@ -129,7 +129,8 @@ var blows = []blow{
 		return nil
 	}},
 	{name: "abort", strike: func(r *firingRange) error {
-		_, _ = r.source().Virsh("domjobabort", "g") // late on, there is no job to abort
+		// Late on there is no job to abort, or libvirt is locked until the trap lets the daemon go.
+		_, _ = r.source().Run("timeout", "5", "virsh", "domjobabort", "g")
 		return nil
 	}},
 	{name: "ctrl-c", strike: signalVirsh("INT")},
