@@ -101,7 +101,7 @@ demo: setup
 
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
-	go test -run '$(SEQUENTIAL)' ./adapt ./reduce ./migrate/commit
+	go test -run '$(SEQUENTIAL)' $(UNITS)
 	go test -p 1 -count 1 -timeout 30m ./internal/lab/... ./internal/e2e
 
 bench: setup-bench

@@ -68,21 +68,28 @@ func withBench(ctx context.Context, options lab.Options, run func(*bench)) (err 
 	if err != nil {
 		return err
 	}
+	defer func() { err = errors.Join(err, l.Close()) }()
+	b := &bench{Lab: l, ctx: ctx, snapshots: map[string]snapshot{}}
+	return b.try(func() {
+		b.must(errors.Join(lab.Favour(), l.Pair()))
+		run(b)
+	})
+}
+
+// try returns the error that ended do, and shows the hosts' logs of it.
+func (b *bench) try(do func()) (err error) {
 	defer func() {
 		switch r := recover().(type) {
 		case nil:
 		case failure:
-			if err = r.error; ctx.Err() == nil {
-				fmt.Fprint(os.Stderr, l.A.Logs(), l.B.Logs())
+			if err = r.error; b.ctx.Err() == nil {
+				fmt.Fprintln(os.Stderr, err, "\n", b.A.Logs(), b.B.Logs())
 			}
 		default:
-			defer panic(r)
+			panic(r)
 		}
-		err = errors.Join(err, l.Close())
 	}()
-	b := &bench{Lab: l, ctx: ctx, snapshots: map[string]snapshot{}}
-	b.must(errors.Join(lab.Favour(), l.Pair()))
-	run(b)
+	do()
 	return nil
 }
 

@@ -68,10 +68,8 @@ func plan(full bool) (trials []trial) {
 	for _, workload := range append([]string{idle}, workloads...) {
 		add(workload, link(10), handoff)
 	}
-	for _, workload := range workloads {
-		if full || workload != "desktop" {
-			add(workload, link(10), paper)
-		}
+	for _, workload := range []string{"compute", "recogniser", "memory", "database"} {
+		add(workload, link(10), paper)
 	}
 	add("compute", link(10), stock, stockMultifd, suspendAndCopy, afterFailure)
 	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate)
@@ -83,7 +81,7 @@ func plan(full bool) (trials []trial) {
 		return trials
 	}
 	for _, workload := range workloads {
-		add(workload, link(10), stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
+		add(workload, link(10), paper, stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
 		add(workload, link(10), afterWarm, wayBack, wayBackWithMemory, afterFailure, afterEstimate)
 		add(workload, gigabit, handoff, stockTLS, stockMultifd)
 	}
@@ -149,18 +147,15 @@ func suiteCommand() *cobra.Command {
 }
 
 // attempt keeps one trial's failure from costing all the others.
-func (b *bench) attempt(t trial, results *results) (err error) {
-	defer func() {
-		r := recover()
-		if failed, ours := r.(failure); ours && b.ctx.Err() == nil {
-			err = fmt.Errorf("%s: %w", t.key(), failed.error)
-			fmt.Fprintln(os.Stderr, err, "\n", b.A.Logs(), b.B.Logs())
-		} else if r != nil {
-			panic(r)
-		}
-	}()
-	b.shape, b.coldBytes = t.setting.shape, int64(results.ours(t, func(r result) float64 { return float64(r.Bytes) }))
-	return results.add(t.key(), b.run(t, results.capFor(t)))
+func (b *bench) attempt(t trial, results *results) error {
+	b.must(nil) // an interruption does end them all
+	if err := b.try(func() {
+		b.shape, b.coldBytes = t.setting.shape, int64(results.ours(t, func(r result) float64 { return float64(r.Bytes) }))
+		b.must(results.add(t.key(), b.run(t, results.capFor(t))))
+	}); err != nil {
+		return fmt.Errorf("%s: %w", t.key(), err)
+	}
+	return nil
 }
 
 func (b *bench) run(t trial, limit time.Duration) result {
