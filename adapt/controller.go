@@ -50,7 +50,7 @@ const (
 
 // How long a segment, and the queue, should last on the link.
 var spans = [...]struct{ segment, queue time.Duration }{
-	Bulk:    {150 * time.Millisecond, 4 * time.Second},
+	Bulk:    {400 * time.Millisecond, 4 * time.Second},
 	Nearing: {100 * time.Millisecond, 200 * time.Millisecond},
 	Ending:  {50 * time.Millisecond, 100 * time.Millisecond},
 }
@@ -86,11 +86,15 @@ type Controller struct {
 	modes   []reduce.Mode
 	cores   float64
 	paper   bool
+	// frontiers is empty if every segment is to be in the one mode.
+	frontiers map[reduce.Delta][]reduce.Mode
 
 	recent    []Sample
 	mode      reduce.Mode
 	changedAt time.Duration
 	bandwidth float64
+	// assumed stands in for the bandwidth until that has been measured.
+	assumed float64
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
 	// TCP pauses for about one whenever it recovers from a loss.
 	lately    []float64
@@ -107,6 +111,8 @@ type Policy struct {
 	Paper bool
 	// Pinned, if not nil, is the only mode.
 	Pinned *reduce.Mode
+	// Distant means that the round trip is too long for a local network.
+	Distant bool
 }
 
 // NewController returns a controller for so many compressors.
@@ -125,9 +131,17 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 	} else if len(c.modes) == 0 {
 		c.modes = []reduce.Mode{{Codec: reduce.Gzip, Level: 1}}
 	}
+	if policy.Pinned == nil && !policy.Paper {
+		c.frontiers = map[reduce.Delta][]reduce.Mode{}
+		for _, delta := range []reduce.Delta{reduce.NoDelta, reduce.Similar} {
+			c.frontiers[delta] = frontier(profile, c.modes, delta)
+		}
+	}
 	// A fast mode fills the link, so that it can be measured.
-	const firstGuess = 500e6 / 8
-	c.mode = c.best(firstGuess)
+	const nearGuess, distantGuess, leastAssumed = 500e6 / 8, 100e6 / 8, 5e6 / 8
+	if c.mode, c.assumed = c.best(nearGuess), leastAssumed; policy.Distant && !policy.Paper {
+		c.mode = c.best(distantGuess)
+	}
 	return c
 }
 
@@ -176,12 +190,12 @@ func (c *Controller) best(bandwidth float64) reduce.Mode {
 // time that must still pass before the guest can stop.
 func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 	const leastQueue = 32 << 10
-	queue := min(spans[stage].queue+slack, spans[Bulk].queue)
-	tuning := reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
-	if !c.paper {
-		tuning.SegmentSize = min(max(int64(c.throughput(c.mode, c.bandwidth)*spans[stage].segment.Seconds()), leastSegment), mostSegment)
+	queue, bandwidth := min(spans[stage].queue+slack, spans[Bulk].queue), cmp.Or(c.bandwidth, c.assumed)
+	if c.paper { // with no ladder, an early queue would fill with the first, light mode
+		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	}
-	return tuning
+	size := min(max(int64(c.throughput(c.mode, bandwidth)*spans[stage].segment.Seconds()), leastSegment), mostSegment)
+	return reduce.Tuning{Mode: c.mode, SegmentSize: size, Queue: max(leastQueue, int64(bandwidth*queue.Seconds())), Ladder: c.ladder(bandwidth, size)}
 }
 
 // Observe takes samples in order.
@@ -189,6 +203,7 @@ func (c *Controller) Observe(now Sample) {
 	var last Sample
 	if n := len(c.recent); n > 0 {
 		last = c.recent[n-1]
+		c.assumed = max(c.assumed, float64(now.Delivered-c.recent[0].Delivered)/max(now.Elapsed-c.recent[0].Elapsed, SampleEvery).Seconds())
 	}
 	c.learnCosts(last, now)
 	if c.recent = append(c.recent, now); len(c.recent) <= window {

@@ -21,10 +21,14 @@ type conditions struct {
 type trace struct {
 	profile Profile
 	at      func(time.Duration) conditions
+	quirk   func(reduce.Mode, Cost) Cost
 }
 
 func (tr trace) cost(mode reduce.Mode) Cost {
 	listed, skew := tr.profile[mode], 1+float64(mode.Level%3)/100
+	if tr.quirk != nil {
+		listed = tr.quirk(mode, listed)
+	}
 	return Cost{P: 1.6 * listed.P * skew, D: listed.D, R: min(1, 1.2*listed.R*skew)}
 }
 
@@ -34,27 +38,42 @@ type outcome struct {
 	last    reduce.Mode
 }
 
-func (tr trace) run(policy Policy, size float64) (o outcome) {
-	c := NewController(tr.profile, policy, 2)
-	now, seconds := Sample{Work: map[reduce.Mode]reduce.ModeStats{}, Backlogged: true}, SampleEvery.Seconds()
-	for o.last = c.Tuning(Bulk, 0).Mode; size > 0; c.Observe(now) {
-		mode, world := c.Tuning(Bulk, 0).Mode, tr.at(now.Elapsed)
-		if mode != o.last {
-			o.last, o.changes = mode, append(o.changes, now.Elapsed)
+// rung is the mode of a segment that gets its core behind this queue.
+func rung(tuning reduce.Tuning, queued float64) reduce.Mode {
+	for _, rung := range slices.Backward(tuning.Ladder) {
+		if queued >= float64(rung.Queued) {
+			return rung.Mode
 		}
-		cost, link := tr.cost(mode), world.mbit*1e6/8
-		cost.D *= max(1, world.decoder)
-		bytes := seconds * min(world.cores*1e9/cost.P, 1e9/cost.D, link/cost.R)
-		cpu := time.Duration(bytes * cost.P)
-		share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
-		now.Work = maps.Clone(now.Work)
-		now.Work[mode] = now.Work[mode].Plus(1, reduce.ModeStats{
-			Bytes: int64(bytes), Packed: int64(bytes * cost.R), PackCPU: cpu, Wall: time.Duration(float64(cpu) / share),
-			Decoded: int64(bytes), DecodeTime: time.Duration(bytes * cost.D),
-		})
-		now.Elapsed, now.Delivered, size = now.Elapsed+SampleEvery, now.Delivered+int64(bytes*cost.R), size-bytes
-		now.LinkBusy += time.Duration(bytes * cost.R / link * 1e9)
-		now.IdleCPU += time.Duration(world.cores*float64(SampleEvery)) - cpu
+	}
+	return tuning.Mode
+}
+
+func (tr trace) run(policy Policy, size float64) (o outcome) {
+	const step = SampleEvery / 4
+	c := NewController(tr.profile, policy, 2)
+	now, seconds, queued := Sample{Backlogged: true}, step.Seconds(), 0.0
+	for o.last = c.Tuning(Bulk, 0).Mode; size > 0 || queued > 0; c.Observe(now) {
+		tuning, world, work := c.Tuning(Bulk, 0), tr.at(now.Elapsed), map[reduce.Mode]reduce.ModeStats{}
+		if tuning.Mode != o.last {
+			o.last, o.changes = tuning.Mode, append(o.changes, now.Elapsed)
+		}
+		maps.Copy(work, now.Work)
+		for range SampleEvery / step {
+			mode, link := rung(tuning, queued), world.mbit*1e6/8
+			cost, room := tr.cost(mode), max(0, float64(tuning.Queue)-queued+link*seconds)
+			cost.D *= max(1, world.decoder)
+			bytes := min(size, seconds*world.cores*1e9/cost.P, seconds*1e9/cost.D, room/cost.R)
+			cpu, sent := time.Duration(bytes*cost.P), min(queued+bytes*cost.R, link*seconds)
+			share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
+			work[mode] = work[mode].Plus(1, reduce.ModeStats{
+				Bytes: int64(bytes), Packed: int64(bytes * cost.R), PackCPU: cpu, Wall: time.Duration(float64(cpu) / share),
+				Decoded: int64(bytes), DecodeTime: time.Duration(bytes * cost.D),
+			})
+			queued, size = queued+bytes*cost.R-sent, size-bytes
+			now.Delivered, now.LinkBusy = now.Delivered+int64(sent), now.LinkBusy+time.Duration(sent/link*1e9)
+			now.IdleCPU += time.Duration(world.cores*float64(step)) - cpu
+		}
+		now.Elapsed, now.Work = now.Elapsed+SampleEvery, work
 	}
 	o.took = now.Elapsed
 	return o
@@ -78,7 +97,7 @@ func newTrace(t *testing.T, at func(time.Duration) conditions) trace {
 	if err != nil || len(profile) != len(reduce.Modes()) {
 		t.Fatalf("the built-in profile has %d of %d modes: %v", len(profile), len(reduce.Modes()), err)
 	}
-	return trace{profile, at}
+	return trace{profile: profile, at: at}
 }
 
 func TestSteadyLinkIsNearTheBestFixedMode(t *testing.T) {
@@ -114,12 +133,12 @@ func TestChangingWorldBeatsEveryFixedMode(t *testing.T) {
 }
 
 func TestModeIsHeldUnlessTheLinkStarves(t *testing.T) {
-	// The link slows twice in quick succession, and then is fast at once.
+	// The link slows twice in quick succession, and then is fast at once. A ladder would keep it fed.
 	tr := newTrace(t, func(at time.Duration) conditions {
 		return conditions{[]float64{200, 200, 200, 200, 200, 40, 2, 2, 2, 200}[min(9, at/(2*time.Second))], 1, 0}
 	})
 	var slowing, speeding []time.Duration
-	for _, at := range tr.run(Policy{}, 1500e6).changes {
+	for _, at := range tr.run(Policy{Paper: true}, 1500e6).changes {
 		if at > 10*time.Second && at < 18*time.Second {
 			slowing = append(slowing, at)
 		} else if at > 18*time.Second {

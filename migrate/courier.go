@@ -60,7 +60,7 @@ func (c Courier) run(ctx context.Context, ask *stockRequest, answered func(), se
 	if c.Bandwidth > 0 {
 		e.channel.session.LimitBulk(c.Bandwidth)
 	}
-	if e.stream, err = newStream(e.channel.ctx, c.Options, e.settings, e.channel.session, e.answer, nil); err != nil {
+	if e.stream, err = newStream(e.channel.ctx, c.Options, e.settings, e.channel, e.answer, nil); err != nil {
 		return err
 	}
 	defer e.stream.close()

@@ -219,7 +219,7 @@ func (o *outgoing) startEncoder(answer reply) (err error) {
 			layer.seed, layer.first = "", layer.image.Data()
 		}
 	}
-	if o.encoder, err = newStream(o.ctx, o.host.Options, o.settings, o.channel.session, answer, o.origins(answer.Bases)); err != nil {
+	if o.encoder, err = newStream(o.ctx, o.host.Options, o.settings, o.channel, answer, o.origins(answer.Bases)); err != nil {
 		return err
 	}
 	// It outlasts the transfer, until the session ends, but has nothing more to do.
@@ -255,8 +255,9 @@ func (o *outgoing) keepMemory() {
 func (o *outgoing) sendMemory(stream io.Reader) error {
 	o.memoryWaiting.set()
 	signal(o.lookAtJob)
-	if o.awaitReins(); o.disksCaughtUp.wait(o.ctx) != nil {
-		return context.Cause(o.ctx)
+	o.awaitReins()
+	if err := o.disksCaughtUp.wait(o.ctx); err != nil {
+		return err
 	}
 	if _, err := qemu.Parse(io.TeeReader(stream, &o.memorySum), memorySpace, memorySink{o.encoder.Encoder, o}); err != nil && !o.streamEnded.isSet() {
 		return fmt.Errorf("read QEMU's stream: %w", err)

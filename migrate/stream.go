@@ -18,6 +18,9 @@ import (
 	"handoff/storage"
 )
 
+// localRoundTrip leaves a busy peer on the same network some time to answer.
+const localRoundTrip = 20 * time.Millisecond
+
 // A stream is an encoder on a session, with the controller that tunes it. An intake is
 // its other end.
 type stream struct {
@@ -32,17 +35,19 @@ type stream struct {
 	ready latch
 }
 
-func newStream(ctx context.Context, options Options, settings *configuration, session *link.Session, answer reply, origins map[reduce.Space]int) (s *stream, err error) {
+func newStream(ctx context.Context, options Options, settings *configuration, c *channel, answer reply, origins map[reduce.Space]int) (s *stream, err error) {
 	if answer.HistoryBlocks < 1 || answer.HistoryBlocks > reduce.MaxHistoryBlocks || len(answer.Bases) > maxBases {
 		return nil, errors.New("the peer's history or bases are out of range")
 	}
-	s = &stream{session: session, inventory: &storage.Inventory{}, began: time.Now(), ready: newLatch()}
+	s = &stream{session: c.session, inventory: &storage.Inventory{}, began: time.Now(), ready: newLatch()}
 	if s.spill, err = storage.Scratch(options.StateDir); err != nil {
 		return nil, err
 	}
 	s.common = reduce.Common{Bases: append(adoptBases(options.Catalog, answer.Bases), s.inventory), HistoryBlocks: answer.HistoryBlocks, Origins: origins}
-	s.controller = adapt.NewController(settings.Profile, settings.Mode.Policy, settings.cores.Count())
-	s.Encoder = reduce.NewEncoder(ctx, wireOf(session), s.common, s.spill, settings.cores, s.controller.Tuning(adapt.Bulk, 0))
+	policy := settings.Mode.Policy
+	policy.Distant = c.roundTrip > localRoundTrip
+	s.controller = adapt.NewController(settings.Profile, policy, settings.cores.Count())
+	s.Encoder = reduce.NewEncoder(ctx, wireOf(s.session), s.common, s.spill, settings.cores, s.controller.Tuning(adapt.Bulk, 0))
 	return s, nil
 }
 

@@ -172,6 +172,11 @@ func (d *decoder) fill(p piece, mode Mode, literals, stored *numbers) error {
 	switch p.op {
 	case opLiteral, opFragment, opOpaque:
 		copy(p.data, literals.bytes(p.length))
+	case opX86:
+		copy(p.data, literals.bytes(p.length))
+		for at := int64(0); at < p.length; at += BlockSize {
+			toDistances(p.data[at:][:BlockSize], p.offset+at)
+		}
 	case opStored:
 		copy(p.data, stored.bytes(p.length))
 	case opHistory:

@@ -31,15 +31,6 @@ const (
 	idleCheck = 5 * time.Millisecond
 )
 
-// Tuning is how segments are made.
-type Tuning struct {
-	Mode Mode
-	// SegmentSize counts new bytes, before compression.
-	SegmentSize int64
-	// Queue is how many compressed bytes may wait for the wire, before no more are made.
-	Queue int64
-}
-
 // An Encoder is a Sink that sends what it is given as segments. Several
 // goroutines may write to it at once, while Run runs.
 type Encoder struct {
@@ -222,9 +213,15 @@ func (e *Encoder) dedup(r *record, data []byte, digest Digest) {
 	}
 	number := e.history.add(digest)
 	// Without room for the block, later ones merely cannot be coded against it.
-	if e.open.mode.Delta == Similar && e.likeness.content.write(number, data) == nil &&
-		!e.likeness.note(e.open, *r, number, data) && looksRandom(data) {
+	if e.open.mode.Delta != Similar || e.likeness.content.write(number, data) != nil {
+		return
+	}
+	switch votes := e.likeness.note(e.open, *r, number, data); {
+	case votes == 0 && looksRandom(data):
 		r.op = opStored
+	// Rewriting a block would hide its likeness to a close match.
+	case votes < closeMatch && looksLikeX86(data):
+		r.op = opX86
 	}
 }
 
@@ -266,6 +263,8 @@ func (e *Encoder) compress(s *segment) {
 	var encoded []byte
 	err := e.cores.use(e.ctx, func(c *core) (err error) {
 		var cost ModeStats
+		_, queued := e.inFlight.backlog()
+		s.mode = e.tuning.Load().climb(s.mode, queued)
 		encoded, cost, err = e.build(c, s)
 		e.meter.addCost(s.mode, cost)
 		return err

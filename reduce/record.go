@@ -18,6 +18,7 @@ const (
 	opBarrier // offset holds the barrier
 	opStored  // like opLiteral, but left out of compression
 	opDelta   // like opLiteral, but coded against blocks of a base
+	opX86     // like opLiteral, but with addresses in place of distances
 	operations
 )
 
@@ -47,7 +48,9 @@ func (r record) blocks() int { return int(r.length / BlockSize) }
 func (r record) refers() bool { return r.op == opHistory || r.op == opBase || r.op == opDelta }
 
 // isNew reports whether the record's blocks join the history.
-func (r record) isNew() bool { return r.op == opLiteral || r.op == opStored || r.op == opDelta }
+func (r record) isNew() bool {
+	return r.op == opLiteral || r.op == opStored || r.op == opDelta || r.op == opX86
+}
 
 func (r record) isWhole() bool { return r.isNew() || r.refers() }
 

@@ -22,6 +22,8 @@ func drawWrite(t *rapid.T) func(Sink) error {
 	for _, seed := range rapid.SliceOfN(rapid.IntRange(-3, 24), 1, 12).Draw(t, "blocks") {
 		if seed < 0 {
 			data = append(data, zeroBlock[:]...)
+		} else if seed > 20 {
+			data = append(data, calls(int64(seed), 2*BlockSize)...)
 		} else {
 			data = append(data, noiseRun(seed, 1+seed%3)...)
 		}
@@ -110,6 +112,25 @@ func TestWriterBlocksBehindAStalledWire(t *testing.T) {
 		far.Close()
 		if <-result == nil {
 			t.Error("the writer did not learn that the wire broke")
+		}
+	})
+}
+
+func TestGrowingQueueClimbsTheLadder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		light, heavy, unreached := Mode{Codec: S2}, Mode{Codec: Zstd, Level: 1}, Mode{Codec: Zstd, Level: 2}
+		ladder := []Rung{{light, 0}, {heavy, testSegment * 3 / 4}, {Mode{Similar, Zstd, 1}, testSegment}, {unreached, 9 * testSegment}}
+		stalled, far := net.Pipe()
+		defer far.Close()
+		encoder := NewEncoder(t.Context(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, nil, NewCores(1), Tuning{SegmentSize: testSegment, Queue: 9 * testSegment, Ladder: ladder})
+		for i := range 5 {
+			if err := encoder.Write(0, 0, noiseRun(1000*i, testSegment/BlockSize)); err != nil {
+				t.Fatal(err)
+			}
+			synctest.Wait()
+		}
+		if modes := encoder.Stats().Modes; modes[light].Segments != 2 || modes[heavy].Segments != 3 {
+			t.Errorf("got %+v", modes)
 		}
 	})
 }

@@ -59,6 +59,9 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 		s.literals, s.witness = appendDoubling(s.literals, data), append(s.witness, data...)
 	case opLiteral:
 		s.literals = appendDoubling(s.literals, data)
+	case opX86:
+		s.literals = appendDoubling(s.literals, data)
+		toAddresses(s.literals[len(s.literals)-BlockSize:], r.offset)
 	case opStored:
 		s.stored = appendDoubling(s.stored, data)
 	case opBase:

@@ -11,6 +11,8 @@ const (
 	// Each literal block brings at most this many others into its segment's dictionary.
 	likesPerBlock = 3
 	maxDictionary = 2 * maxContent
+	// A block with this many votes is much the same.
+	closeMatch = 6
 	// The features of the latest 1 GiB of literals can be found.
 	sketchedBlocks = 1 << 18
 )
@@ -31,8 +33,8 @@ type likeness struct {
 }
 
 // note takes a literal block that has been given this number in the history. It
-// adds blocks like it to the segment, and reports whether there were any.
-func (l *likeness) note(s *segment, r record, number int64, block []byte) bool {
+// adds blocks like it to the segment, and returns the votes for the most like.
+func (l *likeness) note(s *segment, r record, number int64, block []byte) (votes int) {
 	if l.features == nil {
 		l.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, l.content.capacity)))
 	}
@@ -72,11 +74,11 @@ func (l *likeness) note(s *segment, r record, number int64, block []byte) bool {
 	for _, c := range candidates[:min(len(candidates), likesPerBlock)] {
 		// The segment's own blocks are in view already, and the oldest may be
 		// overwritten before it is packed.
-		if c.source != historySource || c.block < s.firstLiteral && c.block >= max(0, number-l.content.capacity+2*maxUnacknowledged/BlockSize) {
+		if votes = max(votes, c.votes); c.source != historySource || c.block < s.firstLiteral && c.block >= max(0, number-l.content.capacity+2*maxUnacknowledged/BlockSize) {
 			s.likes = append(s.likes, c.reference)
 		}
 	}
-	return len(candidates) > 0
+	return votes
 }
 
 // gather reads a segment's dictionary. It returns the runs that the decoder is to

@@ -1,0 +1,59 @@
+package adapt
+
+import (
+	"cmp"
+	"slices"
+
+	"handoff/reduce"
+)
+
+const (
+	// A rung is taken if the queue would last this many times as long as its segment takes.
+	queueMargin = 2
+	// The lowest rung fills the link this many times over, so that the queue soon grows.
+	floorSpeed = 2
+	// A rung must leave at most this share of the bytes of the one below.
+	worthARung = 0.995
+)
+
+func (p Profile) byCPU(a, b reduce.Mode) int { return cmp.Compare(p[a].P, p[b].P) }
+
+// frontier returns, lightest first, the modes of one delta that no mix of two others beats.
+func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs []reduce.Mode) {
+	modes = slices.DeleteFunc(slices.Clone(modes), func(m reduce.Mode) bool { return m.Delta != delta })
+	order := profile.byCPU
+	for len(modes) > 0 {
+		next := slices.MinFunc(modes, order)
+		rungs = append(rungs, next)
+		from := profile[next]
+		modes = slices.DeleteFunc(modes, func(m reduce.Mode) bool { return profile[m].R > worthARung*from.R })
+		price := func(m reduce.Mode) float64 { return (profile[m].P - from.P) / (from.R - profile[m].R) }
+		order = func(a, b reduce.Mode) int { return cmp.Compare(price(a), price(b)) }
+	}
+	return rungs
+}
+
+// ladder lets the queue correct the choice of mode, segment by segment. A profile can be
+// far off for some content, but a queue that grows always means that the cores have time
+// to spare, and one that shrinks that they do not.
+func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
+	modes := c.frontiers[c.mode.Delta]
+	if len(modes) > 0 && !slices.Contains(modes, c.mode) {
+		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{c.mode}, modes...)), c.profile.byCPU)
+	}
+	share, pace := min(1, c.available/c.cores), c.throughput(c.mode, bandwidth)
+	for _, mode := range modes {
+		cost := c.cost(mode)
+		// A decoder that falls behind also makes the queue grow.
+		if headroom*1e9/cost.D < pace {
+			continue
+		}
+		if c.available*1e9/cost.P >= floorSpeed*bandwidth/cost.R && cost.P <= c.cost(c.mode).P || len(ladder) == 0 {
+			ladder = []reduce.Rung{{Mode: mode}}
+			continue
+		}
+		seconds := float64(segmentSize) * cost.P / 1e9 / share
+		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * bandwidth)})
+	}
+	return ladder
+}

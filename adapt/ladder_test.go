@@ -1,0 +1,51 @@
+package adapt
+
+import (
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"handoff/reduce"
+)
+
+func TestFrontierLeavesOutWhatAMixBeats(t *testing.T) {
+	level := func(level uint8) reduce.Mode {
+		return reduce.Mode{Delta: reduce.Similar, Codec: reduce.LZMA, Level: level}
+	}
+	profile := Profile{
+		{Codec: reduce.S2}: {P: 1, R: 0.1}, // of another delta
+		level(1):           {P: 10, R: 0.5},
+		level(2):           {P: 20, R: 0.45}, // half of 1 and half of 3 leaves less
+		level(3):           {P: 30, R: 0.3},
+		level(4):           {P: 40, R: 0.31},
+		level(5):           {P: 90, R: 0.25},
+		level(6):           {P: 500, R: 0.2499},
+	}
+	if got, want := frontier(profile, slices.Collect(maps.Keys(profile)), reduce.Similar), []reduce.Mode{level(1), level(3), level(5)}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestPinnedAndPaperModesHaveNoLadder(t *testing.T) {
+	profile := newTrace(t, nil).profile
+	for policy, has := range map[Policy]bool{{Distant: true}: true, {Paper: true}: false, {Pinned: &reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}}: false} {
+		if ladder := NewController(profile, policy, 2).Tuning(Bulk, 0).Ladder; (len(ladder) > 0) != has {
+			t.Errorf("%+v: %v", policy, ladder)
+		}
+	}
+}
+
+// Some content, such as a database's rows, takes LZMA a fraction of the usual time.
+func TestQueueCorrectsAWrongProfile(t *testing.T) {
+	tr := newTrace(t, func(time.Duration) conditions { return conditions{40, 1, 0} })
+	tr.quirk = func(mode reduce.Mode, cost Cost) Cost {
+		if mode.Codec == reduce.LZMA {
+			cost.P, cost.D, cost.R = cost.P/5, cost.D/5, cost.R*0.7
+		}
+		return cost
+	}
+	if got, best := tr.run(Policy{Distant: true}, 2e9), tr.bestFixed(2e9, anyMode); got.took > best*105/100 {
+		t.Errorf("%s in %s, and the best fixed mode takes %s", got.took, got.last, best)
+	}
+}
