@@ -32,7 +32,9 @@ const (
 	// Of a link that is not full we know only a lower bound, and guess at most this much more.
 	probeFactor = 3
 
-	leastSegment, mostSegment = 128 << 10, 2 << 20
+	leastSegment = 128 << 10
+	// The cores share this, as LZMA's tables take up to 50 times a segment's size.
+	allSegments = 3 << 20
 )
 
 // A Stage is how near the guest is to stopping, when what is queued becomes downtime.
@@ -194,7 +196,7 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 	if c.paper { // with no ladder, an early queue would fill with the first, light mode
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	}
-	size := min(max(int64(c.throughput(c.mode, bandwidth)*spans[stage].segment.Seconds()), leastSegment), mostSegment)
+	size := int64(max(min(c.throughput(c.mode, bandwidth)*spans[stage].segment.Seconds(), allSegments/c.cores), leastSegment))
 	return reduce.Tuning{Mode: c.mode, SegmentSize: size, Queue: max(leastQueue, int64(bandwidth*queue.Seconds())), Ladder: c.ladder(bandwidth, size)}
 }
 

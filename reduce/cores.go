@@ -22,6 +22,18 @@ type Cores struct {
 type core struct {
 	zstd      *zstd.Encoder
 	zstdLevel int
+	mapped    []byte
+}
+
+// workspace returns room for liblzma's tables, or nil if there is none. They are read at
+// random, which is quicker on huge pages. Only what a segment touches becomes resident.
+func (c *core) workspace() []byte {
+	const size = 14 * (maxDictionary + maxContent)
+	if c.mapped == nil {
+		c.mapped, _ = unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE|unix.MAP_NORESERVE)
+		_ = unix.Madvise(c.mapped, unix.MADV_HUGEPAGE) // small pages will do
+	}
+	return c.mapped
 }
 
 // NewCores returns count compressors.
@@ -35,6 +47,22 @@ func NewCores(count int) *Cores {
 
 // Count returns how many there are.
 func (c *Cores) Count() int { return cap(c.idle) }
+
+// join counts an encoder until it leaves. The last to do so frees the tables.
+func (c *Cores) join() (leave func()) {
+	c.encoders.Add(1)
+	return func() {
+		if c.encoders.Add(-1) > 0 {
+			return
+		}
+		for range c.Count() {
+			if idle := <-c.idle; idle.mapped != nil {
+				_ = unix.Munmap(idle.mapped) // it fails only for what is not mapped
+			}
+			c.idle <- &core{}
+		}
+	}
+}
 
 // use runs work on one thread, so that threadTime can measure it.
 func (c *Cores) use(ctx context.Context, work func(*core) error) error {

@@ -69,8 +69,7 @@ func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, core
 // Run moves segments until the context ends or the wire fails. It returns once
 // reads from the wire fail too, and then no longer uses the bases or the spill.
 func (e *Encoder) Run() error {
-	e.cores.encoders.Add(1)
-	defer e.cores.encoders.Add(-1)
+	defer e.cores.join()()
 	var stages errgroup.Group
 	for _, stage := range []func() error{e.sealWhenIdle, e.emit, e.retire, e.serveRepairs} {
 		stages.Go(func() error {

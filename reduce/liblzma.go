@@ -9,8 +9,9 @@ package reduce
 #include <malloc.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <stdlib.h>
 
-// These follow lzma_options_lzma and lzma_filter of liblzma's stable ABI.
+// These follow lzma_options_lzma, lzma_filter and lzma_allocator of liblzma's stable ABI.
 typedef struct {
 	uint32_t window;
 	const uint8_t *dictionary;
@@ -19,13 +20,26 @@ typedef struct {
 	void *reserved_pointers[2];
 } options;
 typedef struct { uint64_t id; options *options; } filter;
+typedef struct { uint8_t *start; size_t size, used; } workspace;
+typedef struct { void *(*take)(workspace *, size_t, size_t); void (*give)(workspace *, void *); workspace *from; } allocator;
 
-static int (*encode)(filter *, void *, const uint8_t *, size_t, uint8_t *, size_t *, size_t);
-static int (*decode)(filter *, void *, const uint8_t *, size_t *, size_t, uint8_t *, size_t *, size_t);
+static void *take(workspace *w, size_t count, size_t size) {
+	const size_t line = 64, bytes = (count * size + line) & -line;
+	if (bytes > w->size - w->used) return malloc(bytes);
+	w->used += bytes;
+	return w->start + w->used - bytes;
+}
+
+static void give(workspace *w, void *taken) {
+	if ((uintptr_t)taken - (uintptr_t)w->start >= w->size) free(taken);
+}
+
+static int (*encode)(filter *, allocator *, const uint8_t *, size_t, uint8_t *, size_t *, size_t);
+static int (*decode)(filter *, allocator *, const uint8_t *, size_t *, size_t, uint8_t *, size_t *, size_t);
 
 static int load(void) {
 #ifdef M_ARENA_MAX
-	// Or each thread that ever compressed would keep the memory that it used.
+	// Or each thread that ever decoded would keep the memory that it used.
 	mallopt(M_ARENA_MAX, 1);
 #endif
 	void *library = dlopen("liblzma.so.5", RTLD_NOW);
@@ -33,13 +47,14 @@ static int load(void) {
 }
 
 // run returns the size of the output, or the negative of liblzma's error.
-static long run(options o, int encoding, const uint8_t *dictionary, const uint8_t *in, size_t in_size, uint8_t *out, size_t out_size) {
+static long run(options o, workspace w, int encoding, const uint8_t *dictionary, const uint8_t *in, size_t in_size, uint8_t *out, size_t out_size) {
 	const uint64_t lzma2 = 0x21;
 	filter chain[] = {{lzma2, &o}, {UINT64_MAX, NULL}};
+	allocator memory = {take, give, &w};
 	size_t read = 0, written = 0;
 	o.dictionary = o.dictionary_size ? dictionary : NULL;
-	int error = encoding ? encode(chain, NULL, in, in_size, out, &written, out_size)
-	                     : decode(chain, NULL, in, &read, in_size, out, &written, out_size);
+	int error = encoding ? encode(chain, &memory, in, in_size, out, &written, out_size)
+	                     : decode(chain, &memory, in, &read, in_size, out, &written, out_size);
 	return error ? -error : (long)written;
 }
 */
@@ -74,22 +89,23 @@ var lzmaLevels = [...]struct{ mode, matchFinder, niceLength, depth C.uint32_t }{
 	9: {optimal, binaryTree, 273, 512},
 }
 
-func packLibLZMA(level int, dictionary, plain []byte) ([]byte, error) {
+func packLibLZMA(workspace []byte, level int, dictionary, plain []byte) ([]byte, error) {
 	l := lzmaLevels[level]
 	options := C.options{lc: 3, pb: 2, mode: l.mode, match_finder: l.matchFinder, nice_length: l.niceLength, depth: l.depth}
 	options.window = C.uint32_t(lzmaWindow(dictionary, len(plain)))
-	return runLibLZMA(options, 1, dictionary, plain, len(plain)+len(plain)/1024+64)
+	return runLibLZMA(options, workspace, 1, dictionary, plain, len(plain)+len(plain)/1024+64)
 }
 
 func unpackLibLZMA(dictionary, packed []byte, size int) ([]byte, error) {
-	return runLibLZMA(C.options{window: C.uint32_t(lzmaWindow(dictionary, size))}, 0, dictionary, packed, size)
+	return runLibLZMA(C.options{window: C.uint32_t(lzmaWindow(dictionary, size))}, nil, 0, dictionary, packed, size)
 }
 
-func runLibLZMA(options C.options, encoding C.int, dictionary, in []byte, outSize int) ([]byte, error) {
+func runLibLZMA(options C.options, workspace []byte, encoding C.int, dictionary, in []byte, outSize int) ([]byte, error) {
 	start := func(data []byte) *C.uint8_t { return (*C.uint8_t)(unsafe.SliceData(data)) }
 	out := make([]byte, outSize+1)
 	options.dictionary_size = C.uint32_t(len(dictionary))
-	n := C.run(options, encoding, start(dictionary), start(in), C.size_t(len(in)), start(out), C.size_t(len(out)))
+	memory := C.workspace{start: start(workspace), size: C.size_t(len(workspace))}
+	n := C.run(options, memory, encoding, start(dictionary), start(in), C.size_t(len(in)), start(out), C.size_t(len(out)))
 	if n < 0 {
 		return nil, fmt.Errorf("liblzma's error %d", -n)
 	}

@@ -12,9 +12,9 @@ import (
 // A segment in an LZMA mode is a bare LZMA2 stream. liblzma writes one that is about a
 // tenth smaller, and can start from a dictionary; Go alone can read either.
 
-func packLZMA(_ *core, level int, dictionary, plain []byte) ([]byte, error) {
+func packLZMA(c *core, level int, dictionary, plain []byte) ([]byte, error) {
 	if HasLibLZMA() {
-		return packLibLZMA(level, dictionary, plain)
+		return packLibLZMA(c.workspace(), level, dictionary, plain)
 	}
 	return packGoLZMA(level, plain)
 }

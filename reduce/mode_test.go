@@ -114,7 +114,7 @@ func TestBothLZMAsReadEachOther(t *testing.T) {
 	}
 	plain := edited(noiseRun(0, 40), 1)
 	for _, dictionary := range [][]byte{nil, noiseRun(0, 30), noiseRun(500, 1)} {
-		packed, err := packLibLZMA(5, dictionary, plain)
+		packed, err := packLibLZMA(nil, 5, dictionary, plain)
 		if got, goErr := unpackGoLZMA(dictionary, packed, len(plain)); !bytes.Equal(got, plain) {
 			t.Errorf("with a dictionary of %d bytes: %v, %v", len(dictionary), err, goErr)
 		}
