@@ -46,31 +46,39 @@ func unpackS2(_, packed []byte, size int) ([]byte, error) {
 }
 
 const (
-	zstdWindow     = 16 << 20
+	zstdWindow     = 8 << 20
+	maxZstdWindow  = 16 << 20
 	zstdDictionary = 1
 )
 
+// An encoder's tables are large, and depend on both of these.
+type zstdKind struct {
+	level         int
+	hasDictionary bool
+}
+
 func packZstd(c *core, level int, dictionary, plain []byte) (_ []byte, err error) {
-	if c.zstd == nil || c.zstdLevel != level {
-		c.zstdLevel = level
-		c.zstd, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)), zstd.WithEncoderConcurrency(1),
+	kind := zstdKind{level, len(dictionary) > 0}
+	encoder := c.zstd[kind]
+	if encoder == nil {
+		encoder, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)), zstd.WithEncoderConcurrency(1),
 			zstd.WithEncoderCRC(false), zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true))
+		if err != nil {
+			return nil, err
+		}
+		c.zstd[kind] = encoder
 	}
-	option := zstd.WithEncoderDictDelete()
-	if len(dictionary) > 0 {
-		option = zstd.WithEncoderDictRaw(zstdDictionary, dictionary)
+	if !kind.hasDictionary {
+		return encoder.EncodeAll(plain, make([]byte, 0, len(plain)/2)), nil
 	}
-	if err == nil {
-		err = c.zstd.ResetWithOptions(nil, option)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return c.zstd.EncodeAll(plain, make([]byte, 0, len(plain)/2)), nil
+	// After a reset, EncodeAll would index the dictionary a second time.
+	return packStream(plain, func(w io.Writer) (*zstd.Encoder, error) {
+		return encoder, encoder.ResetWithOptions(w, zstd.WithEncoderDictRaw(zstdDictionary, dictionary))
+	})
 }
 
 func newZstdDecoder(options ...zstd.DOption) (*zstd.Decoder, error) {
-	return zstd.NewReader(nil, append(options, zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(zstdWindow))...)
+	return zstd.NewReader(nil, append(options, zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(maxZstdWindow))...)
 }
 
 var sharedZstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) { return newZstdDecoder() })

@@ -18,12 +18,14 @@ type Cores struct {
 	encoders atomic.Int64
 }
 
-// A core keeps a compressor's tables from one segment to the next.
+// A core keeps the compressors' tables and buffers from one segment to the next.
 type core struct {
-	zstd      *zstd.Encoder
-	zstdLevel int
-	mapped    []byte
+	zstd              map[zstdKind]*zstd.Encoder
+	mapped            []byte
+	dictionary, plain []byte
 }
+
+func newCore() *core { return &core{zstd: map[zstdKind]*zstd.Encoder{}} }
 
 // workspace returns room for liblzma's tables, or nil if there is none. They are read at
 // random, which is quicker on huge pages. Only what a segment touches becomes resident.
@@ -40,7 +42,7 @@ func (c *core) workspace() []byte {
 func NewCores(count int) *Cores {
 	c := &Cores{idle: make(chan *core, count)}
 	for range count {
-		c.idle <- &core{}
+		c.idle <- newCore()
 	}
 	return c
 }
@@ -59,7 +61,7 @@ func (c *Cores) join() (leave func()) {
 			if idle := <-c.idle; idle.mapped != nil {
 				_ = unix.Munmap(idle.mapped) // it fails only for what is not mapped
 			}
-			c.idle <- &core{}
+			c.idle <- newCore()
 		}
 	}
 }
@@ -85,9 +87,6 @@ func threadTime() time.Duration {
 
 // pack falls back to no compression where that is smaller.
 func (c *core) pack(mode Mode, dictionary, plain []byte) (*frame, error) {
-	if mode.Codec != Zstd {
-		c.zstd = nil // its tables are large
-	}
 	packed, err := codecs[mode.Codec].pack(c, int(mode.Level), dictionary, plain)
 	if err != nil {
 		return nil, fmt.Errorf("compress with %s: %w", mode, err)

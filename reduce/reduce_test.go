@@ -153,7 +153,7 @@ func sampleSegment(t testing.TB, mode Mode) []byte {
 	if err := errors.Join(e.Write(0, 0, slices.Concat(changed, noise(1), noise(1), noise(0))), e.Opaque(0, []byte("abc"))); err != nil {
 		t.Fatal(err)
 	}
-	encoded, _, err := e.build(&core{}, e.open)
+	encoded, _, err := e.build(newCore(), e.open)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -46,8 +46,12 @@ func keep(data []byte) *block {
 	return kept
 }
 
+// spareLiterals holds the buffers of segments that have been built, as growing one is slow.
+var spareLiterals = sync.Pool{New: func() any { return new([]byte) }}
+
 func newSegment(firstLiteral int64) *segment {
-	return &segment{firstLiteral: firstLiteral, frame: make(chan []byte, 1), applied: make(chan struct{})}
+	spare, _ := spareLiterals.Get().(*[]byte)
+	return &segment{firstLiteral: firstLiteral, literals: *spare, frame: make(chan []byte, 1), applied: make(chan struct{})}
 }
 
 func (s *segment) add(r record, data []byte, digest Digest) {
@@ -76,7 +80,7 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 // appendDoubling copies less than append does, which grows a large slice by a quarter.
 func appendDoubling(to, data []byte) []byte {
 	if len(data) > cap(to)-len(to) {
-		to = slices.Grow(to, 3*len(to)+len(data))
+		to = slices.Grow(to, len(to)+len(data))
 	}
 	return append(to, data...)
 }
@@ -117,12 +121,14 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	if differ, ok := differs[s.mode.Delta]; ok {
 		s.applyDeltas(differ.diff, e.common.Bases, e.common.Origins)
 	}
-	likes, dictionary, based := e.likeness.gather(s.likes)
-	s.based[forDictionary] = based
+	var likes []record
+	likes, c.dictionary, s.based[forDictionary] = e.likeness.gather(s.likes, c.dictionary)
 	cost = ModeStats{Segments: 1, Bytes: s.newBytes, AfterDelta: int64(len(s.literals) + len(s.stored)), DeltaCPU: threadTime() - cpu}
 
 	table := encodeTable(s.records)
-	f, err := c.pack(s.mode, dictionary, slices.Concat(table, s.literals))
+	c.plain = append(append(c.plain[:0], table...), s.literals...)
+	spareLiterals.Put(new(s.literals[:0]))
+	f, err := c.pack(s.mode, c.dictionary, c.plain)
 	if err != nil {
 		return nil, cost, err
 	}

@@ -81,15 +81,16 @@ func (l *likeness) note(s *segment, r record, number int64, block []byte) (votes
 	return votes
 }
 
-// gather reads a segment's dictionary. It returns the runs that the decoder is to
+// gather reads a segment's dictionary into buffer. It returns the runs that the decoder is to
 // read, and copies of those blocks that come from bases.
-func (l *likeness) gather(likes []reference) (runs []record, dictionary []byte, based []*block) {
+func (l *likeness) gather(likes []reference, buffer []byte) (runs []record, dictionary []byte, based []*block) {
 	slices.SortFunc(likes, func(a, b reference) int {
 		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.block, b.block))
 	})
 	likes = slices.Compact(likes)
-	dictionary = make([]byte, 0, min(len(likes)*BlockSize, maxDictionary))
-	for _, like := range likes[:cap(dictionary)/BlockSize] {
+	likes = likes[:min(len(likes), maxDictionary/BlockSize)]
+	dictionary = slices.Grow(buffer[:0], len(likes)*BlockSize)
+	for _, like := range likes {
 		data := dictionary[len(dictionary):][:BlockSize]
 		r := record{op: opHistory, offset: int64(len(dictionary)), length: BlockSize, from: like.block}
 		if like.source == historySource {
