@@ -97,6 +97,9 @@ type Controller struct {
 	bandwidth float64
 	// assumed stands in for the bandwidth until that has been measured.
 	assumed float64
+	// rampingUp holds until a distant link has been full for a whole window. TCP starts
+	// slowly there, so neither the bandwidth nor a queue is yet a cause to work harder.
+	rampingUp bool
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
 	// TCP pauses for about one whenever it recovers from a loss.
 	lately    []float64
@@ -128,6 +131,9 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		// On the benchmark, some other mode beats each of the paper's in both size and speed.
 		return !listed || m.InPaper()
 	})
+	if !policy.Paper {
+		c.modes = profile.unbeaten(c.modes)
+	}
 	if policy.Pinned != nil {
 		c.modes = []reduce.Mode{*policy.Pinned}
 	} else if len(c.modes) == 0 {
@@ -142,7 +148,7 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 	// A fast mode fills the link, so that it can be measured.
 	const nearGuess, distantGuess, leastAssumed = 500e6 / 8, 100e6 / 8, 5e6 / 8
 	if c.mode, c.assumed = c.best(nearGuess), leastAssumed; policy.Distant && !policy.Paper {
-		c.mode = c.best(distantGuess)
+		c.mode, c.rampingUp = c.best(distantGuess), true
 	}
 	return c
 }
@@ -221,7 +227,11 @@ func (c *Controller) Observe(now Sample) {
 		return
 	}
 	const worthAChange = 1.005
-	if best := c.best(bandwidth); c.throughput(best, bandwidth) > worthAChange*c.throughput(c.mode, bandwidth) {
+	best := c.best(bandwidth)
+	if c.rampingUp && c.profile.byCPU(best, c.mode) > 0 {
+		return
+	}
+	if c.throughput(best, bandwidth) > worthAChange*c.throughput(c.mode, bandwidth) {
 		c.mode, c.changedAt = best, now.Elapsed
 	}
 }
@@ -268,7 +278,7 @@ func (c *Controller) learnLink() (starving bool) {
 	switch {
 	case rate == 0: // a dark link says nothing of its bandwidth
 	case busy >= fullLink*span:
-		c.bandwidth = rate * span / busy
+		c.bandwidth, c.rampingUp = rate*span/busy, false
 	// With no CPU idle, compressing also slows what feeds the compressors.
 	case backlogged > window/2 || (last.IdleCPU-first.IdleCPU).Seconds() < saturated*span:
 		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))

@@ -18,6 +18,15 @@ const (
 
 func (p Profile) byCPU(a, b reduce.Mode) int { return cmp.Compare(p[a].P, p[b].P) }
 
+// unbeaten leaves out each mode that another of its delta beats in both size and speed.
+func (p Profile) unbeaten(modes []reduce.Mode) []reduce.Mode {
+	return slices.DeleteFunc(slices.Clone(modes), func(m reduce.Mode) bool {
+		return slices.ContainsFunc(modes, func(other reduce.Mode) bool {
+			return other.Delta == m.Delta && p[other].P < p[m].P && p[other].R < p[m].R
+		})
+	})
+}
+
 // frontier returns, lightest first, the modes of one delta that no mix of two others beats.
 func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs []reduce.Mode) {
 	modes = slices.DeleteFunc(slices.Clone(modes), func(m reduce.Mode) bool { return m.Delta != delta })
@@ -42,6 +51,10 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{c.mode}, modes...)), c.profile.byCPU)
 	}
 	share, pace := min(1, c.available/c.cores), c.throughput(c.mode, bandwidth)
+	drain := bandwidth
+	if c.rampingUp {
+		drain *= probeFactor
+	}
 	for _, mode := range modes {
 		cost := c.cost(mode)
 		// A decoder that falls behind also makes the queue grow.
@@ -53,7 +66,7 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 			continue
 		}
 		seconds := float64(segmentSize) * cost.P / 1e9 / share
-		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * bandwidth)})
+		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
 	}
 	return ladder
 }

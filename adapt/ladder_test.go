@@ -49,3 +49,32 @@ func TestQueueCorrectsAWrongProfile(t *testing.T) {
 		t.Errorf("%s in %s, and the best fixed mode takes %s", got.took, got.last, best)
 	}
 }
+
+func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
+	c := NewController(newTrace(t, nil).profile, Policy{Distant: true}, 2)
+	first, now := c.Tuning(Bulk, 0).Mode, Sample{Backlogged: true}
+	observe := func(busy time.Duration) reduce.Mode {
+		for range 2 * window {
+			now.Elapsed, now.LinkBusy, now.Delivered = now.Elapsed+SampleEvery, now.LinkBusy+busy, now.Delivered+50e3
+			c.Observe(now)
+		}
+		return c.Tuning(Bulk, 0).Mode
+	}
+	if got := observe(SampleEvery / 2); got != first {
+		t.Errorf("a link that was half idle turned %s into %s", first, got)
+	}
+	if got := observe(SampleEvery); got.Codec != reduce.LZMA {
+		t.Errorf("a full link of 4 Mbit/s gets %s", got)
+	}
+}
+
+// The daemon's memory must not grow with the default number of cores.
+func TestMoreCoresGetSmallerSegments(t *testing.T) {
+	for cores := 1; cores <= 8; cores++ {
+		c := NewController(newTrace(t, nil).profile, Policy{}, cores)
+		c.bandwidth = 1e9
+		if all := c.Tuning(Bulk, 0).SegmentSize * int64(cores); all > 3<<20 || all < 2<<20 {
+			t.Errorf("%d cores get %d bytes at once", cores, all)
+		}
+	}
+}
