@@ -9,8 +9,11 @@ import (
 	"net"
 	"net/url"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"handoff/internal/virt"
 	"handoff/migrate/nbd"
@@ -42,6 +45,7 @@ type incomingQEMU struct {
 	exports map[*incomingLayer]*nbd.Client
 	sockets []net.Conn
 	closed  atomic.Bool
+	fed     sync.Once
 }
 
 // startQEMU returns libvirt's reply to Prepare.
@@ -135,6 +139,20 @@ func (q *incomingQEMU) connect(in *incoming, prepared rpc.Prepared) error {
 func (q *incomingQEMU) report(in *incoming, err error) {
 	if err != nil && !q.closed.Load() {
 		in.cancel(err)
+	}
+}
+
+// shortenQueue lets the source see how far behind QEMU is, so that it does not stop the
+// guest too soon. A gigabyte of zero pages would fit the kernel's usual buffers.
+func (q *incomingQEMU) shortenQueue(domain string) {
+	socket, ok := q.socket.(*net.TCPConn)
+	if !ok {
+		return
+	}
+	_ = socket.SetWriteBuffer(streamBuffer) // or the downtime is longer
+	if qemu, err := findQEMU(domain); err == nil {
+		_, inode := otherEnd(socket)
+		qemu.limitBuffer(inode, unix.SO_RCVBUF, streamBuffer)
 	}
 }
 

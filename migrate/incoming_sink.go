@@ -50,8 +50,9 @@ func (s sink) Zero(space reduce.Space, offset, length int64) error {
 // Opaque flushes, since whatever QEMU may be waiting for ends in opaque bytes.
 func (s sink) Opaque(_ reduce.Space, data []byte) error {
 	return s.do(func() error {
-		memory := s.qemu.Load().memory
-		return blameQEMU(cmp.Or(memory.Opaque(data), memory.Flush()))
+		q := s.qemu.Load()
+		q.fed.Do(func() { q.shortenQueue(s.definition.Name) }) // by now QEMU has accepted the socket
+		return blameQEMU(cmp.Or(q.memory.Opaque(data), q.memory.Flush()))
 	})
 }
 

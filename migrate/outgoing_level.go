@@ -79,33 +79,41 @@ type memorySink struct {
 	transfer *outgoing
 }
 
-func (s memorySink) pass(address int64) {
+// passed is called once the encoder has the page at this address.
+func (s memorySink) passed(address int64) error {
 	o := s.transfer
-	if before := o.memoryPosition.Load(); address > before {
-		if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
-			signal(o.retune)
-		}
-		// If the guest has changed next to nothing, QEMU stops it as this pass ends.
-		if nearEnd := o.memorySize - socketBuffers; before < nearEnd && address >= nearEnd && !o.guestStopped.isSet() {
-			o.awaitCatchUp()
-		}
+	before := o.memoryPosition.Load()
+	if address <= before {
+		return nil
 	}
+	if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
+		signal(o.retune)
+	}
+	// If the guest has changed next to nothing, QEMU stops it as this pass ends. Zero pages
+	// cross the link at once, but the destination may need a second to load them.
+	if nearEnd := o.memorySize - socketBuffers; before < nearEnd && address >= nearEnd && !o.guestStopped.isSet() {
+		return s.Sync()
+	}
+	return nil
 }
 
 func (s memorySink) Zero(space reduce.Space, address, length int64) error {
-	s.pass(address + length - reduce.BlockSize)
-	return s.Encoder.Zero(space, address, length)
+	if err := s.Encoder.Zero(space, address, length); err != nil {
+		return err
+	}
+	return s.passed(address + length - reduce.BlockSize)
 }
 
 func (s memorySink) Write(space reduce.Space, address int64, data []byte) error {
-	o := s.transfer
-	s.pass(address)
-	if o.kept != nil {
+	if o := s.transfer; o.kept != nil {
 		if digest := reduce.Sum(data); !storage.InBases(o.encoder.sharedBases(), digest) {
 			o.kept.Keep(digest, data)
 		}
 	}
-	return s.Encoder.Write(space, address, data)
+	if err := s.Encoder.Write(space, address, data); err != nil {
+		return err
+	}
+	return s.passed(address)
 }
 
 // End implements qemu.Ender.

@@ -9,17 +9,21 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
+
+// streamBuffer is asked of each end of a socket for QEMU's memory. The kernel doubles it.
+const streamBuffer = 128 << 10
 
 // shortenQueue keeps the kernel from holding megabytes of old pages when the guest stops.
 // If it cannot, the downtime is longer.
 func (o *outgoing) shortenQueue(conn net.Conn) {
-	const size = 128 << 10
 	if _, inode := otherEnd(conn); inode != "" {
-		o.qemu.limitSendBuffer(inode, size)
+		o.qemu.limitBuffer(inode, unix.SO_SNDBUF, streamBuffer)
 	}
 	if socket, ok := conn.(*net.TCPConn); ok {
-		_ = socket.SetReadBuffer(size)
+		_ = socket.SetReadBuffer(streamBuffer)
 	}
 }
 

@@ -66,15 +66,15 @@ func (p process) descriptorOf(socket string) int {
 	return -1
 }
 
-// limitSendBuffer borrows one of the process's sockets for a moment, where the kernel lets it.
-func (p process) limitSendBuffer(socket string, size int) {
+// limitBuffer borrows one of the process's sockets for a moment, where the kernel lets it.
+func (p process) limitBuffer(socket string, option, size int) {
 	handle, err := unix.PidfdOpen(p.PID, 0)
 	if err != nil {
 		return
 	}
 	defer unix.Close(handle)
 	if borrowed, err := unix.PidfdGetfd(handle, p.descriptorOf(socket), 0); err == nil {
-		_ = unix.SetsockoptInt(borrowed, unix.SOL_SOCKET, unix.SO_SNDBUF, size)
+		_ = unix.SetsockoptInt(borrowed, unix.SOL_SOCKET, option, size)
 		unix.Close(borrowed)
 	}
 }
