@@ -20,11 +20,12 @@ func drawWrite(t *rapid.T) func(Sink) error {
 	offset := rapid.Int64Range(0, 12).Draw(t, "offset") * rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
 	var data []byte
 	for _, seed := range rapid.SliceOfN(rapid.IntRange(-3, 24), 1, 12).Draw(t, "blocks") {
-		if seed < 0 {
+		switch {
+		case seed < 0:
 			data = append(data, zeroBlock[:]...)
-		} else if seed > 20 {
+		case seed > 20:
 			data = append(data, calls(int64(seed), 2*BlockSize)...)
-		} else {
+		default:
 			data = append(data, noiseRun(seed, 1+seed%3)...)
 		}
 	}
