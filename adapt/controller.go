@@ -88,6 +88,7 @@ type Controller struct {
 	modes   []reduce.Mode
 	cores   float64
 	paper   bool
+	distant bool
 	// frontiers is empty if every segment is to be in the one mode.
 	frontiers map[reduce.Delta][]reduce.Mode
 
@@ -122,7 +123,7 @@ type Policy struct {
 
 // NewController returns a controller for so many compressors.
 func NewController(profile Profile, policy Policy, cores int) *Controller {
-	c := &Controller{profile: profile, cores: float64(cores), available: float64(cores), paper: policy.Paper, changedAt: -holdModeFor}
+	c := &Controller{profile: profile, cores: float64(cores), available: float64(cores), paper: policy.Paper, distant: policy.Distant, changedAt: -holdModeFor}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
 		_, listed := profile[m]
 		if policy.Paper {

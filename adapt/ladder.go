@@ -14,6 +14,8 @@ const (
 	floorSpeed = 2
 	// A rung must leave at most this share of the bytes of the one below.
 	worthARung = 0.995
+	// On a near link that has carried this many bytes a second, a queue means a busy host.
+	localNetwork = 100e6 / 8
 )
 
 func (p Profile) byCPU(a, b reduce.Mode) int { return cmp.Compare(p[a].P, p[b].P) }
@@ -46,6 +48,9 @@ func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs [
 // far off for some content, but a queue that grows always means that the cores have time
 // to spare, and one that shrinks that they do not.
 func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
+	if !c.distant && c.assumed > localNetwork {
+		return nil
+	}
 	modes := c.frontiers[c.mode.Delta]
 	if len(modes) > 0 && !slices.Contains(modes, c.mode) {
 		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{c.mode}, modes...)), c.profile.byCPU)

@@ -78,3 +78,14 @@ func TestMoreCoresGetSmallerSegments(t *testing.T) {
 		}
 	}
 }
+
+func TestFastLocalNetworkHasNoLadder(t *testing.T) {
+	for mbit, has := range map[int64]bool{20: true, 200: false} {
+		c := NewController(newTrace(t, nil).profile, Policy{}, 2)
+		c.Observe(Sample{})
+		c.Observe(Sample{Elapsed: time.Second, Delivered: mbit * 1e6 / 8})
+		if ladder := c.Tuning(Bulk, 0).Ladder; (len(ladder) > 0) != has {
+			t.Errorf("%d Mbit/s: %v", mbit, ladder)
+		}
+	}
+}
