@@ -20,7 +20,7 @@ SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
 	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install deb rpm setup setup-test setup-bench demo test test-full test-product bench bench-full lint fuzz
+.PHONY: build stage install deb rpm setup setup-test setup-bench demo test test-full test-newest test-product bench bench-full lint fuzz
 
 export VERSION ?= $(shell git log -1 --date=format:%Y%m%d.%H%M --format=0.%cd+%h 2>/dev/null || echo 0)
 export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
@@ -62,7 +62,7 @@ setup: $(CACHE)/kernel
 
 setup-test: setup
 	@$(call apt-install,$(TEST_PACKAGES))
-	@$(MAKE) --no-print-directory $(CACHE)/debian13
+	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest
 
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
@@ -81,12 +81,18 @@ $(CACHE)/kernel:
 	cd $@.new && apt-get -q download $$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $$2}')
 	dpkg-deb -x $@.new/*.deb $@.new/tree && mv $@.new/tree $@ && rm -r $@.new
 
-# make-root SUITE,PACKAGES makes a root for a lab host.
-make-root = rm -rf $@.new && unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new && mv $@.new $@
+# make-root SUITE,PACKAGES,OPTIONS makes a root for a lab host.
+make-root = rm -rf $@.new && unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new $(3) && mv $@.new $@
+BACKPORTS = --aptopt='APT::Default-Release "trixie-backports"' \
+	--setup-hook='sed -n "s/ trixie main/ trixie-backports main/p" "$$1/etc/apt/sources.list" >"$$1/etc/apt/sources.list.d/backports.list"'
 
 # libvirt 11 and QEMU 10.
 $(CACHE)/debian13:
 	$(call make-root,trixie)
+
+# The newest libvirt and QEMU that Debian has, with the tools that any test may use on a host.
+$(CACHE)/newest:
+	$(call make-root,trixie,$(filter-out mmdebstrap,$(TEST_PACKAGES)),$(BACKPORTS))
 
 # These have services, which have no place on the machine itself.
 $(CACHE)/product:
@@ -116,6 +122,10 @@ bench-full: setup-bench
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.
 test-full: setup-test
 	HANDOFF_FULL=1 go test -count 1 -timeout 2h -v ./internal/e2e
+
+# The same, with both hosts on the newest libvirt and QEMU.
+test-newest: setup-test
+	HANDOFF_ROOT=newest $(MAKE) --no-print-directory test-full
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
 test-product: setup-test
