@@ -15,6 +15,12 @@ const (
 	leastDiskPass = 64 << 20
 	// An operator, or Nova, may yet raise a limit that cannot be met.
 	waitForLimit = 2 * time.Minute
+	// With auto-converge, QEMU from 9.2 on looks for changes every 5 s, and counts that as a pass.
+	leastForcedPass = 4 * time.Second
+	// A real pass covers at least this share of what remained at its start.
+	wholePass = 0.9
+	// A QEMU that has had no memory to send for this long will not start another pass.
+	stuckAfter = 5 * time.Second
 )
 
 // Progress is a sample of a migration. Sizes are in the guest's bytes, before reduction.
@@ -32,6 +38,8 @@ type Progress struct {
 	Remainder time.Duration
 	// DowntimeLimit is the operator's, or 0 for the shortest total time.
 	DowntimeLimit time.Duration
+	// MemoryCovered is MemoryProcessed with each page of zeroes at its full size, or 0 if that is not known.
+	MemoryCovered int64
 }
 
 // A Verdict is what to do with the guest.
@@ -53,10 +61,16 @@ type Iteration struct {
 	diskStalls int
 	stalled    Progress // when the limit was first found out of reach
 	isStalled  bool
+	last       Progress
+	// forced counts the rises of Pass that ended no pass.
+	forced int64
+	// hadMemory is when memory was last seen to remain, or a pass to begin.
+	hadMemory time.Duration
 }
 
 // Observe takes samples in order.
 func (it *Iteration) Observe(now Progress) Verdict {
+	now = it.discountForcedPasses(now)
 	done, downtime := it.passEnded(now)
 	if done && (now.DowntimeLimit == 0 || downtime <= now.DowntimeLimit) {
 		return Stop
@@ -70,6 +84,19 @@ func (it *Iteration) Observe(now Progress) Verdict {
 	return GoOn
 }
 
+// discountForcedPasses returns a sample whose Pass counts only whole passes.
+func (it *Iteration) discountForcedPasses(now Progress) Progress {
+	last, start := it.last, it.start
+	it.last = now
+	covered := max(now.MemoryProcessed-start.MemoryProcessed, now.MemoryCovered-start.MemoryCovered)
+	isPartial := float64(covered) < wholePass*float64(start.MemoryRemaining)
+	if start.Pass > 1 && isPartial && now.Elapsed-start.Elapsed >= leastForcedPass {
+		it.forced += now.Pass - last.Pass
+	}
+	now.Pass -= it.forced
+	return now
+}
+
 // passEnded reports whether a pass has just ended that is not worth repeating, and
 // the downtime that stopping would bring.
 func (it *Iteration) passEnded(now Progress) (done bool, downtime time.Duration) {
@@ -78,8 +105,11 @@ func (it *Iteration) passEnded(now Progress) (done bool, downtime time.Duration)
 	if now.Pass == 0 {
 		return it.diskStalled(now), waitForLimit // all of memory is still to go
 	}
+	if now.MemoryRemaining > 0 || now.Pass != start.Pass {
+		it.hadMemory = now.Elapsed
+	}
 	if now.Pass == start.Pass {
-		return false, 0
+		return now.Elapsed-it.hadMemory >= stuckAfter, waitForLimit // What has changed meanwhile is not known.
 	}
 	it.start = now
 	sent := float64(now.MemoryProcessed-start.MemoryProcessed) / float64(now.Pass-max(start.Pass, 1))

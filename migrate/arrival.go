@@ -3,12 +3,14 @@ package migrate
 import (
 	"errors"
 	"fmt"
-	"slices"
+	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/storage"
@@ -31,12 +33,18 @@ type arrival struct {
 	machine commit.Destination
 	resumed bool
 	warning string
+	custody owned.Custody
+	// excused means that an operator has given up on a clear-up that keeps failing.
+	excused bool
 }
 
 // A transferHandle lets others end a transfer, and know when it has let go of the disks.
 type transferHandle struct {
 	cancel func(error)
 	ended  latch
+	// These may be used once it has ended.
+	endedAt    time.Time
+	neverWrote func(storage.Replacement) bool
 }
 
 func (h *Host) addArrival(record arrivalRecord, transfer *transferHandle, herald *herald) *arrival {
@@ -70,12 +78,37 @@ func (a *arrival) step(do func() error) error {
 	if a.settled.isSet() {
 		return nil
 	}
+	if a.transfer != nil && a.transfer.ended.isSet() && a.custody.Until.IsZero() {
+		a.custody = owned.Custody{Until: a.transfer.endedAt.Add(owned.ClockSlack), Unbroken: true}
+	}
 	return do()
 }
 
-func (a *arrival) hold(leavePaused bool) error {
+// noteQEMU journals the process that libvirt has started for the guest.
+func (a *arrival) noteQEMU() error {
+	qemu, err := findQEMU(a.Domain)
+	if err != nil {
+		return err
+	}
 	return a.step(func() error {
-		a.record.LeavePaused = leavePaused
+		a.record.QEMU = &qemu
+		return a.Save(a.record.State)
+	})
+}
+
+// settleSoon gives libvirt a moment to end the copy's QEMU. If the arrival remains after
+// that, checkUnclaimed says so.
+func (a *arrival) settleSoon() {
+	const pause, limit = 50 * time.Millisecond, 5 * time.Second
+	deadline := time.Now().Add(limit)
+	for errors.Is(a.step(a.machine.Settle), errQEMUPending) && time.Now().Before(deadline) {
+		time.Sleep(pause)
+	}
+}
+
+func (a *arrival) hold(leavePaused bool, definedDigest string) error {
+	return a.step(func() error {
+		a.record.LeavePaused, a.record.DefinedDigest = leavePaused, definedDigest
 		return a.machine.Hold()
 	})
 }
@@ -111,9 +144,13 @@ func (a *arrival) hear(outcome commit.Outcome) (warning string, err error) {
 
 func (a *arrival) force(outcome commit.Outcome) error {
 	if a.transferring() {
-		return errors.New("the handoff is under way; to stop it, run `virsh domjobabort` at the source")
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
 	}
 	return a.step(func() error {
+		if outcome == a.machine.Outcome && !a.machine.Done {
+			a.excused = true
+			return a.machine.Settle()
+		}
 		if err := a.machine.Force(outcome); err != nil {
 			return err
 		}
@@ -141,13 +178,19 @@ func (a *arrival) Forget() error {
 }
 
 func (a *arrival) Adopt() error {
-	err := withDomain(a.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	err := withDomain(a.host.ctx, a.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off && !a.resumed {
 			a.warning = "the guest's QEMU at the destination ended before it could resume; its disks there are complete, so start it there"
 			a.warn(a.warning)
 		}
 		if state == virt.Off || state == virt.Running || a.resumed || a.record.LeavePaused {
 			return nil
+		}
+		if err := a.checkOurQEMU(domain); errors.Is(err, errOtherQEMU) {
+			a.warn("left the domain paused: " + err.Error())
+			return nil
+		} else if err != nil {
+			return err
 		}
 		return domain.Resume()
 	})
@@ -157,10 +200,10 @@ func (a *arrival) Adopt() error {
 	a.resumed = true
 	a.herald.end(commit.Move)
 	for _, r := range a.record.Replacements {
-		if err := r.Confirm(); err != nil {
+		if err := a.excuse(r.Confirm()); err != nil {
 			return err
 		}
-		if r.KeepAside {
+		if _, err := os.Lstat(r.Aside); err == nil {
 			a.log.WithField("path", r.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
@@ -169,53 +212,4 @@ func (a *arrival) Adopt() error {
 	}
 	a.host.Arrived(a.UUID)
 	return nil
-}
-
-func (a *arrival) Discard() error {
-	if err := withDomain(a.UUID, a.discardDomain); err != nil {
-		return err
-	}
-	if err := a.host.Tracker.Release(a.UUID); err != nil {
-		return err
-	}
-	if a.record.StartsTracking {
-		if err := a.host.Tracker.Untrack(a.UUID); err != nil {
-			return err
-		}
-	}
-	defer a.herald.end(commit.Stay)
-	return undo(a.record.Replacements)
-}
-
-func undo(replacements []storage.Replacement) (err error) {
-	for _, r := range slices.Backward(replacements) {
-		err = errors.Join(err, r.Undo())
-	}
-	return err
-}
-
-func (a *arrival) discardDomain(conn *virt.Conn, domain *virt.Domain, state virt.State) error {
-	if state == virt.Running {
-		return errors.New("the guest stayed at the source, yet someone has resumed the copy on this host; end it with `virsh destroy`")
-	}
-	if state != virt.Off {
-		// libvirt may be ending it too, since the connection that prepared it has closed.
-		if err := domain.Destroy(); err != nil {
-			if state, _ := domain.State(); state != virt.Off {
-				return err
-			}
-		}
-	}
-	if !a.record.Defines || domain == nil {
-		return nil
-	}
-	switch stored, err := domain.StoredXML(); {
-	case err == nil && stored == a.record.FormerXML:
-		return nil
-	case err != nil:
-		return err
-	case a.record.FormerXML == "":
-		return domain.Undefine()
-	}
-	return conn.Define(a.record.FormerXML)
 }

@@ -25,6 +25,9 @@ type departure struct {
 	*notice
 	host   *Host
 	herald *herald
+	// abort is nil for a departure that was found in the journal.
+	abort func() error
+	limit qemuLimit
 	// superseded means that a later migration of the guest has begun here.
 	superseded atomic.Bool
 	ended      atomic.Bool
@@ -37,10 +40,10 @@ type departure struct {
 	channel *channel // the transfer's own, for the first try
 }
 
-func (h *Host) addDeparture(record departureRecord) *departure {
+func (h *Host) addDeparture(record departureRecord, abort func() error) *departure {
 	d := &departure{
 		heading: record.heading, notice: newNotice(record.heading, control.Outgoing, h.Log), host: h,
-		herald: h.newHerald(record.heading, commit.Stay), told: newLatch(), settled: newLatch(), record: record,
+		herald: h.newHerald(record.heading, commit.Stay), told: newLatch(), settled: newLatch(), record: record, abort: abort,
 	}
 	d.machine = commit.Source{SourceState: record.State, World: d}
 	h.mu.Lock()
@@ -115,7 +118,7 @@ func (d *departure) beginSettling(c *channel) {
 
 func (d *departure) force(outcome commit.Outcome) error {
 	if !d.ended.Load() {
-		return errors.New("the handoff is under way; to stop it, run `virsh domjobabort`")
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
 	}
 	return d.locked(func() error {
 		switch {
@@ -165,7 +168,7 @@ func (d *departure) Fate() (fate commit.Fate, err error) {
 
 // whenIdle calls use if our QEMU lives and libvirt is done with the migration.
 func (d *departure) whenIdle(use func(virt.Domain, virt.State) error) error {
-	return withDomain(d.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	return withDomain(d.host.ctx, d.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return commit.ErrPending // QEMU is on its way out
 		}
@@ -212,6 +215,9 @@ func (d *departure) restore(outcome commit.Outcome) error {
 			if err := domain.Resume(); err != nil {
 				return err
 			}
+		}
+		if err := d.limit.restore(domain); err != nil {
+			d.log.WithError(err).Warn("could not put QEMU's downtime limit back")
 		}
 		for _, mirror := range d.record.Mirrors {
 			if virt.DaemonPID() == d.record.Libvirtd {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 
 	"handoff/internal/fault"
 	"handoff/internal/release"
@@ -81,6 +82,10 @@ func (v *visit) serve() error {
 			if err == nil {
 				answer, err = v.answer(next.request)
 			}
+			// A wait that was cut short knows only that its connection closed.
+			if errors.Is(err, net.ErrClosed) && work.Err() != nil {
+				err = context.Cause(work)
+			}
 			if err == nil {
 				err = v.send(answer)
 			}
@@ -94,7 +99,7 @@ func (v *visit) serve() error {
 func (v *visit) answer(r request) (reply, error) {
 	switch {
 	case r.Hello != nil:
-		return hello()
+		return hello(v.session.Context())
 	case r.Vouch != nil:
 		return v.host.vouch(r.Vouch)
 	case r.Settle != nil:
@@ -121,20 +126,31 @@ func (v *visit) answer(r request) (reply, error) {
 	return reply{}, errors.New("the request is out of turn, or from a later release of Handoff")
 }
 
-func dialLibvirt() (*rpc.Client, error) {
+// dialLibvirt uses ctx only until the connection is open.
+func dialLibvirt(ctx context.Context) (*rpc.Client, error) {
 	socket, err := virt.Dial()
 	if err != nil {
 		return nil, err
 	}
-	return rpc.NewClient(socket)
+	limit, stop := context.WithTimeoutCause(ctx, virt.CallLimit, errLibvirtSilent)
+	defer stop()
+	keepOpen := context.AfterFunc(limit, func() { socket.Close() })
+	client, err := rpc.NewClient(socket)
+	if !keepOpen() {
+		return nil, context.Cause(limit)
+	}
+	return client, err
 }
 
-func hello() (answer reply, err error) {
-	client, err := dialLibvirt()
+func hello(ctx context.Context) (answer reply, err error) {
+	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
+	defer cancel()
+	client, err := dialLibvirt(ctx)
 	if err != nil {
 		return answer, err
 	}
 	defer client.Close()
+	defer context.AfterFunc(ctx, client.Close)()
 	answer.Release = release.Version()
 	for _, feature := range migrationFeatures {
 		payload, err := client.Call(rpc.SupportsFeature, rpc.Words(feature))

@@ -76,10 +76,13 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 		return nil, fmt.Errorf("the journal cannot be read, and a guest may depend on it: %w", err)
 	}
 	for _, record := range departures {
-		h.addDeparture(record).beginSettling(nil)
+		h.addDeparture(record, nil).beginSettling(nil)
 	}
 	for _, record := range arrivals {
-		h.addArrival(record, nil, h.newHerald(record.heading, commit.Move)).beginSettling()
+		custody := h.journal.recoverCustody(&record)
+		a := h.addArrival(record, nil, h.newHerald(record.heading, commit.Move))
+		a.custody = custody
+		a.beginSettling()
 	}
 	return h, nil
 }
@@ -110,6 +113,28 @@ func (h *Host) Receiving(domain string) bool {
 	return slices.ContainsFunc(arrivals, func(a *arrival) bool { return a.UUID == domain && a.transferring() })
 }
 
+var (
+	errAborted = errors.New("an operator aborted the handoff")
+	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
+)
+
+// Abort ends a handoff that is under way, named by its ID or its domain.
+func (h *Host) Abort(key string) error {
+	departures, arrivals := h.unsettled()
+	for _, d := range departures {
+		if d.isNamed(key) && !d.ended.Load() && d.abort != nil {
+			return d.abort()
+		}
+	}
+	for _, a := range arrivals {
+		if a.isNamed(key) && a.transferring() {
+			a.transfer.cancel(errAborted)
+			return nil
+		}
+	}
+	return fmt.Errorf("no handoff that matches %q is under way; `handoff status` shows those that are", key)
+}
+
 // Resolve lets an operator decide a handoff, named by its ID or its domain.
 func (h *Host) Resolve(key string, outcome commit.Outcome) error {
 	if outcome != commit.Stay && outcome != commit.Move {
@@ -133,10 +158,19 @@ func (h *Host) Resolve(key string, outcome commit.Outcome) error {
 	return matches[0](outcome)
 }
 
-// withDomain calls use on a connection of its own. For a domain that libvirt does
-// not know, it passes nil.
-func withDomain(uuid string, use func(*virt.Conn, *virt.Domain, virt.State) error) error {
-	conn, err := virt.Connect()
+var errLibvirtSilent = fmt.Errorf("libvirt has not answered for %s", virt.CallLimit)
+
+// withDomain calls use on a connection of its own, whose calls fail once ctx has ended or
+// libvirt has had ample time. For a domain that libvirt does not know, it passes nil.
+func withDomain(ctx context.Context, uuid string, use func(*virt.Conn, *virt.Domain, virt.State) error) (err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, virt.CallLimit, errLibvirtSilent)
+	defer cancel()
+	defer func() {
+		if err != nil && ctx.Err() != nil {
+			err = context.Cause(ctx)
+		}
+	}()
+	conn, err := virt.ConnectWithin(ctx)
 	if err != nil {
 		return err
 	}

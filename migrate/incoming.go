@@ -3,12 +3,15 @@ package migrate
 import (
 	"context"
 	"errors"
+	"fmt"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/fault"
+	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/rpc"
@@ -56,12 +59,14 @@ type incoming struct {
 	writing      sync.Mutex
 	stopped      bool
 	filesArrived bool
+	// writingSince is nil unless the sink is handing on data.
+	writingSince atomic.Pointer[time.Time]
 }
 
 func newIncoming(v *visit) *incoming {
 	in := &incoming{visit: v, sealed: newLatch()}
 	ctx, cancel := context.WithCancelCause(v.session.Context())
-	in.ctx, in.transferHandle = ctx, transferHandle{cancel, newLatch()}
+	in.ctx, in.transferHandle = ctx, transferHandle{cancel: cancel, ended: newLatch(), neverWrote: in.neverWrote}
 	return in
 }
 
@@ -145,7 +150,7 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	if answer.Libvirt, err = in.qemu.Load().libvirt.Call(rpc.Finish, m.Encode(rpc.Finish)); err != nil {
 		return answer, err
 	}
-	if err := errors.Join(context.Cause(in.ctx), in.arrival.hold(leavePaused)); err != nil {
+	if err := in.hold(leavePaused); err != nil {
 		return answer, err
 	}
 	_ = in.end(errors.New("the source kept the guest")) // which is the cause, if it ever fails from here
@@ -155,12 +160,52 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	return answer, in.checkHolding()
 }
 
+func (in *incoming) hold(leavePaused bool) error {
+	var definedDigest string
+	if in.migration.Flags.Has(rpc.Persist) {
+		err := withDomain(in.ctx, in.definition.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+			if domain == nil {
+				return errQEMUEnded
+			}
+			stored, err := domain.StoredXML()
+			definedDigest = digestOfXML(stored)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if in.ctx.Err() != nil {
+		return context.Cause(in.ctx)
+	}
+	return in.arrival.hold(leavePaused, definedDigest)
+}
+
+var errQEMUEnded = errors.New("the guest's QEMU has ended")
+
 // checkHolding is the last look before the source lets go of the guest.
 func (in *incoming) checkHolding() error {
 	if _, err := findQEMU(in.definition.Name); err != nil {
-		return errors.New("the guest's QEMU has ended")
+		return errQEMUEnded
+	}
+	// QEMU locks a file that we filled only as the guest resumes, when it is too late to fail.
+	for _, layer := range in.layers {
+		if layer.Way == wayFile && layer.isWritable() && in.isLockedAgainstWriting(layer.Path) {
+			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume", layer.disk.Target, layer.Path)
+		}
 	}
 	return nil
+}
+
+// isLockedAgainstWriting reports whether some QEMU writes to an image, or forbids others to.
+func (in *incoming) isLockedAgainstWriting(path string) bool {
+	const writes, forbidsWriting = 101, 201
+	file, err := in.host.Tracker.OpenBeneath(path, os.O_RDONLY)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return owned.IsLocked(file, writes, 1) || owned.IsLocked(file, forbidsWriting, 1)
 }
 
 // vetFinish keeps a peer's Finish to the migration that it prepared.
@@ -218,6 +263,7 @@ func (in *incoming) end(cause error) error {
 	if in.herald != nil {
 		in.herald.blame(cause)
 	}
+	in.endedAt = time.Now()
 	in.ended.set()
 	return cause
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"handoff/internal/boot"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/rpc"
@@ -17,7 +18,7 @@ func (h *Host) dropStale(peer, uuid string) {
 	for _, a := range arrivals {
 		if a.Peer == peer && a.UUID == uuid {
 			a.stopTransfer()
-			_ = a.step(a.machine.Settle) // if it remains, checkUnclaimed says so
+			a.settleSoon()
 		}
 	}
 }
@@ -29,6 +30,8 @@ func (in *incoming) claim() (err error) {
 		StartsTracking: in.isTracked && !in.host.Tracker.Tracks(in.definition.UUID),
 		KeepsMemory:    in.keepsMemory,
 		Defines:        in.migration.Flags.Has(rpc.Persist),
+		Boot:           boot.ID(),
+		Borrowed:       in.findBorrowed(),
 	}
 	in.host.claiming.Lock()
 	defer in.host.claiming.Unlock()
@@ -36,9 +39,10 @@ func (in *incoming) claim() (err error) {
 		return err
 	}
 	if record.Replacements, err = in.draftDisks(); err != nil {
-		return errors.Join(err, undo(record.Replacements))
+		return errors.Join(err, undoDrafts(record.Replacements))
 	}
 	in.arrival = in.host.addArrival(record, &in.transferHandle, in.herald)
+	go in.watch()
 	in.arrival.log.Info("handoff starts")
 	if err := in.arrival.step(func() error { return in.arrival.Save(commit.DestinationState{}) }); err != nil {
 		return fmt.Errorf("write the journal: %w", err)
@@ -56,8 +60,24 @@ func (in *incoming) claim() (err error) {
 	return errors.Join(err, in.refreshPools())
 }
 
+// findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.
+func (in *incoming) findBorrowed() (files []borrowedFile) {
+	paths := slices.Clone(in.definition.StatePaths)
+	for _, layer := range in.layers {
+		if layer.Way == wayShared && layer.isWritable() {
+			paths = append(paths, layer.Path)
+		}
+	}
+	for _, path := range paths {
+		if file, found := describeBorrowed(path); found {
+			files = append(files, file)
+		}
+	}
+	return files
+}
+
 func (in *incoming) refreshPools() error {
-	return withDomain(in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) (err error) {
+	return withDomain(in.ctx, in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) (err error) {
 		for _, disk := range in.definition.Disks {
 			if disk.Pool != "" {
 				err = errors.Join(err, conn.RefreshPool(disk.Pool))
@@ -77,7 +97,7 @@ func (in *incoming) checkUnclaimed() (formerXML string, err error) {
 			return "", fmt.Errorf("handoff %s of domain %q has this guest or one of its files; see `handoff status` there, and try again when it is over", a.ID, a.Domain)
 		}
 	}
-	err = withDomain(in.definition.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+	err = withDomain(in.ctx, in.definition.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			return errAlreadyHere
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"handoff/internal/sharing"
 	"handoff/migrate/nbd"
 	"handoff/reduce"
 	"handoff/storage"
@@ -30,6 +31,10 @@ func (in *incoming) draftDisks() (replacements []storage.Replacement, err error)
 		if err != nil {
 			return replacements, err
 		}
+		if r.Device {
+			r.Identities.Device.Paths = append(r.Identities.Device.Paths, layer.offer.Path)
+		}
+		layer.replacement = r
 		replacements = append(replacements, r)
 	}
 	return replacements, nil
@@ -41,7 +46,7 @@ func (in *incoming) openFiles(seeds map[reduce.Space]storage.ContentID, indexes 
 		if layer.Way != wayFile {
 			continue
 		}
-		file, err := in.host.Tracker.OpenBeneath(layer.Path, os.O_RDWR)
+		file, err := in.openOurImage(layer)
 		if err != nil {
 			return err
 		}
@@ -58,6 +63,28 @@ func (in *incoming) openFiles(seeds map[reduce.Space]storage.ContentID, indexes 
 		}
 	}
 	return nil
+}
+
+// openOurImage fails if another file has taken the path of the image that was drafted.
+func (in *incoming) openOurImage(layer *incomingLayer) (*os.File, error) {
+	file, err := in.host.Tracker.OpenBeneath(layer.Path, os.O_RDWR)
+	if err != nil {
+		return nil, err
+	}
+	if err := layer.replacement.Identities.New.CheckOpen(file, layer.Path); err != nil {
+		file.Close()
+		return nil, err
+	}
+	return file, nil
+}
+
+func (in *incoming) trimPadding(layer *incomingLayer, size int64) error {
+	file, err := in.openOurImage(layer)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return file.Truncate(size)
 }
 
 func (l *incomingLayer) explain(err error) error {
@@ -111,8 +138,8 @@ func (in *incoming) finishWritableFiles(sizes map[reduce.Space]int64) error {
 	for i, layer := range in.layers {
 		size, known := sizes[layerSpace(i)]
 		// A mirror writes whole sectors, which pads a raw file that ends within one.
-		if layer.Way == wayMirror && layer.offer.Format == storage.Raw && size%nbd.SectorSize > 0 && sectorsOf(size) == sectorsOf(layer.offer.Size) {
-			if err := os.Truncate(layer.Path, size); err != nil {
+		if layer.Way == wayMirror && layer.device == nil && layer.offer.Format == storage.Raw && size%nbd.SectorSize > 0 && sectorsOf(size) == sectorsOf(layer.offer.Size) {
+			if err := in.trimPadding(layer, size); err != nil {
 				return layer.explain(err)
 			}
 		}
@@ -141,7 +168,13 @@ func (in *incoming) openMirrors() error {
 				return err
 			}
 		}
-		layer.thin = storage.NewThin(in.qemu.Load().exports[layer], sectorsOf(layer.offer.Size), layer.backing)
+		var target storage.Writer = in.qemu.Load().exports[layer]
+		if device := layer.replacement.Identities.Device; device != nil {
+			isBlank := layer.offer.Evidence != nil && layer.offer.Evidence.IsBlank
+			layer.device = &deviceWriter{export: target, device: *device, forbidden: isBlank && layer.Verdict.Relation == sharing.Unknown}
+			target = layer.device
+		}
+		layer.thin = storage.NewThin(target, sectorsOf(layer.offer.Size), layer.backing)
 	}
 	return nil
 }
@@ -155,6 +188,9 @@ func (in *incoming) settleMirrors(flush bool) error {
 			return errors.New("the source's barriers are out of turn")
 		}
 		err := layer.thin.Settle()
+		if err == nil && flush && layer.device != nil {
+			err = layer.device.finish()
+		}
 		if export := in.qemu.Load().exports[layer]; err == nil && flush {
 			err = export.Flush()
 			export.Disconnect()

@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"handoff/internal/sharing"
 	"handoff/internal/virt"
 	"handoff/migrate/rpc"
 	"handoff/storage"
@@ -24,10 +25,12 @@ type incomingLayer struct {
 	// unchanged reports whether its place is still as the plan found it.
 	unchanged func() bool
 
-	file    *storage.FileWriter
-	damaged []storage.Extent // in its seed
-	thin    *storage.Thin
-	backing *storage.Image
+	replacement storage.Replacement
+	file        *storage.FileWriter
+	device      *deviceWriter
+	damaged     []storage.Extent // in its seed
+	thin        *storage.Thin
+	backing     *storage.Image
 }
 
 func (l *incomingLayer) isWritten() bool  { return l.Way == wayFile || l.Way == wayMirror }
@@ -43,7 +46,7 @@ func (in *incoming) plan(r *planRequest) (answer reply, err error) {
 	}
 	in.host.dropStale(in.peer, in.definition.UUID)
 	var others []*virt.Definition
-	err = withDomain(in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
+	err = withDomain(in.ctx, in.definition.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			return errAlreadyHere
 		}
@@ -100,12 +103,12 @@ func (in *incoming) readPlan(r *planRequest) (err error) {
 }
 
 func (in *incoming) confine(path string) (string, error) {
-	return storage.Confine(path, in.host.config().DiskDirectories)
+	return storage.Confine(path, in.host.config().PeerDirectories())
 }
 
 // confineAll checks every image that a definition names.
 func (in *incoming) confineAll(definition *virt.Definition) error {
-	err := withDomain(definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error { return conn.Locate(definition) })
+	err := withDomain(in.ctx, definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error { return conn.Locate(definition) })
 	if err != nil {
 		return err
 	}
@@ -185,10 +188,19 @@ func (in *incoming) planLayer(layer *incomingLayer, below []*incomingLayer, othe
 	layer.unchanged = storage.Watch(layer.Path)
 	_, err = os.Stat(layer.Path)
 	absent := errors.Is(err, fs.ErrNotExist)
+	verdict, declared, err := in.host.relate(layer.offer, layer.Path)
+	if err != nil {
+		return fmt.Errorf("cannot be read: %w", err)
+	}
+	layer.Verdict = &verdict
 	switch {
-	case in.host.Tracker.Proves(layer.offer.Proof, layer.Path):
+	case verdict.Relation == sharing.Shared:
 		layer.Way = wayShared
 		return nil
+	case declared:
+		return errors.New(notAsDeclared)
+	case layer.isWritable() && layer.disk.Carriage == uncarried && verdict.Relation == sharing.Unknown:
+		return errors.New("would be left behind, as it is not copied and is not proved to be shared. It " + mayBeLiveDisk + ", and migrate with --copy-storage-all")
 	case layer.isWritable() && layer.disk.Carriage == uncarried:
 		return errors.New("would be left behind: it is neither copied, tracked nor shared. " +
 			"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks; or run `handoff track` and restart the guest")

@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -25,6 +26,9 @@ const (
 	// libvirt needs a moment to notice that QEMU has died, and to read why.
 	diagnoseAfter = 300 * time.Millisecond
 	diagnoseLimit = 3 * time.Second
+
+	// streamMagic begins every stream of QEMU's.
+	streamMagic = "QEVM"
 )
 
 // errQEMU marks a failure that libvirt may be able to explain better.
@@ -43,26 +47,47 @@ type incomingQEMU struct {
 	memory  *qemu.Builder
 	socket  net.Conn // nil for a tunnel
 	exports map[*incomingLayer]*nbd.Client
-	sockets []net.Conn
 	closed  atomic.Bool
 	fed     sync.Once
+	// open ends when close is called, and the sockets close with it.
+	open         context.Context
+	closeSockets context.CancelFunc
 }
 
 // startQEMU returns libvirt's reply to Prepare.
 func (in *incoming) startQEMU() ([]byte, error) {
-	client, err := dialLibvirt()
+	client, err := dialLibvirt(in.ctx)
 	if err != nil {
 		return nil, err
 	}
 	q := &incomingQEMU{libvirt: client, memory: qemu.NewBuilder(client), exports: map[*incomingLayer]*nbd.Client{}}
+	q.open, q.closeSockets = context.WithCancel(context.Background())
 	defer in.qemu.Store(q)
+	context.AfterFunc(in.ctx, func() { q.closeOnCancel(context.Cause(in.ctx)) })
+
+	limit := in.host.config().LinkTimeout.Duration
+	deadline := time.AfterFunc(limit, func() {
+		in.cancel(fmt.Errorf("QEMU has not started, or libvirt has not answered, within link_timeout, %s", limit))
+	})
+	defer deadline.Stop()
+	payload, err := q.prepare(in)
+	if err != nil && in.ctx.Err() != nil {
+		return nil, context.Cause(in.ctx)
+	}
+	return payload, err
+}
+
+func (q *incomingQEMU) prepare(in *incoming) ([]byte, error) {
 	in.keepOnLoopback()
 	procedure := prepareProcedure(in.migration.Flags)
-	payload, err := client.Call(procedure, in.migration.Encode(procedure))
+	payload, err := q.libvirt.Call(procedure, in.migration.Encode(procedure))
 	if err != nil || in.migration.Flags.Has(rpc.Offline) {
 		return payload, err
 	}
-	context.AfterFunc(client.Context(), func() { q.report(in, context.Cause(client.Context())) })
+	if err := in.arrival.noteQEMU(); err != nil {
+		return nil, err
+	}
+	context.AfterFunc(q.libvirt.Context(), func() { q.report(in, context.Cause(q.libvirt.Context())) })
 	if procedure == rpc.PrepareTunnel {
 		return payload, nil
 	}
@@ -96,11 +121,11 @@ func (in *incoming) keepOnLoopback() {
 }
 
 func (q *incomingQEMU) dial(port string) (net.Conn, error) {
-	conn, err := net.Dial("tcp", net.JoinHostPort("127.0.0.1", port))
+	conn, err := new(net.Dialer).DialContext(q.open, "tcp", net.JoinHostPort("127.0.0.1", port))
 	if err != nil {
 		return nil, fmt.Errorf("connect to QEMU: %w", err)
 	}
-	q.sockets = append(q.sockets, conn)
+	context.AfterFunc(q.open, func() { conn.Close() })
 	return conn, nil
 }
 
@@ -112,7 +137,12 @@ func (q *incomingQEMU) connect(in *incoming, prepared rpc.Prepared) error {
 	if q.socket, err = q.dial(uri.Port()); err != nil {
 		return err
 	}
-	q.memory = qemu.NewBuilder(q.socket)
+	// From 10.1 on, QEMU does nothing else until it has seen how a new connection begins.
+	// Connecting only once memory flows would leave the port open to any local user till then.
+	if _, err := io.WriteString(q.socket, streamMagic); err != nil {
+		return blameQEMU(err)
+	}
+	q.memory = qemu.NewBuilder(&begunStream{to: q.socket, sent: []byte(streamMagic)})
 	go func() { q.report(in, blameQEMU(q.relayReturnPath(in))) }()
 	cookie, err := rpc.ParseCookie(prepared.Cookie)
 	if err != nil {
@@ -134,6 +164,22 @@ func (q *incomingQEMU) connect(in *incoming, prepared rpc.Prepared) error {
 		}
 	}
 	return nil
+}
+
+// A begunStream leaves out the first bytes of a stream, which have been sent ahead.
+type begunStream struct {
+	to   io.Writer
+	sent []byte
+}
+
+func (s *begunStream) Write(data []byte) (int, error) {
+	skip := min(len(s.sent), len(data))
+	if !bytes.Equal(data[:skip], s.sent[:skip]) {
+		return 0, errors.New("the guest's memory does not begin like a stream of QEMU's")
+	}
+	s.sent = s.sent[skip:]
+	n, err := s.to.Write(data[skip:])
+	return skip + n, err
 }
 
 func (q *incomingQEMU) report(in *incoming, err error) {
@@ -204,22 +250,21 @@ func (q *incomingQEMU) diagnose(prepare *rpc.Migration, domain string, cause err
 func (q *incomingQEMU) close() {
 	q.closed.Store(true)
 	q.libvirt.Close()
-	for _, socket := range q.sockets {
-		socket.Close()
-	}
+	q.closeSockets()
 }
 
 func (in *incoming) restartQEMU() error {
 	in.qemu.Load().close()
-	for gone := false; !gone; time.Sleep(20 * time.Millisecond) {
-		err := withDomain(in.definition.UUID, func(_ *virt.Conn, _ *virt.Domain, state virt.State) error {
-			gone = state == virt.Off
-			return context.Cause(in.ctx)
-		})
-		if err != nil {
-			return err
+	err := withDomain(in.ctx, in.definition.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		for state != virt.Off && err == nil {
+			time.Sleep(20 * time.Millisecond)
+			state, err = domain.State()
 		}
+		return err
+	})
+	if err != nil {
+		return err
 	}
-	_, err := in.startQEMU()
+	_, err = in.startQEMU()
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"handoff/reduce"
 	"handoff/storage"
@@ -22,8 +23,15 @@ func (s sink) do(work func() error) error {
 	return work()
 }
 
+// handOn is do for work that QEMU or a disk should take at once.
+func (s sink) handOn(work func() error) error {
+	s.writingSince.Store(new(time.Now()))
+	defer s.writingSince.Store(nil)
+	return s.do(work)
+}
+
 func (s sink) to(space reduce.Space, write func(storage.Writer) error) error {
-	return s.do(func() error {
+	return s.handOn(func() error {
 		if space == memorySpace {
 			return blameQEMU(write(s.qemu.Load().memory))
 		}
@@ -49,7 +57,7 @@ func (s sink) Zero(space reduce.Space, offset, length int64) error {
 
 // Opaque flushes, since whatever QEMU may be waiting for ends in opaque bytes.
 func (s sink) Opaque(_ reduce.Space, data []byte) error {
-	return s.do(func() error {
+	return s.handOn(func() error {
 		q := s.qemu.Load()
 		q.fed.Do(func() { q.shortenQueue(s.definition.Name) }) // by now QEMU has accepted the socket
 		return blameQEMU(cmp.Or(q.memory.Opaque(data), q.memory.Flush()))

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 
+	"handoff/internal/sharing"
 	"handoff/internal/virt"
 	"handoff/storage"
 )
@@ -20,7 +22,7 @@ func (in *incoming) planTarget(layer *incomingLayer, absent bool, others []*virt
 	}
 	if layer.Way == wayMirror && layer.offer.Snapshots > 0 {
 		return errors.New("has internal snapshots, which a storage copy would lose. " +
-			"Delete them, or run `handoff track`, restart the guest and migrate with --unsafe in place of the copy")
+			"To keep them, run `handoff track`, restart the guest and migrate with --unsafe in place of the copy")
 	}
 	user, ownDisk := in.findUser(layer.Path, !absent, others)
 	if user != "" || !absent && storage.InUse(layer.Path) {
@@ -29,21 +31,34 @@ func (in *incoming) planTarget(layer *incomingLayer, absent bool, others []*virt
 	if absent {
 		return in.checkTarget(layer)
 	}
-	empty, err := storage.IsEmpty(layer.Path)
+	isDevice := storage.IsDevice(layer.Path)
+	empty, err := in.isEmpty(layer)
 	switch {
 	case err != nil:
 		return fmt.Errorf("cannot be read: %w", err)
-	case storage.IsDevice(layer.Path) && !empty:
-		return errors.New("is a block device with data on it, which could not be kept until the commit; if that data can go, zero it with `blkdiscard -z`")
+	case isDevice && !empty:
+		return planOccupied(layer)
+	// An empty device may do, since nothing is written to it until the guest's data shows it to be another.
+	case !isDevice && layer.Verdict.Relation == sharing.Unknown:
+		return errors.New(mayBeLiveDisk)
 	case empty:
 		layer.offer.Owner, err = storage.OwnerOf(layer.Path)
 	case in.host.leftDisks.LeftBy(in.definition.UUID, layer.Path):
 	case ownDisk:
 		layer.keepOld = true
 	default:
-		return errors.New("is in the way: it holds data, and is not known as an older copy of this disk. Move it away, or give the disk another path with --xml")
+		return errors.New("is in the way: it holds data, and is not known as an older copy of this disk. Give the disk another path with --xml, or find out at the destination whose file that is")
 	}
 	return errors.Join(err, in.checkTarget(layer))
+}
+
+func planOccupied(layer *incomingLayer) error {
+	if layer.offer.Evidence == nil {
+		return errors.New("holds data, and " + mayBeLiveDisk)
+	}
+	layer.Way, layer.Path = wayOccupied, layer.offer.Path
+	layer.Host, _ = os.Hostname() // Without it the source gives no command.
+	return nil
 }
 
 func (in *incoming) checkTarget(layer *incomingLayer) error {

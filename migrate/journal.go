@@ -69,6 +69,14 @@ type arrivalRecord struct {
 	Defines     bool   `json:"defines,omitempty"`
 	FormerXML   string `json:"former_xml,omitempty"`
 	LeavePaused bool   `json:"leave_paused,omitempty"`
+
+	// Boot is the host's, and is absent from a record whose replacements have no identities.
+	Boot string `json:"boot,omitempty"`
+	// QEMU is the one that was started for the guest.
+	QEMU *process `json:"qemu,omitempty"`
+	// DefinedDigest is of the definition that Finish stored.
+	DefinedDigest string         `json:"defined_digest,omitempty"`
+	Borrowed      []borrowedFile `json:"borrowed,omitempty"`
 }
 
 func (arrivalRecord) FormatVersion() int { return 1 }

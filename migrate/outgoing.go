@@ -3,7 +3,6 @@ package migrate
 import (
 	"context"
 	"fmt"
-	"io"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -52,7 +51,10 @@ type outgoing struct {
 	askedSpeed, firstSpeed int64
 	memorySize             int64
 	memorySum              qemu.Checksum // for sendMemory alone, until memorySent
-	memoryPosition         atomic.Int64  // how far QEMU's first pass has come
+	memoryUnderstood       bool          // likewise
+	// These rise whenever the handoff really gets further.
+	content, diskProcessed atomic.Int64
+	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
 	// From here up, memory holds more data than QEMU can write without our reading it.
 	dataEnd      atomic.Int64
 	lookAtJob    chan struct{} // never closed
@@ -60,7 +62,6 @@ type outgoing struct {
 	retune       chan struct{} // never closed
 	bandwidth    atomic.Int64  // bytes a second
 	hasDeadline  atomic.Bool   // max_downtime is in force
-	leftToUs     bool          // QEMU's downtime limit is ours; for watchJob alone
 	trace        trace
 	stoppedAt    time.Time
 	packedAtStop int64
@@ -118,6 +119,14 @@ func (o *outgoing) fail(err error) {
 	o.cancel(err)
 }
 
+func (o *outgoing) abort() error {
+	if o.offered.Load() {
+		return errTooLate
+	}
+	o.cancel(errAborted)
+	return nil
+}
+
 func (o *outgoing) spawn(work func() error) {
 	o.running.Go(func() {
 		if err := work(); err != nil {
@@ -143,7 +152,7 @@ func (o *outgoing) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 			return prepared, fmt.Errorf("write the journal: %w", err)
 		}
 	}
-	answer, err := o.channel.call(o.ctx, request{Prepare: ask})
+	answer, err := o.callPrepare(ask)
 	if err != nil {
 		return prepared, err
 	}
@@ -160,6 +169,14 @@ func (o *outgoing) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	}
 	o.spawn(o.sendDisks)
 	return prepared, o.startWatchers()
+}
+
+// callPrepare leaves the destination time to meet its own deadline first, which says more.
+func (o *outgoing) callPrepare(ask *prepareRequest) (reply, error) {
+	limit := 2*o.settings.LinkTimeout.Duration + virt.CallLimit
+	ctx, cancel := context.WithTimeoutCause(o.ctx, limit, fmt.Errorf("peer %s has not prepared for the guest within %s", o.channel.peer, limit))
+	defer cancel()
+	return o.channel.call(ctx, request{Prepare: ask})
 }
 
 func prepareProcedure(flags rpc.Flags) rpc.Procedure {
@@ -182,10 +199,9 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 	if m.Flags.Has(rpc.Offline) {
 		return plan, nil
 	}
-	if o.libvirt, err = virt.Connect(); err != nil {
+	if o.libvirt, err = virt.ConnectWithin(o.ctx); err != nil {
 		return nil, err
 	}
-	context.AfterFunc(o.ctx, o.libvirt.Close)
 	if o.domain, err = o.libvirt.Lookup(wanted.UUID); err != nil {
 		return nil, fmt.Errorf("the guest must run on the same host as this daemon: %w", err)
 	}
@@ -202,12 +218,12 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 	o.departure = o.host.addDeparture(departureRecord{
 		heading: heading{plan.ID, o.domain.Name(), wanted.UUID, o.channel.peer, time.Now()},
 		QEMU:    o.qemu, WasRunning: state == virt.Running,
-	})
+	}, o.abort)
 	o.departure.log.Info("handoff starts")
 	o.memorySize, o.askedSpeed = wanted.Memory, m.Speed()
 	o.firstSpeed, _ = o.domain.SpeedLimit() // none, if it cannot be had
 	o.limitRate()
-	if version, err := o.libvirt.QEMUMajorVersion(); err == nil && wanted.Emulated && version < 9 {
+	if version, err := o.libvirt.QEMUVersion(); err == nil && wanted.Emulated && version.Major < 9 {
 		o.departure.warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
 	}
 	return plan, o.departure.herald.start(o.ctx)
@@ -248,20 +264,4 @@ func (o *outgoing) keepMemory() {
 			_ = o.host.Caches.Drop(o.departure.UUID) // or it expires
 		}
 	})
-}
-
-// sendMemory holds QEMU's stream back until the disks have had their first pass.
-// QEMU would otherwise stop the guest with all that still to go.
-func (o *outgoing) sendMemory(stream io.Reader) error {
-	o.memoryWaiting.set()
-	signal(o.lookAtJob)
-	o.awaitReins()
-	if err := o.disksCaughtUp.wait(o.ctx); err != nil {
-		return err
-	}
-	if _, err := qemu.Parse(io.TeeReader(stream, &o.memorySum), memorySpace, memorySink{o.encoder.Encoder, o}); err != nil && !o.streamEnded.isSet() {
-		return fmt.Errorf("read QEMU's stream: %w", err)
-	}
-	o.memorySent.set()
-	return nil
 }

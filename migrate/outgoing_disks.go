@@ -127,6 +127,7 @@ func (o *outgoing) sendExtents(layer *outgoingLayer, extents iter.Seq[storage.Ex
 	var buffer []byte
 	for extent := range extents {
 		for chunk := range extent.Chunks() {
+			o.content.Add(1)
 			var err error
 			if buffer = slices.Grow(buffer[:0], int(chunk.Length))[:chunk.Length]; layer.image.IsHole(chunk) {
 				err = o.encoder.Zero(layer.space, chunk.Offset, chunk.Length)
@@ -144,6 +145,7 @@ func (o *outgoing) sendExtents(layer *outgoingLayer, extents iter.Seq[storage.Ex
 // drainMirrors sends what is queued now, and not what joins the queue meanwhile.
 func (o *outgoing) drainMirrors() error {
 	for change := range o.mirrors.drain() {
+		o.content.Add(1)
 		layer := change.layer
 		if change.data == nil {
 			if err := o.encoder.Zero(layer.space, change.Offset, change.Length); err != nil {

@@ -52,6 +52,9 @@ func (o *outgoing) hold(m *rpc.Migration) ([]byte, error) {
 	if err := errors.Join(o.memorySent.wait(o.ctx), o.disksSent.wait(o.ctx), o.checkMirrored()); err != nil {
 		return nil, err
 	}
+	if !o.memoryUnderstood {
+		o.departure.warn(streamNotUnderstood)
+	}
 	if err := o.encoder.Barrier(memorySpace, allSent); err != nil {
 		return nil, err
 	}

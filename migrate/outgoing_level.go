@@ -7,7 +7,6 @@ import (
 	"handoff/adapt"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
-	"handoff/storage"
 )
 
 const (
@@ -35,16 +34,23 @@ func (o *outgoing) level(historyBlocks int64) error {
 		return err
 	}
 	buffer, data := make([]byte, aheadChunk), 0
-	for block, region := range slices.Backward(o.qemu.findRAM(o.memorySize)) {
+	ram := o.qemu.findRAM(o.memorySize)
+	var sizes []int64
+	for _, region := range ram {
+		sizes = append(sizes, region.Length)
+	}
+	layout := newMemoryLayout(sizes)
+	for block, region := range slices.Backward(ram) {
 		for end := region.Length / reduce.BlockSize * reduce.BlockSize; end > 0; end -= aheadChunk {
 			offset := max(0, end-aheadChunk)
 			address, pages := qemu.Address(block, offset), buffer[:end-offset]
+			position := layout.position(address)
 			if data > socketBuffers {
-				o.dataEnd.CompareAndSwap(0, address)
+				o.dataEnd.CompareAndSwap(0, position)
 				o.awaitHunger()
 			}
 			// More than half of the history would push out hints that are still to be used.
-			if o.ctx.Err() != nil || address < o.memoryPosition.Load() || o.stage() == adapt.Ending ||
+			if o.ctx.Err() != nil || position < o.memoryPosition.Load() || o.stage() == adapt.Ending ||
 				o.bandwidth.Load() > fastLink || o.encoder.Stats().Hinted > historyBlocks*reduce.BlockSize/2 {
 				return nil
 			}
@@ -72,49 +78,3 @@ func (o *outgoing) awaitHunger() {
 		time.Sleep(aheadRest)
 	}
 }
-
-// A memorySink follows QEMU's first pass. It is given one page at a time.
-type memorySink struct {
-	*reduce.Encoder
-	transfer *outgoing
-}
-
-// passed is called once the encoder has the page at this address.
-func (s memorySink) passed(address int64) error {
-	o := s.transfer
-	before := o.memoryPosition.Load()
-	if address <= before {
-		return nil
-	}
-	if o.memoryPosition.Store(address); before < o.dataEnd.Load() && address >= o.dataEnd.Load() {
-		signal(o.retune)
-	}
-	// If the guest has changed next to nothing, QEMU stops it as this pass ends. Zero pages
-	// cross the link at once, but the destination may need a second to load them.
-	if nearEnd := o.memorySize - socketBuffers; before < nearEnd && address >= nearEnd && !o.guestStopped.isSet() {
-		return s.Sync()
-	}
-	return nil
-}
-
-func (s memorySink) Zero(space reduce.Space, address, length int64) error {
-	if err := s.Encoder.Zero(space, address, length); err != nil {
-		return err
-	}
-	return s.passed(address + length - reduce.BlockSize)
-}
-
-func (s memorySink) Write(space reduce.Space, address int64, data []byte) error {
-	if o := s.transfer; o.kept != nil {
-		if digest := reduce.Sum(data); !storage.InBases(o.encoder.sharedBases(), digest) {
-			o.kept.Keep(digest, data)
-		}
-	}
-	if err := s.Encoder.Write(space, address, data); err != nil {
-		return err
-	}
-	return s.passed(address)
-}
-
-// End implements qemu.Ender.
-func (s memorySink) End() { s.transfer.streamEnded.set() }

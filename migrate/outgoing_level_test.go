@@ -7,6 +7,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"handoff/migrate/qemu"
 	"handoff/reduce"
 )
 
@@ -24,11 +25,15 @@ func TestFirstPassEndsOnlyOnceTheDestinationHasLoadedIt(t *testing.T) {
 		go func() { _, _ = io.Copy(io.Discard, peer) }()
 
 		const size = 1 << 30
-		sink, passed := memorySink{encoder, &outgoing{memorySize: size, guestStopped: newLatch()}}, make(chan error, 1)
-		if err := sink.Zero(memorySpace, 0, size/2); err != nil {
-			t.Fatal(err)
+		sink, passed := &memorySink{Encoder: encoder, transfer: &outgoing{memorySize: size, guestStopped: newLatch()}}, make(chan error, 1)
+		// With two NUMA nodes, the start of the second block is only half way.
+		sink.ListBlocks([]int64{size / 2, size / 2})
+		for block := range 2 {
+			if err := sink.Zero(memorySpace, qemu.Address(block, 0), size/4); err != nil {
+				t.Fatal(err)
+			}
 		}
-		go func() { passed <- sink.Zero(memorySpace, size/2, size/2) }()
+		go func() { passed <- sink.Zero(memorySpace, qemu.Address(1, size/4), size/4) }()
 		if synctest.Wait(); len(passed) > 0 {
 			t.Fatal("QEMU may go on, with nothing acknowledged")
 		}

@@ -3,10 +3,12 @@ package migrate
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
 	"slices"
 	"sync/atomic"
 
+	"handoff/internal/sharing"
 	"handoff/internal/virt"
 	"handoff/migrate/rpc"
 	"handoff/reduce"
@@ -16,10 +18,11 @@ import (
 // An outgoingLayer is one file of one of the guest's disks.
 type outgoingLayer struct {
 	storage.Info
-	space reduce.Space
-	disk  *diskOffer
-	top   bool
-	way   way
+	space    reduce.Space
+	disk     *diskOffer
+	top      bool
+	way      way
+	evidence *sharing.Evidence
 	// content is known for a file that the destination has too.
 	content storage.ContentID
 
@@ -97,14 +100,14 @@ func (o *outgoing) survey(m *rpc.Migration, plan *planRequest, proofs *[]func())
 		if isMirrored(m, disk) {
 			offer.Carriage = mirrored
 		}
-		if offer.Layers, err = o.surveyLayers(disk, proofs); err != nil {
+		if offer.Layers, err = o.surveyLayers(disk, offer.Carriage, proofs); err != nil {
 			return fmt.Errorf("disk %s: %w", disk.Target, err)
 		}
 		if disk.Path == "" && offer.Carriage == mirrored {
 			return fmt.Errorf("disk %s is a network disk, which Handoff does not copy; leave it out with --migrate-disks", disk.Target)
 		}
 		for depth, layer := range offer.Layers {
-			o.layers = append(o.layers, &outgoingLayer{Info: layer.Info, space: layerSpace(len(o.layers)), disk: offer, top: depth == 0})
+			o.layers = append(o.layers, &outgoingLayer{Info: layer.Info, space: layerSpace(len(o.layers)), disk: offer, top: depth == 0, evidence: layer.Evidence})
 		}
 	}
 	return nil
@@ -118,7 +121,7 @@ func isMirrored(m *rpc.Migration, disk virt.Disk) bool {
 	return m.Flags.Has(rpc.CopyStorage) && !disk.ReadOnly && !disk.Shareable
 }
 
-func (o *outgoing) surveyLayers(disk virt.Disk, proofs *[]func()) (layers []layerOffer, err error) {
+func (o *outgoing) surveyLayers(disk virt.Disk, carriage carriage, proofs *[]func()) (layers []layerOffer, err error) {
 	if disk.Path == "" {
 		return nil, nil
 	}
@@ -127,21 +130,30 @@ func (o *outgoing) surveyLayers(disk virt.Disk, proofs *[]func()) (layers []laye
 	if obstacle == nil && !slices.EqualFunc(chain[1:], disk.Backing, func(a storage.Info, b virt.Source) bool {
 		return storage.SameFile(a.Path, b.Path) && string(a.Format) == b.Format
 	}) {
-		obstacle = errors.New("the backing chain in the domain's XML is not the one in the images' headers; mend them with `qemu-img rebase -u`")
+		obstacle = errors.New("the backing chain in the domain's XML is not the one in the images' headers; they must be made to agree while the guest is shut off")
+	}
+	if obstacle == nil {
+		obstacle = checkCarriable(disk, carriage, chain[0])
 	}
 	if obstacle != nil { // that does not matter if the disk is shared
 		chain = []storage.Info{{Layer: top}}
 	}
-	for _, info := range chain {
+	for depth, info := range chain {
 		layer := layerOffer{Info: info}
 		if obstacle != nil {
 			layer.Obstacle = obstacle.Error()
 		}
 		var withdraw func()
-		if layer.Proof, withdraw, err = o.host.Tracker.OfferProof(info.Path); err != nil {
+		layer.Proof, withdraw, err = o.host.Tracker.OfferProof(info.Path)
+		if errors.Is(err, fs.ErrNotExist) && disk.ReadOnly && depth == 0 {
+			return nil, fmt.Errorf("%s has been deleted, but is still attached; eject it with `virsh change-media DOMAIN %s --eject --live`", info.Path, disk.Target)
+		} else if err != nil {
 			return nil, err
 		}
 		*proofs = append(*proofs, withdraw)
+		if layer.Evidence, err = gatherEvidence(o.ctx, o.host.Tracker, info.Path, depth == 0 && carriage == mirrored); err != nil {
+			return nil, err
+		}
 		if layer.Owner, err = storage.OwnerOf(info.Path); err != nil {
 			return nil, err
 		}
@@ -150,9 +162,23 @@ func (o *outgoing) surveyLayers(disk virt.Disk, proofs *[]func()) (layers []laye
 	return layers, nil
 }
 
+// checkCarriable fails for a disk whose guest sees something other than its image's header says.
+func checkCarriable(disk virt.Disk, carriage carriage, top storage.Info) error {
+	switch {
+	case disk.Encrypted && carriage != uncarried:
+		return errors.New("it is encrypted, so it can only be shared")
+	case disk.Slice != nil && carriage == mirrored && *disk.Slice != virt.Slice{Size: top.FileSize}:
+		return errors.New("it is only a slice of its file or device, so it can only be shared")
+	}
+	return nil
+}
+
 // accept checks the destination's way for a layer, and gets ready for it.
 func (o *outgoing) accept(layer *outgoingLayer, fate layerFate) (err error) {
 	layer.way, layer.content = fate.Way, fate.Content
+	if err := o.confirmRelation(layer, fate); err != nil {
+		return err
+	}
 	changes := layer.top && layer.disk.Writable
 	switch {
 	case fate.Way == wayShared:
@@ -178,7 +204,8 @@ func (o *outgoing) accept(layer *outgoingLayer, fate layerFate) (err error) {
 	case fate.Way == wayPresent && !changes:
 		own, err := o.host.Catalog.Identify(o.ctx, layer.Layer)
 		if err == nil && own.ID != fate.Content {
-			err = fmt.Errorf("%s at the destination has other content; move it away, and Handoff will bring this one", fate.Path)
+			err = fmt.Errorf("%s at the destination has other content, on which other guests there may depend, so leave it as it is. "+
+				"If it is an ISO, eject it or give it another path with --xml. If it is a backing file, `virsh blockpull` makes the guest's disk independent of it", fate.Path)
 		}
 		return err
 	case fate.Way == wayUnused && !changes:

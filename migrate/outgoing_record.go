@@ -3,7 +3,6 @@ package migrate
 import (
 	"cmp"
 	"context"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -61,7 +60,7 @@ func (o *outgoing) writeRecord(ended time.Time) error {
 	}
 	all, err := filepath.Glob(control.RecordPath(o.host.StateDir, "*"))
 	for _, old := range all[:max(0, len(all)-maxRecords)] {
-		os.Remove(old)
+		_ = durable.Remove(old) // The next record tries again.
 	}
 	return err
 }

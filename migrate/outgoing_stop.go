@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"context"
 	"time"
 
 	"handoff/internal/control"
@@ -13,20 +14,13 @@ const switchover = 350 * time.Millisecond
 
 // downtimeLimit returns how long sending the last pass may take, or 0 for no limit.
 func (o *outgoing) downtimeLimit(job virt.Job) time.Duration {
-	// QEMU would stop the guest by how fast it can write, which deduplication inflates.
-	const leaveItToUs = time.Millisecond
-	own, _ := o.domain.DowntimeLimit() // none, if it cannot be had
-	most := o.settings.MaxDowntime.Duration
-	if own != 0 && (own != leaveItToUs || !o.leftToUs) {
-		o.leftToUs = false
+	mayChange := job.Pass > 0 || o.memoryWaiting.isSet()
+	if operators := o.departure.limit.steer(o.domain, job, mayChange); operators != 0 {
 		o.hasDeadline.Store(false)
-		return own
+		return operators
 	}
-	// By the first pass libvirt has noted the old limit, and will put it back.
-	if own == 0 && (job.Pass > 0 || o.memoryWaiting.isSet()) {
-		o.leftToUs = o.domain.SetDowntimeLimit(leaveItToUs) == nil
-		o.hasDeadline.Store(most > 0)
-	}
+	most := o.settings.MaxDowntime.Duration
+	o.hasDeadline.Store(mayChange && most > 0)
 	return max(most-switchover, most/4)
 }
 
@@ -55,7 +49,7 @@ func (o *outgoing) stopGuest() bool {
 	// The transfer's end must not cut this off half way. Nor may it wait for it: libvirt
 	// holds the domain's lock while it takes leave of us.
 	stopped := make(chan bool, 1)
-	go func() { stopped <- suspendInMigration(o.departure.UUID) == nil }()
+	go func() { stopped <- suspendInMigration(o.host.ctx, o.departure.UUID) == nil }()
 	select {
 	case result := <-stopped:
 		return result
@@ -64,8 +58,8 @@ func (o *outgoing) stopGuest() bool {
 	}
 }
 
-func suspendInMigration(uuid string) error {
-	return withDomain(uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+func suspendInMigration(ctx context.Context, uuid string) error {
+	return withDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state != virt.Running {
 			return nil
 		}

@@ -59,28 +59,6 @@ func every(ctx context.Context, prompt <-chan struct{}, sample func() error) err
 	}
 }
 
-// watchPause is apart from watchJob, which libvirt may keep waiting at that very time.
-func (o *outgoing) watchPause() error {
-	limit := o.settings.PausedTimeout.Duration
-	var input int64
-	flowed := time.Now()
-	return every(o.ctx, nil, func() error {
-		streaming := o.guestStopped.isSet() && o.disksCaughtUp.isSet() && !o.lastPass.isSet()
-		if now := o.encoder.Stats().Input; now != input || !streaming || o.encoder.Lag() > 0 {
-			input, flowed = now, time.Now()
-		} else if time.Since(flowed) >= limit {
-			return fmt.Errorf("QEMU has sent nothing for %s with the guest paused, so the guest stays here", limit)
-		}
-		if o.guestStopped.isSet() && !o.offered.Load() && o.channel.session.Silence() >= limit {
-			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
-		}
-		if most := o.settings.MaxDowntime.Duration; o.hasDeadline.Load() && o.guestStopped.isSet() && !o.offered.Load() && time.Since(o.stoppedAt) > most {
-			return fmt.Errorf("the guest was paused for longer than max_downtime, %s, so it stays here", most)
-		}
-		return nil
-	})
-}
-
 func (o *outgoing) watchJob() error {
 	var iteration adapt.Iteration
 	var elapsed time.Duration
@@ -99,8 +77,14 @@ func (o *outgoing) watchJob() error {
 		if o.channel.session.Silence() < linkDownAfter {
 			elapsed += time.Since(last)
 		}
+		last = time.Now()
 		// If libvirt cannot say, it is ending the migration or is about to begin it.
-		if last = time.Now(); err != nil || !job.Active || stopAsked || o.guestStopped.isSet() {
+		if err != nil || !job.Active {
+			return nil //nolint:nilerr // See above.
+		}
+		o.diskProcessed.Store(job.DiskProcessed)
+		if stopAsked || o.guestStopped.isSet() {
+			o.departure.limit.release(o.domain, job)
 			return nil
 		}
 		o.departure.update(func(s *control.Handoff) { s.Pass, s.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
@@ -111,7 +95,7 @@ func (o *outgoing) watchJob() error {
 		limit := o.downtimeLimit(job)
 		switch iteration.Observe(adapt.Progress{
 			Elapsed: elapsed, Pass: job.Pass, DowntimeLimit: limit,
-			MemoryProcessed: job.MemoryProcessed, MemoryRemaining: job.MemoryRemaining,
+			MemoryProcessed: job.MemoryProcessed, MemoryCovered: job.MemoryCovered, MemoryRemaining: job.MemoryRemaining,
 			Remainder:     time.Duration(float64(o.linkTime.Load()) * float64(job.MemoryRemaining+job.DiskRemaining) / (1 << 20)),
 			DiskProcessed: job.DiskProcessed, DiskRemaining: job.DiskRemaining,
 		}) {

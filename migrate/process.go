@@ -8,6 +8,9 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
+
+	"handoff/internal/boot"
 
 	"golang.org/x/sys/unix"
 )
@@ -31,12 +34,14 @@ func findQEMU(domain string) (process, error) {
 	}
 	text, _ := os.ReadFile("/run/libvirt/qemu/" + domain + ".xml")
 	err := xml.Unmarshal(text, &status)
-	p := process{PID: status.PID, Birth: birthOf(status.PID), Log: "/var/log/libvirt/qemu/" + domain + ".log"}
+	p := process{PID: status.PID, Birth: birthOf(status.PID), Log: logOf(domain)}
 	if err != nil || p.Birth == "" {
 		return p, fmt.Errorf("cannot find the QEMU process of domain %q; the daemon must share libvirt's /run and process IDs", domain)
 	}
 	return p, nil
 }
+
+func logOf(domain string) string { return "/var/log/libvirt/qemu/" + domain + ".log" }
 
 // birthOf returns "" for a process that has ended.
 func birthOf(pid int) string {
@@ -47,11 +52,20 @@ func birthOf(pid int) string {
 	if len(fields) <= startTime || fields[state] == "Z" && fields[threads] == "1" {
 		return ""
 	}
-	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	return strings.TrimSpace(string(boot)) + "/" + fields[startTime]
+	return boot.ID() + "/" + fields[startTime]
 }
 
 func (p process) lives() bool { return birthOf(p.PID) == p.Birth }
+
+func (p process) is(other process) bool { return p.PID == other.PID && p.Birth == other.Birth }
+
+// started is for a process of this boot.
+func (p process) started() time.Time {
+	const tick = 10 * time.Millisecond // USER_HZ is 100 wherever libvirt runs.
+	_, text, _ := strings.Cut(p.Birth, "/")
+	ticks, _ := strconv.ParseInt(text, 10, 64) // The kernel wrote it.
+	return boot.Time().Add(time.Duration(ticks) * tick)
+}
 
 // descriptorOf returns the process's number for the socket with this inode, or -1.
 func (p process) descriptorOf(socket string) int {

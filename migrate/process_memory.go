@@ -25,7 +25,7 @@ func (p process) findRAM(size int64) (ram []storage.Extent) {
 			mappings = append(mappings, storage.Extent{Offset: from, Length: to - from})
 		}
 	}
-	slices.SortStableFunc(mappings, func(a, b storage.Extent) int { return cmp.Compare(b.Length, a.Length) })
+	slices.SortFunc(mappings, inQEMUsOrder)
 	for _, mapping := range mappings {
 		if size -= mapping.Length; size < -slack {
 			break
@@ -35,6 +35,11 @@ func (p process) findRAM(size int64) (ram []storage.Extent) {
 		}
 	}
 	return nil
+}
+
+// QEMU lists larger blocks first, and equal ones as it made them. Linux maps each below the last.
+func inQEMUsOrder(a, b storage.Extent) int {
+	return cmp.Or(cmp.Compare(b.Length, a.Length), cmp.Compare(b.Offset, a.Offset))
 }
 
 // residentMemory returns how much of the guest's memory it has ever used, or else its size.

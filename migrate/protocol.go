@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 
+	"handoff/internal/sharing"
 	"handoff/migrate/commit"
 	"handoff/migrate/link"
 	"handoff/migrate/qemu"
@@ -109,6 +110,8 @@ type layerOffer struct {
 	storage.Info
 	Owner storage.Owner `json:"owner"`
 	Proof storage.Proof `json:"proof"`
+	// Evidence is nil from a release that gathers none.
+	Evidence *sharing.Evidence `json:"evidence,omitempty"`
 	// Obstacle says why the file cannot be carried or compared, if it cannot.
 	Obstacle string `json:"obstacle,omitempty"`
 }
@@ -122,12 +125,19 @@ const (
 	wayUnused  way = "unused"  // nothing to do or to check
 	wayMirror  way = "mirror"
 	wayFile    way = "file" // sent byte for byte
+	// wayOccupied refuses a block device with data on it. It is only for a source that has sent
+	// evidence, which alone can confirm whose data that is.
+	wayOccupied way = "occupied"
 )
 
 type layerFate struct {
 	Way     way               `json:"way"`
 	Path    string            `json:"path,omitempty"`
 	Content storage.ContentID `json:"content,omitempty"`
+	// Verdict is nil from a release that judges no evidence.
+	Verdict *sharing.Verdict `json:"verdict,omitempty"`
+	// Host is the destination's own name for itself, with wayOccupied.
+	Host string `json:"host,omitempty"`
 }
 
 type streamOffer struct {

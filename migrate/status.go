@@ -65,6 +65,8 @@ func (n *notice) read() (status control.Handoff) {
 	return status
 }
 
+func (n *notice) isQueued() bool { return n.read().Phase == control.Queued }
+
 // Handoffs lists those under way or unsettled, oldest first.
 func (h *Host) Handoffs() []control.Handoff {
 	all := []control.Handoff{}

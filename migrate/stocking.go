@@ -82,11 +82,11 @@ func (s *stocking) planFiles(files []stockFile) (fates []layerFate) {
 	covered := false
 	for _, file := range files {
 		fate := layerFate{Way: wayFile}
-		switch path, err := storage.Confine(file.Path, s.host.config().DiskDirectories); {
+		switch path, err := storage.Confine(file.Path, s.host.config().PeerDirectories()); {
 		case covered:
 			fate.Way = wayUnused
 		case err != nil:
-		case s.host.Tracker.Proves(file.Proof, path):
+		case s.host.isShared(file.Proof, file.Path, path):
 			fate.Way = wayShared
 		case !file.Writable:
 			// That also makes it a base.

@@ -33,7 +33,7 @@ type liveGuest struct {
 
 func (c Courier) findGuest(ctx context.Context, domain string) (g *liveGuest, err error) {
 	var definition *virt.Definition
-	err = withDomain(domain, func(conn *virt.Conn, d *virt.Domain, state virt.State) error {
+	err = withDomain(ctx, domain, func(conn *virt.Conn, d *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return fmt.Errorf("domain %q: %w; `virsh list` shows those that do", domain, ErrNotRunning)
 		}

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -33,6 +34,9 @@ type BaseSource struct {
 
 func (c *Catalog) baseDir(name string) string { return filepath.Join(c.dir, "bases", name) }
 
+// removeBaseDir removes a base, or a draft of one.
+func (c *Catalog) removeBaseDir(name string) error { return owned.Private(c.baseDir("")).Remove(name) }
+
 // Bases lists the named bases.
 func (c *Catalog) Bases() ([]Base, error) {
 	return durable.LoadAll[Base](filepath.Join(c.baseDir("[^.]*"), "base.json"))
@@ -43,7 +47,7 @@ func (c *Catalog) Bases() ([]Base, error) {
 func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (Base, error) {
 	home := c.baseDir(name)
 	if _, err := os.Stat(home); err == nil {
-		return Base{}, fmt.Errorf("base %s exists; to replace it, first run `handoff base remove %[1]s`", name)
+		return Base{}, fmt.Errorf("base %s exists, and overlays may depend on it; give the new one another name", name)
 	}
 	disk, err := Inspect(source.Disk)
 	if err != nil {
@@ -56,7 +60,7 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	if err != nil {
 		return Base{}, err
 	}
-	defer os.RemoveAll(draft)
+	defer func() { _ = c.removeBaseDir(filepath.Base(draft)) }() // After a success it has gone already.
 
 	index := func(content Layer, file string) (Indexed, error) {
 		id, err := buildIndex(ctx, content, filepath.Join(draft, file))
@@ -78,7 +82,7 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	}
 	if source.CopyDisk {
 		copied := Layer{filepath.Join(draft, "disk.img"), Raw}
-		if _, err := qemuImg("convert", "--force-share", "-f", string(disk.Format), "-O", string(Raw), disk.Path, copied.Path); err != nil {
+		if _, err := runQEMUImg(ctx, 0, "convert", "--force-share", "-f", string(disk.Format), "-O", string(Raw), disk.Path, copied.Path); err != nil {
 			return Base{}, err
 		}
 		disk.Layer = copied
@@ -89,7 +93,7 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	if err := durable.Save(filepath.Join(draft, "base.json"), base); err != nil {
 		return Base{}, err
 	}
-	return base, os.Rename(draft, home)
+	return base, owned.Private(c.baseDir("")).Rename(filepath.Base(draft), name)
 }
 
 // Check reads a base's indexes, and a sample of its blocks.
@@ -119,7 +123,7 @@ func (c *Catalog) RemoveBase(name string) error {
 	if _, err := os.Stat(c.baseDir(name)); errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("there is no base %s; `handoff base list` shows those there are", name)
 	}
-	return os.RemoveAll(c.baseDir(name))
+	return c.removeBaseDir(name)
 }
 
 // pageCollector keeps a page of the guest's main memory at its address, where a delta

@@ -5,8 +5,10 @@ import (
 	"crypto/rand"
 	"fmt"
 	"os"
+	"path/filepath"
 	"sync"
 
+	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -45,8 +47,13 @@ func (d leftDisk) layer() Layer { return Layer{fmt.Sprintf("/proc/self/fd/%d", d
 // build leaves no index if it fails.
 func (d leftDisk) build(ctx context.Context) {
 	draft := d.indexPath + "." + rand.Text() + ".index"
-	if _, err := writeIndex(ctx, d.layer(), draft, 0); err != nil || os.Rename(draft, d.indexPath) != nil {
-		os.Remove(draft)
+	dir := owned.Private(filepath.Dir(draft))
+	_, err := writeIndex(ctx, d.layer(), draft, 0)
+	if err == nil {
+		err = dir.Rename(filepath.Base(draft), filepath.Base(d.indexPath))
+	}
+	if err != nil {
+		_ = dir.Remove(filepath.Base(draft)) // A draft that stays goes with the cache.
 	}
 }
 
@@ -155,7 +162,7 @@ func (c *Cache) Close() {
 	}
 	delete(c.caches.open, c.record.UUID)
 	if c.release() {
-		os.RemoveAll(c.dir)
+		_ = c.caches.Drop(c.record.UUID) // A cache that cannot be dropped now expires by itself.
 	}
 }
 

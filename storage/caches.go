@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 const cacheFile = "cache.json"
@@ -93,7 +94,7 @@ func allocatedIn(dir string) (bytes int64) {
 }
 
 // Drop removes a guest's cache. A handoff that is using it goes on.
-func (c *Caches) Drop(uuid string) error { return os.RemoveAll(c.dir(uuid)) }
+func (c *Caches) Drop(uuid string) error { return owned.Private(c.dir("")).Remove(uuid) }
 
 // Sweep drops what has expired, and then the least lately used until the rest fit the quota.
 func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
@@ -168,7 +169,9 @@ func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
 	record, _ := durable.Load[cacheRecord](path)
 	stale, _ := filepath.Glob(filepath.Join(c.dir(uuid), "*.index"))
 	for _, index := range stale {
-		os.Remove(index)
+		if err := owned.Private(c.dir(uuid)).Remove(filepath.Base(index)); err != nil {
+			return err
+		}
 	}
 	record.UUID, record.Name, record.Disks = uuid, name, slices.DeleteFunc(slices.Clone(disks), IsDevice)
 	if len(record.Disks) == 0 {

@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 // A Catalog holds the indexes on this host: of the bases that an operator added,
@@ -134,7 +135,7 @@ func (c *Catalog) indexImage(ctx context.Context, layer Layer, record string) (i
 		err = durable.Save(record, image)
 	}
 	if err != nil {
-		os.Remove(image.Index)
+		_ = c.removeFromImages(filepath.Base(image.Index)) // The next Refresh tries again.
 	}
 	return image, err
 }
@@ -178,8 +179,12 @@ func (c *Catalog) Refresh(ctx context.Context, layers []Layer) (err error) {
 	entries, _ := os.ReadDir(filepath.Join(c.dir, "images"))
 	for _, entry := range entries {
 		if !keep[entry.Name()] {
-			err = errors.Join(err, os.Remove(filepath.Join(c.dir, "images", entry.Name())))
+			err = errors.Join(err, c.removeFromImages(entry.Name()))
 		}
 	}
 	return err
+}
+
+func (c *Catalog) removeFromImages(name string) error {
+	return owned.Private(filepath.Join(c.dir, "images")).Remove(name)
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 // A Part is a base's disk or its memory, as a peer describes it.
@@ -56,7 +57,7 @@ func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 		if old.Disk.ID+cmp.Or(old.Memory, &Indexed{}).ID == ids {
 			return nil, ErrHasBase
 		}
-		return nil, fmt.Errorf("base %s exists with other content; first run `handoff base remove %[1]s` there", name)
+		return nil, fmt.Errorf("base %s exists with other content, and overlays may depend on it; add this one under another name, and push that", name)
 	}
 	dir := c.baseDir(".push-" + fileName(string(ids)))
 	if free, _, err := FreeSpace(dir); err != nil || free < needed-allocatedIn(dir) {
@@ -113,7 +114,9 @@ func (d *Delivery) Finish(ctx context.Context) error {
 	base := Base{Name: d.name}
 	for i, part := range d.parts {
 		index := []string{"disk.index", "memory.index"}[i]
-		os.Remove(filepath.Join(draft, index))
+		if err := owned.Private(draft).Remove(index); err != nil {
+			return err
+		}
 		if err := errors.Join(d.files[i].Truncate(part.Size), d.files[i].Sync()); err != nil {
 			return err
 		}
@@ -122,7 +125,7 @@ func (d *Delivery) Finish(ctx context.Context) error {
 			return err
 		}
 		if id != part.ID {
-			return errors.Join(errors.New("what came is not the base that was added: its file has changed since, or a crash spoilt an earlier try, which is now dropped"), os.RemoveAll(draft))
+			return errors.Join(errors.New("what came is not the base that was added: its file has changed since, or a crash spoilt an earlier try, which is now dropped"), d.catalog.removeBaseDir(filepath.Base(draft)))
 		}
 		if indexed := (Indexed{Layer{filepath.Join(home, partFiles[i]), Raw}, id, filepath.Join(home, index)}); i == 0 {
 			base.Disk = indexed
@@ -133,7 +136,10 @@ func (d *Delivery) Finish(ctx context.Context) error {
 	if err := durable.Save(filepath.Join(draft, "base.json"), base); err != nil {
 		return err
 	}
-	return errors.Join(os.Rename(draft, home), durable.SyncDir(filepath.Dir(home)))
+	if err := owned.Private(filepath.Dir(home)).Rename(filepath.Base(draft), d.name); err != nil {
+		return err
+	}
+	return owned.SyncDir(filepath.Dir(home))
 }
 
 // Close leaves what has come for the next try.
@@ -148,7 +154,7 @@ func (c *Catalog) SweepDeliveries(expiry time.Duration) {
 	dirs, _ := filepath.Glob(c.baseDir(".push-*"))
 	for _, dir := range dirs {
 		if stat, err := os.Stat(dir); err == nil && time.Since(stat.ModTime()) > expiry {
-			os.RemoveAll(dir)
+			_ = c.removeBaseDir(filepath.Base(dir)) // The next sweep tries again.
 		}
 	}
 }

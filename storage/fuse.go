@@ -17,6 +17,7 @@ type trackedFile struct {
 	cached int
 	direct int // -1 where the image's file system has no O_DIRECT
 	dirty  *dirtyMap
+	locks  imageLocks
 }
 
 func (f *trackedFile) descriptor(flags uint32) int {
@@ -30,6 +31,7 @@ func (f *trackedFile) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	if in.Flags&unix.O_DIRECT != 0 && f.direct < 0 {
 		return fuse.EINVAL
 	}
+	out.Fh = f.locks.newHandle()
 	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES | fuse.FOPEN_NOFLUSH
 	return fuse.OK
 }

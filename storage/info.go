@@ -3,18 +3,16 @@
 package storage
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"strconv"
 	"syscall"
+
+	"handoff/internal/qcow2"
 )
 
 // A Format is how an image stores a disk.
@@ -49,6 +47,13 @@ type Info struct {
 	ClusterSize int64  `json:"cluster_size,omitempty"`
 	Snapshots   int    `json:"snapshots,omitempty"`
 	Backing     *Layer `json:"backing,omitempty"`
+
+	// These are qcow2's options, in qemu-img's spelling.
+	Compat          string `json:"compat,omitempty"`
+	CompressionType string `json:"compression_type,omitempty"`
+	RefcountBits    int    `json:"refcount_bits,omitempty"`
+	LazyRefcounts   bool   `json:"lazy_refcounts,omitempty"`
+	ExtendedL2      bool   `json:"extended_l2,omitempty"`
 }
 
 // Inspect reads an image's header, even while a guest uses it. An empty format is
@@ -69,6 +74,9 @@ func Inspect(layer Layer) (Info, error) {
 	}
 	info.Allocated = system(stat).Blocks * 512
 	if layer.Format != Raw {
+		if qcow2.Peek(file).HasDataFile {
+			return info, fmt.Errorf("%s has an external data file, which Handoff cannot read", layer.Path)
+		}
 		err = info.readHeader()
 	}
 	if info.Format == Raw {
@@ -103,7 +111,11 @@ func (info *Info) readHeader() error {
 		BackingFormat Format     `json:"backing-filename-format"`
 		Specific      struct {
 			Data struct {
-				DataFile string `json:"data-file"`
+				Compat          string `json:"compat"`
+				CompressionType string `json:"compression-type"`
+				RefcountBits    int    `json:"refcount-bits"`
+				LazyRefcounts   bool   `json:"lazy-refcounts"`
+				ExtendedL2      bool   `json:"extended-l2"`
 			} `json:"data"`
 		} `json:"format-specific"`
 	}
@@ -112,14 +124,17 @@ func (info *Info) readHeader() error {
 		return fmt.Errorf("read the header of %s: %w", info.Path, err)
 	case header.Format != Raw && header.Format != QCOW2:
 		return fmt.Errorf("%s is a %s image; convert it to raw or qcow2 with qemu-img", info.Path, header.Format)
-	case header.Encrypted || header.Specific.Data.DataFile != "":
-		return fmt.Errorf("%s is encrypted or has an external data file, which Handoff cannot read", info.Path)
+	case header.Encrypted:
+		return fmt.Errorf("%s is encrypted, which Handoff cannot read", info.Path)
 	case header.Backing != "" && !filepath.IsAbs(header.Backing):
 		return fmt.Errorf("%s is backed by %q, which is not a file", info.Path, header.Backing)
 	case header.Backing != "":
 		info.Backing = &Layer{filepath.Clean(header.Backing), header.BackingFormat}
 	}
 	info.Format, info.Size, info.ClusterSize, info.Snapshots = header.Format, header.Size, header.ClusterSize, len(header.Snapshots)
+	options := header.Specific.Data
+	info.Compat, info.CompressionType, info.RefcountBits = options.Compat, options.CompressionType, options.RefcountBits
+	info.LazyRefcounts, info.ExtendedL2 = options.LazyRefcounts, options.ExtendedL2
 	return nil
 }
 
@@ -138,30 +153,6 @@ func InspectChain(top Layer) (chain []Info, err error) {
 	return chain, nil
 }
 
-// createEmpty makes an existing file an image like info, with nothing in it.
-func createEmpty(path string, info Info) error {
-	if info.Format == Raw {
-		return os.Truncate(path, info.Size)
-	}
-	args := []string{"create", "-q", "-f", string(QCOW2)}
-	if info.ClusterSize > 0 {
-		args = append(args, "-o", fmt.Sprintf("cluster_size=%d", info.ClusterSize))
-	}
-	if info.Backing != nil {
-		args = append(args, "-u", "-b", info.Backing.Path, "-F", string(info.Backing.Format))
-	}
-	_, err := qemuImg(append(args, path, strconv.FormatInt(info.Size, 10))...)
-	return err
-}
-
-func qemuImg(args ...string) ([]byte, error) {
-	out, err := exec.Command("qemu-img", args...).Output()
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
-		err = errors.New(string(bytes.TrimSpace(exit.Stderr)))
-	}
-	return out, err
-}
-
 // openDisk opens only what can be a disk, and never waits on a pipe.
 func openDisk(path string, flags int) (*os.File, error) {
 	stat, err := os.Stat(path)
@@ -171,7 +162,12 @@ func openDisk(path string, flags int) (*os.File, error) {
 	if !stat.Mode().IsRegular() && stat.Mode().Type() != os.ModeDevice {
 		return nil, fmt.Errorf("%s is neither a file nor a block device", path)
 	}
-	return os.OpenFile(path, flags, 0)
+	var file *os.File
+	err = asOwnerOf(path, func() (err error) {
+		file, err = os.OpenFile(path, flags, 0)
+		return err
+	})
+	return file, err
 }
 
 func system(stat os.FileInfo) *syscall.Stat_t {

@@ -8,17 +8,16 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
-	"golang.org/x/sys/unix"
-
-	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 // A Replacement puts a new image at a path, in steps that can be undone after a
 // crash at any point. Journal it between Draft and Install.
 type Replacement struct {
 	Path string `json:"path"`
-	// Draft is the new file's name until Install. Inode tells it from any other.
+	// Draft is the new file's name until Install, and Inode is its number.
 	Draft string `json:"draft,omitempty"`
 	Inode uint64 `json:"inode,omitempty"`
 	// Aside is where the file that was at Path waits, if there was one.
@@ -28,6 +27,9 @@ type Replacement struct {
 	Directories []string `json:"directories,omitempty"`
 	// Device is set for a block device, which held only zeroes and is written in place.
 	Device bool `json:"device,omitempty"`
+	// Identities tell these things from any that later take their names. What has none is
+	// never removed or wiped.
+	Identities owned.Replacement `json:"identities,omitzero"`
 }
 
 // Draft makes an empty image like info beside its path. With keepOld, a file that
@@ -35,7 +37,9 @@ type Replacement struct {
 func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 	r = Replacement{Path: info.Path, KeepAside: keepOld, Device: IsDevice(info.Path)}
 	if r.Device {
-		return r, nil
+		device, err := owned.IdentifyDevice(info.Path)
+		r.Identities.Device = &device
+		return r, err
 	}
 	dir, tag := filepath.Dir(info.Path), rand.Text()[:8]
 	for missing := dir; ; missing = filepath.Dir(missing) {
@@ -44,8 +48,9 @@ func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 		}
 		r.Directories = slices.Insert(r.Directories, 0, missing)
 	}
-	if _, err := os.Lstat(info.Path); err == nil {
+	if old, err := owned.Identify(info.Path); err == nil {
 		r.Aside = info.Path + ".before-handoff-" + tag
+		r.Identities.Old = old
 	}
 	r.Draft = filepath.Join(dir, ".handoff-"+tag)
 	if err = r.create(info, owner); err != nil {
@@ -56,22 +61,42 @@ func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 
 func (r *Replacement) create(info Info, owner Owner) error {
 	for _, dir := range r.Directories {
-		// QEMU's user must get through, whatever our umask.
-		if err := errors.Join(os.MkdirAll(dir, 0o755), os.Chmod(dir, 0o755), durable.SyncDir(filepath.Dir(dir))); err != nil {
+		made, err := makeDirectory(dir)
+		if err != nil {
 			return err
 		}
+		r.Identities.Directories = append(r.Identities.Directories, made)
 	}
 	file, err := os.OpenFile(r.Draft, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	stat, err := file.Stat()
-	if err != nil {
+	if r.Identities.New, err = owned.Identify(r.Draft); err != nil {
 		return err
 	}
-	r.Inode = system(stat).Ino
-	return errors.Join(createEmpty(r.Draft, info), owner.apply(file), file.Sync())
+	r.Inode = r.Identities.New.Inode
+	if err := createEmpty(file, info); err != nil {
+		return err
+	}
+	if err := owner.apply(file); err != nil {
+		return err
+	}
+	return file.Sync()
+}
+
+func makeDirectory(dir string) (owned.File, error) {
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return owned.File{}, err
+	}
+	// QEMU's user must get through, whatever our umask.
+	if err := os.Chmod(dir, 0o755); err != nil {
+		return owned.File{}, err
+	}
+	if err := owned.SyncDir(filepath.Dir(dir)); err != nil {
+		return owned.File{}, err
+	}
+	return owned.Identify(dir)
 }
 
 // Install moves the old file aside and the new one in.
@@ -80,73 +105,88 @@ func (r Replacement) Install() error {
 		return nil
 	}
 	if r.Aside != "" {
-		if err := renameNoReplace(r.Path, r.Aside); err != nil {
+		if err := owned.Rename(r.Path, r.Aside); err != nil {
 			return err
 		}
 	}
-	if err := renameNoReplace(r.Draft, r.Path); err != nil {
+	if err := owned.Rename(r.Draft, r.Path); err != nil {
 		return err
 	}
-	return durable.SyncDir(filepath.Dir(r.Path))
+	return owned.SyncDir(filepath.Dir(r.Path))
 }
 
-// Undo leaves things as they were before Draft. It can be repeated.
+// Undo leaves things as they were before Draft, for a caller that has had them ever since.
+// What is no longer its own stays as it is. It can be repeated.
 func (r Replacement) Undo() error {
+	return r.UndoAfter(owned.Custody{Until: time.Now().Add(owned.ClockSlack), Unbroken: true}, func(error) {})
+}
+
+// UndoAfter is Undo for a caller that may have been away. It reports each thing that it leaves.
+func (r Replacement) UndoAfter(custody owned.Custody, report func(left error)) error {
+	steps := []func() error{
+		func() error { return r.Identities.New.RemoveWritten(r.Draft, custody.Until) },
+		func() error { return r.removeInstalled(custody.Until) },
+		r.restoreAside,
+		r.removeDirectories,
+	}
 	if r.Device {
-		return wipe(r.Path)
+		steps = []func() error{func() error { return r.wipe(custody.Unbroken) }}
 	}
-	if err := durable.Remove(r.Draft); err != nil {
-		return err
-	}
-	if now, err := stampOf(r.Path); err == nil && now.Inode == r.Inode {
-		if err := durable.Remove(r.Path); err != nil {
+	for _, step := range steps {
+		if err := step(); owned.IsLeft(err) {
+			report(err)
+		} else if err != nil {
 			return err
 		}
-	}
-	if r.Aside != "" {
-		// If something else has taken the path, the old file stays where it is.
-		err := renameNoReplace(r.Aside, r.Path)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrExist) {
-			return err
-		}
-		return durable.SyncDir(filepath.Dir(r.Path))
-	}
-	for _, dir := range slices.Backward(r.Directories) {
-		os.Remove(dir) // unless it has found another use
 	}
 	return nil
 }
 
-// Confirm gives up the old file. It can be repeated.
+func (r Replacement) wipe(watched bool) error {
+	if r.Identities.Device == nil {
+		return &owned.LeftError{Path: r.Path, Reason: "the journal does not say which device had that name"}
+	}
+	return r.Identities.Device.Wipe(watched)
+}
+
+func (r Replacement) removeInstalled(writtenUntil time.Time) error {
+	if r.Identities.Old.IsAt(r.Path) {
+		return nil // It was never moved aside, or is back already.
+	}
+	return r.Identities.New.RemoveWritten(r.Path, writtenUntil)
+}
+
+func (r Replacement) restoreAside() error {
+	if r.Aside == "" {
+		return nil
+	}
+	err := owned.Rename(r.Aside, r.Path)
+	switch {
+	case owned.IsGone(err):
+		return nil
+	case errors.Is(err, fs.ErrExist):
+		return &owned.LeftError{Path: r.Aside, Reason: "it was at " + r.Path + " before the handoff, and another file is there now"}
+	case err != nil:
+		return err
+	}
+	return owned.SyncDir(filepath.Dir(r.Path))
+}
+
+func (r Replacement) removeDirectories() error {
+	for i, dir := range slices.Backward(r.Identities.Directories) {
+		dir.RemoveDir(r.Directories[i])
+	}
+	return nil
+}
+
+// Confirm gives up the old file, unless that has changed since Draft. It can be repeated.
 func (r Replacement) Confirm() error {
 	if r.Aside == "" || r.KeepAside {
 		return nil
 	}
-	return durable.Remove(r.Aside)
-}
-
-func renameNoReplace(from, to string) error {
-	err := unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) { // as on NFS
-		if err = unix.Link(from, to); err == nil {
-			err = unix.Unlink(from)
-		}
-	}
-	if err != nil {
-		return &os.LinkError{Op: "rename", Old: from, New: to, Err: err}
-	}
-	return nil
-}
-
-func wipe(device string) error {
-	file, err := openDisk(device, os.O_RDWR)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	size := fileImage(file).Size()
-	if unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, size) == nil {
+	err := r.Identities.Old.Remove(r.Aside)
+	if owned.IsLeft(err) {
 		return nil
 	}
-	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_ZERO_RANGE, 0, size)
+	return err
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 // Each tracked disk has a directory under /run with these files. It is all that
@@ -19,6 +20,8 @@ const (
 	serverFile = "server.json"
 	dirtyFile  = "dirty" // locked for as long as the server lives
 	baseFile   = "base"  // names the base, once the map is complete
+	// The mount was still in use when its guest stopped.
+	abandonedFile = "abandoned"
 
 	fuseType = "handoff"
 )
@@ -66,6 +69,7 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 		Name: fuseType, FsName: fuseType, DirectMountStrict: true,
 		AllowOther: true, Options: []string{"default_permissions"},
 		MaxWrite: chunkSize, MaxBackground: 64, DisableSplice: true,
+		EnableLocks: true, EnableAcl: true,
 	})
 	if err != nil {
 		return fmt.Errorf("mount FUSE on %s: %w", path, err)
@@ -110,17 +114,9 @@ func checkTrackable(path string) error {
 		return fmt.Errorf("%w: it is a block device", ErrUntrackable)
 	case slices.Contains(networkFileSystems, int64(fileSystem.Type)): //nolint:unconvert // its size varies by CPU
 		return fmt.Errorf("%w: it is on a shared or FUSE file system", ErrUntrackable)
-	case lockedByQEMU(file):
+	case owned.LockedByQEMU(file):
 		// Our mount would hide that lock, which keeps two guests off one image.
 		return fmt.Errorf("%w: another QEMU has it open", ErrUntrackable)
 	}
 	return nil
 }
-
-func isLocked(file *os.File, e Extent) bool {
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: e.Offset, Len: e.Length}
-	return unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
-}
-
-// QEMU locks one byte from 100 on for each permission that it holds on an image.
-func lockedByQEMU(file *os.File) bool { return isLocked(file, Extent{100, 200}) }

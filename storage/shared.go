@@ -6,27 +6,30 @@ import (
 	mathrand "math/rand/v2"
 	"os"
 	"path/filepath"
-	"strings"
+
+	"handoff/internal/owned"
+	"handoff/internal/sharing"
 
 	"golang.org/x/sys/unix"
 )
 
 // A Proof lets another host tell whether a path of its own is this very file.
-// Nothing is written to the file. Any one of the three parts is enough.
+// Nothing is written to the file. Either the lock or the token is enough.
 type Proof struct {
 	// LockedByte lies far past the end of the file, and is locked.
 	LockedByte int64 `json:"locked_byte,omitempty"`
 	// Token names an empty file beside it, for file systems with local locks.
 	Token string `json:"token,omitempty"`
 	Name  string `json:"name,omitempty"`
-	// DeviceID is a block device's world-wide name.
+	// DeviceID is a block device's world-wide name. It proves nothing by itself, since a
+	// replica may have the same.
 	DeviceID string `json:"device_id,omitempty"`
 }
 
 const tokenPrefix = ".handoff-probe-"
 
 // OfferProof holds a proof out until withdraw is called. A part that cannot be
-// made is left out, which can only make shared storage look unshared.
+// made is left out, which can only leave shared storage unproved.
 func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err error) {
 	if path, err = filepath.EvalSymlinks(path); err != nil {
 		return proof, nil, err
@@ -39,21 +42,35 @@ func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err err
 	if unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &lock) == nil {
 		proof.LockedByte = lock.Start
 	}
-	var token string
-	if id, isDevice := deviceID(file); isDevice {
-		proof.DeviceID = id
-	} else {
-		proof.Token, proof.Name = rand.Text(), filepath.Base(path)
-		token = filepath.Join(filepath.Dir(path), tokenPrefix+proof.Token)
-		_ = os.WriteFile(token, nil, 0o600)
+	if stat, err := file.Stat(); err == nil && stat.Mode().Type() == os.ModeDevice {
+		proof.DeviceID = sharing.WorldWideName(system(stat).Rdev)
+		return proof, func() { file.Close() }, nil
 	}
+	token := rand.Text()
+	removeToken, err := placeToken(filepath.Join(filepath.Dir(path), tokenPrefix+token))
+	if err != nil {
+		return proof, func() { file.Close() }, nil //nolint:nilerr // The lock may still show.
+	}
+	proof.Token, proof.Name = token, filepath.Base(path)
 	return proof, func() {
-		os.Remove(token)
+		removeToken()
 		file.Close()
 	}, nil
 }
 
-// Proves reports whether the proof, which is being held out, is of this path.
+func placeToken(path string) (remove func(), err error) {
+	dir := filepath.Dir(path)
+	if err := asOwnerOf(dir, func() error { return os.WriteFile(path, nil, 0o600) }); err != nil {
+		return nil, err
+	}
+	token, err := owned.Identify(path)
+	return func() {
+		_ = asOwnerOf(dir, func() error { return token.Remove(path) }) // An empty file that stays does no harm.
+	}, err
+}
+
+// Proves reports whether the proof, which is being held out, is of this path. False does
+// not mean that the path is other storage.
 func (t *Tracker) Proves(proof Proof, path string) bool {
 	path, err := filepath.EvalSymlinks(path)
 	if err != nil {
@@ -65,11 +82,8 @@ func (t *Tracker) Proves(proof Proof, path string) bool {
 	}
 	defer file.Close()
 	// A lock on the whole file would cover that byte too, but also the next.
-	if proof.LockedByte > 0 && isLocked(file, Extent{proof.LockedByte, 1}) && !isLocked(file, Extent{proof.LockedByte + 1, 1}) {
+	if proof.LockedByte > 0 && owned.IsLocked(file, proof.LockedByte, 1) && !owned.IsLocked(file, proof.LockedByte+1, 1) {
 		return true
-	}
-	if id, isDevice := deviceID(file); isDevice {
-		return id != "" && id == proof.DeviceID
 	}
 	_, err = os.Lstat(filepath.Join(filepath.Dir(path), tokenPrefix+filepath.Base(proof.Token)))
 	return err == nil && proof.Name == filepath.Base(path)
@@ -83,23 +97,4 @@ func (t *Tracker) OpenBeneath(path string, flags int) (*os.File, error) {
 	}
 	defer disk.Close()
 	return os.OpenFile(fmt.Sprintf("/proc/self/fd/%d", disk.file.Fd()), flags, 0)
-}
-
-// deviceID takes only names that the storage itself gives. LVM's are copied when
-// a host is cloned, so they prove nothing.
-func deviceID(file *os.File) (id string, isDevice bool) {
-	stat, err := file.Stat()
-	if err != nil || stat.Mode().Type() != os.ModeDevice {
-		return "", false
-	}
-	device := system(stat).Rdev
-	for _, name := range []string{"dm/uuid", "device/wwid", "wwid"} {
-		text, _ := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/%s", unix.Major(device), unix.Minor(device), name))
-		for _, kind := range []string{"mpath-3", "naa.", "eui.", "uuid."} {
-			if strings.HasPrefix(string(text), kind) {
-				return strings.TrimSpace(string(text)), true
-			}
-		}
-	}
-	return "", true
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -77,7 +78,7 @@ func InUse(path string) bool {
 		return false
 	}
 	defer file.Close()
-	return lockedByQEMU(file)
+	return owned.LockedByQEMU(file)
 }
 
 var errNotEmpty = errors.New("not empty")
@@ -133,5 +134,5 @@ func Scratch(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return file, os.Remove(file.Name())
+	return file, owned.RemoveOpen(file, file.Name())
 }

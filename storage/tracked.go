@@ -21,7 +21,7 @@ var (
 	// ErrNotTracked means that no server was started for a disk.
 	ErrNotTracked = errors.New("it is not tracked")
 	// ErrServerDied means that the guest has lost its disk until it is restarted.
-	ErrServerDied = errors.New("its FUSE server has died; restart the guest with `virsh destroy` and `virsh start`")
+	ErrServerDied = errors.New("its FUSE server has died; the guest must be shut down and started again. A transient domain is forgotten when it stops, so first save it with `virsh dumpxml`")
 )
 
 // A TrackedDisk is the daemon's view of a disk that is being served. As an Image

@@ -2,9 +2,7 @@ package storage
 
 import (
 	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,9 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 )
 
 const serverExitLimit = 10 * time.Second
@@ -44,6 +41,10 @@ func (t *Tracker) mark(domain string) string {
 
 func (t *Tracker) diskDir(path string) string {
 	return filepath.Join(t.runDir, "disks", fileName(path))
+}
+
+func (t *Tracker) forget(path string) error {
+	return owned.Private(filepath.Join(t.runDir, "disks")).Remove(fileName(path))
 }
 
 // Track marks a domain. It takes effect at the domain's next start.
@@ -88,11 +89,11 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 		return "", err
 	}
 	cached, isCached := t.takeCachedMap(path)
-	if err := os.RemoveAll(t.diskDir(path)); err != nil {
+	if err := t.forget(path); err != nil {
 		return "", err
 	}
 	if err := spawn(append(slices.Clone(command), domain, path)); err != nil {
-		return "", errors.Join(err, os.RemoveAll(t.diskDir(path)))
+		return "", errors.Join(err, t.forget(path))
 	}
 	disk, err := t.Open(path)
 	if err != nil {
@@ -128,10 +129,21 @@ func spawn(command []string) error {
 	return err
 }
 
-// Release unmounts the disks of a domain that is not running, and keeps their maps.
+// Release unmounts the disks of a domain that is not running, and keeps their maps. A
+// disk that another program has open stays mounted, for ReleaseAbandoned.
 func (t *Tracker) Release(domain string) (err error) {
 	for _, s := range t.served(domain) {
 		err = errors.Join(err, t.release(s))
+	}
+	return err
+}
+
+// ReleaseAbandoned unmounts the disks that Release had to leave, once they are out of use.
+func (t *Tracker) ReleaseAbandoned() (err error) {
+	for _, s := range t.served("") {
+		if ifExists(filepath.Join(t.diskDir(s.Path), abandonedFile)) != "" {
+			err = errors.Join(err, t.release(s))
+		}
 	}
 	return err
 }
@@ -141,16 +153,17 @@ func (t *Tracker) release(s served) error {
 	if openErr == nil {
 		defer disk.Close()
 	}
-	// Force ends the server even if another QEMU's namespace has a copy of the mount.
-	err := unix.Unmount(s.Path, unix.MNT_FORCE|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
-	if err != nil && !errors.Is(err, unix.EINVAL) && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("unmount %s: %w", s.Path, err)
+	wasMounted, err := owned.Unmount(s.Path, "fuse."+fuseType)
+	if owned.IsLeft(err) {
+		return os.WriteFile(filepath.Join(t.diskDir(s.Path), abandonedFile), nil, 0o600)
+	} else if err != nil {
+		return err
 	}
 	// A server that died may have written without marking, so its map is dropped.
-	if openErr == nil && err == nil && disk.awaitServerExit() {
+	if openErr == nil && wasMounted && disk.awaitServerExit() {
 		_ = t.cacheMap(s.Path, disk) // without it, the next start compares anew
 	}
-	return os.RemoveAll(t.diskDir(s.Path))
+	return t.forget(s.Path)
 }
 
 // A cachedMap is the difference from the base when the disk was last released.

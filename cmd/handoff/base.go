@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"crypto/rand"
 	"fmt"
 	"io"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
@@ -21,7 +23,11 @@ func baseCommand() *cobra.Command {
 	remove := &cobra.Command{
 		Use:   "remove NAME",
 		Short: "Forget a base; the files that it was added from stay",
-		Args:  cobra.ExactArgs(1),
+		Long: `Forget a base. The files that it was added from stay.
+
+Handoff's own copies go: the memory, and the disk of a base that was pushed or
+made with --domain. Without them, overlays of that base cannot be applied here.`,
+		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			if err := config.CheckName(args[0]); err != nil {
 				return err
@@ -125,11 +131,16 @@ func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(stor
 		memory = cmp.Or(memory, managedSave)
 	}
 	if memory == "" && state != virt.Off {
-		memory = filepath.Join("/var/lib/libvirt/qemu/dump", "handoff-"+domain.UUID())
-		defer os.Remove(memory)
+		memory = filepath.Join("/var/lib/libvirt/qemu/dump", "handoff-"+rand.Text())
+		// libvirt removes a dump that fails.
 		if err := domain.Dump(memory); err != nil {
 			return fmt.Errorf("read the memory of domain %q: %w", domain.Name(), err)
 		}
+		dump, err := owned.Identify(memory)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = dump.Remove(memory) }() // The base is sound without that.
 	}
 	disk := definition.Disks[first]
 	return add(storage.BaseSource{Disk: storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}, CopyDisk: true, Memory: savedMemory(memory)})

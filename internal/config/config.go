@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"time"
 
@@ -39,22 +40,23 @@ const (
 
 // Settings is handoff.toml.
 type Settings struct {
-	Version          int      `toml:"version"`
-	Listen           string   `toml:"listen"`
-	DiskDirectories  []string `toml:"disk_directories"`
-	ImageDirectories []string `toml:"image_directories"`
-	LinkTimeout      Duration `toml:"link_timeout"`
-	PausedTimeout    Duration `toml:"paused_timeout"`
-	Mode             Mode     `toml:"mode"`
-	Bandwidth        Rate     `toml:"bandwidth"`
-	MaxDowntime      Duration `toml:"max_downtime"`
-	Levelling        bool     `toml:"levelling"`
-	Cores            int      `toml:"cores"`
-	MaxHandoffs      int      `toml:"max_handoffs"`
-	CacheQuota       Size     `toml:"cache_quota"`
-	CacheExpiry      Duration `toml:"cache_expiry"`
-	EventTimeout     Duration `toml:"event_timeout"`
-	MetricsListen    string   `toml:"metrics_listen"`
+	Version           int      `toml:"version"`
+	Listen            string   `toml:"listen"`
+	DiskDirectories   []string `toml:"disk_directories"`
+	SharedDirectories []string `toml:"shared_directories"`
+	ImageDirectories  []string `toml:"image_directories"`
+	LinkTimeout       Duration `toml:"link_timeout"`
+	PausedTimeout     Duration `toml:"paused_timeout"`
+	Mode              Mode     `toml:"mode"`
+	Bandwidth         Rate     `toml:"bandwidth"`
+	MaxDowntime       Duration `toml:"max_downtime"`
+	Levelling         bool     `toml:"levelling"`
+	Cores             int      `toml:"cores"`
+	MaxHandoffs       int      `toml:"max_handoffs"`
+	CacheQuota        Size     `toml:"cache_quota"`
+	CacheExpiry       Duration `toml:"cache_expiry"`
+	EventTimeout      Duration `toml:"event_timeout"`
+	MetricsListen     string   `toml:"metrics_listen"`
 
 	CA                string   `toml:"ca"`
 	CRL               string   `toml:"crl"`
@@ -73,6 +75,7 @@ version = 1
 
 # listen = ":7460"
 # disk_directories = ["/var/lib/libvirt/images", "/var/lib/nova/instances"]
+# shared_directories = []
 # image_directories = ["/var/lib/nova/instances/_base"]
 # link_timeout = "5m"
 # paused_timeout = "30s"
@@ -125,12 +128,12 @@ func (s *Settings) validate() error {
 	for _, text := range []*string{&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate, &s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey} {
 		*text = strings.TrimSpace(*text)
 	}
-	for _, list := range [][]string{s.DiskDirectories, s.ImageDirectories, s.CANames} {
+	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.ImageDirectories, s.CANames} {
 		for i := range list {
 			list[i] = strings.TrimSpace(list[i])
 		}
 	}
-	for _, dir := range append(append([]string{}, s.DiskDirectories...), s.ImageDirectories...) {
+	for _, dir := range slices.Concat(s.DiskDirectories, s.SharedDirectories, s.ImageDirectories) {
 		if !filepath.IsAbs(dir) {
 			return fmt.Errorf("directory %q must be an absolute path", dir)
 		}
@@ -154,6 +157,11 @@ func (s *Settings) validate() error {
 	}
 	s.Cores = cmp.Or(s.Cores, min(runtime.GOMAXPROCS(0), maxDefaultCores))
 	return checkVersion(s.Version)
+}
+
+// PeerDirectories are all those in which an incoming guest's images may be.
+func (s *Settings) PeerDirectories() []string {
+	return slices.Concat(s.DiskDirectories, s.SharedDirectories)
 }
 
 func checkVersion(version int) error {

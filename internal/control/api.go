@@ -82,6 +82,11 @@ type Resolution struct {
 	Keep    string `json:"keep"`
 }
 
+// An AbortCall names a handoff to end, by its ID or its domain.
+type AbortCall struct {
+	Handoff string `json:"handoff"`
+}
+
 // A HookCall is a domain that libvirt is about to start, or has finished with.
 type HookCall struct {
 	Starting bool   `json:"starting"`
@@ -94,6 +99,7 @@ type HookCall struct {
 type Daemon interface {
 	Status() Status
 	Reload() error
+	Abort(AbortCall) error
 	Resolve(Resolution) error
 	Hook(HookCall) error
 }

@@ -29,7 +29,7 @@ var ErrNoDaemon = errors.New("the daemon is not running; start it with `handoff 
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | Resolution | HookCall
+	struct{} | AbortCall | Resolution | HookCall
 }
 
 // Handler serves a daemon.
@@ -39,6 +39,7 @@ func Handler(d Daemon) http.Handler {
 		_ = json.NewEncoder(w).Encode(d.Status()) // the client reports a broken answer
 	})
 	mux.Handle("POST /v1/reload", action(func(struct{}) error { return d.Reload() }))
+	mux.Handle("POST /v1/abort", action(d.Abort))
 	mux.Handle("POST /v1/resolve", action(d.Resolve))
 	mux.Handle("POST /v1/hook", action(d.Hook))
 	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
@@ -102,6 +103,12 @@ func (c Client) Status() (status Status, err error) {
 // Reload has the daemon read its configuration and bases again.
 func (c Client) Reload() error {
 	_, err := post(c, "reload", actionLimit, struct{}{})
+	return err
+}
+
+// Abort ends a handoff that is under way.
+func (c Client) Abort(call AbortCall) error {
+	_, err := post(c, "abort", actionLimit, call)
 	return err
 }
 

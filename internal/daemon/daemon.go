@@ -23,6 +23,7 @@ import (
 	"handoff/hook"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/owned"
 	"handoff/internal/release"
 	"handoff/internal/virt"
 	"handoff/migrate"
@@ -111,7 +112,10 @@ func lockRunDir() (*os.File, error) {
 		return nil, errors.Join(errors.New("a daemon is already running on this host"), lock.Close())
 	}
 	sockets := filepath.Dir(config.PeerSocket("any"))
-	return lock, errors.Join(os.RemoveAll(sockets), os.Mkdir(sockets, 0o700))
+	if err := owned.Private(config.RunDir).Remove(filepath.Base(sockets)); err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return lock, os.Mkdir(sockets, 0o700)
 }
 
 func (d *Daemon) start(peers net.Listener) (err error) {
@@ -209,6 +213,9 @@ func (d *Daemon) apply(settings *config.Config) error {
 	}
 	return err
 }
+
+// Abort implements control.Daemon.
+func (d *Daemon) Abort(call control.AbortCall) error { return d.host.Abort(call.Handoff) }
 
 // Resolve implements control.Daemon.
 func (d *Daemon) Resolve(r control.Resolution) error {

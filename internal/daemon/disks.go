@@ -1,16 +1,12 @@
 package daemon
 
 import (
-	"context"
 	"errors"
-	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
 	"handoff/internal/config"
 	"handoff/internal/control"
-	"handoff/internal/virt"
 	"handoff/migrate"
 	"handoff/storage"
 )
@@ -102,6 +98,9 @@ func (d *Daemon) keepIndexes() {
 		case <-d.ctx.Done():
 			return
 		}
+		if err := d.tracker.ReleaseAbandoned(); err != nil {
+			d.log.WithError(err).Warn("could not unmount a disk that is no longer tracked")
+		}
 		if reloaded { // there may be a new base
 			d.compareIdle()
 		}
@@ -122,37 +121,4 @@ func (d *Daemon) compareIdle() {
 			}
 		}
 	}
-}
-
-// findImages lists running guests' backing files, and files that may be those of guests
-// to come: the bases' disks, and the files of the image directories.
-func (d *Daemon) findImages() (images []storage.Layer) {
-	if conn, err := virt.Connect(); err == nil {
-		defer conn.Close()
-		defer context.AfterFunc(d.ctx, conn.Close)()
-		definitions, _ := conn.AllDefinitions() // the next round will see the rest
-		for _, definition := range definitions {
-			for _, disk := range definition.Disks {
-				if len(disk.Backing) > 0 && migrate.CheckStart(config.StateDir, definition.UUID) == nil {
-					images = append(images, storage.Layer{Path: disk.Backing[0].Path, Format: storage.Format(disk.Backing[0].Format)})
-				}
-			}
-		}
-	}
-	bases, _ := d.catalog.Bases()
-	for _, base := range bases {
-		images = append(images, base.Disk.Layer)
-	}
-	for _, dir := range d.current().ImageDirectories {
-		entries, _ := os.ReadDir(dir) // most hosts lack Nova's
-		for _, entry := range entries {
-			images = append(images, storage.Layer{Path: filepath.Join(dir, entry.Name())})
-		}
-	}
-	// A format that libvirt states comes first, and wins over a guess.
-	seen := map[string]bool{}
-	return slices.DeleteFunc(images, func(image storage.Layer) (again bool) {
-		again, seen[image.Path] = seen[image.Path], true
-		return again
-	})
 }

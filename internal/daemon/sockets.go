@@ -5,16 +5,20 @@ import (
 	"errors"
 	"net"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
 	"handoff/internal/config"
+	"handoff/internal/owned"
 )
 
 // listenUnix replaces any socket that a dead daemon left. Its directory is root's
 // alone, so there is no moment at which another user could connect.
 func listenUnix(path string) (net.Listener, error) {
-	os.Remove(path)
+	if err := owned.Private(filepath.Dir(path)).Remove(filepath.Base(path)); err != nil {
+		return nil, err
+	}
 	listener, err := net.Listen("unix", path)
 	if err != nil {
 		return nil, err

@@ -67,7 +67,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	default:
 		e.note(OK, "configuration", "this host's fingerprint is "+settings.Identity.Fingerprint().String(), "")
 	}
-	e.libvirt()
+	e.libvirt(ctx)
 	e.tools()
 	e.hook()
 	e.fuse()
@@ -82,17 +82,40 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	return e.findings
 }
 
-func (e *exam) libvirt() {
-	conn, err := virt.Connect()
+// These are the newest that `make test-newest` has passed on.
+var (
+	testedLibvirt = virt.Version{Major: 12, Minor: 9}
+	testedQEMU    = virt.Version{Major: 11, Minor: 1}
+)
+
+func (e *exam) libvirt(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
+	defer cancel()
+	conn, err := virt.ConnectWithin(ctx)
 	if err != nil {
 		e.note(Problem, "libvirt", err.Error(), "start libvirtd or virtqemud; if its socket wants a password, set libvirt_address")
 		return
 	}
 	defer conn.Close()
-	if version, err := conn.QEMUMajorVersion(); err != nil {
+	libvirt, err := conn.LibvirtVersion()
+	if err != nil {
+		e.note(Problem, "libvirt", err.Error(), "see libvirt's own log")
+		return
+	}
+	qemu, err := conn.QEMUVersion()
+	if err != nil {
 		e.note(Problem, "libvirt", err.Error(), "install QEMU")
-	} else {
-		e.note(OK, "libvirt", fmt.Sprintf("it answers, with QEMU %d", version), "")
+		return
+	}
+	e.note(OK, "libvirt", fmt.Sprintf("it answers, as libvirt %s with QEMU %s", libvirt, qemu), "")
+	e.version("libvirt", libvirt, testedLibvirt)
+	e.version("QEMU", qemu, testedQEMU)
+}
+
+func (e *exam) version(program string, found, tested virt.Version) {
+	if found.After(tested) {
+		e.note(Advice, "version", fmt.Sprintf("%s %s is newer than %s, the newest that Handoff was tested with", program, found, tested),
+			"upgrade Handoff, or first move a guest that does not matter")
 	}
 }
 
@@ -172,13 +195,13 @@ func (e *exam) daemon() {
 func (e *exam) bases() {
 	bases, err := storage.NewCatalog(config.StateDir).Bases()
 	if err != nil {
-		e.note(Advice, "bases", err.Error(), "remove that base, and add it again")
+		e.note(Advice, "bases", err.Error(), "add that base again under another name, from the files that it was made of")
 	} else if len(bases) == 0 {
 		e.note(Advice, "bases", "there is none, but for backing files", "for faster handoffs, see `handoff base add --help`")
 	}
 	for _, base := range bases {
 		if err := base.Check(); err != nil {
-			e.note(Advice, "base "+base.Name, err.Error(), "run `handoff base remove "+base.Name+"`, and add it again")
+			e.note(Advice, "base "+base.Name, err.Error(), "restore that file, or add the base again under another name")
 		} else {
 			e.note(OK, "base "+base.Name, "its indexes are whole, and a sample of its blocks is unchanged", "")
 		}

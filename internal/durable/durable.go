@@ -9,9 +9,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"handoff/internal/owned"
 )
 
-// WriteFile replaces a file, making its directory if need be.
+// WriteFile replaces one of Handoff's own files, making its directory if need be.
 func WriteFile(path string, content []byte, mode fs.FileMode) error {
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -23,35 +25,25 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 	}
 	_, err = file.Write(content)
 	if err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err == nil {
-		err = os.Rename(file.Name(), path)
+		err = owned.Private(dir).Rename(filepath.Base(file.Name()), filepath.Base(path))
 	}
 	if err != nil {
-		os.Remove(file.Name())
+		_ = owned.Private(dir).Remove(filepath.Base(file.Name())) // The first error says more.
 		return fmt.Errorf("write %s: %w", path, err)
 	}
-	return SyncDir(dir)
+	return owned.SyncDir(dir)
 }
 
-// Remove removes a file for good. It need not exist.
+// Remove removes one of Handoff's own files for good. It need not exist.
 func Remove(path string) error {
-	err := os.Remove(path)
-	if errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err != nil {
+	dir := filepath.Dir(path)
+	if err := owned.Private(dir).Remove(filepath.Base(path)); err != nil {
 		return err
 	}
-	return SyncDir(filepath.Dir(path))
-}
-
-// SyncDir makes a directory's entries durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return dir.Sync()
+	return owned.SyncDir(dir)
 }
 
 // A Record is a type that is stored as JSON.

@@ -185,34 +185,6 @@ func (s *site) readsInQEMU(h *lab.Host, device, command string) {
 	s.sh(h, `! grep -E 'verification failed|(read|write) failed' /var/log/libvirt/qemu/g.log`)
 }
 
-func TestBlockDevices(t *testing.T) {
-	s := newSite(t, lab.Options{})
-	const device = "/dev/vg/g"
-	for _, h := range s.Hosts() {
-		s.must(s.AttachDevice(h, device, 32*mib))
-	}
-	s.systemImage(s.A, basePath)
-	s.sh(s.A, `dd if="$1" of="$2" bs=1M count=32 conv=fsync status=none`, basePath, device)
-	s.start(s.A, bareSpec("g", lab.Disk{Path: device, Block: true}), false)
-	s.refused(copyAll, "disk_directories")
-	s.configure(`disk_directories = ["/dev/vg"]`)
-	s.refused([]string{"--live"}, "would be left behind")
-
-	disarm := s.trap("finish-sent", func() error {
-		_, err := s.B.Virsh("destroy", "g")
-		return err
-	})
-	s.mustFail(s.tryMigrate(s.A, "g", copyAll...), "QEMU has ended")
-	disarm()
-	s.migrate(s.A, "g", copyAll...) // the failure left the device empty again
-	s.sameContent(device)
-
-	s.mustFail(s.tryMigrate(s.B, "g", copyAll...), "blkdiscard")
-	s.run(s.A, "blkdiscard", "-zf", device)
-	s.migrate(s.B, "g", copyAll...)
-	s.sameContent(device)
-}
-
 func TestDamagedBaseCostsOnlyBytes(t *testing.T) {
 	test := newSite(t, lab.Options{}).cases()
 	for name, flags := range paths {

@@ -154,7 +154,7 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 	disarm := r.trap(point, func() (err error) {
 		defer close(struck)
 		if point == fault.LaterPass {
-			_, err = r.source().Virsh("migrate-setmaxdowntime", "g", "300")
+			_, err = r.source().Virsh("migrate-setmaxdowntime", "g", "5000")
 		}
 		return errors.Join(err, strike())
 	})
@@ -170,11 +170,7 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 		meanwhile()
 	}
 	if result != nil {
-		select {
-		case err = <-result:
-		case <-time.After(3 * settleLimit):
-			r.t.Fatal("virsh hangs")
-		}
+		err = r.outcome(result)
 	}
 	return err
 }

@@ -2,10 +2,14 @@ package e2e
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"log"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -27,6 +31,8 @@ const (
 var (
 	binaries string
 	full     = os.Getenv("HANDOFF_FULL") != ""
+	// usualRoot names the root in the lab's cache that hosts run from, unless a test needs another.
+	usualRoot = os.Getenv("HANDOFF_ROOT")
 
 	tunnelled = []string{"--live", "--p2p", "--tunnelled", "--unsafe"}
 	copyAll   = []string{"--live", "--copy-storage-all"}
@@ -62,7 +68,7 @@ type site struct {
 func newSite(t *testing.T, options lab.Options) *site {
 	t.Helper()
 	t.Parallel() // sites share nothing, and spend much of their time waiting
-	options.Binary = cmp.Or(options.Binary, filepath.Join(binaries, "handoff"))
+	options.Binary = cmp.Or(options.Binary, os.Getenv("HANDOFF_BINARY"), filepath.Join(binaries, "handoff"))
 	s := startSite(t, options)
 	s.must(s.Pair())
 	return s
@@ -70,6 +76,9 @@ func newSite(t *testing.T, options lab.Options) *site {
 
 func startSite(t *testing.T, options lab.Options) *site {
 	t.Helper()
+	if usualRoot != "" && options.RootA == "" && options.RootB == "" {
+		options.RootA, options.RootB = lab.Cache(usualRoot), lab.Cache(usualRoot)
+	}
 	l, err := lab.Start(options)
 	if err != nil {
 		t.Fatal(err)
@@ -80,6 +89,7 @@ func startSite(t *testing.T, options lab.Options) *site {
 			if text, _ := os.ReadFile(h.Path("/var/log/handoff.log")); strings.Contains(string(text), "DATA RACE") || strings.Contains(string(text), "panic") {
 				t.Errorf("the daemon on %s raced or panicked:\n%s", h.Name, text)
 			}
+			s.checkMemoryBound(h)
 		}
 		if t.Failed() || os.Getenv("HANDOFF_LOGS") != "" {
 			t.Log(l.A.Logs(), l.B.Logs())
@@ -210,6 +220,54 @@ func (s *site) migrateInBackground(from *lab.Host, domain string, flags ...strin
 	result := make(chan error, 1)
 	go func() { result <- s.tryMigrate(from, domain, flags...) }()
 	return result
+}
+
+// outcome returns the result of a migration in the background, which must not hang.
+func (s *site) outcome(result <-chan error) error {
+	s.t.Helper()
+	select {
+	case err := <-result:
+		return err
+	case <-time.After(3 * settleLimit):
+		s.t.Fatalf("virsh hangs; the daemons are at\n%s\n%s", s.goroutines(s.A), s.goroutines(s.B))
+		return nil
+	}
+}
+
+// goroutines shows where a daemon is waiting.
+func (s *site) goroutines(h *lab.Host) string {
+	dial := func(context.Context, string, string) (net.Conn, error) {
+		return net.Dial("unix", h.Path(control.Socket("/run/handoff")))
+	}
+	client := http.Client{Timeout: settleLimit, Transport: &http.Transport{DialContext: dial}}
+	response, err := client.Get("http://handoff/debug/pprof/goroutine?debug=1")
+	if err != nil {
+		return err.Error()
+	}
+	defer response.Body.Close()
+	stacks, _ := io.ReadAll(response.Body) // A part is better than nothing.
+	return string(stacks)
+}
+
+// configureQEMU adds a line to qemu.conf on both hosts.
+func (s *site) configureQEMU(line string) {
+	s.t.Helper()
+	for _, h := range s.Hosts() {
+		s.must(h.Stop("libvirtd", syscall.SIGTERM))
+		s.sh(h, `echo "$1" >>/etc/libvirt/qemu.conf`, line)
+		s.must(h.StartLibvirt())
+	}
+}
+
+// logged checks that a daemon has said each of these things.
+func (s *site) logged(h *lab.Host, words ...string) {
+	s.t.Helper()
+	text := s.run(h, "cat", "/var/log/handoff.log")
+	for _, word := range words {
+		if !strings.Contains(text, word) {
+			s.t.Errorf("the daemon on %s never said %q", h.Name, word)
+		}
+	}
 }
 
 // migrate returns the bytes that crossed the link.

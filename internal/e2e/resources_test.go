@@ -1,13 +1,18 @@
 package e2e
 
 import (
+	"debug/buildinfo"
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime/debug"
+	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"handoff/internal/control"
+	"handoff/internal/durable"
 	"handoff/internal/lab"
 )
 
@@ -23,6 +28,44 @@ func (s *site) usage(h *lab.Host) usage {
 	mounts, _ := strconv.Atoi(s.sh(h, "grep -c fuse.handoff /proc/mounts || true"))
 	resident, _ := strconv.Atoi(s.sh(h, `awk '/VmHWM/ {print $2}' /proc/$1/status`, pid))
 	return usage{len(descriptors), mounts, resident}
+}
+
+// checkMemoryBound holds a daemon to guarantee 8, at the end of every test.
+func (s *site) checkMemoryBound(h *lab.Host) {
+	s.t.Helper()
+	pid, err := h.PID("handoff")
+	if err != nil {
+		return // The test ran no daemon there.
+	}
+	status, _ := os.ReadFile(h.Path("/proc/" + pid + "/status"))
+	_, peak, lives := strings.Cut(string(status), "VmHWM:")
+	if !lives || hasRaceDetector(h.Path("/proc/"+pid+"/exe")) {
+		return
+	}
+	var peakKiB int64
+	_, err = fmt.Sscan(peak, &peakKiB)
+	s.must(err)
+	if bound := lab.MemoryBound(s.largestHandoff()); peakKiB<<10 > bound {
+		s.t.Errorf("the daemon on %s took %d MiB, and may take %d", h.Name, peakKiB>>10, bound>>20)
+	}
+}
+
+// The race detector multiplies a program's memory.
+func hasRaceDetector(binary string) bool {
+	info, err := buildinfo.ReadFile(binary)
+	return err == nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// largestHandoff returns the most data, zeroes aside, that one handoff has moved.
+func (s *site) largestHandoff() (bytes int64) {
+	for _, h := range s.Hosts() {
+		records, err := durable.LoadAll[control.Record](control.RecordPath(h.Path("/var/lib/handoff"), "*"))
+		s.must(err)
+		for _, record := range records {
+			bytes = max(bytes, record.Bytes.Input-record.Bytes.Zero)
+		}
+	}
+	return bytes
 }
 
 func TestManyHandoffsLeaveNothingBehind(t *testing.T) {

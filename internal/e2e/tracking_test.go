@@ -55,7 +55,7 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 		},
 		"the death of the server": func(s *site) {
 			s.killDiskServer(s.A)
-			if problem := s.status(s.A).Disks[0].Problem; !strings.Contains(problem, "virsh destroy") {
+			if problem := s.status(s.A).Disks[0].Problem; !strings.Contains(problem, "shut down and started again") {
 				s.t.Errorf("status says %q", problem)
 			}
 			s.mustFail(s.tryMigrate(s.A, "g", tunnelled...), "FUSE server has died")

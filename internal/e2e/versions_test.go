@@ -1,23 +1,42 @@
 package e2e
 
 import (
-	"strings"
-	"syscall"
+	"fmt"
 	"testing"
 
+	"handoff/internal/fault"
 	"handoff/internal/lab"
 )
 
+func newestSite(t *testing.T) *site {
+	return newSite(t, lab.Options{RootA: lab.Cache("newest"), RootB: lab.Cache("newest")})
+}
+
 func TestNewerLibvirtAndQEMU(t *testing.T) {
-	newer := lab.Cache("debian13")
-	for name, options := range map[string]lab.Options{"new to new": {RootA: newer, RootB: newer}, "old to new": {RootB: newer}} {
+	t.Parallel()
+	debian13, newest := lab.Cache("debian13"), lab.Cache("newest")
+	for name, c := range map[string]struct {
+		options lab.Options
+		// machine is one that both hosts know, and qemu the least that the destination must run.
+		machine string
+		qemu    int
+		inCI    bool
+	}{
+		"newest to newest": {lab.Options{RootA: newest, RootB: newest}, "pc-q35-11.1", 11, true},
+		"oldest to newest": {lab.Options{RootB: newest}, "", 11, true},
+		"10 to newest":     {lab.Options{RootA: debian13, RootB: newest}, "pc-q35-10.0", 11, false},
+		"oldest to 10":     {lab.Options{RootB: debian13}, "", 10, false},
+	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, options)
-			s.configure(`mode = "s2"`)
-			if version := s.virsh(s.B, "version"); !strings.Contains(version, "libvirt 11.") || !strings.Contains(version, "QEMU 10.") {
-				t.Fatalf("the destination runs\n%s", version)
+			if !c.inCI {
+				inFullSuiteOnly(t)
 			}
-			for i, flags := range [][]string{tunnelled, copyInc, copyAll} {
+			s := newSite(t, c.options)
+			s.configure(`mode = "s2"`)
+			if major := s.qemuMajorVersion(s.B); major < c.qemu {
+				t.Fatalf("the destination runs QEMU %d", major)
+			}
+			for i, flags := range [][]string{tunnelled, copyAll, copyInc} {
 				if !full && i == 2 {
 					break
 				}
@@ -25,11 +44,13 @@ func TestNewerLibvirtAndQEMU(t *testing.T) {
 				s.systemImage(s.B, basePath)
 				s.sh(s.A, `qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, diskPath, basePath)
 				spec := smallSpec("g", lab.Disk{Path: diskPath, Format: "qcow2", Unmap: true})
-				if options.RootA != "" {
-					spec.Edit = merge(t, `<os><type machine='pc-q35-10.0'>hvm</type></os>`)
+				if c.machine != "" {
+					spec.Edit = merge(t, `<os><type machine='`+c.machine+`'>hvm</type></os>`)
 				}
 				g := s.start(s.A, spec, i == 0)
-				if s.move(g, s.A, flags...); options.RootA != "" {
+				s.abortInFirstPass(g, flags)
+				s.move(g, s.A, flags...)
+				if c.machine != "" {
 					s.move(g, s.B, flags...)
 				}
 				s.remove("g")
@@ -38,14 +59,29 @@ func TestNewerLibvirtAndQEMU(t *testing.T) {
 	}
 }
 
+func (s *site) qemuMajorVersion(h *lab.Host) (major int) {
+	s.t.Helper()
+	_, err := fmt.Sscanf(s.run(h, "qemu-img", "--version"), "qemu-img version %d", &major)
+	s.must(err)
+	return major
+}
+
+func (s *site) abortInFirstPass(g *lab.Guest, flags []string) {
+	s.t.Helper()
+	disarm := s.trap(fault.FirstPass, func() error {
+		_, err := s.A.Virsh("domjobabort", g.Name)
+		return err
+	})
+	s.mustFail(s.outcome(s.migrateInBackground(s.A, g.Name, append([]string{"--bandwidth", "10"}, flags...)...)))
+	disarm()
+	s.settled()
+	s.must(g.Verify(s.A))
+}
+
 func TestSharedFilesystemsAndVirtqemud(t *testing.T) {
 	newer := lab.Cache("debian13")
 	s := newSite(t, lab.Options{RootA: newer, RootB: newer})
-	for _, h := range s.Hosts() {
-		s.must(h.Stop("libvirtd", syscall.SIGTERM))
-		s.sh(h, `echo "shared_filesystems = [\"$1\"]" >>/etc/libvirt/qemu.conf`, lab.Images)
-		s.must(h.StartLibvirt())
-	}
+	s.configureQEMU(`shared_filesystems = ["` + lab.Images + `"]`)
 	// Debian builds no virtqemud, so this is libvirtd behind virtqemud's socket.
 	s.sh(s.B, `mv /run/libvirt/libvirt-sock /run/libvirt/virtqemud-sock`)
 	safe := []string{"--live", "--p2p", "--tunnelled"}

@@ -141,6 +141,9 @@ func (l *Lab) Close() error {
 	return os.RemoveAll(l.Dir)
 }
 
+// MemoryBound is what docs/guarantees.md lets a daemon take to move so many bytes.
+func MemoryBound(moved int64) int64 { return 512<<20 + moved*15/1000 }
+
 // Await calls try until it succeeds, and returns its last error after limit.
 func Await(limit time.Duration, try func() error) error {
 	for deadline := time.Now().Add(limit); ; time.Sleep(50 * time.Millisecond) {

@@ -150,7 +150,7 @@ func archive(contents []storage.Indexed, dir string) (a reduce.Archive, closeAll
 		index, err := content.Open()
 		if err != nil {
 			closeAll()
-			return a, nil, fmt.Errorf("%w; remove the base and add it again", err)
+			return a, nil, fmt.Errorf("%w; add the base again under another name, from the files that it was made of", err)
 		}
 		indexes, a.Bases, a.Origins[[]reduce.Space{diskSpace, memorySpace}[i]] = append(indexes, index), append(a.Bases, index), i
 	}

@@ -6,9 +6,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
+	"handoff/internal/owned"
 
-	"handoff/internal/durable"
+	"golang.org/x/sys/unix"
 )
 
 // An output has no name until it is whole, so that not even a crash leaves part of it.
@@ -21,7 +21,7 @@ type output struct {
 
 func newOutput(path string) (*output, error) {
 	if _, err := os.Lstat(path); err == nil {
-		return nil, fmt.Errorf("%s exists; remove it, or name another file", path)
+		return nil, fmt.Errorf("%s exists; name another file", path)
 	}
 	file, err := os.OpenFile(filepath.Dir(path), os.O_RDWR|unix.O_TMPFILE, 0o600)
 	if err == nil {
@@ -40,10 +40,7 @@ func (o *output) name() error {
 	if !o.hidden {
 		return unix.Linkat(unix.AT_FDCWD, fmt.Sprintf("/proc/self/fd/%d", o.Fd()), unix.AT_FDCWD, o.path, unix.AT_SYMLINK_FOLLOW)
 	}
-	if _, err := os.Lstat(o.path); err == nil { // FAT has no better way
-		return unix.EEXIST
-	}
-	return os.Rename(o.Name(), o.path)
+	return owned.Rename(o.Name(), o.path)
 }
 
 // publish gives all of the outputs their names, or none.
@@ -51,17 +48,18 @@ func publish(outputs ...*output) error {
 	for i, o := range outputs {
 		if err := o.name(); err != nil {
 			for _, named := range outputs[:i] {
-				os.Remove(named.path)
+				_ = owned.RemoveOpen(named.File, named.path) // The first error says more.
 			}
 			return fmt.Errorf("create %s: %w", o.path, err)
 		}
-		_ = durable.SyncDir(filepath.Dir(o.path)) // not every file system can
+		_ = owned.SyncDir(filepath.Dir(o.path)) // not every file system can
 	}
 	return nil
 }
 
 func (o *output) close() {
-	if o.Close(); o.hidden {
-		os.Remove(o.Name())
+	if o.hidden {
+		_ = owned.RemoveOpen(o.File, o.Name()) // Once it is published it has no such name.
 	}
+	o.Close()
 }

@@ -21,6 +21,8 @@ type Definition struct {
 	Memory int64
 	// Disks leaves out empty drives.
 	Disks []Disk
+	// StatePaths are where libvirt keeps the firmware's variables and the TPM's state.
+	StatePaths []string
 }
 
 // A Disk is a drive with something in it.
@@ -30,9 +32,15 @@ type Disk struct {
 	Alias     string
 	ReadOnly  bool
 	Shareable bool
+	Encrypted bool
+	// Slice is the part of the file that is the disk, or nil for all of it.
+	Slice *Slice
 	// Backing is the backing chain, as far as the XML states it.
 	Backing []Source
 }
+
+// A Slice is a range of bytes.
+type Slice struct{ Offset, Size int64 }
 
 // A Source is where an image is: at a Path, in a Pool, or on a Server. With none
 // of them it is of a kind that Handoff does not know.
@@ -67,7 +75,33 @@ func ParseDefinition(xml string) (*Definition, error) {
 			}
 		}
 	}
+	d.StatePaths = statePaths(&domain, d.UUID)
 	return d, nil
+}
+
+func statePaths(domain *libvirtxml.Domain, uuid string) (paths []string) {
+	if domain.OS != nil && domain.OS.NVRam != nil {
+		source, _ := parseSource(domain.OS.NVRam.Source)
+		paths = append(paths, cmp.Or(source.Path, strings.TrimSpace(domain.OS.NVRam.NVRam)))
+	}
+	if domain.Devices != nil {
+		for _, tpm := range domain.Devices.TPMs {
+			if tpm.Backend != nil && tpm.Backend.Emulator != nil {
+				paths = append(paths, tpmStatePath(tpm.Backend.Emulator.Source, uuid))
+			}
+		}
+	}
+	return slices.DeleteFunc(paths, func(path string) bool { return path == "" })
+}
+
+func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string {
+	switch {
+	case source != nil && source.File != nil:
+		return source.File.Path
+	case source != nil && source.Dir != nil:
+		return source.Dir.Path
+	}
+	return "/var/lib/libvirt/swtpm/" + uuid
 }
 
 func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
@@ -76,6 +110,12 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	}
 	disk.Format = cmp.Or(disk.Format, "raw")
 	disk.ReadOnly, disk.Shareable = element.ReadOnly != nil || element.Device == "cdrom", element.Shareable != nil
+	disk.Encrypted = element.Encryption != nil || element.Source != nil && element.Source.Encryption != nil
+	if element.Source != nil && element.Source.Slices != nil {
+		for _, slice := range element.Source.Slices.Slices {
+			disk.Slice = &Slice{int64(slice.Offset), int64(slice.Size)}
+		}
+	}
 	if element.Target != nil {
 		disk.Target = element.Target.Dev
 	}

@@ -3,6 +3,7 @@ package virt
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"sync"
 	"time"
 
@@ -81,8 +82,9 @@ func (d Domain) Destroy() error { return d.conn.api.DomainDestroy(d.handle) }
 // Undefine removes the definition, and no file that it names.
 func (d Domain) Undefine() error {
 	const keepTPM = 1 << 6 // libvirt 8.9 and later
-	if d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram|keepTPM) == nil {
-		return nil
+	err := d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram|keepTPM)
+	if refusal, ok := errors.AsType[libvirt.Error](err); !ok || refusal.Code != uint32(libvirt.ErrInvalidArg) {
+		return err
 	}
 	return d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram)
 }
@@ -95,9 +97,11 @@ type Job struct {
 	Active bool
 	// Cancelled means that libvirt has given the job up, for whatever cause.
 	Cancelled bool
-	// Pass counts QEMU's passes over memory, from 1.
-	Pass            int64
+	// Pass counts from 1 how often QEMU has looked for changed memory.
+	Pass int64
+	// MemoryProcessed is what QEMU wrote, and MemoryCovered the memory that this stands for.
 	MemoryProcessed int64
+	MemoryCovered   int64
 	MemoryRemaining int64
 	DiskProcessed   int64
 	DiskRemaining   int64
@@ -107,7 +111,9 @@ type Job struct {
 func (d Domain) Job() (Job, error) {
 	kind, params, err := d.conn.api.DomainGetJobStats(d.handle, 0)
 	job := Job{Active: kind != int32(libvirt.DomainJobNone), Cancelled: kind == int32(libvirt.DomainJobCancelled) || kind == int32(libvirt.DomainJobFailed)}
+	var fullPages, zeroPages, deltaPages, pageSize int64
 	fields := map[string]*int64{
+		"memory_normal": &fullPages, "memory_constant": &zeroPages, "compression_pages": &deltaPages, "memory_page_size": &pageSize,
 		"memory_iteration": &job.Pass, "memory_processed": &job.MemoryProcessed, "memory_remaining": &job.MemoryRemaining,
 		"disk_processed": &job.DiskProcessed, "disk_remaining": &job.DiskRemaining,
 	}
@@ -116,16 +122,13 @@ func (d Domain) Job() (Job, error) {
 			*fields[param.Field] = int64(value)
 		}
 	}
+	job.MemoryCovered = (fullPages + zeroPages + deltaPages) * pageSize
 	return job, err
 }
 
-// DowntimeLimit returns what `virsh migrate-setmaxdowntime` set, or 0 for QEMU's default.
+// DowntimeLimit returns QEMU's limit, which `virsh migrate-setmaxdowntime` sets.
 func (d Domain) DowntimeLimit() (time.Duration, error) {
-	const qemuDefault = 300
 	limit, err := d.conn.api.DomainMigrateGetMaxDowntime(d.handle, 0)
-	if limit == qemuDefault {
-		limit = 0
-	}
 	return time.Duration(limit) * time.Millisecond, err
 }
 

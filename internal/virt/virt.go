@@ -3,6 +3,7 @@
 package virt
 
 import (
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -67,19 +68,34 @@ type Conn struct {
 	closing sync.Once
 }
 
-const goodbyeLimit = 100 * time.Millisecond
+const (
+	// CallLimit is ample for a few calls. libvirt itself waits up to 30 s for a busy domain.
+	CallLimit    = time.Minute
+	goodbyeLimit = 100 * time.Millisecond
+)
 
 // Connect opens a connection.
-func Connect() (*Conn, error) {
+func Connect() (*Conn, error) { return ConnectWithin(context.Background()) }
+
+// ConnectWithin opens a connection that closes when ctx ends.
+func ConnectWithin(ctx context.Context) (*Conn, error) {
 	socket, err := Dial()
 	if err != nil {
 		return nil, err
 	}
 	c := &Conn{api: libvirt.NewWithDialer(dialers.NewAlreadyConnected(socket)), socket: socket}
-	if err := c.api.ConnectToURI(libvirt.QEMUSystem); err != nil {
+	opening, opened := context.WithTimeoutCause(ctx, CallLimit, errors.New("it does not answer"))
+	defer opened()
+	keepOpen := context.AfterFunc(opening, func() { socket.Close() })
+	err = c.api.ConnectToURI(libvirt.QEMUSystem)
+	if !keepOpen() {
+		err = context.Cause(opening)
+	}
+	if err != nil {
 		socket.Close()
 		return nil, fmt.Errorf("connect to libvirt: %w", err)
 	}
+	context.AfterFunc(ctx, c.Close)
 	return c, nil
 }
 
@@ -93,10 +109,30 @@ func (c *Conn) Close() {
 	})
 }
 
-// QEMUMajorVersion returns the first number of QEMU's version.
-func (c *Conn) QEMUMajorVersion() (int, error) {
-	version, err := c.api.ConnectGetVersion()
-	return int(version / 1_000_000), err
+// A Version is a release of libvirt or QEMU, without its third number.
+type Version struct{ Major, Minor int }
+
+func versionOf(number uint64) Version {
+	return Version{int(number / 1_000_000), int(number / 1000 % 1000)}
+}
+
+func (v Version) String() string { return fmt.Sprintf("%d.%d", v.Major, v.Minor) }
+
+// After reports whether v is the later release.
+func (v Version) After(other Version) bool {
+	return v.Major > other.Major || v.Major == other.Major && v.Minor > other.Minor
+}
+
+// QEMUVersion returns the version of the host's usual QEMU.
+func (c *Conn) QEMUVersion() (Version, error) {
+	number, err := c.api.ConnectGetVersion()
+	return versionOf(number), err
+}
+
+// LibvirtVersion returns the version of the libvirt that answers.
+func (c *Conn) LibvirtVersion() (Version, error) {
+	number, err := c.api.ConnectGetLibVersion()
+	return versionOf(number), err
 }
 
 // Define makes a domain persistent, or replaces its definition.

@@ -46,6 +46,9 @@ const (
 // Address returns where a byte of a RAM block is written. QEMU lists the largest block first.
 func Address(block int, offset int64) int64 { return int64(block)<<offsetBits | offset }
 
+// A BlockLister is a sink that wants the sizes of the RAM blocks, in the order of their numbers.
+type BlockLister interface{ ListBlocks(sizes []int64) }
+
 // errUnknown makes the rest of the stream opaque.
 var errUnknown = errors.New("unknown part of the stream")
 
@@ -260,11 +263,18 @@ func (p *parser) zeroRun() (count int) {
 }
 
 func (p *parser) blockList(total uint64) {
-	for listed := uint64(0); listed < total && p.err == nil; listed += binary.BigEndian.Uint64(p.pass(8)) {
-		if len(p.blocks) == maxBlocks {
+	var sizes []int64
+	for listed := uint64(0); listed < total && p.err == nil; {
+		if len(sizes) == maxBlocks {
 			p.giveUp()
 		}
-		p.blocks[p.name()] = int64(len(p.blocks))
+		p.blocks[p.name()] = int64(len(sizes))
+		size := binary.BigEndian.Uint64(p.pass(8))
+		sizes = append(sizes, int64(size))
+		listed += size
+	}
+	if lister, wants := p.sink.(BlockLister); wants && p.err == nil {
+		lister.ListBlocks(sizes)
 	}
 }
 

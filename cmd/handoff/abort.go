@@ -1,0 +1,22 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"handoff/internal/control"
+)
+
+func abortCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "abort HANDOFF|DOMAIN",
+		Short: "End a handoff, with its guest at the source",
+		Long: `End a handoff, with its guest at the source. It works on either host.
+
+It does what "virsh domjobabort" does, and also reaches a handoff that is still
+being prepared, or is finishing, when libvirt passes on no abort.`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			return daemonClient().Abort(control.AbortCall{Handoff: args[0]})
+		},
+	}
+}

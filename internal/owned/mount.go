@@ -1,0 +1,103 @@
+package owned
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+// A program that only glances at a file, such as `qemu-img info`, is done within this time.
+const glance = time.Second
+
+// Unmount ends a mount of our own file system type, unless something has its file open.
+// It reports whether there was such a mount.
+func Unmount(path, fileSystemType string) (found bool, err error) {
+	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != path, false })
+	if err != nil {
+		return false, err
+	}
+	ours := slices.IndexFunc(mounts, func(m *mountinfo.Info) bool { return m.FSType == fileSystemType })
+	if ours < 0 {
+		return false, nil
+	}
+	top := mounts[len(mounts)-1]
+	if top.FSType != fileSystemType {
+		return true, &LeftError{path, "another mount lies over Handoff's"}
+	}
+	device := unix.Mkdev(uint32(top.Major), uint32(top.Minor))
+	for deadline := time.Now().Add(glance); isOpen(path, device); time.Sleep(glance / 10) {
+		if time.Now().After(deadline) {
+			return true, &LeftError{path, "another program has it open"}
+		}
+	}
+	// Force ends the server even if another QEMU's namespace has a copy of the mount.
+	if err := unix.Unmount(path, unix.MNT_FORCE|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW); err != nil {
+		return true, fmt.Errorf("unmount %s: %w", path, err)
+	}
+	return true, nil
+}
+
+// isOpen reports whether any process has the file of a mount open. It compares names first,
+// since asking about any other file could hang on a dead NFS server.
+func isOpen(path string, device uint64) bool {
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*")
+	return slices.ContainsFunc(descriptors, func(descriptor string) bool {
+		if target, _ := os.Readlink(descriptor); target != path {
+			return false
+		}
+		var stat unix.Stat_t
+		return unix.Stat(descriptor, &stat) == nil && stat.Dev == device
+	})
+}
+
+// Cover hides a file or a directory on this host behind an empty decoy, which it makes.
+// Whatever is then done to the path happens to the decoy.
+func Cover(path, decoy string) error {
+	if isCovered(path, decoy) {
+		return nil
+	}
+	stat, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(decoy), 0o700); err != nil {
+		return err
+	}
+	if stat.IsDir() {
+		err = os.MkdirAll(decoy, 0o700)
+	} else {
+		err = os.WriteFile(decoy, nil, 0o600)
+	}
+	if err != nil {
+		return err
+	}
+	if err := unix.Mount(decoy, path, "", unix.MS_BIND, ""); err != nil {
+		return fmt.Errorf("mount a decoy on %s: %w", path, err)
+	}
+	return nil
+}
+
+// Uncover undoes Cover. It does nothing unless the path shows that very decoy.
+func Uncover(path, decoy string) error {
+	if !isCovered(path, decoy) {
+		return nil
+	}
+	if err := unix.Unmount(path, unix.MNT_DETACH); err != nil {
+		return fmt.Errorf("unmount the decoy on %s: %w", path, err)
+	}
+	return nil
+}
+
+func isCovered(path, decoy string) bool {
+	hidden, err := os.Stat(decoy)
+	if err != nil {
+		return false
+	}
+	shown, err := os.Stat(path)
+	return err == nil && os.SameFile(shown, hidden)
+}

@@ -1,0 +1,73 @@
+package sharing
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/reduce"
+)
+
+const chunkSize = 1 << 20
+
+// A directReader reads past the page cache, which does not see what another host writes.
+type directReader struct {
+	disk *os.File
+	// buffer is aligned, as direct I/O needs.
+	buffer []byte
+}
+
+func newDirectReader(disk *os.File) (*directReader, error) {
+	// A file system that refuses this has no cache of its own to go stale.
+	_, _ = unix.FcntlInt(disk.Fd(), unix.F_SETFL, unix.O_DIRECT)
+	buffer, err := unix.Mmap(-1, 0, chunkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
+	return &directReader{disk, buffer}, err
+}
+
+func (r *directReader) close() {
+	_ = unix.Munmap(r.buffer) // It fails only for what is not mapped.
+}
+
+// read returns less at the end of the disk. The result is valid until the next read.
+func (r *directReader) read(offset, length int64) ([]byte, error) {
+	n, err := unix.Pread(int(r.disk.Fd()), r.buffer[:length], offset)
+	if err != nil {
+		return nil, &os.PathError{Op: "read", Path: r.disk.Name(), Err: err}
+	}
+	return r.buffer[:n], nil
+}
+
+// firstData returns the first block in a range that is not zeroes, or nil.
+func (r *directReader) firstData(ctx context.Context, from, to int64) (*Sample, error) {
+	for offset := r.skipHole(from, to); offset < to; offset = r.skipHole(offset, to) {
+		if ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		}
+		wholeBlocks := (to - offset + blockSize - 1) / blockSize * blockSize
+		chunk, err := r.read(offset, min(chunkSize, wholeBlocks))
+		if err != nil || len(chunk) == 0 {
+			return nil, err
+		}
+		for block := range slices.Chunk(chunk, blockSize) {
+			if !reduce.IsZero(block) {
+				return &Sample{offset, digestOf(block)}, nil
+			}
+			offset += blockSize
+		}
+	}
+	return nil, nil
+}
+
+func (r *directReader) skipHole(offset, end int64) int64 {
+	data, err := r.disk.Seek(offset, unix.SEEK_DATA)
+	switch {
+	case errors.Is(err, unix.ENXIO):
+		return end
+	case err != nil:
+		return offset
+	}
+	return data / blockSize * blockSize
+}

@@ -1,0 +1,153 @@
+package sharing
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"io"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/reduce"
+)
+
+// Evidence is what one host can tell of a disk.
+type Evidence struct {
+	IsDevice bool `json:"device,omitempty"`
+	// IsLocal marks a file on a file system that only one host can mount.
+	IsLocal bool  `json:"local,omitempty"`
+	Size    int64 `json:"size"`
+	Name    Name  `json:"name,omitzero"`
+	// Samples are blocks that are not zeroes.
+	Samples []Sample `json:"samples,omitempty"`
+	// IsBlank means that all of the disk was read, and was zeroes.
+	IsBlank bool `json:"blank,omitempty"`
+}
+
+// A Sample stands for one block.
+type Sample struct {
+	Offset int64  `json:"offset"`
+	Digest string `json:"digest"`
+}
+
+const (
+	blockSize = reduce.BlockSize
+	// Each place is searched this far for a block with data.
+	searchSize = 64 << 10
+	evenPlaces = 16
+	maxSamples = 64
+)
+
+var localFileSystems = []int64{
+	unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC,
+	0x2fc12fc1, // ZFS
+}
+
+func describe(disk *os.File) (*Evidence, error) {
+	var stat unix.Stat_t
+	if err := unix.Fstat(int(disk.Fd()), &stat); err != nil {
+		return nil, err
+	}
+	size, err := disk.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, err
+	}
+	if stat.Mode&unix.S_IFMT == unix.S_IFBLK {
+		return &Evidence{IsDevice: true, Size: size, Name: nameOf(stat.Rdev)}, nil
+	}
+	var fileSystem unix.Statfs_t
+	if err := unix.Fstatfs(int(disk.Fd()), &fileSystem); err != nil {
+		return nil, err
+	}
+	kind := int64(fileSystem.Type) //nolint:unconvert // Its size varies by CPU.
+	return &Evidence{IsLocal: slices.Contains(localFileSystems, kind), Size: size}, nil
+}
+
+// Gather describes the source's disk. With thorough, it reads on until it finds data.
+func Gather(ctx context.Context, disk *os.File, thorough bool) (*Evidence, error) {
+	e, err := describe(disk)
+	if err != nil || e.IsLocal {
+		return e, err
+	}
+	reader, err := newDirectReader(disk)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.close()
+	for _, place := range places(e.Size) {
+		sample, err := reader.firstData(ctx, place, place+searchSize)
+		if err != nil {
+			return nil, err
+		}
+		if sample != nil {
+			e.Samples = append(e.Samples, *sample)
+		}
+	}
+	if len(e.Samples) > 0 || !thorough {
+		return e, nil
+	}
+	sample, err := reader.firstData(ctx, 0, e.Size)
+	if sample != nil {
+		e.Samples = append(e.Samples, *sample)
+	}
+	e.IsBlank = sample == nil
+	return e, err
+}
+
+// places are spread over a disk, and lie closer at its start, where even a new one has data.
+func places(size int64) []int64 {
+	var offsets []int64
+	for i := range int64(evenPlaces) {
+		offsets = append(offsets, size/evenPlaces*i/searchSize*searchSize)
+	}
+	for offset := int64(searchSize); offset < size/evenPlaces; offset *= 2 {
+		offsets = append(offsets, offset)
+	}
+	slices.Sort(offsets)
+	return slices.Compact(offsets)
+}
+
+func digestOf(block []byte) string {
+	sum := sha256.Sum256(block)
+	return hex.EncodeToString(sum[:16])
+}
+
+// differingIn returns the offsets of the samples that a disk does not hold.
+func (e *Evidence) differingIn(disk *os.File) (offsets []int64, err error) {
+	if len(e.Samples) > maxSamples {
+		return nil, errors.New("the peer sent too many samples of a disk")
+	}
+	reader, err := newDirectReader(disk)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.close()
+	for _, sample := range e.Samples {
+		block, err := reader.read(sample.Offset, blockSize)
+		if err != nil {
+			return nil, err
+		}
+		if digestOf(block) != sample.Digest {
+			offsets = append(offsets, sample.Offset)
+		}
+	}
+	return offsets, nil
+}
+
+// IsBlank reports whether all of a disk is zeroes.
+func IsBlank(ctx context.Context, disk *os.File) (bool, error) {
+	size, err := disk.Seek(0, io.SeekEnd)
+	if err != nil {
+		return false, err
+	}
+	reader, err := newDirectReader(disk)
+	if err != nil {
+		return false, err
+	}
+	defer reader.close()
+	sample, err := reader.firstData(ctx, 0, size)
+	return sample == nil && err == nil, err
+}

@@ -1,0 +1,61 @@
+package sharing
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Name is what a block device calls itself, in one spelling however it is attached.
+type Name struct {
+	Kind  string `json:"kind"`
+	Value string `json:"value"`
+}
+
+// A clone of a host has the same LVM names, so those can only tell volumes apart.
+func (n Name) isWorldWide() bool { return n.Kind != "" && n.Kind != "lvm" }
+
+// Linux prints a name with one of these prefixes, which differ with multipath.
+var kinds = map[string]string{
+	"naa.": "naa", "mpath-3": "naa",
+	"eui.": "eui", "mpath-2": "eui", "mpath-eui.": "eui",
+	"uuid.": "uuid", "mpath-uuid.": "uuid",
+	"LVM-": "lvm",
+}
+
+// tgt makes its names of the target's and the LUN's numbers, so all its servers have the same.
+const tgtPrefix = "60000000000000000e"
+
+func parseName(text string) Name {
+	for prefix, kind := range kinds {
+		value, found := strings.CutPrefix(text, prefix)
+		if found && strings.Trim(value, "0-") != "" && !strings.HasPrefix(value, tgtPrefix) {
+			return Name{kind, value}
+		}
+	}
+	return Name{}
+}
+
+// printedName returns a device's name as Linux prints it, or "" if it has none that counts.
+func printedName(device uint64) string {
+	for _, file := range []string{"dm/uuid", "device/wwid", "wwid"} {
+		content, _ := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/%s", unix.Major(device), unix.Minor(device), file))
+		text := strings.TrimSpace(string(content))
+		if parseName(text) != (Name{}) {
+			return text
+		}
+	}
+	return ""
+}
+
+func nameOf(device uint64) Name { return parseName(printedName(device)) }
+
+// WorldWideName returns the name that the storage itself gives a device, or "".
+func WorldWideName(device uint64) string {
+	if text := printedName(device); parseName(text).isWorldWide() {
+		return text
+	}
+	return ""
+}

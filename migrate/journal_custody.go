@@ -1,0 +1,82 @@
+package migrate
+
+import (
+	"os"
+	"time"
+
+	"handoff/internal/boot"
+	"handoff/internal/owned"
+	"handoff/storage"
+)
+
+// An arrival's journal is touched for as long as its disks are being filled. After a crash
+// its time thus says when our writes ended, and a later write is someone else's.
+
+// A file's time may be this old on the platter when the power fails.
+const writebackDelay = time.Minute
+
+func (j journal) touchArrival(id string) {
+	_ = os.Chtimes(j.arrivalPath(id), time.Time{}, time.Now()) // At worst a half image is left after a crash.
+}
+
+func modified(path string) time.Time {
+	stat, err := os.Stat(path)
+	if err != nil {
+		return time.Time{}
+	}
+	return stat.ModTime()
+}
+
+// recoverCustody is for a record that an earlier daemon left.
+func (j journal) recoverCustody(record *arrivalRecord) owned.Custody {
+	lastAlive := modified(j.arrivalPath(record.ID))
+	switch record.Boot {
+	case "":
+		lastAlive = identifyAfterTheFact(record, lastAlive)
+	case boot.ID():
+	default:
+		lastAlive = lastAlive.Add(min(writebackDelay, max(0, boot.Time().Sub(lastAlive))))
+	}
+	return owned.Custody{Until: lastAlive.Add(owned.ClockSlack)}
+}
+
+// identifyAfterTheFact completes a record that has no identities, as the first release wrote
+// them. What was born before the record was written is taken to be what it names. A device
+// has no time of birth, and stays unidentified. The result is when our writes ended.
+func identifyAfterTheFact(record *arrivalRecord, written time.Time) (lastAlive time.Time) {
+	for i := range record.Replacements {
+		if r := &record.Replacements[i]; !r.Device {
+			r.Identities = identifyFiles(*r, written)
+		}
+	}
+	if qemu, err := findQEMU(record.Domain); err == nil && record.State.Held && qemu.started().Before(written) {
+		record.QEMU = &qemu
+	}
+	// That release never touched its journal, but libvirt logs the end of the copy's QEMU.
+	if ended := modified(logOf(record.Domain)); ended.After(written) {
+		return ended
+	}
+	return written
+}
+
+func identifyFiles(r storage.Replacement, written time.Time) (identities owned.Replacement) {
+	older := func(path string) owned.File {
+		file, err := owned.Identify(path)
+		if err != nil || file.Born == 0 || file.Born > written.UnixNano() {
+			return owned.File{}
+		}
+		file.Modified = file.Born
+		return file
+	}
+	for _, path := range []string{r.Draft, r.Path} {
+		if file := older(path); file.Inode == r.Inode {
+			identities.New = file
+		}
+	}
+	// The name of the file that was moved aside is random, and so identifies it.
+	identities.Old, _ = owned.Identify(r.Aside)
+	for _, dir := range r.Directories {
+		identities.Directories = append(identities.Directories, older(dir))
+	}
+	return identities
+}
