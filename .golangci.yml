@@ -1,11 +1,11 @@
 version: "2"
 
 run:
-  build-tags: [product]
+  build-tags: [product, hosts]
 
 linters:
   default: standard
-  enable: [depguard, errorlint, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars]
+  enable: [depguard, errorlint, forbidigo, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars]
   settings:
     errcheck:
       # Closing and clearing up after a reader, or after an error that is being returned.
@@ -27,6 +27,11 @@ linters:
         - os.RemoveAll
         - fmt.Fprintf
         - fmt.Fprintln
+    forbidigo:
+      analyze-types: true
+      forbid:
+        - pattern: ^(os|unix|syscall)\.(Remove|RemoveAll|Rename.*|Truncate|Unlink.*|Rmdir|Unmount)$
+          msg: internal/owned proves that a thing is ours before it destroys it
     depguard:
       rules:
         reduce:
@@ -43,7 +48,7 @@ linters:
         storage:
           files: ["**/storage/*.go"]
           list-mode: lax
-          allow: [handoff/reduce, handoff/internal/durable]
+          allow: [handoff/reduce, handoff/internal/durable, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
           files: ["**/migrate/*/*.go"]
@@ -58,6 +63,10 @@ linters:
         binding:
           files: ["!**/internal/virt/*.go"]
           deny: [{pkg: github.com/digitalocean/go-libvirt, desc: only internal/virt knows the binding}]
+  exclusions:
+    rules:
+      - path: _test\.go$|^internal/(owned|lab|bench)/
+        linters: [forbidigo]
 
 formatters:
   enable: [gofmt]

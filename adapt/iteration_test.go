@@ -80,3 +80,46 @@ func TestMirrorIsStoppedOnlyIfItCannotCatchUp(t *testing.T) {
 		}
 	}
 }
+
+// With auto-converge, QEMU counts a pass every 5 s, however much of the real one remains.
+func TestForcedSyncEndsNoPass(t *testing.T) {
+	var it Iteration
+	it.Observe(Progress{Pass: 1, MemoryRemaining: 400 * mb})
+	now := Progress{Elapsed: 100 * time.Second, Pass: 2, MemoryProcessed: 400 * mb, MemoryRemaining: 100 * mb}
+	for now.MemoryRemaining > 0 {
+		if verdict := it.Observe(now); verdict != GoOn {
+			t.Fatalf("verdict %d with %d MB to go", verdict, now.MemoryRemaining/mb)
+		}
+		now.Elapsed += 5 * time.Second
+		now.Pass++
+		now.MemoryProcessed += 20 * mb
+		now.MemoryRemaining -= 20 * mb
+	}
+	now.MemoryRemaining = 90 * mb
+	if verdict := it.Observe(now); verdict != Stop {
+		t.Errorf("verdict %d after a whole pass that gained nothing", verdict)
+	}
+}
+
+func TestPassOfZeroesIsAWholePass(t *testing.T) {
+	var it Iteration
+	it.Observe(Progress{Pass: 1, MemoryRemaining: 400 * mb})
+	it.Observe(Progress{Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryCovered: 400 * mb, MemoryRemaining: 100 * mb})
+	end := Progress{Elapsed: 2 * time.Minute, Pass: 3, MemoryProcessed: 410 * mb, MemoryCovered: 500 * mb, MemoryRemaining: 100 * mb}
+	if verdict := it.Observe(end); verdict != Stop {
+		t.Errorf("verdict %d", verdict)
+	}
+}
+
+func TestQEMUThatStartsNoFurtherPassIsNotWaitedFor(t *testing.T) {
+	for limit, want := range map[time.Duration]Verdict{0: Stop, time.Second: GiveUp} {
+		var it Iteration
+		now, verdict := Progress{Pass: 1, DowntimeLimit: limit}, GoOn
+		for ; verdict == GoOn && now.Elapsed < time.Hour; now.Elapsed += step {
+			verdict = it.Observe(now)
+		}
+		if verdict != want {
+			t.Errorf("with a limit of %s: verdict %d, want %d", limit, verdict, want)
+		}
+	}
+}

@@ -3,15 +3,12 @@ package migrate
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/fault"
-	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/rpc"
@@ -145,10 +142,17 @@ func (in *incoming) finish(r *finishRequest) (answer reply, err error) {
 	if err := in.finishWritableFiles(r.Sizes); err != nil {
 		return answer, err
 	}
+	if err := in.checkLockable(); err != nil {
+		return answer, err
+	}
 	leavePaused := m.Flags.Has(rpc.Paused)
 	m.Flags |= rpc.Paused
 	if answer.Libvirt, err = in.qemu.Load().libvirt.Call(rpc.Finish, m.Encode(rpc.Finish)); err != nil {
 		return answer, err
+	}
+	// Some releases of libvirt have QEMU take its locks in Finish.
+	for _, layer := range in.layers {
+		layer.isActive = in.isLockedAgainstWriting(layer)
 	}
 	if err := in.hold(leavePaused); err != nil {
 		return answer, err
@@ -188,24 +192,7 @@ func (in *incoming) checkHolding() error {
 	if _, err := findQEMU(in.definition.Name); err != nil {
 		return errQEMUEnded
 	}
-	// QEMU locks a file that we filled only as the guest resumes, when it is too late to fail.
-	for _, layer := range in.layers {
-		if layer.Way == wayFile && layer.isWritable() && in.isLockedAgainstWriting(layer.Path) {
-			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume", layer.disk.Target, layer.Path)
-		}
-	}
-	return nil
-}
-
-// isLockedAgainstWriting reports whether some QEMU writes to an image, or forbids others to.
-func (in *incoming) isLockedAgainstWriting(path string) bool {
-	const writes, forbidsWriting = 101, 201
-	file, err := in.host.Tracker.OpenBeneath(path, os.O_RDONLY)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	return owned.IsLocked(file, writes, 1) || owned.IsLocked(file, forbidsWriting, 1)
+	return in.checkLockable()
 }
 
 // vetFinish keeps a peer's Finish to the migration that it prepared.

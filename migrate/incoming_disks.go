@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 
+	"handoff/internal/owned"
 	"handoff/internal/sharing"
 	"handoff/migrate/nbd"
 	"handoff/reduce"
@@ -154,6 +155,32 @@ func (in *incoming) finishWritableFiles(sizes map[reduce.Space]int64) error {
 		}
 	}
 	return context.Cause(in.ctx)
+}
+
+// checkLockable looks ahead to the resume. QEMU may lock a file that we filled only then,
+// when it is too late to fail.
+func (in *incoming) checkLockable() error {
+	for _, layer := range in.layers {
+		if !layer.isActive && in.isLockedAgainstWriting(layer) {
+			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume", layer.disk.Target, layer.Path)
+		}
+	}
+	return nil
+}
+
+// isLockedAgainstWriting reports whether some QEMU writes to a file that we filled, or
+// forbids others to.
+func (in *incoming) isLockedAgainstWriting(layer *incomingLayer) bool {
+	const writes, forbidsWriting = 101, 201
+	if layer.Way != wayFile || !layer.isWritable() {
+		return false
+	}
+	file, err := os.Open(layer.Path)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return owned.IsLocked(file, writes, 1) || owned.IsLocked(file, forbidsWriting, 1)
 }
 
 // openMirrors comes after the fixed files, since a mirror is compared with its backing file.

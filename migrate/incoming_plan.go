@@ -27,10 +27,12 @@ type incomingLayer struct {
 
 	replacement storage.Replacement
 	file        *storage.FileWriter
-	device      *deviceWriter
-	damaged     []storage.Extent // in its seed
-	thin        *storage.Thin
-	backing     *storage.Image
+	// isActive means that QEMU has its locks on a file that we filled.
+	isActive bool
+	device   *deviceWriter
+	damaged  []storage.Extent // in its seed
+	thin     *storage.Thin
+	backing  *storage.Image
 }
 
 func (l *incomingLayer) isWritten() bool  { return l.Way == wayFile || l.Way == wayMirror }

@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"cmp"
 	"sync"
 	"time"
 
@@ -25,12 +26,16 @@ type limitedDomain interface {
 // an operator has set a limit, we keep it at its least and choose the moment ourselves.
 //
 // But checkpoints and VFIO devices count as data still to send until the very end, and QEMU
-// neither ends nor, from 9.0 on, starts another pass until that fits the limit. So whenever
-// it has sent all memory and goes no further, the limit is raised.
+// does not end until that fits the limit. Meanwhile it spins through empty passes or, as in
+// release 10, starts no pass at all. So when it goes no further, the limit is raised.
 type qemuLimit struct {
 	last virt.Job
 	// enough is the limit at which a stuck QEMU last went on.
 	enough time.Duration
+
+	// setting is held while the limit is changed, so that nothing undoes lift.
+	setting sync.Mutex
+	lifted  bool
 
 	mu        sync.Mutex
 	first     time.Duration // as the migration found it
@@ -62,12 +67,15 @@ func (l *qemuLimit) steer(domain limitedDomain, job virt.Job, mayChange bool) ti
 func (l *qemuLimit) release(domain limitedDomain, job virt.Job) {
 	stuck := l.isStuck(job)
 	l.last = job
-	if !stuck {
-		return
+	if stuck {
+		l.lift(domain)
 	}
-	if ours, _ := l.read(domain); ours != qemuMostLimit {
-		l.set(domain, qemuMostLimit)
-	}
+}
+
+// lift lets QEMU end the migration. It is for when next to no memory is left, so that any
+// operator's limit is kept too.
+func (l *qemuLimit) lift(domain limitedDomain) {
+	l.set(domain, qemuMostLimit)
 }
 
 // isStuck reports whether QEMU is writing sections with no memory in them.
@@ -79,7 +87,7 @@ func (l *qemuLimit) read(domain limitedDomain) (ours, operators time.Duration) {
 	now, err := domain.DowntimeLimit()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err != nil || now == l.ours {
+	if err != nil || now == l.ours || l.ours == qemuMostLimit {
 		return l.ours, l.operators
 	}
 	if l.first == 0 {
@@ -93,7 +101,13 @@ func (l *qemuLimit) read(domain limitedDomain) (ours, operators time.Duration) {
 }
 
 func (l *qemuLimit) set(domain limitedDomain, limit time.Duration) {
+	l.setting.Lock()
+	defer l.setting.Unlock()
+	if l.lifted {
+		return
+	}
 	err := domain.SetDowntimeLimit(limit)
+	l.lifted = err == nil && limit == qemuMostLimit
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err == nil {
@@ -107,9 +121,10 @@ func (l *qemuLimit) restore(domain limitedDomain) error {
 	l.mu.Lock()
 	first, ours := l.first, l.ours
 	l.mu.Unlock()
-	if first == 0 {
+	if ours == 0 && first == 0 {
 		return nil
 	}
+	first = cmp.Or(first, qemuDefaultLimit)
 	now, err := domain.DowntimeLimit()
 	if err != nil || now == first || now != ours && now != qemuLeastLimit && now != qemuMostLimit {
 		return err

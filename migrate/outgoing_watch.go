@@ -17,12 +17,14 @@ import (
 const linkDownAfter = 2 * time.Second
 
 func (o *outgoing) startWatchers() error {
-	events, err := o.domain.Watch(func(event virt.Event) {
+	events, err := o.domain.Watch(o.ctx, func(event virt.Event) {
 		switch event {
 		case virt.Cancelling:
 			o.fail(rpc.Cancelled())
 		case virt.Stopped:
 			o.noteStopped()
+		case virt.Spinning:
+			o.departure.limit.lift(o.domain)
 		case virt.LaterPass:
 			fault.Reach(fault.LaterPass)
 			o.firstPassDone.set()
@@ -80,7 +82,7 @@ func (o *outgoing) watchJob() error {
 		last = time.Now()
 		// If libvirt cannot say, it is ending the migration or is about to begin it.
 		if err != nil || !job.Active {
-			return nil //nolint:nilerr // See above.
+			return nil
 		}
 		o.diskProcessed.Store(job.DiskProcessed)
 		if stopAsked || o.guestStopped.isSet() {

@@ -69,6 +69,14 @@ func (b *bench) peakMemory() (peak int64) {
 	return peak
 }
 
+func (b *bench) checkMemoryBound(peak int64) {
+	bound, err := b.MemoryBound()
+	b.must(err)
+	if peak > bound {
+		b.must(fmt.Errorf("a daemon took %d MiB, and guarantee 8 allows %d", peak>>20, bound>>20))
+	}
+}
+
 func (b *bench) measure(g *lab.Guest, from *lab.Host, virsh []string, limit time.Duration, progress func(result)) result {
 	abort := func() {
 		if _, err := from.Virsh("domjobabort", g.Name); err != nil { // as in post-copy
@@ -95,6 +103,7 @@ func (b *bench) observe(g *lab.Guest, from *lab.Host, limit time.Duration, progr
 			sample()
 			b.must(err)
 			r.Busy, r.PeakMemory = b.Link.TakeUsage(from).BusyShare(), b.peakMemory()
+			b.checkMemoryBound(r.PeakMemory)
 			b.must(g.Verify(b.Other(from)))
 			moves := g.TakeMoves()
 			if len(moves) != 1 {

@@ -100,6 +100,23 @@ func TestDiskShapes(t *testing.T) {
 		s.sameContent(diskPath + ".2")
 	})
 
+	test("qcow2's options", func(s *site) {
+		const options = `qemu-img info -U "$1" | grep -E 'compat|compression|lazy|refcount bits|extended'`
+		disks := map[string]string{diskPath: "compat=0.10", middle: "lazy_refcounts=on,extended_l2=on,compression_type=zstd,refcount_bits=64"}
+		spec := bareSpec("g")
+		for path, option := range disks {
+			s.run(s.A, "qemu-img", "create", "-f", "qcow2", "-o", option, path, "8M")
+			spec.Disks = append(spec.Disks, lab.Disk{Path: path, Format: "qcow2"})
+		}
+		s.start(s.A, spec, false)
+		s.migrate(s.A, "g", copyAll...)
+		for path := range disks {
+			if want, got := s.sh(s.A, options, path), s.sh(s.B, options, path); got != want {
+				s.t.Errorf("%s went from\n%s\nto\n%s", path, want, got)
+			}
+		}
+	})
+
 	test("shared storage beside a local disk", func(s *site) {
 		const shared = lab.Shared + "/s.img"
 		s.systemImage(s.A, diskPath)

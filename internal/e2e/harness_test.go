@@ -345,7 +345,7 @@ func (s *site) refused(flags []string, words ...string) {
 func (s *site) remove(domain string) {
 	s.t.Helper()
 	for _, h := range s.Hosts() {
-		s.sh(h, `virsh -q destroy "$1" || true; virsh -q undefine --nvram "$1" || true`, domain)
+		s.sh(h, `virsh -q destroy "$1" || true; virsh -q undefine --nvram --checkpoints-metadata "$1" || true`, domain)
 	}
 	for _, h := range s.Hosts() {
 		s.sh(h, `find /var/lib/libvirt/images -xdev -mindepth 1 ! -name shared -delete`)

@@ -44,6 +44,7 @@ func TestMistakesGetOneClearMessage(t *testing.T) {
 		"base add x --disk /nothing":         "/nothing",
 		"base remove x":                      "there is no base x",
 		"resolve g --keep source":            "0 unsettled handoffs",
+		"abort g":                            "no handoff that matches",
 		"daemon":                             "already running",
 		"base add x --disk " + diskPath + " --memory /etc/passwd": "not a save image",
 	} {
@@ -168,6 +169,31 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		for _, flags := range [][]string{copyAll, copyInc, tunnelled} {
 			s.refused(flags, basePath, "other content")
 		}
+	})
+	test("an ISO that has been deleted", func(s *site) {
+		s.systemImage(s.A, diskPath)
+		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, CDROM: true}), false)
+		s.run(s.A, "rm", diskPath)
+		s.refused(copyAll, "virsh change-media DOMAIN hda --eject")
+	})
+	test("a slice of a file", func(s *site) {
+		s.systemImage(s.A, diskPath)
+		spec := bareSpec("g")
+		spec.Edit = merge(s.t, `<devices><disk type='file'><target dev='vda'/>
+			<source file='`+diskPath+`'><slices><slice type='storage' offset='4096' size='1048576'/></slices></source></disk></devices>`)
+		s.start(s.A, spec, false)
+		s.refused(copyAll, "only a slice")
+	})
+	test("raw and encrypted", func(s *site) {
+		const secret = "0a81f5b2-8403-7b23-c8d6-21ccc2f80d6f"
+		s.sh(s.A, `qemu-img create -q -f luks --object secret,id=s,data=word -o key-secret=s,iter-time=10 "$1" 8M
+			echo "<secret private='yes'><uuid>$2</uuid></secret>" >/run/secret.xml; printf word >/run/word
+			virsh secret-define /run/secret.xml; virsh secret-set-value "$2" --plain --file /run/word`, diskPath, secret)
+		spec := bareSpec("g")
+		spec.Edit = merge(s.t, `<devices><disk type='file'><target dev='vda'/><source file='`+diskPath+`'/>
+			<encryption format='luks'><secret type='passphrase' uuid='`+secret+`'/></encryption></disk></devices>`)
+		s.start(s.A, spec, false)
+		s.refused(copyAll, "it is encrypted")
 	})
 	test("libvirt's own refusal", func(s *site) {
 		emulator := "/var/lib/only-on-a"

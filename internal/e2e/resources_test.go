@@ -12,7 +12,6 @@ import (
 	"testing"
 
 	"handoff/internal/control"
-	"handoff/internal/durable"
 	"handoff/internal/lab"
 )
 
@@ -45,7 +44,9 @@ func (s *site) checkMemoryBound(h *lab.Host) {
 	var peakKiB int64
 	_, err = fmt.Sscan(peak, &peakKiB)
 	s.must(err)
-	if bound := lab.MemoryBound(s.largestHandoff()); peakKiB<<10 > bound {
+	bound, err := s.MemoryBound()
+	s.must(err)
+	if peakKiB<<10 > bound {
 		s.t.Errorf("the daemon on %s took %d MiB, and may take %d", h.Name, peakKiB>>10, bound>>20)
 	}
 }
@@ -54,18 +55,6 @@ func (s *site) checkMemoryBound(h *lab.Host) {
 func hasRaceDetector(binary string) bool {
 	info, err := buildinfo.ReadFile(binary)
 	return err == nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-}
-
-// largestHandoff returns the most data, zeroes aside, that one handoff has moved.
-func (s *site) largestHandoff() (bytes int64) {
-	for _, h := range s.Hosts() {
-		records, err := durable.LoadAll[control.Record](control.RecordPath(h.Path("/var/lib/handoff"), "*"))
-		s.must(err)
-		for _, record := range records {
-			bytes = max(bytes, record.Bytes.Input-record.Bytes.Zero)
-		}
-	}
-	return bytes
 }
 
 func TestManyHandoffsLeaveNothingBehind(t *testing.T) {

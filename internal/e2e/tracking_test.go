@@ -126,3 +126,23 @@ func TestTrackedFileBehavesAsAPlainOne(t *testing.T) {
 	}
 	s.sh(s.A, `handoff untrack g; virsh destroy g; virsh start g; ! grep fuse.handoff /proc/mounts`)
 }
+
+func TestTrackedImageKeepsItsLocksAndACL(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	const link = lab.Images + "/link.img"
+	s.systemImage(s.A, diskPath)
+	s.sh(s.A, `chmod 600 "$1"; ln "$1" "$2"`, diskPath, link)
+	// Beside its owner, user 1 may read it. These are the attribute's version and five entries.
+	const none = "\xff\xff\xff\xff"
+	const acl = "\x02\x00\x00\x00" + "\x01\x00\x06\x00" + none + "\x02\x00\x04\x00\x01\x00\x00\x00" +
+		"\x04\x00\x00\x00" + none + "\x10\x00\x04\x00" + none + "\x20\x00\x00\x00" + none
+	s.must(syscall.Setxattr(s.A.Path(diskPath), "system.posix_acl_access", []byte(acl), 0))
+	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath}), true)
+	for _, path := range []string{diskPath, link} {
+		_, err := s.A.Run("qemu-io", "-f", "raw", "-c", "flush", path)
+		s.mustFail(err, `"write" lock`)
+	}
+	s.sh(s.A, `grep -q fuse.handoff /proc/mounts; setpriv --reuid=1 --regid=1 --clear-groups head -c 1 "$1"`, diskPath)
+	s.virsh(s.A, "destroy", "g")
+	s.run(s.A, "qemu-io", "-f", "raw", "-c", "flush", link)
+}

@@ -15,7 +15,7 @@ import (
 // QEMU counts each checkpoint's bitmap as data still to send, until the very end.
 func TestGuestWithCheckpointsMoves(t *testing.T) {
 	t.Parallel()
-	for name, root := range map[string]string{"oldest": "", "newest": lab.Cache("newest")} {
+	for name, root := range map[string]string{"oldest": "", "10": lab.Cache("debian13"), "newest": lab.Cache("newest")} {
 		t.Run(name, func(t *testing.T) {
 			test := newSite(t, lab.Options{RootA: root, RootB: root}).cases()
 			for path, flags := range paths {
@@ -25,6 +25,7 @@ func TestGuestWithCheckpointsMoves(t *testing.T) {
 					s.sh(s.A, `for name in c1 c2 c3; do virsh checkpoint-create-as g $name; done`)
 					s.readsInQEMU(s.A, "virtio-disk0", "write -P 1 50G 1M")
 					s.must(s.outcome(s.migrateInBackground(s.A, "g", flags...)))
+					s.t.Logf("down for %.2f s", s.record(s.A).DowntimeSeconds)
 					if state := s.state(s.B, "g"); state != "running" {
 						s.t.Errorf("the guest arrived %s", state)
 					}
@@ -33,7 +34,6 @@ func TestGuestWithCheckpointsMoves(t *testing.T) {
 					if info := s.run(s.B, "qemu-img", "info", diskPath); strings.Count(info, "name: c") != 3 || strings.Contains(info, "in-use") {
 						s.t.Errorf("the checkpoints arrived as\n%s", info)
 					}
-					s.sh(s.A, `virsh undefine --checkpoints-metadata g`)
 				})
 			}
 		})

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
@@ -27,6 +28,24 @@ func Cache(name string) string {
 func Build(path string, flags ...string) error {
 	return run("go", append(append([]string{"build", "-o", path}, flags...), "handoff/cmd/handoff")...)
 }
+
+// BuildCommit is Build for a commit of the repository that the caller runs in.
+func BuildCommit(commit, path string, flags ...string) error {
+	tree, err := os.MkdirTemp("", "handoff-commit-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(tree)
+	const export = `set -o pipefail; git -C "$(git rev-parse --show-toplevel)" archive "$0" | tar -xC "$1"`
+	if err := run("bash", "-c", export, commit, tree); err != nil {
+		return err
+	}
+	// With -trimpath, Go's cache serves the next build too.
+	return run("go", slices.Concat([]string{"build", "-C", tree, "-trimpath", "-o", path}, flags, []string{"./cmd/handoff"})...)
+}
+
+// Copy copies a file of the machine's, such as to a Host's Path.
+func Copy(from, to string) error { return run("cp", from, to) }
 
 // kernelFiles maps the base names in Debian's kernel package to their paths.
 func kernelFiles() (map[string]string, error) {

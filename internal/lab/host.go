@@ -163,8 +163,11 @@ func (h *Host) StartLibvirt() error {
 }
 
 // StartDaemon starts Handoff's daemon and waits until it answers.
-func (h *Host) StartDaemon() error {
-	if err := h.Spawn("handoff", "handoff", "daemon"); err != nil {
+func (h *Host) StartDaemon() error { return h.StartDaemonFrom("handoff") }
+
+// StartDaemonFrom is StartDaemon with another binary.
+func (h *Host) StartDaemonFrom(binary string) error {
+	if err := h.Spawn("handoff", binary, "daemon"); err != nil {
 		return err
 	}
 	return h.awaitSuccess("handoff", "status")

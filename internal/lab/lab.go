@@ -12,6 +12,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"handoff/internal/control"
+	"handoff/internal/durable"
+
 	"golang.org/x/sync/errgroup"
 )
 
@@ -141,8 +144,21 @@ func (l *Lab) Close() error {
 	return os.RemoveAll(l.Dir)
 }
 
-// MemoryBound is what docs/guarantees.md lets a daemon take to move so many bytes.
-func MemoryBound(moved int64) int64 { return 512<<20 + moved*15/1000 }
+// MemoryBound is what docs/guarantees.md lets a daemon take, given the most data that one
+// of the lab's handoffs has moved. Zeroes do not count.
+func (l *Lab) MemoryBound() (int64, error) {
+	var moved int64
+	for _, h := range l.Hosts() {
+		records, err := durable.LoadAll[control.Record](control.RecordPath(h.Path("/var/lib/handoff"), "*"))
+		if err != nil {
+			return 0, err
+		}
+		for _, record := range records {
+			moved = max(moved, record.Bytes.Input-record.Bytes.Zero)
+		}
+	}
+	return 512<<20 + moved*15/1000, nil
+}
 
 // Await calls try until it succeeds, and returns its last error after limit.
 func Await(limit time.Duration, try func() error) error {

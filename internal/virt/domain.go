@@ -1,10 +1,7 @@
 package virt
 
 import (
-	"context"
-	"encoding/json"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -141,51 +138,4 @@ func (d Domain) SetDowntimeLimit(limit time.Duration) error {
 func (d Domain) SpeedLimit() (int64, error) {
 	mebibytes, err := d.conn.api.DomainMigrateGetMaxSpeed(d.handle, 0)
 	return int64(min(mebibytes, 1<<30)) << 20, err
-}
-
-// An Event is something that QEMU reports during a migration.
-type Event int
-
-// The events.
-const (
-	// Stopped means that the guest's CPUs have stopped.
-	Stopped Event = iota
-	// Cancelling comes at once, while libvirt itself waits for QEMU's last write.
-	Cancelling
-	// LaterPass means that QEMU has been through memory, and starts on what changed.
-	LaterPass
-)
-
-// Watch subscribes to events. The function that it returns passes them on, until
-// the connection ends.
-func (d Domain) Watch(handle func(Event)) (run func(), err error) {
-	fromQEMU, err := d.conn.api.SubscribeQEMUEvents(context.Background(), d.Name())
-	if err != nil {
-		return nil, err
-	}
-	// QEMU's own STOP has no details, and the binding drops such events.
-	lifecycle, err := d.conn.api.LifecycleEvents(context.Background())
-	return func() {
-		var both sync.WaitGroup
-		defer both.Wait()
-		both.Go(func() {
-			for event := range lifecycle {
-				if event.Dom.UUID == d.handle.UUID && event.Event == int32(libvirt.DomainEventSuspended) {
-					handle(Stopped)
-				}
-			}
-		})
-		for event := range fromQEMU {
-			var details struct {
-				Status string
-				Pass   int
-			}
-			switch err := json.Unmarshal(event.Details, &details); {
-			case err == nil && event.Event == "MIGRATION" && details.Status == "cancelling":
-				handle(Cancelling)
-			case err == nil && event.Event == "MIGRATION_PASS" && details.Pass > 1:
-				handle(LaterPass)
-			}
-		}
-	}, err
 }
