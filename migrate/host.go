@@ -79,7 +79,7 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 		h.addDeparture(record, nil).beginSettling(nil)
 	}
 	for _, record := range arrivals {
-		custody := h.journal.recoverCustody(&record)
+		custody := h.journal.recoverCustody(&record, h.Tracker)
 		a := h.addArrival(record, nil, h.newHerald(record.heading, commit.Move))
 		a.custody = custody
 		a.beginSettling()

@@ -28,11 +28,11 @@ func modified(path string) time.Time {
 }
 
 // recoverCustody is for a record that an earlier daemon left.
-func (j journal) recoverCustody(record *arrivalRecord) owned.Custody {
+func (j journal) recoverCustody(record *arrivalRecord, tracker *storage.Tracker) owned.Custody {
 	lastAlive := modified(j.arrivalPath(record.ID))
 	switch record.Boot {
 	case "":
-		lastAlive = identifyAfterTheFact(record, lastAlive)
+		lastAlive = identifyAfterTheFact(record, lastAlive, tracker)
 	case boot.ID():
 	default:
 		lastAlive = lastAlive.Add(min(writebackDelay, max(0, boot.Time().Sub(lastAlive))))
@@ -43,10 +43,10 @@ func (j journal) recoverCustody(record *arrivalRecord) owned.Custody {
 // identifyAfterTheFact completes a record that has no identities, as the first release wrote
 // them. What was born before the record was written is taken to be what it names. A device
 // has no time of birth, and stays unidentified. The result is when our writes ended.
-func identifyAfterTheFact(record *arrivalRecord, written time.Time) (lastAlive time.Time) {
+func identifyAfterTheFact(record *arrivalRecord, written time.Time, tracker *storage.Tracker) (lastAlive time.Time) {
 	for i := range record.Replacements {
 		if r := &record.Replacements[i]; !r.Device {
-			r.Identities = identifyFiles(*r, written)
+			r.Identities = identifyFiles(*r, written, tracker)
 		}
 	}
 	if qemu, err := findQEMU(record.Domain); err == nil && record.State.Held && qemu.started().Before(written) {
@@ -59,9 +59,8 @@ func identifyAfterTheFact(record *arrivalRecord, written time.Time) (lastAlive t
 	return written
 }
 
-func identifyFiles(r storage.Replacement, written time.Time) (identities owned.Replacement) {
-	older := func(path string) owned.File {
-		file, err := owned.Identify(path)
+func identifyFiles(r storage.Replacement, written time.Time, tracker *storage.Tracker) (identities owned.Replacement) {
+	ifOlder := func(file owned.File, err error) owned.File {
 		if err != nil || file.Born == 0 || file.Born > written.UnixNano() {
 			return owned.File{}
 		}
@@ -69,14 +68,19 @@ func identifyFiles(r storage.Replacement, written time.Time) (identities owned.R
 		return file
 	}
 	for _, path := range []string{r.Draft, r.Path} {
-		if file := older(path); file.Inode == r.Inode {
+		image, err := tracker.OpenBeneath(path, os.O_RDONLY)
+		if err != nil {
+			continue
+		}
+		if file := ifOlder(owned.IdentifyOpen(image)); file.Inode == r.Inode {
 			identities.New = file
 		}
+		image.Close()
 	}
 	// The name of the file that was moved aside is random, and so identifies it.
 	identities.Old, _ = owned.Identify(r.Aside)
 	for _, dir := range r.Directories {
-		identities.Directories = append(identities.Directories, older(dir))
+		identities.Directories = append(identities.Directories, ifOlder(owned.Identify(dir)))
 	}
 	return identities
 }

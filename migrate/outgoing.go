@@ -56,15 +56,17 @@ type outgoing struct {
 	content, diskProcessed atomic.Int64
 	memoryPosition         atomic.Int64 // how far QEMU's first pass has come
 	// From here up, memory holds more data than QEMU can write without our reading it.
-	dataEnd      atomic.Int64
-	lookAtJob    chan struct{} // never closed
-	linkTime     atomic.Int64  // for a MiB of new data, in nanoseconds; 0 until it is known
-	retune       chan struct{} // never closed
-	bandwidth    atomic.Int64  // bytes a second
-	hasDeadline  atomic.Bool   // max_downtime is in force
-	trace        trace
-	stoppedAt    time.Time
-	packedAtStop int64
+	dataEnd     atomic.Int64
+	lookAtJob   chan struct{} // never closed
+	linkTime    atomic.Int64  // for a MiB of new data, in nanoseconds; 0 until it is known
+	retune      chan struct{} // never closed
+	bandwidth   atomic.Int64  // bytes a second
+	hasDeadline atomic.Bool   // max_downtime is in force
+	// freezesWithLink is set where QEMU stops the guest if we do not read its later passes.
+	freezesWithLink bool
+	trace           trace
+	stoppedAt       time.Time
+	packedAtStop    int64
 
 	admitted      latch // it is this handoff's turn, and the encoder is ready
 	memoryWaiting latch // QEMU has begun its stream
@@ -223,7 +225,9 @@ func (o *outgoing) begin(m *rpc.Migration) (*planRequest, error) {
 	o.memorySize, o.askedSpeed = wanted.Memory, m.Speed()
 	o.firstSpeed, _ = o.domain.SpeedLimit() // none, if it cannot be had
 	o.limitRate()
-	if version, err := o.libvirt.QEMUVersion(); err == nil && wanted.Emulated && version.Major < 9 {
+	version, err := o.libvirt.QEMUVersion()
+	o.freezesWithLink = m.Flags.Has(rpc.AutoConverge) && version.After(virt.Version{Major: 9, Minor: 1})
+	if err == nil && wanted.Emulated && version.Major < 9 {
 		o.departure.warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
 	}
 	return plan, o.departure.herald.start(o.ctx)

@@ -33,10 +33,13 @@ func (o *outgoing) watchPause() error {
 	var clock stallClock
 	var drained int64
 	return every(o.ctx, nil, func() error {
+		limit := o.settings.PausedTimeout.Duration
+		if !o.guestStopped.isSet() && o.freezesWithLink && o.firstPassDone.isSet() && o.channel.session.Silence() >= limit {
+			return fmt.Errorf("the link to peer %s has been dark for %s, and with --auto-converge that freezes the guest, so it stays here", o.channel.peer, limit)
+		}
 		if !o.guestStopped.isSet() || o.offered.Load() {
 			return nil
 		}
-		limit := o.settings.PausedTimeout.Duration
 		if o.channel.session.Silence() >= limit {
 			return fmt.Errorf("the link to peer %s has been dark for %s with the guest paused, so the guest stays here", o.channel.peer, limit)
 		}

@@ -38,15 +38,38 @@ func TestGuestThatNeverConverges(t *testing.T) {
 	if r.findGuest() || r.record(r.A).Moved {
 		t.Fatal("it moved")
 	}
-	if full {
-		r.mustFail(r.tryMigrate(r.A, "g", tunnelled...), "changes too fast")
-		r.findGuest()
-	}
+	r.mustFail(r.tryMigrate(r.A, "g", tunnelled...), "changes too fast")
+	r.findGuest()
 
 	r.configure("")
 	r.move(r.guest, r.A, append([]string{"--bandwidth", "20"}, tunnelled...)...)
 	if record := r.record(r.A); !record.Moved || record.Passes < 2 || record.Passes > 6 {
 		t.Errorf("the record has %d passes; moved: %t", record.Passes, record.Moved)
+	}
+}
+
+// From 9.2 on, QEMU with auto-converge counts a pass every 5 s, and holds its big lock for that.
+func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newestSite(t)
+	s.configure("mode = \"zstd-1\"\npaused_timeout = \"5s\"")
+	spec := smallSpec("g")
+	spec.Workload = &lab.Workload{MemoryMiB: 48, HotKiB: 48 << 10, MemoryRate: 80}
+	g := s.start(s.A, spec, false)
+	flags := []string{"--live", "--auto-converge", "--bandwidth", "10"}
+
+	disarm := s.trap(fault.LaterPass, s.darken)
+	s.mustFail(s.outcome(s.migrateInBackground(s.A, "g", flags...)), "freezes the guest")
+	disarm()
+	s.must(g.Verify(s.A))
+	s.Link.SetDark(false)
+	s.settled()
+
+	// The second pass takes over 20 s, and each after it less than the last.
+	s.configure("mode = \"zstd-1\"\ncache_quota = \"0\"")
+	s.move(g, s.A, "--live", "--auto-converge", "--bandwidth", "1")
+	if left := s.record(s.A).LastChanges; left > 2*mib {
+		t.Errorf("the guest was stopped with %d bytes to go", left)
 	}
 }
 

@@ -29,6 +29,11 @@ const (
 // Identify describes what is at a path now. It does not follow a symlink.
 func Identify(path string) (File, error) { return identify(unix.AT_FDCWD, path, 0) }
 
+// IdentifyOpen describes an open file.
+func IdentifyOpen(file *os.File) (File, error) {
+	return identify(int(file.Fd()), "", unix.AT_EMPTY_PATH)
+}
+
 func identify(dir int, path string, flags int) (File, error) {
 	var stat unix.Statx_t
 	err := unix.Statx(dir, path, flags|unix.AT_SYMLINK_NOFOLLOW, unix.STATX_INO|unix.STATX_MTIME|unix.STATX_BTIME, &stat)
@@ -68,7 +73,7 @@ func (f File) IsAt(path string) bool {
 
 // CheckOpen fails unless an open file is this one, and so may be overwritten.
 func (f File) CheckOpen(file *os.File, path string) error {
-	now, err := identify(int(file.Fd()), "", unix.AT_EMPTY_PATH)
+	now, err := IdentifyOpen(file)
 	if err == nil && !f.is(now) {
 		return &LeftError{path, reasonReplaced}
 	}
@@ -134,7 +139,7 @@ func renameWithoutFlags(from, to string) error {
 
 // RemoveOpen removes a path if it still names an open file that the caller has made.
 func RemoveOpen(file *os.File, path string) error {
-	opened, err := identify(int(file.Fd()), "", unix.AT_EMPTY_PATH)
+	opened, err := IdentifyOpen(file)
 	if err != nil {
 		return err
 	}
