@@ -51,7 +51,7 @@ linters:
           allow: [handoff/reduce, handoff/internal/durable, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
-          files: ["**/migrate/*/*.go"]
+          files: ["**/migrate/*/*.go", "!**/migrate/internal/**"]
           list-mode: lax
           allow: [handoff/reduce]
           deny: [{pkg: handoff/, desc: a wire format knows only the block model}]

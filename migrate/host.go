@@ -1,29 +1,29 @@
 // Package migrate runs handoffs from start to end, as their source and as their
-// destination.
+// destination, and sends data ahead of them.
 //
-// At the source, a proxy stands in for the peer's libvirtd and starts an outgoing
-// transfer; at the destination, an incoming transfer drives the real one. The
-// transfers live in memory. A departure and an arrival are their journalled
-// records, and outlive them until the outcome has been carried out.
+// It is a front. The work is done in the packages beneath it, chiefly internal/source,
+// internal/destination and internal/presend.
 package migrate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
+	"net"
 	"slices"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/config"
 	"handoff/internal/control"
-	"handoff/internal/virt"
 	"handoff/migrate/commit"
-	"handoff/reduce"
+	"handoff/migrate/internal/destination"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/source"
+	"handoff/migrate/internal/tlsfront"
+	"handoff/migrate/link"
 	"handoff/storage"
 )
 
@@ -45,91 +45,91 @@ type Options struct {
 // A Host is this host's part in all handoffs.
 type Host struct {
 	Options
-	ctx       context.Context
-	journal   journal
-	leftDisks storage.Departures
-	current   atomic.Pointer[configuration]
-	turns     turns
-	// claiming is held while an arrival checks its paths against the others' and joins them.
-	claiming sync.Mutex
-
-	mu         sync.Mutex
-	departures map[string]*departure
-	arrivals   map[string]*arrival
-}
-
-type configuration struct {
-	*config.Config
-	cores    *reduce.Cores
-	replaced latch
+	local    *local.Host
+	outgoing *source.Service
+	incoming *destination.Service
 }
 
 // NewHost takes up what the journal holds, and goes on settling it until ctx ends.
 func NewHost(ctx context.Context, options Options, settings *config.Config) (*Host, error) {
-	h := &Host{
-		Options: options, ctx: ctx, journal: journal(options.StateDir), leftDisks: storage.NewDepartures(options.StateDir),
-		departures: map[string]*departure{}, arrivals: map[string]*arrival{},
-	}
-	h.Configure(settings)
-	departures, arrivals, err := h.journal.load()
+	outgoing, incoming, err := journal.Journal(options.StateDir).Load()
 	if err != nil {
 		return nil, fmt.Errorf("the journal cannot be read, and a guest may depend on it: %w", err)
 	}
-	for _, record := range departures {
-		h.addDeparture(record, nil).beginSettling(nil)
-	}
-	for _, record := range arrivals {
-		custody := h.journal.recoverCustody(&record, h.Tracker)
-		a := h.addArrival(record, nil, h.newHerald(record.heading, commit.Move))
-		a.custody = custody
-		a.beginSettling()
-	}
-	return h, nil
+	host := local.NewHost(ctx, local.Options(options), settings)
+	return &Host{
+		Options: options, local: host,
+		outgoing: source.NewService(host, outgoing), incoming: destination.NewService(host, incoming),
+	}, nil
 }
+
+// CheckStart fails if starting a domain here could run it twice, or on half a
+// disk. It needs only the journal, and so works while the daemon is down.
+func CheckStart(stateDir, domain string) error { return journal.Journal(stateDir).CheckStart(domain) }
 
 // Configure applies new settings to handoffs that start from now on.
 func (h *Host) Configure(settings *config.Config) {
-	next := &configuration{Config: settings, cores: reduce.NewCores(settings.Cores), replaced: newLatch()}
-	if old := h.current.Load(); old != nil && old.Cores == settings.Cores {
-		next.cores = old.cores
-	}
-	if old := h.current.Swap(next); old != nil {
-		old.replaced.set()
-	}
-	h.turns.change(func() { h.turns.limit = settings.MaxHandoffs })
+	h.local.Configure(settings)
+	h.outgoing.Reconfigure()
 }
 
-func (h *Host) config() *configuration { return h.current.Load() }
-
-func (h *Host) unsettled() ([]*departure, []*arrival) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return slices.Collect(maps.Values(h.departures)), slices.Collect(maps.Values(h.arrivals))
+// ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
+// With no name, the URI's parameter "peer" says which is meant.
+func (h *Host) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
+	h.outgoing.ServeLibvirt(ctx, peer, socket)
 }
+
+// ServeFront serves a TLS connection that was meant for libvirtd at an address.
+func (h *Host) ServeFront(ctx context.Context, socket net.Conn, meantFor string) error {
+	defer socket.Close()
+	conn, peer, err := tlsfront.Accept(ctx, h.local.Settings().Config, socket, meantFor)
+	if err != nil {
+		return err
+	}
+	h.ServeLibvirt(ctx, peer, conn)
+	return nil
+}
+
+// ServePeer answers a peer's requests until its session ends, or one of them fails.
+func (h *Host) ServePeer(session *link.Session) { h.incoming.ServePeer(session) }
 
 // Receiving reports whether a transfer is bringing this domain here right now.
-func (h *Host) Receiving(domain string) bool {
-	_, arrivals := h.unsettled()
-	return slices.ContainsFunc(arrivals, func(a *arrival) bool { return a.UUID == domain && a.transferring() })
+func (h *Host) Receiving(domain string) bool { return h.incoming.Receiving(domain) }
+
+// An unsettled handoff is one of either direction, as an operator sees it.
+type unsettled interface {
+	IsNamed(key string) bool
+	IsUnderWay() bool
+	Status() control.Handoff
+	Abort(cause error) error
+	Resolve(commit.Outcome) error
 }
 
-var (
-	errAborted = errors.New("an operator aborted the handoff")
-	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
-)
+func (h *Host) unsettled() (all []unsettled) {
+	for _, handoff := range h.outgoing.Unsettled() {
+		all = append(all, handoff)
+	}
+	for _, handoff := range h.incoming.Unsettled() {
+		all = append(all, handoff)
+	}
+	return all
+}
+
+// Handoffs lists those under way or unsettled, oldest first.
+func (h *Host) Handoffs() []control.Handoff {
+	all := []control.Handoff{}
+	for _, handoff := range h.unsettled() {
+		all = append(all, handoff.Status())
+	}
+	slices.SortFunc(all, func(a, b control.Handoff) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
+	return all
+}
 
 // Abort ends a handoff that is under way, named by its ID or its domain.
 func (h *Host) Abort(key string) error {
-	departures, arrivals := h.unsettled()
-	for _, d := range departures {
-		if d.isNamed(key) && !d.ended.Load() && d.abort != nil {
-			return d.abort()
-		}
-	}
-	for _, a := range arrivals {
-		if a.isNamed(key) && a.transferring() {
-			a.transfer.cancel(errAborted)
-			return nil
+	for _, handoff := range h.unsettled() {
+		if handoff.IsNamed(key) && handoff.IsUnderWay() {
+			return handoff.Abort(errors.New("an operator aborted the handoff"))
 		}
 	}
 	return fmt.Errorf("no handoff that matches %q is under way; `handoff status` shows those that are", key)
@@ -140,63 +140,9 @@ func (h *Host) Resolve(key string, outcome commit.Outcome) error {
 	if outcome != commit.Stay && outcome != commit.Move {
 		return fmt.Errorf("the copy to keep is %q or %q", commit.Stay, commit.Move)
 	}
-	var matches []func(commit.Outcome) error
-	departures, arrivals := h.unsettled()
-	for _, d := range departures {
-		if d.isNamed(key) {
-			matches = append(matches, d.force)
-		}
-	}
-	for _, a := range arrivals {
-		if a.isNamed(key) {
-			matches = append(matches, a.force)
-		}
-	}
+	matches := slices.DeleteFunc(h.unsettled(), func(handoff unsettled) bool { return !handoff.IsNamed(key) })
 	if len(matches) != 1 {
 		return fmt.Errorf("%d unsettled handoffs match %q; `handoff status` shows their IDs", len(matches), key)
 	}
-	return matches[0](outcome)
-}
-
-var errLibvirtSilent = fmt.Errorf("libvirt has not answered for %s", virt.CallLimit)
-
-// withDomain calls use on a connection of its own, whose calls fail once ctx has ended or
-// libvirt has had ample time. For a domain that libvirt does not know, it passes nil.
-func withDomain(ctx context.Context, uuid string, use func(*virt.Conn, *virt.Domain, virt.State) error) (err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, virt.CallLimit, errLibvirtSilent)
-	defer cancel()
-	defer func() {
-		if err != nil && ctx.Err() != nil {
-			err = context.Cause(ctx)
-		}
-	}()
-	conn, err := virt.ConnectWithin(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	domain, err := conn.Lookup(uuid)
-	if errors.Is(err, virt.ErrNoDomain) {
-		return use(conn, nil, virt.Off)
-	} else if err != nil {
-		return err
-	}
-	state, err := domain.State()
-	if err != nil {
-		return err
-	}
-	return use(conn, &domain, state)
-}
-
-// keepTrying calls try until it reports success, less and less often.
-func (h *Host) keepTrying(try func() bool) {
-	go func() {
-		for pause := 20 * time.Millisecond; !try(); pause = min(2*pause, time.Second) {
-			select {
-			case <-time.After(pause):
-			case <-h.ctx.Done():
-				return
-			}
-		}
-	}()
+	return matches[0].Resolve(outcome)
 }

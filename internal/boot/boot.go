@@ -5,16 +5,19 @@ package boot
 import (
 	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// ID is different after every boot.
-func ID() string {
+// ID returns a text that is different after every boot.
+func ID() string { return readID() }
+
+var readID = sync.OnceValue(func() string {
 	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // Every Linux has it.
 	return strings.TrimSpace(string(id))
-}
+})
 
 // Time returns when the host booted.
 func Time() time.Time {

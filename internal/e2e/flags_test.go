@@ -26,6 +26,9 @@ func TestFlagsOnALiveGuest(t *testing.T) {
 		{"--compressed", "--comp-methods", "mt"},
 		{"--bandwidth", "30", "--timeout", "1"},
 	} {
+		if slices.Contains(flags, "mt") && r.qemuMajorVersion(r.A) > 9 {
+			continue // QEMU no longer has this method.
+		}
 		cases = append(cases, slices.Concat(flags, tunnelled), slices.Concat(flags, copyAll))
 	}
 	for i, flags := range cases {
@@ -81,14 +84,40 @@ func TestFlagsThatChangeTheDomain(t *testing.T) {
 	})
 }
 
+func (s *site) recordEvents(h *lab.Host) {
+	s.t.Helper()
+	s.must(h.Spawn("events", "stdbuf", "-oL", "virsh", "event", "--event", "lifecycle", "--loop", "--timeout", "120"))
+}
+
+func (s *site) takeEvents(h *lab.Host) string {
+	s.t.Helper()
+	s.must(h.Stop("events", syscall.SIGTERM))
+	return s.sh(h, `sed -n 's/^event.*: //p' /var/log/events.log | uniq | paste -sd, | sed 's/,/, /g'; rm /var/log/events.log`)
+}
+
+// stockEvents returns those at the source of a stock migration. Later releases of libvirt have more.
+func (s *site) stockEvents() string {
+	s.t.Helper()
+	s.virsh(s.A, "create", s.newGuest(bareSpec("stock")).XML)
+	s.recordEvents(s.A)
+	s.virsh(s.A, "migrate", "--live", "stock", s.B.StockURI(), "tcp://"+s.B.Address)
+	s.virsh(s.B, "destroy", "stock")
+	events := s.takeEvents(s.A)
+	if !strings.HasPrefix(events, "Suspended Migrated") || !strings.HasSuffix(events, "Stopped Migrated") {
+		s.t.Fatalf("stock libvirt's events are %q", events)
+	}
+	return events
+}
+
 func TestJobControlKeepsItsMeaning(t *testing.T) {
 	r := newFiringRange(t)
+	atStocksSource := r.stockEvents()
 	for name, flags := range paths {
 		t.Run(name, func(t *testing.T) {
 			r.site = r.in(t)
 			from, to := r.source(), r.destination()
 			for _, h := range r.Hosts() {
-				r.must(h.Spawn("events", "stdbuf", "-oL", "virsh", "event", "--event", "lifecycle", "--loop", "--timeout", "120"))
+				r.recordEvents(h)
 			}
 			r.virsh(from, "migrate-setspeed", "g", "8")
 			result := r.migrateInBackground(from, "g", flags...)
@@ -104,12 +133,8 @@ func TestJobControlKeepsItsMeaning(t *testing.T) {
 			r.virsh(from, "migrate-setspeed", "g", "1000")
 			r.must(<-result)
 			r.findGuest()
-			for h, want := range map[*lab.Host]string{
-				from: "Suspended Migrated, Stopped Migrated",
-				to:   "Started Migrated, Suspended Paused, Resumed Unpaused",
-			} {
-				r.must(h.Stop("events", syscall.SIGTERM))
-				if got := r.sh(h, `sed -n 's/^event.*: //p' /var/log/events.log | uniq | paste -sd, | sed 's/,/, /g'; rm /var/log/events.log`); got != want {
+			for h, want := range map[*lab.Host]string{from: atStocksSource, to: "Started Migrated, Suspended Paused, Resumed Unpaused"} {
+				if got := r.takeEvents(h); got != want {
 					t.Errorf("the events on %s are %q, want %q", h.Name, got, want)
 				}
 			}

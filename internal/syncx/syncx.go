@@ -1,0 +1,75 @@
+// Package syncx has the few ways of waiting that the standard library lacks.
+package syncx
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// A Latch is an event that happens once.
+type Latch struct {
+	done chan struct{} // closed by Set
+	once sync.Once
+}
+
+// NewLatch returns a latch that is not set.
+func NewLatch() *Latch { return &Latch{done: make(chan struct{})} }
+
+// Set can be repeated.
+func (l *Latch) Set() { l.once.Do(func() { close(l.done) }) }
+
+// Done is closed once the latch is set.
+func (l *Latch) Done() <-chan struct{} { return l.done }
+
+// IsSet reports whether Set has been called.
+func (l *Latch) IsSet() bool {
+	select {
+	case <-l.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// Wait returns nil once the latch is set, or the cause if ctx ends first.
+func (l *Latch) Wait(ctx context.Context) error {
+	select {
+	case <-l.done:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// A Signal wakes one receiver. Raising it twice before that wakes it once. It is never closed.
+type Signal chan struct{}
+
+// NewSignal returns a signal that is not raised.
+func NewSignal() Signal { return make(Signal, 1) }
+
+// Raise never waits.
+func (s Signal) Raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// Every calls sample once a period, and also whenever early is raised, which may be nil. It
+// returns nil when ctx ends, or the first error of sample.
+func Every(ctx context.Context, period time.Duration, early Signal, sample func() error) error {
+	ticker := time.NewTicker(period)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+		case <-early:
+		case <-ctx.Done():
+			return nil
+		}
+		if err := sample(); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,122 @@
+package destination
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/boot"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/decoy"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+	"handoff/storage"
+)
+
+// claim journals the handoff, and puts the new disks in place.
+func (t *transfer) claim(handoff journal.Handoff) (err error) {
+	record := journal.Incoming{
+		Handoff:        handoff,
+		StartsTracking: t.guest.isTracked && !t.host.Tracker.Tracks(handoff.UUID),
+		KeepsMemory:    t.guest.keepsMemory,
+		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
+		Boot:           boot.ID(),
+		Borrowed:       t.findBorrowed(),
+	}
+	t.service.claiming.Lock()
+	defer t.service.claiming.Unlock()
+	if err := t.checkUnclaimed(); err != nil {
+		return err
+	}
+	record.FormerXML, err = t.formerDefinition()
+	if err != nil {
+		return err
+	}
+	record.Replacements, err = t.disks.draft()
+	if err != nil {
+		return errors.Join(err, undoDrafts(record.Replacements))
+	}
+	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
+	t.settlement.status.Log.Info("handoff starts")
+	go t.heartbeat()
+	if err := t.settlement.start(); err != nil {
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	if err := t.install(record); err != nil {
+		return err
+	}
+	return t.refreshPools()
+}
+
+// findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.
+func (t *transfer) findBorrowed() (files []decoy.File) {
+	paths := slices.Clone(t.guest.StatePaths)
+	for _, l := range t.disks.layers {
+		if l.Action == protocol.Share && l.IsWritable() {
+			paths = append(paths, l.Path)
+		}
+	}
+	for _, path := range paths {
+		if file, found := decoy.Describe(path); found {
+			files = append(files, file)
+		}
+	}
+	return files
+}
+
+// checkUnclaimed fails if another handoff is bringing this guest or one of its files.
+func (t *transfer) checkUnclaimed() error {
+	for _, other := range t.service.Unsettled() {
+		sharesFile := slices.ContainsFunc(t.disks.layers, func(l *layer) bool { return slices.Contains(other.paths, l.Path) })
+		if other.ID == t.guest.handoffID || other.UUID == t.guest.UUID || sharesFile {
+			return fmt.Errorf("handoff %s of domain %q has this guest or one of its files; "+
+				"see `handoff status` there, and try again when it is over", other.ID, other.Domain)
+		}
+	}
+	return nil
+}
+
+// formerDefinition returns the definition that the guest has here now, or "".
+func (t *transfer) formerDefinition() (xml string, err error) {
+	err = virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		if state != virt.Off {
+			return errAlreadyHere
+		}
+		if domain != nil {
+			xml, err = domain.StoredXML()
+		}
+		return err
+	})
+	return xml, err
+}
+
+func (t *transfer) install(record journal.Incoming) error {
+	// A mount that an earlier life of the guest left here would be in the way.
+	if err := t.host.Tracker.Release(record.UUID); err != nil {
+		return err
+	}
+	for _, replacement := range record.Replacements {
+		if err := replacement.Install(); err != nil {
+			return err
+		}
+	}
+	if !record.StartsTracking {
+		return nil
+	}
+	return t.host.Tracker.Track(storage.TrackedDomain{UUID: record.UUID, Name: record.Domain})
+}
+
+func (t *transfer) refreshPools() error {
+	return virt.WithDomain(t.ctx, t.guest.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error {
+		for _, disk := range t.guest.Disks {
+			if disk.Pool == "" {
+				continue
+			}
+			if err := conn.RefreshPool(disk.Pool); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

@@ -1,0 +1,71 @@
+package destination
+
+import (
+	"errors"
+
+	"handoff/internal/owned"
+	"handoff/storage"
+)
+
+var errUnproved = errors.New("the guest has begun to write to it, and while it was empty nothing showed whether both hosts see one volume. " +
+	"Try again, now that it has data")
+
+// A deviceWriter fills a block device. Until the copy is whole, the device's first block is
+// Handoff's mark, and what belongs there waits in memory.
+type deviceWriter struct {
+	export storage.Writer
+	device owned.Device
+	// forbidden is set for a device that may be the guest's own disk.
+	forbidden bool
+
+	begun bool
+	first [owned.MarkSize]byte
+}
+
+func (w *deviceWriter) Write(offset int64, data []byte) error {
+	if w.forbidden {
+		return errUnproved
+	}
+	if !w.begun {
+		if err := w.device.Begin(offset); err != nil {
+			return err
+		}
+		w.begun = true
+	}
+	if offset < owned.MarkSize {
+		kept := copy(w.first[offset:], data)
+		offset, data = offset+int64(kept), data[kept:]
+	}
+	return w.export.Write(offset, data)
+}
+
+func (w *deviceWriter) Zero(offset, length int64) error {
+	if !w.begun {
+		return nil // The device is all zeroes.
+	}
+	if offset < owned.MarkSize {
+		kept := min(length, owned.MarkSize-offset)
+		clear(w.first[offset:][:kept])
+		offset, length = offset+kept, length-kept
+	}
+	return w.export.Zero(offset, length)
+}
+
+// finish puts the first block in the mark's place.
+func (w *deviceWriter) finish() error {
+	if !w.begun {
+		return nil
+	}
+	return w.export.Write(0, w.first[:min(owned.MarkSize, w.device.Size)])
+}
+
+// neverWrote reports whether a replacement is of a device that this transfer left untouched.
+// It is for a transfer that has ended.
+func (d *diskReceiver) neverWrote(r storage.Replacement) bool {
+	for _, layer := range d.layers {
+		if layer.Path == r.Path && layer.device != nil && layer.device.begun {
+			return false
+		}
+	}
+	return r.Device
+}

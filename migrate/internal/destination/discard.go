@@ -1,0 +1,154 @@
+package destination
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"handoff/internal/owned"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/decoy"
+	"handoff/migrate/internal/qemuproc"
+	"handoff/storage"
+)
+
+var (
+	errOtherQEMU   = errors.New("the domain has a QEMU that this handoff did not start")
+	errQEMUPending = errors.New("libvirt is still starting or ending the domain's QEMU")
+	errCopyResumed = errors.New("the guest stayed at the source, yet someone has resumed the copy on this host; " +
+		"find out which of the two has the work to keep, and shut the other down")
+)
+
+// Discard implements commit.DestinationWorld.
+func (s *Settlement) Discard() error {
+	err := virt.WithDomain(s.host.Lifetime, s.UUID, s.discardDomain)
+	if errors.Is(err, errOtherQEMU) {
+		s.status.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths, err))
+		s.scripts.End(commit.Stay)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer s.scripts.End(commit.Stay)
+	return s.excuse(s.restoreDisks())
+}
+
+// excuse turns an error into a warning, once an operator has given up on the clear-up.
+func (s *Settlement) excuse(err error) error {
+	if err == nil || !s.excused {
+		return err
+	}
+	s.status.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths, err))
+	return nil
+}
+
+func (s *Settlement) restoreDisks() error {
+	for _, file := range s.record.Borrowed {
+		if err := file.RestoreOwner(); err != nil {
+			s.status.Warn(err.Error())
+		}
+	}
+	if err := s.host.Tracker.Release(s.UUID); err != nil {
+		return err
+	}
+	if s.record.StartsTracking {
+		if err := s.host.Tracker.Untrack(s.UUID); err != nil {
+			return err
+		}
+	}
+	var failures []error
+	for _, r := range slices.Backward(s.record.Replacements) {
+		if s.transfer == nil || !s.transfer.neverWrote(r) {
+			failures = append(failures, r.UndoAfter(s.custody, s.reportLeft))
+		}
+	}
+	return errors.Join(failures...)
+}
+
+func (s *Settlement) reportLeft(left error) { s.status.Warn(left.Error()) }
+
+// undoDrafts is for replacements that were never installed.
+func undoDrafts(replacements []storage.Replacement) (err error) {
+	for _, r := range slices.Backward(replacements) {
+		if !r.Device {
+			err = errors.Join(err, r.Undo())
+		}
+	}
+	return err
+}
+
+// checkOurQEMU fails unless an active domain's QEMU is the one that this handoff started.
+// The same UUID may have come by other means while the daemon was down.
+func (s *Settlement) checkOurQEMU(domain *virt.Domain) error {
+	qemu, err := qemuproc.Find(domain.Name())
+	if err != nil {
+		return errQEMUPending
+	}
+	if s.record.QEMU != nil && s.record.QEMU.Is(qemu) {
+		return nil
+	}
+	// One whose Prepare was cut short was never journalled, and libvirt ends that by itself.
+	if job, err := domain.Job(); err != nil || job.Active || !qemu.Lives() {
+		return errQEMUPending
+	}
+	return errOtherQEMU
+}
+
+func (s *Settlement) discardDomain(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+	decoys := decoy.NewSet(s.host.StateDir, s.ID, s.record.Borrowed)
+	defer func() { err = errors.Join(err, decoys.Remove()) }()
+	if state != virt.Off {
+		if err := s.checkOurQEMU(domain); err != nil {
+			return err
+		}
+		if state == virt.Running {
+			return errCopyResumed
+		}
+	}
+	if domain == nil {
+		return nil
+	}
+	if err := decoys.Place(); err != nil {
+		return err
+	}
+	if state != virt.Off {
+		if err := s.destroy(domain); err != nil {
+			return err
+		}
+	}
+	return s.restoreDefinition(conn, domain)
+}
+
+func (s *Settlement) destroy(domain *virt.Domain) error {
+	err := domain.Destroy()
+	// QEMU had the disks until now, and may have written to them as it ended.
+	s.custody = owned.Custody{Until: time.Now().Add(owned.ClockSlack), Unbroken: true}
+	// libvirt may have been ending it too, since the connection that prepared it has closed.
+	if state, stateErr := domain.State(); stateErr == nil && state == virt.Off {
+		return nil
+	}
+	return err
+}
+
+// restoreDefinition takes back the definition that Finish stored.
+func (s *Settlement) restoreDefinition(conn *virt.Conn, domain *virt.Domain) error {
+	if !s.record.Defines {
+		return nil
+	}
+	stored, err := domain.StoredXML()
+	switch {
+	case err != nil || stored == s.record.FormerXML:
+		return err
+	case !s.custody.Unbroken && digestOfXML(stored) != s.record.DefinedDigest:
+		s.status.Warn("left the domain's definition alone: it may not be the one that this handoff stored")
+		return nil
+	case s.record.FormerXML == "":
+		return domain.Undefine()
+	}
+	return conn.Define(s.record.FormerXML)
+}
+
+func digestOfXML(xml string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(xml))) }

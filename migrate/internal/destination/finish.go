@@ -1,0 +1,132 @@
+package destination
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/rpc"
+)
+
+var (
+	errQEMUEnded = errors.New("the guest's QEMU has ended")
+	// errSourceKept is the cause of any failure once the guest is held.
+	errSourceKept = errors.New("the source kept the guest")
+)
+
+func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply, err error) {
+	m, err := t.readFinish(request.Arguments)
+	if err != nil {
+		return reply, err
+	}
+	t.phase = holding
+	if t.guest.isOffline() {
+		reply.Libvirt, err = t.qemu.Load().finish(m)
+		return reply, err
+	}
+	t.settlement.status.Advance(control.Switching)
+	t.scripts.Switchover()
+	if err := t.verify(request); err != nil {
+		return reply, err
+	}
+	leavePaused := m.Flags.Has(rpc.Paused)
+	m.Flags |= rpc.Paused
+	reply.Libvirt, err = t.qemu.Load().finish(m)
+	if err != nil {
+		return reply, err
+	}
+	t.disks.noteQEMUsLocks()
+	if err := t.hold(leavePaused); err != nil {
+		return reply, err
+	}
+	_ = t.end(errSourceKept) // It returns that same error.
+	// The source's word is due within a round trip. If it is late, status says so.
+	time.AfterFunc(protocol.LinkDownAfter, t.settlement.begin)
+	fault.Reach(fault.FinishSent)
+	return reply, t.checkHolding()
+}
+
+// readFinish keeps a peer's Finish to the migration that it prepared.
+func (t *transfer) readFinish(arguments []byte) (*rpc.Migration, error) {
+	m, err := rpc.ParseMigration(rpc.Finish, arguments)
+	if err != nil {
+		return nil, err
+	}
+	m.Flags = t.guest.migration.Flags&^rpc.Paused | m.Flags&rpc.Paused
+	m.Cancelled = false
+	m.Set(rpc.DomainName, t.guest.Name)
+	cookie, err := rpc.ParseCookie(m.Cookie)
+	if err != nil {
+		return nil, err
+	}
+	for _, stored := range cookie.Domains {
+		definition, err := virt.ParseDefinition("<domain>" + stored.Inner + "</domain>")
+		if err != nil {
+			return nil, err
+		}
+		if definition.UUID != t.guest.UUID {
+			return nil, errors.New("the persistent definition is of another domain")
+		}
+		if err := t.confine(definition); err != nil {
+			return nil, err
+		}
+	}
+	return m, nil
+}
+
+// verify returns once the copy is known to be whole and durable.
+func (t *transfer) verify(request *protocol.FinishRequest) error {
+	if err := t.sink.complete.Wait(t.ctx); err != nil {
+		return err
+	}
+	if err := t.qemu.Load().memory.Check(request.Memory); err != nil {
+		return err
+	}
+	if err := t.disks.finishWritable(request.Sizes); err != nil {
+		return err
+	}
+	if t.ctx.Err() != nil {
+		return context.Cause(t.ctx) // A seed may have failed.
+	}
+	return t.disks.checkLockable()
+}
+
+func (t *transfer) hold(leavePaused bool) error {
+	definedDigest, err := t.digestOfDefinition()
+	if err != nil {
+		return err
+	}
+	if t.ctx.Err() != nil {
+		return context.Cause(t.ctx)
+	}
+	return t.settlement.hold(leavePaused, definedDigest)
+}
+
+// digestOfDefinition returns "" unless Finish has stored a definition.
+func (t *transfer) digestOfDefinition() (digest string, err error) {
+	if !t.guest.migration.Flags.Has(rpc.Persist) {
+		return "", nil
+	}
+	err = virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+		if domain == nil {
+			return errQEMUEnded
+		}
+		stored, err := domain.StoredXML()
+		digest = digestOfXML(stored)
+		return err
+	})
+	return digest, err
+}
+
+// checkHolding is the last look before the source lets go of the guest.
+func (t *transfer) checkHolding() error {
+	if _, err := qemuproc.Find(t.guest.Name); err != nil {
+		return errQEMUEnded
+	}
+	return t.disks.checkLockable()
+}

@@ -1,0 +1,81 @@
+// Package destination is a handoff at the host that the guest comes to.
+//
+// A session answers a peer's requests, and starts a transfer when one of them is a plan. The
+// transfer lives in memory, and drives this host's libvirtd; transfer.go draws its course. Its
+// settlement is journalled, and outlives it until the outcome has been carried out.
+package destination
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/notify"
+	"handoff/storage"
+)
+
+// A Service runs all of a host's incoming handoffs.
+type Service struct {
+	host    *local.Host
+	journal journal.Journal
+	// claiming is held while a transfer checks its guest and paths against the others', and joins them.
+	claiming sync.Mutex
+
+	mu        sync.Mutex
+	unsettled map[string]*Settlement
+}
+
+// NewService takes up the handoffs that an earlier daemon left.
+func NewService(host *local.Host, records []journal.Incoming) *Service {
+	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
+	for _, record := range records {
+		custody := s.journal.RecoverCustody(&record, host.Tracker)
+		settlement := s.addSettlement(record, nil, notify.NewScripts(host, record.Handoff, commit.Move))
+		settlement.custody = custody
+		settlement.begin()
+	}
+	return s
+}
+
+// Unsettled lists the handoffs that are under way or unsettled.
+func (s *Service) Unsettled() []*Settlement {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.unsettled))
+}
+
+// find returns nil for a handoff that is settled already, or never began.
+func (s *Service) find(id string) *Settlement {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.unsettled[id]
+}
+
+// Receiving reports whether a transfer is bringing this guest here right now.
+func (s *Service) Receiving(uuid string) bool {
+	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() })
+}
+
+// dropStale ends what is left of a peer's earlier try, which that peer has given up.
+func (s *Service) dropStale(peer, uuid string) {
+	for _, earlier := range s.Unsettled() {
+		if earlier.Peer == peer && earlier.UUID == uuid {
+			earlier.stopTransfer()
+			earlier.settleSoon()
+		}
+	}
+}
+
+// openIdleCache is a presend.CacheOpener.
+func (s *Service) openIdleCache(uuid, name string, free int64) (*storage.Cache, error) {
+	s.claiming.Lock()
+	defer s.claiming.Unlock()
+	if s.Receiving(uuid) {
+		return nil, errors.New("a handoff is bringing this guest right now")
+	}
+	return s.host.OpenCache(uuid, name, free), nil
+}

@@ -1,0 +1,172 @@
+package destination
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+
+	"handoff/internal/fault"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/presend"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/tlsfront"
+	"handoff/migrate/link"
+	"handoff/migrate/rpc"
+)
+
+var errOutOfTurn = errors.New("the request is out of turn, or from a later release of Handoff")
+
+// A peerLink is a session with a peer, as its transfer may use it.
+type peerLink struct {
+	*link.Session
+	peer string
+	// extensions are those that both hosts have.
+	extensions protocol.Extensions
+}
+
+func (l *peerLink) send(reply protocol.Reply) error {
+	return protocol.Write(l.Lane(link.Control), reply)
+}
+
+// A session answers one peer's requests. It can bring one guest, or data that is sent ahead.
+type session struct {
+	service  *Service
+	link     *peerLink
+	transfer *transfer
+	presend  *presend.Receiver
+}
+
+// ServePeer answers a peer's requests until its session ends, or one of them fails.
+func (s *Service) ServePeer(linked *link.Session) {
+	peer, err := s.host.Settings().PeerWith(linked.Peer())
+	if err != nil {
+		return
+	}
+	session := &session{service: s, link: &peerLink{Session: linked, peer: peer}}
+	err = session.serve()
+	if session.presend != nil {
+		session.presend.End()
+	}
+	if session.transfer != nil {
+		err = session.transfer.end(err)
+		session.transfer.settle()
+	}
+	if linked.Context().Err() != nil {
+		return
+	}
+	s.host.Log.WithField("peer", peer).WithError(err).Warn("a peer's request failed")
+	if _, isLibvirts := errors.AsType[*rpc.Error](err); !isLibvirts {
+		err = fmt.Errorf("at the destination: %w", err)
+	}
+	_ = session.link.send(protocol.Reply{Failure: rpc.AsError(err)}) // A peer that has gone need not know.
+}
+
+type received struct {
+	request protocol.Request
+	err     error
+}
+
+// receive passes on requests, and the first error. It never closes the channel.
+func (s *session) receive(requests chan<- received) {
+	for {
+		request, err := protocol.Read[protocol.Request](s.link.Lane(link.Control))
+		select {
+		case requests <- received{request, err}:
+		case <-s.link.Context().Done():
+			return
+		}
+		if err != nil {
+			return
+		}
+	}
+}
+
+func (s *session) serve() error {
+	requests := make(chan received)
+	go s.receive(requests)
+	for {
+		work := s.work()
+		select {
+		case <-work.Done():
+			return context.Cause(work)
+		case next := <-requests:
+			if next.err != nil {
+				return next.err
+			}
+			if err := s.reply(work, next.request); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// work returns the context of what the session is doing, which ends with the session at the latest.
+func (s *session) work() context.Context {
+	switch {
+	case s.isTransferring():
+		return s.transfer.ctx
+	case s.presend != nil:
+		return s.presend.Context()
+	}
+	return s.link.Context()
+}
+
+func (s *session) isTransferring() bool { return s.transfer != nil && !s.transfer.ended.IsSet() }
+
+func (s *session) reply(work context.Context, request protocol.Request) error {
+	if request.Extensions != nil {
+		s.link.extensions = request.Extensions.Agree()
+	}
+	reply, err := s.answer(request)
+	// A wait that was cut short knows only that its connection closed.
+	if errors.Is(err, net.ErrClosed) && work.Err() != nil {
+		return context.Cause(work)
+	} else if err != nil {
+		return err
+	}
+	if request.Extensions != nil {
+		reply.Extensions = s.link.extensions
+	}
+	return s.link.send(reply)
+}
+
+func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
+	host := s.service.host
+	isUnused := s.transfer == nil && s.presend == nil
+	switch {
+	case request.Hello != nil:
+		return hello(s.link.Context())
+	case request.Sign != nil:
+		return tlsfront.Sign(host.Settings().Config, request.Sign)
+	case request.Settle != nil:
+		return s.settle(*request.Settle)
+	case request.Presend != nil && isUnused:
+		s.presend = presend.NewReceiver(host, s.link.Session)
+		return s.presend.Begin(request.Presend, plan.NewPlanner(host, s.link.extensions), s.service.openIdleCache)
+	case request.PresendDone != nil && s.presend != nil:
+		return s.presend.Finish()
+	case request.Plan != nil && isUnused:
+		s.transfer = newTransfer(s.service, s.link)
+		return s.transfer.plan(request.Plan)
+	case s.transfer != nil:
+		return s.transfer.answer(request)
+	}
+	return protocol.Reply{}, errOutOfTurn
+}
+
+func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, err error) {
+	if request.Outcome != commit.Stay && request.Outcome != commit.Move || s.isTransferring() {
+		return reply, errOutOfTurn
+	}
+	settlement := s.service.find(request.ID)
+	if settlement == nil || settlement.Peer != s.link.peer {
+		return reply, nil
+	}
+	if request.Outcome == commit.Move {
+		fault.Reach(fault.CommitSent)
+	}
+	reply.Warning, err = settlement.hear(request.Outcome)
+	return reply, err
+}

@@ -1,0 +1,246 @@
+package destination
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/durable"
+	"handoff/internal/owned"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/notify"
+	"handoff/migrate/internal/qemuproc"
+)
+
+// A Settlement is the destination's journalled side of a handoff. It is the world that
+// commit.Destination acts on.
+type Settlement struct {
+	journal.Handoff
+	service *Service
+	host    *local.Host
+	status  *notify.Status
+	scripts *notify.Scripts
+	// paths are those that it replaces.
+	paths []string
+	// transfer is nil for a handoff that was found in the journal.
+	transfer *transferHandle
+	begun    atomic.Bool
+	settled  *syncx.Latch
+
+	mu      sync.Mutex
+	record  journal.Incoming
+	machine commit.Destination
+	custody owned.Custody
+	resumed bool
+	// excused means that an operator has given up on a clear-up that keeps failing.
+	excused bool
+	// warning is for the source's operator.
+	warning string
+}
+
+func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts) *Settlement {
+	settlement := &Settlement{
+		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record,
+		status: notify.NewStatus(record.Handoff, control.Incoming, s.host.Log), settled: syncx.NewLatch(),
+	}
+	settlement.machine = commit.Destination{DestinationState: record.State, World: settlement}
+	for _, replacement := range record.Replacements {
+		settlement.paths = append(settlement.paths, replacement.Path)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unsettled[record.ID] = settlement
+	return settlement
+}
+
+// Status returns the handoff as `handoff status` shows it.
+func (s *Settlement) Status() control.Handoff { return s.status.Read() }
+
+// IsUnderWay reports whether the transfer has yet to end.
+func (s *Settlement) IsUnderWay() bool { return s.transfer != nil && !s.transfer.ended.IsSet() }
+
+// Abort is for a handoff that is under way.
+func (s *Settlement) Abort(cause error) error {
+	s.transfer.cancel(cause)
+	return nil
+}
+
+func (s *Settlement) stopTransfer() {
+	if s.transfer != nil {
+		s.transfer.cancel(errors.New("the handoff has been called off"))
+		<-s.transfer.ended.Done()
+	}
+}
+
+// step runs the machine, unless the handoff has been settled already.
+func (s *Settlement) step(do func() error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.settled.IsSet() {
+		return nil
+	}
+	if s.transfer != nil && s.transfer.ended.IsSet() && s.custody.Until.IsZero() {
+		s.custody = owned.Custody{Until: s.transfer.endedAt.Add(owned.ClockSlack), Unbroken: true}
+	}
+	return do()
+}
+
+// start journals the handoff, before any disk is put in place.
+func (s *Settlement) start() error {
+	return s.step(func() error { return s.Save(commit.DestinationState{}) })
+}
+
+// noteQEMU journals the process that libvirt has started for the guest.
+func (s *Settlement) noteQEMU() (qemuproc.Process, error) {
+	qemu, err := qemuproc.Find(s.Domain)
+	if err != nil {
+		return qemu, err
+	}
+	return qemu, s.step(func() error {
+		s.record.QEMU = &qemu
+		return s.Save(s.record.State)
+	})
+}
+
+func (s *Settlement) hold(leavePaused bool, definedDigest string) error {
+	return s.step(func() error {
+		s.record.LeavePaused = leavePaused
+		s.record.DefinedDigest = definedDigest
+		return s.machine.Hold()
+	})
+}
+
+// begin settles in the background, once the transfer has ended. It can be repeated.
+func (s *Settlement) begin() {
+	if s.begun.Swap(true) || s.settled.IsSet() {
+		return
+	}
+	s.status.Advance(control.Settling)
+	s.host.KeepTrying(func() bool {
+		err := s.step(s.machine.Settle)
+		if err != nil {
+			s.status.SetProblem(err, errors.Is(err, commit.ErrAwaitingSource))
+		}
+		return err == nil
+	})
+}
+
+// settleSoon gives libvirt a moment to end the copy's QEMU. If the handoff remains after
+// that, checkUnclaimed says so.
+func (s *Settlement) settleSoon() {
+	const pause, limit = 50 * time.Millisecond, 5 * time.Second
+	deadline := time.Now().Add(limit)
+	for errors.Is(s.step(s.machine.Settle), errQEMUPending) && time.Now().Before(deadline) {
+		time.Sleep(pause)
+	}
+}
+
+// hear acts on the source's word. The warning is for the source's operator.
+func (s *Settlement) hear(outcome commit.Outcome) (warning string, err error) {
+	s.stopTransfer()
+	err = s.step(func() error {
+		err := s.machine.Hear(outcome)
+		if errors.Is(err, commit.ErrConflict) {
+			s.warnBothHosts(err.Error())
+			err = nil
+		}
+		warning = s.warning
+		return err
+	})
+	return warning, err
+}
+
+func (s *Settlement) warnBothHosts(warning string) {
+	s.warning = warning
+	s.status.Warn(warning)
+}
+
+// Resolve takes an operator's decision. One that repeats the outcome gives up on its clear-up.
+func (s *Settlement) Resolve(outcome commit.Outcome) error {
+	if s.IsUnderWay() {
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+	}
+	return s.step(func() error {
+		if outcome == s.machine.Outcome && !s.machine.Done {
+			s.excused = true
+			return s.machine.Settle()
+		}
+		if err := s.machine.Force(outcome); err != nil {
+			return err
+		}
+		s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
+		s.status.SetProblem(fmt.Errorf("an operator kept the %s's copy, and the source has not been heard from", outcome), false)
+		return nil
+	})
+}
+
+// Save implements commit.DestinationWorld.
+func (s *Settlement) Save(state commit.DestinationState) error {
+	s.record.State = state
+	return durable.Save(s.service.journal.IncomingPath(s.ID), s.record)
+}
+
+// Forget implements commit.DestinationWorld.
+func (s *Settlement) Forget() error {
+	if err := durable.Remove(s.service.journal.IncomingPath(s.ID)); err != nil {
+		return err
+	}
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
+	delete(s.service.unsettled, s.ID)
+	s.settled.Set()
+	s.status.Log.WithField("guest_at", s.machine.Outcome).Info("handoff is settled")
+	return nil
+}
+
+// Adopt implements commit.DestinationWorld.
+func (s *Settlement) Adopt() error {
+	if !s.resumed {
+		if err := virt.WithDomain(s.host.Lifetime, s.UUID, s.resume); err != nil {
+			return fmt.Errorf("resume the guest: %w", err)
+		}
+		s.resumed = true
+	}
+	s.scripts.End(commit.Move)
+	for _, replacement := range s.record.Replacements {
+		if err := s.excuse(replacement.Confirm()); err != nil {
+			return err
+		}
+		if _, err := os.Lstat(replacement.Aside); err == nil {
+			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
+		}
+	}
+	dropErr := s.host.Caches.Drop(s.UUID)
+	markErr := s.host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
+	if err := errors.Join(dropErr, markErr); err != nil {
+		s.status.Log.WithError(err).Warn("could not update the guest's cache")
+	}
+	s.host.Arrived(s.UUID)
+	return nil
+}
+
+func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	if state == virt.Off {
+		s.warnBothHosts("the guest's QEMU at the destination ended before it could resume; its disks there are complete, so start it there")
+		return nil
+	}
+	if state == virt.Running || s.record.LeavePaused {
+		return nil
+	}
+	err := s.checkOurQEMU(domain)
+	if errors.Is(err, errOtherQEMU) {
+		s.status.Warn("left the domain paused: " + err.Error())
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return domain.Resume()
+}

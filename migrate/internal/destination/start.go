@@ -1,0 +1,119 @@
+package destination
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"strconv"
+	"time"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+// startQEMU returns libvirt's reply to Prepare. The sink may call it too.
+func (t *transfer) startQEMU() ([]byte, error) {
+	client, err := dialLibvirt(t.ctx)
+	if err != nil {
+		return nil, err
+	}
+	q := newIncomingQEMU(client, dialLoopback, t.cancel)
+	defer t.qemu.Store(q)
+	context.AfterFunc(t.ctx, func() { q.closeFor(context.Cause(t.ctx)) })
+
+	limit := t.host.Settings().LinkTimeout.Duration
+	deadline := time.AfterFunc(limit, func() {
+		t.cancel(fmt.Errorf("QEMU has not started, or libvirt has not answered, within link_timeout, %s", limit))
+	})
+	defer deadline.Stop()
+	payload, err := t.callPrepare(q)
+	if err != nil && t.ctx.Err() != nil {
+		return nil, context.Cause(t.ctx)
+	}
+	return payload, err
+}
+
+func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
+	m, mirrors := t.guest.migration, t.disks.with(protocol.Mirror)
+	keepOnLoopback(m, mirrors)
+	procedure := protocol.PrepareProcedure(m.Flags)
+	payload, err := q.libvirt.Call(procedure, m.Encode(procedure))
+	if err != nil || t.guest.isOffline() {
+		return payload, err
+	}
+	q.process, err = t.settlement.noteQEMU()
+	if err != nil {
+		return nil, err
+	}
+	context.AfterFunc(q.libvirt.Context(), func() { q.report(context.Cause(q.libvirt.Context())) })
+	if procedure == rpc.PrepareTunnel {
+		return payload, nil
+	}
+	ports, err := portsOf(payload)
+	if err != nil {
+		return nil, err
+	}
+	toSource := func(message []byte) error { return t.link.send(protocol.Reply{ReturnPath: message}) }
+	return payload, q.connect(ports, mirrors, toSource)
+}
+
+// keepOnLoopback replaces the addresses that were meant for the source to reach, and
+// has libvirt export only the disks that we fill.
+func keepOnLoopback(m *rpc.Migration, mirrors []*layer) {
+	for _, name := range []string{rpc.MigrateURI, rpc.ListenAddress, rpc.DisksPort, rpc.DisksURI, rpc.MigrateDisks, rpc.TargetZero} {
+		m.Set(name)
+	}
+	if !m.Flags.Has(rpc.Tunnelled) {
+		m.Set(rpc.MigrateURI, "tcp://127.0.0.1")
+		m.Set(rpc.ListenAddress, "127.0.0.1")
+	}
+	var targets []string
+	for _, l := range mirrors {
+		targets = append(targets, l.Disk.Target)
+	}
+	m.Set(rpc.MigrateDisks, targets...)
+	if len(targets) == 0 {
+		m.Flags &^= rpc.CopyStorage | rpc.SyncWrites
+	}
+}
+
+// portsOf reads libvirt's reply to a Prepare that is not tunnelled.
+func portsOf(payload []byte) (qemuPorts, error) {
+	prepared, err := rpc.ParsePrepared(rpc.Prepare, payload)
+	if err != nil {
+		return qemuPorts{}, err
+	}
+	uri, err := url.Parse(prepared.URI)
+	if err != nil {
+		return qemuPorts{}, fmt.Errorf("libvirt's address for QEMU: %w", err)
+	}
+	cookie, err := rpc.ParseCookie(prepared.Cookie)
+	if err != nil {
+		return qemuPorts{}, err
+	}
+	return qemuPorts{memory: uri.Port(), mirrors: strconv.Itoa(cookie.NBD.Port)}, nil
+}
+
+// restartQEMU is for the sink.
+func (t *transfer) restartQEMU() error {
+	t.closeQEMU()
+	err := virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		for state != virt.Off && err == nil {
+			time.Sleep(20 * time.Millisecond)
+			state, err = domain.State()
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	_, err = t.startQEMU()
+	return err
+}
+
+func (t *transfer) closeQEMU() {
+	if q := t.qemu.Load(); q != nil {
+		q.close()
+	}
+}

@@ -1,0 +1,90 @@
+// Package local is what all handoffs on this host have in common: its storage, its
+// settings, and the daemon's callbacks.
+package local
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// Options has the fields of migrate.Options, which describes them.
+type Options struct {
+	StateDir string
+	Catalog  *storage.Catalog
+	Tracker  *storage.Tracker
+	Caches   *storage.Caches
+	Log      logrus.FieldLogger
+	Arrived  func(domain string)
+	Announce func(context.Context, control.Event) error
+	Recorded func(control.Record)
+}
+
+// A Host is this host.
+type Host struct {
+	Options
+	// Lifetime ends when the daemon or the command does.
+	Lifetime context.Context
+
+	settings atomic.Pointer[Settings]
+}
+
+// Settings are one reading of the configuration.
+type Settings struct {
+	*config.Config
+	// Compressors are shared by all handoffs.
+	Compressors *reduce.Cores
+	// Replaced is set once there is a later reading.
+	Replaced *syncx.Latch
+}
+
+// NewHost returns a host with its first settings.
+func NewHost(lifetime context.Context, options Options, settings *config.Config) *Host {
+	h := &Host{Options: options, Lifetime: lifetime}
+	h.Configure(settings)
+	return h
+}
+
+// Configure replaces the settings.
+func (h *Host) Configure(settings *config.Config) {
+	next := &Settings{Config: settings, Compressors: reduce.NewCores(settings.Cores), Replaced: syncx.NewLatch()}
+	if current := h.settings.Load(); current != nil && current.Cores == settings.Cores {
+		next.Compressors = current.Compressors
+	}
+	previous := h.settings.Swap(next)
+	if previous != nil {
+		previous.Replaced.Set()
+	}
+}
+
+// Settings returns the latest settings.
+func (h *Host) Settings() *Settings { return h.settings.Load() }
+
+// LeftDisks is the record of the disks that guests have left on this host.
+func (h *Host) LeftDisks() storage.Departures { return storage.NewDepartures(h.StateDir) }
+
+// OpenCache lets a guest's cache grow by a quarter of the free space.
+func (h *Host) OpenCache(uuid, name string, free int64) *storage.Cache {
+	return h.Caches.Open(uuid, name, h.Settings().CacheQuota.Bytes, free/4)
+}
+
+// KeepTrying calls try in the background until it reports success, less and less often.
+func (h *Host) KeepTrying(try func() bool) {
+	go func() {
+		for pause := 20 * time.Millisecond; !try(); pause = min(2*pause, time.Second) {
+			select {
+			case <-time.After(pause):
+			case <-h.Lifetime.Done():
+				return
+			}
+		}
+	}()
+}

@@ -1,0 +1,73 @@
+package pipeline
+
+import (
+	"context"
+	"os"
+
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/link"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// A Receiver is the decoder at the far end of a Sender, and what it draws on.
+type Receiver struct {
+	// Indexes are those of the offered bases that this host has too.
+	Indexes map[storage.ContentID]*storage.Index
+
+	accepted protocol.DedupOffer
+	common   reduce.Common
+	cache    *storage.Cache
+	spill    *os.File
+}
+
+// NewReceiver takes as much of an offer as this host has bases and free space for.
+func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cache, free int64) (*Receiver, error) {
+	spill, err := storage.Scratch(host.StateDir)
+	if err != nil {
+		return nil, err
+	}
+	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, cache: cache, spill: spill}
+	contents := host.Catalog.Contents()
+	for _, id := range offer.Bases {
+		if len(r.Indexes) == maxBases || r.Indexes[id] != nil {
+			continue
+		}
+		if index := openIndex(contents, id); index != nil {
+			r.Indexes[id] = index
+			r.common.Bases = append(r.common.Bases, index)
+			r.accepted.Bases = append(r.accepted.Bases, id)
+		}
+	}
+	r.accepted.HistoryBlocks = min(historyWithin(free), offer.HistoryBlocks)
+	r.common.HistoryBlocks = r.accepted.HistoryBlocks
+	return r, nil
+}
+
+// Answer puts what the receiver has taken of the offer into the reply.
+func (r *Receiver) Answer(reply *protocol.Reply) {
+	reply.Bases = r.accepted.Bases
+	reply.HistoryBlocks = r.accepted.HistoryBlocks
+}
+
+// Run returns when the session ends, if not before. New blocks also go to the cache, if they
+// came in a mode that is worth it.
+func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.Sink, worthCaching func(reduce.Mode) bool) error {
+	if err := r.cache.WriteInventory(ctx, session.Lane(link.Bulk), r.common.Bases); err != nil {
+		return err
+	}
+	r.common.Bases = append(r.common.Bases, r.cache)
+	r.common.Keep = func(mode reduce.Mode, digest reduce.Digest, block []byte) {
+		if worthCaching(mode) {
+			r.cache.Keep(digest, block)
+		}
+	}
+	return reduce.Decode(wireOf(session), r.common, r.spill, sink)
+}
+
+// Close is for when Run has returned, and nobody reads the indexes.
+func (r *Receiver) Close() {
+	closeBases(r.common.Bases)
+	r.spill.Close()
+}

@@ -1,0 +1,128 @@
+package pipeline
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/link"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+const (
+	// SwitchoverTime is a guest's pause beyond the last pass: the queue, QEMU's devices, and Finish.
+	SwitchoverTime = 350 * time.Millisecond
+	// localRoundTrip leaves a busy peer on the same network some time to answer.
+	localRoundTrip = 20 * time.Millisecond
+)
+
+// A Sender is an encoder on a session, with the controller that tunes it.
+type Sender struct {
+	*reduce.Encoder
+	// Common is what it shares with the Receiver. The last of its bases is the peer's cache.
+	Common reduce.Common
+	// Ready is set once the inventory of that cache has come. Nothing may be written before.
+	Ready *syncx.Latch
+	Began time.Time
+
+	session    *link.Session
+	controller *adapt.Controller
+	inventory  *storage.Inventory
+	spill      *os.File
+}
+
+// NewSender takes the reply to a DedupOffer. Origins says which of the reply's bases each space started as.
+func NewSender(
+	ctx context.Context, host *local.Host, settings *local.Settings,
+	client *protocol.Client, agreed protocol.Reply, origins map[reduce.Space]int,
+) (*Sender, error) {
+	if agreed.HistoryBlocks < 1 || agreed.HistoryBlocks > reduce.MaxHistoryBlocks || len(agreed.Bases) > maxBases {
+		return nil, errors.New("the peer's history or bases are out of range")
+	}
+	spill, err := storage.Scratch(host.StateDir)
+	if err != nil {
+		return nil, err
+	}
+	s := &Sender{Ready: syncx.NewLatch(), Began: time.Now(), session: client.Session, inventory: &storage.Inventory{}, spill: spill}
+	s.Common = reduce.Common{
+		Bases:         append(openBases(host.Catalog, agreed.Bases), s.inventory),
+		HistoryBlocks: agreed.HistoryBlocks,
+		Origins:       origins,
+	}
+	policy := settings.Mode.Policy
+	policy.Distant = client.RoundTrip > localRoundTrip
+	s.controller = adapt.NewController(settings.Profile, policy, settings.Compressors.Count())
+	firstTuning := s.controller.Tuning(adapt.Bulk, 0)
+	s.Encoder = reduce.NewEncoder(ctx, wireOf(s.session), s.Common, spill, settings.Compressors, firstTuning)
+	return s, nil
+}
+
+// Run returns once the session has ended.
+func (s *Sender) Run() error {
+	if err := s.inventory.Load(s.session.Lane(link.Bulk)); err != nil {
+		return err
+	}
+	s.Ready.Set()
+	return s.Encoder.Run()
+}
+
+// Close is for when Run has returned, and nobody writes.
+func (s *Sender) Close() {
+	closeBases(s.Common.Bases)
+	s.spill.Close()
+}
+
+// SharedBases leaves out the peer's cache.
+func (s *Sender) SharedBases() []reduce.Base {
+	return slices.Clip(s.Common.Bases[:len(s.Common.Bases)-1])
+}
+
+// Adapt gives the controller a sample, and the encoder the controller's answer.
+func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
+	stats := s.Stats()
+	delivered, busy := s.session.BulkUsage()
+	coresBusy, _ := s.Load()
+	s.controller.Observe(adapt.Sample{
+		Elapsed: time.Since(s.Began), Work: stats.Modes,
+		Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
+	})
+	tuning := s.controller.Tuning(stage, slack)
+	estimate := s.controller.Estimate()
+	s.Tune(tuning)
+	return control.Moment{
+		Mode: tuning.Mode.String(), InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
+		Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
+	}
+}
+
+// idleCPU returns how long the CPUs that this process may run on have been idle. Where that
+// cannot be read it returns 0, and the controller goes by what each compressor gets.
+func idleCPU() time.Duration {
+	var allowed unix.CPUSet
+	proc, err := procfs.NewDefaultFS()
+	if err != nil || unix.SchedGetaffinity(0, &allowed) != nil {
+		return 0
+	}
+	stat, err := proc.Stat()
+	if err != nil {
+		return 0
+	}
+	var seconds float64
+	for number, cpu := range stat.CPU {
+		if allowed.IsSet(int(number)) {
+			seconds += cpu.Idle + cpu.Iowait
+		}
+	}
+	return time.Duration(seconds * float64(time.Second))
+}

@@ -1,0 +1,165 @@
+package presend
+
+import (
+	"context"
+	"crypto/rand"
+	"io"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/protocol"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+const (
+	// Of a larger guest only a part is reduced, in pieces spread over all of it.
+	mostSampled = 4 << 30
+	samplePiece = 16 << 20
+
+	probeSettles, probeLasts = time.Second, 1500 * time.Millisecond
+	// A guest is watched for about as long as a last pass takes.
+	watchFor = time.Second
+
+	// From the benchmark: libvirt's own work before data flows, and its round trips.
+	setUp, setUpTrips = 1200 * time.Millisecond, 8
+	// framing is what TLS, TCP and acknowledgements add to each byte.
+	framing = 1.06
+)
+
+// quickMode finds the same similar blocks as the slow modes do, in a tenth of their time.
+var quickMode = reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
+
+// Estimate predicts a handoff. It sends the peer nothing of the guest.
+func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.Estimate, err error) {
+	err = s.withGuest(ctx, domain, func(ctx context.Context, session *session, guest *liveGuest) error {
+		bandwidth, err := session.measureLink(ctx)
+		if err != nil {
+			return err
+		}
+		trial, err := session.dryRun(ctx, guest)
+		if err != nil {
+			return err
+		}
+		estimate = session.forecast(trial, bandwidth)
+		estimate.Domain = guest.definition.Name
+		if len(guest.memory.Blocks) == 0 {
+			estimate.Warning = memoryNotFound
+		}
+		return nil
+	})
+	return estimate, err
+}
+
+// forecast scales a dry run to the mode that the link would get.
+func (s *session) forecast(trial dryRun, bandwidth float64) control.Estimate {
+	settings, roundTrip := s.Host.Settings(), s.client.RoundTrip
+	controller := adapt.NewController(settings.Profile, settings.Mode.Policy, settings.Cores)
+	forecast := controller.Forecast(quickMode, trial.firstPass, bandwidth)
+	onLink := func(bytes int64) time.Duration {
+		return time.Duration(forecast.Shrink * float64(bytes) / bandwidth * float64(time.Second))
+	}
+	downtime := onLink(trial.lastChanges) + pipeline.SwitchoverTime + roundTrip
+	total := setUp + setUpTrips*roundTrip + max(forecast.Time, trial.reading) + onLink(trial.changes) + downtime
+	bytes := framing * forecast.Shrink * float64(trial.firstPass.Packed+trial.changes+trial.lastChanges)
+	return control.Estimate{
+		Peer: s.Peer, Bytes: int64(bytes), Seconds: total.Seconds(), DowntimeSeconds: downtime.Seconds(),
+		Mode: forecast.Mode.String(), Bandwidth: 8 * bandwidth, RoundTripSeconds: roundTrip.Seconds(),
+	}
+}
+
+// measureLink fills the link with noise, and returns its bandwidth in bytes a second.
+func (s *session) measureLink(ctx context.Context) (bandwidth float64, err error) {
+	if _, err := s.client.Greet(ctx); err != nil {
+		return 0, err
+	}
+	noise := make([]byte, 32<<10)
+	rand.Read(noise)
+	s.encoder.Tune(reduce.Tuning{SegmentSize: int64(len(noise)), Queue: int64(len(noise))})
+	before, err := s.sendFor(probeSettles+4*s.client.RoundTrip, noise)
+	if err != nil {
+		return 0, err
+	}
+	began := time.Now()
+	after, err := s.sendFor(probeLasts, noise)
+	return float64(max(after-before, 1)) / time.Since(began).Seconds(), err
+}
+
+// sendFor returns how much the session has delivered by the end.
+func (s *session) sendFor(span time.Duration, noise []byte) (delivered int64, err error) {
+	for end := time.Now().Add(span); time.Now().Before(end); {
+		if err := s.encoder.Opaque(protocol.MemorySpace, noise); err != nil {
+			return 0, err
+		}
+	}
+	delivered, _ = s.client.Session.BulkUsage()
+	return delivered, nil
+}
+
+// A dryRun is a handoff in quickMode that goes nowhere.
+type dryRun struct {
+	firstPass reduce.ModeStats
+	// reading is how long it takes to get through a guest with nothing new in it.
+	reading time.Duration
+	// In reduced bytes: what changed during the first pass, and in a moment after that.
+	changes, lastChanges int64
+}
+
+func (s *session) dryRun(ctx context.Context, guest *liveGuest) (trial dryRun, err error) {
+	spill, err := storage.Scratch(s.Host.StateDir)
+	if err != nil {
+		return trial, err
+	}
+	defer spill.Close()
+	archive := reduce.Archive{Common: s.encoder.Common, Spill: spill}
+	tuning := reduce.Tuning{Mode: quickMode, SegmentSize: 1 << 20}
+	_, err = archive.Pack(ctx, io.Discard, s.Host.Settings().Compressors, tuning, func(encoder *reduce.Encoder) (err error) {
+		trial, err = sampler{encoder, guest.size()/mostSampled + 1}.threePasses(guest)
+		return err
+	})
+	return trial, err
+}
+
+// A sampler reduces one piece of a guest in so many, and scales the result up.
+type sampler struct {
+	encoder *reduce.Encoder
+	oneIn   int64
+}
+
+func (s sampler) threePasses(guest *liveGuest) (trial dryRun, err error) {
+	trial.firstPass, err = s.pass(guest.read, s.encoder.Write)
+	if err != nil {
+		return trial, err
+	}
+	began := time.Now()
+	second, err := s.pass(guest.read, s.encoder.Hint)
+	if err != nil {
+		return trial, err
+	}
+	trial.changes = second.Packed
+	trial.reading = time.Duration(s.oneIn) * time.Since(began)
+	time.Sleep(watchFor - time.Since(began))
+	last, err := s.pass(guest.readMemory, s.encoder.Hint)
+	trial.lastChanges = last.Packed
+	return trial, err
+}
+
+func (s sampler) pass(read func(writeFunc) error, write writeFunc) (work reduce.ModeStats, err error) {
+	before := s.encoder.Stats().Total()
+	err = read(func(space reduce.Space, offset int64, data []byte) error {
+		if offset/samplePiece%s.oneIn != 0 {
+			return nil
+		}
+		return write(space, offset, data)
+	})
+	if err != nil {
+		return work, err
+	}
+	if err := s.encoder.Sync(); err != nil {
+		return work, err
+	}
+	sampled := s.encoder.Stats().Total().Plus(-1, before)
+	return work.Plus(s.oneIn, sampled), nil
+}

@@ -1,0 +1,130 @@
+package presend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/qemu"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// Why a guest cannot be read now.
+var (
+	ErrNotRunning = errors.New("it does not run on this host")
+	ErrMigrating  = errors.New("it is being migrated or saved")
+)
+
+// A liveGuest is read while it runs. What comes out is no consistent state, and can only
+// ever be a hint.
+type liveGuest struct {
+	definition *virt.Definition
+	qemu       qemuproc.Process
+	memory     qemuproc.Memory
+	isTracked  bool
+	// files are those that a handoff would send.
+	files []storage.Layer
+}
+
+func findGuest(ctx context.Context, tracker *storage.Tracker, name string) (*liveGuest, error) {
+	g := &liveGuest{}
+	err := virt.WithDomain(ctx, name, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		if state == virt.Off {
+			return fmt.Errorf("domain %q: %w; `virsh list` shows those that do", name, ErrNotRunning)
+		}
+		if job, _ := domain.Job(); job.Active {
+			return fmt.Errorf("domain %q: %w", name, ErrMigrating)
+		}
+		g.definition, err = domain.Definition()
+		if err != nil {
+			return err
+		}
+		return conn.Locate(g.definition)
+	})
+	if err != nil {
+		return nil, err
+	}
+	g.qemu, err = qemuproc.Find(g.definition.Name)
+	if err != nil {
+		return nil, err
+	}
+	g.memory = g.qemu.FindMemory(g.definition.Memory)
+	g.isTracked = tracker.Tracks(g.definition.UUID)
+	return g, nil
+}
+
+type writeFunc func(space reduce.Space, offset int64, data []byte) error
+
+// read passes on the disks and then the memory, in the order of a handoff.
+func (g *liveGuest) read(write writeFunc) error {
+	for i, file := range g.files {
+		if err := g.readFile(file, protocol.LayerSpace(i), write); err != nil {
+			return err
+		}
+	}
+	return g.readMemory(write)
+}
+
+// readFile takes a qcow2 file as it is, since its tables change under a reader.
+func (g *liveGuest) readFile(file storage.Layer, space reduce.Space, write writeFunc) error {
+	image, err := storage.OpenImage(storage.Layer{Path: file.Path, Format: storage.Raw})
+	if err != nil {
+		return err
+	}
+	defer image.Close()
+	// A mirror's blocks follow the partitions, and a tracked file's do not.
+	var grid storage.Grid
+	if !g.isTracked {
+		grid = storage.ReadGrid(image)
+	}
+	return image.Scan(image.Data(), func(offset int64, data []byte) error {
+		for piece := range grid.Cut(storage.Extent{Offset: offset, Length: int64(len(data))}) {
+			if err := write(space, piece.Offset, data[piece.Offset-offset:][:piece.Length]); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (g *liveGuest) readMemory(write writeFunc) error {
+	reader, err := g.memory.Open()
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	buffer := make([]byte, qemuproc.ChunkSize)
+	for block, size := range g.memory.BlockSizes() {
+		for offset := int64(0); offset < size; offset += qemuproc.ChunkSize {
+			pages := buffer[:min(qemuproc.ChunkSize, size-offset)]
+			if !reader.Read(block, offset, pages) {
+				continue
+			}
+			if err := write(protocol.MemorySpace, qemu.Address(block, offset), pages); err != nil {
+				return err
+			}
+		}
+	}
+	if !g.qemu.Lives() {
+		return fmt.Errorf("domain %q: %w", g.definition.Name, ErrNotRunning)
+	}
+	return nil
+}
+
+// size is about how much read has to get through.
+func (g *liveGuest) size() int64 {
+	size := g.definition.Memory
+	for _, file := range g.files {
+		info, _ := storage.Inspect(storage.Layer{Path: file.Path, Format: storage.Raw}) // Reading it reports any error.
+		if storage.IsDevice(file.Path) {
+			size += info.Size
+		} else {
+			size += info.Allocated
+		}
+	}
+	return size
+}

@@ -1,0 +1,65 @@
+package presend
+
+import (
+	"context"
+	"errors"
+
+	"handoff/migrate/internal/protocol"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// Push gives the peer a base, or the rest of one that an earlier push began.
+func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, err error) {
+	request := protocol.PresendRequest{Name: base.Name}
+	var images []*storage.Image
+	for _, content := range []*storage.Indexed{&base.Disk, base.Memory} {
+		if content == nil {
+			continue
+		}
+		image, err := storage.OpenImage(content.Layer)
+		if err != nil {
+			return receipt, err
+		}
+		defer image.Close()
+		images = append(images, image)
+		request.Parts = append(request.Parts, describePart(content.ID, image))
+	}
+	session, err := s.open(ctx, request)
+	if err != nil {
+		return receipt, err
+	}
+	defer session.client.Close()
+	received := session.reply.Received
+	if received == nil {
+		return receipt, nil // The peer has the base already.
+	}
+	if len(received) != len(images) {
+		return receipt, errors.New("the peer's answer does not cover the base")
+	}
+	err = session.run(ctx, func(ctx context.Context) (err error) {
+		receipt, err = session.deliver(ctx, func(sink reduce.Sink) error { return writeParts(sink, images, received) })
+		return err
+	})
+	return receipt, err
+}
+
+func describePart(id storage.ContentID, image *storage.Image) storage.Part {
+	part := storage.Part{ID: id, Size: image.Size()}
+	for extent := range image.Data() {
+		part.Allocated += extent.Length
+	}
+	return part
+}
+
+func writeParts(sink reduce.Sink, images []*storage.Image, from []int64) error {
+	for i, image := range images {
+		err := image.Scan(image.DataFrom(from[i]), func(offset int64, data []byte) error {
+			return sink.Write(reduce.Space(i), offset, data)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

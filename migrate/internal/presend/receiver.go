@@ -1,0 +1,142 @@
+package presend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dustin/go-humanize"
+
+	"handoff/internal/config"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/link"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// A CacheOpener opens a guest's cache, unless a handoff is using it.
+type CacheOpener func(uuid, name string, free int64) (*storage.Cache, error)
+
+// A Receiver takes what a peer sends ahead. Its session calls Begin, Finish and End, in that order.
+type Receiver struct {
+	host    *local.Host
+	session *link.Session
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+
+	cache *storage.Cache
+	base  *storage.Delivery // nil for a guest
+}
+
+// NewReceiver returns a receiver on a session.
+func NewReceiver(host *local.Host, session *link.Session) *Receiver {
+	r := &Receiver{host: host, session: session}
+	r.ctx, r.cancel = context.WithCancelCause(session.Context())
+	return r
+}
+
+// Context ends if the receiver fails.
+func (r *Receiver) Context() context.Context { return r.ctx }
+
+// Begin answers the request, and starts to decode.
+func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner, openCache CacheOpener) (reply protocol.Reply, err error) {
+	free, _, err := storage.FreeSpace(r.host.StateDir)
+	if err != nil {
+		return reply, err
+	}
+	sink := reduce.Discard
+	if request.UUID != "" {
+		reply.Plans, err = r.beginGuest(request, planner, openCache, free)
+	} else {
+		reply.Received, err = r.beginBase(request)
+		sink = baseSink{reduce.Discard, r.base}
+	}
+	if errors.Is(err, storage.ErrHasBase) {
+		return reply, nil
+	} else if err != nil {
+		return reply, err
+	}
+	decoder, err := pipeline.NewReceiver(r.host, request.DedupOffer, r.cache, free)
+	if err != nil {
+		return reply, err
+	}
+	decoder.Answer(&reply)
+	go func() {
+		defer decoder.Close()
+		inEveryMode := func(reduce.Mode) bool { return true }
+		r.cancel(decoder.Run(r.ctx, r.session, sink, inEveryMode))
+	}()
+	return reply, nil
+}
+
+func (r *Receiver) beginGuest(
+	request *protocol.PresendRequest, planner *plan.Planner, openCache CacheOpener, free int64,
+) (plans []protocol.LayerPlan, err error) {
+	if !virt.IsUUID(request.UUID) || len(slices.Concat(request.Disks...)) > protocol.MaxLayers {
+		return nil, errors.New("the request is malformed")
+	}
+	for _, files := range request.Disks {
+		plans = append(plans, planner.Predict(r.ctx, files)...)
+	}
+	r.cache, err = openCache(request.UUID, request.Name, free)
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		<-r.cache.Closed()
+		r.cancel(errors.New("a handoff, or another `handoff warm`, has taken over this guest's cache"))
+	}()
+	return plans, nil
+}
+
+func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64, err error) {
+	if err := config.CheckName(request.Name); err != nil {
+		return nil, err
+	}
+	r.base, err = r.host.Catalog.Receive(request.Name, request.Parts)
+	if err != nil {
+		return nil, err
+	}
+	r.cache = &storage.Cache{}
+	return r.base.Received(), nil
+}
+
+// Finish puts away what has come.
+func (r *Receiver) Finish() (reply protocol.Reply, err error) {
+	switch {
+	case r.cache == nil:
+		return reply, errors.New("the request is out of turn")
+	case r.base != nil:
+		return reply, r.base.Finish(r.ctx)
+	}
+	r.cache.Prune()
+	if refused := r.cache.Refused(); refused > 0 {
+		reply.Warning = fmt.Sprintf("the peer had no room for %s; raise cache_quota there, or free some space", humanize.IBytes(uint64(refused)))
+	}
+	return reply, context.Cause(r.ctx)
+}
+
+// End lets go of the cache or the base.
+func (r *Receiver) End() {
+	r.cancel(errors.New("the session has ended"))
+	if r.base != nil {
+		r.base.Close()
+	} else if r.cache != nil {
+		r.cache.Close()
+	}
+}
+
+// A baseSink needs no zeroes written, as its files are new.
+type baseSink struct {
+	reduce.Sink
+	base *storage.Delivery
+}
+
+func (s baseSink) Write(space reduce.Space, offset int64, data []byte) error {
+	return s.base.Write(int(space), offset, data)
+}

@@ -1,0 +1,142 @@
+// Package presend sends a peer data ahead of a handoff: a running guest's blocks, for its
+// cache there, or a base. It also estimates a handoff. The sending side needs no daemon.
+package presend
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/protocol"
+	"handoff/reduce"
+)
+
+// A Sender sends to one peer.
+type Sender struct {
+	Host *local.Host
+	Peer string
+	// Bandwidth caps it, in bytes a second, unless it is 0.
+	Bandwidth int64
+	// Progress, if not nil, is called a few times a second.
+	Progress func(control.Moment)
+}
+
+// A Receipt has the fields of migrate.Receipt, which describes them.
+type Receipt struct {
+	Input, Sent int64
+	Warning     string
+}
+
+// A session is one request to send ahead, and the segments that follow it.
+type session struct {
+	Sender
+	client *protocol.Client
+	// reply is the peer's to the request.
+	reply   protocol.Reply
+	encoder *pipeline.Sender
+}
+
+// open makes the request, with an offer of all bases. The caller closes the session's client.
+func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*session, error) {
+	offer, err := pipeline.Offer(s.Host, request.Bases)
+	if err != nil {
+		return nil, err
+	}
+	request.DedupOffer = offer
+	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := client.Call(ctx, protocol.Request{Presend: &request})
+	if err != nil {
+		client.Close()
+		return nil, err
+	}
+	return &session{Sender: s, client: client, reply: reply}, nil
+}
+
+// run calls send once the peer is ready for segments.
+func (s *session) run(ctx context.Context, send func(context.Context) error) (err error) {
+	defer context.AfterFunc(ctx, s.client.Close)()
+	if s.Bandwidth > 0 {
+		s.client.Session.LimitBulk(s.Bandwidth)
+	}
+	s.encoder, err = pipeline.NewSender(s.client.Context(), s.Host, s.Host.Settings(), s.client, s.reply, nil)
+	if err != nil {
+		return err
+	}
+	defer s.encoder.Close()
+	var encoding sync.WaitGroup
+	defer encoding.Wait()
+	defer s.client.Close()
+	encoding.Go(func() {
+		err := s.encoder.Run()
+		if s.client.Session.Context().Err() == nil {
+			s.client.Fail(err)
+		}
+	})
+	err = s.encoder.Ready.Wait(s.client.Context())
+	if err == nil {
+		err = send(s.client.Context())
+	}
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	}
+	return s.client.Explain(err)
+}
+
+// deliver sends all that produce writes, and has the peer put it away.
+func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) (Receipt, error) {
+	stopTuning := s.startTuning(ctx)
+	err := produce(s.encoder)
+	if err == nil {
+		err = s.encoder.Sync()
+	}
+	stopTuning()
+	if err != nil {
+		return Receipt{}, err
+	}
+	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &struct{}{}})
+	stats := s.encoder.Stats()
+	return Receipt{Input: stats.Input, Sent: stats.Sent, Warning: reply.Warning}, err
+}
+
+func (s *session) startTuning(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var tuning sync.WaitGroup
+	tuning.Go(func() {
+		_ = syncx.Every(ctx, adapt.SampleEvery, nil, s.tune) // tune never fails.
+	})
+	return func() {
+		cancel()
+		tuning.Wait()
+	}
+}
+
+func (s *session) tune() error {
+	now := s.encoder.Adapt(adapt.Bulk, 0)
+	now.Seconds = time.Since(s.encoder.Began).Seconds()
+	if s.Progress != nil {
+		s.Progress(now)
+	}
+	return nil
+}
+
+// Greet returns the peer's release of Handoff, if its libvirtd answers too.
+func (s Sender) Greet(ctx context.Context) (string, error) {
+	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
+	if err != nil {
+		return "", err
+	}
+	defer client.Close()
+	reply, err := client.Greet(ctx)
+	return reply.Release, err
+}

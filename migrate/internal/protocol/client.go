@@ -1,0 +1,151 @@
+package protocol
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"syscall"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/migrate/link"
+)
+
+// ErrNoSuchPeer means that a peer has been removed.
+var ErrNoSuchPeer = errors.New("it is no longer a peer of this host")
+
+// A Client is the source's end of a session.
+type Client struct {
+	Session *link.Session
+	Peer    string
+	// RoundTrip is a little over the link's, once the peer has been greeted.
+	RoundTrip time.Duration
+	// Extensions are those that both hosts have, once a call has been answered.
+	Extensions Extensions
+	// ReturnPath has what the destination's QEMU says to the source's. It is never closed.
+	ReturnPath chan []byte
+
+	ctx     context.Context
+	end     context.CancelCauseFunc
+	replies chan Reply // never closed
+
+	mu       sync.Mutex // held for the length of a call
+	answered bool
+}
+
+// Dial opens a session with a peer.
+func Dial(ctx context.Context, settings *config.Config, name string) (*Client, error) {
+	peer, known := settings.PeerNamed(name)
+	if !known {
+		return nil, fmt.Errorf("peer %s: %w", name, ErrNoSuchPeer)
+	}
+	session, err := settings.Dialer(peer).Dial(ctx)
+	if err != nil {
+		return nil, explainDial(peer, err)
+	}
+	c := &Client{Session: session, Peer: name, replies: make(chan Reply, 1), ReturnPath: make(chan []byte, 64)}
+	c.ctx, c.end = context.WithCancelCause(context.Background())
+	go c.receive()
+	return c, nil
+}
+
+func explainDial(peer config.Peer, err error) error {
+	advice := "check its address and the network"
+	switch {
+	case errors.Is(err, link.ErrStranger) && peer.Fingerprint == link.Fingerprint{}:
+		advice = "check ca, crl and ca_names there; its log says what is wrong with this host's certificate"
+	case errors.Is(err, link.ErrUntrusted):
+		advice = "use a name that its certificate has, or check ca and crl here"
+	case errors.Is(err, link.ErrStranger):
+		advice = "run `handoff peer add` there, with the fingerprint that `handoff id` prints here"
+	case errors.Is(err, link.ErrWrongKey):
+		advice = "if `handoff id` prints that there, remove the peer here and add it again"
+	case errors.Is(err, syscall.ECONNREFUSED):
+		advice = "start `handoff daemon` there"
+	}
+	return fmt.Errorf("cannot reach peer %s at %s: %w; %s", peer.Name, peer.Address, err, advice)
+}
+
+// Context ends when the session does. Its cause is the destination's own words, if it had any.
+func (c *Client) Context() context.Context { return c.ctx }
+
+// Explain returns the destination's words in place of err if the session has ended, since
+// they say why a lane broke.
+func (c *Client) Explain(err error) error {
+	if c.Session.Context().Err() == nil {
+		return err
+	}
+	<-c.ctx.Done()
+	return context.Cause(c.ctx)
+}
+
+func (c *Client) receive() {
+	defer c.Session.Close()
+	for c.ctx.Err() == nil {
+		reply, err := Read[Reply](c.Session.Lane(link.Control))
+		switch {
+		case err != nil:
+			c.end(fmt.Errorf("lost peer %s: %w", c.Peer, err))
+		case reply.Failure != nil:
+			c.end(reply.Failure)
+		case reply.ReturnPath != nil:
+			deliver(c, c.ReturnPath, reply.ReturnPath)
+		default:
+			deliver(c, c.replies, reply)
+		}
+	}
+}
+
+func deliver[T Reply | []byte](c *Client, to chan<- T, value T) {
+	select {
+	case to <- value:
+	default:
+		c.end(fmt.Errorf("peer %s says more than it was asked", c.Peer))
+	}
+}
+
+// Call closes the session if ctx ends first, as the reply would be left over.
+func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.answered {
+		request.Extensions = ownExtensions
+	}
+	if c.ctx.Err() == nil && ctx.Err() == nil {
+		_ = Write(c.Session.Lane(link.Control), request) // If this fails, receive learns the cause.
+	}
+	select {
+	case reply := <-c.replies:
+		if !c.answered {
+			c.answered = true
+			c.Extensions = reply.Extensions.Agree()
+		}
+		return reply, nil
+	case <-ctx.Done():
+		c.Close()
+		return Reply{}, context.Cause(ctx)
+	case <-c.ctx.Done():
+		return Reply{}, context.Cause(c.ctx)
+	}
+}
+
+// Greet says hello, and measures the round trip.
+func (c *Client) Greet(ctx context.Context) (Reply, error) {
+	began := time.Now()
+	reply, err := c.Call(ctx, Request{Hello: &struct{}{}})
+	c.RoundTrip = time.Since(began)
+	return reply, err
+}
+
+// Fail gives the client's context a cause, after which its owner closes it.
+func (c *Client) Fail(cause error) { c.end(cause) }
+
+// Close ends the session.
+func (c *Client) Close() {
+	c.end(link.ErrClosed)
+	c.Session.Close()
+}
+
+// LinkDownAfter is the silence that means a link that is down. A peer speaks every second.
+const LinkDownAfter = 2 * time.Second

@@ -1,0 +1,26 @@
+package protocol
+
+import "slices"
+
+// An Extension is a feature that the first release lacks. The hosts use one only if both
+// have it, so that a fleet can be upgraded one host at a time.
+//
+// The source lists its extensions in a session's first request, and the destination
+// answers with those that it has too. That costs no round trip.
+type Extension string
+
+// SharingEvidence means that disks are judged by package sharing.
+const SharingEvidence Extension = "sharing-evidence"
+
+// Extensions is a set of them. Nil is that of the first release.
+type Extensions []Extension
+
+var ownExtensions = Extensions{SharingEvidence}
+
+// Agree returns those of a peer's extensions that this release has too.
+func (e Extensions) Agree() Extensions {
+	return slices.DeleteFunc(slices.Clone(ownExtensions), func(own Extension) bool { return !e.Has(own) })
+}
+
+// Has reports whether an extension is in the set.
+func (e Extensions) Has(extension Extension) bool { return slices.Contains(e, extension) }

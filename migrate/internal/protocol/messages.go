@@ -1,0 +1,156 @@
+// Package protocol is what two daemons say to each other on a session's control lane.
+//
+// The source makes these requests, in this order, and the destination answers each
+// before it reads the next:
+//
+//	hello    what the destination's libvirt can do
+//	plan     what will become of each disk; nothing has changed yet
+//	prepare  the disks are made, and libvirt starts QEMU; then segments flow
+//	seeded   answered once tracked disks have been filled from their bases
+//	finish   answered once all is verified and durable, and the guest is held
+//	holding  whether that is still so, if the answer was long in coming
+//	settle   the outcome; it may also be all that a later session says
+//
+// A session that sends data ahead, and moves no guest, has two others, with segments
+// between them:
+//
+//	stock    what is to be sent ahead, and why
+//	stocked  answered once all of it is in the cache, or is a base
+//
+// At any time, vouch lends the destination's certificate to the source's TLS front.
+// After prepare or stock, the destination's bulk lane opens with the inventory of its cache.
+//
+// The names on the wire never change. A release ignores a field that it does not know, so
+// fields can be added. What the peer must understand needs an Extension.
+package protocol
+
+import (
+	"crypto"
+
+	"handoff/migrate/commit"
+	"handoff/migrate/qemu"
+	"handoff/migrate/rpc"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// A Request has one of its pointers set.
+type Request struct {
+	Hello       *struct{}       `json:"hello,omitempty"`
+	Plan        *PlanRequest    `json:"plan,omitempty"`
+	Prepare     *PrepareRequest `json:"prepare,omitempty"`
+	Seeded      *struct{}       `json:"seeded,omitempty"`
+	Finish      *FinishRequest  `json:"finish,omitempty"`
+	Holding     *struct{}       `json:"holding,omitempty"`
+	Settle      *SettleRequest  `json:"settle,omitempty"`
+	Sign        *SignRequest    `json:"vouch,omitempty"`
+	Presend     *PresendRequest `json:"stock,omitempty"`
+	PresendDone *struct{}       `json:"stocked,omitempty"`
+
+	// Extensions are the source's, in the first request of a session.
+	Extensions Extensions `json:"extensions,omitempty"`
+}
+
+// A Reply has the fields that belong to its request. One with Failure or ReturnPath can
+// come at any time, and a failure ends the session.
+type Reply struct {
+	Failure    *rpc.Error `json:"failure,omitempty"`
+	ReturnPath []byte     `json:"return_path,omitempty"`
+
+	// Extensions are those that both hosts have, in the first reply of a session.
+	Extensions Extensions `json:"extensions,omitempty"`
+
+	LibvirtFeatures []uint32 `json:"features,omitempty"`
+	Release         string   `json:"release,omitempty"`
+
+	Chain     [][]byte `json:"chain,omitempty"`
+	Signature []byte   `json:"signature,omitempty"`
+
+	// Plans has an entry for each layer of each disk, in order.
+	Plans []LayerPlan `json:"fates,omitempty"`
+
+	// Libvirt is libvirt's own reply to Prepare or Finish.
+	Libvirt       []byte              `json:"libvirt,omitempty"`
+	Bases         []storage.ContentID `json:"bases,omitempty"`
+	HistoryBlocks int64               `json:"history_blocks,omitempty"`
+
+	Damaged map[reduce.Space][]storage.Extent `json:"damaged,omitempty"`
+
+	// Received is how far each part of a base has come. It is absent if the base is there.
+	Received []int64 `json:"received,omitempty"`
+
+	Warning string `json:"warning,omitempty"`
+}
+
+// A PlanRequest begins a handoff.
+type PlanRequest struct {
+	ID string `json:"id"`
+	// Arguments is the payload of libvirt's Prepare.
+	Arguments   []byte      `json:"arguments"`
+	Tracked     bool        `json:"tracked,omitempty"`
+	KeepsMemory bool        `json:"keeps_memory,omitempty"`
+	Disks       []DiskOffer `json:"disks"`
+}
+
+// A DedupOffer is what the source can refer to in place of sending a block.
+type DedupOffer struct {
+	// Bases are the source's, best first.
+	Bases []storage.ContentID `json:"bases"`
+	// HistoryBlocks is the most that the source has room for.
+	HistoryBlocks int64 `json:"history_blocks"`
+}
+
+// A PrepareRequest accepts the plan.
+type PrepareRequest struct {
+	DedupOffer
+	// Seeds names the base that a file is sent as a difference from, if both hosts have it.
+	Seeds map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
+}
+
+// A PresendRequest is for a guest, which has a UUID, or else for a base.
+type PresendRequest struct {
+	DedupOffer
+	Name string `json:"name"`
+
+	UUID string `json:"uuid,omitempty"`
+	// Disks has each disk's files, top first.
+	Disks [][]PresendFile `json:"disks,omitempty"`
+
+	Parts []storage.Part `json:"parts,omitempty"`
+}
+
+// A FinishRequest has what the destination checks its copy against.
+type FinishRequest struct {
+	// Arguments is the payload of libvirt's Finish.
+	Arguments []byte                 `json:"arguments"`
+	Sizes     map[reduce.Space]int64 `json:"sizes,omitempty"`
+	Memory    qemu.Checksum          `json:"memory"`
+}
+
+// A SettleRequest tells the destination which copy lives.
+type SettleRequest struct {
+	ID      string         `json:"id"`
+	Outcome commit.Outcome `json:"outcome"`
+}
+
+// A SignRequest asks for the certificate chain or, with a message, for its signature.
+type SignRequest struct {
+	Message []byte      `json:"message,omitempty"`
+	Hash    crypto.Hash `json:"hash,omitempty"`
+}
+
+// MemorySpace is the space of the guest's memory.
+const MemorySpace reduce.Space = 0
+
+// LayerSpace returns the space of a layer. They are counted through all disks, in the plan's order.
+func LayerSpace(index int) reduce.Space { return reduce.Space(index + 1) }
+
+// The barriers of a handoff, in their order.
+const (
+	// FilesSent follows the first pass over every file.
+	FilesSent reduce.Barrier = iota
+	// MirrorsReady follows the first pass of every mirror.
+	MirrorsReady
+	// AllSent follows everything.
+	AllSent
+)

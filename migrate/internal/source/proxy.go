@@ -1,0 +1,237 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+const (
+	featureKeepAlive = 10
+	pongEvery        = time.Second
+)
+
+var errHungUp = errors.New("libvirt or virsh closed its connection")
+
+// A proxy answers one connection to a peer's socket as that peer's libvirtd would.
+type proxy struct {
+	service *Service
+	host    *local.Host
+	peer    string
+	conn    *rpc.Conn
+	ctx     context.Context
+	hangUp  context.CancelCauseFunc
+
+	features  []uint32
+	client    *protocol.Client // open, and not yet a transfer's
+	transfer  *transfer
+	keepAlive sync.Once
+}
+
+// ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
+// With no name, the URI's parameter "peer" says which is meant.
+func (s *Service) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
+	ctx, hangUp := context.WithCancelCause(ctx)
+	defer hangUp(errHungUp)
+	context.AfterFunc(ctx, func() { socket.Close() })
+	p := &proxy{service: s, host: s.host, peer: peer, conn: rpc.NewConn(socket), ctx: ctx, hangUp: hangUp}
+	if peer != "" {
+		go p.watchPeer()
+	}
+
+	// Reading goes on during a call, so that the caller's end is seen at once.
+	packets := make(chan rpc.Packet) // closed by the reader
+	go func() {
+		defer close(packets)
+		defer hangUp(errHungUp)
+		for {
+			packet, err := p.conn.Read()
+			if err != nil {
+				return
+			}
+			if packet.Program != rpc.KeepAlive {
+				packets <- packet
+			}
+		}
+	}()
+	for packet := range packets {
+		if p.handle(packet) != nil {
+			hangUp(errHungUp)
+		}
+	}
+	p.close()
+}
+
+func (p *proxy) handle(packet rpc.Packet) error {
+	if packet.Type == rpc.TypeStream {
+		if p.transfer == nil || p.transfer.tunnel == nil {
+			return nil
+		}
+		return p.transfer.tunnel.take(packet)
+	}
+	payload, err := p.answer(packet)
+	if err != nil && !rpc.IsCancelled(err) {
+		p.host.Log.WithField("peer", p.peer).WithError(err).Warn("a call from libvirt failed")
+	}
+	err = p.conn.Reply(packet.Header, payload, rpc.AsError(err))
+	if p.transfer != nil {
+		p.transfer.replied()
+	}
+	return err
+}
+
+func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
+	const noAuthentication = 0
+	if call.Program != rpc.Remote || call.Type != rpc.TypeCall {
+		call.Procedure = 0
+	}
+	switch call.Procedure {
+	case rpc.AuthList:
+		return rpc.Words(1, noAuthentication), nil
+	case rpc.Open:
+		if err := p.route(rpc.OpenName(call.Payload)); err != nil {
+			return nil, err
+		}
+		return nil, p.open()
+	case rpc.SupportsFeature:
+		return p.supports(call.Payload)
+	case rpc.Prepare, rpc.PrepareTunnel, rpc.OldPrepare:
+		return p.prepare(call)
+	case rpc.Finish, rpc.OldFinish:
+		return p.finish(call)
+	case rpc.Close:
+		p.close()
+		return nil, nil
+	}
+	return nil, fmt.Errorf("this URI is only a destination for `virsh migrate`, and takes no other call (procedure %d)", call.Procedure)
+}
+
+func (p *proxy) route(uri string) (err error) {
+	if p.peer != "" {
+		return nil
+	}
+	_, query, _ := strings.Cut(uri, "?")
+	parameters, _ := url.ParseQuery(query) // Those that cannot be read are not ours.
+	if parameters.Get("peer") == "" {
+		return errors.New("this URI must name the destination: add &peer=HOST to it")
+	}
+	p.peer, err = p.host.Settings().Route(p.ctx, parameters.Get("peer"))
+	if err != nil {
+		return err
+	}
+	go p.watchPeer()
+	return nil
+}
+
+// watchPeer hangs up as soon as the peer is removed or changed.
+func (p *proxy) watchPeer() {
+	settings := p.host.Settings()
+	first, _ := settings.PeerNamed(p.peer)
+	for settings.Replaced.Wait(p.ctx) == nil {
+		settings = p.host.Settings()
+		if now, known := settings.PeerNamed(p.peer); !known || now != first {
+			p.hangUp(fmt.Errorf("peer %s was removed", p.peer))
+		}
+	}
+}
+
+func (p *proxy) open() error {
+	if p.client != nil && p.client.Context().Err() == nil {
+		return nil
+	}
+	client, err := protocol.Dial(p.ctx, p.host.Settings().Config, p.peer)
+	if err != nil {
+		return err
+	}
+	p.client = client
+	reply, err := client.Greet(p.ctx)
+	p.features = reply.LibvirtFeatures
+	return err
+}
+
+func (p *proxy) supports(payload []byte) ([]byte, error) {
+	const no, yes = 0, 1
+	feature, err := rpc.Word(payload)
+	switch {
+	case feature == featureKeepAlive:
+		p.keepAlive.Do(func() { go p.pong() })
+	case !slices.Contains(p.features, feature):
+		return rpc.Words(no), err
+	}
+	return rpc.Words(yes), err
+}
+
+// pong does not wait to be asked, for a ping may be stuck behind data.
+func (p *proxy) pong() {
+	for p.conn.Pong() == nil {
+		select {
+		case <-time.After(pongEvery):
+		case <-p.ctx.Done():
+			return
+		}
+	}
+}
+
+func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
+	m, err := rpc.ParseMigration(call.Procedure, call.Payload)
+	if err != nil {
+		return nil, err
+	}
+	if err := protocol.CheckFlags(m); err != nil {
+		return nil, err
+	}
+	p.endTransfer()
+	if err := p.open(); err != nil {
+		return nil, err
+	}
+	p.transfer = newTransfer(p.ctx, p.service, p.client)
+	p.client = nil
+	m.Flags &^= rpc.Tunnelled
+	if call.Procedure == rpc.PrepareTunnel {
+		m.Flags |= rpc.Tunnelled
+		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.conn, call.Header)
+	}
+	prepared, err := p.transfer.prepare(m)
+	if err != nil {
+		p.transfer.tasks.fail(err)
+		p.endTransfer()
+		return nil, err
+	}
+	return prepared.Encode(call.Procedure), nil
+}
+
+func (p *proxy) finish(call rpc.Packet) ([]byte, error) {
+	m, err := rpc.ParseMigration(call.Procedure, call.Payload)
+	if err != nil {
+		return nil, err
+	}
+	if p.transfer == nil {
+		return nil, errors.New("no migration was prepared on this connection")
+	}
+	return p.transfer.finish(m)
+}
+
+func (p *proxy) endTransfer() {
+	if p.transfer != nil {
+		p.transfer.close()
+		p.transfer = nil
+	}
+}
+
+// close is the last thing that virsh waits for, so it waits for the outcome.
+func (p *proxy) close() {
+	p.endTransfer()
+	if p.client != nil {
+		p.client.Close()
+	}
+}

@@ -1,0 +1,70 @@
+// Package source is a handoff at the host that the guest leaves.
+//
+// A proxy stands in for the peer's libvirtd, and starts a transfer when libvirt calls
+// Prepare. The transfer lives in memory; phases.go draws its course. Its settlement is
+// journalled, and outlives it until the outcome has been carried out on both hosts.
+package source
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+)
+
+// A Service runs all of a host's outgoing handoffs.
+type Service struct {
+	host      *local.Host
+	journal   journal.Journal
+	admission admissionQueue
+
+	mu        sync.Mutex
+	unsettled map[string]*Settlement
+}
+
+// NewService takes up the handoffs that an earlier daemon left.
+func NewService(host *local.Host, records []journal.Outgoing) *Service {
+	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
+	s.Reconfigure()
+	for _, record := range records {
+		s.addSettlement(record, nil).begin(nil)
+	}
+	return s
+}
+
+// Reconfigure is called once the host has new settings.
+func (s *Service) Reconfigure() { s.admission.setLimit(s.host.Settings().MaxHandoffs) }
+
+// Unsettled lists the handoffs that are under way or unsettled.
+func (s *Service) Unsettled() []*Settlement {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.unsettled))
+}
+
+// supersede settles a guest's earlier handoffs before a new one starts. The guest is
+// evidently here, and the same peer must first drop its old copy.
+func (s *Service) supersede(ctx context.Context, uuid, peer string) error {
+	for _, earlier := range s.Unsettled() {
+		if earlier.UUID != uuid {
+			continue
+		}
+		earlier.superseded.Store(true)
+		if earlier.Peer != peer {
+			continue
+		}
+		select {
+		case <-earlier.settled.Done():
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(2 * tellLimit):
+			return fmt.Errorf("the earlier handoff %s of this domain is not settled: %s", earlier.ID, earlier.status.Read().Problem)
+		}
+	}
+	return nil
+}

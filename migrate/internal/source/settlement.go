@@ -1,0 +1,275 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/durable"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/notify"
+	"handoff/migrate/internal/protocol"
+)
+
+// tellLimit bounds one try at telling the destination, so that an operator's
+// decision or a new handoff never waits long behind it.
+const tellLimit = 15 * time.Second
+
+// A Settlement is the source's journalled side of a handoff. It is the world that
+// commit.Source acts on.
+type Settlement struct {
+	journal.Handoff
+	service *Service
+	host    *local.Host
+	status  *notify.Status
+	scripts *notify.Scripts
+	// abort is nil for a handoff that was found in the journal.
+	abort func(cause error) error
+	limit qemuLimit
+
+	// superseded means that a later migration of the guest has begun here.
+	superseded atomic.Bool
+	// begun means that the transfer has ended.
+	begun   atomic.Bool
+	told    *syncx.Latch
+	settled *syncx.Latch
+
+	mu      sync.Mutex
+	record  journal.Outgoing
+	machine commit.Source
+	client  *protocol.Client // the transfer's own, for the first try
+}
+
+func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error) *Settlement {
+	settlement := &Settlement{
+		Handoff: record.Handoff, service: s, host: s.host, abort: abort, record: record,
+		status:  notify.NewStatus(record.Handoff, control.Outgoing, s.host.Log),
+		scripts: notify.NewScripts(s.host, record.Handoff, commit.Stay),
+		told:    syncx.NewLatch(), settled: syncx.NewLatch(),
+	}
+	settlement.machine = commit.Source{SourceState: record.State, World: settlement}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unsettled[record.ID] = settlement
+	return settlement
+}
+
+// Status returns the handoff as `handoff status` shows it.
+func (s *Settlement) Status() control.Handoff { return s.status.Read() }
+
+// IsUnderWay reports whether the transfer has yet to end.
+func (s *Settlement) IsUnderWay() bool { return s.abort != nil && !s.begun.Load() }
+
+// Abort is for a handoff that is under way.
+func (s *Settlement) Abort(cause error) error { return s.abort(cause) }
+
+// start journals the handoff, before either host changes anything.
+func (s *Settlement) start(disks []protocol.DiskOffer) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, disk := range disks {
+		if disk.Method == protocol.Mirrored {
+			s.record.Mirrors = append(s.record.Mirrors, virt.Mirror{Target: disk.Target, Job: disk.Export})
+		}
+	}
+	s.record.Libvirtd = virt.DaemonPID()
+	return s.Save(commit.SourceState{})
+}
+
+func (s *Settlement) offer(leftBehind []string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.record.LeftBehind = leftBehind
+	s.record.QEMU.NoteMigration()
+	return s.machine.Offer()
+}
+
+func (s *Settlement) decide(outcome commit.Outcome) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.machine.Decide(outcome)
+}
+
+// begin settles in the background. It takes over the transfer's client, unless that is nil.
+func (s *Settlement) begin(client *protocol.Client) {
+	s.mu.Lock()
+	s.client = client
+	s.mu.Unlock()
+	s.begun.Store(true)
+	s.status.Advance(control.Settling)
+	s.host.KeepTrying(s.trySettling)
+}
+
+func (s *Settlement) trySettling() bool {
+	s.mu.Lock()
+	err := s.machine.Settle()
+	s.mu.Unlock()
+	// Once the destination knows, libvirt's last steps here are not worth a warning.
+	isRoutine := errors.Is(err, commit.ErrPending) && s.told.IsSet()
+	if err != nil && !isRoutine {
+		s.status.SetProblem(err, errors.Is(err, commit.ErrUnknown))
+	}
+	return err == nil
+}
+
+// Resolve takes an operator's decision.
+func (s *Settlement) Resolve(outcome commit.Outcome) error {
+	if !s.begun.Load() {
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.told.IsSet():
+		return errors.New("the outcome is not in doubt")
+	case outcome == commit.Move && (s.record.QEMU.Lives() || s.machine.Outcome == commit.Stay):
+		return errors.New("the guest has stayed on this host, so the destination's copy is out of date")
+	}
+	s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
+	return s.machine.Decide(outcome)
+}
+
+// Save implements commit.SourceWorld.
+func (s *Settlement) Save(state commit.SourceState) error {
+	s.record.State = state
+	return durable.Save(s.service.journal.OutgoingPath(s.ID), s.record)
+}
+
+// Forget implements commit.SourceWorld.
+func (s *Settlement) Forget() error {
+	if err := durable.Remove(s.service.journal.OutgoingPath(s.ID)); err != nil {
+		return err
+	}
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
+	delete(s.service.unsettled, s.ID)
+	s.settled.Set()
+	s.status.Log.WithField("guest_at", s.machine.Outcome).Info("handoff is settled")
+	return nil
+}
+
+// Fate implements commit.SourceWorld.
+func (s *Settlement) Fate() (fate commit.Fate, err error) {
+	qemu := s.record.QEMU
+	switch {
+	case !qemu.Lives() && qemu.EndedByMigration():
+		return commit.Migrated, nil
+	case s.superseded.Load():
+		return commit.Survived, nil
+	case !qemu.Lives():
+		return commit.Vanished, nil
+	}
+	err = s.whenIdle(func(virt.Domain, virt.State) error {
+		fate = commit.Survived
+		return nil
+	})
+	return fate, err
+}
+
+// whenIdle calls use if our QEMU lives and libvirt is done with the migration.
+func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
+	return virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if state == virt.Off {
+			return commit.ErrPending // QEMU is on its way out.
+		}
+		job, err := domain.Job()
+		if err != nil {
+			return err
+		}
+		// The state may have changed as the job ended.
+		state, err = domain.State()
+		if err != nil {
+			return err
+		}
+		if job.Active || state == virt.Off || !s.record.QEMU.Lives() {
+			return commit.ErrPending
+		}
+		return use(*domain, state)
+	})
+}
+
+// Restore implements commit.SourceWorld.
+func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
+	if outcome == commit.Move {
+		err = s.noteLeftDisks()
+	} else if s.record.QEMU.Lives() && !s.superseded.Load() {
+		err = s.whenIdle(s.restoreGuest)
+	}
+	if err == nil {
+		s.scripts.End(outcome)
+	}
+	return err
+}
+
+func (s *Settlement) noteLeftDisks() error {
+	for _, path := range s.record.LeftBehind {
+		err := s.host.LeftDisks().Record(s.UUID, path)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	if err := s.host.Caches.NoteLeft(s.UUID, s.Domain, s.record.LeftBehind); err != nil {
+		s.status.Log.WithError(err).Warn("the disks that the guest left will not seed its return")
+	}
+	return nil
+}
+
+// restoreGuest does what libvirt does itself, unless it or virsh died at the wrong moment.
+func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
+	if s.record.WasRunning && state == virt.PausedByMigration {
+		if err := domain.Resume(); err != nil {
+			return err
+		}
+	}
+	if err := s.limit.restore(domain); err != nil {
+		s.status.Log.WithError(err).Warn("could not put QEMU's downtime limit back")
+	}
+	if virt.DaemonPID() == s.record.Libvirtd {
+		return nil // The libvirtd that began the mirrors has ended them.
+	}
+	for _, mirror := range s.record.Mirrors {
+		if err := domain.DropMirror(mirror); err != nil {
+			s.status.Warn(err.Error())
+		}
+	}
+	return nil
+}
+
+// Tell implements commit.SourceWorld.
+func (s *Settlement) Tell(outcome commit.Outcome) error {
+	reply, err := s.callSettle(outcome)
+	// A peer that was removed is owed nothing, unless it holds the only copy.
+	isExcused := outcome == commit.Stay && errors.Is(err, protocol.ErrNoSuchPeer)
+	if err != nil && !isExcused {
+		return fmt.Errorf("the guest belongs at the %s, and the destination has yet to confirm that: %w", outcome, err)
+	}
+	if reply.Warning != "" {
+		s.status.Warn(reply.Warning)
+	}
+	s.told.Set()
+	return nil
+}
+
+func (s *Settlement) callSettle(outcome commit.Outcome) (_ protocol.Reply, err error) {
+	ctx, cancel := context.WithTimeout(s.host.Lifetime, tellLimit)
+	defer cancel()
+	client := s.client
+	s.client = nil
+	if client == nil || client.Context().Err() != nil {
+		client, err = protocol.Dial(ctx, s.host.Settings().Config, s.Peer)
+		if err != nil {
+			return protocol.Reply{}, err
+		}
+	}
+	defer client.Close()
+	return client.Call(ctx, protocol.Request{Settle: &protocol.SettleRequest{ID: s.ID, Outcome: outcome}})
+}

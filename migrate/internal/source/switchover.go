@@ -1,0 +1,202 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/config"
+	"handoff/internal/fault"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+// A migratingGuest is a guest, as far as the switchover goes.
+type migratingGuest interface {
+	limitedDomain
+	Job() (virt.Job, error)
+	Pause() error
+}
+
+// A flow is the data's way from QEMU to the destination.
+type flow interface {
+	// Silence is how long ago the peer was last heard.
+	Silence() time.Duration
+	// Lag is the age of the oldest data that the destination has not loaded.
+	Lag() time.Duration
+	// TimeFor is how long new data would take on the link, or 0 if that is not known.
+	TimeFor(bytes int64) time.Duration
+	InLaterPass() bool
+	// Taken rises as real content enters, and Delivered as anything leaves.
+	Taken() int64
+	Delivered() int64
+	// Packed is the size of all new data so far, reduced.
+	Packed() int64
+}
+
+type switchoverOptions struct {
+	guest     migratingGuest
+	flow      flow
+	limit     *qemuLimit
+	phases    *phases
+	settings  *config.Settings
+	peer      string
+	roundTrip time.Duration
+	// freezesWithLink is set where QEMU stops the guest if we do not read its later passes.
+	freezesWithLink bool
+
+	memoryBegun *syncx.Latch
+	// paused is the switchover's to set, and the other parts' to read.
+	paused *syncx.Latch
+	// onSample is given QEMU's progress while the guest runs.
+	onSample func(virt.Job)
+	onPause  func()
+}
+
+// A switchover decides when the guest pauses, in watchJob, and sees to it that the pause
+// ends, in watchPause.
+type switchover struct {
+	switchoverOptions
+	lookNow syncx.Signal
+	// limitSet means that QEMU will not pause the guest before we, or an operator's limit, say so.
+	limitSet *syncx.Latch
+	// hasDeadline means that max_downtime is in force.
+	hasDeadline   atomic.Bool
+	diskProcessed atomic.Int64
+
+	// These may be read once paused is set.
+	pausing       sync.Once
+	pausedAt      time.Time
+	packedAtPause int64
+
+	// These belong to watchJob. Elapsed leaves out any time for which the link was down.
+	iteration  adapt.Iteration
+	elapsed    time.Duration
+	sampledAt  time.Time
+	pauseAsked bool
+}
+
+func newSwitchover(options switchoverOptions) *switchover {
+	return &switchover{switchoverOptions: options, lookNow: syncx.NewSignal(), limitSet: syncx.NewLatch()}
+}
+
+// awaitLimit gives watchJob a moment to set QEMU's limit, and no more. A small guest's QEMU
+// may be writing its last pages already, and then answers nothing until they are read.
+func (s *switchover) awaitLimit() {
+	s.lookNow.Raise()
+	select {
+	case <-s.limitSet.Done():
+	case <-s.paused.Done():
+	case <-time.After(time.Second):
+	}
+}
+
+// notePause is for a guest that has paused, by anyone's doing. It can be repeated.
+func (s *switchover) notePause() {
+	s.pausing.Do(func() {
+		fault.Reach(fault.Paused)
+		s.pausedAt = time.Now()
+		s.packedAtPause = s.flow.Packed()
+		s.paused.Set()
+		s.onPause()
+	})
+}
+
+func (s *switchover) noteSpinning() { s.limit.lift(s.guest) }
+
+func (s *switchover) watchJob(ctx context.Context) error {
+	s.sampledAt = time.Now()
+	return syncx.Every(ctx, adapt.SampleEvery, s.lookNow, func() error { return s.sampleJob(ctx) })
+}
+
+func (s *switchover) sampleJob(ctx context.Context) error {
+	if s.memoryBegun.IsSet() {
+		defer s.limitSet.Set()
+	}
+	if s.phases.reached(finishing) {
+		return nil
+	}
+	job, err := s.guest.Job()
+	if job.Cancelled {
+		return rpc.Cancelled()
+	}
+	if s.flow.Silence() < protocol.LinkDownAfter {
+		s.elapsed += time.Since(s.sampledAt)
+	}
+	s.sampledAt = time.Now()
+	// If libvirt cannot say, it is ending the migration or is about to begin it.
+	if isUnderWay := err == nil && job.Active; !isUnderWay {
+		return nil
+	}
+	s.diskProcessed.Store(job.DiskProcessed)
+	if s.pauseAsked || s.paused.IsSet() {
+		s.limit.release(s.guest, job)
+		return nil
+	}
+	s.onSample(job)
+	if job.MemoryProcessed > socketBuffers {
+		fault.Reach(fault.FirstPass)
+	}
+	return s.decide(ctx, job)
+}
+
+func (s *switchover) decide(ctx context.Context, job virt.Job) error {
+	verdict := s.iteration.Observe(adapt.Progress{
+		Elapsed: s.elapsed, Pass: job.Pass, DowntimeLimit: s.downtimeLimit(job),
+		MemoryProcessed: job.MemoryProcessed, MemoryCovered: job.MemoryCovered, MemoryRemaining: job.MemoryRemaining,
+		DiskProcessed: job.DiskProcessed, DiskRemaining: job.DiskRemaining,
+		Remainder: s.flow.TimeFor(job.MemoryRemaining + job.DiskRemaining),
+	})
+	switch verdict {
+	case adapt.Stop:
+		s.awaitCatchUp(ctx)
+		s.pauseAsked = s.pauseGuest(ctx)
+	case adapt.GiveUp:
+		return errors.New("the guest changes too fast for its downtime limit on this link; " +
+			"raise max_downtime, or the limit from `virsh migrate-setmaxdowntime`")
+	case adapt.GoOn:
+	}
+	return nil
+}
+
+// downtimeLimit returns how long sending the last pass may take, or 0 for no limit.
+func (s *switchover) downtimeLimit(job virt.Job) time.Duration {
+	mayChange := job.Pass > 0 || s.memoryBegun.IsSet()
+	operators := s.limit.steer(s.guest, job, mayChange)
+	if operators != 0 {
+		s.hasDeadline.Store(false)
+		return operators
+	}
+	most := s.settings.MaxDowntime.Duration
+	s.hasDeadline.Store(mayChange && most > 0)
+	return max(most-pipeline.SwitchoverTime, most/4)
+}
+
+// awaitCatchUp lets the guest run while older passes are still on their way, or are being
+// loaded. It does not wait for long, since the link may simply be that slow.
+func (s *switchover) awaitCatchUp(ctx context.Context) {
+	const usualLag, limit = 120 * time.Millisecond, 3 * time.Second
+	deadline := time.Now().Add(limit)
+	for s.flow.Lag() > usualLag+s.roundTrip && time.Now().Before(deadline) && ctx.Err() == nil {
+		time.Sleep(encoderPoll)
+	}
+}
+
+// pauseGuest reports whether it has. The transfer's end must not wait for it, since libvirt
+// holds the domain's lock while it takes leave of us.
+func (s *switchover) pauseGuest(ctx context.Context) bool {
+	result := make(chan error, 1)
+	go func() { result <- s.guest.Pause() }()
+	select {
+	case err := <-result:
+		return err == nil
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,0 +1,190 @@
+package source
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+)
+
+const (
+	linkRate      = 4 << 20 // bytes a second
+	pausedTimeout = 30 * time.Second
+	simulatedStep = 10 * time.Millisecond
+)
+
+// A simulatedQEMU migrates a guest that rewrites a hot set, and is its own flow. Like the real
+// one, it ends once what is left would fit its downtime limit.
+type simulatedQEMU struct {
+	hotSet int64
+	// checkpoints is what it counts as still to send, until the very end.
+	checkpoints int64
+	// needsLimitToSync is set for a release that starts no pass while that exceeds the limit.
+	needsLimitToSync bool
+	// These happen once the guest has paused.
+	linkFails, destinationFreezes bool
+
+	mu       sync.Mutex
+	job      virt.Job
+	limit    time.Duration
+	dirty    int64
+	taken    int64
+	pausedAt time.Time
+	ended    bool
+}
+
+func (q *simulatedQEMU) step() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	isPaused := !q.pausedAt.IsZero()
+	if isPaused && (q.linkFails || q.destinationFreezes) {
+		return
+	}
+	if !isPaused {
+		q.dirty = q.hotSet
+	}
+	sent := min(q.job.MemoryRemaining, int64(linkRate*simulatedStep.Seconds()))
+	q.job.MemoryRemaining -= sent
+	q.job.MemoryProcessed += max(sent, 8)
+	q.taken += sent
+	fits := int64(linkRate * q.limit.Seconds())
+	if q.job.MemoryRemaining > 0 || q.needsLimitToSync && q.checkpoints >= fits {
+		return
+	}
+	q.job.Pass++
+	q.job.MemoryRemaining, q.dirty = q.dirty, 0
+	q.ended = q.job.MemoryRemaining+q.checkpoints < fits
+}
+
+func (q *simulatedQEMU) locked(do func()) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	do()
+}
+
+func (q *simulatedQEMU) Job() (job virt.Job, _ error) {
+	q.locked(func() { job = q.job })
+	return job, nil
+}
+
+func (q *simulatedQEMU) DowntimeLimit() (limit time.Duration, _ error) {
+	q.locked(func() { limit = q.limit })
+	return limit, nil
+}
+
+func (q *simulatedQEMU) SetDowntimeLimit(limit time.Duration) error {
+	q.locked(func() { q.limit = limit })
+	return nil
+}
+
+func (q *simulatedQEMU) Pause() error {
+	q.locked(func() { q.pausedAt = time.Now() })
+	return nil
+}
+
+func (q *simulatedQEMU) pausedFor() (span time.Duration) {
+	q.locked(func() {
+		if !q.pausedAt.IsZero() {
+			span = time.Since(q.pausedAt)
+		}
+	})
+	return span
+}
+
+func (q *simulatedQEMU) Silence() time.Duration {
+	if q.linkFails {
+		return q.pausedFor()
+	}
+	return 0
+}
+
+func (q *simulatedQEMU) Lag() time.Duration {
+	if q.destinationFreezes {
+		return q.pausedFor()
+	}
+	return 0
+}
+
+func (q *simulatedQEMU) Taken() (taken int64) {
+	q.locked(func() { taken = q.taken })
+	return taken
+}
+
+func (q *simulatedQEMU) Delivered() int64            { return q.Taken() }
+func (q *simulatedQEMU) Packed() int64               { return q.Taken() }
+func (q *simulatedQEMU) InLaterPass() bool           { return false }
+func (q *simulatedQEMU) TimeFor(int64) time.Duration { return 0 }
+
+// migrate returns nil once QEMU has ended the migration, or else the switchover's failure.
+func (q *simulatedQEMU) migrate(t *testing.T, maxDowntime time.Duration) error {
+	q.job = virt.Job{Active: true, Pass: 1, MemoryRemaining: 100 << 20}
+	q.limit = qemuDefaultLimit
+	options := switchoverOptions{
+		guest: q, flow: q, limit: &qemuLimit{}, phases: newPhases(), peer: "b", memoryBegun: syncx.NewLatch(), paused: syncx.NewLatch(),
+		settings: &config.Settings{PausedTimeout: config.Duration{Duration: pausedTimeout}, MaxDowntime: config.Duration{Duration: maxDowntime}},
+		onSample: func(virt.Job) {}, onPause: func() {},
+	}
+	for ph := queued; ph <= sendingMemory; ph++ {
+		options.phases.enter(ph)
+	}
+	options.memoryBegun.Set()
+	s := newSwitchover(options)
+	tasks := newTasks(t.Context(), func(err error) error { return err })
+	defer tasks.running.Wait()
+	defer tasks.cancel(nil)
+	tasks.start(func() error { return s.watchJob(tasks.ctx) })
+	tasks.start(func() error { return s.watchPause(tasks.ctx) })
+	for began := time.Now(); !q.ended && tasks.ctx.Err() == nil; time.Sleep(simulatedStep) {
+		if time.Since(began) > 10*time.Minute {
+			t.Fatalf("it never ends, and the guest has been paused for %s", q.pausedFor())
+		}
+		q.step()
+		if q.pausedFor() > 0 {
+			s.notePause()
+		}
+	}
+	return context.Cause(tasks.ctx)
+}
+
+func TestEveryPauseEnds(t *testing.T) {
+	const hotSet, threeCheckpoints = 2 << 20, 5 << 20
+	for name, c := range map[string]struct {
+		qemu        *simulatedQEMU
+		maxDowntime time.Duration
+		failure     string
+		mostPaused  time.Duration
+	}{
+		"a busy guest":                  {qemu: &simulatedQEMU{hotSet: hotSet}, mostPaused: 1500 * time.Millisecond},
+		"checkpoints":                   {qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints}, mostPaused: 1500 * time.Millisecond},
+		"checkpoints, and no next pass": {qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints, needsLimitToSync: true}, mostPaused: 1500 * time.Millisecond},
+		"the link fails": {
+			qemu: &simulatedQEMU{hotSet: hotSet, linkFails: true}, failure: "has been dark for 30s", mostPaused: pausedTimeout + time.Second,
+		},
+		"the destination freezes": {
+			qemu: &simulatedQEMU{hotSet: hotSet, destinationFreezes: true}, failure: "no further for 30s", mostPaused: pausedTimeout + 2*time.Second,
+		},
+		"it freezes under max_downtime": {
+			qemu: &simulatedQEMU{hotSet: hotSet, destinationFreezes: true}, maxDowntime: 2 * time.Second,
+			failure: "longer than max_downtime", mostPaused: 2200 * time.Millisecond,
+		},
+		"max_downtime is out of reach": {qemu: &simulatedQEMU{hotSet: 40 << 20}, maxDowntime: time.Second, failure: "changes too fast"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				err := c.qemu.migrate(t, c.maxDowntime)
+				if (err == nil) != (c.failure == "") || err != nil && !strings.Contains(err.Error(), c.failure) {
+					t.Errorf("got %v, want %q", err, c.failure)
+				}
+				if paused := c.qemu.pausedFor(); paused > c.mostPaused {
+					t.Errorf("the guest was paused for %s", paused)
+				}
+			})
+		})
+	}
+}

@@ -1,0 +1,275 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+var (
+	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
+
+	qemuWithSoundTCG    = virt.Version{Major: 9}
+	qemuWithForcedSyncs = virt.Version{Major: 9, Minor: 2}
+)
+
+// A transfer sends one guest. The proxy calls prepare, finish and close, in that order. It
+// wires these parts together, each of which owns its state and runs its own goroutines:
+//
+//	memory      QEMU's stream, from the tunnel or the native socket, to the encoder
+//	disks       files and mirrors, pass by pass, to the encoder
+//	encoder     segments, to the link
+//	tuner       measurements to the controller, and its mode to the encoder
+//	switchover  when the guest pauses, and for how long it may
+type transfer struct {
+	service  *Service
+	host     *local.Host
+	settings *local.Settings
+	client   *protocol.Client
+	// caller ends when libvirt, or virsh, closes its connection.
+	caller context.Context
+	tasks  *tasks
+	phases *phases
+	flags  rpc.Flags
+
+	// These are nil for an offline migration.
+	guest      *guest
+	settlement *Settlement
+	disks      *diskSender
+
+	// These are nil until the destination has prepared.
+	encoder    *pipeline.Sender
+	memory     *memorySender
+	tuner      *tuner
+	switchover *switchover
+
+	// Memory comes through one of these.
+	tunnel *tunnel
+	native *nativePorts
+
+	ending
+}
+
+func newTransfer(caller context.Context, service *Service, client *protocol.Client) *transfer {
+	t := &transfer{
+		service: service, host: service.host, settings: service.host.Settings(), client: client, caller: caller,
+		tasks: newTasks(caller, client.Explain), phases: newPhases(),
+		ending: ending{tasksEnded: syncx.NewLatch(), reported: syncx.NewLatch()},
+	}
+	t.tasks.start(t.followSession)
+	return t
+}
+
+// followSession ends the transfer with the session, and the session with the transfer.
+func (t *transfer) followSession() error {
+	select {
+	case <-t.client.Context().Done():
+		t.tasks.cancel(context.Cause(t.client.Context()))
+	case <-t.tasks.ctx.Done():
+	}
+	// Closing makes the destination clear up, and frees all that waits on the link.
+	if !t.phases.reached(offered) {
+		t.client.Close()
+	}
+	return nil
+}
+
+func (t *transfer) abort(cause error) error {
+	if t.phases.reached(offered) {
+		return errTooLate
+	}
+	t.tasks.cancel(cause)
+	return nil
+}
+
+func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
+	t.flags = m.Flags
+	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	if err != nil {
+		return prepared, err
+	}
+	request := &protocol.PlanRequest{
+		ID: journal.NewID(), Arguments: m.Encode(rpc.Prepare),
+		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
+	}
+	if m.Flags.Has(rpc.Offline) {
+		return t.prepareOffline(request)
+	}
+	if err := t.begin(request.ID, wanted); err != nil {
+		return prepared, err
+	}
+	layers, err := t.plan(m, request)
+	if err != nil {
+		return prepared, err
+	}
+	t.disks = newDiskSender(t.tasks.ctx, layers)
+	if err := t.disks.open(t.host.Tracker); err != nil {
+		return prepared, err
+	}
+	if err := t.settlement.start(request.Disks); err != nil {
+		return prepared, fmt.Errorf("write the journal: %w", err)
+	}
+	reply, prepared, err := t.callPrepare(t.disks.prepareRequest())
+	if err != nil {
+		return prepared, err
+	}
+	if err := t.assemble(m, wanted, reply); err != nil {
+		return prepared, err
+	}
+	return t.run(prepared)
+}
+
+// prepareOffline moves only a definition.
+func (t *transfer) prepareOffline(request *protocol.PlanRequest) (rpc.Prepared, error) {
+	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
+		return rpc.Prepared{}, err
+	}
+	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{})
+	return prepared, err
+}
+
+// begin finds the guest, and makes the handoff known on this host.
+func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
+	ctx := t.tasks.ctx
+	t.guest, err = findGuest(ctx, t.host.Lifetime, wanted.UUID)
+	if err != nil {
+		return err
+	}
+	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
+		return err
+	}
+	t.settlement = t.service.addSettlement(journal.Outgoing{
+		Handoff: journal.Handoff{ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now()},
+		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning,
+	}, t.abort)
+	t.settlement.status.Log.Info("handoff starts")
+	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && qemuWithSoundTCG.After(version) {
+		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
+	}
+	return t.settlement.scripts.Start(ctx)
+}
+
+// callPrepare adds this host's other bases to the request. It leaves the destination time to
+// meet its own deadline first, which says more.
+func (t *transfer) callPrepare(request *protocol.PrepareRequest) (reply protocol.Reply, prepared rpc.Prepared, err error) {
+	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases)
+	if err != nil {
+		return reply, prepared, err
+	}
+	limit := 2*t.settings.LinkTimeout.Duration + virt.CallLimit
+	late := fmt.Errorf("peer %s has not prepared for the guest within %s", t.client.Peer, limit)
+	ctx, cancel := context.WithTimeoutCause(t.tasks.ctx, limit, late)
+	defer cancel()
+	reply, err = t.client.Call(ctx, protocol.Request{Prepare: request})
+	if err != nil {
+		return reply, prepared, err
+	}
+	prepared, err = rpc.ParsePrepared(protocol.PrepareProcedure(t.flags), reply.Libvirt)
+	return reply, prepared, err
+}
+
+// assemble makes the parts that need the destination's reply.
+func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) (err error) {
+	ctx, status := t.tasks.ctx, t.settlement.status
+	t.disks.dropSeedsExcept(reply.Bases)
+	origins := t.disks.origins(t.host.Catalog, reply.Bases)
+	t.encoder, err = pipeline.NewSender(ctx, t.host, t.settings, t.client, reply, origins)
+	if err != nil {
+		return err
+	}
+	// The encoder outlasts the transfer, until the session ends, but has nothing more to do.
+	go func() {
+		t.tasks.fail(t.encoder.Run())
+		<-t.tasksEnded.Done()
+		t.encoder.Close()
+	}()
+
+	paused := syncx.NewLatch()
+	t.memory = newMemorySender(t.encoder.Encoder, t.guest.qemu.FindMemory(wanted.Memory), wanted.Memory, paused)
+	t.memory.keepIfAsked(t.host, t.settlement.Handoff, t.encoder.SharedBases())
+	t.disks.connect(diskPeers{
+		encoder: t.encoder, client: t.client, phases: t.phases, status: status, memoryBegun: t.memory.begun, paused: paused,
+	})
+	t.tuner = &tuner{encoder: t.encoder, memory: t.memory, status: status, started: t.settlement.Started}
+	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, m.Speed(), &t.service.admission)
+	rate.apply()
+
+	version, _ := t.guest.libvirt.QEMUVersion() // One that cannot be had counts as old.
+	t.switchover = newSwitchover(switchoverOptions{
+		guest: t.guest, flow: transferFlow{t.client, t.encoder, t.memory, t.disks, t.tuner},
+		phases: t.phases, paused: paused, memoryBegun: t.memory.begun, limit: &t.settlement.limit,
+		peer: t.client.Peer, roundTrip: t.client.RoundTrip, settings: &t.settings.Settings,
+		freezesWithLink: t.flags.Has(rpc.AutoConverge) && !qemuWithForcedSyncs.After(version),
+		onSample: func(job virt.Job) {
+			status.Update(func(h *control.Handoff) { h.Pass, h.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
+			rate.apply()
+		},
+		onPause: func() {
+			status.Advance(control.Switching)
+			t.settlement.scripts.Switchover()
+		},
+	})
+	return nil
+}
+
+// run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
+func (t *transfer) run(prepared rpc.Prepared) (_ rpc.Prepared, err error) {
+	if t.tunnel != nil {
+		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
+	} else {
+		t.native = &nativePorts{tasks: t.tasks, qemu: t.guest.qemu, client: t.client, log: t.settlement.status.Log}
+		prepared, err = t.native.listen(prepared, t.flags, t.memory.ended, t.sendMemory, t.disks.openExport)
+		if err != nil {
+			return prepared, err
+		}
+	}
+	t.phases.enter(queued)
+	t.tasks.start(t.awaitTurn)
+	t.startIn(sendingDisks, t.disks.send)
+	t.startIn(sendingDisks, func(ctx context.Context) error {
+		return t.tuner.run(ctx, t.memory.expectedData()+t.disks.expectedData(t.flags.Has(rpc.CopyAll)))
+	})
+	if t.settings.Levelling && t.flags.Has(rpc.Live) && t.guest.wasRunning {
+		t.startIn(sendingDisks, readAhead{t.memory, t.tuner, t.encoder.Common.HistoryBlocks}.run)
+	}
+	return prepared, t.watchQEMU()
+}
+
+// startIn runs work from a phase on.
+func (t *transfer) startIn(ph phase, work func(context.Context) error) {
+	t.tasks.start(func() error {
+		if err := t.phases.await(t.tasks.ctx, ph); err != nil {
+			return err
+		}
+		return work(t.tasks.ctx)
+	})
+}
+
+// awaitTurn comes after Prepare, since libvirt would not pass on an abort during that.
+func (t *transfer) awaitTurn() error {
+	ctx := t.tasks.ctx
+	turn := t.service.admission.join(ctx)
+	if !turn.IsSet() {
+		t.settlement.status.Advance(control.Queued)
+	}
+	if err := turn.Wait(ctx); err != nil {
+		return err
+	}
+	t.phases.enter(starting)
+	t.settlement.status.Advance(control.Copying)
+	if err := t.encoder.Ready.Wait(ctx); err != nil {
+		return err
+	}
+	t.phases.enter(sendingDisks)
+	return nil
+}

@@ -1,0 +1,87 @@
+package source
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/migrate/internal/notify"
+	"handoff/migrate/internal/pipeline"
+)
+
+const maxMoments = 600
+
+// A tuner runs the controller, and publishes what it measures.
+type tuner struct {
+	encoder *pipeline.Sender
+	memory  *memorySender
+	status  *notify.Status
+	started time.Time
+
+	bandwidth atomic.Int64 // bytes a second
+	// timePerMiB is the link's for new data, in nanoseconds. It is 0 until it is known.
+	timePerMiB atomic.Int64
+	// trace belongs to run.
+	trace trace
+}
+
+// run takes the data that the first pass is expected to have, to show progress by.
+func (t *tuner) run(ctx context.Context, expected int64) error {
+	began := time.Now()
+	return syncx.Every(ctx, adapt.SampleEvery, t.memory.stageChanged, func() error {
+		now := t.encoder.Adapt(t.memory.stage(), t.memory.slack())
+		now.Seconds = time.Since(t.started).Seconds()
+		t.bandwidth.Store(int64(now.Bandwidth / 8))
+		if now.Bandwidth > 0 {
+			t.timePerMiB.Store(int64(now.R * (8 << 20) / now.Bandwidth * float64(time.Second)))
+		}
+		t.trace.add(now)
+		stats := t.encoder.Stats()
+		done := min(0.99, float64(stats.Input-stats.Zero)/float64(expected))
+		t.publish(now, done, time.Since(began))
+		return nil
+	})
+}
+
+func (t *tuner) publish(now control.Moment, done float64, took time.Duration) {
+	t.status.Update(func(h *control.Handoff) {
+		h.Progress = done
+		if done > 0.01 {
+			h.SecondsLeft = took.Seconds() * (1 - done) / done
+		}
+		h.InputBytes, h.SentBytes = now.InputBytes, now.SentBytes
+		h.Mode, h.Bandwidth = now.Mode, now.Bandwidth
+	})
+}
+
+// timeFor returns how long new data would take on the link, or 0 if that is not known.
+func (t *tuner) timeFor(bytes int64) time.Duration {
+	return time.Duration(float64(t.timePerMiB.Load()) * float64(bytes) / (1 << 20))
+}
+
+// A trace keeps at most maxMoments, evenly spaced, however long a handoff is.
+type trace struct {
+	moments []control.Moment
+	seen    int
+	// halvings counts how often every other moment has been dropped.
+	halvings int
+}
+
+func (t *trace) add(m control.Moment) {
+	t.seen++
+	if t.seen%(1<<t.halvings) != 0 {
+		return
+	}
+	t.moments = append(t.moments, m)
+	if len(t.moments) < maxMoments {
+		return
+	}
+	for i := range maxMoments / 2 {
+		t.moments[i] = t.moments[2*i+1]
+	}
+	t.moments = t.moments[:maxMoments/2]
+	t.halvings++
+}

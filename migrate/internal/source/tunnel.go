@@ -1,0 +1,42 @@
+package source
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"handoff/migrate/rpc"
+)
+
+// A tunnel takes QEMU's stream out of libvirt's connection, for as long as ctx lasts.
+type tunnel struct {
+	ctx    context.Context
+	conn   *rpc.Conn
+	call   rpc.Header
+	reader *io.PipeReader
+	writer *io.PipeWriter
+	broken sync.Once
+}
+
+func newTunnel(ctx context.Context, conn *rpc.Conn, call rpc.Header) *tunnel {
+	t := &tunnel{ctx: ctx, conn: conn, call: call}
+	t.reader, t.writer = io.Pipe()
+	context.AfterFunc(ctx, func() { t.writer.CloseWithError(context.Cause(ctx)) })
+	return t
+}
+
+// take handles a packet of the stream. Waiting here is what paces QEMU.
+func (t *tunnel) take(packet rpc.Packet) (err error) {
+	if packet.Status != rpc.StatusContinue {
+		// libvirt holds the domain's lock until it hears this, so it does not wait
+		// for the link. Only Finish says whether the stream was complete.
+		t.writer.Close()
+		return t.conn.EndStream(t.call, nil)
+	}
+	_, _ = t.writer.Write(packet.Payload) // This fails only once the transfer has.
+	// After an abort QEMU ends by itself, and libvirt reports that in its own words.
+	if cause := context.Cause(t.ctx); cause != nil && !rpc.IsCancelled(cause) {
+		t.broken.Do(func() { err = t.conn.EndStream(t.call, rpc.AsError(cause)) })
+	}
+	return err
+}
