@@ -90,7 +90,8 @@ func TestModesAndTheirRecord(t *testing.T) {
 		}
 		for _, use := range record.Modes {
 			mode, err := reduce.ParseMode(use.Mode)
-			if r.must(err); mode.InPaper() == (setting == "auto") || setting[0] == 'x' && (use.Mode != setting || b.Delta == 0) {
+			r.must(err)
+			if mode.InPaper() == (setting == "auto") || setting[0] == 'x' && (use.Mode != setting || b.Delta == 0) {
 				t.Errorf("%s: it used %s, and deltas saved %d bytes", setting, use.Mode, b.Delta)
 			}
 		}

@@ -40,7 +40,8 @@ func TestHandoffsPreparedInAdvance(t *testing.T) {
 	}
 	cheap := func(what string, bytes int64) {
 		t.Helper()
-		if t.Logf("%s: %d bytes, and %d cold", what, bytes, cold); bytes > cold/5 {
+		t.Logf("%s: %d bytes, and %d cold", what, bytes, cold)
+		if bytes > cold/5 {
 			t.Errorf("%s took %d bytes, and %d cold", what, bytes, cold)
 		}
 	}
@@ -68,14 +69,16 @@ func TestHandoffsPreparedInAdvance(t *testing.T) {
 	// The choice followed the guest, so b has its memory too. Damage costs only bytes.
 	s.sh(s.B, `dd if=/dev/urandom of="$(echo /var/lib/handoff/cache/*/blocks)" bs=4k seek=100 count=300 conv=notrunc status=none`)
 	s.run(s.A, "handoff", "cache", "keep-memory", "g", "--off")
-	if s.move(g, s.A, copyAll...); s.record(s.A).Bytes.Repaired == 0 {
+	s.move(g, s.A, copyAll...)
+	if s.record(s.A).Bytes.Repaired == 0 {
 		t.Error("nothing was repaired")
 	}
 	if kept := s.caches(s.A); len(kept) != 1 || kept[0].Bytes > mib || len(kept[0].Disks) != 1 {
 		t.Errorf("with memory not kept, the source has %+v", kept)
 	}
 	s.run(s.A, "handoff", "cache", "drop", "g")
-	if s.stat(s.A, diskPath); len(s.caches(s.A)) != 0 {
+	s.stat(s.A, diskPath)
+	if len(s.caches(s.A)) != 0 {
 		t.Error("the cache was not dropped")
 	}
 }

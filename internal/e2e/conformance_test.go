@@ -20,7 +20,8 @@ func (s *site) ending(g *lab.Guest, uri string, flags []string, persistent, paus
 	if definedThere {
 		s.virsh(s.B, "define", g.XML)
 	}
-	if s.virsh(s.A, "create", g.XML); paused {
+	s.virsh(s.A, "create", g.XML)
+	if paused {
 		s.virsh(s.A, "suspend", "g")
 	}
 	s.virsh(s.A, slices.Concat([]string{"migrate"}, flags, []string{"g", uri})...)

@@ -50,7 +50,8 @@ func TestDiskShapes(t *testing.T) {
 				if bytes := s.migrate(s.A, "g", flags...); bytes > mib {
 					s.t.Errorf("%d bytes: the backing file did not serve as a base", bytes)
 				}
-				if s.arrivedThin(diskPath); s.header(s.A) != s.header(s.B) {
+				s.arrivedThin(diskPath)
+				if s.header(s.A) != s.header(s.B) {
 					s.t.Errorf("it arrived as\n%s", s.header(s.B))
 				}
 			})
@@ -79,7 +80,8 @@ func TestDiskShapes(t *testing.T) {
 			s.start(s.A, bareSpec("g", lab.Disk{Path: iso, CDROM: true}, lab.Disk{CDROM: true}, lab.Disk{Path: diskPath, Format: "qcow2"}), name == "tunnelled")
 			s.migrate(s.A, "g", flags...)
 			s.arrivedThin(diskPath)
-			if s.sameContent(iso); s.header(s.A) != s.header(s.B) {
+			s.sameContent(iso)
+			if s.header(s.A) != s.header(s.B) {
 				s.t.Errorf("it arrived as\n%s", s.header(s.B))
 			}
 			// QEMU itself must see what the files hold.

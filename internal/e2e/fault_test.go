@@ -42,7 +42,8 @@ func (s *site) trap(point fault.Point, strike func() error) (disarm func()) {
 		for _, listener := range listeners {
 			listener.Close()
 		}
-		if running.Wait(); result != nil {
+		running.Wait()
+		if result != nil {
 			s.t.Fatalf("fault at %s: %v", point, result)
 		}
 	}
@@ -166,7 +167,8 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 		r.t.Log("virsh ended first:", err)
 		result = nil
 	}
-	if disarm(); meanwhile != nil {
+	disarm()
+	if meanwhile != nil {
 		meanwhile()
 	}
 	if result != nil {
@@ -186,7 +188,8 @@ func (r *firingRange) findGuest() (moved bool) {
 		if at < 0 || states[1-at] != "shut off" && states[1-at] != "absent" {
 			return fmt.Errorf("the source and the destination have the guest %q", states)
 		}
-		if moved = at == 1; moved {
+		moved = at == 1
+		if moved {
 			r.at = r.Other(from)
 		}
 		return nil

@@ -51,7 +51,8 @@ func TestFlagsThatChangeTheDomain(t *testing.T) {
 			const renamed = "größer & neu"
 			defer s.remove(renamed)
 			s.startOnSystemImage(true)
-			if s.migrate(s.A, "g", append([]string{"--suspend", "--dname", renamed}, flags...)...); s.state(s.B, renamed) != "paused" {
+			s.migrate(s.A, "g", append([]string{"--suspend", "--dname", renamed}, flags...)...)
+			if s.state(s.B, renamed) != "paused" {
 				s.t.Errorf("it arrived %s", s.state(s.B, renamed))
 			}
 			s.virsh(s.B, "resume", renamed)
@@ -78,7 +79,8 @@ func TestFlagsThatChangeTheDomain(t *testing.T) {
 		s.virsh(s.A, "destroy", "g")
 		s.migrate(s.A, "g", "--offline", "--persistent")
 		s.virsh(s.B, "undefine", "g")
-		if s.migrate(s.A, "g", "--offline", "--persistent", "--p2p", "--undefinesource"); s.state(s.A, "g") != "absent" || s.state(s.B, "g") != "shut off" {
+		s.migrate(s.A, "g", "--offline", "--persistent", "--p2p", "--undefinesource")
+		if s.state(s.A, "g") != "absent" || s.state(s.B, "g") != "shut off" {
 			s.t.Error("the definition did not move")
 		}
 	})
@@ -155,7 +157,8 @@ except libvirt.libvirtError as refusal:
     print(refusal)
 print(guest.migrate(there, libvirt.VIR_MIGRATE_LIVE | libvirt.VIR_MIGRATE_NON_SHARED_DISK, "renamed").name())
 `, s.B.HandoffURI())
-	if s.settled(); !strings.Contains(out, "left behind") || !strings.HasSuffix(out, "renamed") || s.state(s.B, "renamed") != "running" {
+	s.settled()
+	if !strings.Contains(out, "left behind") || !strings.HasSuffix(out, "renamed") || s.state(s.B, "renamed") != "running" {
 		t.Errorf("the guest is %s, after:\n%s", s.state(s.B, "renamed"), out)
 	}
 	s.sameContent(diskPath)
@@ -168,7 +171,8 @@ func TestGuestThatEndsAtOnce(t *testing.T) {
 	for _, state := range []string{"running", "paused"} {
 		for _, from := range s.Hosts() {
 			s.virsh(from, "migrate-setmaxdowntime", "g", "2000000")
-			if s.migrate(from, "g", "--live"); s.state(s.Other(from), "g") != state {
+			s.migrate(from, "g", "--live")
+			if s.state(s.Other(from), "g") != state {
 				t.Errorf("the guest was %s, and arrived %s", state, s.state(s.Other(from), "g"))
 			}
 		}

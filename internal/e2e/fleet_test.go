@@ -149,11 +149,13 @@ func TestEvacuationTakesTurns(t *testing.T) {
 		var phases []string
 		for _, h := range s.status(s.A).Handoffs {
 			// So small a guest fits in QEMU's buffers, and is stopped at once.
-			if phases = append(phases, strings.Replace(string(h.Phase), "switching", "copying", 1)); h.Phase == control.Queued {
+			phases = append(phases, strings.Replace(string(h.Phase), "switching", "copying", 1))
+			if h.Phase == control.Queued {
 				waiting = h.Domain
 			}
 		}
-		if slices.Sort(phases); strings.Join(phases, " ") != "copying copying queued queued" {
+		slices.Sort(phases)
+		if strings.Join(phases, " ") != "copying copying queued queued" {
 			return fmt.Errorf("the handoffs are %q", phases)
 		}
 		return nil
@@ -162,7 +164,8 @@ func TestEvacuationTakesTurns(t *testing.T) {
 	release()
 	s.mustFail(<-result, waiting)
 	disarm()
-	if s.settled(); s.virsh(s.A, "list", "--name") != waiting || strings.Count(s.virsh(s.B, "list", "--state-running", "--name"), "g ") != 3 {
+	s.settled()
+	if s.virsh(s.A, "list", "--name") != waiting || strings.Count(s.virsh(s.B, "list", "--state-running", "--name"), "g ") != 3 {
 		t.Errorf("a has %q, and b has %q", s.virsh(s.A, "list", "--name"), s.virsh(s.B, "list", "--name"))
 	}
 }

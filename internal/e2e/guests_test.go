@@ -42,7 +42,8 @@ func TestGuestStartedBeforeUs(t *testing.T) {
 		s.virsh(s.B, "migrate", "--live", "--copy-storage-inc", "g", s.A.StockURI(), "tcp://"+s.A.Address)
 	})
 	s.must(g.Verify(s.A))
-	if t.Logf("%d bytes, and stock %d", ours, stock); ours > stock/2 {
+	t.Logf("%d bytes, and stock %d", ours, stock)
+	if ours > stock/2 {
 		t.Errorf("%d bytes are more than half of stock's %d", ours, stock)
 	}
 }

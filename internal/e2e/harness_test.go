@@ -54,7 +54,8 @@ func TestMain(m *testing.M) {
 }
 
 func inFullSuiteOnly(t *testing.T) {
-	if t.Helper(); !full {
+	t.Helper()
+	if !full {
 		t.Skip("it is long; `make test-full` runs it")
 	}
 }
@@ -203,7 +204,8 @@ func (s *site) start(h *lab.Host, spec lab.Spec, track bool) *lab.Guest {
 	if track {
 		s.run(h, "handoff", "track", g.Name)
 	}
-	if s.virsh(h, "start", g.Name); spec.Workload != nil {
+	s.virsh(h, "start", g.Name)
+	if spec.Workload != nil {
 		s.must(g.Verify(h))
 	}
 	return g

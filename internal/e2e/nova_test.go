@@ -37,7 +37,8 @@ func TestProductNova(t *testing.T) {
 		if _, err := fmt.Sscan(said, &progress, &downtime); err != nil || progress == 0 || downtime <= 500 {
 			t.Errorf("Nova saw %q", said)
 		}
-		if s.must(g.Verify(s.Other(from))); s.state(from, "g") != "absent" {
+		s.must(g.Verify(s.Other(from)))
+		if s.state(from, "g") != "absent" {
 			t.Errorf("the source has the guest %s", s.state(from, "g"))
 		}
 	}

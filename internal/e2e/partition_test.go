@@ -68,7 +68,8 @@ func TestPartitions(t *testing.T) {
 				})
 				r.t.Logf("virsh returned %s after the abort", time.Since(asked))
 				// QEMU shuts its socket before it notes the abort, and may report just that.
-				if r.mustFail(err); name == "tunnelled" || !strings.Contains(err.Error(), "Broken pipe") {
+				r.mustFail(err)
+				if name == "tunnelled" || !strings.Contains(err.Error(), "Broken pipe") {
 					r.mustFail(err, "canceled by client")
 				}
 				r.Link.SetDark(false)
@@ -126,7 +127,8 @@ func TestPartitions(t *testing.T) {
 		r.run(r.source(), "handoff", "resolve", "g", "--keep", "source")
 		r.settled()
 		r.virsh(r.source(), "start", "g")
-		if r.guest.Forget(); r.findGuest() {
+		r.guest.Forget()
+		if r.findGuest() {
 			r.t.Error("it moved")
 		}
 	})

@@ -36,7 +36,8 @@ func (s *site) askAs(identity *link.Identity, message string) string {
 	var size uint32
 	var answer struct{ Failure *rpc.Error }
 	s.must(binary.Read(lane, binary.BigEndian, &size))
-	if s.must(json.NewDecoder(io.LimitReader(lane, int64(size))).Decode(&answer)); answer.Failure == nil {
+	s.must(json.NewDecoder(io.LimitReader(lane, int64(size))).Decode(&answer))
+	if answer.Failure == nil {
 		return ""
 	}
 	return answer.Failure.Error()
@@ -61,7 +62,8 @@ func TestPeerIsKeptToItsOwnMigration(t *testing.T) {
 		return nil
 	})
 	s.migrate(s.A, "g", copyAll...)
-	if disarm(); s.state(s.B, "g") != "running" {
+	disarm()
+	if s.state(s.B, "g") != "running" {
 		t.Error("another peer could call the handoff off")
 	}
 }

@@ -87,7 +87,8 @@ func TestProductREADME(t *testing.T) {
 		peer := s.Other(h)
 		fingerprint, _ := peer.Run("handoff", "id") // once there is one
 		line = strings.NewReplacer("NAME", peer.Name, "HOST", peer.Address, "FINGERPRINT", fingerprint, "DOMAIN", "g").Replace(line)
-		if s.sh(h, "exec >>/var/log/typed.log 2>&1; "+line); strings.Contains(line, " & ") {
+		s.sh(h, "exec >>/var/log/typed.log 2>&1; "+line)
+		if strings.Contains(line, " & ") {
 			s.eventually(func() error {
 				_, err := h.Run("handoff", "status")
 				return err

@@ -49,11 +49,13 @@ func TestMistakesGetOneClearMessage(t *testing.T) {
 		"base add x --disk " + diskPath + " --memory /etc/passwd": "not a save image",
 	} {
 		_, err := s.A.Run("handoff", strings.Fields(command)...)
-		if s.mustFail(err, words); strings.Contains(err.Error(), "\n") {
+		s.mustFail(err, words)
+		if strings.Contains(err.Error(), "\n") {
 			t.Errorf("more than one line: %v", err)
 		}
 	}
-	if s.run(s.A, "handoff", "init"); files() != before {
+	s.run(s.A, "handoff", "init")
+	if files() != before {
 		t.Errorf("the files went from\n%s\nto\n%s", before, files())
 	}
 
@@ -126,7 +128,8 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		})
 		s.mustFail(s.tryMigrate(s.B, "g", append([]string{"--persistent"}, tunnelled...)...), "QEMU has ended")
 		disarm()
-		if s.settled(); s.snapshot(s.A) != before || s.stat(s.A, diskPath).Ino != inode {
+		s.settled()
+		if s.snapshot(s.A) != before || s.stat(s.A, diskPath).Ino != inode {
 			s.t.Errorf("the old host went from\n%s\nto\n%s", before, s.snapshot(s.A))
 		}
 		s.migrate(s.B, "g", tunnelled...)
@@ -141,7 +144,8 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		stored := filepath.Join(s.Dir, "stored.xml")
 		s.sh(s.A, `virsh dumpxml --migratable g | sed "s|$1|/etc/shadow|" >"$2"`, diskPath, stored)
 		s.mustFail(s.tryMigrate(s.A, g.Name, append([]string{"--persistent", "--persistent-xml", stored}, copyAll...)...), "/etc/shadow")
-		if s.settled(); s.state(s.A, "g") != "running" || s.state(s.B, "g") != "absent" {
+		s.settled()
+		if s.state(s.A, "g") != "running" || s.state(s.B, "g") != "absent" {
 			s.t.Error("the guest is not at the source alone")
 		}
 	})

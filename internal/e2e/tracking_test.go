@@ -45,7 +45,8 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 	cached := func(s *site) bool { return s.sh(s.A, `find /var/lib/handoff -path '*/dirty/*'`) != "" }
 	for name, whileStopped := range map[string]func(*site){
 		"a clean stop": func(s *site) {
-			if s.virsh(s.A, "destroy", "g"); !cached(s) {
+			s.virsh(s.A, "destroy", "g")
+			if !cached(s) {
 				s.t.Error("the map was not kept")
 			}
 		},
@@ -59,7 +60,8 @@ func TestDirtyMapIsNeverTrustedBlindly(t *testing.T) {
 				s.t.Errorf("status says %q", problem)
 			}
 			s.mustFail(s.tryMigrate(s.A, "g", tunnelled...), "FUSE server has died")
-			if s.virsh(s.A, "destroy", "g"); cached(s) {
+			s.virsh(s.A, "destroy", "g")
+			if cached(s) {
 				s.t.Error("the map was kept")
 			}
 		},
@@ -98,7 +100,8 @@ func TestMountThatQEMUCannotSeeIsNotTrusted(t *testing.T) {
 		_, err := s.A.Run("handoff", "status")
 		return err
 	})
-	if s.startOnSystemImage(true); len(s.status(s.A).Disks) != 1 {
+	s.startOnSystemImage(true)
+	if len(s.status(s.A).Disks) != 1 {
 		t.Fatal("the disk has no server")
 	}
 	s.refused(tunnelled, "would be left behind")

@@ -105,7 +105,8 @@ func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string
 }
 
 func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
-	if disk.Source, loaded = parseSource(element.Source); element.Driver != nil {
+	disk.Source, loaded = parseSource(element.Source)
+	if element.Driver != nil {
 		disk.Format = element.Driver.Type
 	}
 	disk.Format = cmp.Or(disk.Format, "raw")

@@ -23,7 +23,8 @@ func TestMirrorQueueEndsWithTheLastWrites(t *testing.T) {
 				data = bytes.Repeat([]byte{byte(i)}, len(data))
 				err = q.write(disk, e.Offset, data)
 			}
-			if copy(want[e.Offset:], data); err != nil {
+			copy(want[e.Offset:], data)
+			if err != nil {
 				t.Fatal(err)
 			}
 			if random.IntN(10) == 0 || i == 49 {
@@ -49,10 +50,12 @@ func TestMirrorQueueIsBoundedAndDropsRewrites(t *testing.T) {
 		}
 		result := make(chan error)
 		go func() { result <- q.write(nil, 0, make([]byte, 2*writeBehind)) }()
-		if synctest.Wait(); q.size > writeBehind+2*pieceSize {
+		synctest.Wait()
+		if q.size > writeBehind+2*pieceSize {
 			t.Errorf("it holds %d bytes", q.size)
 		}
-		if q.close(); <-result == nil {
+		q.close()
+		if <-result == nil {
 			t.Error("the writer did not learn of the end")
 		}
 	})
