@@ -1,0 +1,74 @@
+// Command compat fails if the working tree would break a program that was written
+// against the release. It compares exported Go, commands and flags, TOML keys and
+// JSON fields. Run it from the repository's root.
+package main
+
+import (
+	"fmt"
+	"os"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/tools/go/packages"
+)
+
+func main() {
+	breaks, err := check()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "compat:", err)
+		os.Exit(2)
+	}
+	if len(breaks) == 0 {
+		return
+	}
+	fmt.Fprintf(os.Stderr, "These changes would break programs that were written against %.7s:\n", releaseCommit)
+	for _, message := range breaks {
+		fmt.Fprintln(os.Stderr, " ", message)
+	}
+	os.Exit(1)
+}
+
+func check() ([]string, error) {
+	releaseDir, err := extractRelease()
+	if err != nil {
+		return nil, err
+	}
+	var released, current surface
+	var loading errgroup.Group
+	loading.Go(func() error { return released.load(releaseDir) })
+	loading.Go(func() error { return current.load(".") })
+	if err := loading.Wait(); err != nil {
+		return nil, err
+	}
+	return compare(released, current), nil
+}
+
+// A surface is all that other programs can depend on in one source tree.
+type surface struct {
+	packages []*packages.Package
+	commands map[string]command
+}
+
+func (s *surface) load(root string) (err error) {
+	s.packages, err = loadPackages(root)
+	if err != nil {
+		return fmt.Errorf("load the packages in %s: %w", root, err)
+	}
+	s.commands, err = loadCommands(root)
+	if err != nil {
+		return fmt.Errorf("list the commands in %s: %w", root, err)
+	}
+	return nil
+}
+
+// compare returns a message for each incompatible change.
+func compare(released, current surface) []string {
+	breaks := slices.Concat(
+		compareGo(released.packages, current.packages),
+		compareCommands(released.commands, current.commands),
+		compareDocuments(jsonFormat, released.packages, current.packages),
+		compareDocuments(tomlFormat, released.packages, current.packages),
+	)
+	slices.Sort(breaks)
+	return slices.Compact(breaks)
+}

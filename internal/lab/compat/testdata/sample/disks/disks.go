@@ -1,0 +1,7 @@
+package disks
+
+type Sink interface{ Write() }
+
+func Open(path string) {}
+
+func Close() {}
