@@ -3,107 +3,161 @@ package storage
 import (
 	"iter"
 	"maps"
-	"math/bits"
 	"slices"
+
+	"github.com/RoaringBitmap/roaring/v2"
 )
 
-const pageWords = 512
+// A bitmap is a set of block or sector numbers, whose size follows the number of its runs.
+//
+// It is cut into shards for two reasons. A large disk has more sectors than fit roaring's 32
+// bits. And roaring searches for the end of a run without a limit, which a shard supplies.
+// Even reading it needs a lock, if goroutines share it.
+type bitmap map[int64]*shard
 
-// A bitmap is a set of numbers that takes memory only where it has members.
-type bitmap map[int64]*[pageWords]uint64
+type shard struct {
+	members *roaring.Bitmap
+	// newest is a run that is not in members yet. Most writes follow on from the one before,
+	// and extending this run is far cheaper than extending one of roaring's.
+	newest span
+}
 
-// masks yields the words that hold the numbers from first up to end, with the
-// bits that stand for them.
-func masks(first, end int64) iter.Seq2[int64, uint64] {
-	return func(yield func(int64, uint64) bool) {
-		for at := first; at < end; at = at/64*64 + 64 {
-			count := min(64-at%64, end-at)
-			if !yield(at/64, ^uint64(0)>>(64-count)<<(at%64)) {
+// flush moves the newest run into members, and returns them.
+func (s *shard) flush() *roaring.Bitmap {
+	s.members.AddRange(s.newest.first, s.newest.end)
+	s.newest = span{}
+	return s.members
+}
+
+const (
+	shardSize  = 1 << 20
+	shardWords = shardSize / 64
+)
+
+// A span is the part of a range that lies in one shard, counted from the shard's start.
+type span struct{ first, end uint64 }
+
+func spans(first, end int64) iter.Seq2[int64, span] {
+	return func(yield func(int64, span) bool) {
+		for at := first; at < end; {
+			number := at / shardSize
+			start := number * shardSize
+			stop := min(end, start+shardSize)
+			if !yield(number, span{uint64(at - start), uint64(stop - start)}) {
 				return
 			}
+			at = stop
 		}
 	}
 }
 
-func (b bitmap) addWord(word int64, mask uint64) {
-	if mask == 0 {
-		return
+// bitmapOfWords makes a set from a plain bitmap. It asks for each word once, in order.
+func bitmapOfWords(count int64, word func(int64) uint64) bitmap {
+	b := bitmap{}
+	buffer := make([]uint64, min(count, shardWords))
+	for first := int64(0); first < count; first += shardWords {
+		words := buffer[:min(count-first, shardWords)]
+		var union uint64
+		for i := range words {
+			words[i] = word(first + int64(i))
+			union |= words[i]
+		}
+		if union != 0 {
+			b[first/shardWords] = &shard{members: roaring.FromDense(words, true)}
+		}
 	}
-	if b[word/pageWords] == nil {
-		b[word/pageWords] = new([pageWords]uint64)
-	}
-	b[word/pageWords][word%pageWords] |= mask
+	return b
 }
 
 func (b bitmap) add(first, end int64) {
-	for word, mask := range masks(first, end) {
-		b.addWord(word, mask)
+	for number, part := range spans(first, end) {
+		s := b[number]
+		if s == nil {
+			s = &shard{members: roaring.New()}
+			b[number] = s
+		}
+		if part.first == s.newest.end {
+			s.newest.end = part.end
+			continue
+		}
+		s.members.AddRange(s.newest.first, s.newest.end)
+		s.newest = part
 	}
 }
 
 func (b bitmap) remove(first, end int64) {
-	for word, mask := range masks(first, end) {
-		if page := b[word/pageWords]; page != nil {
-			page[word%pageWords] &^= mask
+	for number, part := range spans(first, end) {
+		if s := b[number]; s != nil {
+			s.flush().RemoveRange(part.first, part.end)
 		}
 	}
 }
 
-func (b bitmap) hasAny(first, end int64) bool {
-	for range b.runs(first, end) {
-		return true
+func (b bitmap) hasAny(first, end int64) bool { return b.nextMember(first, end) < end }
+
+// nextMember returns the first member in a range, or the range's end.
+func (b bitmap) nextMember(first, end int64) int64 {
+	for number, part := range spans(first, end) {
+		s := b[number]
+		if s == nil {
+			continue
+		}
+		if part.first < s.newest.end && s.newest.first < part.end {
+			s.flush()
+		}
+		if found := s.members.NextValue(uint32(part.first)); found >= 0 {
+			return min(end, number*shardSize+found)
+		}
 	}
-	return false
+	return end
+}
+
+// nextAbsent returns the first number in a range that is not a member, or the range's end.
+func (b bitmap) nextAbsent(first, end int64) int64 {
+	for number, part := range spans(first, end) {
+		found := int64(part.first)
+		if s := b[number]; s != nil {
+			found = s.flush().NextAbsentValue(uint32(part.first))
+		}
+		if found < shardSize {
+			return min(end, number*shardSize+found)
+		}
+	}
+	return end
 }
 
 // runs yields the first and the end of each run of members within a range.
 func (b bitmap) runs(first, end int64) iter.Seq2[int64, int64] {
 	return func(yield func(int64, int64) bool) {
-		for at := b.next(first, end, true); at < end; {
-			stop := b.next(at, end, false)
+		for at := b.nextMember(first, end); at < end; {
+			stop := b.nextAbsent(at, end)
 			if !yield(at, stop) {
 				return
 			}
-			at = b.next(stop, end, true)
+			at = b.nextMember(stop, end)
 		}
 	}
-}
-
-// next returns the first number from at on that is a member, or that is not.
-func (b bitmap) next(at, end int64, member bool) int64 {
-	const pageBits = pageWords * 64
-	for at < end {
-		page := b[at/pageBits]
-		if page == nil && !member {
-			break
-		}
-		if page == nil {
-			at = at/pageBits*pageBits + pageBits
-			continue
-		}
-		word := page[at%pageBits/64]
-		if !member {
-			word = ^word
-		}
-		if word >>= at % 64; word != 0 {
-			return min(end, at+int64(bits.TrailingZeros64(word)))
-		}
-		at = at/64*64 + 64
-	}
-	return min(at, end)
 }
 
 // extents yields the runs of members as bytes, where each stands for unit of them.
 func (b bitmap) extents(unit int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		if len(b) == 0 {
-			return
-		}
-		end := (slices.Max(slices.Collect(maps.Keys(b))) + 1) * pageWords * 64
-		for first, stop := range b.runs(0, end) {
-			if !yield(Extent{first * unit, (stop - first) * unit}) {
-				return
+		var pending Extent // It is held back, since it may go on in the next shard.
+		for _, number := range slices.Sorted(maps.Keys(b)) {
+			for first, end := range b[number].flush().Ranges() {
+				run := Extent{(number*shardSize + int64(first)) * unit, (int64(end) - int64(first)) * unit}
+				if run.Offset == pending.End() {
+					pending.Length += run.Length
+					continue
+				}
+				if pending.Length > 0 && !yield(pending) {
+					return
+				}
+				pending = run
 			}
+		}
+		if pending.Length > 0 {
+			yield(pending)
 		}
 	}
 }

@@ -151,11 +151,11 @@ func (s *blockStore) drop(first, end int64) {
 func (s *blockStore) prune() {
 	s.flush()
 	for count, first := int64(len(s.digests)), int64(0); first < count; {
-		end := s.used.next(first, count, true)
+		end := s.used.nextMember(first, count)
 		if slices.ContainsFunc(s.digests[first:end], func(d reduce.Digest) bool { return d != reduce.Digest{} }) {
 			s.drop(first, end)
 		}
-		first = s.used.next(end, count, false)
+		first = s.used.nextAbsent(end, count)
 	}
 }
 

@@ -2,6 +2,7 @@ package storage
 
 import (
 	"fmt"
+	"iter"
 	"os"
 	"sync/atomic"
 	"unsafe"
@@ -60,6 +61,19 @@ func (m *dirtyMap) reserve(size int64) error {
 	return nil
 }
 
+// masks yields the words that hold the numbers from first up to end, with the
+// bits that stand for them.
+func masks(first, end int64) iter.Seq2[int64, uint64] {
+	return func(yield func(int64, uint64) bool) {
+		for at := first; at < end; at = at/64*64 + 64 {
+			count := min(64-at%64, end-at)
+			if !yield(at/64, ^uint64(0)>>(64-count)<<(at%64)) {
+				return
+			}
+		}
+	}
+}
+
 func (m *dirtyMap) markWritten(e Extent) {
 	for word, mask := range masks(e.touched(blockSize)) {
 		m.words[word].differs.Or(mask)
@@ -79,11 +93,7 @@ func (m *dirtyMap) collect(take func(*dirtyWord) uint64) (bitmap, error) {
 	if err != nil {
 		return nil, err
 	}
-	set := bitmap{}
-	for word := range stat.Size() / wordSize {
-		set.addWord(word, take(&m.words[word]))
-	}
-	return set, nil
+	return bitmapOfWords(stat.Size()/wordSize, func(word int64) uint64 { return take(&m.words[word]) }), nil
 }
 
 func (m *dirtyMap) close() {

@@ -106,12 +106,12 @@ func (w *FileWriter) Seed(ctx context.Context, base *Index, size int64) ([]Exten
 func (w *FileWriter) fillGaps(first, end int64, data []byte) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for at := w.written.next(first, end, false); at < end; {
-		stop := w.written.next(at, end, true)
+	for at := w.written.nextAbsent(first, end); at < end; {
+		stop := w.written.nextMember(at, end)
 		if err := w.write(at*blockSize, data[(at-first)*blockSize:(stop-first)*blockSize]); err != nil {
 			return err
 		}
-		at = w.written.next(stop, end, false)
+		at = w.written.nextAbsent(stop, end)
 	}
 	return nil
 }

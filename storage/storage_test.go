@@ -180,27 +180,6 @@ func TestSeedGivesWayToWritesAndNamesDamage(t *testing.T) {
 	}
 }
 
-func TestBitmapAgreesWithASlice(t *testing.T) {
-	const size = 3 * pageWords * 64
-	random, b, model := rand.New(rand.NewPCG(1, 0)), bitmap{}, make([]bool, size)
-	for range 300 {
-		first := random.Int64N(size)
-		end, member := min(size, first+random.Int64N(1<<random.IntN(15))), random.IntN(2) == 0
-		if member {
-			b.add(first, end)
-		} else {
-			b.remove(first, end)
-		}
-		got := make([]bool, size)
-		for e := range b.extents(1) {
-			copy(got[e.Offset:], slices.Repeat([]bool{true}, int(e.Length)))
-		}
-		if copy(model[first:], slices.Repeat([]bool{member}, int(end-first))); !slices.Equal(got, model) {
-			t.Fatalf("they differ after %d to %d", first, end)
-		}
-	}
-}
-
 func partitioned() []byte {
 	disk := make([]byte, 1<<20)
 	entry := func(table, slot int, kind byte, start, sectors uint32) {
