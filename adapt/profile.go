@@ -1,10 +1,12 @@
 package adapt
 
 import (
+	"cmp"
 	_ "embed"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"handoff/reduce"
@@ -51,7 +53,7 @@ func BuiltIn() (Profile, error) { return ParseProfile(builtIn) }
 func ParseProfile(text []byte) (Profile, error) {
 	var stored storedProfile
 	if err := json.Unmarshal(text, &stored); err != nil {
-		return nil, err
+		return nil, explainJSON(err)
 	}
 	if stored.Version != profileVersion {
 		return nil, fmt.Errorf("the profile has format %d, and this release reads format %d", stored.Version, profileVersion)
@@ -69,6 +71,22 @@ func ParseProfile(text []byte) (Profile, error) {
 		return nil, errors.New("the profile has no modes")
 	}
 	return profile, nil
+}
+
+// explainJSON rewords the one error of package json that names Go's types.
+func explainJSON(err error) error {
+	wrong, isWrongType := errors.AsType[*json.UnmarshalTypeError](err)
+	if !isWrongType {
+		return err
+	}
+	wanted := "an object in braces"
+	switch wrong.Type.Kind() {
+	case reflect.Int:
+		wanted = "a whole number"
+	case reflect.Float64:
+		wanted = "a number"
+	}
+	return fmt.Errorf("near byte %d: %s must be %s", wrong.Offset, cmp.Or(wrong.Field, "the profile"), wanted)
 }
 
 // Encode writes one line for each mode.

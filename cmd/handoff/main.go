@@ -48,6 +48,7 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 		SilenceUsage:     true,
 		PersistentPreRun: func(*cobra.Command, []string) { understood = true },
 	}
+	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
 		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), reportCommand(), profileCommand(),

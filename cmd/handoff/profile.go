@@ -52,7 +52,7 @@ this pays only for unusual guests or CPUs. Remove the file to go back.`,
 	cmd.Flags().StringVar(&memory, "memory", "", "a file that virsh save wrote")
 	cmd.Flags().StringVar(&baseName, "base", "", "the base that the guest would be sent against")
 	cmd.Flags().StringVarP(&output, "output", "o", config.ProfilePath(config.Dir), "where to write the table")
-	cmd.Flags().Uint16Var(&sampleMiB, "sample", 4, "the least MiB of new blocks to try each mode on")
+	cmd.Flags().Uint16Var(&sampleMiB, "sample", 4, "the least `MiB` of new blocks to try each mode on")
 	return cmd
 }
 

@@ -2,13 +2,14 @@ package config
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"reflect"
 	"strings"
 
+	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -23,17 +24,25 @@ func readTOML(path string, into document) error {
 	if err != nil {
 		return err
 	}
-	if content, _, err = transform.Bytes(unicode.BOMOverride(guessEncoding(content).NewDecoder()), content); err == nil {
-		content = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content)))
-		err = cmp.Or(checkDecoded(content), explain(toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into), into))
-	}
-	if err == nil {
-		err = into.validate()
-	}
-	if err != nil {
+	if err := decodeTOML(content, into); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
+}
+
+func decodeTOML(content []byte, into document) error {
+	content, _, err := transform.Bytes(unicode.BOMOverride(guessEncoding(content).NewDecoder()), content)
+	if err != nil {
+		return err
+	}
+	content = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content)))
+	if err := checkDecoded(content); err != nil {
+		return err
+	}
+	if err := toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into); err != nil {
+		return explain(err, content, into)
+	}
+	return into.validate()
 }
 
 // guessEncoding finds UTF-16 without a byte-order mark by the zero in its first letter.
@@ -57,7 +66,7 @@ func checkDecoded(content []byte) error {
 	return nil
 }
 
-func explain(err error, into document) error {
+func explain(err error, content []byte, into document) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
 		key := strings.Join(unknown.Errors[0].Key(), ".")
@@ -65,34 +74,22 @@ func explain(err error, into document) error {
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
+		if wrongType := checkTypeAt(line, content, into); wrongType != nil {
+			return wrongType
+		}
 		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
 	}
 	return err
 }
 
 func nearestKey(key string, of document) (nearest string) {
+	least := math.MaxInt
 	for field := range reflect.TypeOf(of).Elem().Fields() {
-		if name := field.Tag.Get("toml"); name != "-" && (nearest == "" || editDistance(key, name) < editDistance(key, nearest)) {
-			nearest = name
+		name := field.Tag.Get("toml")
+		distance := levenshtein.ComputeDistance(key, name)
+		if name != "-" && distance < least {
+			nearest, least = name, distance
 		}
 	}
 	return nearest
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -3,6 +3,7 @@
 package durable
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -76,17 +77,26 @@ func Load[R Record](path string) (record R, err error) {
 	if err != nil {
 		return record, err
 	}
-	var outer envelope
-	if err = json.Unmarshal(content, &outer); err == nil && outer.Version != record.FormatVersion() {
-		err = fmt.Errorf("it has format %d, and this release reads format %d", outer.Version, record.FormatVersion())
-	}
-	if err == nil {
-		err = json.Unmarshal(outer.Record, &record)
+	err = decode(content, &record)
+	if wrong, isWrongType := errors.AsType[*json.UnmarshalTypeError](err); isWrongType {
+		// Package json's own words would name Go's types.
+		err = fmt.Errorf("it is damaged: %s has a value of the wrong kind", cmp.Or(wrong.Field, "the record"))
 	}
 	if err != nil {
 		return record, fmt.Errorf("read %s: %w", path, err)
 	}
 	return record, nil
+}
+
+func decode[R Record](content []byte, record *R) error {
+	var outer envelope
+	if err := json.Unmarshal(content, &outer); err != nil {
+		return err
+	}
+	if known := (*record).FormatVersion(); outer.Version != known {
+		return fmt.Errorf("it has format %d, and this release reads format %d", outer.Version, known)
+	}
+	return json.Unmarshal(outer.Record, record)
 }
 
 // LoadAll reads the records that match a pattern. It returns those that it could
