@@ -27,7 +27,7 @@ const (
 	headroom = 0.9
 	// A link that had something to send for less than this share of the time is not full.
 	fullLink = 0.95
-	// Fewer idle cores than this is none.
+	// With fewer idle cores than this, the CPU counts as full.
 	saturated = 0.25
 	// Of a link that is not full we know only a lower bound, and guess at most this much more.
 	probeFactor = 3
@@ -57,7 +57,7 @@ var spans = [...]struct{ segment, queue time.Duration }{
 	Ending:  {50 * time.Millisecond, 100 * time.Millisecond},
 }
 
-// A Sample is the totals of a handoff so far, but for the flag.
+// A Sample is the totals of a handoff so far. Only Backlogged describes the moment.
 type Sample struct {
 	Elapsed time.Duration
 	Work    map[reduce.Mode]reduce.ModeStats
@@ -123,7 +123,14 @@ type Policy struct {
 
 // NewController returns a controller for so many compressors.
 func NewController(profile Profile, policy Policy, cores int) *Controller {
-	c := &Controller{profile: profile, cores: float64(cores), available: float64(cores), paper: policy.Paper, distant: policy.Distant, changedAt: -holdModeFor}
+	c := &Controller{
+		profile:   profile,
+		cores:     float64(cores),
+		available: float64(cores),
+		paper:     policy.Paper,
+		distant:   policy.Distant,
+		changedAt: -holdModeFor,
+	}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
 		_, listed := profile[m]
 		if policy.Paper {
@@ -148,7 +155,9 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 	}
 	// A fast mode fills the link, so that it can be measured.
 	const nearGuess, distantGuess, leastAssumed = 500e6 / 8, 100e6 / 8, 5e6 / 8
-	if c.mode, c.assumed = c.best(nearGuess), leastAssumed; policy.Distant && !policy.Paper {
+	c.mode = c.best(nearGuess)
+	c.assumed = leastAssumed
+	if policy.Distant && !policy.Paper {
 		c.mode, c.rampingUp = c.best(distantGuess), true
 	}
 	return c
@@ -177,7 +186,7 @@ func (c *Controller) listed(mode reduce.Mode) Cost {
 	if cost, listed := c.profile[mode]; listed {
 		return cost
 	}
-	return Cost{1, 1, 1} // then it is the only mode, and only its scale matters
+	return Cost{1, 1, 1} // A mode that the profile lacks is the only mode, so measurements alone scale it.
 }
 
 // throughput is in new bytes a second.
@@ -199,12 +208,21 @@ func (c *Controller) best(bandwidth float64) reduce.Mode {
 // time that must still pass before the guest can stop.
 func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 	const leastQueue = 32 << 10
-	queue, bandwidth := min(spans[stage].queue+slack, spans[Bulk].queue), cmp.Or(c.bandwidth, c.assumed)
-	if c.paper { // with no ladder, an early queue would fill with the first, light mode
+	queue := min(spans[stage].queue+slack, spans[Bulk].queue)
+	bandwidth := cmp.Or(c.bandwidth, c.assumed)
+	if c.paper {
+		// The queue stays short until the link has been measured. With no ladder, a long
+		// one would fill with segments in the first, light mode.
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	}
-	size := int64(max(min(c.throughput(c.mode, bandwidth)*spans[stage].segment.Seconds(), allSegments/c.cores), leastSegment))
-	return reduce.Tuning{Mode: c.mode, SegmentSize: size, Queue: max(leastQueue, int64(bandwidth*queue.Seconds())), Ladder: c.ladder(bandwidth, size)}
+	wanted := c.throughput(c.mode, bandwidth) * spans[stage].segment.Seconds()
+	size := int64(max(min(wanted, allSegments/c.cores), leastSegment))
+	return reduce.Tuning{
+		Mode:        c.mode,
+		SegmentSize: size,
+		Queue:       max(leastQueue, int64(bandwidth*queue.Seconds())),
+		Ladder:      c.ladder(bandwidth, size),
+	}
 }
 
 // Observe takes samples in order.
@@ -212,10 +230,13 @@ func (c *Controller) Observe(now Sample) {
 	var last Sample
 	if n := len(c.recent); n > 0 {
 		last = c.recent[n-1]
-		c.assumed = max(c.assumed, float64(now.Delivered-c.recent[0].Delivered)/max(now.Elapsed-c.recent[0].Elapsed, SampleEvery).Seconds())
+		first := c.recent[0]
+		span := max(now.Elapsed-first.Elapsed, SampleEvery)
+		c.assumed = max(c.assumed, float64(now.Delivered-first.Delivered)/span.Seconds())
 	}
 	c.learnCosts(last, now)
-	if c.recent = append(c.recent, now); len(c.recent) <= window {
+	c.recent = append(c.recent, now)
+	if len(c.recent) <= window {
 		return
 	}
 	c.recent = c.recent[len(c.recent)-window-1:]
@@ -223,8 +244,10 @@ func (c *Controller) Observe(now Sample) {
 	starving := c.learnLink()
 	c.lately = append(c.lately[max(0, len(c.lately)+1-2*window):], c.bandwidth)
 	bandwidth := slices.Max(c.lately)
-	// After a change, a whole window must pass before starving can be laid to the new mode.
-	if held := now.Elapsed - c.changedAt; c.bandwidth == 0 || held < holdModeFor && (!starving || held < window*SampleEvery) {
+	// A starving link cuts a mode's time short, but only once a whole window has been measured in that mode.
+	held := now.Elapsed - c.changedAt
+	mayChange := held >= holdModeFor || starving && held >= window*SampleEvery
+	if c.bandwidth == 0 || !mayChange {
 		return
 	}
 	const worthAChange = 1.005
@@ -239,17 +262,25 @@ func (c *Controller) Observe(now Sample) {
 
 func (c *Controller) learnCosts(last, now Sample) {
 	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
-	for _, sum := range []*float64{&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R, &c.cpu, &c.wall} {
+	for _, sum := range []*float64{
+		&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R,
+		&c.cpu, &c.wall,
+	} {
 		*sum *= keep
 	}
 	for mode, total := range now.Work {
-		work, listed := total.Plus(-1, last.Work[mode]), c.listed(mode)
+		work := total.Plus(-1, last.Work[mode])
+		listed := c.listed(mode)
 		cpu := float64(work.DeltaCPU + work.PackCPU)
-		c.cpu, c.wall = c.cpu+cpu, c.wall+float64(work.Wall)
-		c.measured.P, c.expected.P = c.measured.P+cpu, c.expected.P+listed.P*float64(work.Bytes)
-		c.measured.D, c.expected.D = c.measured.D+float64(work.DecodeTime), c.expected.D+listed.D*float64(work.Decoded)
-		if mode.Codec != reduce.None { // which says nothing of the content
-			c.measured.R, c.expected.R = c.measured.R+float64(work.Packed), c.expected.R+listed.R*float64(work.Bytes)
+		c.cpu += cpu
+		c.wall += float64(work.Wall)
+		c.measured.P += cpu
+		c.expected.P += listed.P * float64(work.Bytes)
+		c.measured.D += float64(work.DecodeTime)
+		c.expected.D += listed.D * float64(work.Decoded)
+		if mode.Codec != reduce.None { // Uncompressed segments do not show how well the content compresses.
+			c.measured.R += float64(work.Packed)
+			c.expected.R += listed.R * float64(work.Bytes)
 		}
 	}
 }
@@ -262,22 +293,25 @@ func (c *Controller) learnCores() {
 	}
 	first, last := c.recent[0], c.recent[window]
 	used := reduce.Stats{Modes: last.Work}.Total().Plus(-1, reduce.Stats{Modes: first.Work}.Total())
-	free, share := float64(used.DeltaCPU+used.PackCPU+last.IdleCPU-first.IdleCPU)/float64(last.Elapsed-first.Elapsed), min(1, c.cpu/c.wall)
+	free := float64(used.DeltaCPU+used.PackCPU+last.IdleCPU-first.IdleCPU) / float64(last.Elapsed-first.Elapsed)
+	share := min(1, c.cpu/c.wall)
 	c.available += (min(max(free, share), c.cores*share) - c.available) / window
 }
 
 // learnLink reports whether the link waits for the cores.
 func (c *Controller) learnLink() (starving bool) {
 	first, last := c.recent[0], c.recent[window]
-	span, busy := (last.Elapsed - first.Elapsed).Seconds(), (last.LinkBusy - first.LinkBusy).Seconds()
-	rate, backlogged := float64(last.Delivered-first.Delivered)/span, 0
+	span := (last.Elapsed - first.Elapsed).Seconds()
+	busy := (last.LinkBusy - first.LinkBusy).Seconds()
+	rate := float64(last.Delivered-first.Delivered) / span
+	backlogged := 0
 	for _, sample := range c.recent[1:] {
 		if sample.Backlogged {
 			backlogged++
 		}
 	}
 	switch {
-	case rate == 0: // a dark link says nothing of its bandwidth
+	case rate == 0: // A link that is down says nothing of its bandwidth.
 	case busy >= fullLink*span:
 		c.bandwidth, c.rampingUp = rate*span/busy, false
 	// With no CPU idle, compressing also slows what feeds the compressors.

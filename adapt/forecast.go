@@ -22,5 +22,6 @@ func (c *Controller) Forecast(tried reduce.Mode, work reduce.ModeStats, bandwidt
 		c.available *= min(1, c.cpu/c.wall)
 	}
 	best := c.best(bandwidth)
-	return Forecast{best, c.cost(best).R / c.cost(tried).R, time.Duration(float64(work.Bytes) / c.throughput(best, bandwidth) * float64(time.Second))}
+	seconds := float64(work.Bytes) / c.throughput(best, bandwidth)
+	return Forecast{Mode: best, Shrink: c.cost(best).R / c.cost(tried).R, Time: time.Duration(seconds * float64(time.Second))}
 }

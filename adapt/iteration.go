@@ -129,7 +129,8 @@ func (it *Iteration) diskStalled(now Progress) bool {
 	if now.DiskProcessed-it.start.DiskProcessed < max(it.start.DiskRemaining, leastDiskPass) {
 		return false
 	}
-	if it.diskStalls++; it.start.DiskRemaining == 0 || float64(now.DiskRemaining) <= shrinkTo*float64(it.start.DiskRemaining) {
+	it.diskStalls++
+	if it.start.DiskRemaining == 0 || float64(now.DiskRemaining) <= shrinkTo*float64(it.start.DiskRemaining) {
 		it.diskStalls = 0
 	}
 	it.start = now

@@ -24,7 +24,8 @@ func (g guest) migrate() (Verdict, Progress) {
 	for ; now.Elapsed < time.Hour; now.Elapsed += step {
 		sent := min(now.MemoryRemaining, linkRate/10)
 		now.MemoryProcessed, now.MemoryRemaining = now.MemoryProcessed+sent, now.MemoryRemaining-sent
-		if dirty = min(g.hot, dirty+g.perSecond/10); now.MemoryRemaining == 0 {
+		dirty = min(g.hot, dirty+g.perSecond/10)
+		if now.MemoryRemaining == 0 {
 			now.Pass, now.MemoryRemaining, dirty = now.Pass+1, dirty, 0
 		}
 		if verdict := it.Observe(now); verdict != GoOn {

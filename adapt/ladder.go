@@ -55,7 +55,8 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 	if len(modes) > 0 && !slices.Contains(modes, c.mode) {
 		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{c.mode}, modes...)), c.profile.byCPU)
 	}
-	share, pace := min(1, c.available/c.cores), c.throughput(c.mode, bandwidth)
+	share := min(1, c.available/c.cores)
+	pace := c.throughput(c.mode, bandwidth)
 	drain := bandwidth
 	if c.rampingUp {
 		drain *= probeFactor

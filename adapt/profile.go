@@ -91,10 +91,12 @@ func explainJSON(err error) error {
 
 // Encode writes one line for each mode.
 func (p Profile) Encode() []byte {
-	text, separator := fmt.Appendf(nil, `{"version": %d, "modes": {`, profileVersion), ""
+	text := fmt.Appendf(nil, `{"version": %d, "modes": {`, profileVersion)
+	separator := ""
 	for _, mode := range reduce.Modes() {
 		if cost, listed := p[mode]; listed {
-			text, separator = fmt.Appendf(text, "%s\n  %q: {\"p\": %.4g, \"d\": %.4g, \"r\": %.4f}", separator, mode, cost.P, cost.D, cost.R), ","
+			text = fmt.Appendf(text, "%s\n  %q: {\"p\": %.4g, \"d\": %.4g, \"r\": %.4f}", separator, mode, cost.P, cost.D, cost.R)
+			separator = ","
 		}
 	}
 	return append(text, "\n}}\n"...)

@@ -33,11 +33,14 @@ func RunScripts(ctx context.Context, dir string, limit time.Duration, event cont
 	}
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
-		if stat, failure := os.Stat(path); failure != nil || !stat.Mode().IsRegular() || stat.Mode()&0o111 == 0 || leftover.MatchString(entry.Name()) {
+		stat, failure := os.Stat(path)
+		isExecutable := failure == nil && stat.Mode().IsRegular() && stat.Mode()&0o111 != 0
+		if !isExecutable || leftover.MatchString(entry.Name()) {
 			continue
 		}
 		if failure := runScript(ctx, path, limit, event); failure != nil {
-			if err = errors.Join(err, fmt.Errorf("event script %s: %w", path, failure)); event.Event == control.Start {
+			err = errors.Join(err, fmt.Errorf("event script %s: %w", path, failure))
+			if event.Event == control.Start {
 				break
 			}
 		}
@@ -54,10 +57,12 @@ func runScript(ctx context.Context, path string, limit time.Duration, event cont
 	defer cancel()
 	var complaint firstBytes
 	cmd := exec.CommandContext(ctx, path, event.Domain, string(event.Event), event.Side, event.Peer)
-	cmd.Dir, cmd.Stdin, cmd.Stderr = "/", bytes.NewReader(append(input, '\n')), &complaint
+	cmd.Dir = "/"
+	cmd.Stdin = bytes.NewReader(append(input, '\n'))
+	cmd.Stderr = &complaint
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
-	cmd.WaitDelay = 100 * time.Millisecond // a child that it left running may hold the pipe
+	cmd.WaitDelay = 100 * time.Millisecond // A child that the script left running may hold the pipe open.
 	switch err := cmd.Run(); {
 	case err == nil || errors.Is(err, exec.ErrWaitDelay):
 		return nil

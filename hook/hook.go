@@ -4,7 +4,6 @@ package hook
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -53,8 +52,11 @@ func Install(path, binary string) (changed bool, err error) {
 // that cannot concern Handoff, which must then succeed.
 func Parse(args []string, stdin io.Reader) (call control.HookCall, concerns bool) {
 	xml, err := io.ReadAll(io.LimitReader(stdin, maxXML))
-	definition, parseErr := virt.ParseDefinition(string(xml))
-	if errors.Join(err, parseErr) != nil || len(args) < 2 || args[1] != "prepare" && args[1] != "release" {
+	if err != nil {
+		return call, false
+	}
+	definition, err := virt.ParseDefinition(string(xml))
+	if err != nil || len(args) < 2 || args[1] != "prepare" && args[1] != "release" {
 		return call, false
 	}
 	call = control.HookCall{Starting: args[1] == "prepare", UUID: definition.UUID}

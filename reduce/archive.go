@@ -38,15 +38,17 @@ func (a Archive) Pack(ctx context.Context, w io.Writer, cores *Cores, tuning Tun
 		return n, err
 	})
 	tuning.Queue = MaxSegment
-	encoder := NewEncoder(ctx, Wire{duplex{acknowledgements, store}, duplex{requests, io.Discard}}, a.Common, a.Spill, cores, tuning)
-	encoder.patient = true
+	wire := Wire{Segments: duplex{acknowledgements, store}, Repairs: duplex{requests, io.Discard}}
+	encoder := NewEncoder(ctx, wire, a.Common, a.Spill, cores, tuning)
+	encoder.fillSegments = true
 	var running sync.WaitGroup
-	running.Go(func() { _ = encoder.Run() }) // its writers get its error
-	err := cmp.Or(produce(encoder), encoder.Sync())
+	running.Go(func() { _ = encoder.Run() }) // Its error also comes from each write, and from Sync.
+	err := produce(encoder)
+	syncErr := encoder.Sync() // Even after a failure, the segments in flight must land before the wire closes.
 	acknowledge.Close()
 	never.Close()
 	running.Wait()
-	return encoder.Stats(), err
+	return encoder.Stats(), cmp.Or(err, syncErr)
 }
 
 // Unpack gives sink the writes of the segments in r.

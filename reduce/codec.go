@@ -86,14 +86,15 @@ var sharedZstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) { return n
 func unpackZstd(dictionary, packed []byte, size int) ([]byte, error) {
 	decoder, err := sharedZstdDecoder()
 	if len(dictionary) > 0 {
-		if decoder, err = newZstdDecoder(zstd.WithDecoderDictRaw(zstdDictionary, dictionary), zstd.WithDecoderConcurrency(1)); err == nil {
+		decoder, err = newZstdDecoder(zstd.WithDecoderDictRaw(zstdDictionary, dictionary), zstd.WithDecoderConcurrency(1))
+		if err == nil {
 			defer decoder.Close()
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	const slack = 16 // lets it copy in whole words
+	const slack = 16 // With this much room to spare, the decoder can copy in whole words.
 	return decoder.DecodeAll(packed, make([]byte, 0, size+slack))
 }
 
@@ -127,7 +128,9 @@ func unpackGzip(_, packed []byte, size int) ([]byte, error) {
 }
 
 func packBzip2(_ *core, level int, _, plain []byte) ([]byte, error) {
-	return packStream(plain, func(w io.Writer) (*bzip2.Writer, error) { return bzip2.NewWriter(w, &bzip2.WriterConfig{Level: level}) })
+	return packStream(plain, func(w io.Writer) (*bzip2.Writer, error) {
+		return bzip2.NewWriter(w, &bzip2.WriterConfig{Level: level})
+	})
 }
 
 func unpackBzip2(_, packed []byte, size int) ([]byte, error) {

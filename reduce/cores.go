@@ -33,7 +33,7 @@ func (c *core) workspace() []byte {
 	const size = 14 * (maxDictionary + maxContent)
 	if c.mapped == nil {
 		c.mapped, _ = unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE|unix.MAP_NORESERVE)
-		_ = unix.Madvise(c.mapped, unix.MADV_HUGEPAGE) // small pages will do
+		_ = unix.Madvise(c.mapped, unix.MADV_HUGEPAGE) // If the kernel refuses, small pages work too.
 	}
 	return c.mapped
 }
@@ -59,7 +59,7 @@ func (c *Cores) join() (leave func()) {
 		}
 		for range c.Count() {
 			if idle := <-c.idle; idle.mapped != nil {
-				_ = unix.Munmap(idle.mapped) // it fails only for what is not mapped
+				_ = unix.Munmap(idle.mapped) // This fails only for memory that is not mapped.
 			}
 			c.idle <- newCore()
 		}

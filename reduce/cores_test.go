@@ -39,10 +39,12 @@ func TestLastEncoderFreesTheTables(t *testing.T) {
 	}); err != nil {
 		t.Fatal(err)
 	}
-	if first(); !hasTables() {
+	first()
+	if !hasTables() {
 		t.Error("they went while an encoder was left")
 	}
-	if second(); hasTables() {
+	second()
+	if hasTables() {
 		t.Error("they outlast the last encoder")
 	}
 }

@@ -44,8 +44,15 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	if common.HistoryBlocks < 1 || common.HistoryBlocks > MaxHistoryBlocks {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, MaxHistoryBlocks)
 	}
-	d := &decoder{wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep}
-	ahead, done := make(chan unpacked, 1), make(chan struct{})
+	d := &decoder{
+		wire:    wire,
+		bases:   common.Bases,
+		history: newBlockHistory(spill, common.HistoryBlocks),
+		sink:    sink,
+		keep:    common.Keep,
+	}
+	ahead := make(chan unpacked, 1)
+	done := make(chan struct{})
 	defer close(done)
 	go unpackAll(wire.Segments, ahead, done)
 	for ; ; d.number++ {
@@ -75,7 +82,8 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 func unpackAll(r io.Reader, ahead chan<- unpacked, done <-chan struct{}) {
 	for next := (unpacked{}); next.err == nil; {
 		next = unpacked{}
-		if next.frame, next.err = readFrame(r); next.err == nil && len(next.likes) == 0 {
+		next.frame, next.err = readFrame(r)
+		if next.err == nil && len(next.dictionaryRefs) == 0 {
 			began := time.Now()
 			next.plain, next.err = next.unpack(nil)
 			next.took = time.Since(began)
@@ -95,16 +103,19 @@ func (d *decoder) lay(table []byte, limit int64, buffer *[]byte, part uint8) (pi
 		return nil, err
 	}
 	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
+	free := *buffer
+	digests := make([]Digest, size/BlockSize)
 	var based []baseRead
-	for free, digests := *buffer, make([]Digest, size/BlockSize); len(pieces) < len(records); {
-		p := piece{record: records[len(pieces)]}
+	for _, r := range records {
+		p := piece{record: r}
 		if p.op != opZero {
 			p.data, free = free[:p.length], free[p.length:]
 		}
 		if p.isWhole() {
 			p.digests, digests = digests[:p.blocks()], digests[p.blocks():]
 		}
-		if pieces = append(pieces, p); p.op == opBase {
+		pieces = append(pieces, p)
+		if p.op == opBase {
 			based = append(based, p)
 		}
 	}
@@ -120,8 +131,8 @@ func (d *decoder) readHistory(p piece) error {
 
 func (d *decoder) unpackWithDictionary(f *frame) ([]byte, error) {
 	var dictionary []byte
-	likes, err := d.lay(f.likes, maxDictionary, &dictionary, forDictionary)
-	for _, p := range likes {
+	dictionaryRefs, err := d.lay(f.dictionaryRefs, maxDictionary, &dictionary, forDictionary)
+	for _, p := range dictionaryRefs {
 		if err == nil && p.op != opBase {
 			err = d.readHistory(p)
 		}
@@ -133,7 +144,7 @@ func (d *decoder) unpackWithDictionary(f *frame) ([]byte, error) {
 }
 
 func (d *decoder) resolve(s unpacked) (pieces []piece, err error) {
-	if len(s.likes) > 0 {
+	if len(s.dictionaryRefs) > 0 {
 		if s.plain, err = d.unpackWithDictionary(s.frame); err != nil {
 			return nil, err
 		}
@@ -143,32 +154,34 @@ func (d *decoder) resolve(s unpacked) (pieces []piece, err error) {
 		return nil, err
 	}
 	// A delta's place first holds the block that it changes.
-	if err := d.readBases(forDeltas, slices.DeleteFunc(slices.Clone(pieces), func(p piece) bool { return p.op != opDelta })); err != nil {
+	deltas := slices.DeleteFunc(slices.Clone(pieces), func(p piece) bool { return p.op != opDelta })
+	if err := d.readBases(forDeltas, deltas); err != nil {
 		return nil, err
 	}
-	literals, stored := &numbers{rest: s.plain[s.TableSize:]}, &numbers{rest: s.stored}
-	var witness []byte
+	literals := &varintReader{rest: s.plain[s.TableSize:]}
+	stored := &varintReader{rest: s.stored}
+	var digestInput []byte
 	for _, p := range pieces {
 		if err := d.fill(p, s.Mode, literals, stored); err != nil {
 			return nil, err
 		}
 		if !p.isWhole() {
-			witness = append(witness, p.data...)
+			digestInput = append(digestInput, p.data...)
 		}
 		for i := range p.digests {
 			if p.op != opBase {
 				p.digests[i] = Sum(p.data[i*BlockSize:][:BlockSize])
 			}
-			witness = append(witness, p.digests[i][:]...)
+			digestInput = append(digestInput, p.digests[i][:]...)
 		}
 	}
-	if errors.Join(literals.finish(), stored.finish()) != nil || segmentDigest(table, witness) != s.Digest {
+	if literals.finish() != nil || stored.finish() != nil || segmentDigest(table, digestInput) != s.Digest {
 		return nil, fmt.Errorf("segment %d does not match its digest", d.number)
 	}
 	return pieces, nil
 }
 
-func (d *decoder) fill(p piece, mode Mode, literals, stored *numbers) error {
+func (d *decoder) fill(p piece, mode Mode, literals, stored *varintReader) error {
 	switch p.op {
 	case opLiteral, opFragment, opOpaque:
 		copy(p.data, literals.bytes(p.length))

@@ -42,26 +42,26 @@ func appendSparse(out, data []byte) []byte {
 	return out
 }
 
-func (n *numbers) sparse(data []byte) {
+func (v *varintReader) sparse(data []byte) {
 	clear(data)
-	for len(data) > 0 && !n.failed {
-		data = data[n.unsigned(uint64(len(data))):]
-		data = data[copy(data, n.bytes(n.unsigned(uint64(len(data))))):]
+	for len(data) > 0 && !v.failed {
+		data = data[v.unsigned(uint64(len(data))):]
+		data = data[copy(data, v.bytes(v.unsigned(uint64(len(data))))):]
 	}
 }
 
-func (n *numbers) bytes(count int64) []byte {
-	if count > int64(len(n.rest)) {
-		n.failed = true
+func (v *varintReader) bytes(count int64) []byte {
+	if count > int64(len(v.rest)) {
+		v.failed = true
 		return nil
 	}
-	taken := n.rest[:count]
-	n.rest = n.rest[count:]
+	taken := v.rest[:count]
+	v.rest = v.rest[count:]
 	return taken
 }
 
-func (n *numbers) finish() error {
-	if n.failed || len(n.rest) > 0 {
+func (v *varintReader) finish() error {
+	if v.failed || len(v.rest) > 0 {
 		return errMalformed
 	}
 	return nil
@@ -74,7 +74,7 @@ func diffXOR(old, target []byte) []byte {
 }
 
 func patchXOR(old, delta, target []byte) error {
-	in := numbers{rest: delta}
+	in := varintReader{rest: delta}
 	in.sparse(target)
 	subtle.XORBytes(target, target, old)
 	return in.finish()
@@ -120,7 +120,8 @@ func diffBS(old, target []byte) (delta []byte) {
 func stretch(a, b []byte) (length int) {
 	const hopeless = 32
 	for i, score, best := 0, 0, 0; i < min(len(a), len(b)) && score > best-hopeless; i++ {
-		if score--; a[i] == b[i] {
+		score--
+		if a[i] == b[i] {
 			score += 2
 		}
 		if score > best {
@@ -131,7 +132,7 @@ func stretch(a, b []byte) (length int) {
 }
 
 func patchBS(old, delta, target []byte) error {
-	in := numbers{rest: delta}
+	in := varintReader{rest: delta}
 	for len(target) > 0 && !in.failed {
 		target = target[copy(target, in.bytes(in.unsigned(uint64(len(target))))):]
 		from := old[in.unsigned(uint64(len(old))):]

@@ -43,13 +43,13 @@ type Encoder struct {
 	born     time.Time
 	meter    meter
 	inFlight flight
-	// patient means that nobody waits on the wire, so segments can always be filled.
-	patient bool
+	// fillSegments means that nobody waits on the wire, so no segment is sealed early for an idle one.
+	fillSegments bool
 
-	mu       sync.Mutex
-	history  digestHistory
-	likeness likeness
-	open     *segment
+	mu      sync.Mutex
+	history digestHistory
+	similar similarityIndex
+	open    *segment
 }
 
 // NewEncoder returns an encoder that works until ctx ends. It keeps blocks in spill
@@ -57,8 +57,8 @@ type Encoder struct {
 func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, cores *Cores, tuning Tuning) *Encoder {
 	e := &Encoder{
 		wire: wire, common: common, cores: cores, open: newSegment(0), born: time.Now(),
-		history:  digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
-		likeness: likeness{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
+		history: digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
+		similar: similarityIndex{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
 	}
 	e.Tune(tuning)
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
@@ -98,7 +98,8 @@ func (e *Encoder) Load() (coresBusy, wireFed bool) {
 func (e *Encoder) Lag() time.Duration { return e.inFlight.lag() }
 
 func (e *Encoder) hasRoom(unpacked, queued, content int64) bool {
-	tuning, share := e.tuning.Load(), max(maxUnacknowledged/max(e.cores.encoders.Load(), 1), 2*maxContent)
+	tuning := e.tuning.Load()
+	share := max(maxUnacknowledged/max(e.cores.encoders.Load(), 1), 2*maxContent)
 	return content <= share && unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue
 }
 
@@ -115,7 +116,8 @@ func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
 
 func (e *Encoder) write(at record, data []byte) error {
 	for block := range slices.Chunk(data, BlockSize) {
-		r, began := at, time.Since(e.born) // cheaper than time.Now
+		r := at
+		began := time.Since(e.born) // This reads one clock, where time.Now reads two.
 		r.length = int64(len(block))
 		var digest Digest
 		switch {
@@ -139,7 +141,9 @@ func (e *Encoder) write(at record, data []byte) error {
 func (e *Encoder) findInBases(r *record, digest Digest) {
 	for i, base := range e.common.Bases {
 		if block, ok := base.Find(digest); ok {
-			r.op, r.base, r.from = opBase, uint8(i), block
+			r.op = opBase
+			r.base = uint8(i)
+			r.from = block
 			return
 		}
 	}
@@ -198,8 +202,10 @@ func (e *Encoder) add(r record, data []byte, digest Digest) error {
 		return context.Cause(e.ctx)
 	}
 	s.add(r, data, digest)
-	// Deltas may split every run into its blocks.
-	if r.op == opBarrier || s.newBytes >= tuning.SegmentSize || s.content > maxContent-BlockSize || len(s.records) >= maxRecords-maxContent/BlockSize {
+	// The table keeps room for a record a block, since deltas may split every run into its blocks.
+	tableIsFull := len(s.records) >= maxRecords-maxContent/BlockSize
+	isFull := s.newBytes >= tuning.SegmentSize || s.content > maxContent-BlockSize
+	if r.op == opBarrier || isFull || tableIsFull {
 		return e.seal()
 	}
 	return context.Cause(e.ctx)
@@ -212,13 +218,13 @@ func (e *Encoder) dedup(r *record, data []byte, digest Digest) {
 	}
 	number := e.history.add(digest)
 	// Without room for the block, later ones merely cannot be coded against it.
-	if e.open.mode.Delta != Similar || e.likeness.content.write(number, data) != nil {
+	if e.open.mode.Delta != Similar || e.similar.content.write(number, data) != nil {
 		return
 	}
-	switch votes := e.likeness.note(e.open, *r, number, data); {
+	switch votes := e.similar.note(e.open, *r, number, data); {
 	case votes == 0 && looksRandom(data):
 		r.op = opStored
-	// Rewriting a block would hide its likeness to a close match.
+	// Rewriting a block would hide how much it has in common with a close match.
 	case votes < closeMatch && looksLikeX86(data):
 		r.op = opX86
 	}
@@ -248,7 +254,7 @@ func (e *Encoder) sealWhenIdle() error {
 		case <-e.ctx.Done():
 			return nil
 		}
-		if !e.patient && e.inFlight.allEmitted() && e.mu.TryLock() {
+		if !e.fillSegments && e.inFlight.allEmitted() && e.mu.TryLock() {
 			err := e.seal()
 			e.mu.Unlock()
 			if err != nil {
@@ -268,7 +274,8 @@ func (e *Encoder) compress(s *segment) {
 		e.meter.addCost(s.mode, cost)
 		return err
 	})
-	if e.inFlight.packed(s, len(encoded)); err != nil {
+	e.inFlight.packed(s, len(encoded))
+	if err != nil {
 		e.cancel(err)
 		return
 	}

@@ -42,9 +42,12 @@ func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64)
 		for !f.stopped && !hasRoom(f.unpacked, f.queued, f.content+s.weight()) {
 			f.changed.Wait()
 		}
-		if admitted = !f.stopped; admitted {
+		admitted = !f.stopped
+		if admitted {
 			s.sealed = time.Now()
-			f.segments, f.waiting, f.packing = append(f.segments, s), f.waiting+1, f.packing+1
+			f.segments = append(f.segments, s)
+			f.waiting++
+			f.packing++
 			f.unpacked, f.content = f.unpacked+s.newBytes, f.content+s.weight()
 		}
 	})
@@ -52,12 +55,17 @@ func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64)
 }
 
 func (f *flight) packed(s *segment, size int) {
-	f.change(func() { f.packing, f.unpacked, f.queued = f.packing-1, f.unpacked-s.newBytes, f.queued+int64(size) })
+	f.change(func() {
+		f.packing--
+		f.unpacked -= s.newBytes
+		f.queued += int64(size)
+	})
 }
 
 func (f *flight) awaitPacking() {
 	f.change(func() {
-		for f.stopped = true; f.packing > 0; {
+		f.stopped = true
+		for f.packing > 0 {
 			f.changed.Wait()
 		}
 	})
@@ -77,7 +85,10 @@ func (f *flight) nextToEmit() (s *segment) {
 }
 
 func (f *flight) emitted(size int) {
-	f.change(func() { f.waiting, f.queued = f.waiting-1, f.queued-int64(size) })
+	f.change(func() {
+		f.waiting--
+		f.queued -= int64(size)
+	})
 }
 
 // offered returns a segment that has been packed and offered to the wire. The caller
@@ -94,7 +105,8 @@ func (f *flight) retireOldest() (s *segment, err error) {
 		if s, err = f.offered(f.oldest); err != nil {
 			return
 		}
-		f.segments[0], f.segments = nil, f.segments[1:]
+		f.segments[0] = nil
+		f.segments = f.segments[1:]
 		f.oldest, f.content = f.oldest+1, f.content-s.weight()
 		for _, part := range s.based {
 			for _, kept := range part {

@@ -13,13 +13,13 @@ const (
 
 // A header opens each segment. Three parts follow it:
 //
-//	likes   a table of the runs of blocks that make the dictionary
-//	packed  the table of records, then their literal bytes and deltas, compressed
-//	stored  the blocks that would not compress
+//	dictionaryRefs  a table of the runs of blocks that make the dictionary
+//	packed          the table of records, then their literal bytes and deltas, compressed
+//	stored          the blocks that would not compress
 type header struct {
 	Version    uint8
 	Mode       Mode
-	LikesSize  uint32
+	RefsSize   uint32
 	PackedSize uint32
 	StoredSize uint32
 	// Of the packed part, once it is unpacked.
@@ -31,14 +31,16 @@ type header struct {
 
 type frame struct {
 	header
-	likes, packed, stored []byte
+	dictionaryRefs, packed, stored []byte
 }
 
 func (f *frame) encode() []byte {
 	f.Version = formatVersion
-	f.LikesSize, f.PackedSize, f.StoredSize = uint32(len(f.likes)), uint32(len(f.packed)), uint32(len(f.stored))
-	head, _ := binary.Append(nil, binary.BigEndian, &f.header) // its size is fixed
-	return slices.Concat(head, f.likes, f.packed, f.stored)
+	f.RefsSize = uint32(len(f.dictionaryRefs))
+	f.PackedSize = uint32(len(f.packed))
+	f.StoredSize = uint32(len(f.stored))
+	head, _ := binary.Append(nil, binary.BigEndian, &f.header) // This cannot fail, since a header has a fixed size.
+	return slices.Concat(head, f.dictionaryRefs, f.packed, f.stored)
 }
 
 func readFrame(r io.Reader) (*frame, error) {
@@ -49,14 +51,17 @@ func readFrame(r io.Reader) (*frame, error) {
 	if f.Version != formatVersion {
 		return nil, fmt.Errorf("segment has format %d; this release reads format %d", f.Version, formatVersion)
 	}
-	if f.PlainSize > maxDictionary || max(f.TableSize, f.PackedSize) > f.PlainSize || f.LikesSize > maxTable || f.StoredSize > maxContent || !f.Mode.known() {
+	packedFits := f.PlainSize <= maxDictionary && max(f.TableSize, f.PackedSize) <= f.PlainSize
+	if !packedFits || f.RefsSize > maxTable || f.StoredSize > maxContent || !f.Mode.known() {
 		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes", errMalformed, maxDictionary)
 	}
-	body := make([]byte, f.LikesSize+f.PackedSize+f.StoredSize)
+	body := make([]byte, f.RefsSize+f.PackedSize+f.StoredSize)
 	if _, err := io.ReadFull(r, body); err != nil {
 		return nil, fmt.Errorf("%w: cut short: %v", errMalformed, err) //nolint:errorlint // must not pass for a clean io.EOF
 	}
-	f.likes, f.packed, f.stored = body[:f.LikesSize], body[f.LikesSize:][:f.PackedSize], body[f.LikesSize+f.PackedSize:]
+	f.dictionaryRefs = body[:f.RefsSize]
+	f.packed = body[f.RefsSize:][:f.PackedSize]
+	f.stored = body[f.RefsSize+f.PackedSize:]
 	return &f, nil
 }
 

@@ -126,7 +126,8 @@ func (b *memoryBase) Read(first int64, data []byte, digests []Digest) (damaged [
 			continue
 		}
 		copy(block, b.data[number*BlockSize:])
-		if digests[i] = Sum(block); digests[i] != b.digests[number] {
+		digests[i] = Sum(block)
+		if digests[i] != b.digests[number] {
 			damaged = append(damaged, i)
 		}
 	}

@@ -39,7 +39,7 @@ static int (*decode)(filter *, allocator *, const uint8_t *, size_t *, size_t, u
 
 static int load(void) {
 #ifdef M_ARENA_MAX
-	// Or each thread that ever decoded would keep the memory that it used.
+	// With an arena for each thread, every thread that ever decoded would keep the memory that it used.
 	mallopt(M_ARENA_MAX, 1);
 #endif
 	void *library = dlopen("liblzma.so.5", RTLD_NOW);

@@ -75,7 +75,8 @@ func (m Mode) String() string {
 
 // ParseMode reads what String writes, in any letter case.
 func ParseMode(name string) (Mode, error) {
-	plain, modes := strings.TrimPrefix(strings.ToLower(strings.Join(strings.Fields(name), "")), "none+"), Modes()
+	plain := strings.TrimPrefix(strings.ToLower(strings.Join(strings.Fields(name), "")), "none+")
+	modes := Modes()
 	if i := slices.IndexFunc(modes, func(m Mode) bool { return m.String() == plain }); i >= 0 {
 		return modes[i], nil
 	}

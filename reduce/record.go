@@ -127,7 +127,7 @@ func encodeTable(records []record) (table []byte) {
 // parseTable also returns the size of the content that the records stand for.
 func parseTable(table []byte, limit int64) (records []record, content int64, err error) {
 	var c cursor
-	for in := (numbers{rest: table}); len(in.rest) > 0; {
+	for in := (varintReader{rest: table}); len(in.rest) > 0; {
 		r := record{op: operation(in.rest[0] & 15), base: in.rest[0] >> 4}
 		in.rest = in.rest[1:]
 		space := in.unsigned(1<<17 - 1)
@@ -165,23 +165,23 @@ func (r record) valid() bool {
 	}
 }
 
-// numbers reads varints, and remembers whether any was bad.
-type numbers struct {
+// A varintReader reads varints, and remembers whether any was bad.
+type varintReader struct {
 	rest   []byte
 	failed bool
 }
 
-func (n *numbers) unsigned(limit uint64) int64 {
-	value, size := binary.Uvarint(n.rest)
+func (v *varintReader) unsigned(limit uint64) int64 {
+	value, size := binary.Uvarint(v.rest)
 	if size <= 0 || value > limit {
-		n.failed = true
+		v.failed = true
 		return 0
 	}
-	n.rest = n.rest[size:]
+	v.rest = v.rest[size:]
 	return int64(value)
 }
 
-func (n *numbers) signed() int64 {
-	zigzag := n.unsigned(4 * maxOffset)
+func (v *varintReader) signed() int64 {
+	zigzag := v.unsigned(4 * maxOffset)
 	return zigzag>>1 ^ -(zigzag & 1)
 }

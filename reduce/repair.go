@@ -35,7 +35,10 @@ func (e *Encoder) serveRepairs() error {
 			return err
 		}
 		encoded := f.encode()
-		e.meter.update(func(s *Stats) { s.Repaired, s.Sent = s.Repaired+int64(len(blocks)), s.Sent+int64(len(encoded)) })
+		e.meter.update(func(s *Stats) {
+			s.Repaired += int64(len(blocks))
+			s.Sent += int64(len(encoded))
+		})
 		if _, err := e.wire.Repairs.Write(encoded); err != nil {
 			return err
 		}
@@ -51,7 +54,8 @@ type baseRead struct {
 
 // readBases fills the runs. What the bases cannot vouch for comes from the encoder.
 func (d *decoder) readBases(part uint8, reads []baseRead) error {
-	request, first := repairRequest{Segment: d.number, Part: part}, 0
+	request := repairRequest{Segment: d.number, Part: part}
+	first := 0
 	var wanted []baseRead
 	for _, r := range reads {
 		if int(r.base) >= len(d.bases) {

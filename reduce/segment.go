@@ -18,14 +18,14 @@ const (
 )
 
 type segment struct {
-	mode         Mode
-	firstLiteral int64 // the history's number for its first new block
-	records      []record
-	literals     []byte
-	stored       []byte
-	likes        []reference
-	witness      []byte // what the digest covers after the table
-	content      int64
+	mode           Mode
+	firstLiteral   int64 // the history's number for its first new block
+	records        []record
+	literals       []byte
+	stored         []byte
+	dictionaryRefs []reference
+	digestInput    []byte // what the digest covers after the table
+	content        int64
 	// based holds copies of the blocks that it takes from bases, for repairs.
 	based [parts][]*block
 
@@ -60,7 +60,8 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 	case opZero, opBarrier:
 		return
 	case opFragment, opOpaque:
-		s.literals, s.witness = appendDoubling(s.literals, data), append(s.witness, data...)
+		s.literals = appendDoubling(s.literals, data)
+		s.digestInput = append(s.digestInput, data...)
 	case opLiteral:
 		s.literals = appendDoubling(s.literals, data)
 	case opX86:
@@ -72,9 +73,10 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 		s.based[forReferences] = append(s.based[forReferences], keep(data))
 	}
 	if r.op != opFragment && r.op != opOpaque {
-		s.witness = append(s.witness, digest[:]...)
+		s.digestInput = append(s.digestInput, digest[:]...)
 	}
-	s.content, s.newBytes = s.content+r.length, int64(len(s.literals)+len(s.stored))
+	s.content += r.length
+	s.newBytes = int64(len(s.literals) + len(s.stored))
 }
 
 // appendDoubling copies less than append does, which grows a large slice by a quarter.
@@ -91,26 +93,35 @@ func (s *segment) weight() int64 { return max(s.content, BlockSize) }
 // applyDeltas turns each literal block into its difference from the block at the same
 // offset in its space's base, where that is smaller.
 func (s *segment) applyDeltas(diff func(old, target []byte) []byte, bases []Base, origins map[Space]int) {
-	records, literals, old := s.records, s.literals, make([]byte, BlockSize)
-	s.records, s.literals = nil, make([]byte, 0, len(literals))
+	records := s.records
+	literals := s.literals
+	old := make([]byte, BlockSize)
+	s.records = nil
+	s.literals = make([]byte, 0, len(literals))
 	for _, r := range records {
 		origin, has := origins[r.space]
 		if r.op != opLiteral || !has || r.offset%BlockSize != 0 {
-			if s.records = append(s.records, r); r.op == opLiteral || r.op == opFragment || r.op == opOpaque {
-				s.literals, literals = append(s.literals, literals[:r.length]...), literals[r.length:]
+			s.records = append(s.records, r)
+			if r.op == opLiteral || r.op == opFragment || r.op == opOpaque {
+				s.literals = append(s.literals, literals[:r.length]...)
+				literals = literals[r.length:]
 			}
 			continue
 		}
 		for offset := r.offset; offset < r.offset+r.length; offset, literals = offset+BlockSize, literals[BlockSize:] {
-			one, data := record{op: opLiteral, hint: r.hint, space: r.space, offset: offset, length: BlockSize}, literals[:BlockSize]
+			one := record{op: opLiteral, hint: r.hint, space: r.space, offset: offset, length: BlockSize}
+			data := literals[:BlockSize]
 			if bases[origin].Read(offset/BlockSize, old, make([]Digest, 1)) == nil {
 				if delta := diff(old, data); len(delta)+2 < BlockSize {
-					one.op, one.base, one.from = opDelta, uint8(origin), offset/BlockSize
+					one.op = opDelta
+					one.base = uint8(origin)
+					one.from = offset / BlockSize
 					data = append(binary.AppendUvarint(nil, uint64(len(delta))), delta...)
 					s.based[forDeltas] = append(s.based[forDeltas], keep(old))
 				}
 			}
-			s.records, s.literals = appendRecord(s.records, one), append(s.literals, data...)
+			s.records = appendRecord(s.records, one)
+			s.literals = append(s.literals, data...)
 		}
 	}
 }
@@ -121,9 +132,15 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	if differ, ok := differs[s.mode.Delta]; ok {
 		s.applyDeltas(differ.diff, e.common.Bases, e.common.Origins)
 	}
-	var likes []record
-	likes, c.dictionary, s.based[forDictionary] = e.likeness.gather(s.likes, c.dictionary)
-	cost = ModeStats{Segments: 1, Bytes: s.newBytes, AfterDelta: int64(len(s.literals) + len(s.stored)), DeltaCPU: threadTime() - cpu}
+	runs, dictionary, based := e.similar.gather(s.dictionaryRefs, c.dictionary)
+	c.dictionary = dictionary
+	s.based[forDictionary] = based
+	cost = ModeStats{
+		Segments:   1,
+		Bytes:      s.newBytes,
+		AfterDelta: int64(len(s.literals) + len(s.stored)),
+		DeltaCPU:   threadTime() - cpu,
+	}
 
 	table := encodeTable(s.records)
 	c.plain = append(append(c.plain[:0], table...), s.literals...)
@@ -132,17 +149,24 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	if err != nil {
 		return nil, cost, err
 	}
-	f.TableSize, f.Digest = uint32(len(table)), segmentDigest(table, s.witness)
-	f.likes, f.stored = encodeTable(likes), s.stored
+	f.TableSize, f.Digest = uint32(len(table)), segmentDigest(table, s.digestInput)
+	f.dictionaryRefs = encodeTable(runs)
+	f.stored = s.stored
 	encoded = f.encode()
-	s.records, s.literals, s.stored, s.likes, s.witness = nil, nil, nil, nil, nil
-	cost.Packed, cost.PackCPU, cost.Wall = int64(len(encoded)), threadTime()-cpu-cost.DeltaCPU, time.Since(began)
+	s.records = nil
+	s.literals = nil
+	s.stored = nil
+	s.dictionaryRefs = nil
+	s.digestInput = nil
+	cost.Packed = int64(len(encoded))
+	cost.PackCPU = threadTime() - cpu - cost.DeltaCPU
+	cost.Wall = time.Since(began)
 	return encoded, cost, nil
 }
 
-func segmentDigest(table, witness []byte) Digest {
+func segmentDigest(table, digestInput []byte) Digest {
 	hash := sha256.New()
 	hash.Write(table)
-	hash.Write(witness)
+	hash.Write(digestInput)
 	return Digest(hash.Sum(nil))
 }

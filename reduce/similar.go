@@ -9,7 +9,7 @@ const (
 	// historySource numbers the history among the bases.
 	historySource = MaxBases
 	// Each literal block brings at most this many others into its segment's dictionary.
-	likesPerBlock = 3
+	refsPerBlock  = 3
 	maxDictionary = 2 * maxContent
 	// A block with this many votes is much the same.
 	closeMatch = 6
@@ -23,44 +23,45 @@ type reference struct {
 	block  int64
 }
 
-// A likeness finds, for each literal block, blocks like it that the decoder has.
+// A similarityIndex finds, for each literal block, blocks like it that the decoder has.
 // Those become the segment's dictionary. So compression sees as far back as the
 // history and across all bases, and still each segment is packed on its own.
-type likeness struct {
+type similarityIndex struct {
 	bases    []Base
 	features FeatureTable // of the history; made when first needed
 	content  *blockHistory
 }
 
 // note takes a literal block that has been given this number in the history. It
-// adds blocks like it to the segment, and returns the votes for the most like.
-func (l *likeness) note(s *segment, r record, number int64, block []byte) (votes int) {
-	if l.features == nil {
-		l.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, l.content.capacity)))
+// adds blocks like it to the segment, and returns the votes for the best match.
+func (x *similarityIndex) note(s *segment, r record, number int64, block []byte) (votes int) {
+	if x.features == nil {
+		x.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, x.content.capacity)))
 	}
 	type candidate struct {
 		reference
 		votes int
 	}
 	var candidates []candidate
-	vote := func(like reference, votes int) {
-		if i := slices.IndexFunc(candidates, func(c candidate) bool { return c.reference == like }); i >= 0 {
+	vote := func(match reference, votes int) {
+		if i := slices.IndexFunc(candidates, func(c candidate) bool { return c.reference == match }); i >= 0 {
 			candidates[i].votes += votes
 		} else {
-			candidates = append(candidates, candidate{like, votes})
+			candidates = append(candidates, candidate{match, votes})
 		}
 	}
 	voteInHistory := func(feature uint64, votes int) {
-		if low, ok := l.features.find(feature); ok {
+		if low, ok := x.features.find(feature); ok {
 			vote(reference{historySource, number - int64(uint32(number)-low)}, votes)
 		}
 	}
-	sketch, address := SketchOf(block), addressFeature(r.space, r.offset)
+	sketch := SketchOf(block)
+	address := addressFeature(r.space, r.offset)
 	for _, feature := range sketch {
 		voteInHistory(feature, 2)
-		for i, base := range l.bases {
-			if like, ok := base.Features().find(feature); ok {
-				vote(reference{uint8(i), int64(like)}, 2)
+		for i, base := range x.bases {
+			if match, ok := base.Features().find(feature); ok {
+				vote(reference{uint8(i), int64(match)}, 2)
 			}
 		}
 	}
@@ -68,14 +69,16 @@ func (l *likeness) note(s *segment, r record, number int64, block []byte) (votes
 	if len(candidates) > 0 || !looksRandom(block) {
 		voteInHistory(address, 3)
 	}
-	l.features.Add(uint32(number), append(sketch[:], address)...)
+	x.features.Add(uint32(number), append(sketch[:], address)...)
 
 	slices.SortStableFunc(candidates, func(a, b candidate) int { return b.votes - a.votes })
-	for _, c := range candidates[:min(len(candidates), likesPerBlock)] {
-		// The segment's own blocks are in view already, and the oldest may be
-		// overwritten before it is packed.
-		if votes = max(votes, c.votes); c.source != historySource || c.block < s.firstLiteral && c.block >= max(0, number-l.content.capacity+2*maxUnacknowledged/BlockSize) {
-			s.likes = append(s.likes, c.reference)
+	for _, c := range candidates[:min(len(candidates), refsPerBlock)] {
+		votes = max(votes, c.votes)
+		// Of the history, the segment's own blocks are in the compressor's view already, and
+		// the oldest may be overwritten before the segment is packed.
+		oldestSafe := max(0, number-x.content.capacity+2*maxUnacknowledged/BlockSize)
+		if c.source != historySource || c.block < s.firstLiteral && c.block >= oldestSafe {
+			s.dictionaryRefs = append(s.dictionaryRefs, c.reference)
 		}
 	}
 	return votes
@@ -83,27 +86,29 @@ func (l *likeness) note(s *segment, r record, number int64, block []byte) (votes
 
 // gather reads a segment's dictionary into buffer. It returns the runs that the decoder is to
 // read, and copies of those blocks that come from bases.
-func (l *likeness) gather(likes []reference, buffer []byte) (runs []record, dictionary []byte, based []*block) {
-	slices.SortFunc(likes, func(a, b reference) int {
+func (x *similarityIndex) gather(dictionaryRefs []reference, buffer []byte) (runs []record, dictionary []byte, based []*block) {
+	slices.SortFunc(dictionaryRefs, func(a, b reference) int {
 		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.block, b.block))
 	})
-	likes = slices.Compact(likes)
-	likes = likes[:min(len(likes), maxDictionary/BlockSize)]
-	dictionary = slices.Grow(buffer[:0], len(likes)*BlockSize)
-	for _, like := range likes {
+	dictionaryRefs = slices.Compact(dictionaryRefs)
+	dictionaryRefs = dictionaryRefs[:min(len(dictionaryRefs), maxDictionary/BlockSize)]
+	dictionary = slices.Grow(buffer[:0], len(dictionaryRefs)*BlockSize)
+	for _, match := range dictionaryRefs {
 		data := dictionary[len(dictionary):][:BlockSize]
-		r := record{op: opHistory, offset: int64(len(dictionary)), length: BlockSize, from: like.block}
-		if like.source == historySource {
-			if l.content.read(like.block, data) != nil {
+		r := record{op: opHistory, offset: int64(len(dictionary)), length: BlockSize, from: match.block}
+		if match.source == historySource {
+			if x.content.read(match.block, data) != nil {
 				continue
 			}
 		} else {
-			if l.bases[like.source].Read(like.block, data, make([]Digest, 1)) != nil {
+			if x.bases[match.source].Read(match.block, data, make([]Digest, 1)) != nil {
 				continue
 			}
-			r.op, r.base, based = opBase, like.source, append(based, keep(data))
+			r.op, r.base = opBase, match.source
+			based = append(based, keep(data))
 		}
-		dictionary, runs = dictionary[:len(dictionary)+BlockSize], appendRecord(runs, r)
+		dictionary = dictionary[:len(dictionary)+BlockSize]
+		runs = appendRecord(runs, r)
 	}
 	return runs, dictionary, based
 }

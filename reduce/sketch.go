@@ -26,7 +26,8 @@ func SketchOf(block []byte) (sketch Sketch) {
 		sketch[i] = noFeature
 	}
 	for ; len(block) >= featureWindow; block = block[1:] {
-		high, low := bits.Mul64(binary.LittleEndian.Uint64(block)^0xa0761d6478bd642f, binary.LittleEndian.Uint64(block[8:])^0xe7037ed1a0b428db)
+		high, low := bits.Mul64(binary.LittleEndian.Uint64(block)^0xa0761d6478bd642f,
+			binary.LittleEndian.Uint64(block[8:])^0xe7037ed1a0b428db)
 		if hash := high ^ low; hash < sketch[hash>>(64-sketchBits)] {
 			sketch[hash>>(64-sketchBits)] = hash
 		}

@@ -26,18 +26,19 @@ func (t Trial) Run(ctx context.Context, tuning Tuning, produce func(Sink) error)
 	}
 	tuning.Queue = MaxSegment
 	encoder := NewEncoder(ctx, Wire{segmentsOut, repairsOut}, t.Common, t.Spills[0], t.Cores, tuning)
-	encoder.patient = true
+	encoder.fillSegments = true
 	var decodeErr error
 	var running sync.WaitGroup
-	running.Go(func() { _ = encoder.Run() }) // its writers get its error
+	running.Go(func() { _ = encoder.Run() }) // Its error also comes from each write, and from Sync.
 	running.Go(func() {
 		decodeErr = Decode(Wire{segmentsIn, repairsIn}, t.Common, t.Spills[1], Discard)
 		hangUp()
 	})
-	err := cmp.Or(produce(encoder), encoder.Sync())
+	err := produce(encoder)
+	syncErr := encoder.Sync() // Even after a failure, the segments in flight must land before the wire closes.
 	hangUp()
 	running.Wait()
-	return encoder.Stats(), cmp.Or(decodeErr, err)
+	return encoder.Stats(), cmp.Or(decodeErr, err, syncErr)
 }
 
 // Discard is a sink that drops all that it is given.

@@ -67,13 +67,15 @@ func appendBase128(out []byte, values ...int) []byte {
 	return out
 }
 
-func (n *numbers) byte() byte { return append(slices.Clip(n.bytes(1)), 0)[0] }
+func (v *varintReader) byte() byte { return append(slices.Clip(v.bytes(1)), 0)[0] }
 
-func (n *numbers) base128(limit int) (value int) {
+func (v *varintReader) base128(limit int) (value int) {
 	for more := true; more; {
-		digit := n.byte()
-		if value, more = value<<7|int(digit&0x7f), digit&0x80 != 0; value > limit {
-			n.failed = true
+		digit := v.byte()
+		value = value<<7 | int(digit&0x7f)
+		more = digit&0x80 != 0
+		if value > limit {
+			v.failed = true
 			return 0
 		}
 	}
@@ -109,12 +111,15 @@ func encodeVCDIFF(old, target []byte) []byte {
 		length := commonPrefix(old[from:], target[at:])
 		// The last match's alignment often carries on after a change.
 		if same := at + shift; same >= 0 && same < len(old) && commonPrefix(old[same:], target[at:]) >= length {
-			from, length = same, commonPrefix(old[same:], target[at:])
+			from = same
+			length = commonPrefix(old[same:], target[at:])
 		}
 		if length >= seed {
 			add(at)
 			emit(codeCopy, shortestCopy, 18, length)
-			addresses, done, shift = appendBase128(addresses, from), at+length, from-at
+			addresses = appendBase128(addresses, from)
+			done = at + length
+			shift = from - at
 		}
 	}
 	add(len(target))
@@ -136,7 +141,7 @@ type addressCache struct {
 	next int
 }
 
-func (c *addressCache) decode(in *numbers, mode, here int) (address int) {
+func (c *addressCache) decode(in *varintReader, mode, here int) (address int) {
 	switch {
 	case mode == 0:
 		address = in.base128(here)
@@ -147,13 +152,15 @@ func (c *addressCache) decode(in *numbers, mode, here int) (address int) {
 	default:
 		address = c.same[(mode-2-nearSlots)*256+int(in.byte())]
 	}
-	c.near[c.next], c.same[address%sameSlots], c.next = address, address, (c.next+1)%nearSlots
+	c.near[c.next] = address
+	c.same[address%sameSlots] = address
+	c.next = (c.next + 1) % nearSlots
 	return address
 }
 
 func decodeVCDIFF(old, delta, target []byte) error {
 	rest, ok := bytes.CutPrefix(delta, []byte(vcdiffHeader))
-	in := numbers{rest: rest, failed: !ok}
+	in := varintReader{rest: rest, failed: !ok}
 	var known []byte // the source segment, and then the target so far
 	if in.base128(vcdiffSource) == vcdiffSource {
 		length := in.base128(len(old))
@@ -163,8 +170,11 @@ func decodeVCDIFF(old, delta, target []byte) error {
 	end := len(known) + in.base128(len(target))
 	in.base128(0)
 	sizes := [3]int{in.base128(len(delta)), in.base128(len(delta)), in.base128(len(delta))}
-	section := func(i int) *numbers { return &numbers{rest: in.bytes(int64(sizes[i]))} }
-	data, codes, addresses, start := section(0), section(1), section(2), len(known)
+	section := func(i int) *varintReader { return &varintReader{rest: in.bytes(int64(sizes[i]))} }
+	data := section(0)
+	codes := section(1)
+	addresses := section(2)
+	start := len(known)
 
 	var cache addressCache
 	for len(codes.rest) > 0 {
@@ -182,7 +192,7 @@ func decodeVCDIFF(old, delta, target []byte) error {
 				if from >= len(known) {
 					return errMalformed
 				}
-				for i := range step.size { // it may overlap what it writes
+				for i := range step.size { // The source may overlap what is being written, so this goes byte by byte.
 					known = append(known, known[from+i])
 				}
 			}

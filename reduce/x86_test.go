@@ -40,7 +40,8 @@ func TestX86FilterNeverChanges(t *testing.T) {
 		addresses = "\xe8\xff\x0f\x00\x00" + "\x4c\x8d\x3d\x17\x10\x00\x00" + "\x48\x8b\x05\xf6\x10\x00\x00" + "\x48\x89\x0d\x15\x10\x00\x00" + "\x48\x8b\x07\xe8\x01\x02\x03"
 	)
 	block := []byte(distances)
-	if toAddresses(block, 1<<32+0x1000); string(block) != addresses {
+	toAddresses(block, 1<<32+0x1000)
+	if string(block) != addresses {
 		t.Errorf("got % x", block)
 	}
 }
@@ -52,7 +53,8 @@ func FuzzX86Filter(f *testing.F) {
 	f.Fuzz(func(t *testing.T, block []byte, offset int64) {
 		got := slices.Clone(block)
 		toAddresses(got, offset)
-		if toDistances(got, offset); !bytes.Equal(got, block) {
+		toDistances(got, offset)
+		if !bytes.Equal(got, block) {
 			t.Errorf("% x came back as % x", block, got)
 		}
 	})

@@ -76,13 +76,15 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 			return Base{}, err
 		}
 		memory, err := index(pages, "memory.index")
-		if base.Memory = &memory; err != nil {
+		base.Memory = &memory
+		if err != nil {
 			return Base{}, err
 		}
 	}
 	if source.CopyDisk {
 		copied := Layer{filepath.Join(draft, "disk.img"), Raw}
-		if _, err := runQEMUImg(ctx, 0, "convert", "--force-share", "-f", string(disk.Format), "-O", string(Raw), disk.Path, copied.Path); err != nil {
+		_, err := runQEMUImg(ctx, 0, "convert", "--force-share", "-f", string(disk.Format), "-O", string(Raw), disk.Path, copied.Path)
+		if err != nil {
 			return Base{}, err
 		}
 		disk.Layer = copied
@@ -110,7 +112,8 @@ func (b Base) Check() error {
 		defer index.Close()
 		count, block := 0, make([]byte, blockSize)
 		for number := range index.dataBlocks() {
-			if count++; count%sampleEvery == 1 && index.Read(number, block, make([]reduce.Digest, 1)) != nil {
+			count++
+			if count%sampleEvery == 1 && index.Read(number, block, make([]reduce.Digest, 1)) != nil {
 				return fmt.Errorf("%s has changed or gone since it was added", content.Path)
 			}
 		}
@@ -140,7 +143,11 @@ func writePages(path string, produce func(reduce.Sink) error) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(produce(pageCollector{file, new(int64)}), file.Sync(), file.Close())
+	err = produce(pageCollector{file, new(int64)})
+	if err == nil {
+		err = file.Sync()
+	}
+	return errors.Join(err, file.Close())
 }
 
 func (c pageCollector) Write(_ reduce.Space, address int64, pages []byte) error {

@@ -33,7 +33,8 @@ type blockStore struct {
 	digests []reduce.Digest
 	slots   map[uint64]uint32 // by the digest's first bytes
 	used    bitmap
-	// free was free at the start. What is freed later may be in the inventory.
+	// free has the slots that were free at the start. One that is freed later is not reused,
+	// since the peer may still refer to it by the inventory.
 	free []uint32
 
 	// A run of slots that is still to be written.
@@ -66,7 +67,8 @@ func (s *blockStore) readDigests() {
 		if _, err := io.ReadFull(in, digest[:]); err != nil {
 			break
 		}
-		if slot := uint32(len(s.digests)); digest == (reduce.Digest{}) {
+		slot := uint32(len(s.digests))
+		if digest == (reduce.Digest{}) {
 			s.free = append(s.free, slot)
 		} else {
 			digest = cryptDigest(s.key.Decrypt, digest)
@@ -83,7 +85,7 @@ func cryptDigest(crypt func(to, from []byte), digest reduce.Digest) reduce.Diges
 	return digest
 }
 
-// cryptBlock counts from the digest, so no two contents share a key stream.
+// cryptBlock starts its counter at the digest, so no two contents share a key stream.
 func (s *blockStore) cryptBlock(digest reduce.Digest, block []byte) {
 	cipher.NewCTR(s.key, digest[:aes.BlockSize]).XORKeyStream(block, block)
 }
@@ -95,7 +97,8 @@ func (s *blockStore) put(digest reduce.Digest, block []byte) {
 			s.refused += blockSize
 			return
 		}
-		if slot = uint32(len(s.digests)); len(s.free) > 0 {
+		slot = uint32(len(s.digests))
+		if len(s.free) > 0 {
 			slot, s.free = s.free[0], s.free[1:]
 		} else {
 			s.digests = append(s.digests, digest)
@@ -104,7 +107,9 @@ func (s *blockStore) put(digest reduce.Digest, block []byte) {
 			s.flush()
 			s.first = slot
 		}
-		s.digests[slot], s.slots[slotOf(digest)], s.pending = digest, slot, append(s.pending, block...)
+		s.digests[slot] = digest
+		s.slots[slotOf(digest)] = slot
+		s.pending = append(s.pending, block...)
 		s.cryptBlock(digest, s.pending[len(s.pending)-blockSize:])
 	}
 	s.used.add(int64(slot), int64(slot)+1)
@@ -121,7 +126,8 @@ func (s *blockStore) flush() {
 		_, err = s.digestFile.WriteAt(sealed, int64(s.first)*digestSize)
 	}
 	if err != nil {
-		s.mayGrow, s.refused = func() bool { return false }, s.refused+int64(len(s.pending))
+		s.mayGrow = func() bool { return false }
+		s.refused += int64(len(s.pending))
 	}
 	s.pending = s.pending[:0]
 }
@@ -130,7 +136,8 @@ func (s *blockStore) flush() {
 func (s *blockStore) get(slot uint32, block []byte) (digest reduce.Digest, whole bool) {
 	digest = s.digests[slot]
 	_, err := s.blockFile.ReadAt(block, int64(slot)*blockSize)
-	if s.cryptBlock(digest, block); err != nil || reduce.Sum(block) != digest {
+	s.cryptBlock(digest, block)
+	if err != nil || reduce.Sum(block) != digest {
 		s.drop(int64(slot), int64(slot)+1)
 		return digest, false
 	}
@@ -145,7 +152,8 @@ func (s *blockStore) drop(first, end int64) {
 	}
 	clear(s.digests[first:end])
 	_, _ = s.digestFile.WriteAt(make([]byte, (end-first)*digestSize), first*digestSize)
-	_ = unix.Fallocate(int(s.blockFile.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, first*blockSize, (end-first)*blockSize)
+	_ = unix.Fallocate(int(s.blockFile.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE,
+		first*blockSize, (end-first)*blockSize)
 }
 
 func (s *blockStore) prune() {

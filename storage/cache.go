@@ -25,7 +25,7 @@ type Cache struct {
 	blocks  *blockStore // nil if there can be none
 	left    []leftDisk
 	listed  []place
-	refused int64 // for want of a store
+	refused int64 // It counts the bytes that were not kept because there is no store.
 }
 
 // A place is a slot of the block store, or a block of a left disk.
@@ -80,7 +80,8 @@ func (c *Cache) indexLeft(ctx context.Context) {
 }
 
 func (d leftDisk) close() {
-	if d.file.Close(); d.index != nil {
+	d.file.Close()
+	if d.index != nil {
 		d.index.Close()
 	}
 }
@@ -126,7 +127,9 @@ func (c *Cache) Read(first int64, data []byte, digests []reduce.Digest) (damaged
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range digests {
-		if number := first + int64(i); number >= int64(len(c.listed)) || !c.read(c.listed[number], data[i*blockSize:][:blockSize], digests[i:i+1]) {
+		number := first + int64(i)
+		block := data[i*blockSize:][:blockSize]
+		if number >= int64(len(c.listed)) || !c.read(c.listed[number], block, digests[i:i+1]) {
 			damaged = append(damaged, i)
 		}
 	}

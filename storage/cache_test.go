@@ -34,7 +34,8 @@ func usable(t *testing.T, cache *Cache, candidates int) (seeds []int) {
 	for seed := range candidates {
 		got := make([]byte, blockSize)
 		if number, found := inventory.Find(reduce.Sum(blockOf(seed))); found && cache.Read(number, got, make([]reduce.Digest, 1)) == nil {
-			if seeds = append(seeds, seed); !bytes.Equal(got, blockOf(seed)) {
+			seeds = append(seeds, seed)
+			if !bytes.Equal(got, blockOf(seed)) {
 				t.Fatalf("block %d came back as another", seed)
 			}
 		}

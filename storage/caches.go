@@ -65,7 +65,8 @@ func (c *Caches) List() []CacheEntry {
 	entries := []CacheEntry{}
 	dirs, _ := filepath.Glob(c.dir("*"))
 	for _, dir := range dirs {
-		record, _ := durable.Load[cacheRecord](filepath.Join(dir, cacheFile)) // it can be dropped without
+		// A cache whose record cannot be read is still listed, so that it can be dropped.
+		record, _ := durable.Load[cacheRecord](filepath.Join(dir, cacheFile))
 		entry := CacheEntry{UUID: filepath.Base(dir), Name: record.Name, Disks: append([]string{}, record.Disks...)}
 		if stat, err := os.Stat(cmp.Or(ifExists(filepath.Join(dir, cacheFile)), dir)); err == nil {
 			entry.Bytes, entry.Used = allocatedIn(dir), stat.ModTime()
@@ -173,7 +174,9 @@ func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
 			return err
 		}
 	}
-	record.UUID, record.Name, record.Disks = uuid, name, slices.DeleteFunc(slices.Clone(disks), IsDevice)
+	record.UUID = uuid
+	record.Name = name
+	record.Disks = slices.DeleteFunc(slices.Clone(disks), IsDevice)
 	if len(record.Disks) == 0 {
 		return nil
 	}
@@ -188,7 +191,8 @@ func (c *Caches) IndexLeft(ctx context.Context) {
 			if ifExists(disk.indexPath) != "" || !NewDepartures(c.stateDir).LeftBy(entry.UUID, path) {
 				continue
 			}
-			if disk.file, _ = os.Open(path); disk.file != nil {
+			disk.file, _ = os.Open(path)
+			if disk.file != nil {
 				disk.build(ctx)
 				disk.file.Close()
 			}

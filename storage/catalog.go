@@ -55,7 +55,8 @@ func (c *Catalog) Contents() (contents []Indexed) {
 	// What cannot be read costs bytes, and nothing else.
 	bases, _ := c.Bases()
 	for _, base := range bases {
-		if contents = append(contents, base.Disk); base.Memory != nil {
+		contents = append(contents, base.Disk)
+		if base.Memory != nil {
 			contents = append(contents, *base.Memory)
 		}
 	}
@@ -93,7 +94,8 @@ func (c *Catalog) claim(ctx context.Context, record string) (release func(), err
 		case <-other:
 		case <-ctx.Done():
 		}
-		if c.mu.Lock(); ctx.Err() != nil {
+		c.mu.Lock()
+		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
 	}
@@ -117,7 +119,8 @@ func (c *Catalog) indexImage(ctx context.Context, layer Layer, record string) (i
 	if err != nil {
 		return image, err
 	}
-	image.Layer, image.Index = chain[0].Layer, record+"."+rand.Text()+".index"
+	image.Layer = chain[0].Layer
+	image.Index = record + "." + rand.Text() + ".index"
 	for _, info := range chain {
 		s, err := stampOf(info.Path)
 		if err != nil {
@@ -128,7 +131,8 @@ func (c *Catalog) indexImage(ctx context.Context, layer Layer, record string) (i
 	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
 		return image, err
 	}
-	if image.ID = c.linkIndex(ctx, image.Indexed); image.ID == "" {
+	image.ID = c.linkIndex(ctx, image.Indexed)
+	if image.ID == "" {
 		image.ID, err = buildIndex(ctx, image.Layer, image.Index)
 	}
 	if err == nil {

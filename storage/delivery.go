@@ -46,7 +46,8 @@ func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 	var ids ContentID
 	var needed int64
 	for _, part := range parts {
-		if ids, needed = ids+part.ID, needed+part.Allocated; min(part.Size, part.Allocated) < 0 || max(part.Size, part.Allocated) > MaxDiskSize {
+		ids, needed = ids+part.ID, needed+part.Allocated
+		if min(part.Size, part.Allocated) < 0 || max(part.Size, part.Allocated) > MaxDiskSize {
 			return nil, errors.New("the base is over the limit of 16 TiB")
 		}
 	}
@@ -57,7 +58,8 @@ func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 		if old.Disk.ID+cmp.Or(old.Memory, &Indexed{}).ID == ids {
 			return nil, ErrHasBase
 		}
-		return nil, fmt.Errorf("base %s exists with other content, and overlays may depend on it; add this one under another name, and push that", name)
+		return nil, fmt.Errorf("base %s exists with other content, and overlays may depend on it; "+
+			"add this one under another name, and push that", name)
 	}
 	dir := c.baseDir(".push-" + fileName(string(ids)))
 	if free, _, err := FreeSpace(dir); err != nil || free < needed-allocatedIn(dir) {
@@ -110,14 +112,18 @@ func (d *Delivery) Write(part int, offset int64, data []byte) error {
 
 // Finish checks the parts against their IDs, and makes them a base.
 func (d *Delivery) Finish(ctx context.Context) error {
-	draft, home := d.dir.Name(), d.catalog.baseDir(d.name)
+	draft := d.dir.Name()
+	home := d.catalog.baseDir(d.name)
 	base := Base{Name: d.name}
 	for i, part := range d.parts {
 		index := []string{"disk.index", "memory.index"}[i]
 		if err := owned.Private(draft).Remove(index); err != nil {
 			return err
 		}
-		if err := errors.Join(d.files[i].Truncate(part.Size), d.files[i].Sync()); err != nil {
+		if err := d.files[i].Truncate(part.Size); err != nil {
+			return err
+		}
+		if err := d.files[i].Sync(); err != nil {
 			return err
 		}
 		id, err := buildIndex(ctx, Layer{d.files[i].Name(), Raw}, filepath.Join(draft, index))
@@ -125,9 +131,12 @@ func (d *Delivery) Finish(ctx context.Context) error {
 			return err
 		}
 		if id != part.ID {
-			return errors.Join(errors.New("what came is not the base that was added: its file has changed since, or a crash spoilt an earlier try, which is now dropped"), d.catalog.removeBaseDir(filepath.Base(draft)))
+			mismatch := errors.New("what came is not the base that was added: its file has changed since, " +
+				"or a crash spoilt an earlier try, which is now dropped")
+			return errors.Join(mismatch, d.catalog.removeBaseDir(filepath.Base(draft)))
 		}
-		if indexed := (Indexed{Layer{filepath.Join(home, partFiles[i]), Raw}, id, filepath.Join(home, index)}); i == 0 {
+		indexed := Indexed{Layer{filepath.Join(home, partFiles[i]), Raw}, id, filepath.Join(home, index)}
+		if i == 0 {
 			base.Disk = indexed
 		} else {
 			base.Memory = &indexed

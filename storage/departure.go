@@ -15,14 +15,14 @@ func NewDepartures(stateDir string) Departures {
 	return Departures{filepath.Join(stateDir, "departed")}
 }
 
-type departure struct {
+type leftDiskRecord struct {
 	Domain string `json:"domain"`
 	Stamp  stamp  `json:"stamp"`
 }
 
-func (departure) FormatVersion() int { return 1 }
+func (leftDiskRecord) FormatVersion() int { return 1 }
 
-func (d Departures) look(domain, path string) (record string, now departure, err error) {
+func (d Departures) look(domain, path string) (record string, now leftDiskRecord, err error) {
 	if path, err = resolve(path); err == nil {
 		now.Stamp, err = stampOf(path)
 	}
@@ -43,6 +43,6 @@ func (d Departures) Record(domain, path string) error {
 // LeftBy reports whether the domain left this file, and nobody has written it since.
 func (d Departures) LeftBy(domain, path string) bool {
 	record, now, err := d.look(domain, path)
-	then, loadErr := durable.Load[departure](record)
+	then, loadErr := durable.Load[leftDiskRecord](record)
 	return err == nil && loadErr == nil && then == now
 }

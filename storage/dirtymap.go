@@ -97,6 +97,6 @@ func (m *dirtyMap) collect(take func(*dirtyWord) uint64) (bitmap, error) {
 }
 
 func (m *dirtyMap) close() {
-	_ = unix.Munmap(m.mapped) // fails only for what is not mapped
+	_ = unix.Munmap(m.mapped) // This fails only for memory that is not mapped.
 	m.file.Close()
 }

@@ -26,7 +26,11 @@ type FileWriter struct {
 
 // NewFileWriter takes over a file, and empties it.
 func NewFileWriter(file *os.File, size int64) (*FileWriter, error) {
-	return &FileWriter{file: file, written: bitmap{}}, errors.Join(file.Truncate(0), file.Truncate(size))
+	w := &FileWriter{file: file, written: bitmap{}}
+	if err := file.Truncate(0); err != nil {
+		return w, err
+	}
+	return w, file.Truncate(size)
 }
 
 // claim keeps Seed away from an extent. Only whole blocks can be claimed.
@@ -51,12 +55,13 @@ func (w *FileWriter) Write(offset int64, data []byte) error {
 
 func (w *FileWriter) write(offset int64, data []byte) error {
 	if _, err := w.file.WriteAt(data, offset); err != nil {
-		return cmp.Or(errors.Unwrap(err), err) // the file's name may be one in /proc
+		return cmp.Or(errors.Unwrap(err), err) // The file's name is left out, since it may be a path in /proc.
 	}
 	// Start writing back now, for the guest waits on the last sync.
-	if w.unsynced += len(data); w.unsynced >= 4*chunkSize {
+	w.unsynced += len(data)
+	if w.unsynced >= 4*chunkSize {
 		w.unsynced = 0
-		_ = unix.SyncFileRange(int(w.file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // Finish reports failures
+		_ = unix.SyncFileRange(int(w.file.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // Finish reports any failure.
 	}
 	return nil
 }
@@ -88,14 +93,18 @@ func (w *FileWriter) Seed(ctx context.Context, base *Index, size int64) ([]Exten
 			wanted.add(number, number+1)
 		}
 	}
-	buffer, digests := make([]byte, chunkSize), make([]reduce.Digest, chunkSize/blockSize)
+	buffer := make([]byte, chunkSize)
+	digests := make([]reduce.Digest, chunkSize/blockSize)
 	for extent := range wanted.extents(blockSize) {
 		for chunk := range extent.Chunks() {
 			first, end := chunk.touched(blockSize)
 			for _, i := range base.Read(first, buffer[:chunk.Length], digests[:end-first]) {
 				damaged.add(first+int64(i), first+int64(i)+1)
 			}
-			if err := errors.Join(w.fillGaps(first, end, buffer), context.Cause(ctx)); err != nil {
+			if err := w.fillGaps(first, end, buffer); err != nil {
+				return nil, err
+			}
+			if err := context.Cause(ctx); err != nil {
 				return nil, err
 			}
 		}
@@ -118,7 +127,10 @@ func (w *FileWriter) fillGaps(first, end int64, data []byte) error {
 
 // Finish gives the file its last size and makes it durable.
 func (w *FileWriter) Finish(size int64) error {
-	return errors.Join(w.file.Truncate(size), w.file.Sync())
+	if err := w.file.Truncate(size); err != nil {
+		return err
+	}
+	return w.file.Sync()
 }
 
 // Close closes the file.

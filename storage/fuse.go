@@ -48,7 +48,8 @@ func aligned(data []byte) []byte {
 
 func (f *trackedFile) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	fd := f.descriptor(in.Flags)
-	if buffer = buffer[:in.Size]; fd == f.direct {
+	buffer = buffer[:in.Size]
+	if fd == f.direct {
 		buffer = aligned(buffer)
 	}
 	n, err := unix.Pread(fd, buffer, int64(in.Offset))
@@ -129,7 +130,9 @@ func (f *trackedFile) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 		err = unix.Fchmod(f.cached, mode)
 	}
 	if modified, ok := in.GetMTime(); ok && err == nil {
-		err = unix.Futimes(f.cached, []unix.Timeval{unix.NsecToTimeval(modified.UnixNano()), unix.NsecToTimeval(modified.UnixNano())})
+		err = unix.Futimes(f.cached, []unix.Timeval{
+			unix.NsecToTimeval(modified.UnixNano()), unix.NsecToTimeval(modified.UnixNano()),
+		})
 	}
 	if err != nil {
 		return fuse.ToStatus(err)

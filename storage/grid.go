@@ -24,7 +24,8 @@ func ReadGrid(disk *Image) (grid Grid) {
 	var end int64
 	for _, p := range partitions {
 		p.Length = p.Length / blockSize * blockSize
-		if p.Offset%blockSize != 0 && p.Offset >= end && p.Length > 0 && p.Length <= disk.Size()-p.Offset && len(grid) < maxPartitions {
+		if p.Offset%blockSize != 0 && p.Offset >= end && p.Length > 0 &&
+			p.Length <= disk.Size()-p.Offset && len(grid) < maxPartitions {
 			grid, end = append(grid, p), p.End()
 		}
 	}
@@ -52,7 +53,8 @@ func readPartitions(disk *Image) (partitions []Extent) {
 				partitions = append(partitions, Extent{table + start, int64(binary.LittleEndian.Uint32(entry[12:])) * sectorSize})
 			}
 		}
-		if table = next; next < 0 {
+		table = next
+		if next < 0 {
 			break
 		}
 	}
@@ -61,13 +63,15 @@ func readPartitions(disk *Image) (partitions []Extent) {
 
 func readGPT(disk *Image) (partitions []Extent) {
 	const entrySize, maxSector = 128, MaxDiskSize / sectorSize
-	header, entries := make([]byte, sectorSize), make([]byte, maxPartitions*entrySize)
+	header := make([]byte, sectorSize)
+	entries := make([]byte, maxPartitions*entrySize)
 	if disk.Read(sectorSize, header) != nil || string(header[:8]) != "EFI PART" ||
 		disk.Read(int64(binary.LittleEndian.Uint32(header[72:]))*sectorSize, entries) != nil {
 		return nil
 	}
 	for entry := range slices.Chunk(entries, entrySize) {
-		first, last := binary.LittleEndian.Uint64(entry[32:]), binary.LittleEndian.Uint64(entry[40:])
+		first := binary.LittleEndian.Uint64(entry[32:])
+		last := binary.LittleEndian.Uint64(entry[40:])
 		if first > 0 && first <= last && last < maxSector {
 			partitions = append(partitions, Extent{int64(first) * sectorSize, int64(last-first+1) * sectorSize})
 		}

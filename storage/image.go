@@ -79,14 +79,17 @@ func openChain(file *os.File, chain []Info) (content, error) {
 		return plain, nil
 	}
 	opened, err := qcow2.Open(file, func(backing io.ReaderAt, _ image.Type) (image.Image, error) {
-		file, _ := backing.(*os.File) // the library opens nothing else
+		file, _ := backing.(*os.File) // The library opens backing files only as files.
 		return openChain(file, chain[1:])
 	})
 	if err != nil {
 		return plain, err
 	}
 	path, err := filepath.Abs(chain[0].Path)
-	return qcow2File{opened, path}, errors.Join(err, opened.Readable())
+	if err == nil {
+		err = opened.Readable()
+	}
+	return qcow2File{opened, path}, err
 }
 
 func fileImage(file *os.File) *Image { return &Image{sparseFile{&raw.Raw{ReaderAt: file}, file}} }
@@ -120,8 +123,10 @@ func (i *Image) DataFrom(offset int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
 		done := max(0, offset/blockSize*blockSize)
 		for e := range i.content.data() {
-			from, to := max(done, e.Offset/blockSize*blockSize), roundUp(e.End(), blockSize)
-			if done = max(done, to); to > from && !yield(Extent{from, to - from}) {
+			from := max(done, e.Offset/blockSize*blockSize)
+			to := roundUp(e.End(), blockSize)
+			done = max(done, to)
+			if to > from && !yield(Extent{from, to - from}) {
 				return
 			}
 		}
@@ -164,7 +169,7 @@ type sparseFile struct {
 }
 
 func (f sparseFile) Size() int64 {
-	size, _ := f.file.Seek(0, io.SeekEnd) // it was seekable when inspected
+	size, _ := f.file.Seek(0, io.SeekEnd) // The file was seekable when it was inspected.
 	return size
 }
 

@@ -61,7 +61,8 @@ func (h *indexHeader) locate(block int64) (offset, run int64) {
 		if i == maxPartitions {
 			return 0, 0
 		}
-		block, region = block-region.Length/blockSize, h.Partitions[i]
+		block -= region.Length / blockSize
+		region = h.Partitions[i]
 	}
 	return region.Offset + block*blockSize, region.Length/blockSize - block
 }
@@ -71,7 +72,7 @@ type identifier struct{ hash hash.Hash }
 
 func newIdentifier(size int64) identifier {
 	id := identifier{sha256.New()}
-	id.add(roundUp(size, sectorSize), reduce.Digest{}) // as QEMU rounds it
+	id.add(roundUp(size, sectorSize), reduce.Digest{}) // QEMU rounds a disk's size up to whole sectors too.
 	return id
 }
 
@@ -99,7 +100,7 @@ func openIndex(path string, content Layer) (*Index, error) {
 		x.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	x.image, _ = OpenImage(content) // if that fails, every block reads as damaged
+	x.image, _ = OpenImage(content) // If that fails, every block reads as damaged.
 	return x, nil
 }
 
@@ -136,7 +137,7 @@ func (x *Index) load(file *os.File) error {
 // Close releases the index. Nothing may be using it.
 func (x *Index) Close() {
 	if x.mapped != nil {
-		_ = unix.Munmap(x.mapped) // fails only for what is not mapped
+		_ = unix.Munmap(x.mapped) // This fails only for memory that is not mapped.
 	}
 	x.file.Close()
 	if x.image != nil {
@@ -216,7 +217,8 @@ func (x *Index) Read(first int64, data []byte, digests []reduce.Digest) (damaged
 		}
 		read := run > 0 && x.image != nil && x.image.Read(offset, data[done*blockSize:][:count*blockSize]) == nil
 		for end := done + count; done < end; done++ {
-			if digests[done] = (reduce.Digest{}); read {
+			digests[done] = (reduce.Digest{})
+			if read {
 				digests[done] = reduce.Sum(data[done*blockSize:][:blockSize])
 			}
 			if !read || digests[done] != x.digest(first+int64(done)) {

@@ -46,7 +46,8 @@ func writeIndex(ctx context.Context, content Layer, path string, sketched int64)
 	if b.header.blockCount() >= math.MaxUint32 {
 		return "", fmt.Errorf("%s is too large to index", content.Path)
 	}
-	if b.id = newIdentifier(disk.Size()); path != "" {
+	b.id = newIdentifier(disk.Size())
+	if path != "" {
 		if b.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
 			return "", err
 		}
@@ -69,7 +70,8 @@ func writeIndex(ctx context.Context, content Layer, path string, sketched int64)
 		}
 		next += partition.Length
 	}
-	b.header.ID, b.header.Features = b.id.sum(), int64(len(b.features))
+	b.header.ID = b.id.sum()
+	b.header.Features = int64(len(b.features))
 	if b.file != nil {
 		err = b.finish()
 	}
@@ -95,7 +97,8 @@ func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.
 		var digests []byte
 		for number, block := range blocks(offset+shift, data) {
 			digest := sumOrZero(block)
-			if digests = append(digests, digest[:]...); digest != (reduce.Digest{}) {
+			digests = append(digests, digest[:]...)
+			if digest != (reduce.Digest{}) {
 				b.addBlock(number, block, digest, shift == 0)
 			}
 		}
@@ -108,10 +111,12 @@ func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.
 }
 
 func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest, sketched bool) {
-	if b.id.add(number, digest); b.file == nil {
+	b.id.add(number, digest)
+	if b.file == nil {
 		return
 	}
-	b.hashes, b.blocks = append(b.hashes, slotOf(digest)), append(b.blocks, uint32(number))
+	b.hashes = append(b.hashes, slotOf(digest))
+	b.blocks = append(b.blocks, uint32(number))
 	if sketched && b.features != nil {
 		sketch := reduce.SketchOf(block)
 		b.features.Add(uint32(number), sketch[:]...)
@@ -136,6 +141,11 @@ func (b *indexBuilder) finish() error {
 			binary.LittleEndian.PutUint32(table[4*slot:], b.blocks[entry-1]+1)
 		}
 	}
-	_, err := b.file.WriteAt(append(table, b.features...), b.header.tableAt())
-	return errors.Join(err, binary.Write(b.file, binary.LittleEndian, &b.header), b.file.Sync())
+	if _, err := b.file.WriteAt(append(table, b.features...), b.header.tableAt()); err != nil {
+		return err
+	}
+	if err := binary.Write(b.file, binary.LittleEndian, &b.header); err != nil {
+		return err
+	}
+	return b.file.Sync()
 }

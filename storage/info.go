@@ -93,7 +93,7 @@ func (info *Info) readHeader() error {
 	if info.Format != "" {
 		args = append(args, "-f", string(info.Format))
 	}
-	path, err := filepath.Abs(info.Path) // so that qemu-img cannot take it for a URL
+	path, err := filepath.Abs(info.Path) // qemu-img could take a relative path for a URL.
 	if err != nil {
 		return err
 	}
@@ -131,7 +131,10 @@ func (info *Info) readHeader() error {
 	case header.Backing != "":
 		info.Backing = &Layer{filepath.Clean(header.Backing), header.BackingFormat}
 	}
-	info.Format, info.Size, info.ClusterSize, info.Snapshots = header.Format, header.Size, header.ClusterSize, len(header.Snapshots)
+	info.Format = header.Format
+	info.Size = header.Size
+	info.ClusterSize = header.ClusterSize
+	info.Snapshots = len(header.Snapshots)
 	options := header.Specific.Data
 	info.Compat, info.CompressionType, info.RefcountBits = options.Compat, options.CompressionType, options.RefcountBits
 	info.LazyRefcounts, info.ExtendedL2 = options.LazyRefcounts, options.ExtendedL2
@@ -171,7 +174,7 @@ func openDisk(path string, flags int) (*os.File, error) {
 }
 
 func system(stat os.FileInfo) *syscall.Stat_t {
-	s, _ := stat.Sys().(*syscall.Stat_t) // always that, on Linux
+	s, _ := stat.Sys().(*syscall.Stat_t) // On Linux it always has this type.
 	return s
 }
 

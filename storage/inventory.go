@@ -40,7 +40,9 @@ func (c *Cache) WriteInventory(ctx context.Context, w io.Writer, bases []reduce.
 	list := func(p place, digest reduce.Digest) {
 		_, again := seen[slotOf(digest)]
 		if !again && digest != (reduce.Digest{}) && len(c.listed) < maxCached && !InBases(bases, digest) {
-			seen[slotOf(digest)], c.listed, tags = struct{}{}, append(c.listed, p), binary.BigEndian.AppendUint64(tags, header.tag(digest))
+			seen[slotOf(digest)] = struct{}{}
+			c.listed = append(c.listed, p)
+			tags = binary.BigEndian.AppendUint64(tags, header.tag(digest))
 		}
 	}
 	c.mu.Lock()

@@ -26,7 +26,7 @@ func OwnerOf(path string) (Owner, error) {
 	uid, gid := system(stat).Uid, system(stat).Gid
 	remembered := make([]byte, 64)
 	if n, err := unix.Getxattr(path, "trusted.libvirt.security.dac", remembered); err == nil {
-		_, _ = fmt.Sscanf(string(remembered[:n]), "+%d:+%d", &uid, &gid) // or else the present owner
+		_, _ = fmt.Sscanf(string(remembered[:n]), "+%d:+%d", &uid, &gid) // If this fails, the present owner stands.
 	}
 	owner := Owner{strconv.Itoa(int(uid)), strconv.Itoa(int(gid)), stat.Mode().Perm()}
 	if found, err := user.LookupId(owner.User); err == nil {

@@ -22,7 +22,7 @@ type qcow2File struct {
 }
 
 func init() {
-	log.SetWarnFunc(func(string) {}) // qemu-img has vetted the image
+	log.SetWarnFunc(func(string) {}) // The library's warnings add nothing, since qemu-img has vetted the image.
 	qcow2.SetDecompressor(qcow2.CompressionTypeZstd, func(r io.Reader) (io.ReadCloser, error) {
 		decoder, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1))
 		if err != nil {
@@ -35,7 +35,8 @@ func init() {
 func (f qcow2File) ReadAt(data []byte, offset int64) (done int, err error) {
 	for size := int(max(0, min(int64(len(data)), f.Size()-offset))); done < size; {
 		n, err := f.Qcow2.ReadAt(data[done:size], offset+int64(done))
-		if done += n; n == 0 || err != nil && !errors.Is(err, io.EOF) {
+		done += n
+		if n == 0 || err != nil && !errors.Is(err, io.EOF) {
 			return done, fmt.Errorf("read %s at %d: %v", f.path, offset+int64(done), err) //nolint:errorlint // must not pass for io.EOF
 		}
 	}

@@ -21,7 +21,8 @@ const (
 
 // qemuImg is for commands that only read or write an image's tables.
 func qemuImg(args ...string) ([]byte, error) {
-	ctx, cancel := context.WithTimeoutCause(context.Background(), headerTimeLimit, fmt.Errorf("qemu-img took over %s", headerTimeLimit))
+	ctx, cancel := context.WithTimeoutCause(context.Background(), headerTimeLimit,
+		fmt.Errorf("qemu-img took over %s", headerTimeLimit))
 	defer cancel()
 	return runQEMUImg(ctx, headerMemoryLimit, args...)
 }

@@ -41,7 +41,8 @@ func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 		r.Identities.Device = &device
 		return r, err
 	}
-	dir, tag := filepath.Dir(info.Path), rand.Text()[:8]
+	dir := filepath.Dir(info.Path)
+	tag := rand.Text()[:8]
 	for missing := dir; ; missing = filepath.Dir(missing) {
 		if _, err := os.Stat(missing); !errors.Is(err, fs.ErrNotExist) {
 			break
@@ -165,7 +166,10 @@ func (r Replacement) restoreAside() error {
 	case owned.IsGone(err):
 		return nil
 	case errors.Is(err, fs.ErrExist):
-		return &owned.LeftError{Path: r.Aside, Reason: "it was at " + r.Path + " before the handoff, and another file is there now"}
+		return &owned.LeftError{
+			Path:   r.Aside,
+			Reason: "it was at " + r.Path + " before the handoff, and another file is there now",
+		}
 	case err != nil:
 		return err
 	}

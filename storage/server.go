@@ -93,7 +93,7 @@ func createDirtyMap(dir string) (*dirtyMap, error) {
 	return mapDirty(file)
 }
 
-// Other hosts write to these behind our back.
+// Other hosts can write to a file on these, and the dirty map would not show it.
 var networkFileSystems = []int64{
 	unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC,
 	unix.OCFS2_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC, 0x01161970, // GFS2
@@ -106,10 +106,14 @@ func checkTrackable(path string) error {
 	}
 	defer file.Close()
 	stat, err := file.Stat()
-	var fileSystem unix.Statfs_t
-	switch err := errors.Join(err, unix.Fstatfs(int(file.Fd()), &fileSystem)); {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	var fileSystem unix.Statfs_t
+	if err := unix.Fstatfs(int(file.Fd()), &fileSystem); err != nil {
+		return err
+	}
+	switch {
 	case !stat.Mode().IsRegular():
 		return fmt.Errorf("%w: it is a block device", ErrUntrackable)
 	case slices.Contains(networkFileSystems, int64(fileSystem.Type)): //nolint:unconvert // its size varies by CPU

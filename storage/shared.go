@@ -51,7 +51,8 @@ func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err err
 	if err != nil {
 		return proof, func() { file.Close() }, nil //nolint:nilerr // The lock may still show.
 	}
-	proof.Token, proof.Name = token, filepath.Base(path)
+	proof.Token = token
+	proof.Name = filepath.Base(path)
 	return proof, func() {
 		removeToken()
 		file.Close()

@@ -146,13 +146,15 @@ func TestThinEndsWithWhatWasWritten(t *testing.T) {
 				}
 			}
 		}
-		if must(t, thin.Settle()); !bytes.Equal(got.data, want.data) {
+		must(t, thin.Settle())
+		if !bytes.Equal(got.data, want.data) {
 			t.Fatalf("seed %d: the disks differ", seed)
 		}
 	}
 	disk := &memoryDisk{data: slices.Clone(padded)}
 	thin := NewThin(disk, size, backing)
-	if must(t, errors.Join(thin.Zero(0, size), thin.Write(0, content), thin.Settle())); disk.written > 0 || !bytes.Equal(disk.data, padded) {
+	must(t, errors.Join(thin.Zero(0, size), thin.Write(0, content), thin.Settle()))
+	if disk.written > 0 || !bytes.Equal(disk.data, padded) {
 		t.Errorf("a mirror of the backing file wrote %d bytes", disk.written)
 	}
 }

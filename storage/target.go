@@ -38,7 +38,8 @@ func Confine(path string, directories []string) (string, error) {
 	if resolved != path {
 		path += ", which leads to " + resolved + ","
 	}
-	return "", fmt.Errorf("%s is outside the directories that peers may use; add its directory to disk_directories in handoff.toml at the destination", path)
+	return "", fmt.Errorf("%s is outside the directories that peers may use; "+
+		"add its directory to disk_directories in handoff.toml at the destination", path)
 }
 
 func resolve(path string) (string, error) {
@@ -114,14 +115,17 @@ func FreeSpace(path string) (free int64, fileSystem uint64, err error) {
 		if err = unix.Stat(path, &stat); errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		err = errors.Join(err, unix.Statfs(path, &usage))
+		if err != nil {
+			return 0, 0, err
+		}
+		err = unix.Statfs(path, &usage)
 		return int64(usage.Bavail) * usage.Bsize, stat.Dev, err
 	}
 }
 
 // Watch returns a function that reports whether a path is still as it is now.
 func Watch(path string) (unchanged func() bool) {
-	then, _ := stampOf(path) // zero, if there is nothing
+	then, _ := stampOf(path) // A path where nothing is has the zero stamp.
 	return func() bool {
 		now, _ := stampOf(path)
 		return now == then

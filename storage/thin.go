@@ -63,7 +63,9 @@ func (t *Thin) Write(offset int64, data []byte) error {
 	from := 0 // of what must be written and is not yet
 	for at, next := 0, 0; at < len(data); at = next {
 		next = min(len(data), at+blockSize-int(offset+int64(at))%blockSize)
-		if t.written.hasAny(Extent{offset + int64(at), int64(next - at)}.touched(sectorSize)) || !bytes.Equal(data[at:next], t.scratch[at:next]) {
+		piece := Extent{offset + int64(at), int64(next - at)}
+		if t.written.hasAny(piece.touched(sectorSize)) ||
+			!bytes.Equal(data[at:next], t.scratch[at:next]) {
 			continue
 		}
 		if err := t.put(offset+int64(from), data[from:at]); err != nil {

@@ -21,7 +21,8 @@ var (
 	// ErrNotTracked means that no server was started for a disk.
 	ErrNotTracked = errors.New("it is not tracked")
 	// ErrServerDied means that the guest has lost its disk until it is restarted.
-	ErrServerDied = errors.New("its FUSE server has died; the guest must be shut down and started again. A transient domain is forgotten when it stops, so first save it with `virsh dumpxml`")
+	ErrServerDied = errors.New("its FUSE server has died; the guest must be shut down and started again. " +
+		"A transient domain is forgotten when it stops, so first save it with `virsh dumpxml`")
 )
 
 // A TrackedDisk is the daemon's view of a disk that is being served. As an Image
@@ -71,7 +72,7 @@ func (d *TrackedDisk) open(dir string, s served) (err error) {
 	}
 	d.file, err = os.Open(fmt.Sprintf("/proc/%d/fd/%d", s.PID, s.Descriptor))
 	d.Image = fileImage(d.file)
-	// Checked second: while the server lives, that process ID was still its own.
+	// This is checked after the open. If the server still lives, the process ID was its own.
 	if !d.serverLives() {
 		return ErrServerDied
 	}
@@ -116,7 +117,7 @@ func (d *TrackedDisk) BypassedBy(pid int) bool {
 
 // Base returns the base that the map is complete against, or "".
 func (d *TrackedDisk) Base() ContentID {
-	id, _ := d.dir.ReadFile(baseFile) // absent until then
+	id, _ := d.dir.ReadFile(baseFile) // The file is absent until the map is complete.
 	return ContentID(id)
 }
 
@@ -138,7 +139,9 @@ func (d *TrackedDisk) difference() (ContentID, bitmap, error) {
 	return d.Base(), differs, err
 }
 
-func (d *TrackedDisk) unlock() { _ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN) } // closing would too
+func (d *TrackedDisk) unlock() {
+	_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN) // If this fails, Close releases the lock.
+}
 
 // StartChanges begins a handoff. It returns the base that the disk is like, if
 // any, and where it differs from that. Later writes show in TakeChanges.
@@ -210,7 +213,8 @@ func (d *TrackedDisk) Compare(ctx context.Context, bases []Base) error {
 				return err
 			}
 			for number, block := range blocks(offset, data) {
-				if seen.add(number, number+1); sumOrZero(block) != base.digestOnDisk(number) {
+				seen.add(number, number+1)
+				if sumOrZero(block) != base.digestOnDisk(number) {
 					d.dirty.markDiffering(Extent{number * blockSize, blockSize})
 				}
 			}
@@ -236,10 +240,12 @@ func (d *TrackedDisk) closest(bases []Base) (best *Index) {
 		}
 		count, sampled, shared := 0, 0, 0
 		for number := range index.dataBlocks() {
-			if count++; count%sampleEvery != 1 {
+			count++
+			if count%sampleEvery != 1 {
 				continue
 			}
-			if sampled++; d.Read(number*blockSize, block) == nil && reduce.Sum(block) == index.digest(number) {
+			sampled++
+			if d.Read(number*blockSize, block) == nil && reduce.Sum(block) == index.digest(number) {
 				shared++
 			}
 		}

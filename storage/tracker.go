@@ -65,7 +65,8 @@ func (t *Tracker) Domains() ([]TrackedDomain, error) {
 }
 
 func (t *Tracker) served(domain string) []served {
-	all, _ := durable.LoadAll[served](filepath.Join(t.runDir, "disks", "*", serverFile)) // each is written whole
+	// Each record is written atomically, so none is ever found half written.
+	all, _ := durable.LoadAll[served](filepath.Join(t.runDir, "disks", "*", serverFile))
 	return slices.DeleteFunc(all, func(s served) bool { return domain != "" && s.Domain != domain })
 }
 
@@ -121,7 +122,7 @@ func spawn(command []string) error {
 	if err != nil {
 		return err
 	}
-	go func() { _ = server.Wait() }() // only to reap it
+	go func() { _ = server.Wait() }() // Waiting keeps it from becoming a zombie.
 	problem, err := io.ReadAll(report)
 	if len(problem) > 0 {
 		return errors.New(strings.TrimSpace(string(problem)))
@@ -161,7 +162,7 @@ func (t *Tracker) release(s served) error {
 	}
 	// A server that died may have written without marking, so its map is dropped.
 	if openErr == nil && wasMounted && disk.awaitServerExit() {
-		_ = t.cacheMap(s.Path, disk) // without it, the next start compares anew
+		_ = t.cacheMap(s.Path, disk) // Without a stored map, the next start compares the disk anew.
 	}
 	return t.forget(s.Path)
 }
@@ -198,5 +199,6 @@ func (t *Tracker) cacheMap(path string, disk *TrackedDisk) error {
 // takeCachedMap removes the map, so that it cannot be trusted after a crash.
 func (t *Tracker) takeCachedMap(path string) (cachedMap, bool) {
 	cached, err := durable.Load[cachedMap](t.cachePath(path))
-	return cached, errors.Join(err, durable.Remove(t.cachePath(path))) == nil && cached.Stamp.holds()
+	removeErr := durable.Remove(t.cachePath(path)) // A map that cannot be read is removed too.
+	return cached, err == nil && removeErr == nil && cached.Stamp.holds()
 }

@@ -41,7 +41,8 @@ made with --domain. Without them, overlays of that base cannot be applied here.`
 			row(w, base.Name, base.Disk, fmt.Sprintf("%.12s", base.DiskID), fmt.Sprintf("%.12s", cmp.Or(base.MemoryID, "-")))
 		}
 	})
-	return group("base", "Name the images that guests have much in common with", baseAddCommand(), basePushCommand(), list, remove)
+	return group("base", "Name the images that guests have much in common with",
+		baseAddCommand(), basePushCommand(), list, remove)
 }
 
 type baseListing struct {
@@ -119,7 +120,10 @@ func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(stor
 		return err
 	}
 	state, err := domain.State()
-	if err = cmp.Or(err, conn.Locate(definition)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := conn.Locate(definition); err != nil {
 		return err
 	}
 	first := slices.IndexFunc(definition.Disks, func(d virt.Disk) bool { return d.Path != "" && !d.ReadOnly })
@@ -140,8 +144,12 @@ func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(stor
 		if err != nil {
 			return err
 		}
-		defer func() { _ = dump.Remove(memory) }() // The base is sound without that.
+		defer func() { _ = dump.Remove(memory) }() // The base is sound even if the dump cannot be removed.
 	}
 	disk := definition.Disks[first]
-	return add(storage.BaseSource{Disk: storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}, CopyDisk: true, Memory: savedMemory(memory)})
+	return add(storage.BaseSource{
+		Disk:     storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)},
+		CopyDisk: true,
+		Memory:   savedMemory(memory),
+	})
 }

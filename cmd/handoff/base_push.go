@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -13,11 +12,15 @@ func basePushCommand() *cobra.Command {
 	return addBandwidthFlag(&cobra.Command{
 		Use:   "push NAME PEER",
 		Short: "Give a base to a peer",
-		Long:  "Give a base to a peer, reduced against the bases that both have. If it is interrupted, run it again: it goes on from where it was.",
-		Args:  cobra.ExactArgs(2),
+		Long: "Give a base to a peer, reduced against the bases that both have. " +
+			"If it is interrupted, run it again: it goes on from where it was.",
+		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := config.CheckName(args[0]); err != nil {
+				return err
+			}
 			base, err := findBase(args[0])
-			if err := cmp.Or(config.CheckName(args[0]), err); err != nil {
+			if err != nil {
 				return err
 			}
 			courier, err := newCourier(cmd, args[1])

@@ -23,13 +23,15 @@ func cacheCommand() *cobra.Command {
 		func(w io.Writer, entries []storage.CacheEntry) {
 			row(w, "DOMAIN", "UUID", "SIZE", "USED", "DISKS LEFT HERE")
 			for _, e := range entries {
-				row(w, cmp.Or(e.Name, "-"), e.UUID, size(e.Bytes), e.Used.Format(time.DateTime), cmp.Or(strings.Join(e.Disks, ", "), "-"))
+				row(w, cmp.Or(e.Name, "-"), e.UUID, size(e.Bytes), e.Used.Format(time.DateTime),
+					cmp.Or(strings.Join(e.Disks, ", "), "-"))
 			}
 		})
-	return group("cache", "See and drop what this host has of guests that are elsewhere", list, cacheDropCommand(), keepMemoryCommand())
+	return group("cache", "See and drop what this host has of guests that are elsewhere",
+		list, cacheDropCommand(), keepMemoryCommand())
 }
 
-// checkRoot keeps state that cannot be read from passing for none.
+// checkRoot fails for a user who cannot read the state, and would otherwise be told that there is none.
 func checkRoot() error {
 	if _, err := os.ReadDir(config.StateDir); errors.Is(err, fs.ErrPermission) {
 		return err
@@ -47,16 +49,21 @@ func cacheDropCommand() *cobra.Command {
 			if all == (len(args) == 1) {
 				return fmt.Errorf("%w: give either a domain or --all", errUsage)
 			}
-			key, found := cmd.Flags().Arg(0), all
+			if err := checkRoot(); err != nil {
+				return err
+			}
+			key := cmd.Flags().Arg(0)
+			found := all
 			for _, entry := range caches().List() {
 				if all || entry.Name == key || entry.UUID == key {
-					found, err = true, errors.Join(err, caches().Drop(entry.UUID))
+					found = true
+					err = errors.Join(err, caches().Drop(entry.UUID))
 				}
 			}
 			if !found {
 				err = fmt.Errorf("this host has no cache of domain %q; `handoff cache list` shows those there are", key)
 			}
-			return cmp.Or(checkRoot(), err)
+			return err
 		},
 	}
 	cmd.Flags().BoolVar(&all, "all", false, "drop every guest's")
@@ -71,7 +78,9 @@ func keepMemoryCommand() *cobra.Command {
 		Long:  "Have each host that a guest leaves keep its memory, for the way back. The choice follows the guest from host to host.",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error { return caches().KeepMemory(domain.UUID(), !off) })
+			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error {
+				return caches().KeepMemory(domain.UUID(), !off)
+			})
 		},
 	}
 	cmd.Flags().BoolVar(&off, "off", false, "go back to keeping only its disks")

@@ -24,7 +24,8 @@ func newCourier(cmd *cobra.Command, peer string) (c migrate.Courier, err error) 
 			return c, fmt.Errorf("%w: %w", errUsage, err)
 		}
 	}
-	if c.Bandwidth = limit.BytesPerSecond; term.IsTerminal(int(os.Stderr.Fd())) {
+	c.Bandwidth = limit.BytesPerSecond
+	if term.IsTerminal(int(os.Stderr.Fd())) {
 		c.Progress = func(now control.Moment) {
 			cmd.PrintErrf("%s%s sent for %s, at %s\r", clearLine, size(now.SentBytes), size(now.InputBytes), rate(now.Bandwidth))
 		}

@@ -23,16 +23,20 @@ func doctorCommand() *cobra.Command {
 		return findings, nil
 	}, func(w io.Writer, findings []doctor.Finding) {
 		for _, f := range findings {
-			if row(w, string(f.Level), f.Check, f.Found); f.Fix != "" {
+			row(w, string(f.Level), f.Check, f.Found)
+			if f.Fix != "" {
 				row(w, "", "", "fix: "+f.Fix)
 			}
 		}
 	}).RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := examine(cmd, args); err != nil || !slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
+		if err := examine(cmd, args); err != nil {
 			return err
 		}
-		return errors.New("this host has problems")
+		if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
+			return errors.New("this host has problems")
+		}
+		return nil
 	}
 	return cmd
 }

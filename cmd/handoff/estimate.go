@@ -13,7 +13,8 @@ func estimateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "estimate DOMAIN PEER",
 		Short: "Predict a handoff's bytes, time and downtime",
-		Long:  "Predict a handoff's bytes, time and downtime. It fills the link with noise for three seconds, and reduces the running guest without sending it.",
+		Long: "Predict a handoff's bytes, time and downtime. " +
+			"It fills the link with noise for three seconds, and reduces the running guest without sending it.",
 	}
 	listing(cmd, func() (control.Estimate, error) {
 		courier, err := newCourier(cmd, cmd.Flags().Arg(1))

@@ -15,7 +15,8 @@ func overlayCommand() *cobra.Command {
 	info := &cobra.Command{Use: "info FILE", Short: "Check an overlay, and show what it holds and needs"}
 	listing(info, func() (overlay.Info, error) { return overlay.Inspect(info.Flags().Arg(0)) }, printOverlay)
 	info.Args = cobra.ExactArgs(1)
-	return group("overlay", "Carry a guest in a file, as its difference from a base", overlayCreateCommand(), overlayApplyCommand(), info)
+	return group("overlay", "Carry a guest in a file, as its difference from a base",
+		overlayCreateCommand(), overlayApplyCommand(), info)
 }
 
 func printOverlay(w io.Writer, info overlay.Info) {
@@ -25,7 +26,8 @@ func printOverlay(w io.Writer, info overlay.Info) {
 	if info.BaseMemory != "" {
 		row(w, "Base's memory", fmt.Sprintf("%.12s", info.BaseMemory))
 	}
-	if row(w, "Disk", size(info.DiskSize)); info.MemorySize > 0 {
+	row(w, "Disk", size(info.DiskSize))
+	if info.MemorySize > 0 {
 		row(w, "Memory", size(info.MemorySize))
 	}
 }

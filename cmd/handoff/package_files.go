@@ -18,13 +18,16 @@ func packageFilesCommand() *cobra.Command {
 		Hidden: true,
 		Args:   cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			root, in := cmd.Root(), func(name string) string { return filepath.Join(args[0], name) }
+			root := cmd.Root()
+			in := func(name string) string { return filepath.Join(args[0], name) }
 			if err := os.MkdirAll(in("man1"), 0o755); err != nil {
 				return err
 			}
 			root.DisableAutoGenTag = true
+			header := &doc.GenManHeader{Section: "1", Source: "Handoff " + root.Version, Manual: "Handoff"}
+			// The files do not depend on each other, so every failure is reported.
 			return errors.Join(
-				doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "Handoff " + root.Version, Manual: "Handoff"}, in("man1")),
+				doc.GenManTree(root, header, in("man1")),
 				root.GenBashCompletionFileV2(in("handoff.bash"), true),
 				root.GenZshCompletionFile(in("handoff.zsh")),
 				root.GenFishCompletionFile(in("handoff.fish"), true),

@@ -20,9 +20,11 @@ import (
 func reportCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "report [HANDOFF|DOMAIN]", Short: "Show how a handoff from this host went; the latest, by default"}
 	listing(cmd, func() (control.Record, error) { return findRecord(cmd.Flags().Arg(0)) }, printRecord)
-	asHTML, asText := cmd.Flags().Bool("html", false, "print one self-contained page, with charts"), cmd.RunE
+	asHTML := cmd.Flags().Bool("html", false, "print one self-contained page, with charts")
+	asText := cmd.RunE
 	cmd.MarkFlagsMutuallyExclusive("html", "json")
-	cmd.Args, cmd.RunE = cobra.MaximumNArgs(1), func(cmd *cobra.Command, args []string) error {
+	cmd.Args = cobra.MaximumNArgs(1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !*asHTML {
 			return asText(cmd, args)
 		}
@@ -39,7 +41,8 @@ func findRecord(key string) (control.Record, error) {
 	paths, err := filepath.Glob(control.RecordPath(config.StateDir, "*"))
 	for _, path := range slices.Backward(paths) {
 		record, failure := durable.Load[control.Record](path)
-		if err = cmp.Or(err, failure); failure == nil && slices.Contains([]string{"", record.ID, record.Domain, record.UUID}, key) {
+		err = cmp.Or(err, failure)
+		if failure == nil && slices.Contains([]string{"", record.ID, record.Domain, record.UUID}, key) {
 			return record, nil
 		}
 	}
@@ -60,6 +63,7 @@ func printRecord(w io.Writer, r control.Record) {
 		}
 	}
 	for _, use := range r.Modes {
-		row(w, "Mode", fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size", use.Mode, size(use.Bytes), 1e3/use.P, use.R))
+		row(w, "Mode",
+			fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size", use.Mode, size(use.Bytes), 1e3/use.P, use.R))
 	}
 }

@@ -17,7 +17,8 @@ func statusCommand() *cobra.Command {
 		Short: "Show the daemon, tracked disks and handoffs",
 		Long:  "Show the daemon, tracked disks and handoffs. It exits 0 exactly when the daemon answers.",
 	}, daemonClient().Status, printStatus)
-	watching, once := cmd.Flags().Bool("watch", false, "follow the handoffs, until interrupted"), cmd.RunE
+	watching := cmd.Flags().Bool("watch", false, "follow the handoffs, until interrupted")
+	once := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if !*watching {
 			return once(cmd, args)
@@ -36,7 +37,8 @@ func printStatus(w io.Writer, status control.Status) {
 	for _, disk := range status.Disks {
 		row(w, disk.Path, cmp.Or(disk.Problem, disk.Base, "-"))
 	}
-	if row(w); len(status.Handoffs) == 0 {
+	row(w)
+	if len(status.Handoffs) == 0 {
 		row(w, "No handoff is under way.")
 		return
 	}
@@ -46,7 +48,8 @@ func printStatus(w io.Writer, status control.Status) {
 		if h.InputBytes > 0 {
 			sent = size(h.SentBytes) + " for " + size(h.InputBytes)
 		}
-		row(w, h.ID, h.Domain, string(h.Direction), h.Peer, string(h.Phase), time.Since(h.Started).Round(time.Second).String(), sent)
+		row(w, h.ID, h.Domain, string(h.Direction), h.Peer, string(h.Phase),
+			time.Since(h.Started).Round(time.Second).String(), sent)
 	}
 	for _, h := range status.Handoffs {
 		for _, remark := range append(h.Warnings, h.Problem) {

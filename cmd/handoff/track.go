@@ -14,7 +14,7 @@ import (
 
 // withDomain looks a domain up by name or UUID.
 func withDomain(key string, use func(*virt.Conn, virt.Domain) error) error {
-	_, _ = loadSettings() // without them, libvirt's socket is tried
+	_, _ = loadSettings() // If they cannot be read, libvirt's usual socket is tried.
 	conn, err := virt.Connect()
 	if err != nil {
 		return err

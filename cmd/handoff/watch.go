@@ -35,7 +35,7 @@ func watch(cmd *cobra.Command) error {
 			lines = []string{err.Error()}
 		}
 		if !asJSON {
-			width, _, _ := term.GetSize(int(os.Stdout.Fd())) // 0, when piped
+			width, _, _ := term.GetSize(int(os.Stdout.Fd())) // The width is 0 when the output is not a terminal.
 			screen.show(lines, width)
 		} else if err == nil {
 			if err := json.NewEncoder(screen.out).Encode(status); err != nil {
@@ -64,7 +64,8 @@ func (d *display) show(lines []string, width int) {
 	var shown []string
 	for _, line := range lines {
 		if width == 0 {
-			if line = strings.Replace(line, "\n ", "", 1); !slices.Contains(d.shown, line) {
+			line = strings.Replace(line, "\n ", "", 1)
+			if !slices.Contains(d.shown, line) {
 				fmt.Fprintln(d.out, time.Now().Format(time.TimeOnly), line)
 			}
 			shown = append(shown, line)

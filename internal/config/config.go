@@ -126,7 +126,10 @@ func defaults() Settings {
 }
 
 func (s *Settings) validate() error {
-	for _, text := range []*string{&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate, &s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey} {
+	for _, text := range []*string{
+		&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate,
+		&s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey,
+	} {
 		*text = strings.TrimSpace(*text)
 	}
 	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.ImageDirectories, s.CANames} {

@@ -34,7 +34,8 @@ var (
 // CheckName accepts a name for a peer or a base.
 func CheckName(name string) error {
 	if !validName.MatchString(name) {
-		return fmt.Errorf("%q cannot be a name; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit", name)
+		return fmt.Errorf("%q cannot be a name; use up to 63 letters, digits, dots, dashes and underscores, "+
+			"starting with a letter or digit", name)
 	}
 	return nil
 }
@@ -43,7 +44,8 @@ func (p *Peer) validate() error {
 	address := strings.TrimSpace(p.Address)
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
-		host, port = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"), defaultPort
+		host = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")
+		port = defaultPort
 	}
 	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || !isHost(host) {
 		return fmt.Errorf("%q is not an address; write HOST, HOST:PORT or [IPV6]:PORT", p.Address)

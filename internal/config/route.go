@@ -34,7 +34,7 @@ func (c *Config) findPeer(match func(Peer) bool) (Peer, bool) {
 // PeerNamed takes a name that Route or PeerWith gave, or that of a paired peer.
 func (c *Config) PeerNamed(name string) (Peer, bool) {
 	if host, signed := strings.CutPrefix(name, signedPrefix); signed {
-		_, port, _ := net.SplitHostPort(c.Listen) // a fleet uses one port
+		_, port, _ := net.SplitHostPort(c.Listen) // The hosts of a fleet all listen on the same port.
 		return Peer{Name: name, Address: net.JoinHostPort(host, port)}, c.Site != nil && c.Site.allows(host)
 	}
 	return c.findPeer(func(p Peer) bool { return p.Name == name })
@@ -56,7 +56,7 @@ func (c *Config) PeerWith(shown link.Credential) (string, error) {
 }
 
 func (p Peer) host() string {
-	host, _, _ := net.SplitHostPort(p.Address) // it was checked when it was read
+	host, _, _ := net.SplitHostPort(p.Address) // The address was checked when it was read.
 	return host
 }
 
@@ -64,7 +64,10 @@ func (p Peer) host() string {
 func (c *Config) Dialer(peer Peer) link.Dialer {
 	d := link.Dialer{Identity: c.Identity, Address: peer.Address, Peer: peer.Fingerprint, Patience: c.LinkTimeout.Duration}
 	if strings.HasPrefix(peer.Name, signedPrefix) {
-		d.Signed, d.Verify = &c.Site.Client, func(chain []*x509.Certificate) error { return c.Site.verifyHost(chain, peer.host()) }
+		d.Signed = &c.Site.Client
+		d.Verify = func(chain []*x509.Certificate) error {
+			return c.Site.verifyHost(chain, peer.host())
+		}
 	}
 	return d
 }
@@ -99,7 +102,7 @@ func (c *Config) peerAt(ctx context.Context, aliases []string) (name string) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	resolve := func(host string) []string {
-		addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // none, if it cannot be had
+		addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // A name that does not resolve matches no peer.
 		var spelt []string
 		for _, address := range addresses {
 			spelt = append(spelt, address.Unmap().String())
@@ -115,14 +118,16 @@ func (c *Config) peerAt(ctx context.Context, aliases []string) (name string) {
 	lookups.SetLimit(16)
 	for i, peer := range c.Peers {
 		lookups.Go(func() error {
-			if len(wanted) > 0 && slices.ContainsFunc(resolve(peer.host()), func(a string) bool { return slices.Contains(wanted, a) }) {
+			if len(wanted) > 0 &&
+				slices.ContainsFunc(resolve(peer.host()), func(a string) bool { return slices.Contains(wanted, a) }) {
 				found[i] = peer.Name
 			}
 			return nil
 		})
 	}
 	_ = lookups.Wait()
-	if found = slices.DeleteFunc(found, func(name string) bool { return name == "" }); len(found) != 1 {
+	found = slices.DeleteFunc(found, func(name string) bool { return name == "" })
+	if len(found) != 1 {
 		return ""
 	}
 	return found[0]

@@ -61,15 +61,22 @@ func loadRevocations(file string) (lists []*x509.RevocationList, err error) {
 	return lists, err
 }
 
+func revokes(list *x509.RevocationList, certificate *x509.Certificate) bool {
+	if !bytes.Equal(list.RawIssuer, certificate.RawIssuer) {
+		return false
+	}
+	return slices.ContainsFunc(list.RevokedCertificateEntries, func(entry x509.RevocationListEntry) bool {
+		return entry.SerialNumber.Cmp(certificate.SerialNumber) == 0
+	})
+}
+
 // Verify fails unless the CA stands behind a chain, for this use.
 func (s *Site) Verify(chain []*x509.Certificate, use x509.ExtKeyUsage) error {
 	options := x509.VerifyOptions{Roots: s.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{use}}
 	for _, certificate := range chain {
 		options.Intermediates.AddCert(certificate)
 		for _, list := range s.revoked {
-			if bytes.Equal(list.RawIssuer, certificate.RawIssuer) && slices.ContainsFunc(list.RevokedCertificateEntries, func(entry x509.RevocationListEntry) bool {
-				return entry.SerialNumber.Cmp(certificate.SerialNumber) == 0
-			}) {
+			if revokes(list, certificate) {
 				return fmt.Errorf("the certificate of %q is revoked", certificate.Subject.CommonName)
 			}
 		}
@@ -81,15 +88,18 @@ func (s *Site) Verify(chain []*x509.Certificate, use x509.ExtKeyUsage) error {
 // verifyHost takes the common name where there is no other, as libvirt does.
 func (s *Site) verifyHost(chain []*x509.Certificate, host string) error {
 	leaf := chain[0]
-	if err := s.Verify(chain, x509.ExtKeyUsageServerAuth); err != nil || len(leaf.DNSNames) == 0 && strings.EqualFold(leaf.Subject.CommonName, host) {
+	if err := s.Verify(chain, x509.ExtKeyUsageServerAuth); err != nil {
 		return err
+	}
+	if len(leaf.DNSNames) == 0 && strings.EqualFold(leaf.Subject.CommonName, host) {
+		return nil
 	}
 	return leaf.VerifyHostname(host)
 }
 
 func (s *Site) allows(name string) bool {
 	return isHost(name) && slices.ContainsFunc(s.names, func(pattern string) bool {
-		matches, _ := path.Match(strings.ToLower(pattern), strings.ToLower(name)) // a bad pattern matches nothing
+		matches, _ := path.Match(strings.ToLower(pattern), strings.ToLower(name)) // A malformed pattern matches nothing.
 		return matches
 	})
 }

@@ -40,8 +40,10 @@ var sizeForm = regexp.MustCompile(`^(0|[0-9]+(\.[0-9]+)?([kmgt]i?)?b)$`)
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Size) UnmarshalText(text []byte) error {
 	amount, err := humanize.ParseBytes(squeeze(text))
-	if s.Bytes = int64(amount); err != nil || s.Bytes < 0 || !sizeForm.MatchString(squeeze(text)) {
-		return fmt.Errorf(`%q is not a clear size; write powers of 1024 as "512 MiB" or "8 GiB", powers of 1000 as "500 MB" or "8 GB", or "0"`, text)
+	s.Bytes = int64(amount)
+	if err != nil || s.Bytes < 0 || !sizeForm.MatchString(squeeze(text)) {
+		return fmt.Errorf(`%q is not a clear size; write powers of 1024 as "512 MiB" or "8 GiB", `+
+			`powers of 1000 as "500 MB" or "8 GB", or "0"`, text)
 	}
 	return nil
 }
@@ -55,11 +57,13 @@ type Mode struct{ adapt.Policy }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (m *Mode) UnmarshalText(text []byte) error {
-	if m.Policy = (adapt.Policy{Paper: squeeze(text) == "paper"}); m.Paper || squeeze(text) == "auto" {
+	m.Policy = (adapt.Policy{Paper: squeeze(text) == "paper"})
+	if m.Paper || squeeze(text) == "auto" {
 		return nil
 	}
 	mode, err := reduce.ParseMode(string(text))
-	if m.Pinned = &mode; err != nil {
+	m.Pinned = &mode
+	if err != nil {
 		return fmt.Errorf(`%w. Or write "auto" or "paper"`, err)
 	}
 	return nil
@@ -75,19 +79,22 @@ const leastRate = 128_000 / 8
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (r *Rate) UnmarshalText(text []byte) error {
-	if *r = (Rate{}); squeeze(text) == "unlimited" || squeeze(text) == "0" {
+	*r = (Rate{})
+	if squeeze(text) == "unlimited" || squeeze(text) == "0" {
 		return nil
 	}
 	parts := rateForm.FindStringSubmatch(strings.Join(strings.Fields(string(text)), ""))
 	// People write "mb/s" for bytes, and tc takes "mbps" for bytes too.
 	if parts == nil || parts[2] == "m" && (parts[3] == "b/s" || parts[3] == "bps") {
-		return fmt.Errorf(`%q is not a clear rate; write bits as "10 Mbit/s" or "10 Mbps", bytes as "10 MB/s" or "10 MiB/s", or "unlimited"`, text)
+		return fmt.Errorf(`%q is not a clear rate; write bits as "10 Mbit/s" or "10 Mbps", `+
+			`bytes as "10 MB/s" or "10 MiB/s", or "unlimited"`, text)
 	}
 	amount, err := humanize.ParseBytes(parts[1] + parts[2] + "B")
 	if parts[3] != "B/s" && !strings.HasPrefix(strings.ToLower(parts[3]), "byte") {
 		amount /= 8
 	}
-	if r.BytesPerSecond = int64(amount); err != nil || r.BytesPerSecond < leastRate {
+	r.BytesPerSecond = int64(amount)
+	if err != nil || r.BytesPerSecond < leastRate {
 		return fmt.Errorf("%q is out of range; the least is 128 kbit/s", text)
 	}
 	return nil

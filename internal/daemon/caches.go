@@ -16,7 +16,7 @@ func (d *Daemon) keepCaches() {
 		case <-d.ctx.Done():
 			return
 		}
-		if len(d.host.Handoffs()) == 0 { // they need the cores and the disks more
+		if len(d.host.Handoffs()) == 0 { // Indexing waits while handoffs need the cores and the disks.
 			d.caches.IndexLeft(d.ctx)
 		}
 	}

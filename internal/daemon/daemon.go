@@ -100,7 +100,10 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 
 func lockRunDir() (*os.File, error) {
 	for _, dir := range []string{config.StateDir, config.RunDir} {
-		if err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700)); err != nil {
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, err
+		}
+		if err := os.Chmod(dir, 0o700); err != nil {
 			return nil, err
 		}
 	}
@@ -133,7 +136,7 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	if err != nil {
 		return err
 	}
-	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // strangers must not fill the log
+	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // Strangers must not be able to fill the log.
 	d.server = &link.Server{
 		Identity: d.settings.Identity,
 		Handle:   d.host.ServePeer,
@@ -159,6 +162,7 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	if err != nil {
 		return err
 	}
+	// These do not depend on each other, and the operator should hear of every address that is taken.
 	if err := errors.Join(d.serveRoute(), d.serveFront(), d.serveMetrics()); err != nil {
 		return err
 	}
@@ -172,7 +176,7 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 func (d *Daemon) serveHTTP(listener net.Listener, handler http.Handler) {
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute}
 	context.AfterFunc(d.ctx, func() { server.Close() })
-	d.running.Go(func() { _ = server.Serve(listener) }) // until it is closed
+	d.running.Go(func() { _ = server.Serve(listener) }) // Serve returns an error when the server is closed.
 }
 
 func (d *Daemon) current() *config.Config {

@@ -25,7 +25,8 @@ func (d *Daemon) Hook(call control.HookCall) error {
 		return err
 	}
 	for _, path := range call.Disks {
-		// A guest on a plain file is better than none. A handoff will say what is untracked.
+		// The guest starts on the plain file, which is better than not starting. A handoff will
+		// say which disks are not tracked.
 		if resolved, err := d.tracker.Mount(call.UUID, path, d.diskServer); err != nil {
 			d.log.WithField("path", path).WithError(err).Warn("the guest starts with this disk untracked")
 		} else if !arriving {
@@ -42,7 +43,7 @@ func (d *Daemon) compare(path string) {
 		return
 	}
 	defer disk.Close()
-	bases, _ := d.catalog.Bases() // those that can be read
+	bases, _ := d.catalog.Bases() // A base that cannot be read only costs bytes.
 	if baseName(bases, disk.Base()) != "" {
 		return
 	}
@@ -101,7 +102,7 @@ func (d *Daemon) keepIndexes() {
 		if err := d.tracker.ReleaseAbandoned(); err != nil {
 			d.log.WithError(err).Warn("could not unmount a disk that is no longer tracked")
 		}
-		if reloaded { // there may be a new base
+		if reloaded { // A reload may have brought a new base to compare with.
 			d.compareIdle()
 		}
 		if err := d.catalog.Refresh(d.ctx, d.findImages()); err != nil && err.Error() != complaint && d.ctx.Err() == nil {

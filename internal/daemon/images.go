@@ -60,7 +60,7 @@ func (d *Daemon) findBackingFiles() (images []storage.Layer) {
 // imagesIn is for files that tenants may have uploaded. Nova gives those a suffix until it has
 // vetted them. Of the others, qemu-img sees only qcow2 images that name no other file.
 func imagesIn(dir string) (images []storage.Layer) {
-	entries, _ := os.ReadDir(dir) // Most hosts lack Nova's.
+	entries, _ := os.ReadDir(dir) // The default is Nova's directory, which most hosts lack.
 	for _, entry := range entries {
 		name := entry.Name()
 		if strings.HasPrefix(name, ".") || strings.HasSuffix(name, ".part") || strings.HasSuffix(name, ".converted") {

@@ -20,10 +20,13 @@ type metrics struct {
 }
 
 var (
-	activeMetric    = prometheus.NewDesc("handoff_active", "Handoffs that are under way or unsettled.", []string{"direction", "phase"}, nil)
-	bandwidthMetric = prometheus.NewDesc("handoff_link_bytes_per_second", "The measured bandwidth of outgoing handoffs, summed.", nil, nil)
-	disksMetric     = prometheus.NewDesc("handoff_tracked_disks", "Tracked disks, by whether their server lives.", []string{"state"}, nil)
-	cacheMetric     = prometheus.NewDesc("handoff_cache_bytes", "The space that all guests' caches take.", nil, nil)
+	activeMetric = prometheus.NewDesc("handoff_active",
+		"Handoffs that are under way or unsettled.", []string{"direction", "phase"}, nil)
+	bandwidthMetric = prometheus.NewDesc("handoff_link_bytes_per_second",
+		"The measured bandwidth of outgoing handoffs, summed.", nil, nil)
+	disksMetric = prometheus.NewDesc("handoff_tracked_disks",
+		"Tracked disks, by whether their server lives.", []string{"state"}, nil)
+	cacheMetric = prometheus.NewDesc("handoff_cache_bytes", "The space that all guests' caches take.", nil, nil)
 )
 
 func newMetrics(d *Daemon) *metrics {
@@ -31,7 +34,11 @@ func newMetrics(d *Daemon) *metrics {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}
 	histogram := func(name, help string, least float64) prometheus.Histogram {
-		return prometheus.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(least, 2, 10)})
+		return prometheus.NewHistogram(prometheus.HistogramOpts{
+			Name:    name,
+			Help:    help,
+			Buckets: prometheus.ExponentialBuckets(least, 2, 10),
+		})
 	}
 	m := &metrics{
 		daemon:   d,
@@ -41,7 +48,7 @@ func newMetrics(d *Daemon) *metrics {
 		duration: histogram("handoff_duration_seconds", "The total time of handoffs that moved their guest.", 4),
 		downtime: histogram("handoff_downtime_seconds", "The downtime of handoffs that moved their guest.", 0.125),
 	}
-	// A series that starts at 1 shows no increase.
+	// Each series is made at 0, since Prometheus sees no increase in one that first appears at 1.
 	m.ended.WithLabelValues("moved")
 	m.ended.WithLabelValues("failed")
 	for _, saving := range (control.Bytes{}).Savings() {
@@ -71,7 +78,10 @@ func (m *metrics) Collect(to chan<- prometheus.Metric) {
 		to <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 	}
 	status := m.daemon.Status()
-	active, bandwidth, dead, cached := map[[2]string]float64{}, 0.0, 0.0, 0.0
+	active := map[[2]string]float64{}
+	bandwidth := 0.0
+	dead := 0.0
+	cached := 0.0
 	for _, h := range status.Handoffs {
 		active[[2]string{string(h.Direction), string(h.Phase)}]++
 		bandwidth += h.Bandwidth / 8
@@ -104,8 +114,11 @@ func (d *Daemon) serveMetrics() error {
 	if err != nil {
 		return fmt.Errorf("listen on metrics_listen: %w", err)
 	}
-	m, registry, mux := d.metrics, prometheus.NewRegistry(), http.NewServeMux()
-	registry.MustRegister(m, m.ended, m.sent, m.saved, m.duration, m.downtime, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m := d.metrics
+	registry := prometheus.NewRegistry()
+	mux := http.NewServeMux()
+	registry.MustRegister(m, m.ended, m.sent, m.saved, m.duration, m.downtime,
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	d.serveHTTP(listener, mux)
 	return nil

@@ -63,7 +63,7 @@ func (d *Daemon) accept(listener net.Listener, serve func(net.Conn)) {
 			case errors.Is(err, net.ErrClosed):
 				return
 			default:
-				time.Sleep(10 * time.Millisecond) // out of descriptors
+				time.Sleep(10 * time.Millisecond) // The process may be out of descriptors for a while.
 			}
 		}
 	})

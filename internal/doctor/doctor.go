@@ -93,7 +93,8 @@ func (e *exam) libvirt(ctx context.Context) {
 	defer cancel()
 	conn, err := virt.ConnectWithin(ctx)
 	if err != nil {
-		e.note(Problem, "libvirt", err.Error(), "start libvirtd or virtqemud; if its socket wants a password, set libvirt_address")
+		e.note(Problem, "libvirt", err.Error(),
+			"start libvirtd or virtqemud; if its socket wants a password, set libvirt_address")
 		return
 	}
 	defer conn.Close()
@@ -114,7 +115,8 @@ func (e *exam) libvirt(ctx context.Context) {
 
 func (e *exam) version(program string, found, tested virt.Version) {
 	if found.After(tested) {
-		e.note(Advice, "version", fmt.Sprintf("%s %s is newer than %s, the newest that Handoff was tested with", program, found, tested),
+		e.note(Advice, "version",
+			fmt.Sprintf("%s %s is newer than %s, the newest that Handoff was tested with", program, found, tested),
 			"upgrade Handoff, or first move a guest that does not matter")
 	}
 }
@@ -124,7 +126,8 @@ func (e *exam) tools() {
 		e.note(Problem, "qemu-img", "it is not on the PATH", "install qemu-utils, or qemu-img")
 	}
 	if !reduce.HasLibLZMA() {
-		e.note(Advice, "liblzma", "without it, handoffs on slow links take up to a quarter longer", "install liblzma5 or xz-libs, and use a binary that was built with cgo")
+		e.note(Advice, "liblzma", "without it, handoffs on slow links take up to a quarter longer",
+			"install liblzma5 or xz-libs, and use a binary that was built with cgo")
 	}
 }
 
@@ -147,7 +150,7 @@ func (e *exam) fuse() {
 		e.note(OK, "FUSE", "disks can be tracked", "")
 		return
 	}
-	level := Advice // the native path does without
+	level := Advice // This is only advice, since the native path does not need it.
 	if tracked, _ := storage.NewTracker(config.StateDir, config.RunDir).Domains(); len(tracked) > 0 {
 		level = Problem
 	}
@@ -159,10 +162,17 @@ func (e *exam) permissions() {
 	for _, private := range []struct {
 		path string
 		open os.FileMode
-	}{{config.Dir, 0o022}, {config.EventsDir, 0o022}, {filepath.Join(config.Dir, "key.pem"), 0o077}, {config.StateDir, 0o077}, {config.RunDir, 0o077}} {
+	}{
+		{config.Dir, 0o022},
+		{config.EventsDir, 0o022},
+		{filepath.Join(config.Dir, "key.pem"), 0o077},
+		{config.StateDir, 0o077},
+		{config.RunDir, 0o077},
+	} {
 		var stat syscall.Stat_t
 		if syscall.Stat(private.path, &stat) == nil && (stat.Uid != 0 || os.FileMode(stat.Mode)&private.open != 0) {
-			e.note(Problem, "permissions", private.path+" is open to others than root", fmt.Sprintf("run `chown root %s; chmod go= %[1]s`", private.path))
+			e.note(Problem, "permissions", private.path+" is open to others than root",
+				fmt.Sprintf("run `chown root %s; chmod go= %[1]s`", private.path))
 		}
 	}
 	if len(e.findings) == before {
@@ -176,7 +186,8 @@ func (e *exam) daemon() {
 	case err != nil:
 		e.note(Problem, "daemon", "it does not answer", "run `systemctl enable --now handoff`, or `handoff daemon`")
 	case status.Release != release.Version():
-		e.note(Advice, "daemon", "it is release "+status.Release+", and this command is "+release.Version(), "restart the daemon; running guests are not disturbed")
+		e.note(Advice, "daemon", "it is release "+status.Release+", and this command is "+release.Version(),
+			"restart the daemon; running guests are not disturbed")
 	default:
 		e.note(OK, "daemon", "it listens on "+status.Listen, "")
 	}
@@ -187,7 +198,8 @@ func (e *exam) daemon() {
 	}
 	for _, h := range status.Handoffs {
 		if h.Phase == control.Unknown {
-			e.note(Problem, "handoff", fmt.Sprintf("the outcome for domain %q is unknown", h.Domain), "restore the link to "+h.Peer+", or see `handoff resolve --help`")
+			e.note(Problem, "handoff", fmt.Sprintf("the outcome for domain %q is unknown", h.Domain),
+				"restore the link to "+h.Peer+", or see `handoff resolve --help`")
 		}
 	}
 }

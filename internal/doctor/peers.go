@@ -29,7 +29,8 @@ func (e *exam) certificates() {
 			continue
 		}
 		const fix = "get a new one from the CA, and send the daemon SIGHUP"
-		check, until := []string{1: "certificate", 2: "client_certificate"}[use], "it is good until "+chain[0].NotAfter.Format(time.DateOnly)
+		check := []string{1: "certificate", 2: "client_certificate"}[use]
+		until := "it is good until " + chain[0].NotAfter.Format(time.DateOnly)
 		if err := site.Verify(chain, x509.ExtKeyUsage(use)); err != nil {
 			e.note(Problem, check, err.Error(), fix)
 		} else if time.Until(chain[0].NotAfter) < renewWithin {
@@ -71,7 +72,11 @@ func judgePeer(theirs string, err error) Finding {
 		return Finding{Level: Problem, Found: found, Fix: fix}
 	}
 	if theirs != release.Version() {
-		return Finding{Level: Advice, Found: "it answers, with release " + theirs + " to this host's " + release.Version(), Fix: "they work together; upgrade the older when it suits"}
+		return Finding{
+			Level: Advice,
+			Found: "it answers, with release " + theirs + " to this host's " + release.Version(),
+			Fix:   "they work together; upgrade the older when it suits",
+		}
 	}
 	return Finding{Level: OK, Found: "it answers, each host knows the other's key, and the release is the same"}
 }

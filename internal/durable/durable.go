@@ -24,8 +24,9 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(content)
-	if err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err == nil {
+	err = fill(file, content, mode)
+	err = errors.Join(err, file.Close())
+	if err == nil {
 		err = owned.Private(dir).Rename(filepath.Base(file.Name()), filepath.Base(path))
 	}
 	if err != nil {
@@ -33,6 +34,16 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return owned.SyncDir(dir)
+}
+
+func fill(file *os.File, content []byte, mode fs.FileMode) error {
+	if _, err := file.Write(content); err != nil {
+		return err
+	}
+	if err := file.Chmod(mode); err != nil {
+		return err
+	}
+	return file.Sync()
 }
 
 // Remove removes one of Handoff's own files for good. It need not exist.

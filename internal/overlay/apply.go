@@ -2,7 +2,6 @@ package overlay
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,9 +48,16 @@ func Apply(ctx context.Context, path string, contents []storage.Indexed, guest F
 		s := sink{ctx, outputs[0].File, info.DiskSize, qemu.NewBuilder(memory)}
 		err = a.Unpack(bufio.NewReader(segments), s)
 		if errors.Is(err, reduce.ErrBaseChanged) {
-			return fmt.Errorf("the base's file %s or its memory has changed since it was added; put the original back", base[0].Path)
+			return fmt.Errorf("the base's file %s or its memory has changed since it was added; put the original back",
+				base[0].Path)
 		}
-		if err := cmp.Or(err, s.memory.Flush(), s.disk.Truncate(info.DiskSize)); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := s.memory.Flush(); err != nil {
+			return err
+		}
+		if err := s.disk.Truncate(info.DiskSize); err != nil {
 			return err
 		}
 		if memory.left != 0 {
@@ -79,7 +85,8 @@ type boundedWriter struct {
 }
 
 func (w *boundedWriter) Write(data []byte) (int, error) {
-	if w.left -= int64(len(data)); w.left < 0 {
+	w.left -= int64(len(data))
+	if w.left < 0 {
 		return 0, errDamaged
 	}
 	return w.Writer.Write(data)

@@ -31,13 +31,20 @@ func Create(ctx context.Context, path string, base storage.Base, guest Files, mo
 	if storage.InUse(guest.Disk) {
 		return fmt.Errorf("%s is in use; stop the guest first, with `virsh save` or `virsh shutdown`", guest.Disk)
 	}
-	diskUnchanged, memoryUnchanged := storage.Watch(guest.Disk), storage.Watch(guest.Memory)
+	diskUnchanged := storage.Watch(guest.Disk)
+	memoryUnchanged := storage.Watch(guest.Memory)
 	disk, err := storage.OpenImage(storage.Layer{Path: guest.Disk, Format: storage.Raw})
 	if err != nil {
 		return err
 	}
 	defer disk.Close()
-	d := Description{Created: time.Now().UTC().Truncate(time.Second), Mode: mode.String(), Base: base.Name, BaseDisk: base.Disk.ID, DiskSize: disk.Size()}
+	d := Description{
+		Created:  time.Now().UTC().Truncate(time.Second),
+		Mode:     mode.String(),
+		Base:     base.Name,
+		BaseDisk: base.Disk.ID,
+		DiskSize: disk.Size(),
+	}
 	contents := []storage.Indexed{base.Disk}
 	var memory *os.File
 	if guest.Memory != "" {
@@ -46,7 +53,8 @@ func Create(ctx context.Context, path string, base storage.Base, guest Files, mo
 		}
 		defer memory.Close()
 		if base.Memory != nil {
-			contents, d.BaseMemory = append(contents, *base.Memory), base.Memory.ID
+			contents = append(contents, *base.Memory)
+			d.BaseMemory = base.Memory.ID
 		}
 	}
 	out, err := newOutput(path)

@@ -59,7 +59,8 @@ func write(w io.Writer, d Description, segments func(io.Writer) error) error {
 	}
 	hash := sha256.New()
 	both := io.MultiWriter(w, hash)
-	if err := binary.Write(both, binary.BigEndian, lead{[len(magic)]byte([]byte(magic)), version, uint16(len(text))}); err != nil {
+	opening := lead{[len(magic)]byte([]byte(magic)), version, uint16(len(text))}
+	if err := binary.Write(both, binary.BigEndian, opening); err != nil {
 		return err
 	}
 	if _, err := both.Write(text); err != nil {
@@ -83,11 +84,14 @@ func read(file io.ReaderAt, size int64) (info Info, segments io.Reader, err erro
 	if l.Version != version {
 		return info, nil, fmt.Errorf("the overlay has format %d, and this release reads format %d", l.Version, version)
 	}
-	start, end := int64(binary.Size(l))+int64(l.DescriptionSize), size-sha256.Size
+	start := int64(binary.Size(l)) + int64(l.DescriptionSize)
+	end := size - sha256.Size
 	if end < start {
 		return info, nil, errDamaged
 	}
-	hash, sum, text := sha256.New(), make([]byte, sha256.Size), make([]byte, l.DescriptionSize)
+	hash := sha256.New()
+	sum := make([]byte, sha256.Size)
+	text := make([]byte, l.DescriptionSize)
 	_, hashErr := io.Copy(hash, io.NewSectionReader(file, 0, end))
 	_, sumErr := file.ReadAt(sum, end)
 	_, textErr := file.ReadAt(text, int64(binary.Size(l)))
@@ -145,14 +149,18 @@ func archive(contents []storage.Indexed, dir string) (a reduce.Archive, closeAll
 		}
 		spill.Close()
 	}
-	a.Spill, a.HistoryBlocks, a.Origins = spill, reduce.MaxHistoryBlocks, map[reduce.Space]int{}
+	a.Spill = spill
+	a.HistoryBlocks = reduce.MaxHistoryBlocks
+	a.Origins = map[reduce.Space]int{}
 	for i, content := range contents {
 		index, err := content.Open()
 		if err != nil {
 			closeAll()
 			return a, nil, fmt.Errorf("%w; add the base again under another name, from the files that it was made of", err)
 		}
-		indexes, a.Bases, a.Origins[[]reduce.Space{diskSpace, memorySpace}[i]] = append(indexes, index), append(a.Bases, index), i
+		indexes = append(indexes, index)
+		a.Bases = append(a.Bases, index)
+		a.Origins[[]reduce.Space{diskSpace, memorySpace}[i]] = i
 	}
 	return a, closeAll, nil
 }

@@ -52,7 +52,7 @@ func publish(outputs ...*output) error {
 			}
 			return fmt.Errorf("create %s: %w", o.path, err)
 		}
-		_ = owned.SyncDir(filepath.Dir(o.path)) // not every file system can
+		_ = owned.SyncDir(filepath.Dir(o.path)) // Not every file system can sync a directory.
 	}
 	return nil
 }

@@ -29,21 +29,31 @@ type Guest struct {
 // Open takes a base that may be nil. The histories spill into scratchDir.
 func Open(disk, memory string, base *storage.Base, scratchDir string) (*Guest, error) {
 	g := &Guest{disk: disk, memory: memory}
-	g.trial.HistoryBlocks, g.trial.Origins = reduce.MaxHistoryBlocks, map[reduce.Space]int{}
-	var err error
-	for i := range g.trial.Spills {
-		spill, failure := storage.Scratch(scratchDir)
-		g.trial.Spills[i], err = spill, errors.Join(err, failure)
-		g.closers = append(g.closers, func() { spill.Close() })
-	}
-	if base != nil {
-		err = errors.Join(err, g.addBase(diskSpace, &base.Disk), g.addBase(memorySpace, base.Memory))
-	}
-	if err != nil {
+	g.trial.HistoryBlocks = reduce.MaxHistoryBlocks
+	g.trial.Origins = map[reduce.Space]int{}
+	if err := g.open(base, scratchDir); err != nil {
 		g.Close()
 		return nil, err
 	}
 	return g, nil
+}
+
+func (g *Guest) open(base *storage.Base, scratchDir string) error {
+	for i := range g.trial.Spills {
+		spill, err := storage.Scratch(scratchDir)
+		if err != nil {
+			return err
+		}
+		g.trial.Spills[i] = spill
+		g.closers = append(g.closers, func() { spill.Close() })
+	}
+	if base == nil {
+		return nil
+	}
+	if err := g.addBase(diskSpace, &base.Disk); err != nil {
+		return err
+	}
+	return g.addBase(memorySpace, base.Memory)
 }
 
 func (g *Guest) addBase(space reduce.Space, content *storage.Indexed) error {
@@ -53,7 +63,8 @@ func (g *Guest) addBase(space reduce.Space, content *storage.Indexed) error {
 	index, err := content.Open()
 	if err == nil {
 		g.trial.Origins[space] = len(g.trial.Bases)
-		g.trial.Bases, g.closers = append(g.trial.Bases, index), append(g.closers, index.Close)
+		g.trial.Bases = append(g.trial.Bases, index)
+		g.closers = append(g.closers, index.Close)
 	}
 	return err
 }
@@ -73,7 +84,8 @@ func (g *Guest) Produce(sink reduce.Sink) error {
 			return err
 		}
 		defer image.Close()
-		if err := image.Scan(image.Data(), func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) }); err != nil {
+		write := func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) }
+		if err := image.Scan(image.Data(), write); err != nil {
 			return err
 		}
 	}
@@ -122,12 +134,15 @@ func (s *sample) Write(space reduce.Space, offset int64, data []byte) error {
 }
 
 func (s *sample) take(w write) {
-	run, starts := s.count/runBlocks, s.count%runBlocks == 0
-	if s.count++; starts && run%s.stride == 0 && len(s.runs)*runBlocks*reduce.BlockSize >= 2*s.limit {
+	run := s.count / runBlocks
+	starts := s.count%runBlocks == 0
+	s.count++
+	if starts && run%s.stride == 0 && len(s.runs)*runBlocks*reduce.BlockSize >= 2*s.limit {
 		for i := range (len(s.runs) + 1) / 2 {
 			s.runs[i] = s.runs[2*i]
 		}
-		s.runs, s.stride = s.runs[:(len(s.runs)+1)/2], 2*s.stride
+		s.runs = s.runs[:(len(s.runs)+1)/2]
+		s.stride = 2 * s.stride
 	}
 	if run%s.stride != 0 {
 		return

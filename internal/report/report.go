@@ -68,8 +68,12 @@ func Write(w io.Writer, r control.Record) error {
 	if len(r.Trace) > 1 {
 		end := max(r.Seconds, r.Trace[len(r.Trace)-1].Seconds, 1e-3)
 		v.Plots = []plot{
-			plotRate("On the link, in Mbit/s", r.Trace, end, func(m control.Moment) float64 { return float64(m.SentBytes) * 8 / 1e6 }),
-			plotRate("The guest's data, zeroes included, in MB/s", r.Trace, end, func(m control.Moment) float64 { return float64(m.InputBytes) / 1e6 }),
+			plotRate("On the link, in Mbit/s", r.Trace, end, func(m control.Moment) float64 {
+				return float64(m.SentBytes) * 8 / 1e6
+			}),
+			plotRate("The guest's data, zeroes included, in MB/s", r.Trace, end, func(m control.Moment) float64 {
+				return float64(m.InputBytes) / 1e6
+			}),
 		}
 		v.Spans, v.Legend = modeSpans(r.Trace, end)
 		for at, step := 0.0, roundStep(end/8); at <= end; at += step {
@@ -82,7 +86,10 @@ func Write(w io.Writer, r control.Record) error {
 func bars(b control.Bytes) (bars []bar) {
 	for _, saving := range append(b.Savings(), control.Saving{Words: "sent", Bytes: b.Sent}) {
 		if saving.Bytes > 0 {
-			bars = append(bars, bar{saving.Words, saving.Bytes, min(100, 100*float64(saving.Bytes)/float64(max(b.Input+b.ReadAhead, 1)))})
+			bars = append(bars, bar{
+				saving.Words, saving.Bytes,
+				min(100, 100*float64(saving.Bytes)/float64(max(b.Input+b.ReadAhead, 1))),
+			})
 		}
 	}
 	return bars
@@ -110,7 +117,8 @@ func plotRate(title string, trace []control.Moment, end float64, total func(cont
 	}
 	highest := max(slices.Max(rates), 0.1)
 	step := roundStep(highest / 4)
-	top, p := math.Ceil(highest/step)*step, plot{Title: title}
+	top := math.Ceil(highest/step) * step
+	p := plot{Title: title}
 	for at := 0.0; at < top+step/2; at += step {
 		p.Ticks = append(p.Ticks, tick{plotHeight * (1 - at/top), fmt.Sprintf("%.5g", at)})
 	}
@@ -126,13 +134,15 @@ func modeSpans(trace []control.Moment, end float64) (spans, legend []span) {
 	for _, now := range trace {
 		at := now.Seconds / end * plotWidth
 		if n := len(spans); n > 0 {
-			if spans[n-1].Width = at - spans[n-1].From; spans[n-1].Mode == now.Mode {
+			spans[n-1].Width = at - spans[n-1].From
+			if spans[n-1].Mode == now.Mode {
 				continue
 			}
 		}
 		i := slices.IndexFunc(legend, func(s span) bool { return s.Mode == now.Mode })
 		if i < 0 {
-			i, legend = len(legend), append(legend, span{Mode: now.Mode, Colour: colour(len(legend))})
+			i = len(legend)
+			legend = append(legend, span{Mode: now.Mode, Colour: colour(len(legend))})
 		}
 		spans = append(spans, span{now.Mode, legend[i].Colour, at, 0})
 	}

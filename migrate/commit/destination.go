@@ -85,7 +85,7 @@ func (d *Destination) Settle() error {
 		if d.Held {
 			return ErrAwaitingSource
 		}
-		d.Outcome = Stay // unsaved, since the disk may be full; a restart finds the same
+		d.Outcome = Stay // This is not saved, since the disk may be full. A restart decides the same.
 	}
 	if !d.Done {
 		act := d.World.Discard

@@ -253,7 +253,8 @@ func (w *world) run() string {
 	faultOdds := 2 + w.random.IntN(30)
 	for step := range 400 {
 		steps := w.progress()
-		if w.stormy = step < 100; w.stormy && w.random.IntN(faultOdds) == 0 {
+		w.stormy = step < 100
+		if w.stormy && w.random.IntN(faultOdds) == 0 {
 			steps = w.faults()
 		}
 		steps[w.random.IntN(len(steps))]()

@@ -58,7 +58,7 @@ func (s *Source) Decide(outcome Outcome) error {
 // Settle is for a handoff that has ended in any way. Repeat it until it succeeds.
 func (s *Source) Settle() error {
 	if s.Outcome == "" && !s.Offered {
-		s.Outcome = Stay // unsaved, since the disk may be full; a restart finds the same
+		s.Outcome = Stay // This is not saved, since the disk may be full. A restart decides the same.
 	}
 	if s.Outcome == "" {
 		outcome, err := s.learnOutcome()
@@ -69,12 +69,15 @@ func (s *Source) Settle() error {
 			return err
 		}
 	}
-	// A guest that stays must not wait for the link, nor one that moves for us.
-	steps := []func() error{s.restore, s.tell}
+	// The host that is to run the guest goes first, so that the guest never waits for the other.
+	first, second := s.restore, s.tell
 	if s.Outcome == Move {
-		steps = []func() error{s.tell, s.restore}
+		first, second = s.tell, s.restore
 	}
-	if err := errors.Join(steps[0](), steps[1]()); err != nil {
+	// The second step is tried even if the first fails, since neither needs the other.
+	firstErr := first()
+	secondErr := second()
+	if err := errors.Join(firstErr, secondErr); err != nil {
 		return err
 	}
 	return s.World.Forget()

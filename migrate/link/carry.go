@@ -155,7 +155,7 @@ func (c *carrier) send() {
 			return
 		}
 		if frame[0] == byte(Bulk) {
-			_ = c.limiter.WaitN(c.ctx, len(frame)) // fails only as the session ends
+			_ = c.limiter.WaitN(c.ctx, len(frame)) // The wait fails only when the session ends.
 		}
 	}
 }
@@ -198,7 +198,8 @@ func (c *carrier) reportIsDue() bool {
 }
 
 func (c *carrier) report(frame []byte) []byte {
-	frame[0], c.reportedAt = kindPositions, time.Now()
+	frame[0] = kindPositions
+	c.reportedAt = time.Now()
 	for i := range c.lanes {
 		l := &c.lanes[i]
 		l.reported = l.own

@@ -18,7 +18,7 @@ const (
 	handshakeLimit = 10 * time.Second
 	// A redial gives up early and starts again, before TCP's back-off grows.
 	redialLimit = 3 * time.Second
-	// A host that keeps refusing is there, so its daemon is not, nor the session.
+	// A host that keeps refusing connections is up without its daemon, so the session is lost.
 	refusedLimit = 20 * time.Second
 	redialPause  = 200 * time.Millisecond
 )
@@ -110,7 +110,8 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 		if !errors.Is(err, syscall.ECONNREFUSED) {
 			notRefused = time.Now()
 		}
-		if time.Since(notRefused) > refusedLimit || errors.Is(err, errForgotten) || errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) || errors.Is(err, ErrUntrusted) {
+		distrusted := errors.Is(err, ErrStranger) || errors.Is(err, ErrWrongKey) || errors.Is(err, ErrUntrusted)
+		if distrusted || errors.Is(err, errForgotten) || time.Since(notRefused) > refusedLimit {
 			s.end(fmt.Errorf("reconnect: %w", err))
 		}
 		select {

@@ -55,7 +55,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 	for ctx.Err() == nil {
 		socket, err := listener.Accept()
 		if err != nil {
-			time.Sleep(10 * time.Millisecond) // out of descriptors, or closing
+			time.Sleep(10 * time.Millisecond) // The process is out of descriptors, or the listener is closing.
 			continue
 		}
 		s.holdStranger(socket)
@@ -95,7 +95,7 @@ func (s *Server) admit(ctx context.Context, socket net.Conn) {
 	}
 	h, verb := s.find(peer, hello)
 	if verb != verbWelcome {
-		_ = binary.Write(conn, binary.BigEndian, &greeting{Verb: verb}) // a courtesy
+		_ = binary.Write(conn, binary.BigEndian, &greeting{Verb: verb}) // The peer is refused whether or not it hears why.
 		conn.Close()
 		return
 	}
@@ -122,12 +122,13 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 		peer = shown
 		return s.Accept(shown)
 	}
-	conn = tls.Server(socket, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	chooseConfig := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		if signed := s.Signed(); signed != nil && slices.Contains(hello.SupportedProtos, signedProtocol) {
 			return tlsConfig(signedProtocol, *signed, accept), nil
 		}
 		return tlsConfig(pinnedProtocol, s.Identity.certificate, accept), nil
-	}})
+	}
+	conn = tls.Server(socket, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig})
 	if err = conn.SetDeadline(time.Now().Add(handshakeLimit)); err == nil {
 		err = binary.Read(conn, binary.BigEndian, &hello)
 	}
@@ -144,7 +145,7 @@ func (s *Server) find(peer Credential, hello greeting) (*hosted, uint8) {
 	defer s.mu.Unlock()
 	h := s.sessions[hello.Session]
 	switch {
-	case s.Accept(peer) != nil: // removed during its handshake
+	case s.Accept(peer) != nil: // The peer was removed during its handshake.
 		return nil, verbUnknownSession
 	case hello.Verb == verbResume && h != nil && h.peer.Key == peer.Key && h.ctx.Err() == nil:
 		return h, verbWelcome
@@ -181,11 +182,12 @@ func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
 		stop, displace := context.WithCancel(context.Background())
 		go func() {
 			defer close(carried)
-			// If this write fails, so does the carrying.
+			// A failure of this write can be ignored, since the next use of the connection fails too.
 			_ = binary.Write(current.conn, binary.BigEndian, &greeting{Verb: verbWelcome, Positions: h.positions()})
 			h.carry(stop, current.conn, current.positions)
 		}()
-		if next = h.awaitArrival(); next.conn != nil {
+		next = h.awaitArrival()
+		if next.conn != nil {
 			displace()
 		}
 		<-carried

@@ -119,7 +119,8 @@ func (s *Session) noteBusy() {
 	if !s.busySince.IsZero() {
 		s.busy += now.Sub(s.busySince)
 	}
-	if s.busySince = now; s.lanes[Bulk].unsent() == 0 {
+	s.busySince = now
+	if s.lanes[Bulk].unsent() == 0 {
 		s.busySince = time.Time{}
 	}
 }

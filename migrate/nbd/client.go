@@ -126,7 +126,7 @@ func (c *Client) submit(command uint16, offset, length int64, data []byte) error
 	buffers := net.Buffers{encode(r), data}
 	if _, err := buffers.WriteTo(c.conn); err != nil {
 		c.conn.Close()
-		return c.await(func() bool { return false }) // the receiver knows the first cause
+		return c.await(func() bool { return false }) // This waits for the receiver's error, which names the first cause.
 	}
 	return nil
 }
@@ -138,7 +138,8 @@ func (c *Client) Write(offset int64, data []byte) error {
 		}
 		offset += int64(len(piece))
 	}
-	if c.unflushed += len(data); c.unflushed < flushEvery {
+	c.unflushed += len(data)
+	if c.unflushed < flushEvery {
 		return nil
 	}
 	c.unflushed = 0
@@ -169,6 +170,7 @@ func (c *Client) Flush() error {
 
 // Disconnect takes leave of the server.
 func (c *Client) Disconnect() {
-	_, _ = c.conn.Write(encode(request{Magic: magicRequest, Command: commandDisconnect})) // a courtesy
+	// The connection closes whether or not the server hears this.
+	_, _ = c.conn.Write(encode(request{Magic: magicRequest, Command: commandDisconnect}))
 	c.conn.Close()
 }

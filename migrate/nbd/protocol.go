@@ -97,7 +97,7 @@ func read[M message](r io.Reader) (m M, err error) {
 }
 
 func encode[M message](m M) []byte {
-	encoded, _ := binary.Append(nil, binary.BigEndian, m) // every message has a fixed size
+	encoded, _ := binary.Append(nil, binary.BigEndian, m) // This cannot fail, since every message has a fixed size.
 	return encoded
 }
 

@@ -12,6 +12,7 @@ type Checksum struct {
 }
 
 func (c *Checksum) Write(data []byte) (int, error) {
-	c.Length, c.CRC = c.Length+int64(len(data)), crc32.Update(c.CRC, castagnoli, data)
+	c.Length += int64(len(data))
+	c.CRC = crc32.Update(c.CRC, castagnoli, data)
 	return len(data), nil
 }

@@ -88,7 +88,7 @@ func Parse(r io.Reader, space reduce.Space, sink reduce.Sink) (understood bool, 
 
 type opaqueWriter struct {
 	*parser
-	ending *ending // or nil
+	ending *ending // It may be nil.
 }
 
 func (w opaqueWriter) Write(data []byte) (int, error) {
@@ -107,7 +107,8 @@ func (p *parser) peek(size int) []byte {
 		if err == nil {
 			return data
 		}
-		if p.err = err; errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) {
+		p.err = err
+		if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) {
 			p.err = errUnknown
 		}
 	}
@@ -115,7 +116,8 @@ func (p *parser) peek(size int) []byte {
 }
 
 func (p *parser) consume(size int, err error) {
-	if p.err = err; err == nil {
+	p.err = err
+	if err == nil {
 		_, p.err = p.in.Discard(size)
 	}
 }
@@ -213,7 +215,8 @@ func (p *parser) skipToFooter(id uint32) {
 // record reports whether the section goes on.
 func (p *parser) record() bool {
 	word := binary.BigEndian.Uint64(p.peek(8))
-	flags, offset := word%pageSize, word&^(pageSize-1)
+	flags := word % pageSize
+	offset := word &^ (pageSize - 1)
 	if offset < 1<<offsetBits && p.page(flags, p.block<<offsetBits|int64(offset)) {
 		return true
 	}
@@ -235,13 +238,14 @@ func (p *parser) page(flags uint64, address int64) bool {
 	switch {
 	case flags == flagPage|flagContinue:
 		data := p.peek(8 + pageSize)
-		// Zeroes in the long form would come back in the short one.
+		// A page of zeroes that QEMU sent in full stays opaque, or it would be rebuilt as a zero record.
 		if reduce.IsZero(data[8:]) {
 			return false
 		}
 		p.consume(len(data), p.sink.Write(p.space, address, data[8:]))
 	case flags == flagZero|flagContinue && p.peek(zeroRecord)[8] == 0:
-		if count := p.zeroRun(); p.err == nil {
+		count := p.zeroRun()
+		if p.err == nil {
 			p.consume(zeroRecord*count, p.sink.Zero(p.space, address, int64(count)*pageSize))
 		}
 	default:

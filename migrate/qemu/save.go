@@ -98,7 +98,7 @@ func CopySave(file io.Reader, space reduce.Space, sink reduce.Sink) error {
 
 // readPreamble copies all that comes before the stream, and returns the stream's format.
 func readPreamble(in *bufio.Reader, to io.Writer) (format uint32, err error) {
-	start, _ := in.Peek(len(saveMagic)) // a short file is refused below
+	start, _ := in.Peek(len(saveMagic)) // A file that is too short is refused below.
 	switch {
 	case bytes.HasPrefix(start, []byte(magic)):
 		return formatRaw, nil

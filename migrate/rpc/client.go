@@ -42,7 +42,7 @@ func NewClient(socket net.Conn) (c *Client, err error) {
 	var open encoder
 	open.optional("qemu:///system")
 	open.words(0)
-	// Asking is what lets root in without polkit.
+	// libvirtd lets root in without polkit only once it has asked how to authenticate.
 	if _, err = c.Call(AuthList, nil); err == nil {
 		_, err = c.Call(Open, open)
 	}
@@ -103,7 +103,7 @@ func (c *Client) Call(procedure Procedure, payload []byte) ([]byte, error) {
 		select {
 		case reply := <-c.replies:
 			switch {
-			case reply.Serial != call.Serial: // about data sent to a broken stream
+			case reply.Serial != call.Serial: // This reply is about data that was sent to a broken stream.
 			case reply.Status == StatusError:
 				return nil, &Error{reply.Payload}
 			default:

@@ -108,10 +108,12 @@ func (m *Migration) parseParams(d *decoder) error {
 		p := param{name: string(d.bytes()), kind: d.word()}
 		if size, fixed := valueSizes[p.kind]; fixed {
 			p.value = d.take(size)
-		} else if p.value = d.bytes(); p.kind != typeString {
+		} else if p.kind == typeString {
+			p.value = d.bytes()
+		} else {
 			return errMalformed
 		}
-		// C would read a name or a string only up to a NUL, and we would not.
+		// libvirt reads a name or a string only up to a NUL, so it would see other text than we do.
 		if slices.Contains([]byte(p.name), 0) || p.kind == typeString && slices.Contains(p.value, 0) {
 			return errMalformed
 		}
@@ -126,7 +128,8 @@ func (m *Migration) Encode(procedure Procedure) []byte {
 	e.words(uint32(len(m.params)))
 	for _, p := range m.params {
 		e.bytes([]byte(p.name))
-		if e.words(p.kind); p.kind == typeString {
+		e.words(p.kind)
+		if p.kind == typeString {
 			e.bytes(p.value)
 		} else {
 			e = append(e, p.value...)
@@ -192,7 +195,8 @@ func ParsePrepared(procedure Procedure, payload []byte) (Prepared, error) {
 // Encode returns the payload of the reply.
 func (p Prepared) Encode(procedure Procedure) []byte {
 	var e encoder
-	if e.bytes(p.Cookie); procedure != PrepareTunnel {
+	e.bytes(p.Cookie)
+	if procedure != PrepareTunnel {
 		e.optional(p.URI)
 	}
 	return e

@@ -125,7 +125,8 @@ func (c *Conn) EndStream(call Header, failure *Error) error {
 }
 
 func (c *Conn) conclude(h Header, payload []byte, failure *Error) error {
-	if h.Status = StatusOK; failure != nil {
+	h.Status = StatusOK
+	if failure != nil {
 		h.Status, payload = StatusError, failure.Encoded
 	}
 	return c.write(h, payload)
