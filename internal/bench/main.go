@@ -28,7 +28,8 @@ func main() {
 		overlayCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		os.Exit(1)
 	}
 }
@@ -82,7 +83,8 @@ func (b *bench) try(do func()) (err error) {
 		switch r := recover().(type) {
 		case nil:
 		case failure:
-			if err = r.error; b.ctx.Err() == nil {
+			err = r.error
+			if b.ctx.Err() == nil {
 				fmt.Fprintln(os.Stderr, err, "\n", b.A.Logs(), b.B.Logs())
 			}
 		default:

@@ -112,12 +112,14 @@ func (b *bench) observe(g *lab.Guest, from *lab.Host, limit time.Duration, progr
 			r.Downtime = moves[0].Downtime
 			return r
 		case <-tick:
-			if sample(); progress != nil {
+			sample()
+			if progress != nil {
 				progress(r)
 			}
 			if r.Time >= limit {
 				r.Capped, r.Busy = true, b.Link.TakeUsage(from).BusyShare()
-				if abort(); <-done == nil {
+				abort()
+				if <-done == nil {
 					fmt.Fprintln(os.Stderr, "it ended just as it was aborted")
 				}
 				return r

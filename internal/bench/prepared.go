@@ -67,7 +67,8 @@ func (b *bench) retry(s snapshot, limit time.Duration, progress func(result)) re
 	for b.linkBytes()-before < b.coldBytes*8/10 && len(failed) == 0 {
 		time.Sleep(10 * time.Millisecond)
 	}
-	if b.sh(b.A, `virsh domjobabort guest`); <-failed == nil || b.coldBytes == 0 {
+	b.sh(b.A, `virsh domjobabort guest`)
+	if <-failed == nil || b.coldBytes == 0 {
 		b.must(errors.New("the first try did not fail, or Handoff alone has not been run on this workload"))
 	}
 	return handoff.move(b, s, limit, progress)

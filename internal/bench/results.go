@@ -123,7 +123,8 @@ func (r *results) chart(trials []trial) []byte {
 	y := 0
 	for i, t := range trials {
 		colour, label, took := "#999", "", median(r.values(t, seconds))
-		if y += rowHeight; i > 0 && t.workload != trials[i-1].workload {
+		y += rowHeight
+		if i > 0 && t.workload != trials[i-1].workload {
 			y += rowHeight / 2
 		}
 		if t.contender.isOurs {

@@ -183,7 +183,8 @@ func (b *bench) run(t trial, limit time.Duration) result {
 		var record control.Record
 		text := []byte(b.sh(b.A, `handoff report --json`))
 		b.must(json.Unmarshal(text, &record))
-		if r.LastChanges = record.LastChanges; b.records != "" {
+		r.LastChanges = record.LastChanges
+		if b.records != "" {
 			path := filepath.Join(b.records, strings.ReplaceAll(t.key(), "/", "p"))
 			b.must(errors.Join(os.WriteFile(path+".json", text, 0o644), os.WriteFile(path+".log", []byte(b.A.Logs()+b.B.Logs()), 0o644)))
 		}
