@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/prometheus/procfs"
+
 	"handoff/internal/control"
 	"handoff/internal/lab"
 )
@@ -52,12 +54,12 @@ func viaStock(g *lab.Guest, to *lab.Host, flags ...string) []string {
 }
 
 func (b *bench) machineCPU() time.Duration {
-	var user, nice, system, idle, waiting, irq, softIRQ time.Duration
-	stat, err := os.ReadFile("/proc/stat")
+	proc, err := procfs.NewDefaultFS()
 	b.must(err)
-	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &waiting, &irq, &softIRQ)
+	stat, err := proc.Stat()
 	b.must(err)
-	return (user + nice + system + irq + softIRQ) * 10 * time.Millisecond
+	cpu := stat.CPUTotal
+	return time.Duration((cpu.User + cpu.Nice + cpu.System + cpu.IRQ + cpu.SoftIRQ) * float64(time.Second))
 }
 
 func (b *bench) peakMemory() (peak int64) {

@@ -6,10 +6,10 @@ import (
 	"math/rand/v2"
 	"os"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -148,18 +148,19 @@ func (l *Link) TakeUsage(from *Host) Usage {
 
 // Bytes is the kernel's count of all that has crossed a host's interface, both ways.
 func (l *Link) Bytes() (int64, error) {
-	table, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/dev", l.hosts[0].init.Process.Pid))
+	hostInit, err := procfs.NewProc(l.hosts[0].init.Process.Pid)
 	if err != nil {
 		return 0, err
 	}
-	_, row, _ := strings.Cut(string(table), device+":")
-	columns := strings.Fields(row)
-	if len(columns) < 9 {
+	devices, err := hostInit.NetDev()
+	if err != nil {
+		return 0, err
+	}
+	counters, found := devices[device]
+	if !found {
 		return 0, fmt.Errorf("no counters for %s", device)
 	}
-	received, _ := strconv.ParseInt(columns[0], 10, 64)
-	sent, err := strconv.ParseInt(columns[8], 10, 64)
-	return received + sent, err
+	return int64(counters.RxBytes + counters.TxBytes), nil
 }
 
 func (l *Link) transmit(from int, wire chan<- packet) {
