@@ -12,7 +12,7 @@ import (
 //
 // It is cut into shards for two reasons. A large disk has more sectors than fit roaring's 32
 // bits. And roaring searches for the end of a run without a limit, which a shard supplies.
-// Even reading it needs a lock, if goroutines share it.
+// Once add has been called, even reading it needs a lock if goroutines share it.
 type bitmap map[int64]*shard
 
 type shard struct {
@@ -24,8 +24,10 @@ type shard struct {
 
 // flush moves the newest run into members, and returns them.
 func (s *shard) flush() *roaring.Bitmap {
-	s.members.AddRange(s.newest.first, s.newest.end)
-	s.newest = span{}
+	if s.newest != (span{}) {
+		s.members.AddRange(s.newest.first, s.newest.end)
+		s.newest = span{}
+	}
 	return s.members
 }
 

@@ -23,11 +23,15 @@ only if they cannot, and first look at the other host by other means:
 
 A wrong decision can lose the guest's latest writes, or run it twice.`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			if keep == "" {
 				return fmt.Errorf("%w: say which copy to keep, with --keep source or --keep destination", errUsage)
 			}
-			return daemonClient().Resolve(control.Resolution{Handoff: args[0], Keep: keep})
+			if err := daemonClient().Resolve(control.Resolution{Handoff: args[0], Keep: keep}); err != nil {
+				return err
+			}
+			fmt.Fprintf(cmd.ErrOrStderr(), "This host keeps the %s's copy. Make sure that the other copy does not run, and is never started.\n", keep)
+			return nil
 		},
 	}
 	cmd.Flags().StringVar(&keep, "keep", "", "the copy that lives: source or destination")

@@ -84,7 +84,7 @@ func otherEnd(conn net.Conn) (socket tcpSocket, found bool) {
 	if err != nil {
 		return socket, false
 	}
-	table, _ := proc.NetTCP() // A table that cannot be read has no match.
+	table, _ := proc.NetTCP() //nolint:staticcheck // Its successor is a netlink client, which is much for one look-up.
 	for _, row := range table {
 		// A socket that has been closed has no inode, and is listed as root's.
 		if row.Inode != 0 && isAddress(conn.RemoteAddr(), row.LocalAddr, row.LocalPort) && isAddress(conn.LocalAddr(), row.RemAddr, row.RemPort) {

@@ -19,25 +19,29 @@ const (
 // watchPause makes sure that a paused guest resumes, if the handoff gets no further. It is
 // apart from watchJob, which libvirt may keep waiting at that very time.
 func (s *switchover) watchPause(ctx context.Context) error {
-	var clock stallClock
+	var answers, progress stallClock
 	return syncx.Every(ctx, adapt.SampleEvery, nil, func() error {
 		switch {
 		case s.phases.reached(offered):
 			return nil
 		case !s.paused.IsSet():
-			return s.checkFreeze()
+			return s.checkFreeze(&answers)
 		}
 		if err := s.checkDeadlines(); err != nil {
 			return err
 		}
-		return s.checkProgress(&clock)
+		return s.checkProgress(&progress)
 	})
 }
 
-func (s *switchover) checkFreeze() error {
+// checkFreeze is for a guest that only seems to run. With --auto-converge, QEMU from 9.2 on
+// waits for us to read its later passes while it holds its big lock. libvirt does not pass
+// that flag on, so the sign is a QEMU that does not answer.
+func (s *switchover) checkFreeze(answers *stallClock) error {
 	limit := s.settings.PausedTimeout.Duration
-	if s.freezesWithLink && s.flow.InLaterPass() && s.flow.Silence() >= limit {
-		return fmt.Errorf("the link to peer %s has been dark for %s, and with --auto-converge that freezes the guest, so it stays here", s.peer, limit)
+	unanswered := answers.stillFor(s.answers.Load())
+	if s.flow.InLaterPass() && unanswered >= limit && s.flow.Silence() >= limit {
+		return fmt.Errorf("the link to peer %s has been dark for %s, and that freezes the guest, as it does with --auto-converge; so it stays here", s.peer, limit)
 	}
 	return nil
 }
@@ -71,15 +75,15 @@ func (s *switchover) checkProgress(clock *stallClock) error {
 	return nil
 }
 
-// A stallClock says for how long nothing has been taken or delivered.
+// A stallClock says for how long a count, and what was delivered, have stood still.
 type stallClock struct {
 	delivered int64
 	total     int64
 	moved     time.Time
 }
 
-func (c *stallClock) stillFor(taken int64) time.Duration {
-	if total := taken + c.delivered; total != c.total || c.moved.IsZero() {
+func (c *stallClock) stillFor(count int64) time.Duration {
+	if total := count + c.delivered; total != c.total || c.moved.IsZero() {
 		c.total = total
 		c.moved = time.Now()
 	}

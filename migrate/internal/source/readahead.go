@@ -34,7 +34,7 @@ type readAhead struct {
 func (r readAhead) run(ctx context.Context) error {
 	reader, err := r.memory.ram.Open()
 	if err != nil {
-		return nil //nolint:nilerr // The handoff does without.
+		return nil // The handoff does without.
 	}
 	defer reader.Close()
 	sizes := r.memory.ram.BlockSizes()

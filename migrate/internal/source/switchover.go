@@ -48,8 +48,6 @@ type switchoverOptions struct {
 	settings  *config.Settings
 	peer      string
 	roundTrip time.Duration
-	// freezesWithLink is set where QEMU stops the guest if we do not read its later passes.
-	freezesWithLink bool
 
 	memoryBegun *syncx.Latch
 	// paused is the switchover's to set, and the other parts' to read.
@@ -69,6 +67,8 @@ type switchover struct {
 	// hasDeadline means that max_downtime is in force.
 	hasDeadline   atomic.Bool
 	diskProcessed atomic.Int64
+	// answers counts how often QEMU has said how far it is.
+	answers atomic.Int64
 
 	// These may be read once paused is set.
 	pausing       sync.Once
@@ -134,6 +134,7 @@ func (s *switchover) sampleJob(ctx context.Context) error {
 	if isUnderWay := err == nil && job.Active; !isUnderWay {
 		return nil
 	}
+	s.answers.Add(1)
 	s.diskProcessed.Store(job.DiskProcessed)
 	if s.pauseAsked || s.paused.IsSet() {
 		s.limit.release(s.guest, job)

@@ -19,8 +19,7 @@ import (
 var (
 	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
 
-	qemuWithSoundTCG    = virt.Version{Major: 9}
-	qemuWithForcedSyncs = virt.Version{Major: 9, Minor: 2}
+	qemuWithSoundTCG = virt.Version{Major: 9}
 )
 
 // A transfer sends one guest. The proxy calls prepare, finish and close, in that order. It
@@ -204,12 +203,10 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, m.Speed(), &t.service.admission)
 	rate.apply()
 
-	version, _ := t.guest.libvirt.QEMUVersion() // One that cannot be had counts as old.
 	t.switchover = newSwitchover(switchoverOptions{
 		guest: t.guest, flow: transferFlow{t.client, t.encoder, t.memory, t.disks, t.tuner},
 		phases: t.phases, paused: paused, memoryBegun: t.memory.begun, limit: &t.settlement.limit,
 		peer: t.client.Peer, roundTrip: t.client.RoundTrip, settings: &t.settings.Settings,
-		freezesWithLink: t.flags.Has(rpc.AutoConverge) && !qemuWithForcedSyncs.After(version),
 		onSample: func(job virt.Job) {
 			status.Update(func(h *control.Handoff) { h.Pass, h.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
 			rate.apply()
