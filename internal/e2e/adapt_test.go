@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"testing"
+	"time"
 
 	"handoff/adapt"
 	"handoff/internal/control"
@@ -56,14 +57,20 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 	spec := smallSpec("g")
 	spec.Workload = &lab.Workload{MemoryMiB: 48, HotKiB: 48 << 10, MemoryRate: 80}
 	g := s.start(s.A, spec, false)
-	flags := []string{"--live", "--auto-converge", "--bandwidth", "10"}
 
-	disarm := s.trap(fault.LaterPass, s.darken)
-	s.mustFail(s.outcome(s.migrateInBackground(s.A, "g", flags...)), "freezes the guest")
-	disarm()
-	s.must(g.Verify(s.A))
-	s.Link.SetDark(false)
-	s.settled()
+	for _, flags := range [][]string{{"--live"}, tunnelled} {
+		disarm := s.trap(fault.LaterPass, s.darken)
+		result := s.migrateInBackground(s.A, "g", append([]string{"--auto-converge", "--bandwidth", "10"}, flags...)...)
+		s.mustFail(s.outcome(result), "freezes the guest")
+		disarm()
+		time.Sleep(6 * time.Second) // A sync that QEMU failed to cancel would crash it within this time.
+		if state := s.state(s.A, "g"); state != "running" {
+			t.Fatalf("the guest is %s", state)
+		}
+		s.must(g.Verify(s.A))
+		s.Link.SetDark(false)
+		s.settled()
+	}
 
 	// The second pass takes over 20 s, and each after it less than the last.
 	s.configure("mode = \"zstd-1\"\ncache_quota = \"0\"")

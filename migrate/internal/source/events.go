@@ -1,6 +1,7 @@
 package source
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -23,7 +24,32 @@ func (t *transfer) sendMemory(stream io.Reader) error {
 	if err := t.phases.await(t.tasks.ctx, sendingMemory); err != nil {
 		return err
 	}
-	return t.memory.send(stream)
+	if err := t.memory.send(stream); err != nil {
+		t.tasks.fail(err)
+		_, _ = io.Copy(io.Discard, stream) // This frees QEMU, until the stream is cut off.
+	}
+	return nil
+}
+
+// freeQEMU lets a QEMU that we have frozen go on, before a failure reaches it. If its migration
+// fails in the middle of an auto-converge sync, QEMU 11.1 syncs again 5 s later, and crashes.
+func (t *transfer) freeQEMU() error {
+	const limit = 5 * time.Second
+	defer t.qemuFreed.Set()
+	<-t.tasks.ctx.Done()
+	wasAborted := rpc.IsCancelled(context.Cause(t.tasks.ctx))
+	if wasAborted || !t.memory.firstPassDone.IsSet() || t.switchover.paused.IsSet() {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	// Any answer shows that QEMU has let go of its big lock.
+	return virt.WithDomain(ctx, t.settlement.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+		if domain != nil {
+			_, _ = domain.Job()
+		}
+		return nil
+	})
 }
 
 func (t *transfer) watchQEMU() error {

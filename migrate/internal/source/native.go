@@ -25,10 +25,11 @@ import (
 // nativePorts stand in for the destination QEMU's ports for memory and for disk mirrors.
 // They are TCP on loopback, which AppArmor and SELinux let QEMU reach as they are.
 type nativePorts struct {
-	tasks  *tasks
-	qemu   qemuproc.Process
-	client *protocol.Client
-	log    logrus.FieldLogger
+	tasks     *tasks
+	qemuFreed *syncx.Latch
+	qemu      qemuproc.Process
+	client    *protocol.Client
+	log       logrus.FieldLogger
 
 	listeners []net.Listener
 	accepting sync.WaitGroup
@@ -106,7 +107,10 @@ func (n *nativePorts) serveConnection(conn net.Conn, handle func(net.Conn) error
 		_ = conn.SetDeadline(time.Now().Add(time.Second))
 		return handle(conn)
 	}
-	stop := context.AfterFunc(n.tasks.ctx, func() { conn.Close() })
+	stop := context.AfterFunc(n.tasks.ctx, func() {
+		<-n.qemuFreed.Done()
+		conn.Close()
+	})
 	defer stop()
 	return handle(conn)
 }

@@ -199,7 +199,7 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	m.Flags &^= rpc.Tunnelled
 	if call.Procedure == rpc.PrepareTunnel {
 		m.Flags |= rpc.Tunnelled
-		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.conn, call.Header)
+		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.transfer.qemuFreed, p.conn, call.Header)
 	}
 	prepared, err := p.transfer.prepare(m)
 	if err != nil {

@@ -40,6 +40,8 @@ type transfer struct {
 	tasks  *tasks
 	phases *phases
 	flags  rpc.Flags
+	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
+	qemuFreed *syncx.Latch
 
 	// These are nil for an offline migration.
 	guest      *guest
@@ -62,7 +64,7 @@ type transfer struct {
 func newTransfer(caller context.Context, service *Service, client *protocol.Client) *transfer {
 	t := &transfer{
 		service: service, host: service.host, settings: service.host.Settings(), client: client, caller: caller,
-		tasks: newTasks(caller, client.Explain), phases: newPhases(),
+		tasks: newTasks(caller, client.Explain), phases: newPhases(), qemuFreed: syncx.NewLatch(),
 		ending: ending{tasksEnded: syncx.NewLatch(), reported: syncx.NewLatch()},
 	}
 	t.tasks.start(t.followSession)
@@ -221,10 +223,11 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
 func (t *transfer) run(prepared rpc.Prepared) (_ rpc.Prepared, err error) {
+	t.tasks.start(t.freeQEMU)
 	if t.tunnel != nil {
 		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
 	} else {
-		t.native = &nativePorts{tasks: t.tasks, qemu: t.guest.qemu, client: t.client, log: t.settlement.status.Log}
+		t.native = &nativePorts{tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, client: t.client, log: t.settlement.status.Log}
 		prepared, err = t.native.listen(prepared, t.flags, t.memory.ended, t.sendMemory, t.disks.openExport)
 		if err != nil {
 			return prepared, err

@@ -5,21 +5,23 @@ import (
 	"io"
 	"sync"
 
+	"handoff/internal/syncx"
 	"handoff/migrate/rpc"
 )
 
 // A tunnel takes QEMU's stream out of libvirt's connection, for as long as ctx lasts.
 type tunnel struct {
-	ctx    context.Context
-	conn   *rpc.Conn
-	call   rpc.Header
-	reader *io.PipeReader
-	writer *io.PipeWriter
-	broken sync.Once
+	ctx       context.Context
+	qemuFreed *syncx.Latch
+	conn      *rpc.Conn
+	call      rpc.Header
+	reader    *io.PipeReader
+	writer    *io.PipeWriter
+	broken    sync.Once
 }
 
-func newTunnel(ctx context.Context, conn *rpc.Conn, call rpc.Header) *tunnel {
-	t := &tunnel{ctx: ctx, conn: conn, call: call}
+func newTunnel(ctx context.Context, qemuFreed *syncx.Latch, conn *rpc.Conn, call rpc.Header) *tunnel {
+	t := &tunnel{ctx: ctx, qemuFreed: qemuFreed, conn: conn, call: call}
 	t.reader, t.writer = io.Pipe()
 	context.AfterFunc(ctx, func() { t.writer.CloseWithError(context.Cause(ctx)) })
 	return t
@@ -35,8 +37,8 @@ func (t *tunnel) take(packet rpc.Packet) (err error) {
 	}
 	_, _ = t.writer.Write(packet.Payload) // This fails only once the transfer has.
 	// After an abort QEMU ends by itself, and libvirt reports that in its own words.
-	if cause := context.Cause(t.ctx); cause != nil && !rpc.IsCancelled(cause) {
-		t.broken.Do(func() { err = t.conn.EndStream(t.call, rpc.AsError(cause)) })
+	if t.qemuFreed.IsSet() && !rpc.IsCancelled(context.Cause(t.ctx)) {
+		t.broken.Do(func() { err = t.conn.EndStream(t.call, rpc.AsError(context.Cause(t.ctx))) })
 	}
 	return err
 }
