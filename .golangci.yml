@@ -55,6 +55,25 @@ linters:
           list-mode: lax
           allow: [handoff/reduce]
           deny: [{pkg: handoff/, desc: a wire format knows only the block model}]
+        foundation:
+          files: ["**/internal/*/*.go", "!**/migrate/internal/**", "!**/internal/app/*.go", "!**/internal/lab/*.go", "!**/internal/e2e/*.go", "!**/internal/bench/*.go"]
+          list-mode: lax
+          allow: [handoff/migrate/link]
+          deny:
+            - {pkg: handoff/migrate, desc: migrate stands on this package}
+            - {pkg: handoff/storage, desc: storage stands on this package}
+            - {pkg: handoff/hook, desc: the hook stands on this package}
+        below-the-app:
+          files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**", "!**/internal/e2e/**", "!**/internal/bench/**"]
+          deny: [{pkg: handoff/internal/app, desc: only commands stand on the app}]
+        outside-the-lab:
+          files: ["!**/internal/lab/**", "!**/internal/e2e/**", "!**/internal/bench/**"]
+          deny: [{pkg: handoff/internal/lab, desc: the product knows nothing of its lab}]
+        beneath-the-front:
+          files: ["**/migrate/internal/**"]
+          deny:
+            - {pkg: handoff/migrate/internal/source, desc: only the front knows the source}
+            - {pkg: handoff/migrate/internal/destination, desc: only the front knows the destination}
         hook:
           files: ["**/hook/*.go"]
           list-mode: lax

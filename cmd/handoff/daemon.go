@@ -9,7 +9,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
-	"handoff/internal/daemon"
+	"handoff/internal/app/daemon"
 )
 
 // Near this the collector works harder, which keeps the daemon within its stated bound.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/doctor"
+	"handoff/internal/app/doctor"
 )
 
 func doctorCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/overlay"
+	"handoff/internal/app/overlay"
 	"handoff/reduce"
 )
 

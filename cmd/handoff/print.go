@@ -12,10 +12,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"handoff/internal/app/doctor"
+	"handoff/internal/app/overlay"
 	"handoff/internal/config"
 	"handoff/internal/control"
-	"handoff/internal/doctor"
-	"handoff/internal/overlay"
 	"handoff/storage"
 )
 

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"handoff/internal/app/replay"
 	"handoff/internal/config"
 	"handoff/internal/durable"
-	"handoff/internal/replay"
 	"handoff/storage"
 )
 

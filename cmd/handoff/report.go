@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"handoff/internal/app/report"
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
-	"handoff/internal/report"
 )
 
 func reportCommand() *cobra.Command {

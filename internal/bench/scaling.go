@@ -6,9 +6,9 @@ import (
 	"runtime"
 	"time"
 
+	"handoff/internal/app/replay"
 	"handoff/internal/lab"
 	"handoff/internal/lab/pattern"
-	"handoff/internal/replay"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
 	"handoff/storage"
