@@ -17,12 +17,16 @@ func serveDiskCommand() *cobra.Command {
 		Short:  "Serve one tracked disk; the daemon runs this",
 		Hidden: true,
 		Args:   cobra.ExactArgs(2),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
+			domain, path := args[0], args[1]
 			// A guest depends on this process. It ends when its disk is unmounted.
 			signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
 			_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // not allowed in every container
 			_ = os.WriteFile("/proc/self/comm", []byte("tracked-disk"), 0)
-			err := tracker().ServeDisk(args[0], args[1], func() { os.Stdout.Close() })
+			if err := enterScope(cmd.Context(), "Handoff's server of "+path); err != nil {
+				warnInSyslog(fmt.Sprintf("the server of %s stays in the daemon's cgroup: %v", path, err))
+			}
+			err := tracker().ServeDisk(domain, path, func() { os.Stdout.Close() })
 			if err != nil {
 				fmt.Println(err)
 			}
