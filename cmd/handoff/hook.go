@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -26,14 +27,25 @@ func hookCommand() *cobra.Command {
 				return nil
 			}
 			err := daemonClient().Hook(call)
-			if !errors.Is(err, control.ErrNoDaemon) {
-				return err
+			if errors.Is(err, control.ErrNoDaemon) || errors.Is(err, control.ErrDenied) {
+				return hookWithoutDaemon(call, unsettled, err)
 			}
-			// Without the daemon a guest starts on its plain files.
-			if call.Starting && unsettled != nil {
-				return unsettled
-			}
-			return tracker().Release(call.UUID)
+			return err
 		},
 	}
+}
+
+// hookWithoutDaemon lets a guest start on its plain files, unless it may be running elsewhere.
+func hookWithoutDaemon(call control.HookCall, unsettled, unreachable error) error {
+	if call.Starting && unsettled != nil {
+		// This may be the arriving copy itself, which only the daemon could have told.
+		return fmt.Errorf("%w (%w)", unsettled, unreachable)
+	}
+	if err := tracker().Release(call.UUID); err != nil {
+		return err
+	}
+	if call.Starting {
+		warnInSyslog(fmt.Sprintf("domain %s starts untracked: %v", call.UUID, unreachable))
+	}
+	return nil
 }

@@ -25,6 +25,9 @@ const (
 // ErrNoDaemon means that nothing listens on the control socket.
 var ErrNoDaemon = errors.New("the daemon is not running; start it with `handoff daemon`")
 
+// ErrDenied means that this process may not connect to the control socket.
+var ErrDenied = errors.New("only root may talk to the daemon, and only where SELinux or AppArmor allows it")
+
 // Socket returns the control socket in a run directory.
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
@@ -79,7 +82,7 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED):
 		return nil, ErrNoDaemon
 	case errors.Is(err, syscall.EACCES):
-		return nil, errors.New("only root may talk to the daemon")
+		return nil, ErrDenied
 	case err != nil:
 		return nil, fmt.Errorf("the daemon does not answer: %w", errors.Unwrap(err))
 	}
