@@ -6,12 +6,17 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
 TEST_PACKAGES = mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-libvirt python3-nova rpm systemd
+MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
+	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
 BENCH_PACKAGES = e2fsprogs fio zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
 NFPM_VERSION = v2.48.0
 NFPM = $(CACHE)/nfpm-$(NFPM_VERSION)
+# The release from which the whole hosts upgrade.
+OLD_RELEASE = f87863c
+OLD_DEB = $(CACHE)/handoff-$(OLD_RELEASE).deb
 UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
 # These start no goroutine, and the race detector would make them take minutes.
 SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
@@ -20,7 +25,7 @@ SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
 	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install deb rpm setup setup-test setup-bench demo test test-full test-newest test-product bench bench-full lint fuzz
+.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo test test-full test-newest test-product test-hosts bench bench-full lint fuzz
 
 export VERSION ?= $(shell git log -1 --date=format:%Y%m%d.%H%M --format=0.%cd+%h 2>/dev/null || echo 0)
 export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
@@ -49,9 +54,13 @@ stage: build
 install: stage
 	mkdir -p $(DESTDIR)/ && cp -r --remove-destination $(ROOT)/. $(DESTDIR)/
 
+# A package asks for the newest glibc that its binary names. One built without cgo names none.
 deb rpm: stage $(NFPM)
 	printf 'handoff (%s-1) unstable; urgency=medium\n\n  * Built from the source.\n\n -- %s  %s\n' '$(VERSION)' '$(MAINTAINER)' "$$(date -R)" | gzip -9n >build/changelog.Debian.gz
-	mkdir -p dist && ARCH=$$(go env GOARCH) $(NFPM) package --config contrib/packaging/nfpm.yaml --packager $@ --target dist
+	mkdir -p dist
+	glibc=$$(grep -aoP 'GLIBC_\K2\.\d+' handoff | sort -V | tail -n 1); \
+	DEB_LIBC=$${glibc:+"libc6 (>= $$glibc)"} RPM_LIBC=$${glibc:+"glibc >= $$glibc"} ARCH=$$(go env GOARCH) \
+		$(NFPM) package --config contrib/packaging/nfpm.yaml --packager $@ --target dist
 
 $(NFPM):
 	GOBIN=$(CACHE) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
@@ -67,6 +76,10 @@ setup-test: setup
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
 	@$(MAKE) --no-print-directory $(WORKLOADS:%=$(CACHE)/guests/%.qcow2)
+
+setup-hosts: setup-test
+	@$(call apt-install,e2fsprogs git)
+	@$(MAKE) --no-print-directory $(CACHE)/machine $(OLD_DEB)
 
 $(CACHE)/guests/base.img:
 	internal/bench/guests/build.sh $(@D) base
@@ -97,6 +110,19 @@ $(CACHE)/newest:
 # These have services, which have no place on the machine itself.
 $(CACHE)/product:
 	$(call make-root,bookworm,$(PRODUCT_PACKAGES))
+
+# A whole host, which boots with AppArmor or with SELinux.
+$(CACHE)/machine-root:
+	$(call make-root,trixie,$(MACHINE_PACKAGES))
+
+$(CACHE)/machine: internal/lab/machine/image.sh internal/lab/machine/libvirt.cil | $(CACHE)/machine-root
+	rm -rf $@ $@.new && unshare --mount $< $(CACHE)/machine-root $@.new && mv $@.new $@
+
+# Its own Makefile gives it its own version.
+$(OLD_DEB):
+	rm -rf $@.new && git clone -q . $@.new && git -C $@.new checkout -q $(OLD_RELEASE)
+	env -u VERSION -u MAKEFLAGS make -C $@.new CACHE=$(CACHE) deb
+	mv $@.new/dist/*.deb $@ && rm -rf $@.new
 
 $(LINT):
 	GOBIN=$(CACHE) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
@@ -132,6 +158,11 @@ test-product: setup-test
 	@$(call apt-install,git)
 	@$(MAKE) --no-print-directory $(CACHE)/product $(NFPM)
 	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/e2e
+
+# The deb on emulated machines with systemd, KVM, and AppArmor or SELinux. RUN picks cases, as for go test -run.
+test-hosts: setup-hosts deb
+	HANDOFF_DEB=$(CURDIR)/dist/handoff_$(VERSION)-1_amd64.deb HANDOFF_OLD_DEB=$(OLD_DEB) \
+		go test -tags hosts -count 1 -timeout 4h -v -run '$(RUN)' ./internal/e2e/hosts
 
 lint: $(LINT)
 	go build ./...

@@ -1,4 +1,4 @@
-# The Makefile stages the files under build/root, and sets VERSION and ARCH.
+# The Makefile stages the files under build/root, and sets the variables.
 name: handoff
 version: ${VERSION}
 version_schema: none
@@ -33,8 +33,8 @@ scripts:
 
 overrides:
   deb:
-    depends: [libc6 (>= 2.34), liblzma5, qemu-utils]
+    depends: ["${DEB_LIBC}", liblzma5, qemu-utils]
     recommends: [libvirt-daemon-system, libvirt-clients]
   rpm:
-    depends: [glibc >= 2.34, xz-libs, qemu-img]
+    depends: ["${RPM_LIBC}", xz-libs, qemu-img]
     recommends: [libvirt-daemon-driver-qemu, libvirt-client]

@@ -1,0 +1,41 @@
+//go:build hosts
+
+package hosts
+
+import (
+	"testing"
+
+	"handoff/internal/lab"
+	"handoff/internal/lab/machine"
+)
+
+// TestAppArmor has Debian as it comes, and so holds every case that is not about SELinux.
+func TestAppArmor(t *testing.T) {
+	s := boot(t, machine.AppArmor)
+	s.test("README", testREADME)
+	s.test("Service", testService)
+	s.test("NFS", testNFS)
+	s.test("ISCSI", testISCSI)
+	s.test("LVM", testLVM)
+	s.test("PowerLoss", testPowerLoss)
+	s.test("NoDenials", func(s *site) {
+		for _, m := range s.Machines() {
+			// The first line shows that AppArmor's messages do reach this log.
+			s.expect(m, "", `grep -q 'apparmor="STATUS"' "$1"; grep 'apparmor="DENIED"' "$1" || true`, auditLog)
+		}
+	})
+}
+
+const auditLog = "/var/log/audit/audit.log"
+
+// The README's own commands move a guest, which is then under KVM and confined.
+func testREADME(s *site) {
+	s.makeImage(s.A, imagePath)
+	g := s.start(checking(lab.Disk{Path: imagePath}))
+	_, move := s.readme()
+	s.typeIn(s.A, move)
+	s.must(g.Verify(s.B))
+	s.settled()
+	s.expectWords(s.confinement(s.B), "libvirt-", "(enforce)")
+	s.expectWords(s.sh(s.B, `ls -l "/proc/$(cat /run/libvirt/qemu/g.pid)/fd"`), "kvm-vcpu")
+}
