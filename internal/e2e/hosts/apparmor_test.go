@@ -21,7 +21,9 @@ func TestAppArmor(t *testing.T) {
 	s.test("NoDenials", func(s *site) {
 		for _, m := range s.Machines() {
 			// The first line shows that AppArmor's messages do reach this log.
-			s.expect(m, "", `grep -q 'apparmor="STATUS"' "$1"; grep 'apparmor="DENIED"' "$1" || true`, auditLog)
+			// libvirt's own helper is denied when it tries to become QEMU's user, to read an image on squashed NFS.
+			s.expect(m, "", `grep -q 'apparmor="STATUS"' "$1"
+				grep 'apparmor="DENIED"' "$1" | grep -vE 'profile="virt-aa-helper".*("/etc/(nsswitch.conf|passwd)"|"setgid")' || true`, auditLog)
 		}
 	})
 }

@@ -81,7 +81,7 @@ func (s *site) clearUp() {
 
 func (s *site) showLogs() {
 	for _, m := range s.Machines() {
-		text, err := m.Run(`journalctl --no-pager -n 30 -u handoff -u libvirtd; grep -i denied /var/log/audit/audit.log | tail -n 20`)
+		text, err := m.Run(`journalctl --no-pager -n 20 -u handoff -u libvirtd; grep -i denied /var/log/audit/audit.log | tail -n 10`)
 		if err != nil {
 			text = fmt.Sprintf("%v\n%s", err, m.Console())
 		}

@@ -11,7 +11,7 @@ import (
 // export has A serve a directory of QEMU's user, and returns where it is to be mounted.
 func (s *site) export(name, options string) string {
 	s.t.Helper()
-	s.sh(s.A, `install -d -o libvirt-qemu -g libvirt-qemu "/srv/$1"; exportfs -o "rw,no_subtree_check,$2" "10.78.0.0/16:/srv/$1"`, name, options)
+	s.sh(s.A, `install -d -o libvirt-qemu -g libvirt-qemu "/srv/$1"; exportfs -o "rw,no_subtree_check,$2" "10.78.0.0/16:/srv/$1"`, name, options) //nolint:misspell // That is its name.
 	return path.Join(lab.Images, name)
 }
 

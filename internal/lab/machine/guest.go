@@ -130,6 +130,6 @@ func (g *Guest) Changes() int { return len(g.guest.TakeMoves()) }
 func (g *Guest) Close() {
 	g.guest.Close()
 	for _, relay := range g.relays {
-		relay.Close()
+		_ = relay.Close()
 	}
 }

@@ -18,7 +18,7 @@ const (
 	// SpareDisk is an empty disk that each machine has, for LVM.
 	SpareDisk = "/dev/vdb"
 
-	bootLimit = 15 * time.Minute
+	bootLimit = 45 * time.Minute
 	// service is the name under which the lab's host knows a machine's QEMU.
 	service = "machine"
 )

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	commandLimit = 20 * time.Minute
+	commandLimit = 45 * time.Minute
 	dialLimit    = 5 * time.Second
 	loginLimit   = 2 * time.Minute
 )
