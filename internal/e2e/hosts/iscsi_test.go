@@ -102,7 +102,8 @@ func testISCSI(s *site) {
 	s.test("SharedAndEmpty", func(s *site) {
 		writes := s.sh(s.B, writesTo, lio.lun(1))
 		s.start(bare(device(lio.lun(1))))
-		s.moveShared(lio.lun(1))
+		// B reads the whole LUN across the link to see that it is empty, so the link's count says nothing.
+		s.migrate(s.A, native)
 		s.expect(s.B, writes, writesTo, lio.lun(1))
 	})
 	s.test("VolumeOnSharedLUN", func(s *site) {
