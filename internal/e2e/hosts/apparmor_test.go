@@ -18,17 +18,25 @@ func TestAppArmor(t *testing.T) {
 	s.test("ISCSI", testISCSI)
 	s.test("LVM", testLVM)
 	s.test("PowerLoss", testPowerLoss)
-	s.test("NoDenials", func(s *site) {
-		for _, m := range s.Machines() {
-			// The first line shows that AppArmor's messages do reach this log.
-			// libvirt's own helper is denied when it tries to become QEMU's user, to read an image on squashed NFS.
-			s.expect(m, "", `grep -q 'apparmor="STATUS"' "$1"
-				grep 'apparmor="DENIED"' "$1" | grep -vE 'profile="virt-aa-helper".*("/etc/(nsswitch.conf|passwd)"|"setgid")' || true`, auditLog)
-		}
-	})
+	s.test("NoDenials", testNoDenials)
 }
 
-const auditLog = "/var/log/audit/audit.log"
+const (
+	auditLog = "/var/log/audit/audit.log"
+
+	// Debian's profiles deny these two to libvirt's own programs, which do without. Its helper tries to
+	// become QEMU's user to read an image on squashed NFS, and QEMU asks for a block device's limits.
+	helperDenials = `profile="virt-aa-helper".*("/etc/(nsswitch.conf|passwd)"|"setgid")`
+	qemuDenials   = `name="/sys/devices/.*/queue/.*comm="qemu-system`
+)
+
+func testNoDenials(s *site) {
+	for _, m := range s.Machines() {
+		// This shows that AppArmor's messages do reach the log.
+		s.sh(m, `grep -q 'apparmor="STATUS"' "$1"`, auditLog)
+		s.expect(m, "", `grep 'apparmor="DENIED"' "$1" | grep -vE -e "$2" -e "$3" || true`, auditLog, helperDenials, qemuDenials)
+	}
+}
 
 // The README's own commands move a guest, which is then under KVM and confined.
 func testREADME(s *site) {

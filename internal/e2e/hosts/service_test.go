@@ -60,6 +60,9 @@ func (s *site) killService(g *machine.Guest, m *machine.Machine) {
 func (s *site) shutDownAndBoot(g *machine.Guest, m *machine.Machine) {
 	// libvirt saves only a guest that has a stored definition.
 	s.sh(m, `virsh define "$1"; printf '%s\n' ON_SHUTDOWN=suspend ON_BOOT=start >/etc/default/libvirt-guests`, g.XML)
+	// Debian's units let libvirtd stop as soon as QEMU has ended, which is before the save is complete.
+	s.sh(m, `mkdir -p "$1"; printf '%s\n' '[Unit]' 'After=libvirtd.service virtlogd.service' >"$1/order.conf"; systemctl daemon-reload`,
+		"/etc/systemd/system/libvirt-guests.service.d")
 	s.must(m.ShutDown())
 	s.must(m.PowerOn())
 	s.expectUndisturbed(g, m)
