@@ -56,7 +56,7 @@ linters:
           allow: [handoff/reduce]
           deny: [{pkg: handoff/, desc: a wire format knows only the block model}]
         foundation:
-          files: ["**/internal/*/*.go", "!**/migrate/internal/**", "!**/internal/app/*.go", "!**/internal/lab/*.go", "!**/internal/e2e/*.go", "!**/internal/bench/*.go"]
+          files: ["**/internal/*/*.go", "!**/migrate/internal/**", "!**/internal/app/*.go", "!**/internal/lab/*.go"]
           list-mode: lax
           allow: [handoff/migrate/link]
           deny:
@@ -64,10 +64,10 @@ linters:
             - {pkg: handoff/storage, desc: storage stands on this package}
             - {pkg: handoff/hook, desc: the hook stands on this package}
         below-the-app:
-          files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**", "!**/internal/e2e/**", "!**/internal/bench/**"]
+          files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**"]
           deny: [{pkg: handoff/internal/app, desc: only commands stand on the app}]
         outside-the-lab:
-          files: ["!**/internal/lab/**", "!**/internal/e2e/**", "!**/internal/bench/**"]
+          files: ["!**/internal/lab/**"]
           deny: [{pkg: handoff/internal/lab, desc: the product knows nothing of its lab}]
         beneath-the-front:
           files: ["**/migrate/internal/**"]
@@ -84,7 +84,7 @@ linters:
           deny: [{pkg: github.com/digitalocean/go-libvirt, desc: only internal/virt knows the binding}]
   exclusions:
     rules:
-      - path: _test\.go$|^internal/(owned|lab|bench)/
+      - path: _test\.go$|^internal/(owned|lab)/
         linters: [forbidigo]
 
 formatters:

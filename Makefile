@@ -4,7 +4,7 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
+TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-libvirt python3-nova rpm systemd
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
 	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
@@ -17,7 +17,7 @@ NFPM = $(CACHE)/nfpm-$(NFPM_VERSION)
 # The release from which the whole hosts upgrade.
 OLD_RELEASE = f87863c
 OLD_DEB = $(CACHE)/handoff-$(OLD_RELEASE).deb
-UNITS = $$(go list ./... | grep -v -e /internal/e2e -e /internal/lab)
+UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e -e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
 SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
 
@@ -78,14 +78,14 @@ setup-bench: setup-test
 	@$(MAKE) --no-print-directory $(WORKLOADS:%=$(CACHE)/guests/%.qcow2)
 
 setup-hosts: setup-test
-	@$(call apt-install,e2fsprogs git)
+	@$(call apt-install,e2fsprogs)
 	@$(MAKE) --no-print-directory $(CACHE)/machine $(OLD_DEB)
 
 $(CACHE)/guests/base.img:
-	internal/bench/guests/build.sh $(@D) base
+	internal/lab/bench/guests/build.sh $(@D) base
 
 $(CACHE)/guests/%.qcow2: $(CACHE)/guests/base.img
-	internal/bench/guests/build.sh $(@D) $*
+	internal/lab/bench/guests/build.sh $(@D) $*
 
 # The guest's kernel is unpacked, and never installed.
 $(CACHE)/kernel:
@@ -105,7 +105,7 @@ $(CACHE)/debian13:
 
 # The newest libvirt and QEMU that Debian has, with the tools that any test may use on a host.
 $(CACHE)/newest:
-	$(call make-root,trixie,$(filter-out mmdebstrap,$(TEST_PACKAGES)),$(BACKPORTS))
+	$(call make-root,trixie,$(filter-out git mmdebstrap,$(TEST_PACKAGES)),$(BACKPORTS))
 
 # These have services, which have no place on the machine itself.
 $(CACHE)/product:
@@ -129,25 +129,25 @@ $(LINT):
 	mv $(CACHE)/golangci-lint $@
 
 demo: setup
-	go run ./internal/bench demo
+	go run ./internal/lab/bench demo
 
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
 	go test -run '$(SEQUENTIAL)' $(UNITS)
-	go test -p 1 -count 1 -timeout 30m ./internal/lab/... ./internal/e2e
+	go test -p 1 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 bench: setup-bench
-	go run ./internal/bench suite --overlays compute,recogniser
+	go run ./internal/lab/bench suite --overlays compute,recogniser
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay; do go run ./internal/bench $$part || exit 1; done
-	go run ./internal/bench suite --full --runs 3 --results $(RESULTS)
+	for part in bytes disk reducer growth settings overlay; do go run ./internal/lab/bench $$part || exit 1; done
+	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.
 test-full: setup-test
-	HANDOFF_FULL=1 go test -count 1 -timeout 2h -v ./internal/e2e
+	HANDOFF_FULL=1 go test -count 1 -timeout 2h -v ./internal/lab/e2e
 
 # The same, with both hosts on the newest libvirt and QEMU.
 test-newest: setup-test
@@ -155,20 +155,20 @@ test-newest: setup-test
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
 test-product: setup-test
-	@$(call apt-install,git)
 	@$(MAKE) --no-print-directory $(CACHE)/product $(NFPM)
-	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/e2e
+	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/lab/e2e
 
 # The deb on emulated machines with systemd, KVM, and AppArmor or SELinux. RUN picks cases, as for go test -run.
 test-hosts: setup-hosts deb
 	HANDOFF_DEB=$(CURDIR)/dist/handoff_$(VERSION)-1_amd64.deb HANDOFF_OLD_DEB=$(OLD_DEB) \
-		go test -tags hosts -count 1 -timeout 4h -v -run '$(RUN)' ./internal/e2e/hosts
+		go test -tags hosts -count 1 -timeout 4h -v -run '$(RUN)' ./internal/lab/e2e/hosts
 
 lint: $(LINT)
 	go build ./...
 	go vet ./...
 	go vet -tags faultpoints ./internal/fault
 	$(LINT) run ./...
+	go run ./internal/lab/compat
 
 FUZZ_TIME ?= 30s
 fuzz:

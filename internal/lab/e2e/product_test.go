@@ -37,7 +37,7 @@ func onMachine(t *testing.T, dir, script string, args ...string) {
 func cleanSite(t *testing.T) (s *site, clone, root string) {
 	t.Parallel()
 	clone, root = filepath.Join(t.TempDir(), "clone"), filepath.Join(t.TempDir(), "root")
-	onMachine(t, "../..", `git clone -q . "$1"; cp -a "$2" "$3"`, clone, lab.Cache("debian13"), root)
+	onMachine(t, "../../..", `git clone -q . "$1"; cp -a "$2" "$3"`, clone, lab.Cache("debian13"), root)
 	return startSite(t, lab.Options{RootA: root, RootB: root}), clone, root
 }
 
