@@ -116,7 +116,7 @@ guest.migrateToURI3("qemu+tls://%s/system" % sys.argv[1], parameters, flags)`
 // contrib copies a file of that folder to where the hosts can read it.
 func (s *site) contrib(name string) string {
 	s.t.Helper()
-	content, err := os.ReadFile(filepath.Join("../../contrib", name))
+	content, err := os.ReadFile(filepath.Join("../../../contrib", name))
 	s.must(err)
 	path := filepath.Join(s.Dir, filepath.Base(name))
 	s.must(os.WriteFile(path, content, 0o755))

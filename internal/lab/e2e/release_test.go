@@ -27,7 +27,12 @@ func releasedSite(t *testing.T) *site {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := startSite(t, lab.Options{Binary: binary})
+	options := lab.Options{Binary: binary}
+	if usualRoot != "" {
+		// That release cannot copy a disk to a QEMU later than this root's.
+		options.RootA, options.RootB = lab.Cache("debian13"), lab.Cache("debian13")
+	}
+	s := startSite(t, options)
 	s.must(s.Pair())
 	return s
 }

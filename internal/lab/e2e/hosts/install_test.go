@@ -29,7 +29,7 @@ func (s *site) upload(m *machine.Machine, variable, to string) {
 // readme returns the README's commands for setting up two hosts, and for moving a guest.
 func (s *site) readme() (setUp, move string) {
 	s.t.Helper()
-	text, err := os.ReadFile("../../../README.md")
+	text, err := os.ReadFile("../../../../README.md")
 	s.must(err)
 	_, use, _ := strings.Cut(string(text), "\n## Use it\n")
 	use, _, _ = strings.Cut(use, "\n## ")
