@@ -134,7 +134,7 @@ demo: setup
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
 	go test -run '$(SEQUENTIAL)' $(UNITS)
-	go test -p 1 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
+	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --overlays compute,recogniser

@@ -70,6 +70,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	e.libvirt(ctx)
 	e.tools()
 	e.hook()
+	e.hookLabel()
 	e.fuse()
 	e.permissions()
 	e.daemon()
@@ -140,6 +141,17 @@ func (e *exam) hook() {
 		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
 	} else {
 		e.note(OK, "hook", "it calls "+binary, "")
+	}
+}
+
+// hookLabel is for SELinux, under which a hook that libvirt may not run stops every guest from starting.
+func (e *exam) hookLabel() {
+	enforce, _ := os.ReadFile("/sys/fs/selinux/enforce") // A host without SELinux has no such file.
+	label := make([]byte, 256)
+	size, err := syscall.Getxattr(hook.Path, "security.selinux", label)
+	if string(enforce) == "1" && err == nil && !bytes.Contains(label[:size], []byte(":bin_t:")) {
+		e.note(Advice, "SELinux", "the hook lacks the label that Handoff's module gives it, so libvirt may be unable to start any guest",
+			"run `semodule -i /usr/share/handoff/selinux/handoff.cil; restorecon "+hook.Path+"`")
 	}
 }
 

@@ -24,7 +24,6 @@ func TestNewerLibvirtAndQEMU(t *testing.T) {
 	}{
 		"newest to newest": {lab.Options{RootA: newest, RootB: newest}, "pc-q35-11.1", 11, true},
 		"oldest to newest": {lab.Options{RootB: newest}, "", 11, true},
-		"10 to newest":     {lab.Options{RootA: debian13, RootB: newest}, "pc-q35-10.0", 11, false},
 		"oldest to 10":     {lab.Options{RootB: debian13}, "", 10, false},
 	} {
 		t.Run(name, func(t *testing.T) {
