@@ -16,9 +16,14 @@ func (s *site) addDiskBase() {
 	}
 }
 
+func (s *site) diskServerPID(h *lab.Host) string {
+	s.t.Helper()
+	return s.sh(h, `grep -ho '"pid": [0-9]*' /run/handoff/disks/*/server.json | cut -c8-`)
+}
+
 func (s *site) killDiskServer(h *lab.Host) {
 	s.t.Helper()
-	s.must(h.Kill(s.sh(h, `grep -ho '"pid": [0-9]*' /run/handoff/disks/*/server.json | cut -c8-`), syscall.SIGKILL))
+	s.must(h.Kill(s.diskServerPID(h), syscall.SIGKILL))
 }
 
 func TestGuestOutlivesItsDaemons(t *testing.T) {

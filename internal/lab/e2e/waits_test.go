@@ -129,6 +129,38 @@ func TestFailureToResumeComesBeforeTheCommit(t *testing.T) {
 	}
 }
 
+// The abort has to reach QEMU while it stops the guest, and be served the moment that is done.
+func TestAbortAsTheGuestStops(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.configure(`mode = "s2"`)
+	s.systemImage(s.A, diskPath)
+	g := s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath}), true)
+	qemu, err := s.A.QEMUPID("g")
+	s.must(err)
+	diskServer := s.diskServerPID(s.A)
+
+	// With its disk frozen, QEMU cannot finish stopping the guest. On one core, its main thread then
+	// runs as soon as the migration's thread lets go of the lock. The trap keeps our own queries away.
+	const script = `
+		kill -STOP $2; sleep 0.3; virsh migrate-setmaxdowntime g 2000000
+		timeout 60 sh -c 'until virsh domstate g | grep -q paused; do sleep 0.1; done'
+		taskset -a -p 1 $1
+		for thread in $(ls /proc/$1/task); do [ $thread = $1 ] || chrt --idle -p 0 $thread || true; done
+		virsh domjobabort g & sleep 1; kill -CONT $2; wait
+		for thread in $(ls /proc/$1/task); do chrt --other -p 0 $thread || true; done`
+	disarm := s.trap(fault.FirstPass, func() error {
+		_, err := s.A.Run("sh", "-ec", script, "sh", qemu, diskServer)
+		return err
+	})
+	err = s.outcome(s.migrateInBackground(s.A, "g", append([]string{"--bandwidth", "10"}, copyAll...)...))
+	disarm()
+	s.mustFail(err)
+	s.settled()
+	s.must(g.Verify(s.A))
+	t.Logf("QEMU had to be woken %s times", s.sh(s.A, "grep -c woken /var/log/handoff.log || true"))
+}
+
 func TestAbortsAtRandomMoments(t *testing.T) {
 	aborts := 8
 	if full {

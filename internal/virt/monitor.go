@@ -18,6 +18,7 @@ type monitorArguments struct {
 	Device string `json:"device,omitempty"`
 	ID     string `json:"id,omitempty"`
 	Node   string `json:"node-name,omitempty"`
+	State  string `json:"state,omitempty"`
 	Force  bool   `json:"force,omitempty"`
 }
 
@@ -51,4 +52,11 @@ func (d Domain) DropMirror(m Mirror) error {
 		_, _ = d.monitor("blockdev-del", monitorArguments{Node: node + "-storage"})
 	}
 	return fmt.Errorf("QEMU still has libvirt's copy of disk %s, so another will fail until the guest is restarted", m.Target)
+}
+
+// WakeCancelledMigration reports whether QEMU's migration was being cancelled, and has been
+// told to go on with that. libvirt marks the domain as tainted for it.
+func (d Domain) WakeCancelledMigration() bool {
+	answer, err := d.monitor("migrate-continue", monitorArguments{State: "cancelling"})
+	return err == nil && strings.Contains(answer, `"return"`)
 }
