@@ -158,7 +158,7 @@ func TestAbortAsTheGuestStops(t *testing.T) {
 	s.mustFail(err)
 	s.settled()
 	s.must(g.Verify(s.A))
-	t.Logf("QEMU had to be woken %s times", s.sh(s.A, "grep -c woken /var/log/handoff.log || true"))
+	t.Log(s.sh(s.A, `grep -o 'warning=".*woken' /var/log/handoff.log || true`))
 }
 
 func TestAbortsAtRandomMoments(t *testing.T) {
