@@ -18,7 +18,6 @@ type monitorArguments struct {
 	Device string `json:"device,omitempty"`
 	ID     string `json:"id,omitempty"`
 	Node   string `json:"node-name,omitempty"`
-	URI    string `json:"uri,omitempty"`
 	State  string `json:"state,omitempty"`
 	Force  bool   `json:"force,omitempty"`
 }
@@ -60,16 +59,4 @@ func (d Domain) DropMirror(m Mirror) error {
 func (d Domain) WakeCancelledMigration() bool {
 	answer, err := d.monitor("migrate-continue", monitorArguments{State: "cancelling"})
 	return err == nil && strings.Contains(answer, `"return"`)
-}
-
-// RepeatMigrationEnd has a QEMU whose migration was cancelled report an end once more, and
-// reports whether it did. It asks for a migration to a descriptor that QEMU does not have,
-// which fails before anything is sent. libvirt marks the domain as tainted for it.
-func (d Domain) RepeatMigrationEnd() bool {
-	answer, err := d.monitor("query-migrate", monitorArguments{})
-	if err != nil || !strings.Contains(answer, `"status":"cancelled"`) {
-		return false
-	}
-	_, err = d.monitor("migrate", monitorArguments{URI: "fd:no-such-descriptor"})
-	return err == nil
 }

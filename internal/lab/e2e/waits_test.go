@@ -162,11 +162,13 @@ func TestAbortAsTheGuestStops(t *testing.T) {
 }
 
 func TestAbortsAtRandomMoments(t *testing.T) {
-	aborts := 8
+	// About one abort in some hundreds meets a race within libvirt 9.0, which only the full suite looks for.
+	aborts, options := 8, lab.Options{RootA: lab.Cache("newest"), RootB: lab.Cache("newest")}
 	if full {
-		aborts = 300
+		aborts, options = 300, lab.Options{}
 	}
-	s := deviceSite(t)
+	s := newSite(t, options)
+	s.configure(`disk_directories = ["/dev/vg"]`)
 	s.attachVolume(s.A)
 	target := s.attachVolume(s.B)
 	s.fillDevice(s.A)

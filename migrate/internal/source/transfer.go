@@ -225,7 +225,7 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 func (t *transfer) run(prepared rpc.Prepared) (_ rpc.Prepared, err error) {
 	t.tasks.start(t.freeQEMU)
 	if t.flags.Has(rpc.CopyStorage) {
-		go t.settlement.rescueAbort(t.tasks.ctx, t.tasksEnded)
+		go t.settlement.rescueAbort(t.tasks.ctx)
 	}
 	if t.tunnel != nil {
 		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
