@@ -48,7 +48,7 @@ linters:
         storage:
           files: ["**/storage/*.go"]
           list-mode: lax
-          allow: [handoff/reduce, handoff/internal/durable, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
+          allow: [handoff/reduce, handoff/internal/durable, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
           files: ["**/migrate/*/*.go", "!**/migrate/internal/**"]

@@ -5,7 +5,8 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
 TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
-PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus python3-libvirt python3-nova rpm systemd
+PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus rpm systemd
+NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
 	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
 BENCH_PACKAGES = e2fsprogs fio zstd
@@ -111,6 +112,10 @@ $(CACHE)/newest:
 $(CACHE)/product:
 	$(call make-root,bookworm,$(PRODUCT_PACKAGES))
 
+# The newest Nova that Debian has, on the newest libvirt.
+$(CACHE)/nova:
+	$(call make-root,trixie,$(NOVA_PACKAGES),$(BACKPORTS))
+
 # A whole host, which boots with AppArmor or with SELinux.
 $(CACHE)/machine-root:
 	$(call make-root,trixie,$(MACHINE_PACKAGES))
@@ -155,7 +160,7 @@ test-newest: setup-test
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
 test-product: setup-test
-	@$(MAKE) --no-print-directory $(CACHE)/product $(NFPM)
+	@$(MAKE) --no-print-directory $(CACHE)/product $(CACHE)/nova $(NFPM)
 	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/lab/e2e
 
 # The deb on emulated machines with systemd, KVM, and AppArmor or SELinux. RUN picks cases, as for go test -run.

@@ -6,6 +6,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/preflight"
 	"handoff/migrate/internal/presend"
 	"handoff/storage"
 )
@@ -52,6 +53,11 @@ func (c Courier) Push(ctx context.Context, base storage.Base) (Receipt, error) {
 func (c Courier) Warm(ctx context.Context, domain string) (Receipt, error) {
 	receipt, err := c.sender(ctx).Warm(ctx, domain)
 	return Receipt(receipt), err
+}
+
+// Check says what would keep a running guest from moving. It changes nothing on either host.
+func (c Courier) Check(ctx context.Context, domain string, way control.Way) (control.Check, error) {
+	return preflight.Check(ctx, c.sender(ctx).Host, c.Peer, domain, way)
 }
 
 // Estimate predicts a handoff. It sends the peer nothing of the guest.

@@ -86,7 +86,7 @@ func (h *Host) ServeFront(ctx context.Context, socket net.Conn, meantFor string)
 	if err != nil {
 		return err
 	}
-	h.ServeLibvirt(ctx, peer, conn)
+	h.outgoing.ServeFront(ctx, peer, conn)
 	return nil
 }
 

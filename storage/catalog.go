@@ -18,6 +18,8 @@ import (
 // and of images that serve as bases by themselves.
 type Catalog struct {
 	dir string
+	// touches is nil unless FollowTouches was called.
+	touches *touchWatch
 
 	mu   sync.Mutex
 	busy map[string]chan struct{} // each closed by whoever made it
@@ -26,6 +28,36 @@ type Catalog struct {
 // NewCatalog returns the catalog in a state directory.
 func NewCatalog(stateDir string) *Catalog {
 	return &Catalog{dir: stateDir, busy: map[string]chan struct{}{}}
+}
+
+// FollowTouches spares reading an image again when only its times or its owner have changed.
+// It is for a process that lasts, and comes before any other use of the catalog.
+func (c *Catalog) FollowTouches() error {
+	watch, err := newTouchWatch()
+	if err == nil {
+		c.touches = watch
+	}
+	return err
+}
+
+// renew stores an image's present stamps, if it has only been touched.
+func (c *Catalog) renew(record string, image *foundImage) error {
+	if c.touches == nil || image.current() {
+		return nil
+	}
+	stamps := slices.Clone(image.Stamps)
+	for i, then := range stamps {
+		if then.holds() {
+			continue
+		}
+		now, isSame := c.touches.renew(then)
+		if !isSame {
+			return nil
+		}
+		stamps[i] = now
+	}
+	image.Stamps = stamps
+	return durable.Save(record, *image)
 }
 
 // Indexed is a disk, or a file of memory pages, that has an index.
@@ -67,21 +99,36 @@ func (c *Catalog) Contents() (contents []Indexed) {
 	return contents
 }
 
+func (c *Catalog) recordOf(path string) string { return filepath.Join(c.dir, "images", fileName(path)+".json") }
+
 // Identify returns the index of an image as it is now, building it if need be.
 func (c *Catalog) Identify(ctx context.Context, layer Layer) (Indexed, error) {
-	record := filepath.Join(c.dir, "images", fileName(layer.Path)+".json")
+	record := c.recordOf(layer.Path)
 	release, err := c.claim(ctx, record)
 	if err != nil {
 		return Indexed{}, err
 	}
 	defer release()
 	image, err := durable.Load[foundImage](record)
+	if err == nil {
+		err = c.renew(record, &image)
+	}
 	if err != nil || layer.Format != "" && layer.Format != image.Format || !image.trusted() {
 		if image, err = c.indexImage(ctx, layer, record); err != nil {
 			return Indexed{}, fmt.Errorf("index %s: %w", layer.Path, err)
 		}
 	}
+	c.watch(image.Stamps)
 	return image.Indexed, nil
+}
+
+func (c *Catalog) watch(stamps []stamp) {
+	if c.touches == nil {
+		return
+	}
+	for _, s := range stamps {
+		c.touches.vouch(s)
+	}
 }
 
 // claim waits until nobody else works on a record.
@@ -128,6 +175,7 @@ func (c *Catalog) indexImage(ctx context.Context, layer Layer, record string) (i
 		}
 		image.Stamps = append(image.Stamps, s)
 	}
+	c.watch(image.Stamps) // It may be touched while it is read.
 	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
 		return image, err
 	}
@@ -177,6 +225,7 @@ func (c *Catalog) Refresh(ctx context.Context, layers []Layer) (err error) {
 	keep := map[string]bool{}
 	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
 	for _, image := range images {
+		err = errors.Join(err, c.renew(c.recordOf(image.Path), &image))
 		keep[filepath.Base(image.Index)] = image.current()
 		keep[fileName(image.Path)+".json"] = image.current()
 	}

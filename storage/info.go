@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -54,7 +55,13 @@ type Info struct {
 	RefcountBits    int    `json:"refcount_bits,omitempty"`
 	LazyRefcounts   bool   `json:"lazy_refcounts,omitempty"`
 	ExtendedL2      bool   `json:"extended_l2,omitempty"`
+
+	// LUKSHeader, unless it is empty, has Draft make an image that is encrypted with that header.
+	LUKSHeader string `json:"-"`
 }
+
+// ErrEncrypted comes with all that an encrypted image's header says in the clear.
+var ErrEncrypted = errors.New("is encrypted, which Handoff cannot read")
 
 // Inspect reads an image's header, even while a guest uses it. An empty format is
 // guessed, which is safe only for a file that no guest has written.
@@ -77,6 +84,9 @@ func Inspect(layer Layer) (Info, error) {
 		if qcow2.Peek(file).HasDataFile {
 			return info, fmt.Errorf("%s has an external data file, which Handoff cannot read", layer.Path)
 		}
+		if layer.Format != "" && layer.Format != QCOW2 {
+			return info, errOtherFormat(layer.Path, layer.Format) // Its header could lead qemu-img anywhere.
+		}
 		err = info.readHeader()
 	}
 	if info.Format == Raw {
@@ -86,6 +96,10 @@ func Inspect(layer Layer) (Info, error) {
 		err = fmt.Errorf("%s is over the limit of 16 TiB", layer.Path)
 	}
 	return info, err
+}
+
+func errOtherFormat(path string, format Format) error {
+	return fmt.Errorf("%s is a %s image, and Handoff reads only raw and qcow2", path, format)
 }
 
 func (info *Info) readHeader() error {
@@ -123,9 +137,7 @@ func (info *Info) readHeader() error {
 	case err != nil:
 		return fmt.Errorf("read the header of %s: %w", info.Path, err)
 	case header.Format != Raw && header.Format != QCOW2:
-		return fmt.Errorf("%s is a %s image; convert it to raw or qcow2 with qemu-img", info.Path, header.Format)
-	case header.Encrypted:
-		return fmt.Errorf("%s is encrypted, which Handoff cannot read", info.Path)
+		return errOtherFormat(info.Path, header.Format)
 	case header.Backing != "" && !filepath.IsAbs(header.Backing):
 		return fmt.Errorf("%s is backed by %q, which is not a file", info.Path, header.Backing)
 	case header.Backing != "":
@@ -138,6 +150,9 @@ func (info *Info) readHeader() error {
 	options := header.Specific.Data
 	info.Compat, info.CompressionType, info.RefcountBits = options.Compat, options.CompressionType, options.RefcountBits
 	info.LazyRefcounts, info.ExtendedL2 = options.LazyRefcounts, options.ExtendedL2
+	if header.Encrypted {
+		return fmt.Errorf("%s %w", info.Path, ErrEncrypted)
+	}
 	return nil
 }
 

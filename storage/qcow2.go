@@ -7,7 +7,6 @@ import (
 	"io"
 	"iter"
 	"slices"
-	"strings"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
@@ -80,7 +79,12 @@ func isEmptyQCOW2(path string) bool {
 	if err != nil || info.Snapshots > 0 {
 		return false
 	}
-	// In this option a comma is written twice. The backing file stays unopened.
-	extents, err := mapData("--image-opts", "driver=qcow2,backing=,file.filename="+strings.ReplaceAll(path, ",", ",,"))
-	return err == nil && len(extents) == 0
+	holdsData, err := HoldsData(Layer{path, QCOW2})
+	return err == nil && !holdsData
+}
+
+// HoldsData reports whether an image of any format has data of its own.
+func HoldsData(layer Layer) (bool, error) {
+	extents, err := mapData("--image-opts", imageOptions(layer))
+	return len(extents) > 0, err
 }

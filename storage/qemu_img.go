@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -51,10 +52,17 @@ func runQEMUImg(ctx context.Context, memoryLimit uint64, args ...string) ([]byte
 
 // createEmpty makes a new file an image like info, with nothing in it.
 func createEmpty(file *os.File, info Info) error {
-	if info.Format == Raw {
+	switch {
+	case info.LUKSHeader != "":
+		return createEncrypted(file, info)
+	case info.Format == Raw:
 		return file.Truncate(info.Size)
 	}
-	args := []string{"create", "-q", "-f", string(QCOW2)}
+	return createQCOW2(file, info)
+}
+
+func createQCOW2(file *os.File, info Info, more ...string) error {
+	args := append([]string{"create", "-q", "-f", string(QCOW2)}, more...)
 	for _, option := range info.creationOptions() {
 		args = append(args, "-o", option)
 	}
@@ -86,4 +94,17 @@ func (info *Info) creationOptions() (options []string) {
 		options = append(options, "extended_l2=on")
 	}
 	return options
+}
+
+// imageOptions has qemu-img open an image without its backing file. In them a comma is written twice.
+func imageOptions(layer Layer) string {
+	escape := strings.NewReplacer(",", ",,").Replace
+	return "driver=" + escape(string(layer.Format)) + ",backing=,file.filename=" + escape(layer.Path)
+}
+
+// Rebase changes only the name of the backing file in an image's header. It is for an image
+// that a QEMU has open, and has yet to use.
+func Rebase(image, backing Layer) error {
+	_, err := qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", imageOptions(image)+",file.locking=off")
+	return err
 }

@@ -25,7 +25,7 @@ type Replacement struct {
 	KeepAside bool   `json:"keep_aside,omitempty"`
 	// Directories were made for it, outermost first.
 	Directories []string `json:"directories,omitempty"`
-	// Device is set for a block device, which held only zeroes and is written in place.
+	// Device is set for a block device, which is written in place.
 	Device bool `json:"device,omitempty"`
 	// Identities tell these things from any that later take their names. What has none is
 	// never removed or wiped.

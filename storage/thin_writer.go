@@ -40,16 +40,16 @@ func NewThin(disk Writer, size int64, backing *Image) *Thin {
 	return t
 }
 
-func (t *Thin) check(e Extent) error {
-	if e.Offset%sectorSize != 0 || e.Length%sectorSize != 0 || e.End() > t.size {
-		return fmt.Errorf("%d bytes at %d are not whole sectors of a disk of %d bytes", e.Length, e.Offset, t.size)
+func (e Extent) checkSectors(size int64) error {
+	if e.Offset%sectorSize != 0 || e.Length%sectorSize != 0 || e.End() > size {
+		return fmt.Errorf("%d bytes at %d are not whole sectors of a disk of %d bytes", e.Length, e.Offset, size)
 	}
 	return nil
 }
 
 func (t *Thin) Write(offset int64, data []byte) error {
 	e := Extent{offset, int64(len(data))}
-	if err := t.check(e); err != nil {
+	if err := e.checkSectors(t.size); err != nil {
 		return err
 	}
 	t.owed.remove(e.touched(sectorSize))
@@ -87,7 +87,7 @@ func (t *Thin) put(offset int64, data []byte) error {
 // Zero takes full effect only at Settle.
 func (t *Thin) Zero(offset, length int64) error {
 	e := Extent{offset, length}
-	if err := t.check(e); err != nil {
+	if err := e.checkSectors(t.size); err != nil {
 		return err
 	}
 	for first, end := range t.backed.runs(e.touched(sectorSize)) {

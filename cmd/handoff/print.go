@@ -20,7 +20,8 @@ import (
 )
 
 type printable interface {
-	control.Status | control.Record | control.Estimate | overlay.Info | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding
+	control.Status | control.Record | control.Estimate | overlay.Info |
+		[]control.Check | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.

@@ -44,6 +44,7 @@ type Settings struct {
 	Listen            string   `toml:"listen"`
 	DiskDirectories   []string `toml:"disk_directories"`
 	SharedDirectories []string `toml:"shared_directories"`
+	SharedVolumes     []string `toml:"shared_volumes"`
 	ImageDirectories  []string `toml:"image_directories"`
 	LinkTimeout       Duration `toml:"link_timeout"`
 	PausedTimeout     Duration `toml:"paused_timeout"`
@@ -57,6 +58,8 @@ type Settings struct {
 	CacheExpiry       Duration `toml:"cache_expiry"`
 	EventTimeout      Duration `toml:"event_timeout"`
 	MetricsListen     string   `toml:"metrics_listen"`
+	StockPeers        []string `toml:"stock_peers"`
+	StockURI          string   `toml:"stock_uri"`
 
 	CA                string   `toml:"ca"`
 	CRL               string   `toml:"crl"`
@@ -76,6 +79,7 @@ version = 1
 # listen = ":7460"
 # disk_directories = ["/var/lib/libvirt/images", "/var/lib/nova/instances"]
 # shared_directories = []
+# shared_volumes = []
 # image_directories = ["/var/lib/nova/instances/_base"]
 # link_timeout = "5m"
 # paused_timeout = "30s"
@@ -89,6 +93,8 @@ version = 1
 # cache_expiry = "7d"
 # event_timeout = "30s"
 # metrics_listen = ""
+# stock_peers = []
+# stock_uri = "qemu+tls://%s/system"
 
 # With a CA, hosts need not be paired. See docs/fleets.md.
 # ca = ""
@@ -108,6 +114,7 @@ func defaults() Settings {
 		Listen:            ":" + defaultPort,
 		DiskDirectories:   []string{"/var/lib/libvirt/images", "/var/lib/nova/instances"},
 		SharedDirectories: []string{},
+		SharedVolumes:     []string{},
 		ImageDirectories:  []string{"/var/lib/nova/instances/_base"},
 		LinkTimeout:       Duration{5 * time.Minute},
 		PausedTimeout:     Duration{30 * time.Second},
@@ -116,6 +123,8 @@ func defaults() Settings {
 		CacheQuota:        Size{8 << 30},
 		CacheExpiry:       Duration{7 * day},
 		EventTimeout:      Duration{30 * time.Second},
+		StockPeers:        []string{},
+		StockURI:          "qemu+tls://%s/system",
 
 		CANames:           []string{"*"},
 		Certificate:       "/etc/pki/libvirt/servercert.pem",
@@ -128,11 +137,11 @@ func defaults() Settings {
 func (s *Settings) validate() error {
 	for _, text := range []*string{
 		&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate,
-		&s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey,
+		&s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey, &s.StockURI,
 	} {
 		*text = strings.TrimSpace(*text)
 	}
-	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.ImageDirectories, s.CANames} {
+	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.SharedVolumes, s.ImageDirectories, s.CANames, s.StockPeers} {
 		for i := range list {
 			list[i] = strings.TrimSpace(list[i])
 		}
@@ -140,6 +149,11 @@ func (s *Settings) validate() error {
 	for _, dir := range slices.Concat(s.DiskDirectories, s.SharedDirectories, s.ImageDirectories) {
 		if !filepath.IsAbs(dir) {
 			return fmt.Errorf("directory %q must be an absolute path", dir)
+		}
+	}
+	for _, volume := range s.SharedVolumes {
+		if !strings.Contains(volume, ":") || strings.Contains(volume, "://") {
+			return fmt.Errorf("%q in shared_volumes must be PROTOCOL:NAME without a host, such as \"rbd:volumes/*\"", volume)
 		}
 	}
 	if min(s.LinkTimeout.Duration, s.PausedTimeout.Duration) < 2*time.Second {
@@ -158,6 +172,9 @@ func (s *Settings) validate() error {
 	}
 	if s.CA == "" && s.TLSFront+s.LibvirtAddress+s.CRL != "" {
 		return errors.New("tls_front, libvirt_address and crl need ca")
+	}
+	if err := s.validateStock(); err != nil {
+		return err
 	}
 	s.Cores = cmp.Or(s.Cores, min(runtime.GOMAXPROCS(0), maxDefaultCores))
 	return checkVersion(s.Version)

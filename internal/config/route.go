@@ -94,24 +94,28 @@ func (c *Config) Route(ctx context.Context, aliases ...string) (string, error) {
 	return "", unknownPeer(aliases[0])
 }
 
+const lookUpLimit = 5 * time.Second
+
+func resolve(ctx context.Context, host string) []netip.Addr {
+	ctx, cancel := context.WithTimeout(ctx, lookUpLimit)
+	defer cancel()
+	addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // A name that does not resolve matches nothing.
+	for i := range addresses {
+		addresses[i] = addresses[i].Unmap()
+	}
+	return addresses
+}
+
 // peerAt compares what names resolve to. It returns "" unless just one peer is there.
 func (c *Config) peerAt(ctx context.Context, aliases []string) (name string) {
 	if len(c.Peers) == 0 {
 		return ""
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, lookUpLimit)
 	defer cancel()
-	resolve := func(host string) []string {
-		addresses, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host) // A name that does not resolve matches no peer.
-		var spelt []string
-		for _, address := range addresses {
-			spelt = append(spelt, address.Unmap().String())
-		}
-		return spelt
-	}
-	var wanted []string
+	var wanted []netip.Addr
 	for _, alias := range aliases {
-		wanted = append(wanted, resolve(alias)...)
+		wanted = append(wanted, resolve(ctx, alias)...)
 	}
 	found := make([]string, len(c.Peers))
 	var lookups errgroup.Group
@@ -119,7 +123,7 @@ func (c *Config) peerAt(ctx context.Context, aliases []string) (name string) {
 	for i, peer := range c.Peers {
 		lookups.Go(func() error {
 			if len(wanted) > 0 &&
-				slices.ContainsFunc(resolve(peer.host()), func(a string) bool { return slices.Contains(wanted, a) }) {
+				slices.ContainsFunc(resolve(ctx, peer.host()), func(a netip.Addr) bool { return slices.Contains(wanted, a) }) {
 				found[i] = peer.Name
 			}
 			return nil

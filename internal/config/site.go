@@ -10,7 +10,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"path"
 	"slices"
 	"strings"
 	"time"
@@ -98,10 +97,7 @@ func (s *Site) verifyHost(chain []*x509.Certificate, host string) error {
 }
 
 func (s *Site) allows(name string) bool {
-	return isHost(name) && slices.ContainsFunc(s.names, func(pattern string) bool {
-		matches, _ := path.Match(strings.ToLower(pattern), strings.ToLower(name)) // A malformed pattern matches nothing.
-		return matches
-	})
+	return isHost(name) && slices.ContainsFunc(s.names, func(pattern string) bool { return matchesName(pattern, name) })
 }
 
 // hostOf returns the name under which a client may be a peer.

@@ -11,6 +11,7 @@ const (
 	FirstPass  Point = "first-pass"  // the source is well into the guest's memory
 	LaterPass  Point = "later-pass"  // QEMU has been through memory once
 	Paused     Point = "paused"      // the guest has stopped at the source
+	Switched   Point = "switched"    // QEMU has switched to post-copy, if it was asked to
 	FinishSent Point = "finish-sent" // the destination holds the guest, and has not said so
 	Offered    Point = "offered"     // the source's libvirtd is about to learn that
 	Taken      Point = "taken"       // it has, and has ended its QEMU

@@ -17,7 +17,7 @@ import (
 // MarkSize is how much of a device's start the mark takes.
 const MarkSize = 4096
 
-// A Device is a block device that held only zeroes, and that Handoff fills in place.
+// A Device is a block device that Handoff fills in place.
 //
 // Nothing that the kernel knows of a device proves, after a crash, that it still holds our
 // half copy: its number may be another's, and its own name says nothing of its content. So
@@ -41,6 +41,26 @@ func IdentifyDevice(paths ...string) (Device, error) {
 	device := Device{Paths: paths, Mark: "Handoff is filling this device. " + rand.Text()}
 	device.Size, device.Attachment, err = describeDevice(file)
 	return device, err
+}
+
+// Attachment returns "" for what is not a block device.
+func Attachment(file *os.File) string {
+	_, attachment, _ := describeDevice(file)
+	return attachment
+}
+
+// DeviceUser names what has a block device open or mounted on this host, or returns "".
+func DeviceUser(path string) string {
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_EXCL, 0)
+	if errors.Is(err, unix.EBUSY) {
+		return "a mounted file system or another device"
+	} else if err == nil {
+		file.Close()
+	}
+	if pid := awaitClose(path, func(unix.Stat_t) bool { return true }); pid != "" {
+		return "process " + pid
+	}
+	return ""
 }
 
 func describeDevice(file *os.File) (size int64, attachment string, err error) {
@@ -104,9 +124,9 @@ func (o *openDevice) readBlockAt(offset int64) ([]byte, error) {
 	return nil, err
 }
 
-// Begin marks the device, which must come before anything else is written to it. The guest
-// has data at firstData. If that shows here, both hosts see this device.
-func (d Device) Begin(firstData int64) error {
+// Begin marks the device, which must come before anything else is written to it. It must still
+// be empty at these offsets: if the guest's data shows there, both hosts see this device.
+func (d Device) Begin(emptyAt ...int64) error {
 	path := d.Paths[0]
 	device, err := d.open(path)
 	if err != nil {
@@ -116,7 +136,7 @@ func (d Device) Begin(firstData int64) error {
 	if device.attachment != d.Attachment {
 		return &LeftError{path, "it is no longer the device that Handoff knew"}
 	}
-	for _, offset := range []int64{firstData, 0} {
+	for _, offset := range emptyAt {
 		block, err := device.readBlockAt(offset)
 		if err != nil {
 			return err
@@ -125,6 +145,7 @@ func (d Device) Begin(firstData int64) error {
 			return &LeftError{path, "it is no longer empty, and may be the very disk that the guest is using"}
 		}
 	}
+	clear(device.block)
 	copy(device.block, d.Mark)
 	_, err = device.WriteAt(device.block[:min(MarkSize, d.Size)], 0)
 	return err

@@ -5,14 +5,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
-
-// A program that only glances at a file, such as `qemu-img info`, is done within this time.
-const glance = time.Second
 
 // Unmount ends a mount of our own file system type, unless something has its file open.
 // It reports whether there was such a mount.
@@ -30,29 +26,14 @@ func Unmount(path, fileSystemType string) (found bool, err error) {
 		return true, &LeftError{path, "another mount lies over Handoff's"}
 	}
 	device := unix.Mkdev(uint32(top.Major), uint32(top.Minor))
-	for deadline := time.Now().Add(glance); isOpen(path, device); time.Sleep(glance / 10) {
-		if time.Now().After(deadline) {
-			return true, &LeftError{path, "another program has it open"}
-		}
+	if awaitClose(path, func(stat unix.Stat_t) bool { return stat.Dev == device }) != "" {
+		return true, &LeftError{path, "another program has it open"}
 	}
 	// Force ends the server even if another QEMU's namespace has a copy of the mount.
 	if err := unix.Unmount(path, unix.MNT_FORCE|unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW); err != nil {
 		return true, fmt.Errorf("unmount %s: %w", path, err)
 	}
 	return true, nil
-}
-
-// isOpen reports whether any process has the file of a mount open. It compares names first,
-// since asking about any other file could hang on a dead NFS server.
-func isOpen(path string, device uint64) bool {
-	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*")
-	return slices.ContainsFunc(descriptors, func(descriptor string) bool {
-		if target, _ := os.Readlink(descriptor); target != path {
-			return false
-		}
-		var stat unix.Stat_t
-		return unix.Stat(descriptor, &stat) == nil && stat.Dev == device
-	})
 }
 
 // Cover hides a file or a directory on this host behind an empty decoy, which it makes.

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -25,6 +26,9 @@ type Evidence struct {
 	Samples []Sample `json:"samples,omitempty"`
 	// IsBlank means that all of the disk was read, and was zeroes.
 	IsBlank bool `json:"blank,omitempty"`
+	// Identity is a device's or a network disk's. SeparateFrom is what its host's History says of that.
+	Identity     Identity `json:"identity,omitzero"`
+	SeparateFrom []string `json:"separate_from,omitempty"`
 }
 
 // A Sample stands for one block.
@@ -56,20 +60,39 @@ func describe(disk *os.File) (*Evidence, error) {
 		return nil, err
 	}
 	if stat.Mode&unix.S_IFMT == unix.S_IFBLK {
-		return &Evidence{IsDevice: true, Size: size, Name: nameOf(stat.Rdev)}, nil
+		name := nameOf(stat.Rdev)
+		return &Evidence{IsDevice: true, Size: size, Name: name, Identity: Identity{owned.Attachment(disk), name}}, nil
 	}
 	var fileSystem unix.Statfs_t
 	if err := unix.Fstatfs(int(disk.Fd()), &fileSystem); err != nil {
 		return nil, err
 	}
-	kind := int64(fileSystem.Type) //nolint:unconvert // Its size varies by CPU.
-	return &Evidence{IsLocal: slices.Contains(localFileSystems, kind), Size: size}, nil
+	return &Evidence{IsLocal: isLocal(&fileSystem), Size: size}, nil
+}
+
+func isLocal(fileSystem *unix.Statfs_t) bool {
+	return slices.Contains(localFileSystems, int64(fileSystem.Type)) //nolint:unconvert // Its size varies by CPU.
+}
+
+// IsLocal reports whether a file is on a file system that only this host can write to.
+func IsLocal(path string) bool {
+	var fileSystem unix.Statfs_t
+	return unix.Statfs(path, &fileSystem) == nil && isLocal(&fileSystem)
+}
+
+// Identify returns the zero Identity for what is not a block device.
+func Identify(disk *os.File) Identity {
+	e, err := describe(disk)
+	if err != nil {
+		return Identity{}
+	}
+	return e.Identity
 }
 
 // Gather describes the source's disk. With thorough, it reads on until it finds data.
 func Gather(ctx context.Context, disk *os.File, thorough bool) (*Evidence, error) {
 	e, err := describe(disk)
-	if err != nil || e.IsLocal {
+	if err != nil || e.IsLocal && !thorough {
 		return e, err
 	}
 	reader, err := newDirectReader(disk)
@@ -139,15 +162,20 @@ func (e *Evidence) differingIn(disk *os.File) (offsets []int64, err error) {
 
 // IsBlank reports whether all of a disk is zeroes.
 func IsBlank(ctx context.Context, disk *os.File) (bool, error) {
+	sample, err := firstSample(ctx, disk)
+	return sample == nil && err == nil, err
+}
+
+// firstSample returns nil if all of a disk is zeroes.
+func firstSample(ctx context.Context, disk *os.File) (*Sample, error) {
 	size, err := disk.Seek(0, io.SeekEnd)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	reader, err := newDirectReader(disk)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	defer reader.close()
-	sample, err := reader.firstData(ctx, 0, size)
-	return sample == nil && err == nil, err
+	return reader.firstData(ctx, 0, size)
 }

@@ -3,6 +3,7 @@ package sharing
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -22,16 +23,21 @@ var kinds = map[string]string{
 	"naa.": "naa", "mpath-3": "naa",
 	"eui.": "eui", "mpath-2": "eui", "mpath-eui.": "eui",
 	"uuid.": "uuid", "mpath-uuid.": "uuid",
+	"t10.": "t10", "mpath-1": "t10",
 	"LVM-": "lvm",
 }
 
-// tgt makes its names of the target's and the LUN's numbers, so all its servers have the same.
-const tgtPrefix = "60000000000000000e"
+// Many hosts have the same names that begin so. tgt makes its names of the target's and the LUN's
+// numbers, and emulated disks have serial numbers by their slot.
+var commonPrefixes = []string{"60000000000000000e", "IET_", "ATA_", "QEMU_"}
 
 func parseName(text string) Name {
 	for prefix, kind := range kinds {
 		value, found := strings.CutPrefix(text, prefix)
-		if found && strings.Trim(value, "0-") != "" && !strings.HasPrefix(value, tgtPrefix) {
+		// Multipath writes one underscore for each run of blanks in a vendor's name for a LUN.
+		value = strings.Join(strings.Fields(strings.ReplaceAll(value, `\0`, " ")), "_")
+		isCommon := slices.ContainsFunc(commonPrefixes, func(common string) bool { return strings.HasPrefix(value, common) })
+		if found && strings.Trim(value, "0-") != "" && !isCommon {
 			return Name{kind, value}
 		}
 	}

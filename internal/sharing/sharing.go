@@ -7,6 +7,7 @@
 package sharing
 
 import (
+	"context"
 	"errors"
 	"os"
 	"slices"
@@ -35,6 +36,8 @@ type Circumstances struct {
 	Declared bool
 	// ProbeMissing means that the source made a file beside its disk, which does not show here.
 	ProbeMissing bool
+	// WereSeparate means that an earlier handoff showed these very disks to be separate.
+	WereSeparate bool
 }
 
 // Judge compares a disk with the source's evidence, which is nil from a release that has none.
@@ -42,6 +45,9 @@ func Judge(source *Evidence, disk *os.File, known Circumstances) (Verdict, error
 	own, err := describe(disk)
 	if err != nil {
 		return Verdict{}, err
+	}
+	if known.WereSeparate && !known.Declared {
+		return Verdict{Relation: Separate}, nil
 	}
 	if source == nil {
 		return Verdict{Relation: relateWithoutEvidence(own, known)}, nil
@@ -84,10 +90,24 @@ func relate(source, own *Evidence, differing int, known Circumstances) Relation 
 		return Separate
 	case known.ProbeMissing && !own.IsDevice:
 		return Separate
-	case matching == 0 && source.Name.Kind != "" && source.Name.Kind == own.Name.Kind && source.Name != own.Name:
+	// A gateway may give a LUN a second name, but a logical volume has only one.
+	case source.Name.Kind != "" && source.Name.Kind == own.Name.Kind && source.Name != own.Name && (matching == 0 || !own.Name.isWorldWide()):
 		return Separate
 	}
 	return Unknown
+}
+
+// Reconsider reads on until it finds data in a disk that is about to be written. If the
+// source's disk has none, that tells them apart.
+func Reconsider(ctx context.Context, verdict Verdict, source *Evidence, disk *os.File) (_ Verdict, isBlank bool, err error) {
+	sample, err := firstSample(ctx, disk)
+	if err != nil || sample == nil {
+		return verdict, err == nil, err
+	}
+	if verdict.Relation == Unknown && source != nil && source.IsBlank {
+		verdict = Verdict{Separate, []int64{sample.Offset}}
+	}
+	return verdict, false, nil
 }
 
 // Confirm returns the relation that holds once the guest's own writes are allowed for. It
@@ -95,6 +115,9 @@ func relate(source, own *Evidence, differing int, known Circumstances) Relation 
 func (e *Evidence) Confirm(verdict Verdict, disk *os.File) (Relation, error) {
 	if len(verdict.Differing) == 0 {
 		return verdict.Relation, nil
+	}
+	if e.IsBlank {
+		e = &Evidence{Samples: []Sample{{verdict.Differing[0], digestOf(make([]byte, blockSize))}}}
 	}
 	changed, err := e.differingIn(disk)
 	if err != nil {

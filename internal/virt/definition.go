@@ -3,8 +3,6 @@ package virt
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -32,17 +30,18 @@ type Disk struct {
 	Alias     string
 	ReadOnly  bool
 	Shareable bool
-	Encrypted bool
-	// Slice is the part of the file that is the disk, or nil for all of it.
-	Slice *Slice
-	// Backing is the backing chain, as far as the XML states it.
-	Backing []Source
+	// Backing is the backing chain, as far as the XML states it. ChainEnds means that this is all of it.
+	Backing   []Source
+	ChainEnds bool
 }
+
+// Chain returns the disk's image and its backing files.
+func (d Disk) Chain() []Source { return append([]Source{d.Source}, d.Backing...) }
 
 // A Slice is a range of bytes.
 type Slice struct{ Offset, Size int64 }
 
-// A Source is where an image is: at a Path, in a Pool, or on a Server. With none
+// A Source is where an image is: at a Path, in a Pool, or at an Address. With none
 // of them it is of a kind that Handoff does not know.
 type Source struct {
 	Path   string
@@ -50,8 +49,11 @@ type Source struct {
 
 	Pool, Volume string
 
-	// Server is the same text on any host that means the same network disk.
-	Server string
+	Address Address
+
+	Encrypted, HasDataFile bool
+	// Slice is the part of the file that is the image, or nil for all of it.
+	Slice *Slice
 }
 
 // ParseDefinition reads a domain's XML.
@@ -111,12 +113,7 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	}
 	disk.Format = cmp.Or(disk.Format, "raw")
 	disk.ReadOnly, disk.Shareable = element.ReadOnly != nil || element.Device == "cdrom", element.Shareable != nil
-	disk.Encrypted = element.Encryption != nil || element.Source != nil && element.Source.Encryption != nil
-	if element.Source != nil && element.Source.Slices != nil {
-		for _, slice := range element.Source.Slices.Slices {
-			disk.Slice = &Slice{int64(slice.Offset), int64(slice.Size)}
-		}
-	}
+	disk.Encrypted = disk.Encrypted || element.Encryption != nil
 	if element.Target != nil {
 		disk.Target = element.Target.Dev
 	}
@@ -127,6 +124,8 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 		if backing, stated := parseSource(store.Source); stated && store.Format != nil {
 			backing.Format = store.Format.Type
 			disk.Backing = append(disk.Backing, backing)
+		} else {
+			disk.ChainEnds = true
 		}
 	}
 	return disk, loaded
@@ -143,75 +142,23 @@ func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bo
 	case element.Volume != nil:
 		source.Pool, source.Volume = element.Volume.Pool, element.Volume.Volume
 	case element.Network != nil:
-		return Source{Server: serverOf(element.Network)}, true
+		source.Address = addressOf(element.Network)
+	case element.VHostUser != nil && element.VHostUser.UNIX != nil:
+		source.Address = Address("vhostuser://" + socketHost(element.VHostUser.UNIX.Path) + "/" + element.VHostUser.UNIX.Path)
 	default:
 		return source, true
 	}
-	return source, source != Source{}
-}
-
-// serverOf returns "" for an address that means something else on another host.
-func serverOf(network *libvirtxml.DomainDiskSourceNetwork) string {
-	var hosts []string
-	for _, host := range network.Hosts {
-		address, _ := netip.ParseAddr(host.Name)
-		if host.Socket != "" || host.Name == "" || strings.HasPrefix(host.Name, "localhost") || address.IsLoopback() || address.IsUnspecified() {
-			return ""
-		}
-		hosts = append(hosts, host.Name+":"+host.Port)
+	if source == (Source{}) {
+		return source, false
 	}
-	if len(hosts) == 0 {
-		return ""
-	}
-	slices.Sort(hosts)
-	return network.Protocol + "://" + strings.Join(hosts, ",") + "/" + network.Name
-}
-
-// Locate fills in the paths of disks that are named by pool and volume. The volume
-// need not exist, if the pool is a directory.
-func (c *Conn) Locate(definition *Definition) error {
-	for i := range definition.Disks {
-		disk := &definition.Disks[i]
-		if disk.Pool == "" {
-			continue
-		}
-		var err error
-		if disk.Path, err = c.volumePath(disk.Pool, disk.Volume); err != nil {
-			return fmt.Errorf("find volume %q of pool %q: %w", disk.Volume, disk.Pool, err)
+	source.Encrypted = element.Encryption != nil
+	source.HasDataFile = element.DataStore != nil
+	if element.Slices != nil {
+		for _, slice := range element.Slices.Slices {
+			source.Slice = &Slice{int64(slice.Offset), int64(slice.Size)}
 		}
 	}
-	return nil
-}
-
-func (c *Conn) volumePath(poolName, name string) (string, error) {
-	pool, err := c.api.StoragePoolLookupByName(poolName)
-	if err != nil {
-		return "", err
-	}
-	if volume, err := c.api.StorageVolLookupByName(pool, name); err == nil {
-		return c.api.StorageVolGetPath(volume)
-	}
-	xml, err := c.api.StoragePoolGetXMLDesc(pool, 0)
-	if err != nil {
-		return "", err
-	}
-	var parsed libvirtxml.StoragePool
-	if err := parsed.Unmarshal(xml); err != nil {
-		return "", err
-	}
-	if parsed.Target == nil || !slices.Contains([]string{"dir", "fs", "netfs"}, parsed.Type) {
-		return "", fmt.Errorf("it does not exist, and Handoff cannot create one in a pool of type %s", parsed.Type)
-	}
-	return filepath.Join(parsed.Target.Path, name), nil
-}
-
-// RefreshPool makes libvirt see a volume that was created behind its back.
-func (c *Conn) RefreshPool(name string) error {
-	pool, err := c.api.StoragePoolLookupByName(name)
-	if err != nil {
-		return err
-	}
-	return c.api.StoragePoolRefresh(pool, 0)
+	return source, true
 }
 
 // AllDefinitions returns each domain as it runs and as it is stored. A pool that

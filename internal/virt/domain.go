@@ -39,6 +39,23 @@ func (d Domain) StoredXML() (string, error) {
 	return d.conn.api.DomainGetXMLDesc(d.handle, libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
 }
 
+// Capacity returns a disk's size, as the guest sees it.
+func (d Domain) Capacity(target string) (int64, error) {
+	_, capacity, _, err := d.conn.api.DomainGetBlockInfo(d.handle, target, 0)
+	return int64(capacity), err
+}
+
+// MigratableXML returns the definition that a migration would begin with.
+func (d Domain) MigratableXML() (string, error) {
+	return d.conn.api.DomainGetXMLDesc(d.handle, libvirt.DomainXMLMigratable|libvirt.DomainXMLSecure)
+}
+
+// CheckMigratable returns libvirt's refusal of a migration with these flags. It starts nothing.
+func (d Domain) CheckMigratable(flags uint32) error {
+	_, _, err := d.conn.api.DomainMigrateBegin3Params(d.handle, nil, flags)
+	return err
+}
+
 // A State is whether a domain has a QEMU, and whether that runs.
 type State int
 

@@ -3,6 +3,7 @@ package virt
 import (
 	"context"
 	"encoding/json"
+	"strings"
 	"sync"
 	"time"
 
@@ -21,8 +22,10 @@ const (
 	// LaterPass means that QEMU has been through memory, and starts on what changed.
 	LaterPass
 	// Spinning means that QEMU finds next to nothing in each pass, and yet does not end. Only
-	// Stopped can follow it.
+	// Stopped and PostCopy can follow it.
 	Spinning
+	// PostCopy means that QEMU has switched to post-copy. It may come twice.
+	PostCopy
 )
 
 // So many passes in so short a time are spinning.
@@ -61,8 +64,12 @@ func (d Domain) Watch(ctx context.Context, handle func(Event)) (run func(), err 
 			}
 		})
 		for event := range lifecycle {
-			if event.Dom.UUID == d.handle.UUID && event.Event == int32(libvirt.DomainEventSuspended) {
-				handle(Stopped)
+			if event.Dom.UUID != d.handle.UUID || event.Event != int32(libvirt.DomainEventSuspended) {
+				continue
+			}
+			handle(Stopped)
+			if event.Detail == int32(libvirt.DomainEventSuspendedPostcopy) {
+				handle(PostCopy)
 			}
 		}
 	}, nil
@@ -80,6 +87,9 @@ func relayUntilSpinning(events <-chan libvirt.DomainEvent, handle func(Event)) {
 		}
 		if event.Event == "MIGRATION" && details.Status == "cancelling" {
 			handle(Cancelling)
+		}
+		if event.Event == "MIGRATION" && strings.HasPrefix(details.Status, "postcopy-") {
+			handle(PostCopy)
 		}
 		if event.Event != "MIGRATION_PASS" || details.Pass <= 1 {
 			continue

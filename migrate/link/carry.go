@@ -93,7 +93,7 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 func (c *carrier) keepTime(ctx context.Context) {
 	ticker := time.NewTicker(reportEvery)
 	defer ticker.Stop()
-	for c.Silence() < min(silenceLimit, c.patience) {
+	for c.Silence() < min(silenceLimit, c.patience()) {
 		select {
 		case <-ticker.C:
 			c.wake()

@@ -99,7 +99,7 @@ func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 
 func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 	for notRefused := time.Now(); s.ctx.Err() == nil; {
-		if s.Silence() >= s.patience {
+		if s.Silence() >= s.patience() {
 			s.giveUp()
 			break
 		}
@@ -123,7 +123,7 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 }
 
 func (s *Session) giveUp() {
-	s.end(fmt.Errorf("the link has been dark for %s", s.patience))
+	s.end(fmt.Errorf("the link has been dark for %s", s.patience()))
 }
 
 func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting) (*tls.Conn, greeting, error) {

@@ -200,13 +200,13 @@ func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
 }
 
 func (h *hosted) awaitArrival() arrival {
-	for h.Silence() < h.patience {
+	for h.Silence() < h.patience() {
 		select {
 		case next := <-h.arrivals:
 			return next
 		case <-h.ctx.Done():
 			return arrival{}
-		case <-time.After(h.patience - h.Silence()):
+		case <-time.After(h.patience() - h.Silence()):
 		}
 	}
 	h.giveUp()

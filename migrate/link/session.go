@@ -39,17 +39,17 @@ type sessionID [16]byte
 // A Session outlives its connections. It ends when it is closed, or when the
 // peer has been silent for longer than its patience.
 type Session struct {
-	id       sessionID
-	peer     Credential
-	patience time.Duration
-	limiter  *rate.Limiter // of the bulk lane
-	ctx      context.Context
-	end      context.CancelCauseFunc
+	id      sessionID
+	peer    Credential
+	limiter *rate.Limiter // of the bulk lane
+	ctx     context.Context
+	end     context.CancelCauseFunc
 
-	mu      sync.Mutex
-	changed sync.Cond
-	lanes   [lanes]lane
-	heard   time.Time
+	mu         sync.Mutex
+	changed    sync.Cond
+	lanes      [lanes]lane
+	heard      time.Time
+	maxSilence time.Duration
 	// busy is how long bulk data has waited to be sent, but for the wait since busySince.
 	busy      time.Duration
 	busySince time.Time
@@ -72,7 +72,7 @@ type position struct{ Received, Consumed int64 }
 func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
 
 func newSession(id sessionID, peer Credential, patience time.Duration) *Session {
-	s := &Session{id: id, peer: peer, patience: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
+	s := &Session{id: id, peer: peer, maxSilence: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
 	s.changed.L = &s.mu
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	context.AfterFunc(s.ctx, s.wake)
@@ -100,6 +100,19 @@ func (s *Session) Silence() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return time.Since(s.heard)
+}
+
+// SetPatience changes how long the peer may be silent.
+func (s *Session) SetPatience(patience time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.maxSilence = patience
+}
+
+func (s *Session) patience() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.maxSilence
 }
 
 // LimitBulk caps the bulk lane, in bytes a second.

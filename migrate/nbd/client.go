@@ -2,7 +2,10 @@ package nbd
 
 import (
 	"bytes"
+	"crypto/tls"
+	"errors"
 	"fmt"
+	"io"
 	"net"
 	"slices"
 	"sync"
@@ -26,14 +29,19 @@ type Client struct {
 	mu       sync.Mutex
 	answered sync.Cond
 	inFlight []request
-	err      error
+	// reading is where the answer to a read goes. Nothing else is in flight with one.
+	reading []byte
+	err     error
 }
 
 // NewClient opens the named export, and takes over conn.
-func NewClient(conn net.Conn, name string) (*Client, error) {
+func NewClient(conn net.Conn, name string) (*Client, error) { return NewTLSClient(conn, nil, name) }
+
+// NewTLSClient is NewClient for a server that wants TLS, unless config is nil.
+func NewTLSClient(conn net.Conn, config *tls.Config, name string) (*Client, error) {
 	c := &Client{conn: conn}
 	c.answered.L = &c.mu
-	if err := c.negotiate(name); err != nil {
+	if err := c.negotiate(config, name); err != nil {
 		conn.Close()
 		return nil, fmt.Errorf("open NBD export %q: %w", name, err)
 	}
@@ -41,7 +49,7 @@ func NewClient(conn net.Conn, name string) (*Client, error) {
 	return c, nil
 }
 
-func (c *Client) negotiate(name string) error {
+func (c *Client) negotiate(config *tls.Config, name string) error {
 	hello, err := read[greeting](c.conn)
 	if err != nil {
 		return err
@@ -49,9 +57,21 @@ func (c *Client) negotiate(name string) error {
 	if hello.Server != magicServer || hello.Option != magicOption {
 		return errProtocol
 	}
-	data := slices.Concat(encode(uint32(len(name))), []byte(name), []byte{0, 0})
-	ask := slices.Concat(encode(uint32(fixedNewstyle)), encode(option{magicOption, optionGo, uint32(len(data))}), data)
-	if _, err := c.conn.Write(ask); err != nil {
+	if _, err := c.conn.Write(encode(uint32(fixedNewstyle))); err != nil {
+		return err
+	}
+	if config != nil {
+		if err := c.askFor(optionStartTLS, nil); err != nil {
+			return err
+		}
+		c.conn = tls.Client(c.conn, config)
+	}
+	return c.askFor(optionGo, slices.Concat(encode(uint32(len(name))), []byte(name), []byte{0, 0}))
+}
+
+// askFor returns once the server has granted an option.
+func (c *Client) askFor(code uint32, data []byte) error {
+	if _, err := c.conn.Write(append(encode(option{magicOption, code, uint32(len(data))}), data...)); err != nil {
 		return err
 	}
 	for range maxOptions {
@@ -83,6 +103,8 @@ func (c *Client) receive() {
 			err = errProtocol
 		} else if err == nil && answer.Errno != 0 {
 			err = syscall.Errno(answer.Errno)
+		} else if err == nil {
+			_, err = io.ReadFull(c.conn, c.takeReading())
 		}
 		c.mu.Lock()
 		c.inFlight = slices.DeleteFunc(c.inFlight, func(r request) bool { return r.Handle == answer.Handle })
@@ -95,6 +117,16 @@ func (c *Client) receive() {
 		}
 	}
 }
+
+func (c *Client) takeReading() []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	data := c.reading
+	c.reading = nil
+	return data
+}
+
+func (c *Client) isIdle() bool { return len(c.inFlight) == 0 }
 
 // await returns the client's error, or nil once ready holds.
 func (c *Client) await(ready func() bool) error {
@@ -146,6 +178,23 @@ func (c *Client) Write(offset int64, data []byte) error {
 	return c.submit(commandFlush, 0, 0, nil)
 }
 
+// Read fills data with what the export holds once all that was written has been done.
+func (c *Client) Read(offset int64, data []byte) error {
+	if len(data) > maxWrite {
+		return errors.New("an NBD read is over the limit")
+	}
+	if err := c.await(c.isIdle); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	c.reading = data
+	c.mu.Unlock()
+	if err := c.submit(commandRead, offset, int64(len(data)), nil); err != nil {
+		return err
+	}
+	return c.await(c.isIdle)
+}
+
 // Zero lets the server make a hole.
 func (c *Client) Zero(offset, length int64) error {
 	for end := offset + length; offset < end; offset += maxZero {
@@ -158,14 +207,13 @@ func (c *Client) Zero(offset, length int64) error {
 
 // Flush returns once all that was written is durable.
 func (c *Client) Flush() error {
-	idle := func() bool { return len(c.inFlight) == 0 }
-	if err := c.await(idle); err != nil {
+	if err := c.await(c.isIdle); err != nil {
 		return err
 	}
 	if err := c.submit(commandFlush, 0, 0, nil); err != nil {
 		return err
 	}
-	return c.await(idle)
+	return c.await(c.isIdle)
 }
 
 // Disconnect takes leave of the server.

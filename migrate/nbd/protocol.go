@@ -1,5 +1,5 @@
 // Package nbd is both ends of the Network Block Device protocol, as far as a
-// disk mirror uses it: writes, zeroes and flushes, and never a read.
+// disk mirror uses it: writes, zeroes and flushes. Only the client reads.
 package nbd
 
 import (
@@ -17,7 +17,8 @@ const (
 
 	fixedNewstyle = 1
 
-	optionGo = 7
+	optionStartTLS = 5
+	optionGo       = 7
 
 	replyAck         = 1
 	replyInfo        = 3
@@ -31,6 +32,7 @@ const (
 	// Has flags, flush, FUA, trim, write zeroes, fast zero.
 	exportFlags = 1<<0 | 1<<2 | 1<<3 | 1<<5 | 1<<6 | 1<<11
 
+	commandRead        = 0
 	commandWrite       = 1
 	commandDisconnect  = 2
 	commandFlush       = 3

@@ -2,10 +2,12 @@ package nbd
 
 import (
 	"bufio"
+	"crypto/tls"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 )
 
@@ -21,6 +23,42 @@ type Export interface {
 // Serve answers one client until it disconnects. The open function returns nil
 // for a name that it does not know.
 func Serve(conn io.ReadWriter, open func(name string) Export) error {
+	if err := greet(conn); err != nil {
+		return ignoreEOF(err)
+	}
+	return serveGreeted(conn, open)
+}
+
+// ServeTLS is Serve for a client that must begin with TLS, unless config is nil.
+func ServeTLS(conn net.Conn, config *tls.Config, open func(name string) Export) error {
+	if config == nil {
+		return Serve(conn, open)
+	}
+	if err := greet(conn); err != nil {
+		return ignoreEOF(err)
+	}
+	first, err := read[option](conn)
+	if err != nil {
+		return ignoreEOF(err)
+	}
+	if first != (option{magicOption, optionStartTLS, 0}) {
+		return errors.New("the NBD client did not ask for TLS")
+	}
+	if _, err := conn.Write(encode(optionReply{magicOptionReply, optionStartTLS, replyAck, 0})); err != nil {
+		return err
+	}
+	return serveGreeted(tls.Server(conn, config), open)
+}
+
+func greet(conn io.ReadWriter) error {
+	if _, err := conn.Write(encode(greeting{magicServer, magicOption, fixedNewstyle})); err != nil {
+		return err
+	}
+	_, err := read[uint32](conn)
+	return err
+}
+
+func serveGreeted(conn io.ReadWriter, open func(string) Export) error {
 	in := bufio.NewReader(conn)
 	export, err := negotiate(in, conn, open)
 	for err == nil {
@@ -33,6 +71,10 @@ func Serve(conn io.ReadWriter, open func(name string) Export) error {
 			_, err = conn.Write(encode(reply{magicReply, errno, r.Handle}))
 		}
 	}
+	return ignoreEOF(err)
+}
+
+func ignoreEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -40,12 +82,6 @@ func Serve(conn io.ReadWriter, open func(name string) Export) error {
 }
 
 func negotiate(in io.Reader, out io.Writer, open func(string) Export) (Export, error) {
-	if _, err := out.Write(encode(greeting{magicServer, magicOption, fixedNewstyle})); err != nil {
-		return nil, err
-	}
-	if _, err := read[uint32](in); err != nil {
-		return nil, err
-	}
 	for range maxOptions {
 		o, err := read[option](in)
 		if err != nil {

@@ -39,12 +39,9 @@ func NewClient(socket net.Conn) (c *Client, err error) {
 	c.streamCtx, c.endStream = context.WithCancelCause(c.ctx)
 	go c.receive()
 
-	var open encoder
-	open.optional("qemu:///system")
-	open.words(0)
 	// libvirtd lets root in without polkit only once it has asked how to authenticate.
 	if _, err = c.Call(AuthList, nil); err == nil {
-		_, err = c.Call(Open, open)
+		_, err = c.Call(Open, openSystem())
 	}
 	if err != nil {
 		c.Close()

@@ -46,6 +46,7 @@ const (
 )
 
 const (
+	typeInt    = 1
 	typeString = 7
 	maxParams  = 256
 )
@@ -166,6 +167,16 @@ func (m *Migration) Speed() int64 {
 		}
 	}
 	return 0
+}
+
+// Int returns a parameter of libvirt's type int, if the migration has it.
+func (m *Migration) Int(name string) (value int, found bool) {
+	for _, p := range m.params {
+		if p.name == name && p.kind == typeInt {
+			return int(int32(binary.BigEndian.Uint32(p.value))), true
+		}
+	}
+	return 0, false
 }
 
 // Set replaces a parameter with these strings. With none, it removes it.

@@ -76,6 +76,8 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	e.daemon()
 	e.bases()
 	if unreadable == nil {
+		e.sharedView()
+		e.pools(ctx)
 		e.space()
 		e.certificates()
 		e.peers(ctx)
@@ -139,6 +141,9 @@ func (e *exam) hook() {
 		e.note(Problem, "hook", hook.Path+" is missing or not executable", "run `handoff init`")
 	} else if !bytes.Equal(text, hook.Script(binary)) {
 		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
+	} else if !libvirtHasHook(binary) {
+		e.note(Problem, "hook", "libvirtd runs in a container that lacks "+hook.Path+" or "+binary,
+			"mount both into it, and restart it; see \"Containers\" in docs/openstack.md")
 	} else {
 		e.note(OK, "hook", "it calls "+binary, "")
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"os"
-	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -108,21 +107,79 @@ func TestBlockDevices(t *testing.T) {
 	s.migrate(s.A, "g", copyAll...) // The failure left the device empty again.
 	s.sameContent(devicePath)
 
-	// The old copy is just like the guest's disk, so it might be that disk.
-	s.refusedHarmlessly(s.B, "may be the very disk")
-
-	s.readsInQEMU(s.B, "virtio-disk0", "write -P 5 0 32M")
-	err := s.tryMigrate(s.B, "g", copyAll...)
-	s.mustFail(err, "blkdiscard")
-	advice := regexp.MustCompile("`(.*blkdiscard.*)`").FindStringSubmatch(err.Error())[1]
-	// A tired operator types it where the message appeared.
-	_, _ = s.B.Run("sh", "-c", advice)
-	s.readsInQEMU(s.B, "virtio-disk0", "read -P 5 0 32M")
-	s.sh(s.A, advice)
+	// The old copy is just like the guest's disk, but the hosts remember that it is another.
 	s.migrate(s.B, "g", copyAll...)
-	if !bytes.Equal(s.content(home), bytes.Repeat([]byte{5}, deviceSize)) {
+	s.readsInQEMU(s.A, "virtio-disk0", "write -P 5 0 32M")
+	s.migrate(s.A, "g", copyAll...)
+	s.readsInQEMU(s.B, "virtio-disk0", "write -z 1M 31M")
+	s.migrate(s.B, "g", copyAll...)
+	if !bytes.Equal(s.content(home), append(bytes.Repeat([]byte{5}, mib), make([]byte, deviceSize-mib)...)) {
 		t.Error("the disk came home with other content")
 	}
+}
+
+func TestBlockDeviceWithOldData(t *testing.T) {
+	test := deviceSite(t).cases()
+	used := func(s *site, size int64) lab.Volume {
+		volume, err := s.NewVolume(size)
+		s.must(err)
+		s.must(os.WriteFile(string(volume), bytes.Repeat([]byte{9}, int(size)), 0o600))
+		s.must(s.Attach(s.B, devicePath, volume))
+		return volume
+	}
+	test("is filled, unless something uses it", func(s *site) {
+		s.attachVolume(s.A)
+		s.fillDevice(s.A)
+		s.startOnDevice()
+		volume := used(s, deviceSize)
+		s.must(s.B.Spawn("reader", "sh", "-c", `exec sleep 600 <"$0"`, devicePath))
+		s.refused(copyAll, "is in use by process")
+		s.must(s.B.Stop("reader", syscall.SIGTERM))
+		if !bytes.Equal(s.content(volume), bytes.Repeat([]byte{9}, deviceSize)) {
+			s.t.Error("a refusal changed the volume")
+		}
+		s.sh(s.A, `handoff check g b | grep 'warning.*what it holds now is lost'`)
+		s.moveSeeingTheSame(s.A, copyAll...)
+	})
+	test("takes a disk that is still empty", func(s *site) {
+		s.attachVolume(s.A)
+		s.startOnDevice()
+		used(s, deviceSize)
+		s.moveSeeingTheSame(s.A, copyAll...)
+	})
+	test("may be larger, but not smaller", func(s *site) {
+		s.attachVolume(s.A)
+		s.fillDevice(s.A)
+		s.startOnDevice()
+		used(s, deviceSize/2)
+		s.refused(copyAll, "has 16777216 bytes")
+		used(s, 2*deviceSize)
+		s.moveSeeingTheSame(s.A, copyAll...)
+		s.moveSeeingTheSame(s.B, copyAll...)
+	})
+	test("is not taken if it is just like the guest's disk", func(s *site) {
+		for _, h := range s.Hosts() {
+			s.attachVolume(h)
+			s.fillDevice(h)
+		}
+		s.startOnDevice()
+		s.refusedHarmlessly(s.A, "may be the very disk")
+	})
+	test("as oVirt links to a shared one", func(s *site) {
+		const link = "/var/lib/rhev/data-center/images/one/volume"
+		volume := s.attachVolume(s.A, s.B)
+		s.run(s.A, "qemu-img", "create", "-f", "qcow2", devicePath, "1G")
+		for _, h := range s.Hosts() {
+			s.sh(h, `mkdir -p "${1%/*}"; ln -s "$2" "$1"`, link, devicePath)
+		}
+		s.configure(`shared_directories = ["/var/lib/rhev/data-center"]`)
+		s.start(s.A, bareSpec("g", lab.Disk{Path: link, Block: true, Format: "qcow2", Cache: "none"}), false)
+		before := s.content(volume)
+		s.migrate(s.A, "g", "--live")
+		if !bytes.Equal(s.content(volume), before) {
+			s.t.Error("the volume was changed")
+		}
+	})
 }
 
 func (s *site) refusedHarmlessly(from *lab.Host, words ...string) {

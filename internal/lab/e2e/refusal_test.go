@@ -143,7 +143,10 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		g := s.startOnSystemImage(false)
 		stored := filepath.Join(s.Dir, "stored.xml")
 		s.sh(s.A, `virsh dumpxml --migratable g | sed "s|$1|/etc/shadow|" >"$2"`, diskPath, stored)
-		s.mustFail(s.tryMigrate(s.A, g.Name, append([]string{"--persistent", "--persistent-xml", stored}, copyAll...)...), "/etc/shadow")
+		flags := append([]string{"--persistent", "--persistent-xml", stored}, copyAll...)
+		s.refused(flags, "/etc/shadow")
+		// With --p2p, libvirt shows that definition only at the end.
+		s.mustFail(s.tryMigrate(s.A, g.Name, append(flags, "--p2p")...), "/etc/shadow")
 		s.settled()
 		if s.state(s.A, "g") != "running" || s.state(s.B, "g") != "absent" {
 			s.t.Error("the guest is not at the source alone")
@@ -164,40 +167,11 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 		s.migrate(s.A, "g", tunnelled...)
 		s.sh(s.B, `qemu-img snapshot -U -l "$1" | grep monday`, diskPath)
 	})
-	test("a backing file with other content", func(s *site) {
-		s.systemImage(s.A, basePath)
-		s.systemImage(s.B, basePath)
-		s.sh(s.B, `printf x | dd of="$1" conv=notrunc seek=9000 status=none`, basePath)
-		s.sh(s.A, `qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, diskPath, basePath)
-		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
-		for _, flags := range [][]string{copyAll, copyInc, tunnelled} {
-			s.refused(flags, basePath, "other content")
-		}
-	})
 	test("an ISO that has been deleted", func(s *site) {
 		s.systemImage(s.A, diskPath)
 		s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, CDROM: true}), false)
 		s.run(s.A, "rm", diskPath)
 		s.refused(copyAll, "virsh change-media DOMAIN hda --eject")
-	})
-	test("a slice of a file", func(s *site) {
-		s.systemImage(s.A, diskPath)
-		spec := bareSpec("g")
-		spec.Edit = merge(s.t, `<devices><disk type='file'><target dev='vda'/>
-			<source file='`+diskPath+`'><slices><slice type='storage' offset='4096' size='1048576'/></slices></source></disk></devices>`)
-		s.start(s.A, spec, false)
-		s.refused(copyAll, "only a slice")
-	})
-	test("raw and encrypted", func(s *site) {
-		const secret = "0a81f5b2-8403-7b23-c8d6-21ccc2f80d6f"
-		s.sh(s.A, `qemu-img create -q -f luks --object secret,id=s,data=word -o key-secret=s,iter-time=10 "$1" 8M
-			echo "<secret private='yes'><uuid>$2</uuid></secret>" >/run/secret.xml; printf word >/run/word
-			virsh secret-define /run/secret.xml; virsh secret-set-value "$2" --plain --file /run/word`, diskPath, secret)
-		spec := bareSpec("g")
-		spec.Edit = merge(s.t, `<devices><disk type='file'><target dev='vda'/><source file='`+diskPath+`'/>
-			<encryption format='luks'><secret type='passphrase' uuid='`+secret+`'/></encryption></disk></devices>`)
-		s.start(s.A, spec, false)
-		s.refused(copyAll, "it is encrypted")
 	})
 	test("libvirt's own refusal", func(s *site) {
 		emulator := "/var/lib/only-on-a"
@@ -212,9 +186,7 @@ func TestNoDiskIsLeftBehindOrDestroyed(t *testing.T) {
 	})
 	test("flags that would bypass us", func(s *site) {
 		s.startOnSystemImage(false)
-		for _, flag := range []string{"--parallel", "--postcopy", "--tls", "--disks-uri=tcp://10.77.0.2:49999"} {
-			name, _, _ := strings.Cut(flag, "=")
-			s.refused(append([]string{flag}, copyAll...), name+" is refused")
-		}
+		s.refused(append([]string{"--disks-uri=tcp://10.77.0.2:49999"}, copyAll...), "--disks-uri is refused")
+		s.refused(append([]string{"--tls"}, tunnelled...), "--tls is refused with --tunnelled")
 	})
 }

@@ -23,6 +23,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
 		Borrowed:       t.findBorrowed(),
+		FilledInPlace:  t.disks.filledInPlace(),
 	}
 	t.service.claiming.Lock()
 	defer t.service.claiming.Unlock()
@@ -39,6 +40,12 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	}
 	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
 	t.settlement.status.Log.Info("handoff starts")
+	t.handOverReserved()
+	for _, l := range t.disks.layers {
+		if l.Note != "" {
+			t.settlement.status.Warn(l.Note)
+		}
+	}
 	go t.heartbeat()
 	if err := t.settlement.start(); err != nil {
 		return fmt.Errorf("write the journal: %w", err)
@@ -53,7 +60,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 func (t *transfer) findBorrowed() (files []decoy.File) {
 	paths := slices.Clone(t.guest.StatePaths)
 	for _, l := range t.disks.layers {
-		if l.Action == protocol.Share && l.IsWritable() {
+		if l.Action == protocol.Share && l.IsWritable() && !l.IsNetwork() {
 			paths = append(paths, l.Path)
 		}
 	}
@@ -68,7 +75,7 @@ func (t *transfer) findBorrowed() (files []decoy.File) {
 // checkUnclaimed fails if another handoff is bringing this guest or one of its files.
 func (t *transfer) checkUnclaimed() error {
 	for _, other := range t.service.Unsettled() {
-		sharesFile := slices.ContainsFunc(t.disks.layers, func(l *layer) bool { return slices.Contains(other.paths, l.Path) })
+		sharesFile := slices.ContainsFunc(t.disks.layers, func(l *layer) bool { return slices.Contains(other.paths(), l.Path) })
 		if other.ID == t.guest.handoffID || other.UUID == t.guest.UUID || sharesFile {
 			return fmt.Errorf("handoff %s of domain %q has this guest or one of its files; "+
 				"see `handoff status` there, and try again when it is over", other.ID, other.Domain)

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"handoff/internal/owned"
+	"handoff/migrate/nbd"
 	"handoff/storage"
 )
 
@@ -13,24 +14,39 @@ var errUnproved = errors.New("the guest has begun to write to it, and while it w
 // A deviceWriter fills a block device. Until the copy is whole, the device's first block is
 // Handoff's mark, and what belongs there waits in memory.
 type deviceWriter struct {
-	export storage.Writer
+	export *nbd.Client
 	device owned.Device
 	// forbidden is set for a device that may be the guest's own disk.
 	forbidden bool
+	isBlank   bool
+	// proved is called once the device carries the mark.
+	proved func() error
 
 	begun bool
 	first [owned.MarkSize]byte
 }
 
-func (w *deviceWriter) Write(offset int64, data []byte) error {
+func (w *deviceWriter) begin(firstData int64) error {
 	if w.forbidden {
 		return errUnproved
 	}
-	if !w.begun {
-		if err := w.device.Begin(offset); err != nil {
-			return err
-		}
-		w.begun = true
+	if w.begun {
+		return nil
+	}
+	var emptyAt []int64
+	if w.isBlank {
+		emptyAt = []int64{firstData, 0}
+	}
+	if err := w.device.Begin(emptyAt...); err != nil {
+		return err
+	}
+	w.begun = true
+	return w.proved()
+}
+
+func (w *deviceWriter) Write(offset int64, data []byte) error {
+	if err := w.begin(offset); err != nil {
+		return err
 	}
 	if offset < owned.MarkSize {
 		kept := copy(w.first[offset:], data)
@@ -40,8 +56,11 @@ func (w *deviceWriter) Write(offset int64, data []byte) error {
 }
 
 func (w *deviceWriter) Zero(offset, length int64) error {
-	if !w.begun {
-		return nil // The device is all zeroes.
+	if w.isBlank && !w.begun {
+		return nil
+	}
+	if err := w.begin(offset); err != nil {
+		return err
 	}
 	if offset < owned.MarkSize {
 		kept := min(length, owned.MarkSize-offset)
@@ -56,7 +75,7 @@ func (w *deviceWriter) finish() error {
 	if !w.begun {
 		return nil
 	}
-	return w.export.Write(0, w.first[:min(owned.MarkSize, w.device.Size)])
+	return w.export.Write(0, w.first[:min(owned.MarkSize, w.export.Size())])
 }
 
 // neverWrote reports whether a replacement is of a device that this transfer left untouched.

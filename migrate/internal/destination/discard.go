@@ -26,7 +26,7 @@ var (
 func (s *Settlement) Discard() error {
 	err := virt.WithDomain(s.host.Lifetime, s.UUID, s.discardDomain)
 	if errors.Is(err, errOtherQEMU) {
-		s.status.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths, err))
+		s.status.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths(), err))
 		s.scripts.End(commit.Stay)
 		return nil
 	} else if err != nil {
@@ -41,7 +41,7 @@ func (s *Settlement) excuse(err error) error {
 	if err == nil || !s.excused {
 		return err
 	}
-	s.status.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths, err))
+	s.status.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths(), err))
 	return nil
 }
 
@@ -59,6 +59,7 @@ func (s *Settlement) restoreDisks() error {
 			return err
 		}
 	}
+	s.noteHalfCopies()
 	var failures []error
 	for _, r := range slices.Backward(s.record.Replacements) {
 		if s.transfer == nil || !s.transfer.neverWrote(r) {
@@ -66,6 +67,16 @@ func (s *Settlement) restoreDisks() error {
 		}
 	}
 	return errors.Join(failures...)
+}
+
+// noteHalfCopies lets the next try write over what this one has filled in place.
+func (s *Settlement) noteHalfCopies() {
+	if !s.custody.Unbroken {
+		return
+	}
+	for _, path := range s.record.FilledInPlace {
+		_ = s.host.LeftDisks().Record(s.UUID, path) // Without the record, the next try says what is in its way.
+	}
 }
 
 func (s *Settlement) reportLeft(left error) { s.status.Warn(left.Error()) }

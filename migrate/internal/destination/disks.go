@@ -1,10 +1,14 @@
 package destination
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"sync"
 
+	"handoff/internal/luks"
+	"handoff/internal/sharing"
+	"handoff/internal/virt"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/nbd"
@@ -16,6 +20,7 @@ import (
 // and mirrors.go those that QEMU copies.
 type diskReceiver struct {
 	tracker     *storage.Tracker
+	history     sharing.History
 	checkHeader func(*plan.Layer) error
 	layers      []*layer
 	// seeding are the files that are being copied from their bases.
@@ -34,8 +39,10 @@ type layer struct {
 	isActive bool
 
 	// Of a mirror, whose writes pass from the first of these to the last:
-	thin    *storage.Thin
-	device  *deviceWriter // nil for an image
+	filler filler
+	// These guard a target that needs it.
+	device  *deviceWriter
+	network *networkWriter
 	export  *nbd.Client
 	backing *storage.Image
 }
@@ -44,7 +51,10 @@ func (l *layer) explain(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("write disk %s (%s): %w", l.Disk.Target, l.Path, err)
+	if l.export != nil {
+		err = blameIfBroken(err)
+	}
+	return fmt.Errorf("write disk %s (%s): %w", l.Disk.Target, l.Name(), err)
 }
 
 func (d *diskReceiver) planned() (layers []*plan.Layer) {
@@ -64,6 +74,41 @@ func (d *diskReceiver) with(action protocol.Action) (layers []*layer) {
 	return layers
 }
 
+// edits returns the changes that the plan makes to the domain's XML.
+func (d *diskReceiver) edits() (edits []virt.DiskEdit) {
+	for _, l := range d.layers {
+		if l.Edit != nil {
+			edits = append(edits, *l.Edit)
+		}
+	}
+	return edits
+}
+
+// filledInPlace lists the files and devices that QEMU fills, and that no replacement stands for.
+func (d *diskReceiver) filledInPlace() (paths []string) {
+	for _, l := range d.with(protocol.Mirror) {
+		if !l.IsDrafted() && !l.IsNetwork() {
+			paths = append(paths, l.Path)
+		}
+	}
+	return paths
+}
+
+// takeLUKSHeaders gives each encrypted layer the header that the plan named.
+func (d *diskReceiver) takeLUKSHeaders(headers map[reduce.Space]protocol.Packed) error {
+	for i, l := range d.layers {
+		if !l.IsDrafted() || l.Offer.LUKS == "" {
+			continue
+		}
+		header, err := headers[protocol.LayerSpace(i)].Unpack(luks.MaxHeader)
+		if err != nil || fmt.Sprintf("%x", sha256.Sum256(header)) != l.Offer.LUKS {
+			return fmt.Errorf("the LUKS header of disk %s changed while the handoff was being planned", l.Disk.Target)
+		}
+		l.Offer.LUKSHeader = string(header)
+	}
+	return nil
+}
+
 // draft makes a valid image for each layer that is to come, as QEMU opens them all when it
 // starts. If it fails, it returns those that it has made.
 func (d *diskReceiver) draft() (replacements []storage.Replacement, err error) {
@@ -73,6 +118,9 @@ func (d *diskReceiver) draft() (replacements []storage.Replacement, err error) {
 		}
 		if !l.Unchanged() {
 			return replacements, fmt.Errorf("%s changed while the handoff was being planned", l.Path)
+		}
+		if !l.IsDrafted() {
+			continue
 		}
 		info := l.Offer.Info
 		info.Path = l.Path
@@ -107,8 +155,8 @@ func (d *diskReceiver) writeTo(space reduce.Space, filesArrived bool, write func
 		switch l := d.layers[index]; {
 		case l.file != nil && (l.IsWritable() || !filesArrived):
 			return l.explain(write(l.file))
-		case l.thin != nil:
-			return l.explain(write(l.thin))
+		case l.filler != nil:
+			return l.explain(write(l.filler))
 		}
 	}
 	return fmt.Errorf("data came for space %d, which takes none", space)

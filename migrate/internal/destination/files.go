@@ -2,10 +2,12 @@ package destination
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 
 	"handoff/internal/owned"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
@@ -69,6 +71,14 @@ func (d *diskReceiver) finishFile(l *layer, size int64) error {
 	}
 	if l.Offer.Format == storage.Raw {
 		return nil
+	}
+	err := d.checkHeader(l.Layer)
+	if !errors.Is(err, plan.ErrOtherBacking) || l.Offer.Backing == nil {
+		return err
+	}
+	// Its backing file has another path here.
+	if err := storage.Rebase(l.Offer.Layer, *l.Offer.Backing); err != nil {
+		return l.explain(err)
 	}
 	return d.checkHeader(l.Layer)
 }

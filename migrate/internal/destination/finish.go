@@ -38,7 +38,7 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 	m.Flags |= rpc.Paused
 	reply.Libvirt, err = t.qemu.Load().finish(m)
 	if err != nil {
-		return reply, err
+		return reply, t.qemu.Load().addLastWords(err)
 	}
 	t.disks.noteQEMUsLocks()
 	if err := t.hold(leavePaused); err != nil {
@@ -60,23 +60,7 @@ func (t *transfer) readFinish(arguments []byte) (*rpc.Migration, error) {
 	m.Flags = t.guest.migration.Flags&^rpc.Paused | m.Flags&rpc.Paused
 	m.Cancelled = false
 	m.Set(rpc.DomainName, t.guest.Name)
-	cookie, err := rpc.ParseCookie(m.Cookie)
-	if err != nil {
-		return nil, err
-	}
-	for _, stored := range cookie.Domains {
-		definition, err := virt.ParseDefinition("<domain>" + stored.Inner + "</domain>")
-		if err != nil {
-			return nil, err
-		}
-		if definition.UUID != t.guest.UUID {
-			return nil, errors.New("the persistent definition is of another domain")
-		}
-		if err := t.confine(definition); err != nil {
-			return nil, err
-		}
-	}
-	return m, nil
+	return m, t.takeStored(m)
 }
 
 // verify returns once the copy is known to be whole and durable.
@@ -114,7 +98,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 	}
 	err = virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
 		if domain == nil {
-			return errQEMUEnded
+			return t.qemu.Load().explainEnd()
 		}
 		stored, err := domain.StoredXML()
 		digest = digestOfXML(stored)
@@ -126,7 +110,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 // checkHolding is the last look before the source lets go of the guest.
 func (t *transfer) checkHolding() error {
 	if _, err := qemuproc.Find(t.guest.Name); err != nil {
-		return errQEMUEnded
+		return t.qemu.Load().explainEnd()
 	}
 	return t.disks.checkLockable()
 }

@@ -1,37 +1,93 @@
 package destination
 
 import (
+	"handoff/internal/sharing"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/nbd"
 	"handoff/storage"
 )
 
-func (d *diskReceiver) openMirrors(exports map[*layer]*nbd.Client) (err error) {
+// A filler takes a mirror's writes, and may put off its zeroes until Settle.
+type filler interface {
+	storage.Writer
+	Settle() error
+}
+
+func (d *diskReceiver) openMirrors(exports map[*layer]*nbd.Client) error {
 	for _, l := range d.with(protocol.Mirror) {
+		l.export = exports[l]
+		if err := d.openMirror(l); err != nil {
+			return l.explain(err)
+		}
+	}
+	return nil
+}
+
+func (d *diskReceiver) openMirror(l *layer) (err error) {
+	if l.Target == plan.Prepared && l.Verdict.Relation == sharing.Separate {
+		if err := d.rememberSeparate(l); err != nil {
+			return err
+		}
+	}
+	target, size := d.guardTarget(l), protocol.WholeSectors(l.Offer.Size)
+	if !l.readsAsNew() {
+		l.filler = storage.NewOverwriter(target, size)
+	} else {
 		if l.Offer.Backing != nil {
 			l.backing, err = storage.OpenImage(*l.Offer.Backing)
 			if err != nil {
 				return err
 			}
 		}
-		l.export = exports[l]
-		var target storage.Writer = l.export
-		if device := l.replacement.Identities.Device; device != nil {
-			l.device = &deviceWriter{export: l.export, device: *device, forbidden: l.MayBeLive()}
-			target = l.device
-		}
-		l.thin = storage.NewThin(target, protocol.WholeSectors(l.Offer.Size), l.backing)
+		l.filler = storage.NewThin(target, size, l.backing)
 	}
-	return nil
+	if !l.IsWhole {
+		return nil
+	}
+	// Neither a backfill, nor a mirror that was told of an empty target, sends its zeroes.
+	return l.filler.Zero(0, size)
+}
+
+// readsAsNew reports whether a mirror's target shows only zeroes, or a backing file that we can
+// read. Raw LUKS shows noise where nothing has been written.
+func (l *layer) readsAsNew() bool {
+	isRawLUKS := l.Offer.LUKS != "" && l.Offer.Format == storage.Raw
+	return l.Target == plan.BlankDevice || l.Target == plan.NewImage && !l.HasOpaqueBacking && !isRawLUKS
+}
+
+func (d *diskReceiver) guardTarget(l *layer) storage.Writer {
+	remember := func() error { return d.rememberSeparate(l) }
+	if device := l.replacement.Identities.Device; device != nil {
+		l.device = &deviceWriter{export: l.export, device: *device, isBlank: l.Target == plan.BlankDevice, forbidden: l.MayBeLive(), proved: remember}
+		return l.device
+	}
+	if l.IsNetwork() && l.Verdict.Relation != sharing.Separate {
+		l.network = &networkWriter{Client: l.export, proved: remember}
+		return l.network
+	}
+	return l.export
+}
+
+// rememberSeparate is for a second try, and for the guest's way home.
+func (d *diskReceiver) rememberSeparate(l *layer) error {
+	if l.Offer.Evidence == nil {
+		return nil
+	}
+	return d.history.Record(l.Identity, l.Offer.Evidence.Identity)
 }
 
 // zeroWhatMirrorsOwe writes the zeroes that have been put off, in case data followed them.
-func (d *diskReceiver) zeroWhatMirrorsOwe() error {
+// A disk that may be the guest's own gets them only once the guest has stopped for good.
+func (d *diskReceiver) zeroWhatMirrorsOwe(isLast bool) error {
 	for _, l := range d.with(protocol.Mirror) {
-		if l.thin == nil {
+		if l.filler == nil {
 			return errBarrierOutOfTurn
 		}
-		if err := l.thin.Settle(); err != nil {
+		if l.network != nil && !l.network.isProved && !isLast {
+			continue
+		}
+		if err := l.filler.Settle(); err != nil {
 			return l.explain(err)
 		}
 	}
@@ -40,7 +96,7 @@ func (d *diskReceiver) zeroWhatMirrorsOwe() error {
 
 // finishMirrors returns once they are whole and durable.
 func (d *diskReceiver) finishMirrors() error {
-	if err := d.zeroWhatMirrorsOwe(); err != nil {
+	if err := d.zeroWhatMirrorsOwe(true); err != nil {
 		return err
 	}
 	for _, l := range d.with(protocol.Mirror) {
@@ -61,7 +117,7 @@ func (d *diskReceiver) finishMirrors() error {
 // trimPadding is for a raw file that ends within a sector, since a mirror writes whole ones.
 func (d *diskReceiver) trimPadding(l *layer, size int64) error {
 	isPadded := size%nbd.SectorSize > 0 && protocol.WholeSectors(size) == protocol.WholeSectors(l.Offer.Size)
-	if !isPadded || l.device != nil || l.Offer.Format != storage.Raw {
+	if !isPadded || l.Target != plan.NewImage || l.Offer.Format != storage.Raw {
 		return nil
 	}
 	file, err := d.openOurImage(l)

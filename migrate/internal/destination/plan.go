@@ -1,8 +1,10 @@
 package destination
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/journal"
@@ -19,8 +21,11 @@ type guest struct {
 	*virt.Definition
 	handoffID   string
 	migration   *rpc.Migration
+	offers      []protocol.DiskOffer
 	isTracked   bool
 	keepsMemory bool
+	// mayPostCopy means that the source may come to a point from which it cannot go back.
+	mayPostCopy bool
 }
 
 func (g *guest) isOffline() bool { return g.migration.Flags.Has(rpc.Offline) }
@@ -45,8 +50,11 @@ func readPlan(request *protocol.PlanRequest) (*guest, error) {
 	if err := checkLimits(request); err != nil {
 		return nil, err
 	}
+	mayPostCopy := migration.Flags.Has(rpc.PostCopy)
+	migration.Flags &^= rpc.PostCopy | rpc.Parallel | rpc.ZeroCopy // Only one plain stream comes.
 	return &guest{
 		Definition: definition, handoffID: request.ID, migration: migration, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
+		offers: request.Disks, mayPostCopy: mayPostCopy,
 	}, nil
 }
 
@@ -67,55 +75,88 @@ func checkLimits(request *protocol.PlanRequest) error {
 	return nil
 }
 
-// plan decides the action for each layer, or refuses. It changes nothing.
+// plan decides the action for each layer, or refuses. It changes nothing, and can be repeated.
 func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, err error) {
+	t.isAgreed, t.disks.layers = false, nil
 	t.guest, err = readPlan(request)
 	if err != nil {
 		return reply, err
 	}
 	if t.guest.isOffline() {
-		return reply, t.confine(t.guest.Definition)
+		t.isAgreed = true
+		return reply, errors.Join(t.confine(t.guest.Definition)...)
 	}
-	t.service.dropStale(t.link.peer, t.guest.UUID)
-	neighbours, err := t.lookAround()
+	obstacles, err := t.findObstacles(request)
 	if err != nil {
 		return reply, err
 	}
-	layers, err := t.planner.Decide(t.ctx, plan.Guest{
-		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: neighbours,
-	})
-	if err != nil {
-		return reply, err
+	for _, l := range t.disks.layers {
+		reply.Plans = append(reply.Plans, l.LayerPlan)
 	}
-	for _, planned := range layers {
-		t.disks.layers = append(t.disks.layers, &layer{Layer: planned})
-		reply.Plans = append(reply.Plans, planned.LayerPlan)
+	t.isAgreed = len(obstacles) == 0 && !request.IsCheck
+	if !t.link.extensions.Has(protocol.AnyDisk) {
+		return reply, obstacles.Err()
 	}
-	return reply, errors.Join(t.planner.ConfineAll(t.guest.Definition), plan.CheckSpace(layers))
+	reply.Obstacles = obstacles
+	return reply, nil
 }
 
-// lookAround finds the guest's volumes in this host's pools, and returns all definitions here.
-func (t *transfer) lookAround() (neighbours []*virt.Definition, err error) {
+func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.Obstacles, err error) {
+	if !request.IsCheck {
+		t.service.dropStale(t.link.peer, t.guest.UUID)
+	}
+	here, err := t.lookAround()
+	if err != nil {
+		return nil, err
+	}
+	obstacles = here.obstacles
+	guest := plan.Guest{
+		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
+	}
+	if !request.IsCheck {
+		if err := t.reserve(t.planner.ReadOnlyPaths(guest)); err != nil {
+			return nil, err
+		}
+	}
+	layers, refusals := t.planner.Decide(t.ctx, guest)
+	obstacles.Add(refusals...)
+	for _, planned := range layers {
+		t.disks.layers = append(t.disks.layers, &layer{Layer: planned})
+	}
+	t.releaseExcept(t.disks.layers)
+	if request.StoredXML != "" {
+		obstacles.Add(t.checkStored(request.StoredXML)...)
+	}
+	// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
+	if request.IsCheck || len(obstacles) > 0 {
+		for _, lack := range here.lacks {
+			obstacles = append(obstacles, "the guest needs "+lack+", which is not there")
+		}
+	}
+	return obstacles, context.Cause(t.ctx)
+}
+
+// surroundings are what this host's libvirt has to say of a guest.
+type surroundings struct {
+	neighbours []*virt.Definition
+	obstacles  plan.Obstacles
+	lacks      []string
+}
+
+// lookAround also finds the guest's volumes in this host's pools.
+func (t *transfer) lookAround() (here surroundings, err error) {
 	err = virt.WithDomain(t.ctx, t.guest.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			return errAlreadyHere
 		}
-		neighbours, err = conn.AllDefinitions()
-		if err != nil {
-			return err
-		}
-		return conn.Locate(t.guest.Definition)
-	})
-	return neighbours, err
-}
-
-// confine checks every image that a definition names, by path or by pool.
-func (t *transfer) confine(definition *virt.Definition) error {
-	err := virt.WithDomain(t.ctx, definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error {
-		return conn.Locate(definition)
-	})
-	if err != nil {
+		here.obstacles.Add(conn.Locate(t.guest.Definition))
+		here.lacks = conn.Lacks(t.guest.migration.Get(rpc.DomainXML))
+		here.neighbours, err = conn.AllDefinitions()
 		return err
+	})
+	isNamesake := func(other *virt.Definition) bool { return other.Name == t.guest.Name && other.UUID != t.guest.UUID }
+	if slices.ContainsFunc(here.neighbours, isNamesake) {
+		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname", t.guest.Name))
 	}
-	return t.planner.ConfineAll(definition)
+	return here, err
 }

@@ -3,6 +3,7 @@ package destination
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -19,24 +20,8 @@ import (
 	"handoff/migrate/rpc"
 )
 
-const (
-	// libvirt needs a moment to notice that QEMU has died, and to read why.
-	diagnoseAfter = 300 * time.Millisecond
-	diagnoseLimit = 3 * time.Second
-
-	// streamMagic begins every stream of QEMU's.
-	streamMagic = "QEVM"
-)
-
-// errQEMU marks a failure that libvirt may be able to explain better.
-var errQEMU = errors.New("QEMU stopped taking the guest's memory")
-
-func blameQEMU(err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%w: %v", errQEMU, err) //nolint:errorlint // A libvirt error inside would be reported alone.
-}
+// streamMagic begins every stream of QEMU's.
+const streamMagic = "QEVM"
 
 // A libvirtConnection is the one that has prepared a migration. It is an *rpc.Client.
 type libvirtConnection interface {
@@ -60,7 +45,11 @@ func dialLoopback(ctx context.Context, port string) (net.Conn, error) {
 type incomingQEMU struct {
 	libvirt libvirtConnection
 	process qemuproc.Process
+	// logSize is its log's, once it had started.
+	logSize int64
 	dial    portDialer
+	// tls is nil unless QEMU wants it.
+	tls *tls.Config
 	// fail is given a connection's failure, unless we closed it.
 	fail func(error)
 
@@ -88,13 +77,17 @@ func (q *incomingQEMU) connect(ports qemuPorts, mirrors []*layer, toSource func(
 	if err != nil {
 		return err
 	}
+	stream := q.socket
+	if q.tls != nil {
+		stream = tls.Client(q.socket, q.tls)
+	}
 	// From 10.1 on, QEMU does nothing else until it has seen how a new connection begins.
 	// Connecting only once memory flows would leave the port open to any local user till then.
-	if _, err := io.WriteString(q.socket, streamMagic); err != nil {
+	if _, err := io.WriteString(stream, streamMagic); err != nil {
 		return blameQEMU(err)
 	}
-	q.memory = qemu.NewBuilder(&begunStream{to: q.socket, sent: []byte(streamMagic)})
-	go func() { q.report(blameQEMU(q.relayReturnPath(toSource))) }()
+	q.memory = qemu.NewBuilder(&begunStream{to: stream, sent: []byte(streamMagic)})
+	go func() { q.report(blameQEMU(relayReturnPath(stream, toSource))) }()
 	for _, l := range mirrors {
 		if err := q.openExport(ports.mirrors, l); err != nil {
 			return err
@@ -106,7 +99,7 @@ func (q *incomingQEMU) connect(ports qemuPorts, mirrors []*layer, toSource func(
 func (q *incomingQEMU) open(port string) (net.Conn, error) {
 	conn, err := q.dial(q.sockets, port)
 	if err != nil {
-		return nil, fmt.Errorf("connect to QEMU: %w", err)
+		return nil, fmt.Errorf("connect to QEMU: %w", blameIfBroken(err))
 	}
 	context.AfterFunc(q.sockets, func() { conn.Close() })
 	return conn, nil
@@ -117,13 +110,13 @@ func (q *incomingQEMU) openExport(port string, l *layer) error {
 	if err != nil {
 		return err
 	}
-	export, err := nbd.NewClient(conn, l.Disk.Export)
+	export, err := nbd.NewTLSClient(conn, q.tls, l.Disk.Export)
 	if err != nil {
-		return err
+		return blameIfBroken(err)
 	}
 	q.exports[l] = export
 	if has, wants := export.Size(), protocol.WholeSectors(l.Offer.Size); has != wants {
-		return fmt.Errorf("disk %s (%s) has %d bytes, and the guest's has %d", l.Disk.Target, l.Path, has, wants)
+		return fmt.Errorf("disk %s (%s) has %d bytes, and the guest's has %d", l.Disk.Target, l.Name(), has, wants)
 	}
 	return nil
 }
@@ -151,16 +144,16 @@ func (q *incomingQEMU) report(err error) {
 }
 
 // relayReturnPath passes on QEMU's answers, until the one that says that it has loaded the guest.
-func (q *incomingQEMU) relayReturnPath(toSource func([]byte) error) error {
+func relayReturnPath(from io.Reader, toSource func([]byte) error) error {
 	const headerSize, shut = 4, 1
 	for {
 		message := make([]byte, headerSize)
-		if _, err := io.ReadFull(q.socket, message); err != nil {
+		if _, err := io.ReadFull(from, message); err != nil {
 			return err
 		}
 		kind, length := binary.BigEndian.Uint16(message), binary.BigEndian.Uint16(message[2:])
 		message = append(message, make([]byte, length)...)
-		if _, err := io.ReadFull(q.socket, message[headerSize:]); err != nil {
+		if _, err := io.ReadFull(from, message[headerSize:]); err != nil {
 			return err
 		}
 		if kind == shut && string(message) != qemu.Loaded {
@@ -193,20 +186,6 @@ func (q *incomingQEMU) endMemory() error {
 
 func (q *incomingQEMU) finish(m *rpc.Migration) ([]byte, error) {
 	return q.libvirt.Call(rpc.Finish, m.Encode(rpc.Finish))
-}
-
-// diagnose cancels the migration, to which libvirt answers with QEMU's last words.
-func (q *incomingQEMU) diagnose(g *guest, cause error) error {
-	time.Sleep(diagnoseAfter)
-	deadline := time.AfterFunc(diagnoseLimit, q.close)
-	defer deadline.Stop()
-	cancel := &rpc.Migration{Flags: g.migration.Flags, Cancelled: true}
-	cancel.Set(rpc.DomainName, g.Name)
-	_, err := q.finish(cancel)
-	if _, isLibvirts := errors.AsType[*rpc.Error](err); isLibvirts && !rpc.IsCancelled(err) {
-		return err
-	}
-	return cause
 }
 
 // closeFor frees whatever waits on QEMU or on libvirt, once the transfer has failed.

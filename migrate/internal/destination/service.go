@@ -23,7 +23,8 @@ type Service struct {
 	host    *local.Host
 	journal journal.Journal
 	// claiming is held while a transfer checks its guest and paths against the others', and joins them.
-	claiming sync.Mutex
+	claiming     sync.Mutex
+	reservations reservations
 
 	mu        sync.Mutex
 	unsettled map[string]*Settlement
@@ -32,6 +33,7 @@ type Service struct {
 // NewService takes up the handoffs that an earlier daemon left.
 func NewService(host *local.Host, records []journal.Incoming) *Service {
 	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
+	s.reservations.byPath = map[string]*reservation{}
 	for _, record := range records {
 		custody := s.journal.RecoverCustody(&record, host.Tracker)
 		settlement := s.addSettlement(record, nil, notify.NewScripts(host, record.Handoff, commit.Move))

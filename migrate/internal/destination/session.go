@@ -149,7 +149,7 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 		return s.presend.Finish()
 	case request.Plan != nil && isUnused:
 		s.transfer = newTransfer(s.service, s.link)
-		return s.transfer.plan(request.Plan)
+		return s.transfer.answer(request)
 	case s.transfer != nil:
 		return s.transfer.answer(request)
 	}

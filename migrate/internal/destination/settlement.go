@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +19,7 @@ import (
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/storage"
 )
 
 // A Settlement is the destination's journalled side of a handoff. It is the world that
@@ -28,8 +30,8 @@ type Settlement struct {
 	host    *local.Host
 	status  *notify.Status
 	scripts *notify.Scripts
-	// paths are those that it replaces.
-	paths []string
+	// claimed has the paths that it writes to.
+	claimed atomic.Pointer[[]string]
 	// transfer is nil for a handoff that was found in the journal.
 	transfer *transferHandle
 	begun    atomic.Bool
@@ -52,13 +54,39 @@ func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandl
 		status: notify.NewStatus(record.Handoff, control.Incoming, s.host.Log), settled: syncx.NewLatch(),
 	}
 	settlement.machine = commit.Destination{DestinationState: record.State, World: settlement}
-	for _, replacement := range record.Replacements {
-		settlement.paths = append(settlement.paths, replacement.Path)
-	}
+	settlement.notePaths()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.unsettled[record.ID] = settlement
 	return settlement
+}
+
+func (s *Settlement) notePaths() {
+	paths := slices.Clone(s.record.FilledInPlace)
+	for _, replacement := range s.record.Replacements {
+		paths = append(paths, replacement.Path)
+	}
+	s.claimed.Store(&paths)
+}
+
+func (s *Settlement) paths() []string { return *s.claimed.Load() }
+
+// keepForOthers gives up a read-only file that has arrived whole, so that no failure removes it.
+func (s *Settlement) keepForOthers(path string) error {
+	return s.step(func() error {
+		all := s.record.Replacements
+		i := slices.IndexFunc(all, func(r storage.Replacement) bool { return r.Path == path })
+		if i < 0 {
+			return nil
+		}
+		s.record.Replacements = slices.Concat(all[:i], all[i+1:])
+		if err := s.Save(s.record.State); err != nil {
+			s.record.Replacements = all
+			return err
+		}
+		s.notePaths()
+		return all[i].Confirm()
+	})
 }
 
 // Status returns the handoff as `handoff status` shows it.

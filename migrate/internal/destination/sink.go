@@ -25,6 +25,8 @@ type sink struct {
 	disks       *diskReceiver
 	qemu        func() *incomingQEMU
 	restartQEMU func() error
+	// filesWhole is set once the read-only files are, and are durable.
+	filesWhole *syncx.Latch
 	// complete is set once all has come, and QEMU has taken it.
 	complete *syncx.Latch
 	// writingSince is nil unless data is being handed on.
@@ -36,7 +38,7 @@ type sink struct {
 }
 
 func newSink(ctx context.Context, disks *diskReceiver, qemu func() *incomingQEMU, restartQEMU func() error) *sink {
-	return &sink{ctx: ctx, disks: disks, qemu: qemu, restartQEMU: restartQEMU, complete: syncx.NewLatch()}
+	return &sink{ctx: ctx, disks: disks, qemu: qemu, restartQEMU: restartQEMU, filesWhole: syncx.NewLatch(), complete: syncx.NewLatch()}
 }
 
 func (s *sink) Write(space reduce.Space, offset int64, data []byte) error {
@@ -67,7 +69,7 @@ func (s *sink) Barrier(_ reduce.Space, barrier reduce.Barrier) error {
 			s.filesArrived = true
 			return s.beginMirrors()
 		case barrier == protocol.MirrorsReady:
-			return s.disks.zeroWhatMirrorsOwe()
+			return s.disks.zeroWhatMirrorsOwe(false)
 		case barrier == protocol.AllSent && s.filesArrived:
 			return s.endStreams()
 		}
@@ -81,6 +83,7 @@ func (s *sink) beginMirrors() error {
 	if err != nil {
 		return err
 	}
+	s.filesWhole.Set()
 	if qemuIsStale {
 		if err := s.restartQEMU(); err != nil {
 			return err

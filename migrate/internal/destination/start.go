@@ -9,6 +9,7 @@ import (
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemutls"
 	"handoff/migrate/rpc"
 )
 
@@ -37,6 +38,11 @@ func (t *transfer) startQEMU() ([]byte, error) {
 func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
 	m, mirrors := t.guest.migration, t.disks.with(protocol.Mirror)
 	keepOnLoopback(m, mirrors)
+	if settings := qemutls.ReadSettings(); settings.Forced && m.Flags.Has(rpc.TLS) {
+		q.tls = settings.ClientConfig()
+	} else {
+		m.Flags &^= rpc.TLS // It would protect only loopback.
+	}
 	procedure := protocol.PrepareProcedure(m.Flags)
 	payload, err := q.libvirt.Call(procedure, m.Encode(procedure))
 	if err != nil || t.guest.isOffline() {
@@ -46,6 +52,7 @@ func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	q.logSize = q.process.LogSize()
 	context.AfterFunc(q.libvirt.Context(), func() { q.report(context.Cause(q.libvirt.Context())) })
 	if procedure == rpc.PrepareTunnel {
 		return payload, nil

@@ -10,6 +10,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
+	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
@@ -17,6 +18,7 @@ import (
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -57,6 +59,10 @@ type transfer struct {
 	planner *plan.Planner
 	ctx     context.Context
 	phase   phase
+	// isAgreed means that the latest plan met no obstacle.
+	isAgreed bool
+	// reserved has the read-only files that no other transfer may look at yet.
+	reserved map[string]*reservation
 
 	guest *guest
 	disks *diskReceiver
@@ -82,16 +88,17 @@ func newTransfer(service *Service, link *peerLink) *transfer {
 	host := service.host
 	ctx, cancel := context.WithCancelCause(link.Context())
 	t := &transfer{service: service, host: host, link: link, planner: plan.NewPlanner(host, link.extensions), ctx: ctx}
-	t.disks = &diskReceiver{tracker: host.Tracker, checkHeader: t.planner.CheckHeader}
+	t.disks = &diskReceiver{tracker: host.Tracker, history: t.planner.History, checkHeader: t.planner.CheckHeader}
 	t.sink = newSink(ctx, t.disks, t.qemu.Load, t.restartQEMU)
 	t.transferHandle = &transferHandle{cancel: cancel, ended: syncx.NewLatch(), neverWrote: t.disks.neverWrote}
 	return t
 }
 
-// answer takes the requests that follow the plan.
 func (t *transfer) answer(request protocol.Request) (protocol.Reply, error) {
 	switch {
-	case request.Prepare != nil && t.phase == planning:
+	case request.Plan != nil && t.phase == planning:
+		return t.plan(request.Plan)
+	case request.Prepare != nil && t.phase == planning && t.isAgreed:
 		return t.prepare(request.Prepare)
 	case request.Seeded != nil && t.phase == receiving:
 		return protocol.Reply{Damaged: t.disks.awaitSeeds()}, context.Cause(t.ctx)
@@ -109,9 +116,15 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		reply.Libvirt, err = t.startQEMU()
 		return reply, err
 	}
+	if t.guest.mayPostCopy {
+		t.link.SetPatience(max(protocol.PostCopyPatience, t.host.Settings().LinkTimeout.Duration))
+	}
 	handoff := journal.Handoff{ID: t.guest.handoffID, Domain: t.guest.Name, UUID: t.guest.UUID, Peer: t.link.peer, Started: time.Now()}
 	t.scripts = notify.NewScripts(t.host, handoff, commit.Move)
 	if err := t.scripts.Start(t.ctx); err != nil {
+		return reply, err
+	}
+	if err := t.applyPlan(request); err != nil {
 		return reply, err
 	}
 	free, err := plan.SpaceLeft(t.host.StateDir, t.disks.planned())
@@ -140,6 +153,15 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	go t.decode(decoder)
 	t.settlement.status.Advance(control.Copying)
 	return reply, err
+}
+
+func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
+	xml, err := virt.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.edits())
+	if err != nil {
+		return err
+	}
+	t.guest.migration.Set(rpc.DomainXML, xml)
+	return t.disks.takeLUKSHeaders(request.LUKSHeaders)
 }
 
 // decode runs by itself. It waits on the link until the session ends, after the transfer has.
@@ -186,6 +208,7 @@ func (t *transfer) end(cause error) error {
 	t.sink.stop()
 	t.closeQEMU() // The sink may have started another.
 	t.disks.close()
+	t.releaseExcept(nil)
 	if t.cache != nil {
 		t.cache.Close()
 	}

@@ -89,6 +89,8 @@ type Incoming struct {
 	// DefinedDigest is of the definition that Finish stored.
 	DefinedDigest string       `json:"defined_digest,omitempty"`
 	Borrowed      []decoy.File `json:"borrowed,omitempty"`
+	// FilledInPlace are the targets that an operator prepared. A failure leaves them as they are.
+	FilledInPlace []string `json:"filled_in_place,omitempty"`
 }
 
 // FormatVersion implements durable.Record.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
+	"slices"
 
 	"handoff/internal/sharing"
 	"handoff/migrate/internal/protocol"
@@ -20,6 +20,9 @@ type Checker struct {
 	Extensions protocol.Extensions
 }
 
+// errPlanAgain means that the offer now names the content of a file that differs at the destination.
+var errPlanAgain = errors.New("the destination's file has other content")
+
 // Check fails if a plan for one layer of a disk would lose data.
 func (c Checker) Check(ctx context.Context, disk *protocol.DiskOffer, depth int, plan protocol.LayerPlan) error {
 	layer := disk.Layers[depth]
@@ -29,25 +32,40 @@ func (c Checker) Check(ctx context.Context, disk *protocol.DiskOffer, depth int,
 	isWritable := depth == 0 && disk.Writable
 	switch {
 	case plan.Action == protocol.Share:
+	case plan.Backfill && (depth > 0 || len(disk.Layers) == 1 || !isReadable(disk.Layers[1:])):
+		return errors.New("the peer asks for backing files that cannot be read")
 	case plan.Action == protocol.Mirror && depth == 0 && disk.Method == protocol.Mirrored:
 	case plan.Action == protocol.CopyFile && (!isWritable || disk.Method == protocol.Tracked):
 	case plan.Action == protocol.Skip && !isWritable:
 	case plan.Action == protocol.Compare && !isWritable:
-		return c.compare(ctx, layer, plan)
+		return c.compare(ctx, disk.Layers[depth:], plan)
 	default:
 		return fmt.Errorf("the peer's plan for it, %q, would leave it behind", plan.Action)
 	}
 	return nil
 }
 
-func (c Checker) compare(ctx context.Context, layer protocol.LayerOffer, plan protocol.LayerPlan) error {
-	own, err := c.Catalog.Identify(ctx, layer.Layer)
-	if err != nil || own.ID == plan.Content {
+func isReadable(layers []protocol.LayerOffer) bool {
+	return !slices.ContainsFunc(layers, func(l protocol.LayerOffer) bool { return l.Unsupported != "" })
+}
+
+// contentOf names the content of the first of these layers.
+func (c Checker) contentOf(ctx context.Context, layers []protocol.LayerOffer) (storage.ContentID, error) {
+	own, err := c.Catalog.Identify(ctx, comparedAs(layers[0].Path, layers[0].Format, isReadable(layers)))
+	return own.ID, err
+}
+
+func (c Checker) compare(ctx context.Context, layers []protocol.LayerOffer, plan protocol.LayerPlan) error {
+	own, err := c.contentOf(ctx, layers)
+	if err != nil || own == plan.Content {
 		return err
 	}
+	if c.Extensions.Has(protocol.AnyDisk) && layers[0].Content == "" {
+		layers[0].Content = own
+		return errPlanAgain
+	}
 	return fmt.Errorf("%s at the destination has other content, on which other guests there may depend, so leave it as it is. "+
-		"If it is an ISO, eject it or give it another path with --xml. "+
-		"If it is a backing file, `virsh blockpull` makes the guest's disk independent of it", plan.Path)
+		"Upgrade Handoff there, and the guest will get its own", plan.Path)
 }
 
 // checkRelation confirms the destination's verdict against the guest's own writes.
@@ -58,8 +76,8 @@ func (c Checker) checkRelation(layer protocol.LayerOffer, plan protocol.LayerPla
 		}
 		return nil
 	}
-	if plan.Verdict == nil {
-		return nil // The destination skipped the layer without looking at it.
+	if plan.Verdict == nil || layer.Path == "" {
+		return nil // Nothing of the layer was compared.
 	}
 	disk, err := c.Tracker.OpenBeneath(layer.Path, os.O_RDONLY)
 	if err != nil {
@@ -72,26 +90,8 @@ func (c Checker) checkRelation(layer protocol.LayerOffer, plan protocol.LayerPla
 		return err
 	case plan.Action == protocol.Share && relation != sharing.Shared:
 		return fmt.Errorf("%s at the destination is not the guest's disk: it has the same name, or is in shared_directories, but has other content", plan.Path)
-	case plan.Action == protocol.Occupied && relation == sharing.Separate:
-		return errors.New(occupiedAdvice(plan))
-	case plan.Action == protocol.Occupied:
-		return fmt.Errorf("%s at the destination %s", plan.Path, mayBeLiveDisk)
 	case plan.Action.Writes() && relation != plan.Verdict.Relation:
 		return errors.New("the guest changed it while the hosts were comparing it; try again")
 	}
 	return nil
-}
-
-var plainWord = regexp.MustCompile(`^[\w./:+-]+$`)
-
-// occupiedAdvice is read at the source, where the same path is the guest's live disk. So its
-// command does nothing on any host but the destination.
-func occupiedAdvice(plan protocol.LayerPlan) string {
-	advice := fmt.Sprintf("%s at the destination is another block device, and holds data that could not be kept until the commit. "+
-		"Give the disk a new, empty volume with --xml", plan.Path)
-	ownName, _ := os.Hostname()
-	if plan.Host == ownName || !plainWord.MatchString(plan.Host) || !plainWord.MatchString(plan.Path) {
-		return advice
-	}
-	return advice + fmt.Sprintf(". Or, if you know that nobody needs that data, erase it on %[1]s: `[ \"$(uname -n)\" = %[1]s ] && blkdiscard -zf %[2]s`", plan.Host, plan.Path)
 }

@@ -1,7 +1,9 @@
 package plan
 
 import (
+	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 
 	"handoff/internal/virt"
@@ -9,71 +11,117 @@ import (
 	"handoff/storage"
 )
 
-// locateDisk gives each layer of an offered disk its place on this host. A network disk has no layers.
-func locateDisk(guest Guest, offer *protocol.DiskOffer) ([]*Layer, error) {
+// A disk is one of the guest's, as the domain's XML for this host has it.
+type disk struct {
+	chain
+	virt.Disk
+	offer *protocol.DiskOffer
+	// hasOtherChain means that the XML gives it more or fewer layers than it has at the source.
+	hasOtherChain bool
+}
+
+// errNamedAlready is for a disk whose obstacle someone else has found.
+var errNamedAlready = errors.New("its obstacle has been named already")
+
+// A format comes from a peer, and goes into qemu-img's options.
+var formatName = regexp.MustCompile(`^[a-z0-9]+$`)
+
+// locateDisk gives each layer of an offered disk its place on this host. It does so even if it fails.
+func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
+	d := disk{offer: offer}
 	i := slices.IndexFunc(guest.Definition.Disks, func(d virt.Disk) bool { return d.Target == offer.Target })
-	if i < 0 {
-		return nil, fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
+	if i >= 0 {
+		d.Disk = guest.Definition.Disks[i]
+		offer.Writable = offer.Writable || !d.ReadOnly
 	}
-	disk := guest.Definition.Disks[i]
-	offer.Writable = offer.Writable || !disk.ReadOnly
-	if len(offer.Layers) > 0 && disk.Path != "" {
-		return locateLayers(offer, disk, guest.FullCopy), nil
+	d.locateLayers()
+	switch {
+	case i < 0:
+		return d, fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
+	case offer.IsRefused || d.Pool != "" && d.Path == "":
+		return d, errNamedAlready
+	case slices.ContainsFunc(d.chain, func(l *Layer) bool { return !formatName.MatchString(string(l.Offer.Format)) }):
+		return d, fmt.Errorf("disk %s has a format that QEMU does not know", d.Target)
 	}
-	if len(offer.Layers) > 0 || disk.Server == "" || disk.Server != offer.Server {
-		return nil, fmt.Errorf("disk %s would be left behind: it is not a file, a block device, or a network disk with the same address on both hosts", disk.Target)
-	}
-	return nil, nil
+	return d, nil
 }
 
-func locateLayers(offer *protocol.DiskOffer, disk virt.Disk, fullCopy bool) (layers []*Layer) {
-	stated := append([]virt.Source{disk.Source}, disk.Backing...)
-	isMirrored := offer.Method == protocol.Mirrored
-	// A full copy needs no backing file, where the target was made without one.
-	isFlattened := len(stated) == 1 && isMirrored && fullCopy && standsAlone(disk)
-	for depth, offered := range offer.Layers {
-		layer := &Layer{Offer: offered, Disk: offer, IsTop: depth == 0}
-		layer.Offer.Backing = nil
+// locateLayers takes the source's word for the layers that the XML leaves out. libvirt writes
+// there only those that it did not find in the images' headers.
+func (d *disk) locateLayers() {
+	stated := d.Chain()
+	for depth, offered := range d.offer.Layers {
+		layer := &Layer{Offer: offered, Disk: d.offer, IsTop: depth == 0, sourceFormat: offered.Format, Unchanged: func() bool { return true }}
+		layer.stated = virt.Source{Path: offered.Path, Format: string(offered.Format), Address: offered.Address}
 		if depth < len(stated) {
-			layer.Offer.Layer = storage.Layer{Path: stated[depth].Path, Format: storage.Format(stated[depth].Format)}
+			layer.stated = stated[depth]
 		}
-		if depth > 0 && isFlattened {
-			layer.Action = protocol.Skip
-		} else if depth > 0 {
-			layers[depth-1].Offer.Backing = &layer.Offer.Layer
+		layer.Offer.Layer = storage.Layer{Path: layer.stated.Path, Format: storage.Format(layer.stated.Format)}
+		layer.Offer.Backing = nil
+		if depth > 0 {
+			d.chain[depth-1].Offer.Backing = &layer.Offer.Layer
 		}
-		// Only a mirror can change a disk's format.
-		if layer.Offer.Format != offered.Format && (depth > 0 || !isMirrored) {
-			layer.Offer.Unsupported = "its format at the destination is another"
-		}
-		layers = append(layers, layer)
+		d.chain = append(d.chain, layer)
 	}
-	if len(stated) > 1 && len(stated) != len(layers) && layers[0].Offer.Unsupported == "" {
-		layers[0].Offer.Unsupported = "its backing chain at the destination has another length"
-	}
-	return layers
+	d.hasOtherChain = len(stated) > len(d.chain) || d.ChainEnds && len(stated) < len(d.chain)
 }
 
-// standsAlone reports whether a disk here is raw, or exists and has no backing file.
-func standsAlone(disk virt.Disk) bool {
-	if disk.Format == string(storage.Raw) {
-		return true
+// edit returns the change to the disk's XML, which at first changes nothing.
+func (d disk) edit() *virt.DiskEdit {
+	top := d.chain[0]
+	if top.Edit == nil {
+		top.Edit = &virt.DiskEdit{Target: d.Target, Former: d.Source, Chain: make([]virt.Source, 1)}
 	}
-	info, err := storage.Inspect(storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)})
-	return err == nil && info.Backing == nil
+	return top.Edit
 }
 
-// ConfineAll checks every image that a definition names.
-func (p *Planner) ConfineAll(definition *virt.Definition) error {
-	for _, disk := range definition.Disks {
-		for _, source := range append([]virt.Source{disk.Source}, disk.Backing...) {
-			if source.Server != "" {
+// restate has the XML name the layers down to the last that has moved.
+func (d disk) restate() {
+	for depth, layer := range d.chain {
+		if !layer.isElsewhere || layer.Action == protocol.Skip && layer.Path == "" {
+			continue
+		}
+		edit := d.edit()
+		edit.Chain = nil
+		for _, each := range d.chain[:depth+1] {
+			edit.Chain = append(edit.Chain, virt.Source{Path: each.Offer.Path, Format: string(each.Offer.Format)})
+		}
+		if !d.chain[0].isElsewhere {
+			edit.Chain[0].Path = ""
+		}
+	}
+}
+
+// ReadOnlyPaths lists the files here that the plan for a guest may compare or bring.
+func (p *Planner) ReadOnlyPaths(guest Guest) (paths []string) {
+	for i := range guest.Disks {
+		d, _ := locateDisk(guest, &guest.Disks[i]) // Decide reports that.
+		for _, layer := range d.chain {
+			if layer.IsWritable() {
+				continue
+			}
+			for _, name := range []string{layer.Offer.Path, plainName(layer.Offer.Path), substituteName(layer.Offer)} {
+				if path, err := p.Confine(name); err == nil {
+					paths = append(paths, path)
+				}
+			}
+		}
+	}
+	return paths
+}
+
+// ConfineAll checks every image that a definition names, and returns an error for each disk that fails.
+func (p *Planner) ConfineAll(disks []virt.Disk) (obstacles []error) {
+	for _, disk := range disks {
+		for _, source := range disk.Chain() {
+			if source.Path == "" {
 				continue
 			}
 			if _, err := p.Confine(source.Path); err != nil {
-				return fmt.Errorf("disk %s: %w", disk.Target, err)
+				obstacles = append(obstacles, fmt.Errorf("disk %s: %w", disk.Target, err))
+				break
 			}
 		}
 	}
-	return nil
+	return obstacles
 }

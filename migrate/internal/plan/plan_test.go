@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -33,7 +34,7 @@ func newPair(t *testing.T, setUpDestination string) pair {
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	state, extensions := t.TempDir(), protocol.Extensions{protocol.SharingEvidence}
+	state, extensions := t.TempDir(), protocol.Extensions{protocol.SharingEvidence, protocol.AnyDisk}
 	tracker, catalog := storage.NewTracker(state, state), storage.NewCatalog(state)
 	p.planner = &Planner{
 		Tracker: tracker, Catalog: catalog, LeftDisks: storage.NewDepartures(state),
@@ -64,14 +65,21 @@ func (p pair) describe(t *testing.T, method protocol.CopyMethod) protocol.DiskOf
 // plan takes a disk through all three steps.
 func (p pair) plan(t *testing.T, offer protocol.DiskOffer, neighbours ...*virt.Definition) (actions []protocol.Action, err error) {
 	definition := &virt.Definition{UUID: uuid, Disks: []virt.Disk{diskIn(p.destination)}}
-	layers, err := p.planner.Decide(t.Context(), Guest{Definition: definition, Disks: []protocol.DiskOffer{offer}, Neighbours: neighbours})
+	guest := Guest{Definition: definition, Disks: []protocol.DiskOffer{offer}, Neighbours: neighbours}
+	layers, obstacles := p.planner.Decide(t.Context(), guest)
+	if len(obstacles) > 0 {
+		return nil, errors.Join(obstacles...)
+	}
 	for depth, layer := range layers {
-		if err := p.checker.Check(t.Context(), &offer, depth, layer.LayerPlan); err != nil {
+		err := p.checker.Check(t.Context(), &offer, depth, layer.LayerPlan)
+		if errors.Is(err, errPlanAgain) {
+			return p.plan(t, offer, neighbours...)
+		} else if err != nil {
 			return nil, err
 		}
 		actions = append(actions, layer.Action)
 	}
-	return actions, err
+	return actions, nil
 }
 
 // predict asks what `handoff warm` would be told.
@@ -120,7 +128,6 @@ func TestPlanThatWouldLoseDataIsRefused(t *testing.T) {
 		"not copied":             {destination: `:`, want: "would be left behind"},
 		"a file in the way":      {destination: `echo precious >top`, method: protocol.Mirrored, want: "is in the way"},
 		"another domain's disk":  {destination: `:`, method: protocol.Mirrored, neighbour: true, want: `in use by domain "other"`},
-		"another base":           {destination: `truncate -s 1M base`, method: protocol.Mirrored, want: "has other content"},
 		"a symlink out":          {destination: `ln -s "$SOURCE/top" .`, method: protocol.Mirrored, want: "disk_directories"},
 		"declared, but absent":   {destination: `:`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk"},
 		"declared, but separate": {destination: `cp "$SOURCE"/* .`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk"},
@@ -145,6 +152,23 @@ func TestSourceTakesNoPlanThatLeavesADiskBehind(t *testing.T) {
 	for _, action := range []protocol.Action{protocol.Skip, protocol.Compare, protocol.CopyFile, "of-a-later-release"} {
 		if err := p.checker.Check(t.Context(), &offer, 0, protocol.LayerPlan{Action: action}); err == nil {
 			t.Errorf("a writable disk may be %q", action)
+		}
+	}
+}
+
+func TestBackingFileWithOtherContent(t *testing.T) {
+	const otherBase = `echo another >base; truncate -s 1M base`
+	for method, want := range map[protocol.CopyMethod][]protocol.Action{
+		protocol.Mirrored: {protocol.Mirror, protocol.Skip},
+		protocol.Tracked:  {protocol.CopyFile, protocol.CopyFile},
+	} {
+		p := newPair(t, otherBase)
+		if got, err := p.plan(t, p.describe(t, method)); err != nil || !slices.Equal(got, want) {
+			t.Errorf("a %s disk gets %q, want %q: %v", method, got, want, err)
+		}
+		p.checker.Extensions = protocol.Extensions{protocol.SharingEvidence}
+		if _, err := p.plan(t, p.describe(t, method)); err == nil || !strings.Contains(err.Error(), "has other content") {
+			t.Errorf("with a peer that cannot plan again, a %s disk gets %v", method, err)
 		}
 	}
 }

@@ -18,29 +18,33 @@ func SpaceLeft(dir string, layers []*Layer) (int64, error) {
 	return free - needs[fileSystem], err
 }
 
-// CheckSpace fails if the layers do not fit.
-func CheckSpace(layers []*Layer) error {
+// checkSpace returns an obstacle for each file system that the layers do not fit.
+func checkSpace(layers []*Layer) (obstacles []error) {
 	needs, err := spaceNeeded(layers)
 	if err != nil {
-		return err
+		return []error{err}
 	}
 	for _, layer := range layers {
-		if !layer.Action.Writes() {
+		if !layer.takesSpace() {
 			continue
 		}
 		free, fileSystem, _ := storage.FreeSpace(layer.Path) // spaceNeeded has reported any error.
 		if needs[fileSystem] > free {
-			return fmt.Errorf("not enough space for disk %s (%s): the guest's disks need %s there, and %s is free",
-				layer.Disk.Target, layer.Path, humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free)))
+			obstacles = append(obstacles, fmt.Errorf("not enough space for disk %s (%s): the guest's disks need %s there, and %s is free",
+				layer.Disk.Target, layer.Path, humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free))))
+			delete(needs, fileSystem)
 		}
 	}
-	return nil
+	return obstacles
 }
+
+// takesSpace is false for what is filled in place, which may have its room already.
+func (l *Layer) takesSpace() bool { return l.Action.Writes() && l.Target == NewImage }
 
 func spaceNeeded(layers []*Layer) (byFileSystem map[uint64]int64, err error) {
 	byFileSystem = map[uint64]int64{}
 	for _, layer := range layers {
-		if !layer.Action.Writes() || storage.IsDevice(layer.Path) {
+		if !layer.takesSpace() {
 			continue
 		}
 		_, fileSystem, err := storage.FreeSpace(layer.Path)

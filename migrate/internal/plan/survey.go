@@ -1,29 +1,38 @@
 // Package plan decides what becomes of each file of a guest's disks. It changes nothing. It
-// serves a handoff, `handoff warm` and `handoff estimate` alike, in three steps:
+// serves a handoff, `handoff check`, `handoff warm` and `handoff estimate` alike, in three steps:
 //
 //  1. survey.go   the source describes each layer
 //  2. decide.go   the destination chooses an action for it, or refuses
 //  3. check.go    the source checks that the action loses nothing
+//
+// negotiate.go takes a guest through them. It goes back to the second step if the third finds
+// that a file at the destination has other content.
 package plan
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
+	"path/filepath"
 
+	"handoff/internal/luks"
+	"handoff/internal/qcow2"
 	"handoff/internal/sharing"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
+const encrypted = "it is encrypted"
+
 // A Survey describes disks at the source. It holds out a proof for each file, by which the
 // destination can recognise shared storage, until it is closed.
 type Survey struct {
 	Tracker *storage.Tracker
+	History sharing.History
 
 	withdrawals []func()
 }
@@ -36,62 +45,85 @@ func (s *Survey) Close() {
 	s.withdrawals = nil
 }
 
-// Describe returns the offer of a disk that can be copied by the given method.
+// Describe returns the offer of a disk that can be copied by the given method. Its chain is the
+// one in the domain's XML, since that is the one that QEMU has open.
 func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.CopyMethod) (protocol.DiskOffer, error) {
-	offer := protocol.DiskOffer{Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method, Server: disk.Server}
-	if disk.Path == "" && method == protocol.Mirrored {
-		return offer, fmt.Errorf("disk %s is a network disk, which Handoff does not copy; leave it out with --migrate-disks", disk.Target)
+	offer := protocol.DiskOffer{Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method}
+	if !disk.Address.IsLocal() {
+		offer.Server = disk.Address
 	}
-	if disk.Path == "" {
-		return offer, nil
-	}
-	offer.Layers = inspectLayers(disk, method)
-	for depth := range offer.Layers {
-		layer := &offer.Layers[depth]
-		err := s.addEvidence(ctx, layer, depth == 0 && method == protocol.Mirrored)
+	chain := disk.Chain()
+	for depth, source := range chain {
+		if depth == 0 && method != protocol.Mirrored {
+			source.Slice = nil // All of the file is copied, or shared.
+		}
+		layer, err := s.describeLayer(ctx, source, chain[depth+1:], depth == 0 && method == protocol.Mirrored)
 		if errors.Is(err, fs.ErrNotExist) && disk.ReadOnly && depth == 0 {
 			err = fmt.Errorf("%s has been deleted, but is still attached; eject it with `virsh change-media DOMAIN %s --eject --live`", layer.Path, disk.Target)
 		}
 		if err != nil {
 			return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
 		}
+		offer.Layers = append(offer.Layers, layer)
 	}
 	return offer, nil
 }
 
-// inspectLayers offers a disk that we cannot read by its top layer alone. That will do if it is shared.
-func inspectLayers(disk virt.Disk, method protocol.CopyMethod) (layers []protocol.LayerOffer) {
-	top := storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}
-	chain, err := storage.InspectChain(top)
-	if err == nil {
-		err = checkSupported(disk, method, chain)
+// describeLayer is thorough for a layer that may be copied into a block device.
+func (s *Survey) describeLayer(ctx context.Context, source virt.Source, below []virt.Source, thorough bool) (protocol.LayerOffer, error) {
+	if source.Path == "" {
+		layer := protocol.LayerOffer{Address: source.Address, Unsupported: "it is neither a file nor a block device"}
+		layer.Format = storage.Format(source.Format)
+		layer.Evidence = &sharing.Evidence{Identity: identityOf(source.Address)}
+		layer.Evidence.SeparateFrom = s.History.SeparateFrom(layer.Evidence.Identity)
+		return layer, nil
 	}
-	if err != nil {
-		return []protocol.LayerOffer{{Info: storage.Info{Layer: top}, Unsupported: err.Error()}}
+	layer := inspectLayer(source, below)
+	if err := s.addEvidence(ctx, &layer, thorough); err != nil {
+		return layer, err
 	}
-	for _, info := range chain {
-		layers = append(layers, protocol.LayerOffer{Info: info})
+	if path := dataFileOf(s.Tracker, layer.Layer); path != "" && thorough {
+		layer.DataFile = &protocol.LayerOffer{}
+		layer.DataFile.Path = path
+		return layer, s.addEvidence(ctx, layer.DataFile, thorough)
 	}
-	return layers
+	return layer, nil
 }
 
-// checkSupported fails for a disk whose guest sees something other than the images' headers say.
-func checkSupported(disk virt.Disk, method protocol.CopyMethod, chain []storage.Info) error {
-	chainsAgree := slices.EqualFunc(chain[1:], disk.Backing, func(inHeader storage.Info, inXML virt.Source) bool {
-		return storage.SameFile(inHeader.Path, inXML.Path) && string(inHeader.Format) == inXML.Format
-	})
+// identityOf names the host too, where an address means something else on another.
+func identityOf(address virt.Address) sharing.Identity {
+	if !address.IsLocal() {
+		return sharing.Identity{Attachment: string(address)}
+	}
+	host, _ := os.Hostname() // Without it, no two hosts' disks are ever told apart.
+	return sharing.Identity{Attachment: string(address) + " on " + host}
+}
+
+// inspectLayer says why, if the guest sees something in a file other than we would read there.
+func inspectLayer(source virt.Source, below []virt.Source) protocol.LayerOffer {
+	file := storage.Layer{Path: source.Path, Format: storage.Format(source.Format)}
+	info, err := storage.Inspect(file)
+	info.Layer = file
+	layer := protocol.LayerOffer{Info: info}
+	var inXML *storage.Layer
+	if len(below) > 0 {
+		inXML = &storage.Layer{Path: below[0].Path, Format: storage.Format(below[0].Format)}
+	}
 	switch {
-	case !chainsAgree:
-		return errors.New("the backing chain in the domain's XML is not the one in the images' headers; they must be made to agree while the guest is shut off")
-	case disk.Encrypted && method != protocol.NotCopied:
-		return errors.New("it is encrypted, so it can only be shared")
-	case disk.Slice != nil && method == protocol.Mirrored && *disk.Slice != virt.Slice{Size: chain[0].FileSize}:
-		return errors.New("it is only a slice of its file or device, so it can only be shared")
+	case err != nil && !errors.Is(err, storage.ErrEncrypted):
+		layer.Unsupported = err.Error()
+	case !isSameBacking(info.Backing, inXML):
+		layer.Unsupported = "its header names another backing file than the domain's XML"
+	case source.Slice != nil && *source.Slice != virt.Slice{Size: info.FileSize}:
+		layer.Unsupported = "it is only a slice of its file or device"
+	case source.Encrypted || err != nil:
+		layer.Unsupported = encrypted
+	default:
+		layer.Backing = inXML // A header may leave the format out.
 	}
-	return nil
+	return layer
 }
 
-// addEvidence is thorough for a layer that may be copied into a block device.
 func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, thorough bool) error {
 	proof, withdraw, err := s.Tracker.OfferProof(layer.Path)
 	if err != nil {
@@ -99,6 +131,9 @@ func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, th
 	}
 	s.withdrawals = append(s.withdrawals, withdraw)
 	layer.Proof = proof
+	if layer.Unsupported == encrypted {
+		layer.LUKS = digestOfLUKS(s.Tracker, layer.Layer)
+	}
 	disk, err := s.Tracker.OpenBeneath(layer.Path, os.O_RDONLY)
 	if err != nil {
 		return err
@@ -108,6 +143,43 @@ func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, th
 	if err != nil {
 		return err
 	}
+	layer.Evidence.SeparateFrom = s.History.SeparateFrom(layer.Evidence.Identity)
 	layer.Owner, err = storage.OwnerOf(layer.Path)
 	return err
+}
+
+// ReadLUKSHeader is for a layer that the destination makes as the source's is.
+func ReadLUKSHeader(tracker *storage.Tracker, layer storage.Layer) ([]byte, error) {
+	file, err := tracker.OpenBeneath(layer.Path, os.O_RDONLY)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return luks.ReadHeader(file, layer.Format == storage.QCOW2)
+}
+
+// digestOfLUKS returns "" for an image without such a header.
+func digestOfLUKS(tracker *storage.Tracker, layer storage.Layer) string {
+	header, err := ReadLUKSHeader(tracker, layer)
+	if err != nil {
+		return ""
+	}
+	return fmt.Sprintf("%x", sha256.Sum256(header))
+}
+
+// dataFileOf returns the external data file that an image's header names, or "".
+func dataFileOf(tracker *storage.Tracker, layer storage.Layer) string {
+	if layer.Format != storage.QCOW2 {
+		return ""
+	}
+	file, err := tracker.OpenBeneath(layer.Path, os.O_RDONLY)
+	if err != nil {
+		return ""
+	}
+	defer file.Close()
+	name := qcow2.Peek(file).DataFile
+	if name == "" || filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(filepath.Dir(layer.Path), name)
 }

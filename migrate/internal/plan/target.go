@@ -1,12 +1,13 @@
 package plan
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"handoff/internal/sharing"
 	"handoff/internal/virt"
@@ -14,122 +15,196 @@ import (
 	"handoff/storage"
 )
 
-// checkTarget makes sure that a writable disk can be made, and that what is in its place may be replaced.
-func (p *Planner) checkTarget(ctx context.Context, layer *Layer, guest Guest) error {
-	if layer.Action == protocol.Mirror && layer.Offer.Snapshots > 0 {
+const inTheWay = "is in the way: it holds data, and is not known as an older copy of this disk. " +
+	"Give the disk another path with --xml, or find out at the destination whose file that is"
+
+// chooseMirrorTarget makes a new image where it can, and otherwise has QEMU fill what is there.
+func (p *decision) chooseMirrorTarget(d disk) error {
+	top := d.chain[0]
+	if top.Offer.Snapshots > 0 {
 		return errors.New("has internal snapshots, which a storage copy would lose. " +
 			"To keep them, run `handoff track`, restart the guest and migrate with --unsafe in place of the copy")
 	}
-	user, isOwnDisk := findUser(layer, guest)
-	if user == "" && !layer.isAbsent && storage.InUse(layer.Path) {
-		user = "a running QEMU"
+	if top.Offer.Unsupported != "" && !p.Extensions.Has(protocol.AnyDisk) {
+		return fmt.Errorf("cannot be carried from the source's release of Handoff: %s", top.Offer.Unsupported)
 	}
-	if user != "" {
-		return fmt.Errorf("is in use by %s; give the disk another path with --xml", user)
+	if !top.stated.Encrypted {
+		top.Offer.LUKS = ""
 	}
-	if !layer.isAbsent {
-		err := p.checkReplaceable(ctx, layer, guest.Definition.UUID, isOwnDisk)
-		if err != nil || layer.Action == protocol.Occupied {
-			return err
-		}
+	if storage.IsDevice(top.Path) {
+		return p.checkDevice(d)
 	}
-	return checkCreatable(layer)
+	reason := p.whyNotMade(d)
+	switch {
+	case reason == "":
+		return p.checkNewImage(top)
+	case top.isAbsent:
+		return fmt.Errorf("does not exist, and Handoff cannot make it, since %s. Make an empty one there, as for stock libvirt", reason)
+	}
+	return p.checkPrepared(top)
 }
 
-func (p *Planner) checkReplaceable(ctx context.Context, layer *Layer, uuid string, isOwnDisk bool) error {
-	isDevice := storage.IsDevice(layer.Path)
-	isEmpty, err := p.isEmpty(ctx, layer)
+// whyNotMade returns "" if we can make a mirror's target.
+func (p *decision) whyNotMade(d disk) string {
+	top := d.chain[0]
+	format, slice := top.Offer.Format, top.stated.Slice
+	switch {
+	case top.IsNetwork():
+		return "it is a network disk"
+	case strings.HasPrefix(top.Path, "/dev/"):
+		return "it is a block device"
+	case format != storage.Raw && format != storage.QCOW2:
+		return "its format is " + string(format)
+	case top.stated.HasDataFile || dataFileOf(p.Tracker, top.Offer.Layer) != "":
+		return "it has an external data file"
+	case slice != nil && (!top.isAbsent || format != storage.Raw || slice.Offset > 0):
+		return "it is a slice of a file"
+	case top.stated.Encrypted && !p.canBeEncrypted(top):
+		return "it is encrypted otherwise than at the source"
+	case len(d.chain) > 1 && d.chain[1].IsNetwork() && !p.guest.FullCopy:
+		return "its backing file is a network disk"
+	case errors.Is(unix.Access(filepath.Dir(top.Path), unix.W_OK), unix.EACCES):
+		return "root may not write to its directory"
+	}
+	return ""
+}
+
+// canBeEncrypted is false where an operator has made an image with a header of its own, since
+// this host's secret may open only that.
+func (p *decision) canBeEncrypted(top *Layer) bool {
+	own := digestOfLUKS(p.Tracker, top.Offer.Layer)
+	return top.Offer.LUKS != "" && top.Offer.Format == top.sourceFormat && (own == "" || own == top.Offer.LUKS)
+}
+
+// checkNewImage makes sure that what is in a new image's place may be replaced.
+func (p *decision) checkNewImage(layer *Layer) error {
+	isOwnDisk, err := p.checkUnused(layer)
+	if err != nil || layer.isAbsent {
+		return err
+	}
+	if layer.Verdict.Relation == sharing.Unknown {
+		return errors.New(mayBeLiveDisk)
+	}
+	isEmpty, err := p.isEmpty(layer)
 	switch {
 	case err != nil:
 		return fmt.Errorf("cannot be read: %w", err)
-	case isDevice && !isEmpty:
-		return p.refuseOccupied(layer)
-	// An empty device may do, since nothing is written to it until the guest's data shows it to be another.
-	case !isDevice && layer.Verdict.Relation == sharing.Unknown:
-		return errors.New(mayBeLiveDisk)
 	case isEmpty:
 		layer.Offer.Owner, err = storage.OwnerOf(layer.Path)
 		return err
-	case p.LeftDisks.LeftBy(uuid, layer.Path):
+	case p.LeftDisks.LeftBy(p.guest.Definition.UUID, layer.Path):
 		return nil
-	case isOwnDisk:
+	case isOwnDisk || isLikeTheDisk(layer):
 		layer.KeepOld = true
+		layer.Note = fmt.Sprintf("the file that is at %s at the destination holds data, and is kept beside it as *.before-handoff-*", layer.Offer.Path)
 		return nil
 	}
-	return errors.New("is in the way: it holds data, and is not known as an older copy of this disk. " +
-		"Give the disk another path with --xml, or find out at the destination whose file that is")
+	return errors.New(inTheWay)
 }
 
-// isEmpty reports whether replacing a layer's file would lose nothing.
-func (p *Planner) isEmpty(ctx context.Context, layer *Layer) (bool, error) {
-	disk, err := p.Tracker.OpenBeneath(layer.Path, os.O_RDONLY)
-	if err != nil {
-		return false, err
+// isLikeTheDisk reports whether stock libvirt would write over a file.
+func isLikeTheDisk(layer *Layer) bool {
+	info, err := storage.Inspect(layer.Offer.Layer)
+	isImage := err == nil || errors.Is(err, storage.ErrEncrypted)
+	if layer.Offer.LUKS != "" && layer.Offer.Format == storage.Raw {
+		return isImage && info.FileSize == layer.Offer.FileSize
 	}
-	defer disk.Close()
-	isBlank, err := sharing.IsBlank(ctx, disk)
-	// A guest can make its raw disk begin like an empty qcow2 image.
-	if isBlank || err != nil || layer.Offer.Format != storage.QCOW2 {
-		return isBlank, err
-	}
-	return storage.IsEmpty(layer.Path)
+	return isImage && layer.Action == protocol.Mirror && protocol.WholeSectors(info.Size) == protocol.WholeSectors(layer.Offer.Size)
 }
 
-// refuseOccupied leaves the words to a source that can tell whose data the device holds.
-func (p *Planner) refuseOccupied(layer *Layer) error {
-	if !p.Extensions.Has(protocol.SharingEvidence) {
-		return errors.New("holds data, and " + mayBeLiveDisk)
-	}
-	layer.Action = protocol.Occupied
-	layer.Path = layer.Offer.Path
-	layer.Host, _ = os.Hostname() // Without it the source gives no command.
-	return nil
+func overwriteNote(layer *Layer) string {
+	return fmt.Sprintf("%s at the destination is filled in place, so what it holds now is lost, even if the handoff fails", layer.Name())
 }
 
-func checkCreatable(layer *Layer) error {
-	offer := layer.Offer
-	isDevice := storage.IsDevice(layer.Path)
+// checkPrepared is for a file or a network disk that QEMU fills in place.
+func (p *decision) checkPrepared(layer *Layer) error {
+	layer.Target = Prepared
+	layer.Note = overwriteNote(layer)
+	isOwnDisk, err := p.checkUnused(layer)
 	switch {
-	case offer.Format != storage.QCOW2 && (offer.Format != storage.Raw || offer.Backing != nil):
-		return fmt.Errorf("cannot be made as %s with the source's backing chain", offer.Format)
-	case !isDevice && strings.HasPrefix(layer.Path, "/dev/"):
-		return errors.New("does not exist; Handoff cannot create a block device")
-	case isDevice && (layer.Action != protocol.Mirror || offer.Format != storage.Raw):
-		return errors.New("is a block device, which can only be filled as raw, by --copy-storage-all")
+	case err != nil || layer.IsNetwork():
+		return err // Nothing is written to a network disk until the guest's data shows it to be another.
+	case layer.Verdict.Relation != sharing.Separate:
+		return errors.New(mayBeLiveDisk)
+	}
+	if err := p.checkDataFile(layer); err != nil {
+		return err
+	}
+	// What a slice or an encrypted image holds is for QEMU to judge: it opens only one that fits.
+	if isOwnDisk || layer.stated.Slice != nil || layer.stated.Encrypted || p.LeftDisks.LeftBy(p.guest.Definition.UUID, layer.Path) {
+		return nil
+	}
+	if holdsData, _ := storage.HoldsData(layer.Offer.Layer); holdsData { // If qemu-img cannot read it, QEMU says why.
+		return errors.New(inTheWay)
 	}
 	return nil
 }
 
-// findUser names another domain that uses a layer's path, and reports whether the guest's
-// own definition on this host has it as a disk.
-func findUser(layer *Layer, guest Guest) (user string, isOwnDisk bool) {
-	for _, neighbour := range guest.Neighbours {
+func (p *decision) checkDataFile(layer *Layer) error {
+	name := dataFileOf(p.Tracker, layer.Offer.Layer)
+	if name == "" {
+		return nil
+	}
+	path, err := p.Confine(name)
+	if err != nil {
+		return fmt.Errorf("has a data file that is refused: %w", err)
+	}
+	source := layer.Offer
+	if source.DataFile != nil {
+		source = *source.DataFile
+	}
+	verdict, _, err := p.relate(source, path, p.isDeclaredShared(name))
+	if err != nil {
+		return fmt.Errorf("has a data file that cannot be read: %w", err)
+	}
+	if verdict.Relation != sharing.Separate {
+		return fmt.Errorf("has the data file %s, which %s", name, mayBeLiveDisk)
+	}
+	return nil
+}
+
+// checkUnused also reports whether the guest's own definition on this host has the layer as a disk.
+func (p *decision) checkUnused(layer *Layer) (isOwnDisk bool, err error) {
+	user, isOwnDisk := p.findUser(layer)
+	if user != "" {
+		return false, fmt.Errorf("is in use by %s; give the disk another path with --xml", user)
+	}
+	return isOwnDisk, nil
+}
+
+func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
+	isLayer := func(source virt.Source) bool {
+		if layer.IsNetwork() {
+			return source.Address == layer.stated.Address || source.Address.IsSameOnAnyHost(layer.stated.Address)
+		}
+		return source.Path != "" && storage.SameFile(source.Path, layer.Path)
+	}
+	for _, neighbour := range p.guest.Neighbours {
 		for _, disk := range neighbour.Disks {
-			depth := slices.IndexFunc(filesOf(disk, !layer.isAbsent), func(path string) bool {
-				return path != "" && storage.SameFile(path, layer.Path)
-			})
-			if depth == 0 && neighbour.UUID == guest.Definition.UUID {
+			depth := slices.IndexFunc(filesOf(disk, !layer.isAbsent), isLayer)
+			if depth == 0 && neighbour.UUID == p.guest.Definition.UUID {
 				isOwnDisk = true
 			} else if depth >= 0 {
 				user = fmt.Sprintf("domain %q", neighbour.Name)
 			}
 		}
 	}
+	if user == "" && storage.InUse(layer.Path) {
+		user = "a running QEMU"
+	}
 	return user, isOwnDisk
 }
 
-// filesOf lists a disk's files, top first. A stopped domain's XML leaves out the backing
+// filesOf lists a disk's files, top first. A stopped domain's XML may leave out backing
 // files, so with readHeaders it looks in the images.
-func filesOf(disk virt.Disk, readHeaders bool) []string {
-	paths := []string{disk.Path}
-	for _, backing := range disk.Backing {
-		paths = append(paths, backing.Path)
-	}
-	if readHeaders && disk.Path != "" && len(disk.Backing) == 0 && disk.Format == string(storage.QCOW2) {
-		chain, _ := storage.InspectChain(storage.Layer{Path: disk.Path, Format: storage.QCOW2}) // A broken chain uses nothing more.
+func filesOf(disk virt.Disk, readHeaders bool) []virt.Source {
+	files := disk.Chain()
+	last := files[len(files)-1]
+	if readHeaders && !disk.ChainEnds && last.Path != "" && last.Format == string(storage.QCOW2) {
+		chain, _ := storage.InspectChain(storage.Layer{Path: last.Path, Format: storage.QCOW2}) // A broken chain uses nothing more.
 		for _, info := range chain {
-			paths = append(paths, info.Path)
+			files = append(files, virt.Source{Path: info.Path})
 		}
 	}
-	return paths
+	return files
 }

@@ -47,12 +47,12 @@ func (s Sender) withGuest(ctx context.Context, domain string, use func(context.C
 	return session.run(ctx, func(ctx context.Context) error { return use(ctx, session, guest) })
 }
 
-// describe leaves out a disk that cannot be read, such as one on a server.
+// describe leaves out a disk that cannot be read, such as one that is encrypted or on a server.
 func (s Sender) describe(ctx context.Context, survey *plan.Survey, definition *virt.Definition) protocol.PresendRequest {
 	request := protocol.PresendRequest{UUID: definition.UUID, Name: definition.Name}
 	for _, disk := range definition.Disks {
 		offer, err := survey.Describe(ctx, disk, protocol.NotCopied)
-		if err != nil || len(offer.Layers) == 0 {
+		if err != nil || slices.ContainsFunc(offer.Layers, isUnsupported) {
 			continue
 		}
 		var files []protocol.PresendFile
@@ -70,3 +70,5 @@ func (s Sender) describe(ctx context.Context, survey *plan.Survey, definition *v
 	}
 	return request
 }
+
+func isUnsupported(layer protocol.LayerOffer) bool { return layer.Unsupported != "" }

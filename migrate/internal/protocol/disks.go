@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"handoff/internal/sharing"
+	"handoff/internal/virt"
 	"handoff/migrate/nbd"
 	"handoff/storage"
 )
@@ -28,8 +29,11 @@ type DiskOffer struct {
 	Export   string     `json:"export,omitempty"`
 	Writable bool       `json:"writable,omitempty"`
 	Method   CopyMethod `json:"carriage,omitempty"`
-	Server   string     `json:"server,omitempty"`
-	// Layers is the image and its backing files. A network disk has none.
+	// Server is a network disk's address, if that is the same on any host.
+	Server virt.Address `json:"server,omitempty"`
+	// IsRefused means that the source has found an obstacle, and asks only for those of the other disks.
+	IsRefused bool `json:"refused,omitempty"`
+	// Layers is the image and its backing files. Without AnyDisk, a network disk has none.
 	Layers []LayerOffer `json:"layers,omitempty"`
 }
 
@@ -40,8 +44,19 @@ type LayerOffer struct {
 	Proof storage.Proof `json:"proof"`
 	// Evidence is nil from a release without SharingEvidence.
 	Evidence *sharing.Evidence `json:"evidence,omitempty"`
-	// Unsupported says why the file cannot be copied or compared, if it cannot.
+	// Unsupported says why only QEMU can read what the guest sees in it, if that is so.
 	Unsupported string `json:"obstacle,omitempty"`
+
+	// The others need AnyDisk.
+
+	// Address stands in place of a path, for a network disk.
+	Address virt.Address `json:"address,omitempty"`
+	// LUKS is the digest of its LUKS header, if only encryption makes it unsupported.
+	LUKS string `json:"luks,omitempty"`
+	// DataFile is a mirrored image's external data file.
+	DataFile *LayerOffer `json:"data_file,omitempty"`
+	// Content is named once the source knows that the destination's file of that name may differ.
+	Content storage.ContentID `json:"content,omitempty"`
 }
 
 // A PresendFile is as much of a LayerOffer as sending ahead needs.
@@ -67,9 +82,8 @@ const (
 	Mirror Action = "mirror"
 	// CopyFile sends the file byte for byte.
 	CopyFile Action = "file"
-	// Occupied refuses a block device with data on it. Only the source can confirm whose data
-	// that is, so it needs SharingEvidence.
-	Occupied Action = "occupied"
+	// Refuse comes with an obstacle, and needs AnyDisk.
+	Refuse Action = "refused"
 )
 
 // Writes reports whether the destination fills the layer.
@@ -84,8 +98,10 @@ type LayerPlan struct {
 	Content storage.ContentID `json:"content,omitempty"`
 	// Verdict is nil from a release without SharingEvidence.
 	Verdict *sharing.Verdict `json:"verdict,omitempty"`
-	// Host is the destination's own name for itself, and comes with Occupied.
-	Host string `json:"host,omitempty"`
+	// Backfill has the source send what a mirror's backing files show, ahead of the mirror. It needs AnyDisk.
+	Backfill bool `json:"backfill,omitempty"`
+	// Note is for the operator.
+	Note string `json:"note,omitempty"`
 }
 
 // WholeSectors rounds a disk's size up, as QEMU does for a mirror.

@@ -9,13 +9,21 @@ import "slices"
 // answers with those that it has too. That costs no round trip.
 type Extension string
 
-// SharingEvidence means that disks are judged by package sharing.
-const SharingEvidence Extension = "sharing-evidence"
+// The extensions.
+const (
+	// SharingEvidence means that disks are judged by package sharing.
+	SharingEvidence Extension = "sharing-evidence"
+	// AllFlags means that the destination takes a migration with --tls or --postcopy, and lends
+	// its QEMU's certificate.
+	AllFlags Extension = "all-flags"
+	// AnyDisk means that every layer is offered, that a plan can be repeated, and that its reply lists all obstacles.
+	AnyDisk Extension = "any-disk"
+)
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

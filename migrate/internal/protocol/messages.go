@@ -4,7 +4,7 @@
 // before it reads the next:
 //
 //	hello    what the destination's libvirt can do
-//	plan     what will become of each disk; nothing has changed yet
+//	plan     what will become of each disk; nothing has changed yet, and it may be repeated
 //	prepare  the disks are made, and libvirt starts QEMU; then segments flow
 //	seeded   answered once tracked disks have been filled from their bases
 //	finish   answered once all is verified and durable, and the guest is held
@@ -68,6 +68,8 @@ type Reply struct {
 
 	// Plans has an entry for each layer of each disk, in order.
 	Plans []LayerPlan `json:"fates,omitempty"`
+	// Obstacles refuse a plan, with AnyDisk. Without it, a Failure does.
+	Obstacles []string `json:"obstacles,omitempty"`
 
 	// Libvirt is libvirt's own reply to Prepare or Finish.
 	Libvirt       []byte              `json:"libvirt,omitempty"`
@@ -90,6 +92,10 @@ type PlanRequest struct {
 	Tracked     bool        `json:"tracked,omitempty"`
 	KeepsMemory bool        `json:"keeps_memory,omitempty"`
 	Disks       []DiskOffer `json:"disks"`
+	// StoredXML is the definition that Finish is expected to bring.
+	StoredXML string `json:"stored_xml,omitempty"`
+	// IsCheck means that no Prepare will follow.
+	IsCheck bool `json:"check,omitempty"`
 }
 
 // A DedupOffer is what the source can refer to in place of sending a block.
@@ -105,6 +111,8 @@ type PrepareRequest struct {
 	DedupOffer
 	// Seeds names the base that a file is sent as a difference from, if both hosts have it.
 	Seeds map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
+	// LUKSHeaders has one for each encrypted layer that is to be written.
+	LUKSHeaders map[reduce.Space]Packed `json:"luks_headers,omitempty"`
 }
 
 // A PresendRequest is for a guest, which has a UUID, or else for a base.
@@ -135,9 +143,20 @@ type SettleRequest struct {
 
 // A SignRequest asks for the certificate chain or, with a message, for its signature.
 type SignRequest struct {
+	Of      Holder      `json:"of,omitempty"`
 	Message []byte      `json:"message,omitempty"`
 	Hash    crypto.Hash `json:"hash,omitempty"`
 }
+
+// A Holder is whose certificate is meant.
+type Holder string
+
+// The holders.
+const (
+	OfLibvirt Holder = ""
+	// OfQEMU needs AllFlags.
+	OfQEMU Holder = "qemu"
+)
 
 // MemorySpace is the space of the guest's memory.
 const MemorySpace reduce.Space = 0

@@ -20,6 +20,31 @@ func (p *Process) NoteMigration() { p.Line = lastMigration(p.readLog()) }
 // EndedByMigration reports whether libvirt ended QEMU as the close of that migration.
 func (p Process) EndedByMigration() bool { return endedByMigration(p.readLog(), p.Line) }
 
+// LogSize is where what QEMU says from now on begins.
+func (p Process) LogSize() int64 {
+	stat, err := os.Stat(p.Log)
+	if err != nil {
+		return 0
+	}
+	return stat.Size()
+}
+
+// LastWords returns the last lines of the log that follow its given size, as one line.
+func (p Process) LastWords(logSize int64) string {
+	log := p.readLog()
+	if added := p.LogSize() - logSize; added >= 0 { // Otherwise the log has been rotated.
+		log = log[max(0, int64(len(log))-added):]
+	}
+	return lastLines(log)
+}
+
+func lastLines(log string) string {
+	const mostLines, mostBytes = 5, 1000
+	lines := strings.FieldsFunc(log, func(r rune) bool { return r == '\n' })
+	words := strings.Join(lines[max(0, len(lines)-mostLines):], " | ")
+	return strings.ToValidUTF8(words[max(0, len(words)-mostBytes):], "")
+}
+
 func (p Process) readLog() string {
 	file, err := os.Open(p.Log)
 	if err != nil {

@@ -84,7 +84,12 @@ func otherEnd(conn net.Conn) (socket tcpSocket, found bool) {
 	if err != nil {
 		return socket, false
 	}
-	table, _ := proc.NetTCP() //nolint:staticcheck // Its successor is a netlink client, which is much for one look-up.
+	//nolint:staticcheck // Their successor is a netlink client, which is much for one look-up.
+	readTable, readIPv6 := proc.NetTCP, proc.NetTCP6
+	if local, isTCP := conn.LocalAddr().(*net.TCPAddr); isTCP && local.IP.To4() == nil {
+		readTable = readIPv6
+	}
+	table, _ := readTable()
 	for _, row := range table {
 		// A socket that has been closed has no inode, and is listed as root's.
 		if row.Inode != 0 && isAddress(conn.RemoteAddr(), row.LocalAddr, row.LocalPort) && isAddress(conn.LocalAddr(), row.RemAddr, row.RemPort) {
@@ -98,7 +103,9 @@ func isAddress(address net.Addr, ip net.IP, port uint64) bool {
 	// procfs reads the table as if every CPU were little-endian.
 	if binary.NativeEndian.Uint16([]byte{0, 1}) == 1 {
 		ip = slices.Clone(ip)
-		slices.Reverse(ip)
+		for word := range slices.Chunk(ip, 4) {
+			slices.Reverse(word)
+		}
 	}
 	tcp, ok := address.(*net.TCPAddr)
 	return ok && uint64(tcp.Port) == port && tcp.IP.Equal(ip)

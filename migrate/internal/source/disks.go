@@ -29,8 +29,9 @@ const (
 // A diskSender sends a guest's disks, in these steps:
 //
 //  1. each file's first pass, less what the destination copies from its own base
-//  2. the mirrors' first pass, which is over when QEMU begins its memory stream
-//  3. the changes to both, pass by pass, until the transfer is finishing
+//  2. the backfill of each mirror whose backing files differ at the destination
+//  3. the mirrors' first pass, which is over when QEMU begins its memory stream
+//  4. the changes to both, pass by pass, until the transfer is finishing
 type diskSender struct {
 	layers
 	diskPeers
@@ -59,7 +60,7 @@ func newDiskSender(ctx context.Context, layers layers) *diskSender {
 func (d *diskSender) connect(peers diskPeers) { d.diskPeers = peers }
 
 func (d *diskSender) send(ctx context.Context) error {
-	for _, step := range []func(context.Context) error{d.sendFiles, d.mendSeeds, d.sendFirstMirrorPass, d.sendChanges} {
+	for _, step := range []func(context.Context) error{d.sendFiles, d.mendSeeds, d.sendBackfills, d.sendFirstMirrorPass, d.sendChanges} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -107,6 +108,26 @@ func (d *diskSender) mendSeeds(ctx context.Context) error {
 
 func isOutOfRange(e storage.Extent) bool {
 	return min(e.Offset, e.Length) < 0 || max(e.Offset, e.Length) > storage.MaxDiskSize
+}
+
+func (d *diskSender) sendBackfills(context.Context) error {
+	for _, l := range d.layers {
+		if l.backfill == nil {
+			continue
+		}
+		size := protocol.WholeSectors(l.Size) // A backing file may be larger than its overlay.
+		err := l.backfill.Scan(l.backfill.Data(), func(offset int64, data []byte) error {
+			length := min(int64(len(data)), size-offset)
+			if length <= 0 {
+				return nil
+			}
+			return d.sendMirrored(change{l, storage.Extent{Offset: offset, Length: length}, data[:length]})
+		})
+		if err != nil {
+			return l.explain(err)
+		}
+	}
+	return nil
 }
 
 func (d *diskSender) sendFirstMirrorPass(ctx context.Context) error {

@@ -60,6 +60,9 @@ func (t *transfer) watchQEMU() error {
 	}
 	t.tasks.start(func() error {
 		relayEvents()
+		if t.switched.IsSet() {
+			return nil // A libvirtd that comes back takes up a post-copy migration.
+		}
 		return errors.New("lost this host's libvirtd")
 	})
 	t.tasks.start(func() error { return t.switchover.watchJob(ctx) })
@@ -73,6 +76,8 @@ func (t *transfer) handleEvent(event virt.Event) {
 		t.tasks.fail(rpc.Cancelled())
 	case virt.Stopped:
 		t.switchover.notePause()
+	case virt.PostCopy:
+		t.noteSwitch()
 	case virt.Spinning:
 		t.switchover.noteSpinning()
 	case virt.LaterPass:

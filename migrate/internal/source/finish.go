@@ -77,6 +77,9 @@ func (t *transfer) offer(request *protocol.FinishRequest) ([]byte, error) {
 		return nil, fmt.Errorf("write the journal: %w", err)
 	}
 	t.phases.enter(offered)
+	if t.native != nil {
+		t.native.confirmLoaded()
+	}
 	fault.Reach(fault.Offered)
 	return result, nil
 }
@@ -169,7 +172,7 @@ func (t *transfer) awaitQEMUExit() bool {
 func (t *transfer) endTasks() {
 	defer t.tasksEnded.Set()
 	if t.native != nil {
-		t.native.close()
+		t.native.ports.close()
 	}
 	t.tasks.running.Wait()
 	if t.disks != nil {
@@ -205,6 +208,7 @@ func (t *transfer) report() {
 }
 
 func (t *transfer) close() {
+	t.finishUnattended()
 	t.shutDown()
 	_ = t.reported.Wait(t.caller) // A caller that has hung up is not waiting for the outcome.
 }

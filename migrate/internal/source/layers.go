@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
@@ -30,6 +31,8 @@ type layer struct {
 	// Of a mirror:
 	grid     storage.Grid
 	exported atomic.Bool
+	// backfill is nil unless what its backing files show goes ahead of it.
+	backfill *storage.Image
 }
 
 func (l *layer) explain(err error) error {
@@ -48,6 +51,9 @@ func (l *layer) open(tracker *storage.Tracker) (err error) {
 		if image, err := storage.OpenImage(l.Layer); err == nil {
 			defer image.Close()
 			l.grid = storage.ReadGrid(image)
+		}
+		if l.plan.Backfill {
+			l.backfill, err = storage.OpenImage(l.disk.Layers[1].Layer)
 		}
 	case l.plan.Action == protocol.CopyFile && l.depth == 0 && l.disk.Writable:
 		l.tracked, err = tracker.Open(l.Path)
@@ -85,13 +91,23 @@ func (all layers) close() {
 		} else if l.image != nil {
 			l.image.Close()
 		}
+		if l.backfill != nil {
+			l.backfill.Close()
+		}
 	}
 }
 
 // prepareRequest offers the bases that these layers have most in common with.
-func (all layers) prepareRequest() *protocol.PrepareRequest {
-	request := &protocol.PrepareRequest{Seeds: map[reduce.Space]storage.ContentID{}}
+func (all layers) prepareRequest(tracker *storage.Tracker) (*protocol.PrepareRequest, error) {
+	request := &protocol.PrepareRequest{Seeds: map[reduce.Space]storage.ContentID{}, LUKSHeaders: map[reduce.Space]protocol.Packed{}}
 	for _, l := range all {
+		if l.plan.Action.Writes() && l.disk.Layers[l.depth].LUKS != "" {
+			header, err := plan.ReadLUKSHeader(tracker, l.Layer)
+			if err != nil {
+				return nil, l.explain(err)
+			}
+			request.LUKSHeaders[l.space] = protocol.Pack(header)
+		}
 		if l.plan.Action == protocol.Compare {
 			request.Bases = append(request.Bases, l.plan.Content)
 		}
@@ -100,7 +116,7 @@ func (all layers) prepareRequest() *protocol.PrepareRequest {
 			request.Bases = append(request.Bases, l.seed)
 		}
 	}
-	return request
+	return request, nil
 }
 
 // dropSeedsExcept has a tracked disk sent whole if the destination lacks its base.
@@ -133,7 +149,7 @@ func (all layers) origins(catalog *storage.Catalog, common []storage.ContentID) 
 			guess(l.space, base.Disk.ID)
 		}
 		guess(l.space, l.seed)
-		if l.Backing != nil {
+		if l.depth+1 < len(l.disk.Layers) {
 			guess(l.space, all[i+1].plan.Content)
 		}
 	}
@@ -142,13 +158,14 @@ func (all layers) origins(catalog *storage.Catalog, common []storage.ContentID) 
 
 // expectedData is about how much of the first pass will not be zeroes.
 func (all layers) expectedData(fullCopy bool) (bytes int64) {
-	for _, l := range all {
+	for i, l := range all {
+		isWhole := fullCopy || all[i-l.depth].plan.Backfill
 		switch {
 		case l.plan.Action == protocol.CopyFile:
 			for extent := range l.firstPass {
 				bytes += extent.Length
 			}
-		case l.plan.Action == protocol.Mirror, l.disk.Method == protocol.Mirrored && fullCopy:
+		case l.plan.Action == protocol.Mirror, l.disk.Method == protocol.Mirrored && isWhole:
 			bytes += cmp.Or(l.Allocated, l.Size)
 		}
 	}
@@ -184,7 +201,7 @@ func (all layers) fileSizes() map[reduce.Space]int64 {
 // leftBehind lists the writable disks of which the destination gets its own copy.
 func (all layers) leftBehind() (paths []string) {
 	for _, l := range all {
-		if l.plan.Action == protocol.Mirror || l.tracked != nil {
+		if l.plan.Action == protocol.Mirror && l.Path != "" || l.tracked != nil {
 			paths = append(paths, l.Path)
 		}
 	}

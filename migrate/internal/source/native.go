@@ -1,67 +1,56 @@
 package source
 
 import (
-	"bufio"
 	"context"
-	"errors"
+	"crypto/tls"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
+	"regexp"
+	"strconv"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/syncx"
-	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/nbd"
-	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
 )
 
 // nativePorts stand in for the destination QEMU's ports for memory and for disk mirrors.
-// They are TCP on loopback, which AppArmor and SELinux let QEMU reach as they are.
+// They are TCP on this host, which AppArmor and SELinux let QEMU reach as they are.
 type nativePorts struct {
+	endpoint
 	tasks     *tasks
 	qemuFreed *syncx.Latch
 	qemu      qemuproc.Process
-	client    *protocol.Client
 	log       logrus.FieldLogger
 
 	listeners []net.Listener
 	accepting sync.WaitGroup
 }
 
+// preemption is a second connection for the pages that a guest waits for in post-copy. libvirt
+// has QEMU open it if the destination lists it, and here no guest ever waits for a page.
+var preemption = regexp.MustCompile(`<cap name=.postcopy-preempt.[^>]*/>`)
+
 // listen returns the reply to Prepare with our ports in it.
 func (n *nativePorts) listen(
-	prepared rpc.Prepared, flags rpc.Flags, streamEnded *syncx.Latch,
-	sendMemory func(io.Reader) error, openExport func(string) nbd.Export,
+	prepared rpc.Prepared, flags rpc.Flags, takeMemory func(net.Conn) error, openExport func(string) nbd.Export,
 ) (rpc.Prepared, error) {
-	var connected atomic.Bool
-	memoryPort, err := n.serve(func(conn net.Conn) error {
-		if connected.Swap(true) {
-			return errors.New("QEMU opened a second connection for memory")
-		}
-		n.tasks.start(func() error { return n.relayReturnPath(conn, streamEnded) })
-		// It is libvirt that connects. QEMU has the socket once something comes.
-		stream := bufio.NewReader(conn)
-		if _, err := stream.Peek(1); err == nil {
-			n.qemu.ShortenQueue(conn, qemuproc.Sends)
-		}
-		return sendMemory(stream)
-	})
+	memoryPort, err := n.serve(takeMemory)
 	if err != nil {
 		return prepared, err
 	}
-	prepared.URI = fmt.Sprintf("tcp://127.0.0.1:%d", memoryPort)
+	prepared.URI = "tcp://" + net.JoinHostPort(n.host, strconv.Itoa(memoryPort))
+	prepared.Cookie = preemption.ReplaceAll(prepared.Cookie, nil)
 	if !flags.Has(rpc.CopyStorage) {
 		return prepared, nil
 	}
 	mirrorPort, err := n.serve(func(conn net.Conn) error {
-		if err := nbd.Serve(conn, openExport); err != nil {
+		if err := nbd.ServeTLS(conn, n.tls, openExport); err != nil {
 			return fmt.Errorf("take QEMU's disk mirror: %w", err)
 		}
 		return nil
@@ -73,10 +62,22 @@ func (n *nativePorts) listen(
 	return prepared, err
 }
 
+// secure returns the plain side of a connection for memory.
+func (n *nativePorts) secure(conn net.Conn) (net.Conn, error) {
+	if n.tls == nil {
+		return conn, nil
+	}
+	secured := tls.Server(conn, n.tls)
+	if err := secured.Handshake(); err != nil {
+		return nil, fmt.Errorf("shake hands with QEMU for --tls: %w", err)
+	}
+	return secured, nil
+}
+
 // serve goes on accepting after a failure, until close. libvirt would report a refused
 // connection in place of the cause, but a broken one makes it ask Finish.
 func (n *nativePorts) serve(handle func(net.Conn) error) (port int, err error) {
-	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(n.address, 0)))
 	if err != nil {
 		return 0, err
 	}
@@ -88,7 +89,7 @@ func (n *nativePorts) serve(handle func(net.Conn) error) (port int, err error) {
 				n.tasks.fail(err)
 				return
 			}
-			// Any user can reach loopback.
+			// Any user can reach the port.
 			if !n.qemu.IsOursOrRoots(conn) {
 				n.log.Warn("refused a local connection that was neither libvirt's nor the guest's QEMU's")
 				conn.Close()
@@ -120,29 +121,4 @@ func (n *nativePorts) close() {
 		listener.Close()
 	}
 	n.accepting.Wait()
-}
-
-// relayReturnPath spares the switchover a round trip, by telling QEMU at once that its stream
-// has been loaded. Finish is what checks that. While the link is down QEMU is left to wait,
-// since until it is told, the migration can still be aborted.
-func (n *nativePorts) relayReturnPath(to io.Writer, streamEnded *syncx.Latch) error {
-	const lately = 300 * time.Millisecond
-	ended := streamEnded.Done()
-	for {
-		var message []byte
-		select {
-		case message = <-n.client.ReturnPath:
-		case <-ended:
-			ended = nil
-			if n.client.Session.Silence() < lately {
-				message = []byte(qemu.Loaded)
-			}
-		case <-n.tasks.ctx.Done():
-			return nil
-		}
-		_, _ = to.Write(message) // If QEMU has gone, libvirt says why.
-		if string(message) == qemu.Loaded {
-			return nil
-		}
-	}
 }

@@ -22,7 +22,7 @@ func (s *switchover) watchPause(ctx context.Context) error {
 	var answers, progress stallClock
 	return syncx.Every(ctx, adapt.SampleEvery, nil, func() error {
 		switch {
-		case s.phases.reached(offered):
+		case s.phases.reached(offered) || s.switched.IsSet():
 			return nil
 		case !s.paused.IsSet():
 			return s.checkFreeze(&answers)

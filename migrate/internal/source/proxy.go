@@ -32,6 +32,10 @@ type proxy struct {
 	ctx     context.Context
 	hangUp  context.CancelCauseFunc
 
+	// stock is the destination's own libvirtd, for a migration that is left to it.
+	stock       *rpc.Conn
+	mayUseStock bool
+
 	features  []uint32
 	client    *protocol.Client // open, and not yet a transfer's
 	transfer  *transfer
@@ -41,10 +45,19 @@ type proxy struct {
 // ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
 // With no name, the URI's parameter "peer" says which is meant.
 func (s *Service) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
+	s.serve(ctx, peer, socket, true)
+}
+
+// ServeFront is for a connection that the firewall has turned aside, as it would turn ours to stock libvirt.
+func (s *Service) ServeFront(ctx context.Context, peer string, socket net.Conn) {
+	s.serve(ctx, peer, socket, false)
+}
+
+func (s *Service) serve(ctx context.Context, peer string, socket net.Conn, mayUseStock bool) {
 	ctx, hangUp := context.WithCancelCause(ctx)
 	defer hangUp(errHungUp)
 	context.AfterFunc(ctx, func() { socket.Close() })
-	p := &proxy{service: s, host: s.host, peer: peer, conn: rpc.NewConn(socket), ctx: ctx, hangUp: hangUp}
+	p := &proxy{service: s, host: s.host, peer: peer, conn: rpc.NewConn(socket), ctx: ctx, hangUp: hangUp, mayUseStock: mayUseStock}
 	if peer != "" {
 		go p.watchPeer()
 	}
@@ -73,6 +86,9 @@ func (s *Service) ServeLibvirt(ctx context.Context, peer string, socket net.Conn
 }
 
 func (p *proxy) handle(packet rpc.Packet) error {
+	if isTaken, err := p.tryStock(packet); isTaken {
+		return err
+	}
 	if packet.Type == rpc.TypeStream {
 		if p.transfer == nil || p.transfer.tunnel == nil {
 			return nil
@@ -120,17 +136,21 @@ func (p *proxy) route(uri string) (err error) {
 	if p.peer != "" {
 		return nil
 	}
-	_, query, _ := strings.Cut(uri, "?")
-	parameters, _ := url.ParseQuery(query) // Those that cannot be read are not ours.
-	if parameters.Get("peer") == "" {
+	if peerIn(uri) == "" {
 		return errors.New("this URI must name the destination: add &peer=HOST to it")
 	}
-	p.peer, err = p.host.Settings().Route(p.ctx, parameters.Get("peer"))
+	p.peer, err = p.host.Settings().Route(p.ctx, peerIn(uri))
 	if err != nil {
 		return err
 	}
 	go p.watchPeer()
 	return nil
+}
+
+func peerIn(uri string) string {
+	_, query, _ := strings.Cut(uri, "?")
+	parameters, _ := url.ParseQuery(query) // Those that cannot be read are not ours.
+	return parameters.Get("peer")
 }
 
 // watchPeer hangs up as soon as the peer is removed or changed.
@@ -187,6 +207,10 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	m.Flags &^= rpc.Tunnelled
+	if call.Procedure == rpc.PrepareTunnel {
+		m.Flags |= rpc.Tunnelled
+	}
 	if err := protocol.CheckFlags(m); err != nil {
 		return nil, err
 	}
@@ -196,9 +220,7 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	}
 	p.transfer = newTransfer(p.ctx, p.service, p.client)
 	p.client = nil
-	m.Flags &^= rpc.Tunnelled
-	if call.Procedure == rpc.PrepareTunnel {
-		m.Flags |= rpc.Tunnelled
+	if m.Flags.Has(rpc.Tunnelled) {
 		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.transfer.qemuFreed, p.conn, call.Header)
 	}
 	prepared, err := p.transfer.prepare(m)

@@ -50,6 +50,8 @@ type switchoverOptions struct {
 	roundTrip time.Duration
 
 	memoryBegun *syncx.Latch
+	// switched means post-copy, after which the guest cannot resume here.
+	switched *syncx.Latch
 	// paused is the switchover's to set, and the other parts' to read.
 	paused *syncx.Latch
 	// onSample is given QEMU's progress while the guest runs.

@@ -127,6 +127,7 @@ func (q *simulatedQEMU) migrate(t *testing.T, maxDowntime time.Duration) error {
 	q.limit = qemuDefaultLimit
 	options := switchoverOptions{
 		guest: q, flow: q, limit: &qemuLimit{}, phases: newPhases(), peer: "b", memoryBegun: syncx.NewLatch(), paused: syncx.NewLatch(),
+		switched: syncx.NewLatch(),
 		settings: &config.Settings{PausedTimeout: config.Duration{Duration: pausedTimeout}, MaxDowntime: config.Duration{Duration: maxDowntime}},
 		onSample: func(virt.Job) {}, onPause: func() {},
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"sync"
 	"time"
 
 	"handoff/internal/control"
@@ -12,6 +14,7 @@ import (
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
@@ -42,6 +45,9 @@ type transfer struct {
 	flags  rpc.Flags
 	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
 	qemuFreed *syncx.Latch
+	// switched is set once QEMU has switched to post-copy; see postcopy.go.
+	switched  *syncx.Latch
+	switching sync.Once
 
 	// These are nil for an offline migration.
 	guest      *guest
@@ -56,7 +62,7 @@ type transfer struct {
 
 	// Memory comes through one of these.
 	tunnel *tunnel
-	native *nativePorts
+	native *nativeMemory
 
 	ending
 }
@@ -64,9 +70,10 @@ type transfer struct {
 func newTransfer(caller context.Context, service *Service, client *protocol.Client) *transfer {
 	t := &transfer{
 		service: service, host: service.host, settings: service.host.Settings(), client: client, caller: caller,
-		tasks: newTasks(caller, client.Explain), phases: newPhases(), qemuFreed: syncx.NewLatch(),
+		tasks: newTasks(service.host.Lifetime, client.Explain), phases: newPhases(), qemuFreed: syncx.NewLatch(), switched: syncx.NewLatch(),
 		ending: ending{tasksEnded: syncx.NewLatch(), reported: syncx.NewLatch()},
 	}
+	t.tasks.start(t.followCaller)
 	t.tasks.start(t.followSession)
 	return t
 }
@@ -86,7 +93,7 @@ func (t *transfer) followSession() error {
 }
 
 func (t *transfer) abort(cause error) error {
-	if t.phases.reached(offered) {
+	if t.phases.reached(offered) || t.switched.IsSet() {
 		return errTooLate
 	}
 	t.tasks.cancel(cause)
@@ -99,8 +106,15 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err != nil {
 		return prepared, err
 	}
+	var obstacles plan.Obstacles
+	arguments, err := protocol.ArgumentsForPeer(m, t.client.Extensions)
+	if err != nil {
+		return prepared, err
+	}
+	endpoint, err := t.chooseEndpoint(m)
+	obstacles.Add(err)
 	request := &protocol.PlanRequest{
-		ID: journal.NewID(), Arguments: m.Encode(rpc.Prepare),
+		ID: journal.NewID(), Arguments: arguments,
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
 	}
 	if m.Flags.Has(rpc.Offline) {
@@ -109,7 +123,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err := t.begin(request.ID, wanted); err != nil {
 		return prepared, err
 	}
-	layers, err := t.plan(m, request)
+	layers, err := t.plan(m, request, obstacles)
 	if err != nil {
 		return prepared, err
 	}
@@ -120,14 +134,18 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err := t.settlement.start(request.Disks); err != nil {
 		return prepared, fmt.Errorf("write the journal: %w", err)
 	}
-	reply, prepared, err := t.callPrepare(t.disks.prepareRequest())
+	accepted, err := t.disks.prepareRequest(t.host.Tracker)
+	if err != nil {
+		return prepared, err
+	}
+	reply, prepared, err := t.callPrepare(accepted)
 	if err != nil {
 		return prepared, err
 	}
 	if err := t.assemble(m, wanted, reply); err != nil {
 		return prepared, err
 	}
-	return t.run(prepared)
+	return t.run(m, endpoint, prepared)
 }
 
 // prepareOffline moves only a definition.
@@ -207,7 +225,7 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 
 	t.switchover = newSwitchover(switchoverOptions{
 		guest: t.guest, flow: transferFlow{t.client, t.encoder, t.memory, t.disks, t.tuner},
-		phases: t.phases, paused: paused, memoryBegun: t.memory.begun, limit: &t.settlement.limit,
+		phases: t.phases, paused: paused, switched: t.switched, memoryBegun: t.memory.begun, limit: &t.settlement.limit,
 		peer: t.client.Peer, roundTrip: t.client.RoundTrip, settings: &t.settings.Settings,
 		onSample: func(job virt.Job) {
 			status.Update(func(h *control.Handoff) { h.Pass, h.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
@@ -222,7 +240,7 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 }
 
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
-func (t *transfer) run(prepared rpc.Prepared) (_ rpc.Prepared, err error) {
+func (t *transfer) run(m *rpc.Migration, endpoint endpoint, prepared rpc.Prepared) (_ rpc.Prepared, err error) {
 	t.tasks.start(t.freeQEMU)
 	if t.flags.Has(rpc.CopyStorage) {
 		go t.settlement.rescueAbort(t.tasks.ctx)
@@ -230,8 +248,13 @@ func (t *transfer) run(prepared rpc.Prepared) (_ rpc.Prepared, err error) {
 	if t.tunnel != nil {
 		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
 	} else {
-		t.native = &nativePorts{tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, client: t.client, log: t.settlement.status.Log}
-		prepared, err = t.native.listen(prepared, t.flags, t.memory.ended, t.sendMemory, t.disks.openExport)
+		ports := &nativePorts{endpoint: endpoint, tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, log: t.settlement.status.Log}
+		t.native = &nativeMemory{
+			ports: ports, client: t.client, send: t.sendMemory, streamEnded: t.memory.ended,
+			mayPostCopy: t.flags.Has(rpc.PostCopy), switched: t.switched, noteSwitch: t.noteSwitch,
+			channels: make(chan io.Reader, protocol.Channels(m)),
+		}
+		prepared, err = ports.listen(prepared, t.flags, t.native.take, t.disks.openExport)
 		if err != nil {
 			return prepared, err
 		}

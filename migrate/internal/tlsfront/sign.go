@@ -5,12 +5,14 @@ import (
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/tls"
 	"errors"
 	"slices"
 	"strings"
 
 	"handoff/internal/config"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemutls"
 )
 
 // What a TLS 1.3 server signs begins so, by section 4.4.3 of RFC 8446.
@@ -18,12 +20,22 @@ var serverHandshake = []byte(strings.Repeat(" ", 64) + "TLS 1.3, server Certific
 
 var handshakeHashes = []crypto.Hash{0, crypto.SHA256, crypto.SHA384, crypto.SHA512}
 
-// Sign answers a peer's front, at the destination.
-func Sign(settings *config.Config, request *protocol.SignRequest) (protocol.Reply, error) {
-	if settings.TLSFront == "" || settings.Site == nil {
-		return protocol.Reply{}, errors.New("tls_front is not set")
+func certificateOf(holder protocol.Holder, settings *config.Config) (tls.Certificate, error) {
+	if holder == protocol.OfQEMU {
+		return qemutls.ReadSettings().ServerCertificate()
 	}
-	own := settings.Site.Server
+	if settings.TLSFront == "" || settings.Site == nil {
+		return tls.Certificate{}, errors.New("tls_front is not set")
+	}
+	return settings.Site.Server, nil
+}
+
+// Sign answers a peer that borrows a certificate, at the destination.
+func Sign(settings *config.Config, request *protocol.SignRequest) (protocol.Reply, error) {
+	own, err := certificateOf(request.Of, settings)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
 	if request.Message == nil {
 		return protocol.Reply{Chain: own.Certificate}, nil
 	}

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/control"
+	"handoff/internal/virt"
+)
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check {DOMAIN | --all} PEER",
+		Short: "Name all that would keep a guest from moving, without moving it",
+		Long: "Name all that would keep a guest from moving, without moving it. It exits 1 if there is an obstacle. " +
+			"Unless flags say otherwise, it checks `virsh migrate --live --copy-storage-all --persistent`.",
+	}
+	var way control.Way
+	all := cmd.Flags().Bool("all", false, "check every running guest")
+	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check that in place of --copy-storage-all")
+	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check --p2p --tunnelled --unsafe in place of --copy-storage-all")
+	cmd.Flags().BoolVar(&way.Persistent, "persistent", true, "check the stored definition too")
+
+	var checks []control.Check
+	list := listing(cmd, func() (_ []control.Check, err error) {
+		checks, err = checkGuests(cmd, *all, way)
+		return checks, err
+	}, printChecks).RunE
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if way.Incremental && way.Tunnelled {
+			return errors.New("libvirt copies no disk with --tunnelled, so leave out --copy-storage-inc")
+		}
+		if *all {
+			return cobra.ExactArgs(1)(cmd, args)
+		}
+		return cobra.ExactArgs(2)(cmd, args)
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := list(cmd, args); err != nil {
+			return err
+		}
+		return countRefused(checks)
+	}
+	return cmd
+}
+
+func checkGuests(cmd *cobra.Command, all bool, way control.Way) ([]control.Check, error) {
+	args := cmd.Flags().Args()
+	domains, peer := args[:len(args)-1], args[len(args)-1]
+	courier, err := newCourier(cmd, peer)
+	if err != nil {
+		return nil, err
+	}
+	if all {
+		domains, err = activeDomains(cmd.Context())
+		if err != nil {
+			return nil, err
+		}
+	}
+	checks := []control.Check{}
+	for _, domain := range domains {
+		check, err := courier.Check(cmd.Context(), domain, way)
+		if all && errors.Is(err, virt.ErrNoDomain) {
+			continue // It has gone meanwhile.
+		} else if err != nil {
+			return nil, err
+		}
+		checks = append(checks, check)
+	}
+	return checks, nil
+}
+
+func activeDomains(ctx context.Context) (names []string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
+	defer cancel()
+	conn, err := virt.ConnectWithin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	domains, err := conn.Domains()
+	for _, domain := range domains {
+		if state, err := domain.State(); err != nil || state != virt.Off {
+			names = append(names, domain.Name())
+		}
+	}
+	slices.Sort(names)
+	return names, err
+}
+
+func printChecks(w io.Writer, checks []control.Check) {
+	if len(checks) == 0 {
+		row(w, "No guest runs on this host.")
+	}
+	for _, check := range checks {
+		verdict := "can"
+		if len(check.Obstacles) > 0 {
+			verdict = "cannot"
+		}
+		row(w, fmt.Sprintf("Domain %q %s move to %s.", check.Domain, verdict, check.Peer))
+		for _, obstacle := range check.Obstacles {
+			row(w, "", "obstacle", obstacle)
+		}
+		for _, warning := range check.Warnings {
+			row(w, "", "warning", warning)
+		}
+	}
+}
+
+func countRefused(checks []control.Check) error {
+	refused := 0
+	for _, check := range checks {
+		if len(check.Obstacles) > 0 {
+			refused++
+		}
+	}
+	if refused == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d of %d guests cannot move", refused, len(checks))
+}

@@ -1,0 +1,143 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/lab"
+)
+
+// issueForQEMU gives each host QEMU certificates for its own name and address.
+func (s *site) issueForQEMU() {
+	s.t.Helper()
+	for _, h := range s.Hosts() {
+		s.issue(h, "site", fmt.Sprintf("DNS:%s.lab,IP:%s", h.Name, h.Address))
+		s.sh(h, `mkdir /etc/pki/qemu; cd /etc/pki; cp CA/cacert.pem qemu/ca-cert.pem
+			for side in server client; do cp libvirt/${side}cert.pem qemu/$side-cert.pem; cp libvirt/private/${side}key.pem qemu/$side-key.pem; done
+			chmod a+r qemu/*`)
+	}
+}
+
+// startWithBases starts the self-checking guest, with little that the other host lacks.
+func (s *site) startWithBases(machine string) *lab.Guest {
+	s.t.Helper()
+	s.configure(`mode = "zstd-1"`)
+	s.systemImage(s.A, diskPath)
+	spec := smallSpec("g", lab.Disk{Path: diskPath})
+	if machine != "" {
+		spec.Edit = merge(s.t, `<os><type machine='`+machine+`'>hvm</type></os>`)
+	}
+	g := s.start(s.A, spec, false)
+	s.virsh(s.A, "dump", "g", s.Dir+"/base.dump")
+	for _, h := range s.Hosts() {
+		s.systemImage(h, basePath)
+		s.run(h, "handoff", "base", "add", "base", "--disk", basePath, "--memory", s.Dir+"/base.dump")
+	}
+	return g
+}
+
+func (s *site) lastRecord(h *lab.Host) (record control.Record) {
+	s.t.Helper()
+	s.must(json.Unmarshal([]byte(s.run(h, "handoff", "report", "--json")), &record))
+	return record
+}
+
+func hasSwitched(record control.Record) bool {
+	return slices.ContainsFunc(record.Warnings, func(w string) bool { return strings.Contains(w, "switched to post-copy") })
+}
+
+func TestFlagsThatChangeTheStream(t *testing.T) {
+	t.Parallel()
+	newest := lab.Cache("newest")
+	for name, c := range map[string]struct {
+		options lab.Options
+		machine string
+		// The first few cases run in CI.
+		inCI  int
+		cases []string
+	}{
+		"usual": {inCI: 3, cases: []string{
+			"--parallel --parallel-connections 3 --tls --tls-destination THERE.lab",
+			"--postcopy --postcopy-after-precopy --p2p",
+			"--tls",
+			"--postcopy",
+			"--parallel --p2p",
+			"--parallel --compressed --comp-methods xbzrle",
+			"--tls --p2p",
+		}},
+		"newest": {options: lab.Options{RootA: newest, RootB: newest}, machine: "pc-q35-11.1", inCI: 3, cases: []string{
+			"--parallel --parallel-connections 4 --compressed --comp-methods zstd --comp-zstd-level 3 --p2p",
+			"--parallel --compressed --comp-methods zlib --tls",
+			"--parallel --postcopy --postcopy-after-precopy",
+			"--parallel --parallel-connections 1",
+			"--postcopy --postcopy-after-precopy --tls --p2p",
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.options.Shape = lab.Shape{Rate: 50 * lab.Mbit}
+			s := newSite(t, c.options)
+			s.issueForQEMU()
+			g, from := s.startWithBases(c.machine), s.A
+			if !full {
+				c.cases = c.cases[:c.inCI]
+			}
+			for _, flags := range c.cases {
+				t.Log(flags)
+				s.move(g, from, append(strings.Fields(strings.ReplaceAll(flags, "THERE", s.Other(from).Name)), copyAll...)...)
+				record := s.lastRecord(from)
+				if record.Bytes.Base < 20*mib || hasSwitched(record) != strings.Contains(flags, "after-precopy") {
+					t.Errorf("the handoff had %+v, and the warnings %q", record.Bytes, record.Warnings)
+				}
+				from = s.Other(from)
+			}
+		})
+	}
+}
+
+func TestHostsThatInsistOnTLS(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.startOnSystemImage(false)
+	s.issueForQEMU()
+	s.configureQEMU("migrate_tls_force = 1")
+	s.sh(s.A, `handoff check g b`)
+	s.moveSeeingTheSame(s.A, append([]string{"--tls"}, copyAll...)...)
+	s.run(s.B, "rm", "/etc/pki/qemu/server-key.pem")
+	s.mustFail(s.tryMigrate(s.B, "g", append([]string{"--tls"}, copyAll...)...), "server-key.pem", "--tls-destination")
+}
+
+// After the switch the guest cannot resume at the source, so no limit and no caller may end the handoff.
+func TestPostCopyOnlyGoesForward(t *testing.T) {
+	r := newFiringRange(t)
+	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"3s\"")
+	flags := append([]string{"--postcopy", "--postcopy-after-precopy"}, copyAll...)
+
+	r.must(r.migrateWith(flags, fault.Switched, r.darken, func() {
+		time.Sleep(6 * time.Second)
+		_, err := r.source().Run("handoff", "abort", "g")
+		r.mustFail(err, "too late")
+		r.Link.SetDark(false)
+	}))
+	r.findGuest()
+
+	from, to := r.source(), r.destination()
+	disarm := r.trap(fault.Switched, func() error { return signalVirsh("KILL")(r) })
+	r.mustFail(r.tryMigrate(from, "g", flags...))
+	r.must(r.guest.Verify(to))
+	disarm()
+	r.settled()
+	r.at = to
+
+	// Before the switch, the flag changes nothing.
+	r.mustFail(r.migrateWith(flags, fault.FirstPass, func() error { return r.destination().Stop("handoff", syscall.SIGKILL) }, func() {
+		r.must(r.destination().StartDaemon())
+	}))
+	r.settled()
+	r.must(r.guest.Verify(to))
+}

@@ -1,0 +1,38 @@
+package owned
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A program that only glances at a file, such as `qemu-img info` or udev, is done within this time.
+const glance = time.Second
+
+// awaitClose returns the ID of a process that keeps a file open, or "".
+func awaitClose(path string, isMeant func(unix.Stat_t) bool) string {
+	for deadline := time.Now().Add(glance); ; time.Sleep(glance / 10) {
+		pid := findOpener(path, isMeant)
+		if pid == "" || time.Now().After(deadline) {
+			return pid
+		}
+	}
+}
+
+// findOpener compares names first, since asking about any other file could hang on a dead NFS server.
+func findOpener(path string, isMeant func(unix.Stat_t) bool) string {
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*")
+	for _, descriptor := range descriptors {
+		if target, _ := os.Readlink(descriptor); target != path {
+			continue
+		}
+		var stat unix.Stat_t
+		if unix.Stat(descriptor, &stat) == nil && isMeant(stat) {
+			return strings.Split(descriptor, "/")[2]
+		}
+	}
+	return ""
+}

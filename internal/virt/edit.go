@@ -1,0 +1,130 @@
+package virt
+
+import (
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"libvirt.org/go/libvirtxml"
+)
+
+// A DiskEdit changes where a disk's images are.
+type DiskEdit struct {
+	// Target and Former say which disk is meant. Another image in that drive is left alone.
+	Target string
+	Former Source
+	// Chain has the disk's image and its first backing files. One without a path stays as it is.
+	Chain []Source
+	// Ends means that there is no backing file below those.
+	Ends bool
+	// Size, unless 0, is how much of a larger device the disk takes.
+	Size int64
+}
+
+// EditDisks takes any document with a domain in it. It rewrites only the disks that change,
+// since libvirt may have elements that are newer than our parser.
+func EditDisks(document string, edits []DiskEdit) (string, error) {
+	if len(edits) == 0 {
+		return document, nil
+	}
+	spans, err := findDisks(document)
+	if err != nil {
+		return "", fmt.Errorf("read the domain's XML: %w", err)
+	}
+	for _, span := range slices.Backward(spans) {
+		edited, err := editDisk(document[span.from:span.to], edits)
+		if err != nil {
+			return "", fmt.Errorf("edit the domain's XML: %w", err)
+		}
+		document = document[:span.from] + edited + document[span.to:]
+	}
+	return document, nil
+}
+
+type span struct{ from, to int64 }
+
+func findDisks(document string) (spans []span, err error) {
+	decoder := xml.NewDecoder(strings.NewReader(strings.TrimRight(document, "\x00")))
+	var path []string
+	for {
+		from := decoder.InputOffset()
+		token, err := decoder.Token()
+		if errors.Is(err, io.EOF) {
+			return spans, nil
+		} else if err != nil {
+			return nil, err
+		}
+		switch token := token.(type) {
+		case xml.StartElement:
+			path = append(path, token.Name.Local)
+			if isDisk(path) {
+				spans = append(spans, span{from: from})
+			}
+		case xml.EndElement:
+			if isDisk(path) {
+				spans[len(spans)-1].to = decoder.InputOffset()
+			}
+			path = path[:len(path)-1]
+		}
+	}
+}
+
+func isDisk(path []string) bool {
+	return !slices.Contains(path, "metadata") && slices.Equal(path[max(0, len(path)-3):], []string{"domain", "devices", "disk"})
+}
+
+func editDisk(text string, edits []DiskEdit) (string, error) {
+	var element libvirtxml.DomainDisk
+	if err := element.Unmarshal(text); err != nil {
+		return "", err
+	}
+	disk, loaded := parseDisk(element)
+	i := slices.IndexFunc(edits, func(e DiskEdit) bool { return loaded && e.Target == disk.Target && e.Former.isAt(disk.Source) })
+	if i < 0 {
+		return text, nil
+	}
+	edits[i].apply(&element)
+	return element.Marshal()
+}
+
+func (s Source) isAt(other Source) bool {
+	if s.Pool != "" && other.Pool != "" {
+		return s.Pool == other.Pool && s.Volume == other.Volume
+	}
+	return s.Path == other.Path && s.Address == other.Address
+}
+
+func (e DiskEdit) apply(disk *libvirtxml.DomainDisk) {
+	e.Chain[0].placeIn(disk.Source)
+	if e.Size > 0 {
+		slice := libvirtxml.DomainDiskSlice{Type: "storage", Size: uint(e.Size)}
+		disk.Source.Slices = &libvirtxml.DomainDiskSlices{Slices: []libvirtxml.DomainDiskSlice{slice}}
+	}
+	store := &disk.BackingStore
+	for _, backing := range e.Chain[1:] {
+		if *store == nil || (*store).Format == nil {
+			*store = &libvirtxml.DomainDiskBackingStore{Source: &libvirtxml.DomainDiskSource{}}
+		}
+		(*store).Format = &libvirtxml.DomainDiskFormat{Type: backing.Format}
+		backing.placeIn((*store).Source)
+		store = &(*store).BackingStore
+	}
+	if e.Ends {
+		*store = &libvirtxml.DomainDiskBackingStore{}
+	}
+}
+
+func (s Source) placeIn(element *libvirtxml.DomainDiskSource) {
+	switch {
+	case s.Path == "":
+	case element.File != nil:
+		element.File.File = s.Path
+	case element.Block != nil && element.Block.Dev == s.Path:
+	default:
+		element.Block, element.Volume, element.Network = nil, nil, nil
+		element.File = &libvirtxml.DomainDiskSourceFile{File: s.Path}
+	}
+}

@@ -1,0 +1,106 @@
+package destination
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+// With --persistent, libvirt sends a second definition, to be stored. It does so only with Finish,
+// so the source sends its own copy with the plan, to be checked before any data flows.
+
+// checkStored returns the obstacles in the definition that is to be stored.
+func (t *transfer) checkStored(xml string) []error {
+	xml, err := t.editStored(xml)
+	if err != nil {
+		return []error{err}
+	}
+	stored, err := virt.ParseDefinition(xml)
+	if err != nil {
+		return []error{err}
+	}
+	// The guest's present disks have had their own look.
+	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk virt.Disk) bool {
+		return slices.ContainsFunc(t.guest.Disks, func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) })
+	})
+	var obstacles []error
+	for _, err := range t.confine(stored) {
+		obstacles = append(obstacles, fmt.Errorf("the definition that --persistent stores has %w. "+
+			"Or take it out of that definition, as with `virsh change-media --eject --config`", err))
+	}
+	return obstacles
+}
+
+func pathsOf(disk virt.Disk) (paths []string) {
+	for _, source := range disk.Chain() {
+		paths = append(paths, source.Path+source.Pool+source.Volume)
+	}
+	return paths
+}
+
+// editStored makes a stored definition name the files that the running guest gets.
+func (t *transfer) editStored(document string) (string, error) {
+	document, err := virt.EditDisks(document, t.followMovedDisks())
+	if err != nil {
+		return "", err
+	}
+	return virt.EditDisks(document, t.disks.edits())
+}
+
+// followMovedDisks is for a disk that --xml has taken out of a directory that peers may not use.
+// Before 10.2, libvirt would store its old path.
+func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
+	for _, disk := range t.guest.Disks {
+		i := slices.IndexFunc(t.guest.offers, func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target })
+		if i < 0 || len(t.guest.offers[i].Layers) == 0 {
+			continue
+		}
+		former := t.guest.offers[i].Layers[0].Path
+		if _, err := t.planner.Confine(former); err != nil && former != "" && former != disk.Path {
+			edits = append(edits, virt.DiskEdit{Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source}})
+		}
+	}
+	return edits
+}
+
+// takeStored edits and checks the definition in Finish's cookie.
+func (t *transfer) takeStored(m *rpc.Migration) error {
+	edited, err := t.editStored(string(m.Cookie))
+	if err != nil {
+		return err
+	}
+	m.Cookie = []byte(edited)
+	cookie, err := rpc.ParseCookie(m.Cookie)
+	if err != nil {
+		return err
+	}
+	for _, stored := range cookie.Domains {
+		definition, err := virt.ParseDefinition("<domain>" + stored.Inner + "</domain>")
+		if err != nil {
+			return err
+		}
+		if definition.UUID != t.guest.UUID {
+			return errors.New("the persistent definition is of another domain")
+		}
+		if err := errors.Join(t.confine(definition)...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// confine checks every image that a definition names, by path or by pool.
+func (t *transfer) confine(definition *virt.Definition) []error {
+	err := virt.WithDomain(t.ctx, definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error {
+		_ = conn.Locate(definition) // A pool that is not here leads to no file.
+		return nil
+	})
+	if err != nil {
+		return []error{err}
+	}
+	return t.planner.ConfineAll(definition.Disks)
+}

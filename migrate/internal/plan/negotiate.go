@@ -1,0 +1,227 @@
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/sharing"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+	"handoff/storage"
+)
+
+// A Negotiation is the source's side of a plan.
+type Negotiation struct {
+	Host   *local.Host
+	Client *protocol.Client
+	// The guest is a domain on this connection, with a QEMU of this process ID.
+	Libvirt *virt.Conn
+	Domain  virt.Domain
+	QEMU    int
+	// Migration is libvirt's Prepare.
+	Migration *rpc.Migration
+	// Obstacles are those found so far.
+	Obstacles Obstacles
+}
+
+// Run adds the disks to the request, and returns the plan for each of their layers. A refusal is
+// of the type Obstacles.
+func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (plans []protocol.LayerPlan, err error) {
+	survey := &Survey{Tracker: n.Host.Tracker, History: sharing.History(n.Host.StateDir)}
+	defer survey.Close()
+	request.Disks, err = n.describeDisks(ctx, survey)
+	if err != nil {
+		return nil, err
+	}
+	request.StoredXML, err = n.storedXML()
+	if err != nil {
+		return nil, err
+	}
+	if len(n.Obstacles) > 0 && !n.Client.Extensions.Has(protocol.AnyDisk) {
+		return nil, n.Obstacles
+	}
+	// Each round but the last names the content of one more layer, so there is an end.
+	for {
+		reply, err := n.Client.Call(ctx, protocol.Request{Plan: request})
+		if err != nil {
+			return nil, err
+		}
+		found, again := n.checkPlans(ctx, request.Disks, reply)
+		if !again {
+			return reply.Plans, slices.Concat(n.Obstacles, found).Err()
+		}
+	}
+}
+
+// storedXML returns the definition that libvirt will send with Finish, as far as that can be
+// known now. With --p2p, libvirt keeps --persistent-xml from us.
+func (n *Negotiation) storedXML() (string, error) {
+	if !n.Migration.Flags.Has(rpc.Persist) {
+		return "", nil
+	}
+	if given := n.Migration.Get(rpc.PersistentXML); given != "" {
+		return given, nil
+	}
+	return n.Domain.StoredXML()
+}
+
+func (n *Negotiation) checker() Checker {
+	return Checker{Tracker: n.Host.Tracker, Catalog: n.Host.Catalog, Extensions: n.Client.Extensions}
+}
+
+func (n *Negotiation) checkPlans(ctx context.Context, disks []protocol.DiskOffer, reply protocol.Reply) (found Obstacles, again bool) {
+	for _, obstacle := range reply.Obstacles {
+		found = append(found, "at the destination: "+obstacle)
+	}
+	plans := reply.Plans
+	for i := range disks {
+		disk := &disks[i]
+		if len(plans) < len(disk.Layers) {
+			break
+		}
+		err := n.checkDisk(ctx, disk, plans[:len(disk.Layers)], len(n.Obstacles)+len(found) > 0)
+		plans = plans[len(disk.Layers):]
+		if errors.Is(err, errPlanAgain) {
+			again = true
+		} else {
+			found.Add(err)
+		}
+	}
+	if len(found) == 0 && len(reply.Plans) != countLayers(disks) {
+		return Obstacles{"the peer's plan does not cover the guest's disks"}, false
+	}
+	return found, again
+}
+
+func countLayers(disks []protocol.DiskOffer) (count int) {
+	for _, disk := range disks {
+		count += len(disk.Layers)
+	}
+	return count
+}
+
+func (n *Negotiation) checkDisk(ctx context.Context, disk *protocol.DiskOffer, plans []protocol.LayerPlan, isRefused bool) error {
+	for depth, plan := range plans {
+		if plan.Action == protocol.Refuse && isRefused {
+			return nil
+		}
+		if err := n.checker().Check(ctx, disk, depth, plan); err != nil {
+			return fmt.Errorf("disk %s (%s): %w", disk.Target, disk.Layers[depth].Path, err)
+		}
+	}
+	return nil
+}
+
+func (n *Negotiation) describeDisks(ctx context.Context, survey *Survey) ([]protocol.DiskOffer, error) {
+	definition, err := n.Domain.Definition()
+	if err != nil {
+		return nil, err
+	}
+	if err := n.Libvirt.Locate(definition); err != nil {
+		return nil, err
+	}
+	offers := make([]protocol.DiskOffer, len(definition.Disks))
+	for i, disk := range definition.Disks {
+		offers[i], err = n.describeDisk(ctx, survey, disk)
+		if err != nil {
+			n.Obstacles.Add(err)
+			offers[i] = protocol.DiskOffer{Target: disk.Target, IsRefused: true}
+		}
+	}
+	return offers, nil
+}
+
+func (n *Negotiation) describeDisk(ctx context.Context, survey *Survey, disk virt.Disk) (protocol.DiskOffer, error) {
+	method, err := n.copyMethod(disk)
+	if err != nil {
+		return protocol.DiskOffer{}, fmt.Errorf("disk %s: %w", disk.Target, err)
+	}
+	offer, err := survey.Describe(ctx, disk, method)
+	if err != nil {
+		return offer, err
+	}
+	if !n.Client.Extensions.Has(protocol.AnyDisk) {
+		return forFirstRelease(offer)
+	}
+	if top := &offer.Layers[0]; method == protocol.Mirrored && top.Unsupported != "" {
+		top.Size, err = n.Domain.Capacity(disk.Target)
+	}
+	if err == nil {
+		err = n.nameSubstitutes(ctx, offer)
+	}
+	if err != nil {
+		return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
+	}
+	return offer, nil
+}
+
+// nameSubstitutes lets a guest go back to a file's plain name, where that has the right content.
+func (n *Negotiation) nameSubstitutes(ctx context.Context, offer protocol.DiskOffer) (err error) {
+	for depth := range offer.Layers {
+		layer := &offer.Layers[depth]
+		if plainName(layer.Path) == layer.Path || depth == 0 && offer.Writable {
+			continue
+		}
+		layer.Content, err = n.checker().contentOf(ctx, offer.Layers[depth:])
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// forFirstRelease offers a disk that we cannot read by its top layer alone, and a network disk by
+// none. That will do if it is shared.
+func forFirstRelease(offer protocol.DiskOffer) (protocol.DiskOffer, error) {
+	i := slices.IndexFunc(offer.Layers, func(l protocol.LayerOffer) bool { return l.Unsupported != "" })
+	switch {
+	case i < 0:
+	case offer.Layers[0].Path != "":
+		offer.Layers[0].Unsupported = offer.Layers[i].Unsupported
+		offer.Layers = offer.Layers[:1]
+	case offer.Method == protocol.Mirrored:
+		return offer, fmt.Errorf("disk %s is a network disk, which the destination's release of Handoff does not copy; leave it out with --migrate-disks", offer.Target)
+	default:
+		offer.Layers = nil
+	}
+	return offer, nil
+}
+
+func (n *Negotiation) copyMethod(disk virt.Disk) (protocol.CopyMethod, error) {
+	isTracked, err := n.isTracked(disk)
+	switch {
+	case err != nil:
+		return protocol.NotCopied, err
+	case isMirrored(n.Migration, disk):
+		return protocol.Mirrored, nil
+	case isTracked:
+		return protocol.Tracked, nil
+	}
+	return protocol.NotCopied, nil
+}
+
+func (n *Negotiation) isTracked(disk virt.Disk) (bool, error) {
+	served, err := n.Host.Tracker.Open(disk.Path)
+	if errors.Is(err, storage.ErrNotTracked) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	defer served.Close()
+	return !served.BypassedBy(n.QEMU), nil
+}
+
+// isMirrored follows libvirt's choice of the disks that QEMU copies.
+func isMirrored(m *rpc.Migration, disk virt.Disk) bool {
+	if !m.Flags.Has(rpc.CopyStorage) {
+		return false
+	}
+	if listed := m.All(rpc.MigrateDisks); len(listed) > 0 {
+		return slices.Contains(listed, disk.Target)
+	}
+	return !disk.ReadOnly && !disk.Shareable
+}

@@ -1,0 +1,220 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+
+	"handoff/internal/sharing"
+	"handoff/migrate/internal/protocol"
+	"handoff/storage"
+)
+
+// A file here that has other content than the source's is never touched, since other guests may
+// use it. The source's comes as a substitute: beside it, under a name that its content gives it.
+const substituteDigits = 12
+
+var (
+	substituteSuffix = regexp.MustCompile(fmt.Sprintf(`\.handoff-[0-9a-f]{%d}$`, substituteDigits))
+	contentDigits    = regexp.MustCompile(fmt.Sprintf(`^[0-9a-f]{%d}`, substituteDigits))
+
+	// errForeign marks a layer that is not here, or not the same here, and cannot be brought.
+	errForeign = errors.New("cannot be carried")
+)
+
+func plainName(path string) string { return substituteSuffix.ReplaceAllString(path, "") }
+
+// substituteName returns "" until the source has named the layer's content.
+func substituteName(offer protocol.LayerOffer) string {
+	digits := contentDigits.FindString(string(offer.Content))
+	if digits == "" {
+		return ""
+	}
+	return plainName(offer.Path) + ".handoff-" + digits
+}
+
+// decideReadOnly plans layers that never change.
+func (p *decision) decideReadOnly(layers chain) error {
+	for depth, layer := range layers {
+		if layer.Action == protocol.Skip {
+			break
+		}
+		if err := p.decideFile(layers[depth:]); err != nil {
+			return layer.explain(err)
+		}
+	}
+	return nil
+}
+
+// decideFile plans the first of these layers, and skips the others if that takes them in.
+func (p *decision) decideFile(layers chain) error {
+	layer := layers[0]
+	if err := p.look(layer); err != nil {
+		return err
+	}
+	switch {
+	case layer.IsNetwork():
+		return decideNetworkImage(layers)
+	case layer.Verdict.Relation == sharing.Shared:
+		layer.Action = protocol.Share
+		return nil
+	case !layer.isAbsent && p.isPlaceholder(layer):
+		return p.fillPlaceholder(layer)
+	case layer.Offer.Content != "":
+		return p.findContent(layers)
+	case layer.isAbsent:
+		return p.bring(layer)
+	}
+	p.compare(layers)
+	return p.ctx.Err()
+}
+
+// decideNetworkImage takes an operator's word for a read-only disk, but not for a backing file.
+func decideNetworkImage(layers chain) error {
+	layer := layers[0]
+	if !layer.IsTop && layer.Verdict.Relation != sharing.Shared {
+		return fmt.Errorf("%w: the hosts name no server in common for it. "+
+			"If both reach the same image, add %q to shared_volumes in handoff.toml at the destination", errForeign, layer.stated.Address.Volume())
+	}
+	layers.setAction(protocol.Skip)
+	return nil
+}
+
+// isPlaceholder reports whether a read-only disk was made empty for this guest, as by Nova.
+func (p *decision) isPlaceholder(layer *Layer) bool {
+	if !layer.IsTop || !layer.canBeCopied() || layer.Verdict.Relation != sharing.Separate || storage.IsDevice(layer.Path) {
+		return false
+	}
+	if user, _ := p.findUser(layer); user != "" {
+		return false
+	}
+	isEmpty, err := p.isEmpty(layer)
+	return err == nil && isEmpty
+}
+
+func (p *decision) fillPlaceholder(layer *Layer) (err error) {
+	layer.Offer.Owner, err = storage.OwnerOf(layer.Path)
+	if err != nil {
+		return err
+	}
+	return p.bring(layer)
+}
+
+func (p *decision) bring(layer *Layer) error {
+	bringsSameFile := func(other *Layer) bool { return other.Action == protocol.CopyFile && other.Path == layer.Path }
+	if slices.ContainsFunc(p.layers, bringsSameFile) {
+		layer.Action = protocol.Skip // Two disks have this file.
+		return nil
+	}
+	layer.Action = protocol.CopyFile
+	return layer.checkCopyable()
+}
+
+func (l *Layer) checkCopyable() error {
+	switch {
+	case strings.HasPrefix(l.Path, "/dev/"):
+		return fmt.Errorf("%w: Handoff cannot create a block device, and fills one only by --copy-storage-all", errForeign)
+	case l.canBeCopied():
+		return nil
+	case l.Offer.Unsupported != "":
+		return fmt.Errorf("%w as a file: %s. Copy it to the destination first", errForeign, l.Offer.Unsupported)
+	}
+	return fmt.Errorf("%w: its format at the destination is another", errForeign)
+}
+
+// findContent is for a layer whose content the source has named. That may be here already, under
+// its plain name or as an earlier substitute.
+func (p *decision) findContent(layers chain) error {
+	layer := layers[0]
+	stated := layer.Offer.Path
+	for _, name := range []string{plainName(stated), substituteName(layer.Offer)} {
+		layer.Offer.Path = name
+		layer.isElsewhere = name != stated
+		if err := p.look(layer); err != nil {
+			return err
+		}
+		if !layer.isAbsent && p.contentOf(layers) == layer.Offer.Content {
+			p.compare(layers)
+			return nil
+		}
+	}
+	if !layer.isAbsent {
+		return fmt.Errorf("%w: the file of that name has other content", errForeign)
+	}
+	if layer.isElsewhere {
+		layer.Note = fmt.Sprintf("%s has other content at the destination, and stays as it is; the guest gets the source's as %s", stated, layer.Offer.Path)
+	}
+	return p.bring(layer)
+}
+
+// compare names the content of a file that is here, for the source to compare with its own.
+func (p *decision) compare(layers chain) {
+	layer := layers[0]
+	layer.Action = protocol.Compare
+	layer.Content = p.contentOf(layers)
+	if layers.isReadable() {
+		layers[1:].setAction(protocol.Skip)
+	}
+}
+
+// contentOf thereby makes a file a base. It returns "" for one that is not such an image as the
+// source's, which is thus never the same.
+func (p *decision) contentOf(layers chain) storage.ContentID {
+	if layers.isReadable() && slices.ContainsFunc(layers, func(l *Layer) bool { return p.CheckHeader(l) != nil }) {
+		return ""
+	}
+	indexed, _ := p.Catalog.Identify(p.ctx, comparedAs(layers[0].Path, layers[0].Offer.Format, layers.isReadable()))
+	return indexed.ID
+}
+
+// comparedAs is what the guest sees in a file, with all below it, or else the file's own bytes.
+func comparedAs(path string, format storage.Format, isReadable bool) storage.Layer {
+	if !isReadable {
+		format = storage.Raw
+	}
+	return storage.Layer{Path: path, Format: format}
+}
+
+// ErrOtherBacking means that an image's header does not name the planned backing file.
+var ErrOtherBacking = errors.New("another backing file than the guest's chain")
+
+// CheckHeader fails unless an image's header names the planned backing file. A header is a
+// path that a peer names, like any other.
+func (p *Planner) CheckHeader(layer *Layer) error {
+	if _, err := p.Confine(layer.Offer.Path); err != nil {
+		return err
+	}
+	info, err := storage.Inspect(layer.Offer.Layer)
+	if err != nil && (layer.Offer.LUKS == "" || !errors.Is(err, storage.ErrEncrypted)) {
+		return err
+	}
+	if !isSameBacking(info.Backing, layer.Offer.Backing) {
+		return fmt.Errorf("%s has %w", layer.Offer.Path, ErrOtherBacking)
+	}
+	return nil
+}
+
+func isSameBacking(has, wants *storage.Layer) bool {
+	if has == nil || wants == nil {
+		return has == wants
+	}
+	return storage.SameFile(has.Path, wants.Path) && (has.Format == "" || has.Format == wants.Format)
+}
+
+// isEmpty reports whether replacing a layer's file would lose nothing.
+func (p *decision) isEmpty(layer *Layer) (bool, error) {
+	disk, err := p.Tracker.OpenBeneath(layer.Path, os.O_RDONLY)
+	if err != nil {
+		return false, err
+	}
+	defer disk.Close()
+	isBlank, err := sharing.IsBlank(p.ctx, disk)
+	// A guest can make its raw disk begin like an empty qcow2 image.
+	if isBlank || err != nil || layer.Offer.Format != storage.QCOW2 {
+		return isBlank, err
+	}
+	return storage.IsEmpty(layer.Path)
+}

@@ -1,0 +1,108 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"handoff/internal/sharing"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/storage"
+)
+
+// look finds out what is in a layer's place.
+func (p *Planner) look(layer *Layer) (err error) {
+	if layer.IsNetwork() {
+		layer.Identity = identityOf(layer.stated.Address)
+		layer.Verdict = &sharing.Verdict{Relation: p.relateNetworkDisk(layer)}
+		return nil
+	}
+	layer.Path, err = p.Confine(layer.Offer.Path)
+	if err != nil {
+		return fmt.Errorf("is refused: %w", err)
+	}
+	layer.Unchanged = storage.Watch(layer.Path)
+	_, err = os.Stat(layer.Path)
+	layer.isAbsent = errors.Is(err, fs.ErrNotExist)
+	isDeclared := p.isDeclaredShared(layer.Offer.Path)
+	verdict := sharing.Verdict{Relation: sharing.Separate}
+	if !layer.isAbsent {
+		verdict, layer.Identity, err = p.relate(layer.Offer, layer.Path, isDeclared)
+		if err != nil {
+			return fmt.Errorf("cannot be read: %w", err)
+		}
+	}
+	layer.Verdict = &verdict
+	if isDeclared && verdict.Relation != sharing.Shared {
+		return errors.New(notAsDeclared)
+	}
+	return nil
+}
+
+// Confine resolves a path that a peer names, and fails unless peers may use it.
+func (p *Planner) Confine(path string) (string, error) {
+	resolved, err := storage.Confine(path, p.Directories)
+	if err != nil && p.isSharedDevice(path) {
+		return filepath.EvalSymlinks(path)
+	}
+	return resolved, err
+}
+
+func (p *Planner) isDeclaredShared(path string) bool {
+	_, err := storage.Confine(path, p.SharedDirectories)
+	return err == nil || p.isSharedDevice(path)
+}
+
+// isSharedDevice is for a link to a device at any depth in a shared directory, as in oVirt's
+// block domains. Nothing there is ever written.
+func (p *Planner) isSharedDevice(path string) bool {
+	return path == filepath.Clean(path) && storage.IsDevice(path) && slices.ContainsFunc(p.SharedDirectories, func(dir string) bool {
+		return strings.HasPrefix(path, filepath.Clean(dir)+"/")
+	})
+}
+
+// relate judges whether a path here is the source's storage.
+func (p *Planner) relate(offer protocol.LayerOffer, path string, isDeclared bool) (sharing.Verdict, sharing.Identity, error) {
+	if p.Tracker.Proves(offer.Proof, path) {
+		return sharing.Verdict{Relation: sharing.Shared}, sharing.Identity{}, nil
+	}
+	disk, err := p.Tracker.OpenBeneath(path, os.O_RDONLY)
+	if err != nil {
+		return sharing.Verdict{}, sharing.Identity{}, err
+	}
+	defer disk.Close()
+	identity := sharing.Identify(disk)
+	evidence := offer.Evidence
+	if offer.Address != "" {
+		evidence = nil // The source cannot read its own disk.
+	}
+	verdict, err := sharing.Judge(evidence, disk, sharing.Circumstances{
+		Declared: isDeclared, ProbeMissing: offer.Proof.Token != "", WereSeparate: p.History.KnowsSeparate(identity, offer.Evidence),
+	})
+	return verdict, identity, err
+}
+
+func (p *Planner) relateNetworkDisk(layer *Layer) sharing.Relation {
+	switch {
+	case p.isSharedVolume(layer.Offer.Address, layer.stated.Address):
+		return sharing.Shared
+	case p.History.KnowsSeparate(layer.Identity, layer.Offer.Evidence):
+		return sharing.Separate
+	}
+	return sharing.Unknown
+}
+
+func (p *Planner) isSharedVolume(source, own virt.Address) bool {
+	if source == "" || source.Volume() != own.Volume() {
+		return false
+	}
+	return source.IsSameOnAnyHost(own) || slices.ContainsFunc(p.SharedVolumes, func(pattern string) bool {
+		prefix, isOpen := strings.CutSuffix(pattern, "*")
+		return own.Volume() == pattern || isOpen && strings.HasPrefix(own.Volume(), prefix)
+	})
+}

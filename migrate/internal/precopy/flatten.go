@@ -1,0 +1,203 @@
+// Package precopy turns what QEMU sends with --parallel or --postcopy into the one plain stream
+// that it sends without them. The rest of Handoff, and the destination's QEMU, see only that.
+//
+//	flatten.go   reads the main stream, section by section
+//	ram.go       reads its sections of memory
+//	channel.go   reads the multifd channels of --parallel
+//	postcopy.go  keeps the devices' state, which post-copy sends early, for the end
+//	output.go    puts pages from all of them into sections of its own
+package precopy
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+const (
+	streamEnd            = 0
+	sectionStart         = 1
+	sectionPart          = 2
+	sectionEnd           = 3
+	sectionFull          = 4
+	subsection           = 5
+	description          = 6
+	sectionConfiguration = 7
+	sectionCommand       = 8
+	sectionFooter        = 0x7e
+
+	pageSize   = 4096
+	bufferSize = 256 << 10
+	// maxHeld bounds a device's section, and the state of all devices.
+	maxHeld = 256 << 20
+)
+
+// errCutShort means that QEMU has closed a connection early. Why it did is libvirt's to say.
+var errCutShort = errors.New("QEMU's stream was cut short")
+
+// A Migration is QEMU's connections.
+type Migration struct {
+	Main io.Reader
+	// Channels are those of --parallel.
+	Channels []io.Reader
+	// PostCopy means that QEMU may switch to post-copy.
+	PostCopy bool
+	// Switched is called when it has, with the answers that it awaits on its return path.
+	Switched func(answers []byte)
+}
+
+type flattener struct {
+	Migration
+	in       *reader
+	out      *output
+	channels *channelSet
+
+	// iterative has the IDs of the sections that come in parts.
+	iterative []uint32
+	ram       ramState
+	// devices is nil until QEMU switches to post-copy.
+	devices []byte
+}
+
+// Flatten writes the plain stream. If QEMU gives up, that stream merely ends early.
+func Flatten(to io.Writer, m Migration) error {
+	f := &flattener{Migration: m, in: newReader(m.Main), out: newOutput(to)}
+	f.channels = startChannels(m.Channels, f.out)
+	defer f.channels.drain()
+	defer f.out.close()
+	err := f.run()
+	if errors.Is(err, errCutShort) {
+		return nil
+	}
+	return err
+}
+
+func (f *flattener) run() error {
+	const magicAndVersion = 8
+	f.in.take(magicAndVersion)
+	if err := f.passOn(); err != nil {
+		return err
+	}
+	for !f.ram.hasEnded || f.devices != nil {
+		kind := f.in.byte()
+		if f.in.err != nil {
+			return f.in.err
+		}
+		if kind == streamEnd && f.ram.hasEnded {
+			return f.endPostCopy()
+		}
+		if err := f.section(kind); err != nil {
+			return err
+		}
+	}
+	return f.passTheRest()
+}
+
+// passTheRest is for all that follows memory, in a migration that has not switched.
+func (f *flattener) passTheRest() error {
+	f.channels.drain()
+	// QEMU may close with a reset once it has its answer. The destination checks what came.
+	_, _ = f.in.WriteTo(f.out)
+	return f.channels.wait()
+}
+
+// passOn writes what has been read since the last time, as it is.
+func (f *flattener) passOn() error {
+	if f.in.err != nil {
+		return f.in.err
+	}
+	_, err := f.out.Write(f.in.release())
+	return err
+}
+
+func (f *flattener) section(kind byte) error {
+	switch kind {
+	case sectionConfiguration:
+		f.in.take(int(f.in.uint32()))
+		return f.passOn()
+	case subsection:
+		return f.configurationSubsection()
+	case sectionCommand:
+		return f.command()
+	case sectionStart, sectionFull:
+		return f.firstPart(kind)
+	case sectionPart, sectionEnd:
+		id := f.in.uint32()
+		if f.ram.hasStarted && id == f.ram.id {
+			return f.ramSection(kind)
+		}
+		return f.deviceSection(kind, id)
+	}
+	return unknown("a section of type %d", int(kind))
+}
+
+func unknown(what string, number int) error {
+	return fmt.Errorf("this QEMU's stream has "+what+", which Handoff does not know; "+
+		"upgrade Handoff, or migrate without --parallel and --postcopy", number)
+}
+
+func (f *flattener) configurationSubsection() error {
+	const uuidSize, pageBits = 16, 12
+	name := f.in.name()
+	version := f.in.uint32()
+	switch name {
+	case "configuration/uuid":
+		f.in.take(uuidSize)
+	case "configuration/target-page-bits":
+		if bits := f.in.uint32(); bits != pageBits && f.in.err == nil {
+			return unknown("pages of %d bits", int(bits))
+		}
+	default:
+		if f.in.err == nil {
+			return unknown("a configuration of version %d", int(version))
+		}
+	}
+	return f.passOn()
+}
+
+func (f *flattener) firstPart(kind byte) error {
+	const instanceAndVersion = 8
+	id := f.in.uint32()
+	name := f.in.name()
+	f.in.take(instanceAndVersion)
+	if kind == sectionStart {
+		f.iterative = append(f.iterative, id)
+	}
+	if kind == sectionStart && name == "ram" {
+		return f.ramSetup(id)
+	}
+	return f.deviceSection(kind, id)
+}
+
+// deviceSection passes a section on in one piece, so that pages from the channels never wait for
+// the end of one that QEMU has yet to flush. It does not state its length.
+func (f *flattener) deviceSection(kind byte, id uint32) error {
+	footer := footerOf(id)
+	for f.in.err == nil {
+		f.in.byte()
+		if bytes.HasSuffix(f.in.held, footer) && f.canFollow(kind) {
+			break
+		}
+	}
+	return f.passOn()
+}
+
+// canFollow tells a section's footer from the same bytes in its data, by what comes next.
+func (f *flattener) canFollow(kind byte) bool {
+	switch f.in.peek(1)[0] {
+	case sectionPart, sectionEnd:
+		return slices.Contains(f.iterative, binary.BigEndian.Uint32(f.in.peek(5)[1:]))
+	case sectionStart, sectionFull:
+		return f.devices == nil
+	case sectionCommand:
+		return f.in.peek(2)[1] == 0
+	case streamEnd:
+		return kind == sectionEnd && f.ram.hasEnded && f.in.Buffered() == 1
+	}
+	return false
+}
+
+func footerOf(id uint32) []byte { return binary.BigEndian.AppendUint32([]byte{sectionFooter}, id) }

@@ -1,0 +1,57 @@
+package precopy
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"slices"
+)
+
+// A reader holds what it has read, until that is released. After an error it yields zeroes.
+type reader struct {
+	*bufio.Reader
+	held []byte
+	err  error
+}
+
+func newReader(from io.Reader) *reader { return &reader{Reader: bufio.NewReaderSize(from, bufferSize)} }
+
+// take returns bytes that are valid until the next release.
+func (r *reader) take(size int) []byte {
+	from := len(r.held)
+	if r.err == nil && from+size > maxHeld {
+		r.err = fmt.Errorf("a part of QEMU's stream is over the limit of %d bytes", maxHeld)
+	}
+	if r.err != nil {
+		return make([]byte, min(size, pageSize))
+	}
+	r.held = slices.Grow(r.held, size)[:from+size]
+	if _, err := io.ReadFull(r.Reader, r.held[from:]); err != nil {
+		r.err = errCutShort
+		clear(r.held[from:])
+	}
+	return r.held[from:]
+}
+
+func (r *reader) peek(size int) []byte {
+	data, err := r.Peek(size)
+	if err != nil {
+		r.err = errCutShort
+		return make([]byte, size)
+	}
+	return data
+}
+
+// release returns bytes that are valid until the next take.
+func (r *reader) release() []byte {
+	held := r.held
+	r.held = r.held[:0]
+	return held
+}
+
+func (r *reader) byte() byte     { return r.take(1)[0] }
+func (r *reader) uint16() uint16 { return binary.BigEndian.Uint16(r.take(2)) }
+func (r *reader) uint32() uint32 { return binary.BigEndian.Uint32(r.take(4)) }
+func (r *reader) uint64() uint64 { return binary.BigEndian.Uint64(r.take(8)) }
+func (r *reader) name() string   { return string(r.take(int(r.byte()))) }

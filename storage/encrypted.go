@@ -1,0 +1,46 @@
+package storage
+
+import (
+	"errors"
+	"os"
+	"strings"
+
+	"handoff/internal/luks"
+	"handoff/internal/qcow2"
+)
+
+// createEncrypted makes a new file an empty image with info's LUKS header.
+func createEncrypted(file *os.File, info Info) error {
+	header := []byte(info.LUKSHeader)
+	if info.Format == Raw {
+		if _, err := file.WriteAt(header, 0); err != nil {
+			return err
+		}
+		return file.Truncate(info.FileSize)
+	}
+	options, err := luks.StandIn(header)
+	if err != nil {
+		return err
+	}
+	if err := createStandIn(file, info, options); err != nil {
+		return err
+	}
+	made := qcow2.Peek(file)
+	if made.LUKSLength != int64(len(header)) {
+		return errors.New("qemu-img lays out a LUKS header otherwise than the source's did; prepare the image by hand")
+	}
+	_, err = file.WriteAt(header, made.LUKSOffset)
+	return err
+}
+
+// createStandIn tries again where qemu-img fails to time its key derivation, as on a fast CPU.
+func createStandIn(file *os.File, info Info, options string) (err error) {
+	const tries = 10
+	for range tries {
+		err = createQCOW2(file, info, "--object", "secret,id=stand-in,data=stand-in", "-o", options+",encrypt.key-secret=stand-in")
+		if err == nil || !strings.Contains(err.Error(), "accurate CPU usage") {
+			break
+		}
+	}
+	return err
+}
