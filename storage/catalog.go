@@ -31,12 +31,9 @@ func NewCatalog(stateDir string) *Catalog {
 }
 
 // FollowTouches spares reading an image again when only its times or its owner have changed.
-// It is for a process that lasts, and comes before any other use of the catalog.
-func (c *Catalog) FollowTouches() error {
-	watch, err := newTouchWatch()
-	if err == nil {
-		c.touches = watch
-	}
+// That lasts until ctx ends. It comes before any other use of the catalog.
+func (c *Catalog) FollowTouches(ctx context.Context) (err error) {
+	c.touches, err = startTouchWatch(ctx)
 	return err
 }
 
@@ -99,7 +96,9 @@ func (c *Catalog) Contents() (contents []Indexed) {
 	return contents
 }
 
-func (c *Catalog) recordOf(path string) string { return filepath.Join(c.dir, "images", fileName(path)+".json") }
+func (c *Catalog) recordOf(path string) string {
+	return filepath.Join(c.dir, "images", fileName(path)+".json")
+}
 
 // Identify returns the index of an image as it is now, building it if need be.
 func (c *Catalog) Identify(ctx context.Context, layer Layer) (Indexed, error) {

@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"context"
 	"encoding/binary"
 	"maps"
 	"os"
@@ -15,11 +16,11 @@ import (
 // A touchWatch tells a file whose times or owner have changed from one that has been written.
 // Its stamp cannot, and Nova touches its bases all the time.
 //
-// The kernel reports writes, but for those through a mapping or Linux AIO. So a file also counts
-// as written once it has been open for writing, unless that was just to touch it.
+// The kernel reports writes, but for those through a mapping or Linux AIO. These show when their
+// writer closes the file: its time has changed, and no touch has just done that.
 type touchWatch struct {
 	mu sync.Mutex
-	// events is the inotify descriptor, which lasts as long as the process.
+	// events is the inotify descriptor, or -1 once the watch has ended.
 	events       int
 	byDescriptor map[int32]*watchedFile
 	byPath       map[string]*watchedFile
@@ -27,16 +28,39 @@ type touchWatch struct {
 
 type watchedFile struct {
 	// stamps are those that it has had since it was last written. Several records may hold one each.
-	stamps    []stamp
+	stamps []stamp
+	// modified is its time after the latest touch.
+	modified  int64
 	isWritten bool
 	lastEvent uint32
 }
 
 func (f *watchedFile) hadUnwritten(s stamp) bool { return !f.isWritten && slices.Contains(f.stamps, s) }
 
-func newTouchWatch() (*touchWatch, error) {
+func startTouchWatch(ctx context.Context) (*touchWatch, error) {
 	events, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
-	return &touchWatch{events: events, byDescriptor: map[int32]*watchedFile{}, byPath: map[string]*watchedFile{}}, err
+	if err != nil {
+		return nil, err
+	}
+	w := &touchWatch{events: events, byDescriptor: map[int32]*watchedFile{}, byPath: map[string]*watchedFile{}}
+	go w.follow(ctx, events)
+	return w, nil
+}
+
+// follow takes each event as it comes, while the file's time is still the one that goes with it.
+func (w *touchWatch) follow(ctx context.Context, events int) {
+	const lookUpEvery = 1000 // milliseconds
+	for ctx.Err() == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}, lookUpEvery) // A signal may cut it short.
+		w.mu.Lock()
+		w.takeEvents()
+		w.mu.Unlock()
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	unix.Close(events)
+	w.events = -1
+	clear(w.byPath)
 }
 
 // vouch begins to watch a file, if it still has this stamp. It can be repeated.
@@ -59,7 +83,7 @@ func (w *touchWatch) vouch(s stamp) {
 	if earlier := w.byDescriptor[int32(descriptor)]; earlier != nil {
 		earlier.isWritten = true // It has two names, and only one is followed.
 	}
-	file := &watchedFile{stamps: []stamp{s}, isWritten: !s.holds()}
+	file := &watchedFile{stamps: []stamp{s}, modified: s.Modified, isWritten: !s.holds()}
 	w.byDescriptor[int32(descriptor)], w.byPath[s.Path] = file, file
 }
 
@@ -115,10 +139,23 @@ func (w *touchWatch) note(event unix.InotifyEvent) {
 		file.isWritten = true
 		delete(w.byDescriptor, event.Wd)
 		maps.DeleteFunc(w.byPath, func(_ string, each *watchedFile) bool { return each == file })
-	case event.Mask&unix.IN_MODIFY != 0, event.Mask&unix.IN_CLOSE_WRITE != 0 && file.lastEvent&unix.IN_ATTRIB == 0:
+	case event.Mask&unix.IN_MODIFY != 0:
 		file.isWritten = true
+	case event.Mask&unix.IN_CLOSE_WRITE != 0 && !file.isWritten:
+		file.noteWriterLeft()
 	}
 	file.lastEvent = event.Mask
+}
+
+// noteWriterLeft allows for libvirt, which opens images for writing only to lock them.
+func (f *watchedFile) noteWriterLeft() {
+	now, err := stampOf(f.stamps[0].Path)
+	if err == nil && now.Modified == f.modified {
+		return
+	}
+	f.modified = now.Modified
+	// A touch could hide what another writer has done so far.
+	f.isWritten = err != nil || f.lastEvent&unix.IN_ATTRIB == 0 || mayBeOpenForWriting(now.Path)
 }
 
 // mayBeOpenForWriting asks for a read lease, which the kernel grants only if nobody has.

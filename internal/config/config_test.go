@@ -51,13 +51,17 @@ func TestSpellingsOfOneFile(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	for text, want := range map[string]string{
-		"\nlink_timout = \"5m\"":         `line 2: unknown key "link_timout"; the nearest is "link_timeout"`,
-		`link_timeout = "5"`:             `"5" is not a length of time`,
-		`mode = "zip"`:                   `unknown mode "zip"`,
-		`disk_directories = ["rel"]`:     "absolute",
-		"# \xf6\nca = \"/gr\xf6\xdfer\"": "line 2 is neither UTF-8",
-		"version = 2":                    "this release reads version 1",
-		"cores = 1\ncores = \"two\"\n":   "cores",
+		"\nlink_timout = \"5m\"":             `line 2: unknown key "link_timout"; the nearest is "link_timeout"`,
+		`link_timeout = "5"`:                 `"5" is not a length of time`,
+		`mode = "zip"`:                       `unknown mode "zip"`,
+		`disk_directories = ["rel"]`:         "absolute",
+		"# \xf6\nca = \"/gr\xf6\xdfer\"":     "line 2 is neither UTF-8",
+		`stock_peers = ["10.0.0.0/33"]`:      "stock_peers",
+		`stock_peers = ["a, b"]`:             "stock_peers",
+		`stock_uri = "qemu+tcp://b/system"`:  "stock_uri must be like",
+		`shared_volumes = ["rbd://mon/one"]`: "without a host",
+		"version = 2":                        "this release reads version 1",
+		"cores = 1\ncores = \"two\"\n":       "cores",
 	} {
 		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
@@ -117,6 +121,20 @@ func TestRoutes(t *testing.T) {
 	for host, want := range map[string]string{"B": "b", "192.0.2.9": "192.0.2.2", "192.0.2.2": "192.0.2.2", "[2001:db8::3]": "c", "2001:db8:0::3": "c", "192.0.2.7": ""} {
 		if got, err := c.Route(t.Context(), host); got != want || (err == nil) != (want != "") {
 			t.Errorf("%s goes to %q, %v; want %q", host, got, err, want)
+		}
+	}
+}
+
+func TestStockRoutes(t *testing.T) {
+	c := &Config{Peers: []Peer{{Name: "near", Address: "192.0.2.2:7460"}, {Name: "far", Address: "198.51.100.1:7460"}, {Name: "rack-7", Address: "198.51.100.7:7460"}}}
+	c.StockPeers, c.StockURI = []string{"192.0.2.0/24", "2001:db8::/32", "Rack-*"}, "qemu+ssh://nova@%s/system?keyfile=/key"
+	for destination, want := range map[string]string{
+		"near": "192.0.2.2", "192.0.2.99": "192.0.2.99", "[2001:db8::3]": "[2001:db8::3]", "rack-7": "198.51.100.7", "198.51.100.7": "198.51.100.7",
+		"far": "", "198.51.100.1": "", "": "", "rack-1/../x": "",
+	} {
+		uri, err := c.StockRoute(t.Context(), destination)
+		if err != nil || (uri == nil) != (want == "") || uri != nil && uri.String() != "qemu+ssh://nova@"+want+"/system?keyfile=/key" {
+			t.Errorf("%q goes to %v, %v; want %q", destination, uri, err, want)
 		}
 	}
 }

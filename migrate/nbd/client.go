@@ -25,6 +25,7 @@ type Client struct {
 	size      int64
 	handles   uint64
 	unflushed int
+	isSerial bool
 
 	mu       sync.Mutex
 	answered sync.Cond
@@ -93,6 +94,9 @@ func (c *Client) askFor(code uint32, data []byte) error {
 	return errProtocol
 }
 
+// Serialize has the client wait for each answer, for a server that cannot take several requests at once.
+func (c *Client) Serialize() { c.isSerial = true }
+
 // Size returns the export's size.
 func (c *Client) Size() int64 { return c.size }
 
@@ -146,7 +150,7 @@ func (c *Client) submit(command uint16, offset, length int64, data []byte) error
 		return o.Offset < r.Offset+uint64(r.Length) && r.Offset < o.Offset+uint64(o.Length)
 	}
 	err := c.await(func() bool {
-		if len(c.inFlight) == maxInFlight || slices.ContainsFunc(c.inFlight, overlaps) {
+		if len(c.inFlight) == maxInFlight || c.isSerial && !c.isIdle() || slices.ContainsFunc(c.inFlight, overlaps) {
 			return false
 		}
 		c.inFlight = append(c.inFlight, r)

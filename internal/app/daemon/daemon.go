@@ -77,7 +77,7 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 		caches:    storage.NewCaches(config.StateDir, config.RunDir),
 		wakeIndex: make(chan struct{}, 1), sockets: map[config.Peer]func(){},
 	}
-	if err := d.catalog.FollowTouches(); err != nil {
+	if err := d.catalog.FollowTouches(ctx); err != nil {
 		log.WithError(err).Warn("an image that is merely touched will be read again")
 	}
 	defer d.running.Wait()

@@ -46,6 +46,7 @@ func newDifferentialSite(t *testing.T) *site {
 	s.issueForQEMU()
 	for _, h := range s.Hosts() {
 		s.defineSecret(h)
+		s.virsh(h, "pool-create-as", "images", "dir", "--target", lab.Images) // Stock libvirt makes a disk only in a pool.
 		for _, format := range []string{"raw", "qcow2"} {
 			s.makeEncrypted(h, "/var/lib/luks."+format, format)
 		}
@@ -71,7 +72,7 @@ func (s *site) setUp(g *drawnGuest) (takeDown func()) {
 			s.must(err)
 			s.must(s.Attach(h, path, volume))
 		}
-		inImages(h, script)
+		inImages(h, script+"virsh pool-refresh images")
 		for _, name := range g.servers {
 			s.sh(h, `qemu-nbd --fork --pid-file "/run/$1.lab-pid" --persistent --shared 8 -f raw -k "/run/$1.sock" "$2/$1" >/dev/null 2>&1
 				chmod 666 "/run/$1.sock"`, name, lab.Images)
@@ -118,7 +119,7 @@ func (s *site) tryStock(g *drawnGuest) error {
 	defer s.setUp(g)()
 	sawTheSame, err := s.thereAndBack(g, func(from *lab.Host) error {
 		to := s.Other(from)
-		_, err := from.Run("timeout", slices.Concat([]string{"60", "virsh", "migrate"}, g.flags, []string{"g", to.StockURI(), "tcp://" + to.Address})...)
+		_, err := from.Run("timeout", slices.Concat([]string{"60", "virsh", "migrate"}, g.flagsFor(to), []string{"g", to.StockURI(), "tcp://" + to.Address})...)
 		return err
 	})
 	if err == nil && !sawTheSame {
@@ -136,7 +137,7 @@ func (s *site) tryHandoff(g *drawnGuest) error {
 	before := others()
 	sawTheSame, err := s.thereAndBack(g, func(from *lab.Host) error {
 		defer s.settled()
-		return s.outcome(s.migrateInBackground(from, "g", g.flags...))
+		return s.outcome(s.migrateInBackground(from, "g", g.flagsFor(s.Other(from))...))
 	})
 	if !sawTheSame {
 		s.t.Errorf("the guest was harmed: %v", err)

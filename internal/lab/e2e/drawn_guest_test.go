@@ -238,9 +238,11 @@ func (g *drawnGuest) drawFlags(isNewQEMU bool) {
 	}
 	g.flags = strings.Fields(strings.Join([]string{
 		"--live", pick(g, "--copy-storage-all", "--copy-storage-inc"), pick(g, "", "--p2p"), pick(g, "", "--persistent"),
-		pick(g, "", "", "--tls"), pick(g, "", "", "--copy-storage-synchronous-writes"), pick(g, streams...),
+		pick(g, "", "", "", "--tls", "--tls --tls-destination THERE.lab"), pick(g, "", "", "--copy-storage-synchronous-writes"), pick(g, streams...),
 	}, " "))
 }
+
+func (g *drawnGuest) flagsFor(to *lab.Host) []string { return flagsFor(to, strings.Join(g.flags, " ")) }
 
 func (g *drawnGuest) String() string {
 	return fmt.Sprintf("flags: %s\non a:\n%s%son b:\n%sdefinition:\n%s%s", g.flags, &g.onA, &g.whileRunning, &g.onB, &g.machine, &g.devices)

@@ -19,7 +19,7 @@ import (
 	"handoff/internal/lab"
 )
 
-// productSite has hosts with Nova, Prometheus, BIND, systemd and the packagers' tools.
+// productSite has hosts with Prometheus, BIND, systemd and the packagers' tools.
 func productSite(t *testing.T) *site {
 	return newSite(t, lab.Options{RootA: lab.Cache("product"), RootB: lab.Cache("product")})
 }

@@ -25,6 +25,11 @@ func (s *site) issueForQEMU() {
 	}
 }
 
+// flagsFor puts the destination's name in the place of THERE.
+func flagsFor(to *lab.Host, flags string) []string {
+	return strings.Fields(strings.ReplaceAll(flags, "THERE", to.Name))
+}
+
 // startWithBases starts the self-checking guest, with little that the other host lacks.
 func (s *site) startWithBases(machine string) *lab.Guest {
 	s.t.Helper()
@@ -90,7 +95,7 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 			}
 			for _, flags := range c.cases {
 				t.Log(flags)
-				s.move(g, from, append(strings.Fields(strings.ReplaceAll(flags, "THERE", s.Other(from).Name)), copyAll...)...)
+				s.move(g, from, append(flagsFor(s.Other(from), flags), copyAll...)...)
 				record := s.lastRecord(from)
 				if record.Bytes.Base < 20*mib || hasSwitched(record) != strings.Contains(flags, "after-precopy") {
 					t.Errorf("the handoff had %+v, and the warnings %q", record.Bytes, record.Warnings)

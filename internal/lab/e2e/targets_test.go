@@ -115,7 +115,7 @@ func (s *site) editedXML(h *lab.Host, expression string) []string {
 func TestTargetsThatOnlyQEMUCanFill(t *testing.T) {
 	test := newSite(t, lab.Options{}).cases()
 	for name, c := range map[string]struct{ format, create, source string }{
-		"qed":      {"qed", `qemu-img create -q -f qed "$1" 8M`, fileSource},
+		"qed":       {"qed", `qemu-img create -q -f qed "$1" 8M`, fileSource},
 		"data file": {"qcow2", `qemu-img create -q -f qcow2 -o data_file="$1.data" "$1" 8M; chmod 666 "$1.data"`, fileSource},
 		"slice": {"raw", `head -c 16M /dev/urandom >"$1"`,
 			`<source file='` + diskPath + `'><slices><slice type='storage' offset='4096' size='8388608'/></slices></source>`},

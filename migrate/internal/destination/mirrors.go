@@ -30,6 +30,9 @@ func (d *diskReceiver) openMirror(l *layer) (err error) {
 			return err
 		}
 	}
+	if l.Offer.Format != storage.Raw && l.Offer.Format != storage.QCOW2 {
+		l.export.Serialize() // QEMU's driver for QED can crash on writes that allocate at the same time.
+	}
 	target, size := d.guardTarget(l), protocol.WholeSectors(l.Offer.Size)
 	if !l.readsAsNew() {
 		l.filler = storage.NewOverwriter(target, size)

@@ -80,6 +80,8 @@ func keepOnLoopback(m *rpc.Migration, mirrors []*layer) {
 		targets = append(targets, l.Disk.Target)
 	}
 	m.Set(rpc.MigrateDisks, targets...)
+	// Either flag has libvirt export the disks, but with the second it refuses a network disk.
+	m.Flags = m.Flags&^rpc.CopyIncremental | rpc.CopyAll
 	if len(targets) == 0 {
 		m.Flags &^= rpc.CopyStorage | rpc.SyncWrites
 	}

@@ -42,7 +42,9 @@ func (p *decision) decideReadOnly(layers chain) error {
 		if layer.Action == protocol.Skip {
 			break
 		}
+		stated := layer.Offer.Path
 		if err := p.decideFile(layers[depth:]); err != nil {
+			layer.Offer.Path, layer.isElsewhere = stated, false // It may have been given a substitute's.
 			return layer.explain(err)
 		}
 	}
@@ -120,7 +122,7 @@ func (l *Layer) checkCopyable() error {
 	case l.canBeCopied():
 		return nil
 	case l.Offer.Unsupported != "":
-		return fmt.Errorf("%w as a file: %s. Copy it to the destination first", errForeign, l.Offer.Unsupported)
+		return fmt.Errorf("%w as a file: %s. Put a copy of it at the destination, under its own name or one that --xml gives", errForeign, l.Offer.Unsupported)
 	}
 	return fmt.Errorf("%w: its format at the destination is another", errForeign)
 }

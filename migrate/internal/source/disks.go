@@ -131,13 +131,15 @@ func (d *diskSender) sendBackfills(context.Context) error {
 }
 
 func (d *diskSender) sendFirstMirrorPass(ctx context.Context) error {
-	for !d.memoryBegun.IsSet() {
+	for isLast := false; !isLast; {
 		select {
 		case <-d.mirrors.filled:
 		case <-d.memoryBegun.Done():
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
+		// Only a drain that begins after memory has is sure to have all of the first pass.
+		isLast = d.memoryBegun.IsSet()
 		if err := d.drainMirrors(); err != nil {
 			return err
 		}
