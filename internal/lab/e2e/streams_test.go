@@ -139,10 +139,27 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.settled()
 	r.at = to
 
+	killLibvirt := func() error { return r.source().Stop("libvirtd", syscall.SIGKILL) }
+	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, killLibvirt, func() { r.must(r.source().StartLibvirt()) }))
+	if !r.findGuest() {
+		t.Error("the guest stayed")
+	}
+
 	// Before the switch, the flag changes nothing.
-	r.mustFail(r.migrateWith(flags, fault.FirstPass, func() error { return r.destination().Stop("handoff", syscall.SIGKILL) }, func() {
-		r.must(r.destination().StartDaemon())
-	}))
+	killDaemon := func() error { return r.destination().Stop("handoff", syscall.SIGKILL) }
+	startDaemon := func() { r.must(r.destination().StartDaemon()) }
+	r.mustFail(r.migrateWith(flags, fault.FirstPass, killDaemon, startDaemon))
+	r.findGuest()
+
+	// After it, the manual's steps bring the guest back from its disks.
+	r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
+	r.awaitPhase(r.source(), control.Settling)
+	if state := r.virsh(r.source(), "domstate", "--reason", "g"); state != "paused (post-copy failed)" {
+		t.Errorf("the guest is %s", state)
+	}
+	r.virsh(r.source(), "destroy", "g")
 	r.settled()
-	r.must(r.guest.Verify(to))
+	r.virsh(r.source(), "start", "g")
+	r.guest.Forget()
+	r.findGuest()
 }
