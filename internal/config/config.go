@@ -70,6 +70,8 @@ type Settings struct {
 	ClientPrivateKey  string   `toml:"client_private_key"`
 	TLSFront          string   `toml:"tls_front"`
 	LibvirtAddress    string   `toml:"libvirt_address"`
+
+	BorrowQEMUCertificate bool `toml:"borrow_qemu_certificate"`
 }
 
 const template = `# Handoff's settings. Each line shows a default; docs/configuration.md explains them.
@@ -93,6 +95,7 @@ version = 1
 # cache_expiry = "7d"
 # event_timeout = "30s"
 # metrics_listen = ""
+# borrow_qemu_certificate = false
 # stock_peers = []
 # stock_uri = "qemu+tls://%s/system"
 

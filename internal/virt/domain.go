@@ -2,6 +2,7 @@ package virt
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -68,6 +69,10 @@ const (
 	PausedByMigration
 )
 
+var migrationPauses = []libvirt.DomainPausedReason{
+	libvirt.DomainPausedMigration, libvirt.DomainPausedPostcopy, libvirt.DomainPausedPostcopyFailed, libvirt.DomainPausedUnknown,
+}
+
 // State returns the domain's state. One that has gone is Off.
 func (d Domain) State() (State, error) {
 	state, reason, err := d.conn.api.DomainGetState(d.handle, 0)
@@ -78,7 +83,7 @@ func (d Domain) State() (State, error) {
 		return Off, err
 	case state == int32(libvirt.DomainRunning):
 		return Running, nil
-	case state == int32(libvirt.DomainPaused) && (reason == int32(libvirt.DomainPausedMigration) || reason == int32(libvirt.DomainPausedUnknown)):
+	case state == int32(libvirt.DomainPaused) && slices.Contains(migrationPauses, libvirt.DomainPausedReason(reason)):
 		return PausedByMigration, nil
 	}
 	return Paused, nil

@@ -60,3 +60,17 @@ func (d Domain) WakeCancelledMigration() bool {
 	answer, err := d.monitor("migrate-continue", monitorArguments{State: "cancelling"})
 	return err == nil && strings.Contains(answer, `"return"`)
 }
+
+// HasGivenUpMigration reports whether QEMU's latest migration is over, and has not moved the guest.
+// libvirt marks the domain as tainted for it.
+func (d Domain) HasGivenUpMigration() bool {
+	var answer struct{ Return struct{ Status string } }
+	text, err := d.monitor("query-migrate", monitorArguments{})
+	if err != nil || json.Unmarshal([]byte(text), &answer) != nil {
+		return false
+	}
+	return answer.Return.Status == "cancelled" || answer.Return.Status == "failed"
+}
+
+// ResumeDuringJob does what libvirt refuses until its job has ended, at which it resumes the guest itself.
+func (d Domain) ResumeDuringJob() { _, _ = d.monitor("cont", monitorArguments{}) }

@@ -42,7 +42,6 @@ func TestAgainstStockLibvirt(t *testing.T) {
 
 func newDifferentialSite(t *testing.T) *site {
 	s := newSite(t, lab.Options{})
-	s.configure(`disk_directories = ["/dev/vg", "` + lab.Images + `"]`)
 	s.issueForQEMU()
 	for _, h := range s.Hosts() {
 		s.defineSecret(h)
@@ -131,6 +130,7 @@ func (s *site) tryStock(g *drawnGuest) error {
 func (s *site) tryHandoff(g *drawnGuest) error {
 	s.t.Helper()
 	defer s.setUp(g)()
+	s.configure(fmt.Sprintf("disk_directories = [\"/dev/vg\", %q]\nborrow_qemu_certificate = %t", lab.Images, slices.Contains(g.flags, "--tls-destination")))
 	others := func() string {
 		return s.sh(s.B, `cd "$1"; shift; for file; do stat -c '%n %i %y' "$file"; done`, append([]string{lab.Images}, g.others...)...)
 	}

@@ -60,7 +60,7 @@ func startChannels(connections []io.Reader, out *output) *channelSet {
 			err := c.read(s.meet)
 			s.noteBreak(err)
 			_, _ = io.Copy(io.Discard, connection) // QEMU must not be left waiting to write.
-			if errors.Is(err, errCutShort) {
+			if errors.Is(err, ErrCutShort) {
 				return nil
 			}
 			return err
@@ -132,12 +132,12 @@ type channel struct {
 // read always returns an error, since nothing marks a channel's end.
 func (c *channel) read(meet func()) error {
 	if _, err := c.in.Discard(greetingSize); err != nil {
-		return errCutShort
+		return ErrCutShort
 	}
 	for {
 		var start packetStart
 		if binary.Read(c.in, binary.BigEndian, &start) != nil {
-			return errCutShort
+			return ErrCutShort
 		}
 		if err := start.check(); err != nil {
 			return err
@@ -164,7 +164,7 @@ func (s packetStart) check() error {
 func (c *channel) readPages(compression uint32) error {
 	var p packet
 	if binary.Read(c.in, binary.BigEndian, &p) != nil {
-		return errCutShort
+		return ErrCutShort
 	}
 	count := int(p.DataPages) + int(p.ZeroPages)
 	if count > packetPages || p.PayloadSize > maxPayload {
@@ -191,12 +191,12 @@ func (c *channel) readPages(compression uint32) error {
 func (c *channel) readPayload(data []byte, compression uint32, size int64) error {
 	if compression == 0 || len(data) == 0 {
 		if _, err := io.ReadFull(c.in, data); err != nil {
-			return errCutShort
+			return ErrCutShort
 		}
 		return nil
 	}
 	if _, err := io.CopyN(&c.compressed, c.in, size); err != nil {
-		return errCutShort
+		return ErrCutShort
 	}
 	err := c.startDecompressor(compression)
 	if err == nil {

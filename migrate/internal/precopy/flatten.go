@@ -35,8 +35,8 @@ const (
 	maxHeld = 256 << 20
 )
 
-// errCutShort means that QEMU has closed a connection early. Why it did is libvirt's to say.
-var errCutShort = errors.New("QEMU's stream was cut short")
+// ErrCutShort means that QEMU has closed a connection early.
+var ErrCutShort = errors.New("QEMU's stream was cut short")
 
 // A Migration is QEMU's connections.
 type Migration struct {
@@ -62,17 +62,13 @@ type flattener struct {
 	devices []byte
 }
 
-// Flatten writes the plain stream. If QEMU gives up, that stream merely ends early.
+// Flatten writes the plain stream.
 func Flatten(to io.Writer, m Migration) error {
 	f := &flattener{Migration: m, in: newReader(m.Main), out: newOutput(to)}
 	f.channels = startChannels(m.Channels, f.out)
 	defer f.channels.drain()
 	defer f.out.close()
-	err := f.run()
-	if errors.Is(err, errCutShort) {
-		return nil
-	}
-	return err
+	return f.run()
 }
 
 func (f *flattener) run() error {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"compress/zlib"
 	"encoding/binary"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"slices"
@@ -237,7 +238,7 @@ func TestStreamThatIsCutShortNeverLooksWhole(t *testing.T) {
 			m.Channels[1] = io.LimitReader(m.Channels[1], q.random.Int64N(int64(q.channels[1].Len())))
 		}
 		var plain bytes.Buffer
-		if err := Flatten(&plain, m); err != nil || bytes.Contains(plain.Bytes(), []byte(deviceState)) {
+		if err := Flatten(&plain, m); !errors.Is(err, ErrCutShort) || bytes.Contains(plain.Bytes(), []byte(deviceState)) {
 			t.Errorf("cut %d: %v", cut, err)
 		}
 	}

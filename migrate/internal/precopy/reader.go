@@ -28,7 +28,7 @@ func (r *reader) take(size int) []byte {
 	}
 	r.held = slices.Grow(r.held, size)[:from+size]
 	if _, err := io.ReadFull(r.Reader, r.held[from:]); err != nil {
-		r.err = errCutShort
+		r.err = ErrCutShort
 		clear(r.held[from:])
 	}
 	return r.held[from:]
@@ -37,7 +37,7 @@ func (r *reader) take(size int) []byte {
 func (r *reader) peek(size int) []byte {
 	data, err := r.Peek(size)
 	if err != nil {
-		r.err = errCutShort
+		r.err = ErrCutShort
 		return make([]byte, size)
 	}
 	return data

@@ -17,11 +17,8 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// libvirt's flags that only its own checks look at.
-const (
-	peerToPeer rpc.Flags = 1 << 1
-	unsafe     rpc.Flags = 1 << 9
-)
+// unsafe is libvirt's flag for --unsafe, which only its own checks look at.
+const unsafe rpc.Flags = 1 << 9
 
 // Check says what would keep a running guest from moving to a peer. An error means that this
 // could not be found out.
@@ -80,7 +77,7 @@ func flagsOf(way control.Way) rpc.Flags {
 	flags := rpc.Live
 	switch {
 	case way.Tunnelled:
-		flags |= peerToPeer | rpc.Tunnelled | unsafe
+		flags |= protocol.PeerToPeer | rpc.Tunnelled | unsafe
 	case way.Incremental:
 		flags |= rpc.CopyIncremental
 	default:

@@ -27,6 +27,9 @@ const (
 	compression         = "compression"
 )
 
+// PeerToPeer is libvirt's flag for --p2p.
+const PeerToPeer rpc.Flags = 1 << 1
+
 // PostCopyPatience is how long a handoff that cannot go back waits for a link that is down.
 const PostCopyPatience = 24 * time.Hour
 

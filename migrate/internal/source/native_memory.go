@@ -98,7 +98,9 @@ func (m *nativeMemory) flatten(migration precopy.Migration) {
 		defer plain.Close()
 		return m.send(plain)
 	})
-	if err := precopy.Flatten(into, migration); err != nil {
+	err := precopy.Flatten(into, migration)
+	// libvirt says why QEMU has given up. After the switch, libvirt may not be there to say it.
+	if err != nil && (!errors.Is(err, precopy.ErrCutShort) || m.switched.IsSet()) {
 		m.ports.tasks.fail(err)
 	}
 }

@@ -4,40 +4,74 @@ import (
 	"context"
 	"time"
 
+	"handoff/internal/syncx"
 	"handoff/internal/virt"
 )
 
-// rescueAbort is for a failed transfer. In a storage copy QEMU waits for libvirt just before
-// the switchover. If QEMU 7.2 is aborted as it begins to wait, it misses the wake-up: the
-// guest stays paused, and libvirt waits for QEMU for ever.
-func (s *Settlement) rescueAbort(failed context.Context) {
-	const tries, pause = 20, 1500 * time.Millisecond
+// Just before the switchover, QEMU stops the guest and waits for libvirt. An abort at that
+// moment can leave libvirt's job, and virsh, waiting for ever, in two ways:
+//
+//   - QEMU 7.2 misses the wake-up, and the guest stays paused.
+//   - QEMU resumes the guest before libvirt has looked, and libvirt waits for it to stop.
+type rescue struct {
+	*Settlement
+	guest       *guest
+	memoryBegun *syncx.Latch
+	// runningLooks counts how often the guest has been found running with the job still there.
+	runningLooks int
+}
+
+const rescueEvery = 1500 * time.Millisecond
+
+// run is for a transfer that fails.
+func (r *rescue) run(failed context.Context) {
+	const tries = 20
 	<-failed.Done()
 	for range tries {
 		select {
-		case <-s.settled.Done():
+		case <-r.settled.Done():
 			return
-		case <-time.After(pause):
+		case <-time.After(rescueEvery):
 		}
-		if s.superseded.Load() || !s.wakeIfStuck() {
+		if r.superseded.Load() || !r.memoryBegun.IsSet() || !r.freeIfStuck() {
 			return
 		}
 	}
 }
 
-// wakeIfStuck reports whether libvirt's job is still there.
-func (s *Settlement) wakeIfStuck() (isActive bool) {
+// freeIfStuck reports whether libvirt's job is still there.
+func (r *rescue) freeIfStuck() (isActive bool) {
 	// A libvirtd that cannot be asked is not waiting for QEMU either.
-	_ = virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	_ = virt.WithDomain(r.host.Lifetime, r.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return nil
 		}
 		job, err := domain.Job()
 		isActive = err == nil && job.Active
-		if isActive && state != virt.Running && domain.WakeCancelledMigration() {
-			s.status.Warn("QEMU missed the abort, and had to be woken")
+		switch {
+		case !isActive:
+		case state == virt.Running:
+			r.showAStop(domain)
+		case domain.WakeCancelledMigration():
+			r.status.Warn("QEMU missed the abort, and had to be woken")
 		}
 		return nil
 	})
 	return isActive
+}
+
+// showAStop pauses the guest, once. libvirt then finds the migration over, and resumes it.
+func (r *rescue) showAStop(domain *virt.Domain) {
+	r.runningLooks++
+	if r.runningLooks != 2 || !domain.HasGivenUpMigration() || r.guest.Pause() != nil {
+		return
+	}
+	r.status.Warn("libvirt missed the abort, and had to be woken by pausing the guest for a moment")
+	select {
+	case <-r.settled.Done():
+	case <-time.After(rescueEvery):
+	}
+	if job, err := domain.Job(); err == nil && job.Active && !r.superseded.Load() {
+		domain.ResumeDuringJob() // It was waiting for something else.
+	}
 }

@@ -2,6 +2,7 @@ package source
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -27,14 +28,16 @@ func (t *transfer) chooseEndpoint(m *rpc.Migration) (endpoint, error) {
 	}
 	own, err := qemutls.ReadSettings().ServerCertificate()
 	certificate, expected := &own, m.Get(protocol.TLSDestination)
+	// With --p2p, libvirt keeps --tls-destination from us, and QEMU does not name it in its handshake.
+	isNamed := expected != "" || m.Flags.Has(protocol.PeerToPeer) && t.settings.BorrowQEMUCertificate
 	switch {
-	case err == nil && expected == "":
+	case err == nil && !isNamed:
 		e.host, e.address, err = qemutls.OwnName(t.tasks.ctx, own.Leaf)
-	case err == nil && qemutls.Covers(own.Leaf, expected):
-	case expected != "" && t.client.Extensions.Has(protocol.AllFlags):
+	case err == nil && expected != "" && qemutls.Covers(own.Leaf, expected):
+	case isNamed && t.client.Extensions.Has(protocol.AllFlags):
 		certificate, err = tlsfront.Borrow(t.tasks.ctx, t.client, protocol.OfQEMU)
 	case err == nil:
-		err = fmt.Errorf("QEMU's certificate here is not for %q, and the destination's release of Handoff cannot lend its own", expected)
+		err = errors.New("this host's does not name the destination, whose release of Handoff cannot lend its own")
 	}
 	if err != nil {
 		return e, fmt.Errorf("--tls needs a certificate that Handoff can show to QEMU: %w. "+

@@ -18,6 +18,7 @@ import (
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemuproc"
 )
 
 // tellLimit bounds one try at telling the destination, so that an operator's
@@ -177,7 +178,18 @@ func (s *Settlement) Fate() (fate commit.Fate, err error) {
 
 // whenIdle calls use if our QEMU lives and libvirt is done with the migration.
 func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
-	return virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	ctx, cancel := context.WithCancelCause(s.host.Lifetime)
+	defer cancel(nil)
+	// A call that meets libvirt ending the domain may wait half a minute, with the guest paused.
+	go func(qemu qemuproc.Process) {
+		cancel(syncx.Every(ctx, 100*time.Millisecond, nil, func() error {
+			if !qemu.Lives() {
+				return commit.ErrPending
+			}
+			return nil
+		}))
+	}(s.record.QEMU)
+	return virt.WithDomain(ctx, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return commit.ErrPending // QEMU is on its way out.
 		}
