@@ -32,7 +32,7 @@ func (f *trackedFile) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return fuse.EINVAL
 	}
 	out.Fh = f.locks.newHandle()
-	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES | fuse.FOPEN_NOFLUSH
+	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	return fuse.OK
 }
 
@@ -98,8 +98,6 @@ func (f *trackedFile) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	}
 	return fuse.ToStatus(unix.Fsync(f.cached))
 }
-
-func (f *trackedFile) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.OK }
 
 func (f *trackedFile) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	offset, err := unix.Seek(f.cached, int64(in.Offset), int(in.Whence))

@@ -1,8 +1,10 @@
 package storage
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"sync"
 	"time"
@@ -19,9 +21,15 @@ type imageLocks struct {
 	mu          sync.Mutex
 	lastHandle  uint64
 	descriptors map[uint64]int
+	// closing has a channel for each handle that its user has closed, which Release closes.
+	closing map[uint64]chan struct{}
 }
 
-const lockRetry = 10 * time.Millisecond
+const (
+	lockRetry = 10 * time.Millisecond
+	// A handle that is not released this long after a close has a duplicate that is still open.
+	releaseLimit = 3 * time.Second
+)
 
 func (l *imageLocks) newHandle() uint64 {
 	l.mu.Lock()
@@ -42,9 +50,51 @@ func (l *imageLocks) descriptor(handle uint64, image int) (int, error) {
 	}
 	if l.descriptors == nil {
 		l.descriptors = map[uint64]int{}
+		l.closing = map[uint64]chan struct{}{}
 	}
 	l.descriptors[handle] = fd
 	return fd, nil
+}
+
+// Flush comes before close returns, and Release only some time after.
+func (f *trackedFile) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	f.locks.mu.Lock()
+	defer f.locks.mu.Unlock()
+	if _, mayHaveLocks := f.locks.descriptors[in.Fh]; mayHaveLocks && f.locks.closing[in.Fh] == nil {
+		f.locks.closing[in.Fh] = make(chan struct{})
+	}
+	return fuse.OK
+}
+
+// awaitReleases waits for the locks of other handles that have been closed to go. QEMU reopens
+// its image at the end of a mirror, and crashes if it then meets its own old lock.
+func (l *imageLocks) awaitReleases(asker uint64) {
+	l.mu.Lock()
+	closing := maps.Clone(l.closing)
+	l.mu.Unlock()
+	delete(closing, asker)
+	limit, cancel := context.WithTimeout(context.Background(), releaseLimit)
+	defer cancel()
+	for _, released := range closing {
+		select {
+		case <-released:
+		case <-limit.Done():
+		}
+	}
+}
+
+// control is fcntl or flock for a handle. A conflict counts only once closed handles have gone.
+func (f *trackedFile) control(handle uint64, call func(fd int) (conflicts bool, err error)) error {
+	fd, err := f.locks.descriptor(handle, f.cached)
+	if err != nil {
+		return err
+	}
+	if conflicts, err := call(fd); !conflicts {
+		return err
+	}
+	f.locks.awaitReleases(handle)
+	_, err = call(fd)
+	return err
 }
 
 func (f *trackedFile) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
@@ -53,6 +103,10 @@ func (f *trackedFile) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if fd, opened := f.locks.descriptors[in.Fh]; opened {
 		unix.Close(fd)
 		delete(f.locks.descriptors, in.Fh)
+	}
+	if released := f.locks.closing[in.Fh]; released != nil {
+		close(released)
+		delete(f.locks.closing, in.Fh)
 	}
 }
 
@@ -65,12 +119,12 @@ func byteRange(lock fuse.FileLock) unix.Flock_t {
 }
 
 func (f *trackedFile) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
-	fd, err := f.locks.descriptor(in.Fh, f.cached)
-	if err != nil {
-		return fuse.ToStatus(err)
-	}
-	lock := byteRange(in.Lk)
-	err = unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
+	var lock unix.Flock_t
+	err := f.control(in.Fh, func(fd int) (bool, error) {
+		lock = byteRange(in.Lk)
+		err := unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
+		return err == nil && lock.Type != unix.F_UNLCK, err
+	})
 	out.Lk = fuse.FileLock{Typ: uint32(lock.Type), Start: uint64(lock.Start), End: math.MaxInt64}
 	if lock.Len > 0 {
 		out.Lk.End = uint64(lock.Start + lock.Len - 1)
@@ -97,10 +151,13 @@ func (f *trackedFile) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status 
 }
 
 func (f *trackedFile) tryLock(in *fuse.LkIn) error {
-	fd, err := f.locks.descriptor(in.Fh, f.cached)
-	if err != nil {
-		return err
-	}
+	return f.control(in.Fh, func(fd int) (bool, error) {
+		err := setLock(fd, in)
+		return errors.Is(err, unix.EAGAIN), err
+	})
+}
+
+func setLock(fd int, in *fuse.LkIn) error {
 	if in.LkFlags&fuse.FUSE_LK_FLOCK != 0 {
 		operations := map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}
 		return unix.Flock(fd, operations[in.Lk.Typ]|unix.LOCK_NB)

@@ -5,6 +5,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"handoff/internal/lab"
 )
 
@@ -150,7 +152,25 @@ func TestTrackedImageKeepsItsLocksAndACL(t *testing.T) {
 		_, err := s.A.Run("qemu-io", "-f", "raw", "-c", "flush", path)
 		s.mustFail(err, `"write" lock`)
 	}
+	s.reopenWithLock(s.A.Path(diskPath))
 	s.sh(s.A, `grep -q fuse.handoff /proc/mounts; setpriv --reuid=1 --regid=1 --clear-groups head -c 1 "$1"`, diskPath)
 	s.virsh(s.A, "destroy", "g")
 	s.run(s.A, "qemu-io", "-f", "raw", "-c", "flush", link)
+}
+
+// reopenWithLock does as QEMU does at the end of a mirror, where it crashes if its old lock lingers.
+func (s *site) reopenWithLock(path string) {
+	s.t.Helper()
+	for i := range 20000 {
+		fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		s.must(err)
+		lock := unix.Flock_t{Type: unix.F_WRLCK, Start: 1000, Len: 1}
+		s.must(unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock))
+		if lock.Type != unix.F_UNLCK {
+			s.t.Fatalf("lock %d outlived its descriptor", i)
+		}
+		lock.Type = unix.F_RDLCK
+		s.must(unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &lock))
+		s.must(unix.Close(fd))
+	}
 }
