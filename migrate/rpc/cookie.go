@@ -41,3 +41,9 @@ func WithNBDPort(cookie []byte, port int) ([]byte, error) {
 	}
 	return slices.Concat(cookie[:end], fmt.Appendf(nil, "<nbd port='%d'/>", port), cookie[end:]), nil
 }
+
+var featureElement = regexp.MustCompile(`<feature name=[^>]*/>`)
+
+// ForFinish turns the cookie that came with Prepare into one that Finish takes. Unless its
+// cookie mentions the disk copy, libvirt leaves QEMU's NBD server running.
+func ForFinish(cookie []byte) []byte { return featureElement.ReplaceAll(cookie, nil) }

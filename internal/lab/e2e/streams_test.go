@@ -147,6 +147,9 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	disarm()
 	r.settled()
 	r.at = to
+	if exports := r.virsh(to, "qemu-monitor-command", "g", `{"execute":"query-block-exports"}`); !strings.Contains(exports, `"return":[]`) {
+		t.Errorf("QEMU still serves the guest's disk: %s", exports)
+	}
 
 	r.keepFromConverging(r.source())
 	killLibvirt := func() error { return r.source().Stop("libvirtd", syscall.SIGKILL) }

@@ -61,7 +61,7 @@ func (t *transfer) watchQEMU() error {
 	t.tasks.start(func() error {
 		relayEvents()
 		if t.switched.IsSet() {
-			return nil // A libvirtd that comes back takes up a post-copy migration.
+			return t.watchUnattended()
 		}
 		return errors.New("lost this host's libvirtd")
 	})

@@ -2,8 +2,12 @@ package source
 
 import (
 	"context"
+	"errors"
+	"time"
 
 	"handoff/internal/fault"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
@@ -36,10 +40,28 @@ func (t *transfer) followCaller() error {
 	return nil
 }
 
+// watchUnattended is for a libvirtd that has gone since the switch. One that comes back takes the
+// migration up, but tells us nothing, and a QEMU that gives up may keep its connection open.
+func (t *transfer) watchUnattended() error {
+	ctx := t.tasks.ctx
+	return syncx.Every(ctx, time.Second, nil, func() error {
+		hasGivenUp := false
+		// A libvirtd that is not back yet is asked again.
+		_ = virt.WithDomain(ctx, t.settlement.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+			hasGivenUp = state != virt.Off && domain.HasGivenUpMigration()
+			return nil
+		})
+		if hasGivenUp {
+			return errors.New("QEMU gave up the migration while libvirtd was away")
+		}
+		return nil
+	})
+}
+
 // finishUnattended is for a caller that left between the switch and Finish. libvirt ends the
 // source's QEMU by itself once that has been told that its stream was loaded.
 func (t *transfer) finishUnattended() {
 	if t.switched.IsSet() && !t.finishCalled {
-		_, _ = t.finish(&rpc.Migration{Flags: t.flags}) // A failure becomes the transfer's cause.
+		_, _ = t.finish(&rpc.Migration{Flags: t.flags, Cookie: rpc.ForFinish(t.cookie)}) // A failure becomes the transfer's cause.
 	}
 }

@@ -43,6 +43,8 @@ type transfer struct {
 	tasks  *tasks
 	phases *phases
 	flags  rpc.Flags
+	// cookie is the one that came with Prepare.
+	cookie []byte
 	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
 	qemuFreed *syncx.Latch
 	// switched is set once QEMU has switched to post-copy; see postcopy.go.
@@ -102,6 +104,7 @@ func (t *transfer) abort(cause error) error {
 
 func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
 	t.flags = m.Flags
+	t.cookie = m.Cookie
 	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
 	if err != nil {
 		return prepared, err
