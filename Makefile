@@ -143,11 +143,12 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --overlays compute,recogniser
+	go run ./internal/lab/bench sizes
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in bytes disk reducer growth settings overlay sizes; do go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.

@@ -222,8 +222,12 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		SegmentSize: size,
 		Queue:       max(leastQueue, int64(bandwidth*queue.Seconds())),
 		Ladder:      c.ladder(bandwidth, size),
+		SkipHistory: c.isLocalNetwork() && (c.mode.Codec == reduce.None || c.mode.Codec == reduce.S2),
 	}
 }
+
+// isLocalNetwork reports whether the link is near, and has shown that it is fast.
+func (c *Controller) isLocalNetwork() bool { return !c.distant && c.assumed > localNetwork }
 
 // Observe takes samples in order.
 func (c *Controller) Observe(now Sample) {
@@ -310,12 +314,17 @@ func (c *Controller) learnLink() (starving bool) {
 			backlogged++
 		}
 	}
+	isSaturated := (last.IdleCPU - first.IdleCPU).Seconds() < saturated*span
 	switch {
 	case rate == 0: // A link that is down says nothing of its bandwidth.
+	// At such rates the link's own work takes CPU, so data waits for a core and not for the link.
+	case isSaturated && c.isLocalNetwork() && rate > localNetwork:
+		c.bandwidth = max(probeFactor*rate, c.bandwidth)
+		return true
 	case busy >= fullLink*span:
 		c.bandwidth, c.rampingUp = rate*span/busy, false
 	// With no CPU idle, compressing also slows what feeds the compressors.
-	case backlogged > window/2 || (last.IdleCPU-first.IdleCPU).Seconds() < saturated*span:
+	case backlogged > window/2 || isSaturated:
 		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
 		return true
 	case c.bandwidth > 0:

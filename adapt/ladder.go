@@ -48,7 +48,7 @@ func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs [
 // far off for some content, but a queue that grows always means that the cores have time
 // to spare, and one that shrinks that they do not.
 func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
-	if !c.distant && c.assumed > localNetwork {
+	if c.isLocalNetwork() {
 		return nil
 	}
 	modes := c.frontiers[c.mode.Delta]

@@ -5,16 +5,19 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
+	"runtime"
+	"sync"
 	"time"
 )
 
 // A segment passes four stages, and the sink sees none of it before the last:
 //
-//  1. unpack  (runs ahead of the others, unless it needs a dictionary)
-//  2. resolve (references and deltas become content, with repairs if need be)
-//  3. verify
-//  4. deliver
+//  1. read     (sequential)
+//  2. resolve  (parallel: it is unpacked, filled from bases and hashed; see resolve.go)
+//  3. join     (sequential: owns the history, and verifies the segment)
+//  4. deliver  (sequential)
+//
+// Stage 2 waits for stage 3 of an earlier segment only if its dictionary has that one's blocks.
 type decoder struct {
 	wire    Wire
 	bases   []Base
@@ -22,21 +25,26 @@ type decoder struct {
 	sink    Sink
 	keep    func(Mode, Digest, []byte)
 
-	number  uint64
-	next    int64         // the history's number for the next new block
-	waited  time.Duration // for repairs
-	content []byte
+	// spare has a set of buffers for each segment that may be under way. It is never closed.
+	spare chan *buffers
+	// stopped is closed by Decode.
+	stopped chan struct{}
+	// working counts the goroutines that use the bases or the history.
+	working sync.WaitGroup
+
+	mu      sync.Mutex
+	changed sync.Cond
+	// These count the segments that have passed a stage.
+	joined, delivered uint64
+	// next is the history's number for the next new block.
+	next       int64
+	hasStopped bool
 }
 
-type unpacked struct {
-	*frame
-	plain []byte // nil until it is unpacked
-	took  time.Duration
-	err   error
-}
+// More segments than this are never in flight, unless they are small.
+const maxDecoding = maxUnacknowledged / maxContent
 
-// A piece is a record with its content, and the digests of its blocks.
-type piece = baseRead
+var errStopped = errors.New("the decoder has stopped")
 
 // Decode gives sink the writes that an encoder was given, until the wire ends
 // between two segments or something fails. After a failure, close the wire.
@@ -44,169 +52,118 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	if common.HistoryBlocks < 1 || common.HistoryBlocks > MaxHistoryBlocks {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, MaxHistoryBlocks)
 	}
+	underWay := min(runtime.GOMAXPROCS(0)+1, maxDecoding)
 	d := &decoder{
-		wire:    wire,
-		bases:   common.Bases,
-		history: newBlockHistory(spill, common.HistoryBlocks),
-		sink:    sink,
-		keep:    common.Keep,
+		wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep,
+		spare: make(chan *buffers, underWay), stopped: make(chan struct{}),
 	}
-	ahead := make(chan unpacked, 1)
-	done := make(chan struct{})
-	defer close(done)
-	go unpackAll(wire.Segments, ahead, done)
-	for ; ; d.number++ {
-		next := <-ahead
-		if errors.Is(next.err, io.EOF) {
-			return nil
-		} else if next.err != nil {
-			return next.err
-		}
-		began := time.Now()
-		d.waited = 0
-		pieces, err := d.resolve(next)
-		took := next.took + time.Since(began) - d.waited
-		if err == nil {
-			d.keepNew(next.Mode, pieces)
-			err = d.deliver(pieces)
-		}
-		if err == nil {
-			err = binary.Write(wire.Segments, binary.BigEndian, uint32(took.Microseconds()))
-		}
-		if err != nil {
-			return err
-		}
+	d.changed.L = &d.mu
+	for range underWay {
+		d.spare <- &buffers{}
 	}
+	// Neither is closed: a segment with an error is the last. Both have room for all that are under way.
+	read, joined := make(chan *arrival, underWay), make(chan *arrival, underWay)
+	defer d.stop()
+	go d.readAll(read)
+	d.working.Go(func() { d.joinAll(read, joined) })
+	if err := d.deliverAll(joined); !errors.Is(err, io.EOF) {
+		return err
+	}
+	return nil
 }
 
-func unpackAll(r io.Reader, ahead chan<- unpacked, done <-chan struct{}) {
-	for next := (unpacked{}); next.err == nil; {
-		next = unpacked{}
-		next.frame, next.err = readFrame(r)
-		if next.err == nil && len(next.dictionaryRefs) == 0 {
-			began := time.Now()
-			next.plain, next.err = next.unpack(nil)
-			next.took = time.Since(began)
-		}
+func (d *decoder) stop() {
+	d.change(func() { d.hasStopped = true })
+	close(d.stopped)
+	d.working.Wait()
+}
+
+func (d *decoder) change(change func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	change()
+	d.changed.Broadcast()
+}
+
+func (d *decoder) await(isReady func() bool) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for !d.hasStopped && !isReady() {
+		d.changed.Wait()
+	}
+	if d.hasStopped {
+		return errStopped
+	}
+	return nil
+}
+
+// readAll may outlast Decode, until the wire is closed.
+func (d *decoder) readAll(read chan<- *arrival) {
+	for number := uint64(0); ; number++ {
+		a := &arrival{decoder: d, number: number, resolved: make(chan struct{})}
 		select {
-		case ahead <- next:
-		case <-done:
+		case a.buffers = <-d.spare:
+		case <-d.stopped:
+			return
+		}
+		frame, err := readFrame(d.wire.Segments, &a.body)
+		a.frame, a.err, a.came = frame, err, time.Now()
+		d.change(func() {
+			if !d.hasStopped {
+				d.working.Go(a.resolve)
+			}
+		})
+		read <- a
+		if err != nil {
 			return
 		}
 	}
 }
 
-// lay gives each record its place in a buffer, and fills those that come from bases.
-func (d *decoder) lay(table []byte, limit int64, buffer *[]byte, part uint8) (pieces []piece, err error) {
-	records, size, err := parseTable(table, limit)
-	if err != nil {
-		return nil, err
+func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
+	var lastDone time.Time
+	for {
+		var a *arrival
+		select {
+		case a = <-read:
+		case <-d.stopped:
+			return
+		}
+		select {
+		case <-a.resolved:
+		case <-d.stopped:
+			return
+		}
+		if a.err == nil {
+			a.err = a.join()
+		}
+		// The encoder is told how much longer decoding took for this segment's sake.
+		a.took = max(0, min(time.Since(a.came), time.Since(lastDone))-a.waited)
+		lastDone = time.Now()
+		failed := a.err != nil
+		joined <- a
+		if failed {
+			return
+		}
 	}
-	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
-	free := *buffer
-	digests := make([]Digest, size/BlockSize)
-	var based []baseRead
-	for _, r := range records {
-		p := piece{record: r}
-		if p.op != opZero {
-			p.data, free = free[:p.length], free[p.length:]
-		}
-		if p.isWhole() {
-			p.digests, digests = digests[:p.blocks()], digests[p.blocks():]
-		}
-		pieces = append(pieces, p)
-		if p.op == opBase {
-			based = append(based, p)
-		}
-	}
-	return pieces, d.readBases(part, based)
 }
 
-func (d *decoder) readHistory(p piece) error {
-	if p.from < d.next-d.history.capacity || p.from+int64(p.blocks()) > d.next {
-		return fmt.Errorf("%w: block %d is not in the history", errMalformed, p.from)
-	}
-	return d.history.read(p.from, p.data)
-}
-
-func (d *decoder) unpackWithDictionary(f *frame) ([]byte, error) {
-	var dictionary []byte
-	dictionaryRefs, err := d.lay(f.dictionaryRefs, maxDictionary, &dictionary, forDictionary)
-	for _, p := range dictionaryRefs {
-		if err == nil && p.op != opBase {
-			err = d.readHistory(p)
+func (d *decoder) deliverAll(joined <-chan *arrival) error {
+	for {
+		a := <-joined
+		if a.err != nil {
+			return a.err
 		}
-	}
-	if err != nil {
-		return nil, err
-	}
-	return f.unpack(dictionary)
-}
-
-func (d *decoder) resolve(s unpacked) (pieces []piece, err error) {
-	if len(s.dictionaryRefs) > 0 {
-		if s.plain, err = d.unpackWithDictionary(s.frame); err != nil {
-			return nil, err
+		d.keepNew(a.Mode, a.pieces)
+		if err := d.deliver(a.pieces); err != nil {
+			return err
 		}
-	}
-	table := s.plain[:s.TableSize]
-	if pieces, err = d.lay(table, maxContent, &d.content, forReferences); err != nil {
-		return nil, err
-	}
-	// A delta's place first holds the block that it changes.
-	deltas := slices.DeleteFunc(slices.Clone(pieces), func(p piece) bool { return p.op != opDelta })
-	if err := d.readBases(forDeltas, deltas); err != nil {
-		return nil, err
-	}
-	literals := &varintReader{rest: s.plain[s.TableSize:]}
-	stored := &varintReader{rest: s.stored}
-	var digestInput []byte
-	for _, p := range pieces {
-		if err := d.fill(p, s.Mode, literals, stored); err != nil {
-			return nil, err
+		if err := binary.Write(d.wire.Segments, binary.BigEndian, uint32(a.took.Microseconds())); err != nil {
+			return err
 		}
-		if !p.isWhole() {
-			digestInput = append(digestInput, p.data...)
-		}
-		for i := range p.digests {
-			if p.op != opBase {
-				p.digests[i] = Sum(p.data[i*BlockSize:][:BlockSize])
-			}
-			digestInput = append(digestInput, p.digests[i][:]...)
-		}
+		d.change(func() { d.delivered++ })
+		d.spare <- a.buffers
 	}
-	if literals.finish() != nil || stored.finish() != nil || segmentDigest(table, digestInput) != s.Digest {
-		return nil, fmt.Errorf("segment %d does not match its digest", d.number)
-	}
-	return pieces, nil
-}
-
-func (d *decoder) fill(p piece, mode Mode, literals, stored *varintReader) error {
-	switch p.op {
-	case opLiteral, opFragment, opOpaque:
-		copy(p.data, literals.bytes(p.length))
-	case opX86:
-		copy(p.data, literals.bytes(p.length))
-		for at := int64(0); at < p.length; at += BlockSize {
-			toDistances(p.data[at:][:BlockSize], p.offset+at)
-		}
-	case opStored:
-		copy(p.data, stored.bytes(p.length))
-	case opHistory:
-		return d.readHistory(p)
-	case opDelta:
-		differ, ok := differs[mode.Delta]
-		for block := range slices.Chunk(p.data, BlockSize) {
-			if !ok || differ.patch(slices.Clone(block), literals.bytes(literals.unsigned(BlockSize)), block) != nil {
-				return fmt.Errorf("%w: a delta does not apply", errMalformed)
-			}
-		}
-	}
-	if !p.isNew() {
-		return nil
-	}
-	d.next += int64(p.blocks())
-	return d.history.write(d.next-int64(p.blocks()), p.data)
 }
 
 func (d *decoder) keepNew(mode Mode, pieces []piece) {

@@ -115,6 +115,10 @@ func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
 }
 
 func (e *Encoder) write(at record, data []byte) error {
+	tuning := e.tuning.Load()
+	if at.hint && tuning.SkipHistory {
+		return context.Cause(e.ctx)
+	}
 	for block := range slices.Chunk(data, BlockSize) {
 		r := at
 		began := time.Since(e.born) // This reads one clock, where time.Now reads two.
@@ -123,7 +127,7 @@ func (e *Encoder) write(at record, data []byte) error {
 		switch {
 		case IsZero(block):
 			r.op = opZero
-		case len(block) < BlockSize:
+		case len(block) < BlockSize || tuning.SkipHistory && tuning.SkipBases:
 			r.op = opFragment
 		default:
 			digest = Sum(block)
@@ -195,7 +199,9 @@ func (e *Encoder) add(r record, data []byte, digest Digest) error {
 	if len(s.records) == 0 {
 		s.mode = tuning.Mode
 	}
-	if r.op == opLiteral {
+	if r.op == opLiteral && tuning.SkipHistory {
+		r.op = opFragment
+	} else if r.op == opLiteral {
 		e.dedup(&r, data, digest)
 	}
 	if r.hint && !r.isNew() {

@@ -43,7 +43,8 @@ func (f *frame) encode() []byte {
 	return slices.Concat(head, f.dictionaryRefs, f.packed, f.stored)
 }
 
-func readFrame(r io.Reader) (*frame, error) {
+// readFrame keeps the frame's parts in buffer.
+func readFrame(r io.Reader, buffer *[]byte) (*frame, error) {
 	var f frame
 	if err := binary.Read(r, binary.BigEndian, &f.header); err != nil {
 		return nil, err
@@ -55,7 +56,9 @@ func readFrame(r io.Reader) (*frame, error) {
 	if !packedFits || f.RefsSize > maxTable || f.StoredSize > maxContent || !f.Mode.known() {
 		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes", errMalformed, maxDictionary)
 	}
-	body := make([]byte, f.RefsSize+f.PackedSize+f.StoredSize)
+	size := int(f.RefsSize + f.PackedSize + f.StoredSize)
+	*buffer = slices.Grow((*buffer)[:0], size)
+	body := (*buffer)[:size]
 	if _, err := io.ReadFull(r, body); err != nil {
 		return nil, fmt.Errorf("%w: cut short: %v", errMalformed, err) //nolint:errorlint // must not pass for a clean io.EOF
 	}

@@ -142,7 +142,9 @@ type trip struct {
 	base    *memoryBase
 	// damage lists bytes that are wrong in the decoder's copy of the base.
 	damage []int
-	spill  memorySpill
+	// skipsHistory and skipsBases are as in Tuning.
+	skipsHistory, skipsBases bool
+	spill                    memorySpill
 }
 
 // run sends what write writes through an encoder and a decoder.
@@ -166,7 +168,8 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 			c.Close()
 		}
 	}
-	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), Tuning{Mode: tr.mode, SegmentSize: testSegment})
+	tuning := Tuning{Mode: tr.mode, SegmentSize: testSegment, SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases}
+	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), tuning)
 	var got transcript
 	var decodeErr error
 	var running sync.WaitGroup

@@ -10,7 +10,7 @@ type operation uint8
 
 const (
 	opLiteral  operation = iota // whole blocks, which join the history
-	opFragment                  // less than a block
+	opFragment                  // bytes that do not join it, such as less than a block
 	opZero
 	opHistory // whole blocks, from the history
 	opBase    // whole blocks, from a base
@@ -69,7 +69,9 @@ func appendRecord(records []record, next record) []record {
 // extend grows r by next, if next carries straight on from it.
 func (r *record) extend(next record) bool {
 	switch {
-	case r.op != next.op || r.space != next.space || r.hint != next.hint || r.op == opFragment || r.op == opBarrier:
+	case r.op != next.op || r.space != next.space || r.hint != next.hint || r.op == opBarrier:
+		return false
+	case r.op == opFragment && (r.length%BlockSize != 0 || next.length != BlockSize):
 		return false
 	case r.op != opOpaque && r.offset+r.length != next.offset:
 		return false

@@ -57,6 +57,7 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 			history: rapid.SampledFrom([]int64{1, 3, 7, MaxHistoryBlocks}).Draw(t, "history"),
 			base:    newMemoryBase(noiseRun(0, 8)),
 		}
+		tr.skipsHistory, tr.skipsBases = rapid.IntRange(0, 3).Draw(t, "fast link") == 0, rapid.Bool().Draw(t, "no lookups")
 		tr.damage = rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage")
 		writes := rapid.SliceOfN(rapid.Custom(drawWrite), 0, 30).Draw(t, "writes")
 		tr.mustRoundTrip(t, func(s Sink) (err error) {
@@ -87,6 +88,33 @@ func TestRepairSendsOnlyTheDamagedBlock(t *testing.T) {
 	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, known) })
 	if stats.Repaired != BlockSize {
 		t.Errorf("repaired %d bytes, want one block", stats.Repaired)
+	}
+}
+
+func TestFastLinkLeavesOutTheHistory(t *testing.T) {
+	tr := trip{mode: Mode{Codec: S2}, base: newMemoryBase(noiseRun(0, 8)), skipsHistory: true}
+	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, slices.Concat(noiseRun(0, 200), noiseRun(0, 200))) })
+	if len(tr.spill.data) > 0 || stats.History > 0 || stats.Base != 16*BlockSize {
+		t.Errorf("the decoder kept %d bytes, after %+v", len(tr.spill.data), stats)
+	}
+}
+
+// Each segment's dictionary has blocks of the one before, and of a base that needs repairs.
+func TestSegmentsThatDependOnEachOtherArriveInOrder(t *testing.T) {
+	const blocks = testSegment / BlockSize
+	tr := trip{mode: Mode{Similar, Zstd, 1}, base: newMemoryBase(noiseRun(0, blocks)), damage: []int{1, 9 * BlockSize}}
+	stats := tr.mustRoundTrip(t, func(s Sink) (err error) {
+		content := noiseRun(0, blocks)
+		for pass := range 20 {
+			for at := pass; at < len(content); at += BlockSize {
+				content[at]++
+			}
+			err = errors.Join(err, s.Write(0, int64(pass*testSegment), content))
+		}
+		return err
+	})
+	if stats.Sent > stats.Input/10 || stats.Repaired == 0 {
+		t.Errorf("the dictionaries or the repairs were not used: %+v", stats)
 	}
 }
 

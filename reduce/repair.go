@@ -53,8 +53,9 @@ type baseRead struct {
 }
 
 // readBases fills the runs. What the bases cannot vouch for comes from the encoder.
-func (d *decoder) readBases(part uint8, reads []baseRead) error {
-	request := repairRequest{Segment: d.number, Part: part}
+func (a *arrival) readBases(part uint8, reads []baseRead) error {
+	d := a.decoder
+	request := repairRequest{Segment: a.number, Part: part}
 	first := 0
 	var wanted []baseRead
 	for _, r := range reads {
@@ -70,7 +71,7 @@ func (d *decoder) readBases(part uint8, reads []baseRead) error {
 	if len(wanted) == 0 {
 		return nil
 	}
-	blocks, err := d.fetch(&request)
+	blocks, err := a.fetch(&request)
 	if err == nil && len(blocks) != len(wanted)*BlockSize {
 		err = errMalformed
 	}
@@ -84,12 +85,17 @@ func (d *decoder) readBases(part uint8, reads []baseRead) error {
 	return nil
 }
 
-func (d *decoder) fetch(request *repairRequest) ([]byte, error) {
-	defer func(began time.Time) { d.waited += time.Since(began) }(time.Now())
+// fetch waits until the segment is the oldest. So only one asks at a time, and never after a failure.
+func (a *arrival) fetch(request *repairRequest) ([]byte, error) {
+	d := a.decoder
+	defer func(began time.Time) { a.waited += time.Since(began) }(time.Now())
+	if err := d.await(func() bool { return d.delivered == a.number }); err != nil {
+		return nil, err
+	}
 	if err := binary.Write(d.wire.Repairs, binary.BigEndian, request); err != nil {
 		return nil, err
 	}
-	f, err := readFrame(d.wire.Repairs)
+	f, err := readFrame(d.wire.Repairs, new([]byte))
 	if err != nil {
 		return nil, err
 	}

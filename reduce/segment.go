@@ -24,8 +24,10 @@ type segment struct {
 	literals       []byte
 	stored         []byte
 	dictionaryRefs []reference
-	digestInput    []byte // what the digest covers after the table
-	content        int64
+	// The segment's digest covers its table, and then these parts of literals and of digests.
+	covered []span
+	digests []byte
+	content int64
 	// based holds copies of the blocks that it takes from bases, for repairs.
 	based [parts][]*block
 
@@ -34,6 +36,33 @@ type segment struct {
 	built    atomic.Bool
 	frame    chan []byte   // never closed
 	applied  chan struct{} // closed by retire
+}
+
+type span struct {
+	isLiteral bool
+	from, to  int
+}
+
+func (s *segment) cover(isLiteral bool, from, length int) {
+	if n := len(s.covered); n > 0 && s.covered[n-1].isLiteral == isLiteral && s.covered[n-1].to == from {
+		s.covered[n-1].to += length
+		return
+	}
+	s.covered = append(s.covered, span{isLiteral, from, from + length})
+}
+
+// digest takes the literals as they were before any deltas.
+func (s *segment) digest(table, literals []byte) Digest {
+	hash := sha256.New()
+	hash.Write(table)
+	for _, part := range s.covered {
+		if part.isLiteral {
+			hash.Write(literals[part.from:part.to])
+		} else {
+			hash.Write(s.digests[part.from:part.to])
+		}
+	}
+	return Digest(hash.Sum(nil))
 }
 
 type block [BlockSize]byte
@@ -60,8 +89,8 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 	case opZero, opBarrier:
 		return
 	case opFragment, opOpaque:
+		s.cover(true, len(s.literals), len(data))
 		s.literals = appendDoubling(s.literals, data)
-		s.digestInput = append(s.digestInput, data...)
 	case opLiteral:
 		s.literals = appendDoubling(s.literals, data)
 	case opX86:
@@ -73,7 +102,8 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 		s.based[forReferences] = append(s.based[forReferences], keep(data))
 	}
 	if r.op != opFragment && r.op != opOpaque {
-		s.digestInput = append(s.digestInput, digest[:]...)
+		s.cover(false, len(s.digests), len(digest))
+		s.digests = append(s.digests, digest[:]...)
 	}
 	s.content += r.length
 	s.newBytes = int64(len(s.literals) + len(s.stored))
@@ -129,6 +159,7 @@ func (s *segment) applyDeltas(diff func(old, target []byte) []byte, bases []Base
 // build makes the segment's frame, and says what that took.
 func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, err error) {
 	began, cpu := time.Now(), threadTime()
+	literals := s.literals
 	if differ, ok := differs[s.mode.Delta]; ok {
 		s.applyDeltas(differ.diff, e.common.Bases, e.common.Origins)
 	}
@@ -144,12 +175,13 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 
 	table := encodeTable(s.records)
 	c.plain = append(append(c.plain[:0], table...), s.literals...)
-	spareLiterals.Put(new(s.literals[:0]))
+	digest := s.digest(table, literals)
+	spareLiterals.Put(new(literals[:0]))
 	f, err := c.pack(s.mode, c.dictionary, c.plain)
 	if err != nil {
 		return nil, cost, err
 	}
-	f.TableSize, f.Digest = uint32(len(table)), segmentDigest(table, s.digestInput)
+	f.TableSize, f.Digest = uint32(len(table)), digest
 	f.dictionaryRefs = encodeTable(runs)
 	f.stored = s.stored
 	encoded = f.encode()
@@ -157,16 +189,10 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	s.literals = nil
 	s.stored = nil
 	s.dictionaryRefs = nil
-	s.digestInput = nil
+	s.covered = nil
+	s.digests = nil
 	cost.Packed = int64(len(encoded))
 	cost.PackCPU = threadTime() - cpu - cost.DeltaCPU
 	cost.Wall = time.Since(began)
 	return encoded, cost, nil
-}
-
-func segmentDigest(table, digestInput []byte) Digest {
-	hash := sha256.New()
-	hash.Write(table)
-	hash.Write(digestInput)
-	return Digest(hash.Sum(nil))
 }

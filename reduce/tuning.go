@@ -10,6 +10,9 @@ type Tuning struct {
 	// Ladder, if there is one, replaces Mode's codec with that of the highest rung that the
 	// queue reaches when a segment gets its core. It starts with the lightest.
 	Ladder []Rung
+	// SkipHistory is for a link that is not the limit. New blocks then join neither end's history,
+	// nor the decoder's cache. With SkipBases too, they are not even hashed one by one.
+	SkipHistory, SkipBases bool
 }
 
 // A Rung is a mode for which there is time, if so many compressed bytes wait for the wire.

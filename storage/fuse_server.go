@@ -70,6 +70,8 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 		AllowOther: true, Options: []string{"default_permissions"},
 		MaxWrite: chunkSize, MaxBackground: 64, DisableSplice: true,
 		EnableLocks: true, EnableAcl: true,
+		// Otherwise the kernel would make io='native' wait for each request.
+		ExtraCapabilities: fuse.CAP_ASYNC_DIO,
 	})
 	if err != nil {
 		return fmt.Errorf("mount FUSE on %s: %w", path, err)

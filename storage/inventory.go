@@ -112,6 +112,9 @@ func (x *Inventory) Find(digest reduce.Digest) (int64, bool) {
 	return int64(block), found
 }
 
+// IsEmpty is for an inventory that has been loaded.
+func (x *Inventory) IsEmpty() bool { return len(x.blocks) == 0 }
+
 // Features implements reduce.Base.
 func (*Inventory) Features() reduce.FeatureTable { return nil }
 

@@ -155,7 +155,13 @@ func (d *TrackedDisk) StartChanges() (ContentID, iter.Seq[Extent], error) {
 
 // TakeChanges returns what was written since it was last called.
 func (d *TrackedDisk) TakeChanges() (iter.Seq[Extent], error) {
-	fresh, err := d.dirty.collect(func(w *dirtyWord) uint64 { return w.fresh.Swap(0) })
+	fresh, err := d.dirty.collect(func(w *dirtyWord) uint64 {
+		// A swap costs many times as much as a look, and the guest may be paused for this.
+		if w.fresh.Load() == 0 {
+			return 0
+		}
+		return w.fresh.Swap(0)
+	})
 	if err == nil && !d.serverLives() {
 		err = ErrServerDied
 	}

@@ -56,6 +56,11 @@ func printRecord(w io.Writer, r control.Record) {
 		row(w, "Warning", warning)
 	}
 	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %d passes over memory", r.Seconds, r.DowntimeSeconds, r.Passes))
+	for _, phase := range r.Phases {
+		if phase.Seconds >= 0.005 {
+			row(w, "Phase", fmt.Sprintf("%.2f s %s", phase.Seconds, phase.Name))
+		}
+	}
 	row(w, "Sent", size(r.Bytes.Sent)+" for "+size(r.Bytes.Input))
 	for _, saving := range r.Bytes.Savings() {
 		if saving.Bytes > 0 {

@@ -23,6 +23,9 @@ type Record struct {
 	// LastChanges is what was reduced after the guest stopped, in bytes on the link.
 	LastChanges int64 `json:"last_changes"`
 
+	// Phases follow on from each other, and add up to Seconds.
+	Phases []PhaseTime `json:"phases,omitempty"`
+
 	Passes int64     `json:"passes"`
 	Bytes  Bytes     `json:"bytes"`
 	Stages []Stage   `json:"stages"`
@@ -71,6 +74,12 @@ func (b Bytes) Savings() []Saving {
 	}
 }
 
+// A PhaseTime is how long one part of a handoff took.
+type PhaseTime struct {
+	Name    string  `json:"name"`
+	Seconds float64 `json:"seconds"`
+}
+
 // A Stage is one step of the reducer, over the whole handoff.
 type Stage struct {
 	Name    string  `json:"name"`
@@ -93,9 +102,10 @@ type Moment struct {
 	InputBytes      int64   `json:"input_bytes"`
 	SentBytes       int64   `json:"sent_bytes"`
 	LinkBusySeconds float64 `json:"link_busy_seconds"`
-	Mode            string  `json:"mode"`
-	Bandwidth       float64 `json:"bandwidth"`
-	Cores           float64 `json:"cores"`
-	P               float64 `json:"p"`
-	R               float64 `json:"r"`
+	// Mode is the one in which the most new data had lately gone.
+	Mode      string  `json:"mode"`
+	Bandwidth float64 `json:"bandwidth"`
+	Cores     float64 `json:"cores"`
+	P         float64 `json:"p"`
+	R         float64 `json:"r"`
 }

@@ -11,13 +11,22 @@ import (
 type Latch struct {
 	done chan struct{} // closed by Set
 	once sync.Once
+	when time.Time
 }
 
 // NewLatch returns a latch that is not set.
 func NewLatch() *Latch { return &Latch{done: make(chan struct{})} }
 
 // Set can be repeated.
-func (l *Latch) Set() { l.once.Do(func() { close(l.done) }) }
+func (l *Latch) Set() {
+	l.once.Do(func() {
+		l.when = time.Now()
+		close(l.done)
+	})
+}
+
+// When is for a latch that is set.
+func (l *Latch) When() time.Time { return l.when }
 
 // Done is closed once the latch is set.
 func (l *Latch) Done() <-chan struct{} { return l.done }

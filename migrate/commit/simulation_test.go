@@ -12,6 +12,8 @@ const (
 	absent qemu = iota
 	paused
 	running
+	// exiting never runs again, but the kernel has yet to free its memory.
+	exiting
 )
 
 var (
@@ -32,6 +34,7 @@ type world struct {
 	sourceQEMU    qemu
 	job           bool // libvirtd is in the migration
 	replyTaken    bool
+	isWatching    bool // the daemon waits for its QEMU to end, with libvirtd still connected
 	migrated      bool // as QEMU's log has it
 	ranAgain      bool
 	shutDown      bool
@@ -87,7 +90,7 @@ func (s sourceSide) Fate() (fate Fate, err error) {
 			fate = Migrated
 		case s.sourceQEMU == absent:
 			fate = Vanished
-		case !s.job:
+		case !s.job && s.sourceQEMU != exiting:
 			fate = Survived
 		}
 	})
@@ -132,7 +135,7 @@ func (d destinationSide) Adopt() error {
 
 func (w *world) atSource(step func()) {
 	if w.source != nil && w.sourceJournal != nil && crashes(step) {
-		w.source, w.sourceLive = nil, false
+		w.source, w.sourceLive, w.isWatching = nil, false, false
 	}
 }
 
@@ -175,11 +178,25 @@ func (w *world) progress() []func() {
 			w.atSource(func() {
 				if w.sourceLive && w.replySent {
 					w.replyTaken = w.source.Offer() == nil && w.job
+					w.isWatching = w.replyTaken
 				}
 				w.sourceLive = w.sourceLive && !w.replySent && w.destinationLive
 			})
 		},
 		w.confirm,
+		func() {
+			w.atSource(func() {
+				if w.isWatching && w.sourceQEMU == exiting {
+					w.isWatching = false
+					_ = w.source.Decide(Move) // settling finds the same
+				}
+			})
+		},
+		func() {
+			if w.sourceQEMU == exiting && (!w.stormy || w.random.IntN(8) == 0) {
+				w.sourceQEMU = absent
+			}
+		},
 		func() {
 			w.atSource(func() {
 				if !w.sourceLive {
@@ -217,7 +234,7 @@ func (w *world) confirm() {
 	case !w.job || w.sourceLive:
 		return
 	case w.replyTaken:
-		w.sourceQEMU, w.migrated = absent, true
+		w.sourceQEMU, w.migrated = exiting, true
 	default:
 		w.sourceQEMU, w.ranAgain = running, true
 	}
@@ -226,11 +243,11 @@ func (w *world) confirm() {
 
 func (w *world) faults() []func() {
 	return []func(){
-		func() { w.source, w.sourceLive = nil, false },
+		func() { w.source, w.sourceLive, w.isWatching = nil, false, false },
 		func() { w.destination, w.destinationLive = nil, false },
 		func() { w.sourceLive = false },
 		func() { w.destinationLive = false },
-		func() { w.job = false }, // virsh or libvirtd dies, leaving the guest as it is
+		func() { w.job, w.isWatching = false, false }, // virsh or libvirtd dies, leaving the guest as it is
 		func() {
 			if !w.job && w.sourceQEMU == running {
 				w.sourceQEMU, w.shutDown = absent, true
@@ -240,10 +257,11 @@ func (w *world) faults() []func() {
 }
 
 func (w *world) check() {
-	if w.destinationQEMU == running && (w.sourceQEMU != absent || w.ranAgain) {
+	hasEnded := w.sourceQEMU == absent || w.sourceQEMU == exiting
+	if w.destinationQEMU == running && (!hasEnded || w.ranAgain) {
 		w.t.Fatalf("seed %d: the guest runs twice, or from an old state", w.seed)
 	}
-	if w.sourceQEMU == absent && w.destinationQEMU == absent && !w.shutDown {
+	if hasEnded && w.destinationQEMU == absent && !w.shutDown {
 		w.t.Fatalf("seed %d: the guest is lost", w.seed)
 	}
 }

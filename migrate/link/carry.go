@@ -140,6 +140,7 @@ func (s *Session) acknowledge(peer [lanes]position) error {
 		}
 		l.out, l.peer = l.out[p.Received-l.peer.Received:], p
 	}
+	s.noteBusy()
 	return nil
 }
 
@@ -169,7 +170,7 @@ func (c *carrier) awaitFrame(frame []byte) []byte {
 		}
 		for i := range c.lanes {
 			l := &c.lanes[i]
-			size := min(l.unsent(), l.peer.Consumed+window-l.sent, maxPayload)
+			size := min(l.sendable(), maxPayload)
 			if size > 0 && (Lane(i) == Control || c.ctx.Err() == nil) {
 				frame[0] = byte(i)
 				frame = append(frame, l.out[l.sent-l.peer.Received:][:size]...)

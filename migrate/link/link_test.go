@@ -19,14 +19,14 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func newIdentity(t *testing.T) *Identity {
+func newIdentity(t testing.TB) *Identity {
 	t.Helper()
 	key, err := GenerateKey()
 	must(t, err)
@@ -75,7 +75,7 @@ type pair struct {
 }
 
 // newPair starts a server that echoes the control lane, and the bulk lane if asked.
-func newPair(t *testing.T, lifetime int64, echoBulk bool) *pair {
+func newPair(t testing.TB, lifetime int64, echoBulk bool) *pair {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
@@ -112,7 +112,7 @@ func newPair(t *testing.T, lifetime int64, echoBulk bool) *pair {
 	return p
 }
 
-func (p *pair) dial(t *testing.T) *Session {
+func (p *pair) dial(t testing.TB) *Session {
 	t.Helper()
 	s, err := p.dialer.Dial(t.Context())
 	must(t, err)
@@ -226,4 +226,20 @@ func FuzzFrame(f *testing.F) {
 			t.Errorf("%d bytes are left to send, not 5", l.unsent())
 		}
 	})
+}
+
+// BenchmarkLink counts the bytes one way, and the work of both ends.
+func BenchmarkLink(b *testing.B) {
+	const size = 1 << 20
+	p := newPair(b, 0, false)
+	p.server.Handle = func(s *Session) {
+		_, _ = io.CopyBuffer(struct{ io.Writer }{io.Discard}, s.Lane(Bulk), make([]byte, size))
+	}
+	lane, segment := p.dial(b).Lane(Bulk), make([]byte, size)
+	b.SetBytes(size)
+	b.ReportAllocs()
+	for b.Loop() {
+		_, err := lane.Write(segment)
+		must(b, err)
+	}
 }

@@ -71,6 +71,8 @@ type position struct{ Received, Consumed int64 }
 
 func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
 
+func (l *lane) sendable() int64 { return max(0, min(l.unsent(), l.peer.Consumed+window-l.sent)) }
+
 func newSession(id sessionID, peer Credential, patience time.Duration) *Session {
 	s := &Session{id: id, peer: peer, maxSilence: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
 	s.changed.L = &s.mu
@@ -119,7 +121,7 @@ func (s *Session) patience() time.Duration {
 func (s *Session) LimitBulk(limit int64) { s.limiter.SetLimit(rate.Limit(limit)) }
 
 // BulkUsage returns how much of the bulk lane the peer has acknowledged, and for how long
-// in all that lane has had data waiting.
+// in all that lane has had data waiting for the link.
 func (s *Session) BulkUsage() (delivered int64, busy time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -133,7 +135,8 @@ func (s *Session) noteBusy() {
 		s.busy += now.Sub(s.busySince)
 	}
 	s.busySince = now
-	if s.lanes[Bulk].unsent() == 0 {
+	// Data that waits for the peer to read is not waiting for the link.
+	if s.lanes[Bulk].sendable() == 0 {
 		s.busySince = time.Time{}
 	}
 }

@@ -25,7 +25,7 @@ type Client struct {
 	size      int64
 	handles   uint64
 	unflushed int
-	isSerial bool
+	isSerial  bool
 
 	mu       sync.Mutex
 	answered sync.Cond
@@ -103,11 +103,13 @@ func (c *Client) Size() int64 { return c.size }
 func (c *Client) receive() {
 	for {
 		answer, err := read[reply](c.conn)
-		if err == nil && answer.Magic != magicReply {
+		switch {
+		case err != nil:
+		case answer.Magic != magicReply:
 			err = errProtocol
-		} else if err == nil && answer.Errno != 0 {
+		case answer.Errno != 0:
 			err = syscall.Errno(answer.Errno)
-		} else if err == nil {
+		default:
 			_, err = io.ReadFull(c.conn, c.takeReading())
 		}
 		c.mu.Lock()

@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/tls"
 	"encoding/binary"
 	"errors"
@@ -61,13 +62,14 @@ func greet(conn io.ReadWriter) error {
 func serveGreeted(conn io.ReadWriter, open func(string) Export) error {
 	in := bufio.NewReader(conn)
 	export, err := negotiate(in, conn, open)
+	var spare []byte
 	for err == nil {
 		var r request
 		if r, err = read[request](in); err != nil || r.Command == commandDisconnect {
 			break
 		}
 		var errno uint32
-		if errno, err = perform(r, in, export); err == nil {
+		if errno, err = perform(r, in, export, &spare); err == nil {
 			_, err = conn.Write(encode(reply{magicReply, errno, r.Handle}))
 		}
 	}
@@ -117,7 +119,8 @@ func answerOption(code uint32, data []byte, open func(string) Export) ([]byte, E
 	), export
 }
 
-func perform(r request, in io.Reader, export Export) (errno uint32, err error) {
+// perform reads a write into spare, and leaves that for the next unless the export may keep it.
+func perform(r request, in io.Reader, export Export, spare *[]byte) (errno uint32, err error) {
 	size := uint64(export.Size())
 	if r.Magic != magicRequest || r.Offset > size || uint64(r.Length) > size-r.Offset {
 		return 0, fmt.Errorf("%w: %d bytes at %d, on a disk of %d", errProtocol, r.Length, r.Offset, size)
@@ -127,10 +130,16 @@ func perform(r request, in io.Reader, export Export) (errno uint32, err error) {
 		if r.Length > maxWrite {
 			return 0, fmt.Errorf("%w: a write of %d bytes is over the limit of %d", errProtocol, r.Length, maxWrite)
 		}
-		data := make([]byte, r.Length)
+		data := slices.Grow(*spare, int(r.Length))[:r.Length]
 		if _, err := io.ReadFull(in, data); err != nil {
 			return 0, io.ErrUnexpectedEOF
 		}
+		// A mirror reads and sends every cluster that is preallocated, though it holds nothing.
+		if isZeroes(data) {
+			*spare = data[:0]
+			return 0, export.Zero(int64(r.Offset), int64(r.Length))
+		}
+		*spare = nil
 		return 0, export.Write(int64(r.Offset), data)
 	case commandTrim, commandWriteZeroes:
 		return 0, export.Zero(int64(r.Offset), int64(r.Length))
@@ -138,4 +147,8 @@ func perform(r request, in io.Reader, export Export) (errno uint32, err error) {
 		return 0, nil
 	}
 	return errnoInvalid, nil
+}
+
+func isZeroes(data []byte) bool {
+	return len(data) > 0 && data[0] == 0 && bytes.Equal(data[1:], data[:len(data)-1])
 }

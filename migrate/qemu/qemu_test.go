@@ -235,3 +235,20 @@ func TestChecksumTellsStreamsApart(t *testing.T) {
 		}
 	}
 }
+
+func BenchmarkParse(b *testing.B) {
+	const pages = 8192
+	var input bytes.Buffer
+	input.WriteString(magic + "\x01\x00\x00\x00\x02\x03ram\x00\x00\x00\x00\x00\x00\x00\x04")
+	builder := NewBuilder(&input)
+	if err := errors.Join(builder.Write(0, bytes.Repeat([]byte{1}, pages*pageSize)), builder.Flush()); err != nil {
+		b.Fatal(err)
+	}
+	b.SetBytes(pages * pageSize)
+	b.ReportAllocs()
+	for b.Loop() {
+		if _, err := Parse(io.TeeReader(bytes.NewReader(input.Bytes()), &Checksum{}), 0, reduce.Discard); err != nil {
+			b.Fatal(err)
+		}
+	}
+}

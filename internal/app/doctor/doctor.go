@@ -137,14 +137,16 @@ func (e *exam) tools() {
 func (e *exam) hook() {
 	binary, _ := os.Executable()
 	text, err := os.ReadFile(hook.Path)
-	if stat, _ := os.Stat(hook.Path); err != nil || stat == nil || stat.Mode()&0o100 == 0 {
+	stat, _ := os.Stat(hook.Path)
+	switch {
+	case err != nil || stat == nil || stat.Mode()&0o100 == 0:
 		e.note(Problem, "hook", hook.Path+" is missing or not executable", "run `handoff init`")
-	} else if !bytes.Equal(text, hook.Script(binary)) {
+	case !bytes.Equal(text, hook.Script(binary)):
 		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
-	} else if !libvirtHasHook(binary) {
+	case !libvirtHasHook(binary):
 		e.note(Problem, "hook", "libvirtd runs in a container that lacks "+hook.Path+" or "+binary,
 			"mount both into it, and restart it; see \"Containers\" in docs/openstack.md")
-	} else {
+	default:
 		e.note(OK, "hook", "it calls "+binary, "")
 	}
 }

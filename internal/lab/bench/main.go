@@ -25,7 +25,7 @@ func main() {
 		inLab("reducer", "Measure the reducer alone, on one core and on two", measureReducer),
 		inLab("growth", "Measure how time and memory grow with the data", measureGrowth),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
-		overlayCommand(), suiteCommand(), captureCommand(),
+		overlayCommand(), suiteCommand(), sizesCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	stop()

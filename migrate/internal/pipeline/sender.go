@@ -35,11 +35,14 @@ type Sender struct {
 	// Ready is set once the inventory of that cache has come. Nothing may be written before.
 	Ready *syncx.Latch
 	Began time.Time
+	// FillsCache means that every block is to be kept there, however fast the link is.
+	FillsCache bool
 
 	session    *link.Session
 	controller *adapt.Controller
 	inventory  *storage.Inventory
 	spill      *os.File
+	used       modeTally
 }
 
 // NewSender takes the reply to a DedupOffer. Origins says which of the reply's bases each space started as.
@@ -98,10 +101,12 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 		Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
 	})
 	tuning := s.controller.Tuning(stage, slack)
+	tuning.SkipHistory = tuning.SkipHistory && !s.FillsCache
+	tuning.SkipBases = len(s.SharedBases()) == 0 && s.inventory.IsEmpty()
 	estimate := s.controller.Estimate()
 	s.Tune(tuning)
 	return control.Moment{
-		Mode: tuning.Mode.String(), InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
+		Mode: s.used.busiest(stats.Modes, tuning.Mode).String(), InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
 		Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
 	}
 }

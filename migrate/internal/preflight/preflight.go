@@ -35,7 +35,7 @@ func Check(ctx context.Context, host *local.Host, peer, name string, way control
 	check = control.Check{Domain: domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
 	if err := checkIdle(domain); err != nil {
 		check.Obstacles = []string{err.Error()}
-		return check, nil //nolint:nilerr // That is the answer.
+		return check, nil // That is the answer.
 	}
 	client, err := protocol.Dial(ctx, host.Settings().Config, peer)
 	if err != nil {

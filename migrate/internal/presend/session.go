@@ -71,6 +71,7 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 		return err
 	}
 	defer s.encoder.Close()
+	s.encoder.FillsCache = true
 	var encoding sync.WaitGroup
 	defer encoding.Wait()
 	defer s.client.Close()

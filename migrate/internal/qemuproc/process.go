@@ -56,6 +56,18 @@ func birthOf(pid int) string {
 // Lives reports whether this very process is still there.
 func (p Process) Lives() bool { return birthOf(p.PID) == p.Birth }
 
+// HasEnded reports whether the process will never run again. The kernel may take seconds more
+// to free a large guest's memory, and until then it Lives.
+func (p Process) HasEnded() bool {
+	const exiting = 0x4 // QEMU's first thread exits only with all the others.
+	process, err := procfs.NewProc(p.PID)
+	if err != nil {
+		return !p.Lives()
+	}
+	stat, err := process.Stat()
+	return err == nil && stat.Flags&exiting != 0 || !p.Lives()
+}
+
 // Is reports whether both are the same process.
 func (p Process) Is(other Process) bool { return p.PID == other.PID && p.Birth == other.Birth }
 

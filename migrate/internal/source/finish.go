@@ -159,7 +159,7 @@ func (t *transfer) shutDown() {
 // libvirt has had no cause to resume the guest.
 func (t *transfer) awaitQEMUExit() bool {
 	deadline := time.Now().Add(confirmLimit)
-	for t.guest.qemu.Lives() {
+	for !t.guest.qemu.HasEnded() {
 		if t.caller.Err() != nil || time.Now().After(deadline) {
 			return false
 		}
@@ -187,7 +187,7 @@ func (t *transfer) endTasks() {
 	}
 }
 
-func (t *transfer) hasMoved() bool { return t.phases.reached(offered) && !t.guest.qemu.Lives() }
+func (t *transfer) hasMoved() bool { return t.phases.reached(offered) && t.guest.qemu.HasEnded() }
 
 // report gives the destination a while to act, so that what virsh then says is so.
 func (t *transfer) report() {

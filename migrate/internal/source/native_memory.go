@@ -95,8 +95,8 @@ func (m *nativeMemory) flatten(migration precopy.Migration) {
 	plain, into := io.Pipe()
 	defer into.Close()
 	m.ports.tasks.start(func() error {
-		defer plain.Close()
-		return m.send(plain)
+		err := m.send(plain)
+		return errors.Join(err, plain.Close())
 	})
 	err := precopy.Flatten(into, migration)
 	// libvirt says why QEMU has given up. After the switch, libvirt may not be there to say it.

@@ -2,7 +2,9 @@ package source
 
 import (
 	"context"
+	"time"
 
+	"handoff/internal/control"
 	"handoff/internal/syncx"
 )
 
@@ -53,3 +55,21 @@ func (p *phases) reached(ph phase) bool               { return p[ph].IsSet() }
 func (p *phases) onReaching(ph phase) <-chan struct{} { return p[ph].Done() }
 
 func (p *phases) await(ctx context.Context, ph phase) error { return p[ph].Wait(ctx) }
+
+var phaseNames = [...]string{
+	preparing: "preparing", queued: "queued", starting: "listing the cache", sendingDisks: "disks", sendingMemory: "memory",
+	finishing: "finishing", offered: "committing",
+}
+
+// times returns how long the transfer was in each phase that it reached.
+func (p *phases) times(began, ended time.Time) (times []control.PhaseTime) {
+	for ph := preparing; ph <= offered && p.reached(ph); ph++ {
+		until := ended
+		if ph < offered && p.reached(ph+1) {
+			until = p[ph+1].When()
+		}
+		times = append(times, control.PhaseTime{Name: phaseNames[ph], Seconds: until.Sub(began).Seconds()})
+		began = until
+	}
+	return times
+}

@@ -21,6 +21,7 @@ func (t *transfer) record(ended time.Time) control.Record {
 	record := control.Record{
 		ID: status.ID, Domain: status.Domain, UUID: status.UUID, Peer: status.Peer, Started: status.Started,
 		Moved: t.hasMoved(), Warnings: status.Warnings, Passes: status.Pass, Seconds: ended.Sub(status.Started).Seconds(),
+		Phases: t.phases.times(status.Started, ended),
 	}
 	if !record.Moved {
 		record.Error = context.Cause(t.tasks.ctx).Error()

@@ -1,0 +1,201 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+	"libvirt.org/go/libvirtxml"
+
+	"handoff/internal/lab"
+)
+
+const gib = 1 << 30
+
+// A sizeCase is one guest on an unlimited link, and the ways to move it that are compared.
+type sizeCase struct {
+	name string
+	run  func(*bench, *sizeTable)
+}
+
+var sizeCases = []sizeCase{
+	{"memory", measureFullMemory}, {"downtime", measureDowntimeBySize}, {"preallocated", measureEmptyDisks},
+}
+
+func sizesCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "sizes [memory|downtime|preallocated]...", Short: "Measure large guests on an unlimited link"}
+	runs := cmd.Flags().Int("runs", 3, "how often each is moved")
+	cmd.RunE = func(cmd *cobra.Command, names []string) error {
+		return withBench(cmd.Context(), lab.Options{}, func(b *bench) {
+			table := &sizeTable{runs: *runs, samples: map[string][]sample{}}
+			for _, c := range sizeCases {
+				if len(names) == 0 || slices.Contains(names, c.name) {
+					c.run(b, table)
+				}
+			}
+			b.must(table.print())
+		})
+	}
+	return cmd
+}
+
+// A sample is in seconds. The CPU is that of all processes on each host.
+type sample struct{ time, downtime, sourceCPU, destinationCPU float64 }
+
+type sizeTable struct {
+	runs    int
+	rows    []string
+	samples map[string][]sample
+}
+
+func (t *sizeTable) add(row string, s sample) {
+	if t.samples[row] == nil {
+		t.rows = append(t.rows, row)
+	}
+	t.samples[row] = append(t.samples[row], s)
+	fmt.Fprintf(os.Stderr, "%s: %.2f\n", row, s)
+}
+
+func (t *sizeTable) print() error {
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
+	fmt.Fprintln(table, "seconds, as median (range)\ttime\tdowntime\tsource's CPU\tdestination's CPU")
+	for _, row := range t.rows {
+		column := func(of func(sample) float64) string {
+			var values []float64
+			for _, s := range t.samples[row] {
+				values = append(values, of(s))
+			}
+			if slices.Max(values) == 0 {
+				return "-"
+			}
+			return fmt.Sprintf("%.2f (%.2f to %.2f)", median(values), slices.Min(values), slices.Max(values))
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", row,
+			column(func(s sample) float64 { return s.time }), column(func(s sample) float64 { return s.downtime }),
+			column(func(s sample) float64 { return s.sourceCPU }), column(func(s sample) float64 { return s.destinationCPU }))
+	}
+	return table.Flush()
+}
+
+// hostCPU counts processes that have ended too, through whoever reaped them.
+func (b *bench) hostCPU(h *lab.Host) float64 {
+	const ticksPerSecond = 100
+	ticks, err := strconv.ParseFloat(b.sh(h, `cat /proc/[0-9]*/stat 2>/dev/null | sed 's/.*) //' | awk '{n += $12 + $13 + $14 + $15} END {print n}'`), 64)
+	b.must(err)
+	return ticks / ticksPerSecond
+}
+
+// timeMove runs virsh on a host, and has nothing else look at the guest meanwhile.
+func (b *bench) timeMove(from *lab.Host, virsh []string) sample {
+	to := b.Other(from)
+	source, destination, began := b.hostCPU(from), b.hostCPU(to), time.Now()
+	_, err := from.Virsh(virsh...)
+	took := time.Since(began)
+	b.must(err)
+	b.checkMemoryBound(b.peakMemory())
+	return sample{time: took.Seconds(), sourceCPU: b.hostCPU(from) - source, destinationCPU: b.hostCPU(to) - destination}
+}
+
+func measureFullMemory(b *bench, table *sizeTable) {
+	const data = 2 * gib
+	b.installCertificates()
+	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: data/mib + 64})
+	for range table.runs {
+		for _, way := range []struct {
+			name  string
+			virsh []string
+		}{
+			{"Handoff", viaHandoff(g, b.B, "--live")}, {"stock", viaStock(g, b.B, "--live")}, {"stock with TLS", viaStock(g, b.B, "--live", "--tls")},
+		} {
+			b.sh(b.A, `virsh create --paused "$1"`, g.XML)
+			b.fillMemory(data)
+			table.add("2 GiB in RAM, "+way.name, b.timeMove(b.A, way.virsh))
+			b.sh(b.B, "virsh destroy guest")
+		}
+	}
+}
+
+// fillMemory writes into the paused guest on A. Half is noise. The other half is the kernel's
+// modules, with each page made unlike any other.
+func (b *bench) fillMemory(size int64) {
+	const page, piece, firmware = 4096, 32 * mib, 16 * mib
+	b.writeSystem(b.A, baseDisk)
+	modules, err := os.ReadFile(b.A.Path(baseDisk))
+	b.must(err)
+	pid, err := b.A.QEMUPID("guest")
+	b.must(err)
+	memory, err := os.OpenFile(b.A.Path("/proc/"+pid+"/mem"), os.O_WRONLY, 0)
+	b.must(err)
+	defer memory.Close()
+	start := b.findRAM(pid, size) + firmware
+	noise, buffer := rand.NewChaCha8([32]byte{}), make([]byte, piece)
+	for offset := int64(0); offset < size; offset += piece {
+		if offset/piece%2 == 0 {
+			_, _ = noise.Read(buffer) // It never fails.
+		} else {
+			copy(buffer, modules)
+		}
+		for at := int64(0); at < piece; at += page {
+			binary.LittleEndian.PutUint64(buffer[at:], uint64(offset+at))
+		}
+		_, err := memory.WriteAt(buffer, start+offset)
+		b.must(err)
+	}
+}
+
+func (b *bench) findRAM(pid string, least int64) (start int64) {
+	maps, err := os.ReadFile(b.A.Path("/proc/" + pid + "/maps"))
+	b.must(err)
+	for lines := bufio.NewScanner(bytes.NewReader(maps)); lines.Scan(); {
+		var end int64
+		if _, err := fmt.Sscanf(lines.Text(), "%x-%x", &start, &end); err == nil && end-start > least && strings.Contains(lines.Text(), " rw-") {
+			return start
+		}
+	}
+	b.must(errors.New("QEMU has no mapping of the guest's size"))
+	return 0
+}
+
+func measureDowntimeBySize(b *bench, table *sizeTable) {
+	for _, memoryMiB := range []int{256, 6 << 10} {
+		spec := lab.Spec{Name: "guest", MemoryMiB: memoryMiB, Workload: &lab.Workload{MemoryMiB: 16, HotKiB: 1024, MemoryRate: 1000}}
+		spec.Edit = func(d *libvirtxml.Domain) {
+			d.MemoryBacking = &libvirtxml.DomainMemoryBacking{
+				MemorySource: &libvirtxml.DomainMemorySource{Type: "memfd"}, MemoryAllocation: &libvirtxml.DomainMemoryAllocation{Mode: "immediate"},
+			}
+		}
+		g, from := b.newGuest(spec), b.A
+		b.sh(from, `virsh create "$1"`, g.XML)
+		b.must(g.Verify(from))
+		for range table.runs {
+			r := b.measure(g, from, viaHandoff(g, b.Other(from), "--live"), stockCap, nil)
+			table.add(fmt.Sprintf("%d MiB resident on small pages", memoryMiB), sample{time: r.Time.Seconds(), downtime: r.Downtime.Seconds()})
+			from = b.Other(from)
+		}
+		b.sh(from, "virsh destroy guest")
+		g.Close()
+	}
+}
+
+func measureEmptyDisks(b *bench, table *sizeTable) {
+	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 16, Disks: []lab.Disk{{Path: guestDisk, Format: "qcow2"}}})
+	for range table.runs {
+		for _, disk := range []struct{ size, preallocation string }{{"10G", "off"}, {"10G", "metadata"}, {"20G", "metadata"}} {
+			b.sh(b.A, `qemu-img create -q -f qcow2 -o preallocation="$3" "$1" "$2"; qemu-io -c 'write 0 8M' "$1"; virsh create "$4"`,
+				guestDisk, disk.size, disk.preallocation, g.XML)
+			table.add(fmt.Sprintf("a nearly empty %s qcow2, preallocation=%s", disk.size, disk.preallocation), b.timeMove(b.A, viaHandoff(g, b.B, copyAll...)))
+			b.sh(b.B, `virsh destroy guest; rm "$1"`, guestDisk)
+			b.sh(b.A, `rm "$1"`, guestDisk)
+		}
+	}
+}

@@ -1,0 +1,87 @@
+package reduce
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"slices"
+	"testing"
+)
+
+// These run on as many cores as -cpu says, so -cpu 1 gives MB/s a core.
+
+const benchSize = 32 << 20
+
+// benchContent is this program's own code and tables, with each block made unlike any other.
+func benchContent(b *testing.B) []byte {
+	program, err := os.ReadFile("/proc/self/exe")
+	if err != nil {
+		b.Fatal(err)
+	}
+	content := bytes.Repeat(program, benchSize/len(program)+1)[:benchSize]
+	for at := 0; at < benchSize; at += BlockSize {
+		binary.LittleEndian.PutUint64(content[at:], uint64(at+1))
+	}
+	return content
+}
+
+func benchTunings() (tunings []Tuning) {
+	for _, mode := range []Mode{{}, {Codec: S2}} {
+		tunings = append(tunings, Tuning{Mode: mode, SkipHistory: true, SkipBases: true}, Tuning{Mode: mode})
+	}
+	return append(tunings, Tuning{Mode: Mode{Codec: Zstd, Level: 2}}, Tuning{Mode: Mode{Similar, Zstd, 2}}, Tuning{Mode: Mode{Codec: LZMA, Level: 2}})
+}
+
+func eachTuning(b *testing.B, run func(b *testing.B, archive Archive, pack func(io.Writer))) {
+	content := benchContent(b)
+	for _, tuning := range benchTunings() {
+		b.Run(fmt.Sprintf("%s/history=%t", tuning.Mode, !tuning.SkipHistory), func(b *testing.B) {
+			spill, err := os.CreateTemp(b.TempDir(), "")
+			if err != nil {
+				b.Fatal(err)
+			}
+			defer spill.Close()
+			archive := Archive{Common{HistoryBlocks: MaxHistoryBlocks}, spill}
+			tuning.SegmentSize = 1 << 20
+			b.SetBytes(benchSize)
+			b.ReportAllocs()
+			run(b, archive, func(w io.Writer) {
+				_, err := archive.Pack(b.Context(), w, NewCores(runtime.GOMAXPROCS(0)), tuning, func(e *Encoder) (err error) {
+					var offset int64
+					for page := range slices.Chunk(content, BlockSize) {
+						err = errors.Join(err, e.Write(0, offset, page))
+						offset += BlockSize
+					}
+					return err
+				})
+				if err != nil {
+					b.Fatal(err)
+				}
+			})
+		})
+	}
+}
+
+func BenchmarkEncode(b *testing.B) {
+	eachTuning(b, func(b *testing.B, _ Archive, pack func(io.Writer)) {
+		for b.Loop() {
+			pack(io.Discard)
+		}
+	})
+}
+
+func BenchmarkDecode(b *testing.B) {
+	eachTuning(b, func(b *testing.B, archive Archive, pack func(io.Writer)) {
+		var segments bytes.Buffer
+		pack(&segments)
+		for b.Loop() {
+			if err := archive.Unpack(bytes.NewReader(segments.Bytes()), Discard); err != nil {
+				b.Fatal(err)
+			}
+		}
+	})
+}
