@@ -16,7 +16,8 @@ import (
 type codec struct {
 	name   string
 	levels uint8
-	pack   func(c *core, level int, dictionary, plain []byte) ([]byte, error)
+	// What pack returns lasts until the core's next segment.
+	pack func(c *core, level int, dictionary, plain []byte) ([]byte, error)
 	// unpack must not produce much more than size bytes.
 	unpack func(dictionary, packed []byte, size int) ([]byte, error)
 }
@@ -34,8 +35,9 @@ func packNone(_ *core, _ int, _, plain []byte) ([]byte, error) { return plain, n
 
 func unpackNone(_, packed []byte, _ int) ([]byte, error) { return packed, nil }
 
-func packS2(_ *core, _ int, _, plain []byte) ([]byte, error) {
-	return s2.Encode(nil, plain), nil //nolint:staticcheck // s2 is frozen, which suits a wire format
+func packS2(c *core, _ int, _, plain []byte) ([]byte, error) {
+	c.packed = s2.Encode(c.packed[:cap(c.packed)], plain) //nolint:staticcheck // s2 is frozen, which suits a wire format
+	return c.packed, nil
 }
 
 func unpackS2(_, packed []byte, size int) ([]byte, error) {
@@ -57,19 +59,32 @@ type zstdKind struct {
 	hasDictionary bool
 }
 
-func packZstd(c *core, level int, dictionary, plain []byte) (_ []byte, err error) {
-	kind := zstdKind{level, len(dictionary) > 0}
-	encoder := c.zstd[kind]
-	if encoder == nil {
-		encoder, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)), zstd.WithEncoderConcurrency(1),
+type zstdEncoder struct {
+	*zstd.Encoder
+	lastSegment int
+}
+
+func (c *core) zstdEncoder(kind zstdKind) (*zstd.Encoder, error) {
+	if c.zstd[kind] == nil {
+		encoder, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(kind.level)), zstd.WithEncoderConcurrency(1),
 			zstd.WithEncoderCRC(false), zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true))
 		if err != nil {
 			return nil, err
 		}
-		c.zstd[kind] = encoder
+		c.zstd[kind] = &zstdEncoder{Encoder: encoder}
 	}
-	if !kind.hasDictionary {
-		return encoder.EncodeAll(plain, make([]byte, 0, len(plain)/2)), nil
+	c.zstd[kind].lastSegment = c.segments
+	return c.zstd[kind].Encoder, nil
+}
+
+func packZstd(c *core, level int, dictionary, plain []byte) ([]byte, error) {
+	encoder, err := c.zstdEncoder(zstdKind{level, len(dictionary) > 0})
+	if err != nil {
+		return nil, err
+	}
+	if len(dictionary) == 0 {
+		c.packed = encoder.EncodeAll(plain, c.packed[:0])
+		return c.packed, nil
 	}
 	// After a reset, EncodeAll would index the dictionary a second time.
 	return packStream(plain, func(w io.Writer) (*zstd.Encoder, error) {

@@ -3,11 +3,11 @@ package reduce
 import (
 	"context"
 	"fmt"
+	"maps"
 	"runtime"
 	"sync/atomic"
 	"time"
 
-	"github.com/klauspost/compress/zstd"
 	"golang.org/x/sys/unix"
 )
 
@@ -20,12 +20,20 @@ type Cores struct {
 
 // A core keeps the compressors' tables and buffers from one segment to the next.
 type core struct {
-	zstd              map[zstdKind]*zstd.Encoder
-	mapped            []byte
-	dictionary, plain []byte
+	zstd                      map[zstdKind]*zstdEncoder
+	mapped                    []byte
+	dictionary, plain, packed []byte
+	segments                  int
 }
 
-func newCore() *core { return &core{zstd: map[zstdKind]*zstd.Encoder{}} }
+func newCore() *core { return &core{zstd: map[zstdKind]*zstdEncoder{}} }
+
+// dropIdleTables frees those of modes that are no longer in use. All of zstd's together would
+// bring the heap to its limit, where the collector runs without a pause.
+func (c *core) dropIdleTables() {
+	const idleSegments = 16
+	maps.DeleteFunc(c.zstd, func(_ zstdKind, e *zstdEncoder) bool { return c.segments-e.lastSegment > idleSegments })
+}
 
 // workspace returns room for liblzma's tables, or nil if there is none. They are read at
 // random, which is quicker on huge pages. Only what a segment touches becomes resident.
@@ -87,6 +95,8 @@ func threadTime() time.Duration {
 
 // pack falls back to no compression where that is smaller.
 func (c *core) pack(mode Mode, dictionary, plain []byte) (*frame, error) {
+	c.segments++
+	c.dropIdleTables()
 	packed, err := codecs[mode.Codec].pack(c, int(mode.Level), dictionary, plain)
 	if err != nil {
 		return nil, fmt.Errorf("compress with %s: %w", mode, err)

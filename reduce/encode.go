@@ -299,6 +299,7 @@ func (e *Encoder) emit() error {
 				return err
 			}
 			e.inFlight.emitted(len(encoded))
+			spareFrames.put(encoded)
 		case <-e.ctx.Done():
 			return nil
 		}

@@ -34,13 +34,16 @@ type frame struct {
 	dictionaryRefs, packed, stored []byte
 }
 
-func (f *frame) encode() []byte {
+func (f *frame) appendTo(buffer []byte) []byte {
 	f.Version = formatVersion
 	f.RefsSize = uint32(len(f.dictionaryRefs))
 	f.PackedSize = uint32(len(f.packed))
 	f.StoredSize = uint32(len(f.stored))
-	head, _ := binary.Append(nil, binary.BigEndian, &f.header) // This cannot fail, since a header has a fixed size.
-	return slices.Concat(head, f.dictionaryRefs, f.packed, f.stored)
+	buffer, _ = binary.Append(buffer, binary.BigEndian, &f.header) // This cannot fail, since a header has a fixed size.
+	for _, part := range [][]byte{f.dictionaryRefs, f.packed, f.stored} {
+		buffer = append(buffer, part...)
+	}
+	return buffer
 }
 
 // readFrame keeps the frame's parts in buffer.

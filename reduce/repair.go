@@ -34,7 +34,7 @@ func (e *Encoder) serveRepairs() error {
 		}); err != nil {
 			return err
 		}
-		encoded := f.encode()
+		encoded := f.appendTo(nil)
 		e.meter.update(func(s *Stats) {
 			s.Repaired += int64(len(blocks))
 			s.Sent += int64(len(encoded))

@@ -75,12 +75,22 @@ func keep(data []byte) *block {
 	return kept
 }
 
-// spareLiterals holds the buffers of segments that have been built, as growing one is slow.
-var spareLiterals = sync.Pool{New: func() any { return new([]byte) }}
+// A bufferPool holds buffers that are done with, as growing one is slow.
+type bufferPool struct{ pool sync.Pool }
+
+var spareLiterals, spareFrames bufferPool
+
+func (p *bufferPool) put(buffer []byte) { p.pool.Put(new(buffer[:0])) }
+
+func (p *bufferPool) get() []byte {
+	if spare, ok := p.pool.Get().(*[]byte); ok {
+		return *spare
+	}
+	return nil
+}
 
 func newSegment(firstLiteral int64) *segment {
-	spare, _ := spareLiterals.Get().(*[]byte)
-	return &segment{firstLiteral: firstLiteral, literals: *spare, frame: make(chan []byte, 1), applied: make(chan struct{})}
+	return &segment{firstLiteral: firstLiteral, literals: spareLiterals.get(), frame: make(chan []byte, 1), applied: make(chan struct{})}
 }
 
 func (s *segment) add(r record, data []byte, digest Digest) {
@@ -176,7 +186,7 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	table := encodeTable(s.records)
 	c.plain = append(append(c.plain[:0], table...), s.literals...)
 	digest := s.digest(table, literals)
-	spareLiterals.Put(new(literals[:0]))
+	spareLiterals.put(literals)
 	f, err := c.pack(s.mode, c.dictionary, c.plain)
 	if err != nil {
 		return nil, cost, err
@@ -184,7 +194,7 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	f.TableSize, f.Digest = uint32(len(table)), digest
 	f.dictionaryRefs = encodeTable(runs)
 	f.stored = s.stored
-	encoded = f.encode()
+	encoded = f.appendTo(spareFrames.get())
 	s.records = nil
 	s.literals = nil
 	s.stored = nil

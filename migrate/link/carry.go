@@ -138,7 +138,8 @@ func (s *Session) acknowledge(peer [lanes]position) error {
 		if p.Received < l.peer.Received || p.Received > l.sent || p.Consumed < 0 || p.Consumed > p.Received {
 			return fmt.Errorf("%w: it acknowledged what was not sent", errProtocol)
 		}
-		l.out, l.peer = l.out[p.Received-l.peer.Received:], p
+		l.out.Next(int(p.Received - l.peer.Received))
+		l.peer = p
 	}
 	s.noteBusy()
 	return nil
@@ -173,7 +174,7 @@ func (c *carrier) awaitFrame(frame []byte) []byte {
 			size := min(l.sendable(), maxPayload)
 			if size > 0 && (Lane(i) == Control || c.ctx.Err() == nil) {
 				frame[0] = byte(i)
-				frame = append(frame, l.out[l.sent-l.peer.Received:][:size]...)
+				frame = append(frame, l.out.Bytes()[l.sent-l.peer.Received:][:size]...)
 				l.sent += size
 				c.noteBusy()
 				c.changed.Broadcast()

@@ -221,7 +221,8 @@ func FuzzFrame(f *testing.F) {
 		s := newSession(sessionID{}, Credential{}, time.Minute)
 		defer s.Close()
 		l := &s.lanes[Control]
-		l.out, l.sent = make([]byte, 10), 5
+		l.out.Write(make([]byte, 10))
+		l.sent = 5
 		if err := s.take(kind, payload); err == nil && l.unsent() != 5 {
 			t.Errorf("%d bytes are left to send, not 5", l.unsent())
 		}

@@ -57,7 +57,7 @@ type Session struct {
 
 // Positions in a lane count bytes from the start of the session.
 type lane struct {
-	out      []byte // what the peer has not acknowledged
+	out      bytes.Buffer // what the peer has not acknowledged
 	sent     int64
 	peer     position
 	in       bytes.Buffer
@@ -69,7 +69,7 @@ type lane struct {
 // Consumed opens its window.
 type position struct{ Received, Consumed int64 }
 
-func (l *lane) unsent() int64 { return l.peer.Received + int64(len(l.out)) - l.sent }
+func (l *lane) unsent() int64 { return l.peer.Received + int64(l.out.Len()) - l.sent }
 
 func (l *lane) sendable() int64 { return max(0, min(l.unsent(), l.peer.Consumed+window-l.sent)) }
 
@@ -160,7 +160,7 @@ func (s stream) Write(p []byte) (int, error) {
 	if s.ctx.Err() != nil {
 		return 0, context.Cause(s.ctx)
 	}
-	l.out = append(l.out, p...)
+	l.out.Write(p)
 	s.noteBusy()
 	s.changed.Broadcast()
 	for l.unsent() > queue {
