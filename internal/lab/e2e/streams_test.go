@@ -127,12 +127,12 @@ func TestHostsThatInsistOnTLS(t *testing.T) {
 // After the switch the guest cannot resume at the source, so no limit and no caller may end the handoff.
 func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r := newFiringRange(t)
-	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"10s\"")
+	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"3s\"")
 	flags := append([]string{"--postcopy", "--postcopy-after-precopy"}, copyAll...)
 
-	r.askForPostCopy(r.source())
+	r.keepFromConverging(r.source())
 	r.must(r.migrateWith(flags, fault.Switched, r.darken, func() {
-		time.Sleep(13 * time.Second)
+		time.Sleep(6 * time.Second)
 		_, err := r.source().Run("handoff", "abort", "g")
 		r.mustFail(err, "too late")
 		r.Link.SetDark(false)
@@ -140,7 +140,7 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.findGuest()
 
 	from, to := r.source(), r.destination()
-	r.askForPostCopy(from)
+	r.keepFromConverging(from)
 	disarm := r.trap(fault.Switched, func() error { return signalVirsh("KILL")(r) })
 	r.mustFail(r.tryMigrate(from, "g", flags...))
 	r.must(r.guest.Verify(to))
@@ -151,7 +151,7 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 		t.Errorf("QEMU still serves the guest's disk: %s", exports)
 	}
 
-	r.askForPostCopy(r.source())
+	r.keepFromConverging(r.source())
 	killLibvirt := func() error { return r.source().Stop("libvirtd", syscall.SIGKILL) }
 	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, killLibvirt, func() { r.must(r.source().StartLibvirt()) }))
 	r.findGuest() // A libvirtd that had not noted the switch lets it stay.
@@ -163,7 +163,7 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.findGuest()
 
 	// After it, the manual's steps bring the guest back from its disks.
-	r.askForPostCopy(r.source())
+	r.keepFromConverging(r.source())
 	r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
 	r.awaitPhase(r.source(), control.Settling)
 	if state := r.virsh(r.source(), "domstate", "--reason", "g"); state != "paused (post-copy failed)" {
@@ -174,11 +174,4 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.virsh(r.source(), "start", "g")
 	r.guest.Forget()
 	r.findGuest()
-}
-
-// askForPostCopy switches g's next migration in its first pass. virsh waits for the second,
-// which a quiet guest may finish before the request comes.
-func (s *site) askForPostCopy(h *lab.Host) {
-	s.keepFromConverging(h)
-	s.sh(h, `timeout 30 sh -c 'until virsh domjobinfo g | grep -q "^Memory total" && virsh migrate-postcopy g; do sleep 0.1; done' >/dev/null 2>&1 &`)
 }
