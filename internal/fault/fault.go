@@ -8,6 +8,7 @@ type Point string
 // The points, in the order in which a handoff reaches them.
 const (
 	Prepared   Point = "prepared"    // the destination has started its QEMU
+	Reading    Point = "reading"     // the source has read the first of memory, and QEMU waits for it to read on
 	FirstPass  Point = "first-pass"  // the source is well into the guest's memory
 	LaterPass  Point = "later-pass"  // QEMU has been through memory once
 	Paused     Point = "paused"      // the guest has stopped at the source

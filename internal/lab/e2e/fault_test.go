@@ -7,6 +7,7 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -20,8 +21,31 @@ import (
 // The function that it returns removes the trap, and fails unless it was sprung.
 func (s *site) trap(point fault.Point, strike func() error) (disarm func()) {
 	s.t.Helper()
-	result := errors.New("never reached")
-	var once sync.Once
+	return s.trapAll(strikes{point: strike})
+}
+
+type strikes map[fault.Point]func() error
+
+func (s *site) trapAll(all strikes) (disarm func()) {
+	s.t.Helper()
+	var mu sync.Mutex
+	results := map[fault.Point]error{}
+	once := strikes{}
+	for point, strike := range all {
+		results[point] = errors.New("never reached")
+		once[point] = sync.OnceValue(strike)
+	}
+	spring := func(conn net.Conn) {
+		defer conn.Close()
+		line, _ := bufio.NewReader(conn).ReadString('\n') // A daemon that has died names no point.
+		point := fault.Point(strings.TrimSpace(line))
+		if strike := once[point]; strike != nil {
+			result := strike()
+			mu.Lock()
+			defer mu.Unlock()
+			results[point] = result
+		}
+	}
 	var running sync.WaitGroup
 	var listeners []net.Listener
 	for _, h := range s.Hosts() {
@@ -30,10 +54,7 @@ func (s *site) trap(point fault.Point, strike func() error) (disarm func()) {
 		listeners = append(listeners, listener)
 		running.Go(func() {
 			for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-				if line, _ := bufio.NewReader(conn).ReadString('\n'); line == string(point)+"\n" {
-					once.Do(func() { result = strike() })
-				}
-				conn.Close()
+				spring(conn)
 			}
 		})
 	}
@@ -43,8 +64,10 @@ func (s *site) trap(point fault.Point, strike func() error) (disarm func()) {
 			listener.Close()
 		}
 		running.Wait()
-		if result != nil {
-			s.t.Fatalf("fault at %s: %v", point, result)
+		for point, result := range results {
+			if result != nil {
+				s.t.Fatalf("fault at %s: %v", point, result)
+			}
 		}
 	}
 }
@@ -152,13 +175,17 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 		r.virsh(r.source(), "migrate-setmaxdowntime", "g", "1")
 	}
 	struck := make(chan struct{})
-	disarm := r.trap(point, func() (err error) {
+	all := strikes{point: func() (err error) {
 		defer close(struck)
 		if point == fault.LaterPass {
 			_, err = r.source().Virsh("migrate-setmaxdowntime", "g", "5000")
 		}
 		return errors.Join(err, strike())
-	})
+	}}
+	if point == fault.Switched {
+		all[fault.Reading] = askForPostCopy(r.source())
+	}
+	disarm := r.trapAll(all)
 	result := r.migrateInBackground(r.source(), "g", append(slices.Clone(flags), "--persistent")...)
 	var err error
 	select {

@@ -24,7 +24,8 @@ func merge(t *testing.T, elements string) func(*libvirtxml.Domain) {
 }
 
 func TestGuestStartedBeforeUs(t *testing.T) {
-	s := newSite(t, lab.Options{})
+	// A link with no limit would be no cause to compress.
+	s := newSite(t, lab.Options{Shape: lab.Shape{Rate: 100 * lab.Mbit}})
 	s.must(s.A.Stop("handoff", syscall.SIGTERM))
 	for _, h := range s.Hosts() {
 		s.systemImage(h, basePath)

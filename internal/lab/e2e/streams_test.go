@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -58,8 +59,14 @@ func hasSwitched(record control.Record) bool {
 	return slices.ContainsFunc(record.Warnings, func(w string) bool { return strings.Contains(w, "switched to post-copy") })
 }
 
-// keepFromConverging leaves the switch to post-copy as the only end of g's next migration.
-func (s *site) keepFromConverging(h *lab.Host) { s.virsh(h, "migrate-setmaxdowntime", "g", "1") }
+// askForPostCopy is a strike for fault.Reading. virsh itself asks only in the second pass,
+// which a quiet guest may finish first.
+func askForPostCopy(h *lab.Host) func() error {
+	return func() error {
+		_, err := h.Virsh("migrate-postcopy", "g")
+		return err
+	}
+}
 
 func TestFlagsThatChangeTheStream(t *testing.T) {
 	t.Parallel()
@@ -73,9 +80,10 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 	}{
 		"usual": {inCI: 3, cases: []string{
 			"--parallel --parallel-connections 3 --tls --tls-destination THERE.lab",
-			"--postcopy --postcopy-after-precopy --p2p",
+			"--postcopy --p2p, and switch",
 			"--tls",
 			"--postcopy",
+			"--postcopy --postcopy-after-precopy",
 			"--parallel --p2p",
 			"--parallel --compressed --comp-methods xbzrle",
 			"--tls --p2p",
@@ -83,9 +91,10 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 		"newest": {options: lab.Options{RootA: newest, RootB: newest}, machine: "pc-q35-11.1", inCI: 3, cases: []string{
 			"--parallel --parallel-connections 4 --compressed --comp-methods zstd --comp-zstd-level 3 --p2p",
 			"--parallel --compressed --comp-methods zlib --tls",
-			"--parallel --postcopy --postcopy-after-precopy",
+			"--parallel --postcopy, and switch",
 			"--parallel --parallel-connections 1",
-			"--postcopy --postcopy-after-precopy --tls --p2p",
+			"--postcopy --tls --p2p, and switch",
+			"--parallel --postcopy --postcopy-after-precopy",
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -98,13 +107,18 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 			}
 			for _, flags := range c.cases {
 				t.Log(flags)
-				switches := strings.Contains(flags, "after-precopy")
+				flags, switches := strings.CutSuffix(flags, ", and switch")
+				maySwitch := strings.Contains(flags, "after-precopy")
+				disarm := func() {}
 				if switches {
-					s.keepFromConverging(from)
+					disarm = s.trap(fault.Reading, askForPostCopy(from))
+				} else if maySwitch {
+					s.virsh(from, "migrate-setmaxdowntime", "g", "1")
 				}
 				s.move(g, from, append(flagsFor(s.Other(from), flags), copyAll...)...)
+				disarm()
 				record := s.lastRecord(from)
-				if record.Bytes.Base < 20*mib || hasSwitched(record) != switches {
+				if record.Bytes.Base < 20*mib || !maySwitch && hasSwitched(record) != switches {
 					t.Errorf("the handoff had %+v, and the warnings %q", record.Bytes, record.Warnings)
 				}
 				from = s.Other(from)
@@ -127,12 +141,11 @@ func TestHostsThatInsistOnTLS(t *testing.T) {
 // After the switch the guest cannot resume at the source, so no limit and no caller may end the handoff.
 func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r := newFiringRange(t)
-	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"3s\"")
-	flags := append([]string{"--postcopy", "--postcopy-after-precopy"}, copyAll...)
+	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"10s\"")
+	flags := append([]string{"--postcopy"}, copyAll...)
 
-	r.keepFromConverging(r.source())
 	r.must(r.migrateWith(flags, fault.Switched, r.darken, func() {
-		time.Sleep(6 * time.Second)
+		time.Sleep(13 * time.Second)
 		_, err := r.source().Run("handoff", "abort", "g")
 		r.mustFail(err, "too late")
 		r.Link.SetDark(false)
@@ -140,8 +153,7 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.findGuest()
 
 	from, to := r.source(), r.destination()
-	r.keepFromConverging(from)
-	disarm := r.trap(fault.Switched, func() error { return signalVirsh("KILL")(r) })
+	disarm := r.trapAll(strikes{fault.Reading: askForPostCopy(from), fault.Switched: func() error { return signalVirsh("KILL")(r) }})
 	r.mustFail(r.tryMigrate(from, "g", flags...))
 	r.must(r.guest.Verify(to))
 	disarm()
@@ -151,10 +163,18 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 		t.Errorf("QEMU still serves the guest's disk: %s", exports)
 	}
 
-	r.keepFromConverging(r.source())
-	killLibvirt := func() error { return r.source().Stop("libvirtd", syscall.SIGKILL) }
+	// A libvirtd that is killed any sooner cancels the migration on its return, and QEMU may miss that.
+	killLibvirt := func() error {
+		err := lab.Await(settleLimit, func() error {
+			_, err := r.source().Run("grep", "-q", "phase='perform3_done'", "/run/libvirt/qemu/g.xml")
+			return err
+		})
+		return errors.Join(err, r.source().Stop("libvirtd", syscall.SIGKILL))
+	}
 	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, killLibvirt, func() { r.must(r.source().StartLibvirt()) }))
-	r.findGuest() // A libvirtd that had not noted the switch lets it stay.
+	if !r.findGuest() {
+		t.Error("the guest stayed at the source after the switch")
+	}
 
 	// Before the switch, the flag changes nothing.
 	killDaemon := func() error { return r.destination().Stop("handoff", syscall.SIGKILL) }
@@ -163,7 +183,6 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.findGuest()
 
 	// After it, the manual's steps bring the guest back from its disks.
-	r.keepFromConverging(r.source())
 	r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
 	r.awaitPhase(r.source(), control.Settling)
 	if state := r.virsh(r.source(), "domstate", "--reason", "g"); state != "paused (post-copy failed)" {

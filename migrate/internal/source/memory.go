@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"handoff/adapt"
+	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
@@ -121,7 +122,10 @@ func (m *memorySender) Barrier(space reduce.Space, barrier reduce.Barrier) error
 }
 
 // ListBlocks implements qemu.BlockLister.
-func (m *memorySender) ListBlocks(sizes []int64) { m.layout = newMemoryLayout(sizes) }
+func (m *memorySender) ListBlocks(sizes []int64) {
+	m.layout = newMemoryLayout(sizes)
+	fault.Reach(fault.Reading)
+}
 
 // End implements qemu.Ender.
 func (m *memorySender) End() { m.ended.Set() }
