@@ -3,12 +3,10 @@ package reduce
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"runtime"
-	"slices"
 	"testing"
 )
 
@@ -50,13 +48,8 @@ func eachTuning(b *testing.B, run func(b *testing.B, archive Archive, pack func(
 			b.SetBytes(benchSize)
 			b.ReportAllocs()
 			run(b, archive, func(w io.Writer) {
-				_, err := archive.Pack(b.Context(), w, NewCores(runtime.GOMAXPROCS(0)), tuning, func(e *Encoder) (err error) {
-					var offset int64
-					for page := range slices.Chunk(content, BlockSize) {
-						err = errors.Join(err, e.Write(0, offset, page))
-						offset += BlockSize
-					}
-					return err
+				_, err := archive.Pack(b.Context(), w, NewCores(runtime.GOMAXPROCS(0)), tuning, func(e *Encoder) error {
+					return e.Write(0, 0, content)
 				})
 				if err != nil {
 					b.Fatal(err)

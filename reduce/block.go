@@ -72,6 +72,8 @@ type Common struct {
 const (
 	// MaxBases limits Common.Bases.
 	MaxBases = 16
-	// MaxHistoryBlocks limits Common.HistoryBlocks, to 4 GiB.
+	// MaxHistoryBlocks is the most for Common.HistoryBlocks that every release takes: 4 GiB.
 	MaxHistoryBlocks = 1 << 20
+	// LargestHistory is the most that this release takes: 1 TiB.
+	LargestHistory = 1 << 28
 )

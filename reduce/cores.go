@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,8 +15,13 @@ import (
 // Cores is a number of compressors that encoders take turns to use. Sharing it
 // bounds CPU and memory however many encoders run.
 type Cores struct {
-	idle     chan *core
+	// turns has a token for each core that is idle. It is never closed.
+	turns    chan struct{}
 	encoders atomic.Int64
+
+	// The core that was used last is used next, so only those that the work needs get tables.
+	mu   sync.Mutex
+	idle []*core
 }
 
 // A core keeps the compressors' tables and buffers from one segment to the next.
@@ -48,43 +54,68 @@ func (c *core) workspace() []byte {
 
 // NewCores returns count compressors.
 func NewCores(count int) *Cores {
-	c := &Cores{idle: make(chan *core, count)}
+	c := &Cores{turns: make(chan struct{}, count)}
 	for range count {
-		c.idle <- newCore()
+		c.turns <- struct{}{}
 	}
 	return c
 }
 
 // Count returns how many there are.
-func (c *Cores) Count() int { return cap(c.idle) }
+func (c *Cores) Count() int { return cap(c.turns) }
 
 // join counts an encoder until it leaves. The last to do so frees the tables.
 func (c *Cores) join() (leave func()) {
 	c.encoders.Add(1)
 	return func() {
-		if c.encoders.Add(-1) > 0 {
-			return
-		}
-		for range c.Count() {
-			if idle := <-c.idle; idle.mapped != nil {
-				_ = unix.Munmap(idle.mapped) // This fails only for memory that is not mapped.
-			}
-			c.idle <- newCore()
+		if c.encoders.Add(-1) == 0 {
+			c.freeIdle()
 		}
 	}
+}
+
+func (c *Cores) freeIdle() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, idle := range c.idle {
+		if idle.mapped != nil {
+			_ = unix.Munmap(idle.mapped) // This fails only for memory that is not mapped.
+		}
+	}
+	c.idle = nil
 }
 
 // use runs work on one thread, so that threadTime can measure it.
 func (c *Cores) use(ctx context.Context, work func(*core) error) error {
 	select {
-	case idle := <-c.idle:
-		defer func() { c.idle <- idle }()
-		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		return work(idle)
+	case <-c.turns:
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+	taken := c.take()
+	defer c.giveBack(taken)
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	return work(taken)
+}
+
+func (c *Cores) take() *core {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.idle) == 0 {
+		return newCore()
+	}
+	last := len(c.idle) - 1
+	taken := c.idle[last]
+	c.idle = c.idle[:last]
+	return taken
+}
+
+func (c *Cores) giveBack(taken *core) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.idle = append(c.idle, taken)
+	c.turns <- struct{}{}
 }
 
 func threadTime() time.Duration {

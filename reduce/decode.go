@@ -49,8 +49,8 @@ var errStopped = errors.New("the decoder has stopped")
 // Decode gives sink the writes that an encoder was given, until the wire ends
 // between two segments or something fails. After a failure, close the wire.
 func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
-	if common.HistoryBlocks < 1 || common.HistoryBlocks > MaxHistoryBlocks {
-		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, MaxHistoryBlocks)
+	if common.HistoryBlocks < 1 || common.HistoryBlocks > LargestHistory {
+		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, LargestHistory)
 	}
 	underWay := min(runtime.GOMAXPROCS(0)+1, maxDecoding)
 	d := &decoder{

@@ -1,8 +1,10 @@
 package reduce
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,7 +15,7 @@ import (
 
 // A block passes five stages:
 //
-//  1. hash     (parallel: in the goroutine of each writer)
+//  1. examine  (parallel: it is hashed, sought in bases and sketched; see examine.go)
 //  2. dedup    (sequential: owns the history, and finds similar blocks)
 //  3. compress (parallel, one segment a core; deltas too)
 //  4. emit     (sequential, in the order of stage 2)
@@ -40,7 +42,6 @@ type Encoder struct {
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	tuning   atomic.Pointer[Tuning]
-	born     time.Time
 	meter    meter
 	inFlight flight
 	// fillSegments means that nobody waits on the wire, so no segment is sealed early for an idle one.
@@ -56,8 +57,8 @@ type Encoder struct {
 // only while a Similar mode is in use.
 func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, cores *Cores, tuning Tuning) *Encoder {
 	e := &Encoder{
-		wire: wire, common: common, cores: cores, open: newSegment(0), born: time.Now(),
-		history: digestHistory{capacity: common.HistoryBlocks, slots: map[uint64]uint32{}},
+		wire: wire, common: common, cores: cores, open: newSegment(0),
+		history: digestHistory{capacity: common.HistoryBlocks, slots: map[uint32]uint32{}},
 		similar: similarityIndex{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
 	}
 	e.Tune(tuning)
@@ -100,57 +101,8 @@ func (e *Encoder) Lag() time.Duration { return e.inFlight.lag() }
 func (e *Encoder) hasRoom(unpacked, queued, content int64) bool {
 	tuning := e.tuning.Load()
 	share := max(maxUnacknowledged/max(e.cores.encoders.Load(), 1), 2*maxContent)
-	return content <= share && unpacked <= int64(e.cores.Count())*tuning.SegmentSize && queued <= tuning.Queue
-}
-
-// Write implements Sink.
-func (e *Encoder) Write(space Space, offset int64, data []byte) error {
-	return e.write(record{space: space, offset: offset}, data)
-}
-
-// Hint sends blocks that are likely to be written soon. They only fill the history,
-// and the decoder's sink never sees them.
-func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
-	return e.write(record{space: space, offset: offset, hint: true}, data)
-}
-
-func (e *Encoder) write(at record, data []byte) error {
-	tuning := e.tuning.Load()
-	if at.hint && tuning.SkipHistory {
-		return context.Cause(e.ctx)
-	}
-	for block := range slices.Chunk(data, BlockSize) {
-		r := at
-		began := time.Since(e.born) // This reads one clock, where time.Now reads two.
-		r.length = int64(len(block))
-		var digest Digest
-		switch {
-		case IsZero(block):
-			r.op = opZero
-		case len(block) < BlockSize || tuning.SkipHistory && tuning.SkipBases:
-			r.op = opFragment
-		default:
-			digest = Sum(block)
-			e.findInBases(&r, digest)
-		}
-		e.meter.hashing.Add(int64(time.Since(e.born) - began))
-		if err := e.add(r, block, digest); err != nil {
-			return err
-		}
-		at.offset += r.length
-	}
-	return nil
-}
-
-func (e *Encoder) findInBases(r *record, digest Digest) {
-	for i, base := range e.common.Bases {
-		if block, ok := base.Find(digest); ok {
-			r.op = opBase
-			r.base = uint8(i)
-			r.from = block
-			return
-		}
-	}
+	compressors := min(e.cores.Count(), cmp.Or(tuning.Compressors, math.MaxInt))
+	return content <= share && unpacked <= int64(compressors)*tuning.SegmentSize && queued <= tuning.Queue
 }
 
 // Zero implements Sink.
@@ -158,13 +110,13 @@ func (e *Encoder) Zero(space Space, offset, length int64) error {
 	if length == 0 {
 		return nil
 	}
-	return e.add(record{op: opZero, space: space, offset: offset, length: length}, nil, Digest{})
+	return e.add(&examined{record: record{op: opZero, space: space, offset: offset, length: length}})
 }
 
 // Opaque implements Sink.
 func (e *Encoder) Opaque(space Space, data []byte) error {
 	for piece := range slices.Chunk(data, BlockSize) {
-		if err := e.add(record{op: opOpaque, space: space, length: int64(len(piece))}, piece, Digest{}); err != nil {
+		if err := e.add(&examined{record: record{op: opOpaque, space: space, length: int64(len(piece))}, data: piece}); err != nil {
 			return err
 		}
 	}
@@ -173,7 +125,7 @@ func (e *Encoder) Opaque(space Space, data []byte) error {
 
 // Barrier implements Sink. Someone waits for a barrier, so it ends its segment.
 func (e *Encoder) Barrier(space Space, barrier Barrier) error {
-	return e.add(record{op: opBarrier, space: space, offset: int64(barrier)}, nil, Digest{})
+	return e.add(&examined{record: record{op: opBarrier, space: space, offset: int64(barrier)}})
 }
 
 // Sync waits until the decoder has verified and applied all written so far.
@@ -192,47 +144,45 @@ func (e *Encoder) Sync() error {
 }
 
 // add takes at most one block. Locking for each keeps writers' shares equal.
-func (e *Encoder) add(r record, data []byte, digest Digest) error {
+func (e *Encoder) add(b *examined) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	s, tuning := e.open, e.tuning.Load()
 	if len(s.records) == 0 {
 		s.mode = tuning.Mode
 	}
-	if r.op == opLiteral && tuning.SkipHistory {
-		r.op = opFragment
-	} else if r.op == opLiteral {
-		e.dedup(&r, data, digest)
+	if b.op == opLiteral {
+		e.dedup(b)
 	}
-	if r.hint && !r.isNew() {
+	if b.hint && !b.isNew() {
 		return context.Cause(e.ctx)
 	}
-	s.add(r, data, digest)
+	s.add(b.record, b.data, b.digest)
 	// The table keeps room for a record a block, since deltas may split every run into its blocks.
 	tableIsFull := len(s.records) >= maxRecords-maxContent/BlockSize
 	isFull := s.newBytes >= tuning.SegmentSize || s.content > maxContent-BlockSize
-	if r.op == opBarrier || isFull || tableIsFull {
+	if b.op == opBarrier || isFull || tableIsFull {
 		return e.seal()
 	}
 	return context.Cause(e.ctx)
 }
 
-func (e *Encoder) dedup(r *record, data []byte, digest Digest) {
-	if from, ok := e.history.find(digest); ok {
-		r.op, r.from = opHistory, from
+func (e *Encoder) dedup(b *examined) {
+	number, isKnown := e.history.findOrAdd(b.digest)
+	if isKnown {
+		b.op, b.from = opHistory, number
 		return
 	}
-	number := e.history.add(digest)
-	// Without room for the block, later ones merely cannot be coded against it.
-	if e.open.mode.Delta != Similar || e.similar.content.write(number, data) != nil {
+	if e.open.mode.Delta != Similar {
 		return
 	}
-	switch votes := e.similar.note(e.open, *r, number, data); {
-	case votes == 0 && looksRandom(data):
-		r.op = opStored
+	b.learnTraits()
+	switch votes := e.similar.note(e.open, b, number); {
+	case votes == 0 && b.traits.isRandom:
+		b.op = opStored
 	// Rewriting a block would hide how much it has in common with a close match.
-	case votes < closeMatch && looksLikeX86(data):
-		r.op = opX86
+	case votes < closeMatch && b.traits.isX86:
+		b.op = opX86
 	}
 }
 
@@ -242,6 +192,7 @@ func (e *Encoder) seal() error {
 	if len(s.records) == 0 {
 		return context.Cause(e.ctx)
 	}
+	e.similar.flush()
 	if !e.inFlight.admit(s, e.hasRoom) {
 		return context.Cause(e.ctx)
 	}

@@ -2,6 +2,7 @@ package reduce
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -144,7 +145,9 @@ type trip struct {
 	damage []int
 	// skipsHistory and skipsBases are as in Tuning.
 	skipsHistory, skipsBases bool
-	spill                    memorySpill
+	// spill is the decoder's. The encoder's is in memory too, unless one is given.
+	spill         memorySpill
+	encodersSpill Spill
 }
 
 // run sends what write writes through an encoder and a decoder.
@@ -169,7 +172,7 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 		}
 	}
 	tuning := Tuning{Mode: tr.mode, SegmentSize: testSegment, SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases}
-	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, &memorySpill{}, NewCores(2), tuning)
+	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, cmp.Or[Spill](tr.encodersSpill, &memorySpill{}), NewCores(2), tuning)
 	var got transcript
 	var decodeErr error
 	var running sync.WaitGroup

@@ -7,44 +7,66 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"sync"
 )
 
 // Both ends number literal blocks from 0 in the order sent, and keep the latest.
 // The encoder needs their digests, and the decoder their content. In the Similar
 // modes the encoder needs the content too.
 
+// A digestHistory takes at most 40 bytes for each block that it has had.
 type digestHistory struct {
 	capacity int64
-	next     int64
-	ring     []Digest
-	slots    map[uint64]uint32 // by the digest's first bytes
+
+	// Only stage 2 changes these, so it reads next without the lock.
+	mu   sync.RWMutex
+	next int64
+	// The ring is in pages, as growing it in one piece would need room for it twice.
+	ring  []*[ringPage]fingerprint
+	slots map[uint32]uint32 // by a fingerprint's key; of two with the same key, the older is forgotten
 }
 
-func prefix(d *Digest) uint64 { return binary.LittleEndian.Uint64(d[:]) }
+const ringPage = 1 << 12
 
-func (h *digestHistory) find(d Digest) (int64, bool) {
-	slot, ok := h.slots[prefix(&d)]
-	if !ok || h.ring[slot] != d {
-		return 0, false
+// A fingerprint is enough of a digest to tell blocks apart. The decoder checks the whole digest.
+type fingerprint [20]byte
+
+func (f *fingerprint) key() uint32 { return binary.LittleEndian.Uint32(f[:]) }
+
+func (h *digestHistory) at(slot uint32) *fingerprint { return &h.ring[slot/ringPage][slot%ringPage] }
+
+func (h *digestHistory) find(f fingerprint) (slot uint32, ok bool) {
+	slot, ok = h.slots[f.key()]
+	return slot, ok && *h.at(slot) == f
+}
+
+func (h *digestHistory) has(d Digest) bool {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	_, ok := h.find(fingerprint(d[:]))
+	return ok
+}
+
+// findOrAdd returns the block's number.
+func (h *digestHistory) findOrAdd(d Digest) (number int64, wasKnown bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	f := fingerprint(d[:])
+	if slot, ok := h.find(f); ok {
+		newest := h.next - 1
+		return newest - (newest-int64(slot))%h.capacity, true
 	}
-	newest := h.next - 1
-	return newest - (newest-int64(slot))%h.capacity, true
-}
-
-// add returns the block's number.
-func (h *digestHistory) add(d Digest) int64 {
 	slot := uint32(h.next % h.capacity)
-	if h.next < h.capacity {
-		h.ring = append(h.ring, d)
-	} else {
-		if old := prefix(&h.ring[slot]); h.slots[old] == slot {
-			delete(h.slots, old)
-		}
-		h.ring[slot] = d
+	if int(slot/ringPage) == len(h.ring) {
+		h.ring = append(h.ring, new([ringPage]fingerprint))
 	}
-	h.slots[prefix(&d)] = slot
+	if old := h.at(slot).key(); h.next >= h.capacity && h.slots[old] == slot {
+		delete(h.slots, old)
+	}
+	*h.at(slot) = f
+	h.slots[f.key()] = slot
 	h.next++
-	return h.next - 1
+	return h.next - 1, false
 }
 
 // A Spill is scratch storage for a history.

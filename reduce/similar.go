@@ -29,15 +29,47 @@ type reference struct {
 type similarityIndex struct {
 	bases    []Base
 	features FeatureTable // of the history; made when first needed
+	places   placeMap
 	content  *blockHistory
+
+	// unwritten is the newest blocks, which go to content together. They are numbered from unwrittenFrom.
+	unwritten     []byte
+	unwrittenFrom int64
+	// Content may lack any block below readableFrom.
+	readableFrom int64
+}
+
+// store gathers blocks, since one large write is far cheaper than many small ones.
+func (x *similarityIndex) store(number int64, block []byte) {
+	if len(x.unwritten) == 0 {
+		x.unwrittenFrom = number
+	}
+	x.unwritten = append(x.unwritten, block...)
+	if len(x.unwritten) >= batchBlocks*BlockSize {
+		x.flush()
+	}
+}
+
+// flush comes at the end of each segment, for the next may use its blocks.
+func (x *similarityIndex) flush() {
+	if len(x.unwritten) == 0 {
+		return
+	}
+	// Without room for these blocks, later ones merely cannot be coded against them.
+	if x.content.write(x.unwrittenFrom, x.unwritten) != nil {
+		x.readableFrom = x.unwrittenFrom + int64(len(x.unwritten)/BlockSize)
+	}
+	x.unwritten = x.unwritten[:0]
 }
 
 // note takes a literal block that has been given this number in the history. It
 // adds blocks like it to the segment, and returns the votes for the best match.
-func (x *similarityIndex) note(s *segment, r record, number int64, block []byte) (votes int) {
+func (x *similarityIndex) note(s *segment, b *examined, number int64) (votes int) {
 	if x.features == nil {
 		x.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, x.content.capacity)))
+		x.places = placeMap{}
 	}
+	x.store(number, b.data)
 	type candidate struct {
 		reference
 		votes int
@@ -50,15 +82,10 @@ func (x *similarityIndex) note(s *segment, r record, number int64, block []byte)
 			candidates = append(candidates, candidate{match, votes})
 		}
 	}
-	voteInHistory := func(feature uint64, votes int) {
+	for _, feature := range b.traits.sketch {
 		if low, ok := x.features.find(feature); ok {
-			vote(reference{historySource, number - int64(uint32(number)-low)}, votes)
+			vote(reference{historySource, withLowBits(number, low)}, 2)
 		}
-	}
-	sketch := SketchOf(block)
-	address := addressFeature(r.space, r.offset)
-	for _, feature := range sketch {
-		voteInHistory(feature, 2)
 		for i, base := range x.bases {
 			if match, ok := base.Features().find(feature); ok {
 				vote(reference{uint8(i), int64(match)}, 2)
@@ -66,17 +93,17 @@ func (x *similarityIndex) note(s *segment, r record, number int64, block []byte)
 		}
 	}
 	// The version last sent may be alike in pieces too short for any feature.
-	if len(candidates) > 0 || !looksRandom(block) {
-		voteInHistory(address, 3)
+	if earlier, ok := x.places.swap(b.space, b.offset, number); ok && (len(candidates) > 0 || !b.traits.isRandom) {
+		vote(reference{historySource, earlier}, 3)
 	}
-	x.features.Add(uint32(number), append(sketch[:], address)...)
+	x.features.Add(uint32(number), b.traits.sketch[:]...)
 
 	slices.SortStableFunc(candidates, func(a, b candidate) int { return b.votes - a.votes })
 	for _, c := range candidates[:min(len(candidates), refsPerBlock)] {
 		votes = max(votes, c.votes)
 		// Of the history, the segment's own blocks are in the compressor's view already, and
 		// the oldest may be overwritten before the segment is packed.
-		oldestSafe := max(0, number-x.content.capacity+2*maxUnacknowledged/BlockSize)
+		oldestSafe := max(x.readableFrom, number-x.content.capacity+2*maxUnacknowledged/BlockSize)
 		if c.source != historySource || c.block < s.firstLiteral && c.block >= oldestSafe {
 			s.dictionaryRefs = append(s.dictionaryRefs, c.reference)
 		}

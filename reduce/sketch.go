@@ -68,12 +68,6 @@ func (t FeatureTable) find(feature uint64) (block uint32, ok bool) {
 	return binary.LittleEndian.Uint32(entry[4:]), binary.LittleEndian.Uint32(entry) == tag
 }
 
-// addressFeature lets a block find the version last sent to the same place.
-func addressFeature(space Space, offset int64) uint64 {
-	high, low := bits.Mul64(uint64(offset)^0x8ebc6af09c88c6e3, uint64(space)^0x589965cc75374cc3)
-	return high ^ low
-}
-
 // looksRandom reports whether a block's bytes are spread as evenly as noise is.
 func looksRandom(block []byte) bool {
 	var counts [256]int

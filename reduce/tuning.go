@@ -7,6 +7,8 @@ type Tuning struct {
 	SegmentSize int64
 	// Queue is how many compressed bytes may wait for the wire, before no more are made.
 	Queue int64
+	// Compressors is how many segments may be packed at once, or 0 for one on each core.
+	Compressors int
 	// Ladder, if there is one, replaces Mode's codec with that of the highest rung that the
 	// queue reaches when a segment gets its core. It starts with the lightest.
 	Ladder []Rung
@@ -14,6 +16,8 @@ type Tuning struct {
 	// nor the decoder's cache. With SkipBases too, they are not even hashed one by one.
 	SkipHistory, SkipBases bool
 }
+
+func (t *Tuning) hashesBlocks() bool { return !t.SkipHistory || !t.SkipBases }
 
 // A Rung is a mode for which there is time, if so many compressed bytes wait for the wire.
 type Rung struct {

@@ -49,6 +49,11 @@ func Address(block int, offset int64) int64 { return int64(block)<<offsetBits | 
 // A BlockLister is a sink that wants the sizes of the RAM blocks, in the order of their numbers.
 type BlockLister interface{ ListBlocks(sizes []int64) }
 
+// A BatchWriter is a sink that takes all the pages that have come in a row, in place of Write.
+type BatchWriter interface {
+	WriteBlocks(reduce.Space, []reduce.Block) error
+}
+
 // errUnknown makes the rest of the stream opaque.
 var errUnknown = errors.New("unknown part of the stream")
 
@@ -63,6 +68,7 @@ type parser struct {
 	sawRAM     bool
 	blocks     map[string]int64
 	block      int64
+	batch      []reduce.Block
 }
 
 // Parse gives all of r to sink. It reports whether it understood the stream as
@@ -99,7 +105,7 @@ func (w opaqueWriter) Write(data []byte) (int, error) {
 	return len(data), err
 }
 
-var zeroes [8 + pageSize]byte
+var zeroes [pageRecord]byte
 
 func (p *parser) peek(size int) []byte {
 	if p.err == nil {
@@ -237,12 +243,11 @@ func (p *parser) record() bool {
 func (p *parser) page(flags uint64, address int64) bool {
 	switch {
 	case flags == flagPage|flagContinue:
-		data := p.peek(8 + pageSize)
-		// A page of zeroes that QEMU sent in full stays opaque, or it would be rebuilt as a zero record.
-		if reduce.IsZero(data[8:]) {
+		pages := p.pageRun()
+		if len(pages) == 0 {
 			return false
 		}
-		p.consume(len(data), p.sink.Write(p.space, address, data[8:]))
+		p.consume(pageRecord*len(pages), p.writeAll(pages))
 	case flags == flagZero|flagContinue && p.peek(zeroRecord)[8] == 0:
 		count := p.zeroRun()
 		if p.err == nil {
@@ -254,7 +259,37 @@ func (p *parser) page(flags uint64, address int64) bool {
 	return true
 }
 
-const zeroRecord = 9
+const (
+	pageRecord = 8 + pageSize
+	zeroRecord = 9
+)
+
+// pageRun returns the pages of data that come next, of those that have come.
+func (p *parser) pageRun() []reduce.Block {
+	p.batch = p.batch[:0]
+	p.peek(pageRecord)
+	for records := p.peek(p.in.Buffered()); p.err == nil && len(records) >= pageRecord; records = records[pageRecord:] {
+		word, data := binary.BigEndian.Uint64(records), records[8:pageRecord]
+		// A page of zeroes that QEMU sent in full stays opaque, or it would be rebuilt as a zero record.
+		if word%pageSize != flagPage|flagContinue || word >= 1<<offsetBits || reduce.IsZero(data) {
+			break
+		}
+		p.batch = append(p.batch, reduce.Block{Offset: p.block<<offsetBits | int64(word&^(pageSize-1)), Data: data})
+	}
+	return p.batch
+}
+
+func (p *parser) writeAll(pages []reduce.Block) error {
+	if batcher, wants := p.sink.(BatchWriter); wants {
+		return batcher.WriteBlocks(p.space, pages)
+	}
+	for _, page := range pages {
+		if err := p.sink.Write(p.space, page.Offset, page.Data); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // zeroRun counts the zero pages that follow on from each other, of those that have come.
 func (p *parser) zeroRun() (count int) {

@@ -15,8 +15,9 @@ import (
 // maxBases leaves a place for the cache, which the reducer sees as one more base.
 const maxBases = reduce.MaxBases - 1
 
-// Offer lists what this host can deduplicate against. The preferred bases come first.
-func Offer(host *local.Host, preferred []storage.ContentID) (protocol.DedupOffer, error) {
+// Offer lists what this host can deduplicate against. The preferred bases come first. The history
+// is to have room for a guest's memory twice over, which leaves as much for its disks and its changes.
+func Offer(host *local.Host, preferred []storage.ContentID, memory int64) (protocol.DedupOffer, error) {
 	free, _, err := storage.FreeSpace(host.StateDir)
 	if err != nil {
 		return protocol.DedupOffer{}, err
@@ -27,13 +28,18 @@ func Offer(host *local.Host, preferred []storage.ContentID) (protocol.DedupOffer
 			bases = append(bases, content.ID)
 		}
 	}
-	return protocol.DedupOffer{Bases: bases, HistoryBlocks: historyWithin(free)}, nil
+	wanted := max(2*memory/reduce.BlockSize, reduce.MaxHistoryBlocks)
+	return protocol.DedupOffer{Bases: bases, HistoryBlocks: min(wanted, historyWithin(free))}, nil
 }
 
-// historyWithin gives a history a quarter of the free space.
+// historyWithin gives a history a quarter of the free space. A large one gets an eighth, so that
+// several at once cannot fill the disk.
 func historyWithin(free int64) (blocks int64) {
 	const least = 1024
-	return min(max(free/4/reduce.BlockSize, least), reduce.MaxHistoryBlocks)
+	free /= reduce.BlockSize
+	usual := min(free/4, reduce.MaxHistoryBlocks)
+	large := min(free/8, reduce.LargestHistory)
+	return max(least, usual, large)
 }
 
 func wireOf(session *link.Session) reduce.Wire {

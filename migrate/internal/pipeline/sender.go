@@ -50,7 +50,7 @@ func NewSender(
 	ctx context.Context, host *local.Host, settings *local.Settings,
 	client *protocol.Client, agreed protocol.Reply, origins map[reduce.Space]int,
 ) (*Sender, error) {
-	if agreed.HistoryBlocks < 1 || agreed.HistoryBlocks > reduce.MaxHistoryBlocks || len(agreed.Bases) > maxBases {
+	if agreed.HistoryBlocks < 1 || agreed.HistoryBlocks > reduce.LargestHistory || len(agreed.Bases) > maxBases {
 		return nil, errors.New("the peer's history or bases are out of range")
 	}
 	spill, err := storage.Scratch(host.StateDir)

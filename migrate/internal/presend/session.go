@@ -43,7 +43,7 @@ type session struct {
 
 // open makes the request, with an offer of all bases. The caller closes the session's client.
 func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*session, error) {
-	offer, err := pipeline.Offer(s.Host, request.Bases)
+	offer, err := pipeline.Offer(s.Host, request.Bases, 0)
 	if err != nil {
 		return nil, err
 	}

@@ -32,7 +32,7 @@ const (
 // A memorySender takes QEMU's stream to the encoder. A page's way begins here:
 //
 //  1. qemu.Parse cuts the stream into pages, runs of zero pages, and opaque bytes
-//  2. Write, Zero and Opaque, below, hand each to the encoder, which blocks when it is full
+//  2. WriteBlocks, Zero and Opaque, below, hand each to the encoder, which blocks when it is full
 //  3. passed follows how far the first pass has come
 //
 // QEMU writes only as fast as step 2 takes its data, so that step paces the migration.
@@ -91,16 +91,32 @@ func (m *memorySender) send(stream io.Reader) (err error) {
 
 // Write is given one page at a time.
 func (m *memorySender) Write(space reduce.Space, address int64, page []byte) error {
+	return m.WriteBlocks(space, []reduce.Block{{Offset: address, Data: page}})
+}
+
+// WriteBlocks implements qemu.BatchWriter.
+func (m *memorySender) WriteBlocks(space reduce.Space, pages []reduce.Block) error {
 	if m.kept != nil {
-		digest := reduce.Sum(page)
-		if !storage.InBases(m.bases, digest) {
-			m.kept.Keep(digest, page)
-		}
+		m.keep(pages)
 	}
-	if err := m.encoder.Write(space, address, page); err != nil {
+	if err := m.encoder.WriteBlocks(space, pages); err != nil {
 		return err
 	}
-	return m.passed(address)
+	for _, page := range pages {
+		if err := m.passed(page.Offset); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *memorySender) keep(pages []reduce.Block) {
+	for _, page := range pages {
+		digest := reduce.Sum(page.Data)
+		if !storage.InBases(m.bases, digest) {
+			m.kept.Keep(digest, page.Data)
+		}
+	}
 }
 
 func (m *memorySender) Zero(space reduce.Space, address, length int64) error {

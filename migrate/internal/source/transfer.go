@@ -141,7 +141,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err != nil {
 		return prepared, err
 	}
-	reply, prepared, err := t.callPrepare(accepted)
+	reply, prepared, err := t.callPrepare(accepted, wanted.Memory)
 	if err != nil {
 		return prepared, err
 	}
@@ -156,7 +156,7 @@ func (t *transfer) prepareOffline(request *protocol.PlanRequest) (rpc.Prepared, 
 	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
 		return rpc.Prepared{}, err
 	}
-	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{})
+	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{}, 0)
 	return prepared, err
 }
 
@@ -183,8 +183,8 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 
 // callPrepare adds this host's other bases to the request. It leaves the destination time to
 // meet its own deadline first, which says more.
-func (t *transfer) callPrepare(request *protocol.PrepareRequest) (reply protocol.Reply, prepared rpc.Prepared, err error) {
-	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases)
+func (t *transfer) callPrepare(request *protocol.PrepareRequest, memory int64) (reply protocol.Reply, prepared rpc.Prepared, err error) {
+	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, memory)
 	if err != nil {
 		return reply, prepared, err
 	}
