@@ -110,6 +110,9 @@ func (b Base) Check() error {
 			return err
 		}
 		defer index.Close()
+		if err := index.checkDigests(); err != nil {
+			return fmt.Errorf("open %s: %w", content.Index, err)
+		}
 		count, block := 0, make([]byte, blockSize)
 		for number := range index.dataBlocks() {
 			count++

@@ -2,16 +2,12 @@ package storage
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
-
-	"handoff/reduce"
 )
 
 // A FileWriter rebuilds a file from a base and the changes to it, which may
@@ -80,47 +76,6 @@ func (w *FileWriter) Zero(offset, length int64) error {
 		if _, err := w.file.WriteAt(make([]byte, chunk.Length), chunk.Offset); err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-// Seed copies the first size bytes of a base to wherever nothing else has been
-// written. It returns the extents where the base is not what its index says.
-func (w *FileWriter) Seed(ctx context.Context, base *Index, size int64) ([]Extent, error) {
-	wanted, damaged := bitmap{}, bitmap{}
-	for number := range base.dataBlocks() {
-		if number*blockSize < size {
-			wanted.add(number, number+1)
-		}
-	}
-	buffer := make([]byte, chunkSize)
-	digests := make([]reduce.Digest, chunkSize/blockSize)
-	for extent := range wanted.extents(blockSize) {
-		for chunk := range extent.Chunks() {
-			first, end := chunk.touched(blockSize)
-			for _, i := range base.Read(first, buffer[:chunk.Length], digests[:end-first]) {
-				damaged.add(first+int64(i), first+int64(i)+1)
-			}
-			if err := w.fillGaps(first, end, buffer); err != nil {
-				return nil, err
-			}
-			if err := context.Cause(ctx); err != nil {
-				return nil, err
-			}
-		}
-	}
-	return slices.Collect(damaged.extents(blockSize)), nil
-}
-
-func (w *FileWriter) fillGaps(first, end int64, data []byte) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for at := w.written.nextAbsent(first, end); at < end; {
-		stop := w.written.nextMember(at, end)
-		if err := w.write(at*blockSize, data[(at-first)*blockSize:(stop-first)*blockSize]); err != nil {
-			return err
-		}
-		at = w.written.nextAbsent(stop, end)
 	}
 	return nil
 }

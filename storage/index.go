@@ -115,23 +115,16 @@ func (x *Index) load(file *os.File) error {
 		}
 	}
 	size := x.file.Size()
-	if h.Slots == 0 || h.Features%8 != 0 || size != h.tableAt()+4*h.Slots+h.Features {
+	if h.Slots == 0 || h.Features%8 != 0 || size != h.tableAt()+slotSize*h.Slots+h.Features {
 		return errBadIndex
 	}
 	var err error
 	if x.mapped, err = unix.Mmap(int(file.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED); err != nil {
 		return err
 	}
-	x.table, x.features = x.mapped[h.tableAt():][:4*h.Slots], x.mapped[size-h.Features:]
+	x.table, x.features = x.mapped[h.tableAt():][:slotSize*h.Slots], x.mapped[size-h.Features:]
 	// The digests are what vouches for the base's blocks, so they must be right.
-	id := newIdentifier(h.Size)
-	for block := range x.dataBelow(h.blockCount()) {
-		id.add(block, x.digest(block))
-	}
-	if id.sum() != h.ID {
-		return errBadIndex
-	}
-	return nil
+	return x.checkUnlessNoted(file)
 }
 
 // Close releases the index. Nothing may be using it.
@@ -193,7 +186,7 @@ func (x *Index) Find(digest reduce.Digest) (int64, bool) {
 	count := (int64(len(x.mapped)-len(x.table)-len(x.features)) - digestsAt) / digestSize
 	for probe := range uint64(maxProbes) {
 		slot := (slotOf(digest) + probe) & uint64(x.header.Slots-1)
-		block := int64(binary.LittleEndian.Uint32(x.table[4*slot:])) - 1
+		block := int64(binary.LittleEndian.Uint32(x.table[slotSize*slot:])) - 1
 		if block < 0 || block >= count {
 			break
 		}

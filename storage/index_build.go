@@ -6,10 +6,12 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
 	"math"
 	"math/bits"
 	"os"
+	"slices"
 
 	"handoff/reduce"
 )
@@ -20,8 +22,7 @@ const maxSketched = 1 << 20
 type indexBuilder struct {
 	file     *os.File
 	header   indexHeader
-	hashes   []uint64 // of the blocks that are not zeroes
-	blocks   []uint32
+	count    int64 // of the blocks that are not zeroes
 	id       identifier
 	features reduce.FeatureTable
 }
@@ -48,7 +49,7 @@ func writeIndex(ctx context.Context, content Layer, path string, sketched int64)
 	}
 	b.id = newIdentifier(disk.Size())
 	if path != "" {
-		if b.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+		if b.file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
 			return "", err
 		}
 		defer func() { err = errors.Join(err, b.file.Close()) }()
@@ -73,7 +74,7 @@ func writeIndex(ctx context.Context, content Layer, path string, sketched int64)
 	b.header.ID = b.id.sum()
 	b.header.Features = int64(len(b.features))
 	if b.file != nil {
-		err = b.finish()
+		err = b.finish(ctx)
 	}
 	return ContentID(hex.EncodeToString(b.header.ID[:])), err
 }
@@ -115,37 +116,55 @@ func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest
 	if b.file == nil {
 		return
 	}
-	b.hashes = append(b.hashes, slotOf(digest))
-	b.blocks = append(b.blocks, uint32(number))
+	b.count++
 	if sketched && b.features != nil {
 		sketch := reduce.SketchOf(block)
 		b.features.Add(uint32(number), sketch[:]...)
 	}
 }
 
-func (b *indexBuilder) finish() error {
-	b.header.Slots = 2 << bits.Len(uint(len(b.hashes)))
-	entries := make([]uint32, b.header.Slots) // a position in b.hashes, plus one
-	for i, hash := range b.hashes {
-		slot := hash & uint64(len(entries)-1)
-		for entries[slot] != 0 && b.hashes[entries[slot]-1] != hash {
-			slot = (slot + 1) & uint64(len(entries)-1)
-		}
-		if entries[slot] == 0 {
-			entries[slot] = uint32(i) + 1
-		}
-	}
-	table := make([]byte, 4*len(entries))
-	for slot, entry := range entries {
-		if entry != 0 {
-			binary.LittleEndian.PutUint32(table[4*slot:], b.blocks[entry-1]+1)
-		}
-	}
-	if _, err := b.file.WriteAt(append(table, b.features...), b.header.tableAt()); err != nil {
+func (b *indexBuilder) finish(ctx context.Context) error {
+	b.header.Slots = 2 << bits.Len64(uint64(b.count))
+	featuresAt := b.header.tableAt() + slotSize*b.header.Slots
+	size := featuresAt + b.header.Features
+	table := newTableBuilder(b.file, b.header.Slots, windowSlots, size)
+	if err := b.addDigests(ctx, table); err != nil {
 		return err
 	}
-	if err := binary.Write(b.file, binary.LittleEndian, &b.header); err != nil {
+	if err := table.write(b.header.tableAt()); err != nil {
 		return err
 	}
-	return b.file.Sync()
+	if _, err := b.file.WriteAt(b.features, featuresAt); err != nil {
+		return err
+	}
+	if err := b.file.Truncate(size); err != nil {
+		return err
+	}
+	if err := binary.Write(io.NewOffsetWriter(b.file, 0), binary.LittleEndian, &b.header); err != nil {
+		return err
+	}
+	if err := b.file.Sync(); err != nil {
+		return err
+	}
+	noteBuilt(b.file)
+	return nil
+}
+
+// addDigests reads them back from the file, now that the table's size is known.
+func (b *indexBuilder) addDigests(ctx context.Context, table *tableBuilder) error {
+	written, blockCount := fileImage(b.file), b.header.blockCount()
+	// The list is made first, since the table's scratch space makes the file grow.
+	extents := slices.Collect(written.DataFrom(digestsAt))
+	return written.Scan(slices.Values(extents), func(offset int64, data []byte) error {
+		block := (offset - digestsAt) / digestSize
+		for digest := range slices.Chunk(data, digestSize) {
+			if block < blockCount && !reduce.IsZero(digest) {
+				if err := table.add(slotOf(reduce.Digest(digest)), block); err != nil {
+					return err
+				}
+			}
+			block++
+		}
+		return context.Cause(ctx)
+	})
 }
