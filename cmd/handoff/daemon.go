@@ -3,7 +3,6 @@ package main
 import (
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/sirupsen/logrus"
@@ -11,9 +10,6 @@ import (
 
 	"handoff/internal/app/daemon"
 )
-
-// Near this the collector works harder, which keeps the daemon within its stated bound.
-const softMemoryLimit = 300 << 20
 
 func daemonCommand() *cobra.Command {
 	return &cobra.Command{
@@ -23,7 +19,7 @@ func daemonCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if os.Getenv("GOMEMLIMIT") == "" {
-				debug.SetMemoryLimit(softMemoryLimit)
+				go limitHeap(cmd.Context())
 			}
 			log := logrus.New()
 			// On a terminal logrus would otherwise print names as they are.
