@@ -4,12 +4,12 @@ CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
-TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3
+TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus rpm systemd
 NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
 	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
-BENCH_PACKAGES = e2fsprogs fio zstd
+BENCH_PACKAGES = e2fsprogs zstd
 WORKLOADS = compute recogniser memory database desktop
 LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
@@ -106,7 +106,7 @@ $(CACHE)/debian13:
 
 # The newest libvirt and QEMU that Debian has, with the tools that any test may use on a host.
 $(CACHE)/newest:
-	$(call make-root,trixie,$(filter-out git mmdebstrap,$(TEST_PACKAGES)),$(BACKPORTS))
+	$(call make-root,trixie,$(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES)),$(BACKPORTS))
 
 # These have services, which have no place on the machine itself.
 $(CACHE)/product:

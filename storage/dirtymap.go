@@ -3,6 +3,7 @@ package storage
 import (
 	"fmt"
 	"iter"
+	"math/bits"
 	"os"
 	"sync/atomic"
 	"unsafe"
@@ -21,6 +22,8 @@ type dirtyMap struct {
 	mapped   []byte
 	words    []dirtyWord
 	reserved atomic.Int64
+	// summary is nil if the server keeps none.
+	summary *dirtySummary
 }
 
 type dirtyWord struct {
@@ -42,6 +45,16 @@ func mapDirty(file *os.File) (*dirtyMap, error) {
 	}
 	words := unsafe.Slice((*dirtyWord)(unsafe.Pointer(&mapped[0])), dirtyMapSize/wordSize)
 	return &dirtyMap{file: file, mapped: mapped, words: words}, nil
+}
+
+func (m *dirtyMap) openSummary(dir *os.Root, flags int) error {
+	file, err := dir.OpenFile(summaryFile, os.O_RDWR|flags, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	m.summary, err = mapSummary(file)
+	return err
 }
 
 // reserve must come before any use of the map for a file of this size. Touching
@@ -79,6 +92,9 @@ func (m *dirtyMap) markWritten(e Extent) {
 		m.words[word].differs.Or(mask)
 		m.words[word].fresh.Or(mask)
 	}
+	if m.summary != nil {
+		m.summary.mark(e)
+	}
 }
 
 func (m *dirtyMap) markDiffering(e Extent) {
@@ -96,7 +112,62 @@ func (m *dirtyMap) collect(take func(*dirtyWord) uint64) (bitmap, error) {
 	return bitmapOfWords(stat.Size()/wordSize, func(word int64) uint64 { return take(&m.words[word]) }), nil
 }
 
+// freshWords yields the numbers of the words that have fresh marks. With take, the caller must clear them.
+func (m *dirtyMap) freshWords(take bool) (iter.Seq[int64], error) {
+	stat, err := m.file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	count := stat.Size() / wordSize / regionWords
+	regions := func(yield func(int64) bool) {
+		for region := int64(0); region < count && yield(region); region++ {
+		}
+	}
+	if m.summary != nil {
+		regions = m.summary.regions(count, take)
+	}
+	return func(yield func(int64) bool) {
+		for region := range regions {
+			for word := region * regionWords; word < (region+1)*regionWords; word++ {
+				if m.words[word].fresh.Load() != 0 && !yield(word) {
+					return
+				}
+			}
+		}
+	}, nil
+}
+
+// takeFresh returns the blocks with fresh marks, and clears those.
+func (m *dirtyMap) takeFresh() (bitmap, error) {
+	words, err := m.freshWords(true)
+	if err != nil {
+		return nil, err
+	}
+	fresh := bitmap{}
+	for word := range words {
+		for marks := m.words[word].fresh.Swap(0); marks != 0; marks &= marks - 1 {
+			block := word*64 + int64(bits.TrailingZeros64(marks))
+			fresh.add(block, block+1)
+		}
+	}
+	return fresh, nil
+}
+
+func (m *dirtyMap) countFresh() (blocks int64) {
+	words, err := m.freshWords(false)
+	if err != nil {
+		return 0 // takeFresh reports it.
+	}
+	for word := range words {
+		blocks += int64(bits.OnesCount64(m.words[word].fresh.Load()))
+	}
+	return blocks
+}
+
 func (m *dirtyMap) close() {
+	if m.summary != nil {
+		m.summary.close()
+	}
 	_ = unix.Munmap(m.mapped) // This fails only for memory that is not mapped.
 	m.file.Close()
 }

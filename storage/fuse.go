@@ -10,8 +10,8 @@ import (
 )
 
 // trackedFile is a file system of one file, mounted on the image that it serves.
-// Every call goes straight to the image, and the kernel caches nothing above it,
-// so the image is always as a plain file would be.
+// Every change goes straight to the image, so that is always as a plain file would be.
+// The kernel caches reads above it too, unless the file is opened with O_DIRECT.
 type trackedFile struct {
 	fuse.RawFileSystem
 	cached int
@@ -32,7 +32,10 @@ func (f *trackedFile) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return fuse.EINVAL
 	}
 	out.Fh = f.locks.newHandle()
-	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	// FOPEN_KEEP_CACHE is left out, so that each opening drops what is cached. ForgetCached relies on that.
+	if in.Flags&unix.O_DIRECT != 0 {
+		out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	}
 	return fuse.OK
 }
 

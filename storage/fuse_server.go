@@ -17,9 +17,10 @@ import (
 // Each tracked disk has a directory under /run with these files. It is all that
 // its server and the daemon share, so either can be of another release.
 const (
-	serverFile = "server.json"
-	dirtyFile  = "dirty" // locked for as long as the server lives
-	baseFile   = "base"  // names the base, once the map is complete
+	serverFile  = "server.json"
+	dirtyFile   = "dirty" // locked for as long as the server lives
+	summaryFile = "summary"
+	baseFile    = "base" // names the base, once the map is complete
 	// The mount was still in use when its guest stopped.
 	abandonedFile = "abandoned"
 
@@ -70,8 +71,11 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 		AllowOther: true, Options: []string{"default_permissions"},
 		MaxWrite: chunkSize, MaxBackground: 64, DisableSplice: true,
 		EnableLocks: true, EnableAcl: true,
-		// Otherwise the kernel would make io='native' wait for each request.
-		ExtraCapabilities: fuse.CAP_ASYNC_DIO,
+		// Otherwise the kernel would ask for the file's attributes before each cached read.
+		ExplicitDataCacheControl: true,
+		// Without the first, io='native' would wait for each request. Without the second, the
+		// kernel would ask for the file's capabilities before each cached write.
+		ExtraCapabilities: fuse.CAP_ASYNC_DIO | fuse.CAP_HANDLE_KILLPRIV_V2,
 	})
 	if err != nil {
 		return fmt.Errorf("mount FUSE on %s: %w", path, err)
@@ -79,6 +83,15 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 	mounted()
 	server.Serve()
 	return nil
+}
+
+// ForgetCached is for a file that may be tracked, and has been written beneath its mount.
+func ForgetCached(path string) error {
+	file, err := openDisk(path, os.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	return file.Close()
 }
 
 func createDirtyMap(dir string) (*dirtyMap, error) {
@@ -92,7 +105,16 @@ func createDirtyMap(dir string) (*dirtyMap, error) {
 	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX); err != nil {
 		return nil, err
 	}
-	return mapDirty(file)
+	dirty, err := mapDirty(file)
+	if err != nil {
+		return nil, err
+	}
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	return dirty, dirty.openSummary(root, os.O_CREATE|os.O_EXCL)
 }
 
 // Other hosts can write to a file on these, and the dirty map would not show it.

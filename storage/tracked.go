@@ -70,6 +70,9 @@ func (d *TrackedDisk) open(dir string, s served) (err error) {
 	if d.dirty, err = mapDirty(file); err != nil {
 		return errors.Join(err, file.Close())
 	}
+	if err := d.dirty.openSummary(d.dir, 0); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
 	d.file, err = os.Open(fmt.Sprintf("/proc/%d/fd/%d", s.PID, s.Descriptor))
 	d.Image = fileImage(d.file)
 	// This is checked after the open. If the server still lives, the process ID was its own.
@@ -155,18 +158,15 @@ func (d *TrackedDisk) StartChanges() (ContentID, iter.Seq[Extent], error) {
 
 // TakeChanges returns what was written since it was last called.
 func (d *TrackedDisk) TakeChanges() (iter.Seq[Extent], error) {
-	fresh, err := d.dirty.collect(func(w *dirtyWord) uint64 {
-		// A swap costs many times as much as a look, and the guest may be paused for this.
-		if w.fresh.Load() == 0 {
-			return 0
-		}
-		return w.fresh.Swap(0)
-	})
+	fresh, err := d.dirty.takeFresh()
 	if err == nil && !d.serverLives() {
 		err = ErrServerDied
 	}
 	return fresh.extents(blockSize), err
 }
+
+// Pending returns about how many bytes TakeChanges would yield.
+func (d *TrackedDisk) Pending() int64 { return d.dirty.countFresh() * blockSize }
 
 // rebase replaces the map's difference with what mark finds.
 func (d *TrackedDisk) rebase(base ContentID, mark func() error) error {
@@ -206,6 +206,9 @@ func (d *TrackedDisk) Compare(ctx context.Context, bases []Base) error {
 		return nil
 	}
 	defer base.Close()
+	if err := base.checkDigests(); err != nil {
+		return err
+	}
 	return d.rebase(base.ID(), func() error {
 		if err := d.dirty.reserve(base.header.Size); err != nil {
 			return err

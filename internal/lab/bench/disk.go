@@ -1,48 +1,76 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"slices"
+	"strconv"
 	"text/tabwriter"
+
+	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/lab"
 )
 
-// measureDisk runs fio as QEMU does its I/O, with blocking calls from a pool of threads.
+type diskLoad struct {
+	kind        string
+	size, depth int
+}
+
+var diskLoads = []diskLoad{
+	{"read", mib, 1}, {"write", mib, 1}, {"randread", 4096, 1}, {"randwrite", 4096, 1}, {"randread", 4096, 32}, {"randwrite", 4096, 32},
+}
+
+// measureDisk has two guests take turns, of which one is tracked. The other is paused meanwhile.
 func measureDisk(b *bench) {
 	const rounds = 3
-	b.sh(b.A, `for file; do head -c 1G /dev/urandom >"$file"; done; sync`, guestDisk, baseDisk)
-	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 16, Disks: []lab.Disk{{Path: guestDisk}}})
-	b.sh(b.A, `virsh define "$1"; handoff track guest; virsh start --paused guest; grep -q fuse.handoff /proc/mounts`, g.XML)
-
+	b.sh(b.A, `for file; do head -c 512M /dev/urandom >"$file"; done; sync`, guestDisk, baseDisk)
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
-	fmt.Fprintln(table, "cache\tload\tplain MB/s\ttracked MB/s\tshare")
-	for direct, cache := range []string{"writeback", "none"} {
-		for _, load := range [][]string{{"read", "1M", "1"}, {"write", "1M", "1"}, {"randread", "4k", "1"}, {"randwrite", "4k", "1"}, {"randread", "4k", "8"}, {"randwrite", "4k", "8"}} {
-			rates := map[string][]float64{}
-			for range rounds {
-				for _, file := range []string{baseDisk, guestDisk} {
-					rates[file] = append(rates[file], b.fio(file, direct, load))
-				}
+	fmt.Fprintln(table, "cache\tio\tload\tplain MB/s\ttracked MB/s\tshare (range)")
+	for _, driver := range []struct{ cache, io string }{{"writeback", "threads"}, {"none", "threads"}, {"none", "native"}} {
+		plain := b.startOnDisk("plain", lab.Disk{Path: baseDisk, Cache: driver.cache}, driver.io)
+		tracked := b.startOnDisk("tracked", lab.Disk{Path: guestDisk, Cache: driver.cache}, driver.io)
+		b.sh(b.A, `grep -q "$1 fuse.handoff" /proc/mounts`, guestDisk)
+		for _, load := range diskLoads {
+			var plainRates, trackedRates, shares []float64
+			for round := range rounds {
+				plainRates = append(plainRates, b.runLoad(plain, load))
+				trackedRates = append(trackedRates, b.runLoad(tracked, load))
+				shares = append(shares, 100*trackedRates[round]/plainRates[round])
 			}
-			plain, tracked := median(rates[baseDisk]), median(rates[guestDisk])
-			fmt.Fprintf(table, "%s\t%s %s × %s\t%.0f\t%.0f\t%.0f%%\n", cache, load[0], load[1], load[2], plain, tracked, 100*tracked/plain)
+			fmt.Fprintf(table, "%s\t%s\t%s %d KiB × %d\t%.0f\t%.0f\t%.0f%% (%.0f to %.0f)\n", driver.cache, driver.io, load.kind, load.size>>10, load.depth,
+				median(plainRates), median(trackedRates), median(shares), slices.Min(shares), slices.Max(shares))
+		}
+		for _, g := range []*lab.Guest{plain, tracked} {
+			b.sh(b.A, `virsh destroy "$1"; virsh undefine "$1"`, g.Name)
+			g.Close()
 		}
 	}
 	b.must(table.Flush())
 }
 
-func (b *bench) fio(file string, direct int, load []string) (megabytesPerSecond float64) {
-	type side struct {
-		Rate float64 `json:"bw_bytes"`
-	}
-	var report struct{ Jobs []struct{ Read, Write side } }
-	b.must(json.Unmarshal([]byte(b.sh(b.A, `fio --name=load --output-format=json --group_reporting --thread --ioengine=psync \
-		--invalidate=0 --time_based --runtime=1 --end_fsync=1 --filename="$1" --direct="$2" --rw="$3" --bs="$4" --numjobs="$5"`,
-		append([]string{file, fmt.Sprint(direct)}, load...)...)), &report))
-	return (report.Jobs[0].Read.Rate + report.Jobs[0].Write.Rate) / 1e6
+// startOnDisk leaves the guest paused, and its disk in the page cache.
+func (b *bench) startOnDisk(name string, disk lab.Disk, io string) *lab.Guest {
+	g := b.newGuest(lab.Spec{
+		Name: name, MemoryMiB: 128, Disks: []lab.Disk{disk}, Workload: &lab.Workload{MemoryMiB: 1},
+		Edit: func(d *libvirtxml.Domain) { d.Devices.Disks[0].Driver.IO = io },
+	})
+	b.sh(b.A, `virsh define "$1"; [ "$2" = plain ] || handoff track "$2"; virsh start "$2"`, g.XML, name)
+	b.must(g.Verify(b.A))
+	b.sh(b.A, `virsh suspend "$1"`, name)
+	b.sh(b.A, `cat "$1" >/dev/null`, disk.Path)
+	return g
+}
+
+// runLoad lasts a second.
+func (b *bench) runLoad(g *lab.Guest, load diskLoad) (megabytesPerSecond float64) {
+	b.sh(b.A, `sync; virsh resume "$1"`, g.Name)
+	defer b.sh(b.A, `virsh suspend "$1"`, g.Name)
+	answer, err := g.Ask(b.A, fmt.Sprintf("load /dev/vda %s %d %d 1000", load.kind, load.size, load.depth))
+	b.must(err)
+	rate, err := strconv.ParseFloat(answer, 64)
+	b.must(err)
+	return rate / 1e6
 }
 
 func median(values []float64) float64 {

@@ -116,6 +116,8 @@ func (g *guest) run(command string, args []string) (string, error) {
 	switch {
 	case command == "check":
 		return g.check()
+	case command == "load":
+		return runLoad(args)
 	case command == "sh":
 		return "done", runInDebian(strings.Join(args, " "))
 	case command == "efi" && len(args) == 1:

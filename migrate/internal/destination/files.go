@@ -69,6 +69,10 @@ func (d *diskReceiver) finishFile(l *layer, size int64) error {
 	if err := l.file.Finish(size); err != nil {
 		return l.explain(err)
 	}
+	// QEMU has read the draft already.
+	if err := storage.ForgetCached(l.Path); err != nil {
+		return l.explain(err)
+	}
 	if l.Offer.Format == storage.Raw {
 		return nil
 	}

@@ -39,6 +39,10 @@ type diskSender struct {
 	mirrors *mirrorQueue
 	// taken rises with each piece that goes to the encoder.
 	taken atomic.Int64
+	// unsentChanges is what is left of the tracked changes that are being sent.
+	unsentChanges atomic.Int64
+	// hurry cuts a rest short.
+	hurry syncx.Signal
 	sent  *syncx.Latch
 }
 
@@ -52,7 +56,7 @@ type diskPeers struct {
 }
 
 func newDiskSender(ctx context.Context, layers layers) *diskSender {
-	d := &diskSender{layers: layers, ctx: ctx, mirrors: newMirrorQueue(), sent: syncx.NewLatch()}
+	d := &diskSender{layers: layers, ctx: ctx, mirrors: newMirrorQueue(), hurry: syncx.NewSignal(), sent: syncx.NewLatch()}
 	context.AfterFunc(ctx, d.mirrors.close)
 	return d
 }
@@ -177,6 +181,7 @@ func (d *diskSender) rest(ctx context.Context, worked time.Duration) error {
 	case <-time.After(rest):
 	case <-pause:
 	case <-d.mirrors.crowded:
+	case <-d.hurry:
 	case <-d.phases.onReaching(finishing):
 	case <-ctx.Done():
 	}
@@ -188,6 +193,7 @@ func (d *diskSender) sendTrackedChanges() error {
 		if l.tracked == nil {
 			continue
 		}
+		d.unsentChanges.Store(l.tracked.Pending())
 		changes, err := l.tracked.TakeChanges()
 		if err != nil {
 			return fmt.Errorf("disk %s: %w", l.disk.Target, err)
@@ -195,8 +201,20 @@ func (d *diskSender) sendTrackedChanges() error {
 		if err := d.sendExtents(l, changes); err != nil {
 			return err
 		}
+		d.unsentChanges.Store(0)
 	}
 	return nil
+}
+
+// backlog returns how much the guest has written that the encoder does not have, and libvirt does not count.
+func (d *diskSender) backlog() int64 {
+	bytes := max(0, d.unsentChanges.Load()) + d.mirrors.backlog()
+	for _, l := range d.layers {
+		if l.tracked != nil {
+			bytes += l.tracked.Pending()
+		}
+	}
+	return bytes
 }
 
 func (d *diskSender) sendExtents(l *layer, extents iter.Seq[storage.Extent]) error {
@@ -207,6 +225,7 @@ func (d *diskSender) sendExtents(l *layer, extents iter.Seq[storage.Extent]) err
 			if err := d.sendChunk(l, chunk, buffer); err != nil {
 				return err
 			}
+			d.unsentChanges.Add(-chunk.Length)
 		}
 	}
 	return nil

@@ -101,6 +101,8 @@ func (f transferFlow) Lag() time.Duration                { return f.encoder.Lag(
 func (f transferFlow) TimeFor(bytes int64) time.Duration { return f.tuner.timeFor(bytes) }
 func (f transferFlow) InLaterPass() bool                 { return f.memory.firstPassDone.IsSet() }
 func (f transferFlow) Taken() int64                      { return f.memory.taken.Load() + f.disks.taken.Load() }
+func (f transferFlow) DiskBacklog() int64                { return f.disks.backlog() }
+func (f transferFlow) HurryDisks()                       { f.disks.hurry.Raise() }
 func (f transferFlow) Packed() int64                     { return f.encoder.Stats().Total().Packed }
 
 func (f transferFlow) Delivered() int64 {

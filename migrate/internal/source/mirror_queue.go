@@ -137,6 +137,12 @@ func (q *mirrorQueue) takeRun(limit int, buffer []byte) (run change, taken int) 
 	return run, taken
 }
 
+func (q *mirrorQueue) backlog() int64 {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.size
+}
+
 func (q *mirrorQueue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -33,6 +33,9 @@ type flow interface {
 	// TimeFor is how long new data would take on the link, or 0 if that is not known.
 	TimeFor(bytes int64) time.Duration
 	InLaterPass() bool
+	// DiskBacklog is the writes that wait for the disks' next pass, and HurryDisks starts that.
+	DiskBacklog() int64
+	HurryDisks()
 	// Taken rises as real content enters, and Delivered as anything leaves.
 	Taken() int64
 	Delivered() int64
@@ -154,7 +157,7 @@ func (s *switchover) decide(ctx context.Context, job virt.Job) error {
 		Elapsed: s.elapsed, Pass: job.Pass, DowntimeLimit: s.downtimeLimit(job),
 		MemoryProcessed: job.MemoryProcessed, MemoryCovered: job.MemoryCovered, MemoryRemaining: job.MemoryRemaining,
 		DiskProcessed: job.DiskProcessed, DiskRemaining: job.DiskRemaining,
-		Remainder: s.flow.TimeFor(job.MemoryRemaining + job.DiskRemaining),
+		Remainder: s.flow.TimeFor(job.MemoryRemaining + job.DiskRemaining + s.flow.DiskBacklog()),
 	})
 	switch verdict {
 	case adapt.Stop:
@@ -181,13 +184,16 @@ func (s *switchover) downtimeLimit(job virt.Job) time.Duration {
 	return max(most-pipeline.SwitchoverTime, most/4)
 }
 
-// awaitCatchUp lets the guest run while older passes are still on their way, or are being
-// loaded. It does not wait for long, since the link may simply be that slow.
+// awaitCatchUp lets the guest run while the disks' backlog goes, and while older passes are still on
+// their way or are being loaded. It does not wait for long, since the link may simply be that slow.
 func (s *switchover) awaitCatchUp(ctx context.Context) {
 	const usualLag, limit = 120 * time.Millisecond, 3 * time.Second
-	deadline := time.Now().Add(limit)
-	for s.flow.Lag() > usualLag+s.roundTrip && time.Now().Before(deadline) && ctx.Err() == nil {
-		time.Sleep(encoderPoll)
+	for deadline := time.Now().Add(limit); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(encoderPoll) {
+		if s.flow.TimeFor(s.flow.DiskBacklog()) > usualLag {
+			s.flow.HurryDisks()
+		} else if s.flow.Lag() <= usualLag+s.roundTrip {
+			return
+		}
 	}
 }
 

@@ -29,6 +29,8 @@ type simulatedQEMU struct {
 	needsLimitToSync bool
 	// These happen once the guest has paused.
 	linkFails, destinationFreezes bool
+	// diskBacklog waits until it is hurried, or the guest has paused.
+	diskBacklog int64
 
 	mu       sync.Mutex
 	job      virt.Job
@@ -37,6 +39,7 @@ type simulatedQEMU struct {
 	taken    int64
 	pausedAt time.Time
 	ended    bool
+	hurried  bool
 }
 
 func (q *simulatedQEMU) step() {
@@ -48,6 +51,10 @@ func (q *simulatedQEMU) step() {
 	}
 	if !isPaused {
 		q.dirty = q.hotSet
+	}
+	if q.diskBacklog > 0 && (q.hurried || isPaused) {
+		q.diskBacklog = max(0, q.diskBacklog-int64(linkRate*simulatedStep.Seconds()))
+		return
 	}
 	sent := min(q.job.MemoryRemaining, int64(linkRate*simulatedStep.Seconds()))
 	q.job.MemoryRemaining -= sent
@@ -116,10 +123,19 @@ func (q *simulatedQEMU) Taken() (taken int64) {
 	return taken
 }
 
-func (q *simulatedQEMU) Delivered() int64            { return q.Taken() }
-func (q *simulatedQEMU) Packed() int64               { return q.Taken() }
-func (q *simulatedQEMU) InLaterPass() bool           { return false }
-func (q *simulatedQEMU) TimeFor(int64) time.Duration { return 0 }
+func (q *simulatedQEMU) Delivered() int64  { return q.Taken() }
+func (q *simulatedQEMU) Packed() int64     { return q.Taken() }
+func (q *simulatedQEMU) InLaterPass() bool { return false }
+func (q *simulatedQEMU) HurryDisks()       { q.locked(func() { q.hurried = true }) }
+
+func (q *simulatedQEMU) TimeFor(bytes int64) time.Duration {
+	return time.Duration(bytes) * time.Second / linkRate
+}
+
+func (q *simulatedQEMU) DiskBacklog() (bytes int64) {
+	q.locked(func() { bytes = q.diskBacklog })
+	return bytes
+}
 
 // migrate returns nil once QEMU has ended the migration, or else the switchover's failure.
 func (q *simulatedQEMU) migrate(t *testing.T, maxDowntime time.Duration) error {
@@ -162,6 +178,7 @@ func TestEveryPauseEnds(t *testing.T) {
 		mostPaused  time.Duration
 	}{
 		"a busy guest":                  {qemu: &simulatedQEMU{hotSet: hotSet}, mostPaused: 1500 * time.Millisecond},
+		"a disk's writes wait":          {qemu: &simulatedQEMU{hotSet: hotSet, diskBacklog: 10 << 20}, mostPaused: 1500 * time.Millisecond},
 		"checkpoints":                   {qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints}, mostPaused: 1500 * time.Millisecond},
 		"checkpoints, and no next pass": {qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints, needsLimitToSync: true}, mostPaused: 1500 * time.Millisecond},
 		"the link fails": {
