@@ -18,24 +18,35 @@ const (
 )
 
 const (
-	// The link and the CPU are judged over this many samples.
-	window = 8
-	// Measured costs lose half their weight in this time.
-	halfLife = 3 * time.Second
 	// Content varies, and the queue evens that out only so far. So a mode is credited
 	// with this share of its speed.
 	headroom = 0.9
-	// A link that had something to send for less than this share of the time is not full.
-	fullLink = 0.95
-	// With fewer idle cores than this, the CPU counts as full.
-	saturated = 0.25
-	// Of a link that is not full we know only a lower bound, and guess at most this much more.
-	probeFactor = 3
+
+	// In bytes a second: what the first mode is chosen for, and what the first queue is.
+	nearGuess, distantGuess, leastAssumed = 1000e6 / 8, 100e6 / 8, 5e6 / 8
+	// This much shows whether a near link is a fast one.
+	probeSize = 128 << 10
 
 	leastSegment = 128 << 10
-	// The cores share this, as LZMA's tables take up to 50 times a segment's size.
-	allSegments = 3 << 20
+	// LZMA's tables take up to 50 times a segment's size, on each core.
+	mostSegment = 3 << 19
 )
+
+// A profile has only the compressors' CPU time. These are the source's other stages, in
+// nanoseconds a byte, from profiles of a daemon in the lab.
+const (
+	hashCost   = 1.0 // reading, hashing and looking up a new byte
+	sketchCost = 3.0 // sketching it and keeping it, in a Similar mode
+	linkCost   = 4.0 // encrypting and sending a packed byte, in the kernel too
+)
+
+func otherStages(mode reduce.Mode, newBytes, packedBytes float64) (nanoseconds float64) {
+	nanoseconds = hashCost*newBytes + linkCost*packedBytes
+	if mode.Delta == reduce.Similar {
+		nanoseconds += sketchCost * newBytes
+	}
+	return nanoseconds
+}
 
 // A Stage is how near the guest is to stopping, when what is queued becomes downtime.
 type Stage int
@@ -57,25 +68,11 @@ var spans = [...]struct{ segment, queue time.Duration }{
 	Ending:  {50 * time.Millisecond, 100 * time.Millisecond},
 }
 
-// A Sample is the totals of a handoff so far. Only Backlogged describes the moment.
-type Sample struct {
-	Elapsed time.Duration
-	Work    map[reduce.Mode]reduce.ModeStats
-	// Delivered is the bytes that the peer has acknowledged. LinkBusy is how long
-	// there have been bytes waiting for the link.
-	Delivered int64
-	LinkBusy  time.Duration
-	// IdleCPU is summed over the CPUs that we may use.
-	IdleCPU time.Duration
-	// Backlogged means that the compressors have work.
-	Backlogged bool
-}
-
 // An Estimate is what a controller believes.
 type Estimate struct {
 	// Bandwidth is in bytes a second, and 0 until it has been measured.
 	Bandwidth float64
-	// Cores is how much CPU the compressors can get.
+	// Cores is how much CPU the compressors and the stages around them can get.
 	Cores float64
 	// Cost is that of the current mode.
 	Cost
@@ -98,13 +95,16 @@ type Controller struct {
 	bandwidth float64
 	// assumed stands in for the bandwidth until that has been measured.
 	assumed float64
-	// rampingUp holds until a distant link has been full for a whole window. TCP starts
-	// slowly there, so neither the bandwidth nor a queue is yet a cause to work harder.
+	// rampingUp holds until the link has been full for a whole window. TCP starts
+	// slowly, so neither the bandwidth nor a queue is yet a cause to work harder.
 	rampingUp bool
+	// probing holds until a near link has carried a little, in a mode that would waste a slow one.
+	probing bool
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
 	// TCP pauses for about one whenever it recovers from a loss.
-	lately    []float64
-	available float64
+	lately []float64
+	// available is an average over this many of the latest windows.
+	available, coreSamples float64
 	// measured and expected are decaying sums over the same work. Their quotient
 	// scales the profile to this workload on this machine.
 	measured, expected Cost
@@ -154,11 +154,12 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		}
 	}
 	// A fast mode fills the link, so that it can be measured.
-	const nearGuess, distantGuess, leastAssumed = 500e6 / 8, 100e6 / 8, 5e6 / 8
 	c.mode = c.best(nearGuess)
 	c.assumed = leastAssumed
+	c.rampingUp = !policy.Paper
+	c.probing = !policy.Distant && !policy.Paper
 	if policy.Distant && !policy.Paper {
-		c.mode, c.rampingUp = c.best(distantGuess), true
+		c.mode = c.best(distantGuess)
 	}
 	return c
 }
@@ -195,7 +196,8 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 	if mode.Codec == reduce.None {
 		cost.R = 1
 	}
-	return min(headroom*c.available*1e9/cost.P, headroom*1e9/cost.D, bandwidth/cost.R)
+	cpu := cost.P + otherStages(mode, 1, cost.R)
+	return min(headroom*c.available*1e9/cpu, headroom*1e9/cost.D, bandwidth/cost.R)
 }
 
 func (c *Controller) best(bandwidth float64) reduce.Mode {
@@ -216,18 +218,36 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	}
 	wanted := c.throughput(c.mode, bandwidth) * spans[stage].segment.Seconds()
-	size := int64(max(min(wanted, allSegments/c.cores), leastSegment))
+	if c.probing {
+		queue = 0
+	}
+	size := int64(max(min(wanted, mostSegment), leastSegment))
 	return reduce.Tuning{
 		Mode:        c.mode,
 		SegmentSize: size,
 		Queue:       max(leastQueue, int64(bandwidth*queue.Seconds())),
+		Compressors: c.compressors(stage, bandwidth),
 		Ladder:      c.ladder(bandwidth, size),
 		SkipHistory: c.isLocalNetwork() && (c.mode.Codec == reduce.None || c.mode.Codec == reduce.S2),
 	}
 }
 
+// compressors returns 0 for all of them. Near the end, each segment that is being packed is
+// more downtime, so only a few more work than keep the link full.
+func (c *Controller) compressors(stage Stage, bandwidth float64) int {
+	const margin, least = 2, 2
+	if stage == Bulk {
+		return 0
+	}
+	share := min(1, c.available/c.cores)
+	needed := c.throughput(c.mode, bandwidth) * c.cost(c.mode).P / 1e9 / share
+	return max(least, int(math.Ceil(margin*needed)))
+}
+
 // isLocalNetwork reports whether the link is near, and has shown that it is fast.
-func (c *Controller) isLocalNetwork() bool { return !c.distant && c.assumed > localNetwork }
+func (c *Controller) isLocalNetwork() bool {
+	return !c.distant && max(cmp.Or(c.bandwidth, c.assumed), c.capacity()) > localNetwork
+}
 
 // Observe takes samples in order.
 func (c *Controller) Observe(now Sample) {
@@ -240,6 +260,9 @@ func (c *Controller) Observe(now Sample) {
 	}
 	c.learnCosts(last, now)
 	c.recent = append(c.recent, now)
+	if c.probing && now.Delivered >= probeSize {
+		c.endProbe()
+	}
 	if len(c.recent) <= window {
 		return
 	}
@@ -263,72 +286,9 @@ func (c *Controller) Observe(now Sample) {
 		c.mode, c.changedAt = best, now.Elapsed
 	}
 }
-
-func (c *Controller) learnCosts(last, now Sample) {
-	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
-	for _, sum := range []*float64{
-		&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R,
-		&c.cpu, &c.wall,
-	} {
-		*sum *= keep
+func (c *Controller) endProbe() {
+	c.probing = false
+	if c.bandwidth == 0 && !c.isLocalNetwork() {
+		c.mode = c.best(distantGuess)
 	}
-	for mode, total := range now.Work {
-		work := total.Plus(-1, last.Work[mode])
-		listed := c.listed(mode)
-		cpu := float64(work.DeltaCPU + work.PackCPU)
-		c.cpu += cpu
-		c.wall += float64(work.Wall)
-		c.measured.P += cpu
-		c.expected.P += listed.P * float64(work.Bytes)
-		c.measured.D += float64(work.DecodeTime)
-		c.expected.D += listed.D * float64(work.Decoded)
-		if mode.Codec != reduce.None { // Uncompressed segments do not show how well the content compresses.
-			c.measured.R += float64(work.Packed)
-			c.expected.R += listed.R * float64(work.Bytes)
-		}
-	}
-}
-
-// learnCores counts what the compressors use and what nobody does. That is bounded by
-// the share of a core that each of them really gets when it runs.
-func (c *Controller) learnCores() {
-	if c.wall == 0 {
-		return
-	}
-	first, last := c.recent[0], c.recent[window]
-	used := reduce.Stats{Modes: last.Work}.Total().Plus(-1, reduce.Stats{Modes: first.Work}.Total())
-	free := float64(used.DeltaCPU+used.PackCPU+last.IdleCPU-first.IdleCPU) / float64(last.Elapsed-first.Elapsed)
-	share := min(1, c.cpu/c.wall)
-	c.available += (min(max(free, share), c.cores*share) - c.available) / window
-}
-
-// learnLink reports whether the link waits for the cores.
-func (c *Controller) learnLink() (starving bool) {
-	first, last := c.recent[0], c.recent[window]
-	span := (last.Elapsed - first.Elapsed).Seconds()
-	busy := (last.LinkBusy - first.LinkBusy).Seconds()
-	rate := float64(last.Delivered-first.Delivered) / span
-	backlogged := 0
-	for _, sample := range c.recent[1:] {
-		if sample.Backlogged {
-			backlogged++
-		}
-	}
-	isSaturated := (last.IdleCPU - first.IdleCPU).Seconds() < saturated*span
-	switch {
-	case rate == 0: // A link that is down says nothing of its bandwidth.
-	// At such rates the link's own work takes CPU, so data waits for a core and not for the link.
-	case isSaturated && c.isLocalNetwork() && rate > localNetwork:
-		c.bandwidth = max(probeFactor*rate, c.bandwidth)
-		return true
-	case busy >= fullLink*span:
-		c.bandwidth, c.rampingUp = rate*span/busy, false
-	// With no CPU idle, compressing also slows what feeds the compressors.
-	case backlogged > window/2 || isSaturated:
-		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
-		return true
-	case c.bandwidth > 0:
-		c.bandwidth = max(c.bandwidth, rate)
-	}
-	return false
 }

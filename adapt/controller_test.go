@@ -62,7 +62,8 @@ func (tr trace) run(policy Policy, size float64) (o outcome) {
 			mode, link := rung(tuning, queued), world.mbit*1e6/8
 			cost, room := tr.cost(mode), max(0, float64(tuning.Queue)-queued+link*seconds)
 			cost.D *= max(1, world.decoder)
-			bytes := min(size, seconds*world.cores*1e9/cost.P, seconds*1e9/cost.D, room/cost.R)
+			other := otherStages(mode, 1, cost.R)
+			bytes := min(size, seconds*world.cores*1e9/(cost.P+other), seconds*1e9/cost.D, room/cost.R)
 			cpu, sent := time.Duration(bytes*cost.P), min(queued+bytes*cost.R, link*seconds)
 			share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
 			work[mode] = work[mode].Plus(1, reduce.ModeStats{
@@ -71,7 +72,7 @@ func (tr trace) run(policy Policy, size float64) (o outcome) {
 			})
 			queued, size = queued+bytes*cost.R-sent, size-bytes
 			now.Delivered, now.LinkBusy = now.Delivered+int64(sent), now.LinkBusy+time.Duration(sent/link*1e9)
-			now.IdleCPU += time.Duration(world.cores*float64(step)) - cpu
+			now.IdleCPU += time.Duration(world.cores*float64(step)-bytes*other) - cpu
 		}
 		now.Elapsed, now.Work = now.Elapsed+SampleEvery, work
 	}

@@ -3,6 +3,7 @@ package adapt
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"handoff/reduce"
 )
@@ -10,6 +11,9 @@ import (
 const (
 	// A rung is taken if the queue would last this many times as long as its segment takes.
 	queueMargin = 2
+	// A rung above the chosen mode leaves a queue of this length, which carries the link over
+	// the times when QEMU sends nothing new.
+	reserve = 1500 * time.Millisecond
 	// The lowest rung fills the link this many times over, so that the queue soon grows.
 	floorSpeed = 2
 	// A rung must leave at most this share of the bytes of the one below.
@@ -58,8 +62,8 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 	share := min(1, c.available/c.cores)
 	pace := c.throughput(c.mode, bandwidth)
 	drain := bandwidth
-	if c.rampingUp {
-		drain *= probeFactor
+	if c.rampingUp && c.distant {
+		drain = max(probeFactor*bandwidth, c.capacity())
 	}
 	for _, mode := range modes {
 		cost := c.cost(mode)
@@ -72,7 +76,11 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 			continue
 		}
 		seconds := float64(segmentSize) * cost.P / 1e9 / share
-		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
+		lasting := queueMargin * seconds
+		if cost.P > c.cost(c.mode).P {
+			lasting += reserve.Seconds() * max(0, 1-lasting/spans[Bulk].queue.Seconds())
+		}
+		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(lasting * drain)})
 	}
 	return ladder
 }

@@ -2,6 +2,7 @@ package adapt
 
 import (
 	"maps"
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -68,13 +69,39 @@ func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
 	}
 }
 
-// The daemon's memory must not grow with the default number of cores.
-func TestMoreCoresGetSmallerSegments(t *testing.T) {
-	for cores := 1; cores <= 8; cores++ {
+func TestSegmentsDoNotShrinkAsCoresAreAdded(t *testing.T) {
+	for _, cores := range []int{2, 16, 64} {
 		c := NewController(newTrace(t, nil).profile, Policy{}, cores)
 		c.bandwidth = 1e9
-		if all := c.Tuning(Bulk, 0).SegmentSize * int64(cores); all > 3<<20 || all < 2<<20 {
-			t.Errorf("%d cores get %d bytes at once", cores, all)
+		if size := c.Tuning(Bulk, 0).SegmentSize; size != mostSegment {
+			t.Errorf("%d cores get segments of %d bytes", cores, size)
+		}
+	}
+}
+
+func TestManyCoresAddNoDowntimeOnASlowLink(t *testing.T) {
+	pinned := reduce.Mode{Codec: reduce.LZMA, Level: 2}
+	c := NewController(newTrace(t, nil).profile, Policy{Pinned: &pinned}, 64)
+	c.bandwidth = 10e6 / 8
+	if bulk, ending := c.Tuning(Bulk, 0).Compressors, c.Tuning(Ending, 0).Compressors; bulk != 0 || ending != 2 {
+		t.Errorf("%d compressors work at first, and %d at the end", bulk, ending)
+	}
+}
+
+// A busy host sends 100 Mbit/s, and data always waits for its turn on the CPU.
+func TestFullLinkIsToldFromABusyHost(t *testing.T) {
+	const sent, burst = 100e6 / 8, 1000e6 / 8
+	for isStarved, want := range map[bool]float64{true: burst, false: sent} {
+		c := NewController(newTrace(t, nil).profile, Policy{}, 2)
+		now := Sample{Capacity: burst, LinkStarved: isStarved}
+		for range 2 * window {
+			now.Elapsed += SampleEvery
+			now.LinkBusy = now.Elapsed
+			now.Delivered += sent / 10
+			c.Observe(now)
+		}
+		if got := c.Estimate().Bandwidth; math.Abs(got-want) > 1 {
+			t.Errorf("starved %t: the bandwidth is %.0f, want %.0f", isStarved, got, want)
 		}
 	}
 }

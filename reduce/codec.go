@@ -18,8 +18,8 @@ type codec struct {
 	levels uint8
 	// What pack returns lasts until the core's next segment.
 	pack func(c *core, level int, dictionary, plain []byte) ([]byte, error)
-	// unpack must not produce much more than size bytes.
-	unpack func(dictionary, packed []byte, size int) ([]byte, error)
+	// unpack may use room, and must not produce much more than that holds.
+	unpack func(dictionary, packed, room []byte) ([]byte, error)
 }
 
 var codecs = [...]codec{
@@ -33,18 +33,18 @@ var codecs = [...]codec{
 
 func packNone(_ *core, _ int, _, plain []byte) ([]byte, error) { return plain, nil }
 
-func unpackNone(_, packed []byte, _ int) ([]byte, error) { return packed, nil }
+func unpackNone(_, packed, _ []byte) ([]byte, error) { return packed, nil }
 
 func packS2(c *core, _ int, _, plain []byte) ([]byte, error) {
 	c.packed = s2.Encode(c.packed[:cap(c.packed)], plain) //nolint:staticcheck // s2 is frozen, which suits a wire format
 	return c.packed, nil
 }
 
-func unpackS2(_, packed []byte, size int) ([]byte, error) {
-	if stated, err := s2.DecodedLen(packed); err != nil || stated != size {
+func unpackS2(_, packed, room []byte) ([]byte, error) {
+	if stated, err := s2.DecodedLen(packed); err != nil || stated != len(room) {
 		return nil, s2.ErrCorrupt
 	}
-	return s2.Decode(nil, packed)
+	return s2.Decode(room, packed)
 }
 
 const (
@@ -98,7 +98,7 @@ func newZstdDecoder(options ...zstd.DOption) (*zstd.Decoder, error) {
 
 var sharedZstdDecoder = sync.OnceValues(func() (*zstd.Decoder, error) { return newZstdDecoder() })
 
-func unpackZstd(dictionary, packed []byte, size int) ([]byte, error) {
+func unpackZstd(dictionary, packed, room []byte) ([]byte, error) {
 	decoder, err := sharedZstdDecoder()
 	if len(dictionary) > 0 {
 		decoder, err = newZstdDecoder(zstd.WithDecoderDictRaw(zstdDictionary, dictionary), zstd.WithDecoderConcurrency(1))
@@ -109,8 +109,7 @@ func unpackZstd(dictionary, packed []byte, size int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	const slack = 16 // With this much room to spare, the decoder can copy in whole words.
-	return decoder.DecodeAll(packed, make([]byte, 0, size+slack))
+	return decoder.DecodeAll(packed, room[:0])
 }
 
 func packStream[W io.WriteCloser](plain []byte, open func(io.Writer) (W, error)) ([]byte, error) {
@@ -124,22 +123,21 @@ func packStream[W io.WriteCloser](plain []byte, open func(io.Writer) (W, error))
 	return packed.Bytes(), err
 }
 
-func unpackStream[R io.Reader](size int, r R, err error) ([]byte, error) {
+func unpackStream[R io.Reader](room []byte, r R, err error) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	plain := make([]byte, size)
-	_, err = io.ReadFull(r, plain)
-	return plain, err
+	_, err = io.ReadFull(r, room)
+	return room, err
 }
 
 func packGzip(_ *core, level int, _, plain []byte) ([]byte, error) {
 	return packStream(plain, func(w io.Writer) (*gzip.Writer, error) { return gzip.NewWriterLevel(w, level) })
 }
 
-func unpackGzip(_, packed []byte, size int) ([]byte, error) {
+func unpackGzip(_, packed, room []byte) ([]byte, error) {
 	r, err := gzip.NewReader(bytes.NewReader(packed))
-	return unpackStream(size, r, err)
+	return unpackStream(room, r, err)
 }
 
 func packBzip2(_ *core, level int, _, plain []byte) ([]byte, error) {
@@ -148,7 +146,7 @@ func packBzip2(_ *core, level int, _, plain []byte) ([]byte, error) {
 	})
 }
 
-func unpackBzip2(_, packed []byte, size int) ([]byte, error) {
+func unpackBzip2(_, packed, room []byte) ([]byte, error) {
 	r, err := bzip2.NewReader(bytes.NewReader(packed), nil)
-	return unpackStream(size, r, err)
+	return unpackStream(room, r, err)
 }

@@ -16,7 +16,7 @@ func TestOneCorePacksAnyRunOfSegments(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if got, err := f.unpack(dictionary); !bytes.Equal(got, plain) {
+			if got, err := f.unpack(dictionary, new([]byte)); !bytes.Equal(got, plain) {
 				t.Errorf("%s with a dictionary of %d bytes: %v", mode, len(dictionary), err)
 			}
 		}

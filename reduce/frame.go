@@ -71,9 +71,13 @@ func readFrame(r io.Reader, buffer *[]byte) (*frame, error) {
 	return &f, nil
 }
 
-func (f *frame) unpack(dictionary []byte) ([]byte, error) {
-	plain, err := codecs[f.Mode.Codec].unpack(dictionary, f.packed, int(f.PlainSize))
-	if err == nil && len(plain) != int(f.PlainSize) {
+// unpack may keep its result in buffer.
+func (f *frame) unpack(dictionary []byte, buffer *[]byte) ([]byte, error) {
+	const slack = 16 // With this much room to spare, zstd can copy in whole words.
+	size := int(f.PlainSize)
+	*buffer = slices.Grow((*buffer)[:0], size+slack)
+	plain, err := codecs[f.Mode.Codec].unpack(dictionary, f.packed, (*buffer)[:size:size+slack])
+	if err == nil && len(plain) != size {
 		err = fmt.Errorf("%d bytes, not %d", len(plain), f.PlainSize)
 	}
 	if err != nil {

@@ -19,11 +19,11 @@ func packLZMA(c *core, level int, dictionary, plain []byte) ([]byte, error) {
 	return packGoLZMA(level, plain)
 }
 
-func unpackLZMA(dictionary, packed []byte, size int) ([]byte, error) {
+func unpackLZMA(dictionary, packed, room []byte) ([]byte, error) {
 	if HasLibLZMA() {
-		return unpackLibLZMA(dictionary, packed, size)
+		return unpackLibLZMA(dictionary, packed, len(room))
 	}
-	return unpackGoLZMA(dictionary, packed, size)
+	return unpackGoLZMA(dictionary, packed, len(room))
 }
 
 // packGoLZMA has only the window to make its levels differ.
@@ -46,7 +46,7 @@ func unpackGoLZMA(dictionary, packed []byte, size int) ([]byte, error) {
 		stream = append(binary.BigEndian.AppendUint16(append(stream, kind), uint16(len(chunk)-1)), chunk...)
 	}
 	r, err := lzma.Reader2Config{DictCap: lzmaWindow(dictionary, size)}.NewReader2(bytes.NewReader(append(stream, packed...)))
-	plain, err := unpackStream(len(dictionary)+size, r, err)
+	plain, err := unpackStream(make([]byte, len(dictionary)+size), r, err)
 	if err != nil {
 		return nil, err
 	}

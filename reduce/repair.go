@@ -99,5 +99,5 @@ func (a *arrival) fetch(request *repairRequest) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return f.unpack(nil)
+	return f.unpack(nil, new([]byte))
 }

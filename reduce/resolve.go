@@ -27,7 +27,7 @@ type arrival struct {
 }
 
 // buffers are kept from one segment to a later one.
-type buffers struct{ body, dictionary, content []byte }
+type buffers struct{ body, dictionary, plain, content []byte }
 
 // A piece is a record with its content, and the digests of its blocks.
 type piece = baseRead
@@ -66,7 +66,7 @@ func (a *arrival) unpackWithDictionary() ([]byte, error) {
 			return nil, err
 		}
 	}
-	return a.unpack(a.dictionary)
+	return a.unpack(a.dictionary, &a.plain)
 }
 
 // awaitHistory waits until the history reaches a number, or has all that comes before this segment.

@@ -34,8 +34,6 @@ const (
 	formatVersion = 1
 	settingsFile  = "handoff.toml"
 	keyFile       = "key.pem"
-	// Each core's compressor has tables of its own, which count against the memory bound.
-	maxDefaultCores = 4
 )
 
 // Settings is handoff.toml.
@@ -179,7 +177,7 @@ func (s *Settings) validate() error {
 	if err := s.validateStock(); err != nil {
 		return err
 	}
-	s.Cores = cmp.Or(s.Cores, min(runtime.GOMAXPROCS(0), maxDefaultCores))
+	s.Cores = cmp.Or(s.Cores, runtime.GOMAXPROCS(0))
 	return checkVersion(s.Version)
 }
 

@@ -8,12 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"sync"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // A frame is a kind, a 16-bit length and a payload. The kinds below these two
@@ -33,25 +29,9 @@ const (
 	// After this much silence a new connection is quicker than TCP's back-off.
 	silenceLimit = 8 * time.Second
 	closeLinger  = 2 * time.Second
-	// unsentInKernel keeps the socket's queue short, so that control never waits long.
-	unsentInKernel = 32 << 10
 )
 
 var errProtocol = errors.New("the peer broke the link protocol")
-
-// tune is best effort. BBR keeps a lossy link full and its router's queue empty.
-func tune(conn net.Conn) {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return
-	}
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentInKernel)
-			_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
-		})
-	}
-}
 
 // A carrier is one connection of a session.
 type carrier struct {
@@ -70,6 +50,9 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 	if s.rewind(peer) != nil || conn.SetDeadline(time.Time{}) != nil {
 		return
 	}
+	s.mu.Lock()
+	s.socket = conn.NetConn()
+	s.mu.Unlock()
 	c := &carrier{Session: s, conn: conn}
 	ctx, broke := context.WithCancel(stop)
 	var running sync.WaitGroup

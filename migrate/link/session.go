@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"sync"
 	"time"
 
@@ -48,6 +49,7 @@ type Session struct {
 	mu         sync.Mutex
 	changed    sync.Cond
 	lanes      [lanes]lane
+	socket     net.Conn // the latest, or nil
 	heard      time.Time
 	maxSilence time.Duration
 	// busy is how long bulk data has waited to be sent, but for the wait since busySince.

@@ -56,6 +56,17 @@ var (
 // rivalModes are those that the profile puts near the best on some link here.
 var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", "similar+lzma-2", "similar+lzma-4", "similar+lzma-5"}
 
+// pinnedModes are the best few on the links where the cores, too, are a limit.
+var pinnedModes = map[string][]string{
+	gigabit.name: {"none", "s2", "zstd-1"},
+	link(25).name:  {"similar+zstd-2", "similar+zstd-3", "similar+lzma-1"},
+	link(100).name: {"zstd-1", "zstd-2", "similar+zstd-2"},
+}
+
+func pinnedTo(mode string) contender {
+	return ours("pinned to "+mode, fmt.Sprintf("mode = %q", mode), copyIncremental)
+}
+
 // plan lists the trials. Handoff comes first in each group, as it sets the others' caps.
 func plan(full bool) (trials []trial) {
 	add := func(workload string, s setting, contenders ...contender) {
@@ -73,9 +84,18 @@ func plan(full bool) (trials []trial) {
 	}
 	add("compute", link(10), stock, stockMultifd, suspendAndCopy, afterFailure)
 	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate)
-	add("recogniser", gigabit, handoff, stockTLS)
+	for _, workload := range workloads {
+		add(workload, gigabit, handoff, stockTLS)
+	}
+	add(idle, link(10), afterWarm)
+	add(idle, gigabit, stock)
 	for _, s := range []setting{link(25), link(100), lossy} {
 		add("recogniser", s, handoff)
+	}
+	for _, s := range []setting{gigabit, link(25), link(100)} {
+		for _, mode := range pinnedModes[s.name] {
+			add("recogniser", s, pinnedTo(mode))
+		}
 	}
 	if !full {
 		return trials
@@ -91,7 +111,7 @@ func plan(full bool) (trials []trial) {
 	}
 	for _, s := range []setting{link(10), varying, robbed} {
 		for _, mode := range rivalModes {
-			add("recogniser", s, ours("pinned to "+mode, fmt.Sprintf("mode = %q", mode), copyIncremental))
+			add("recogniser", s, pinnedTo(mode))
 		}
 	}
 	return trials

@@ -96,9 +96,11 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	stats := s.Stats()
 	delivered, busy := s.session.BulkUsage()
 	coresBusy, _ := s.Load()
+	path := s.session.Path()
 	s.controller.Observe(adapt.Sample{
 		Elapsed: time.Since(s.Began), Work: stats.Modes,
 		Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
+		Capacity: path.Capacity, LinkStarved: path.IsStarved,
 	})
 	tuning := s.controller.Tuning(stage, slack)
 	tuning.SkipHistory = tuning.SkipHistory && !s.FillsCache

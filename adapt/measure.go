@@ -1,0 +1,122 @@
+package adapt
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"handoff/reduce"
+)
+
+const (
+	// The link and the CPU are judged over this many samples.
+	window = 8
+	// Measured costs lose half their weight in this time.
+	halfLife = 3 * time.Second
+	// A link that had something to send for less than this share of the time is not full.
+	fullLink = 0.95
+	// With fewer idle cores than this, the CPU counts as full.
+	saturated = 0.25
+	// Of a link that is not full, and of which TCP says nothing, we guess at most this much more.
+	probeFactor = 3
+)
+
+// A Sample is the totals of a handoff so far. Its last three fields describe the moment.
+type Sample struct {
+	Elapsed time.Duration
+	Work    map[reduce.Mode]reduce.ModeStats
+	// Delivered is the bytes that the peer has acknowledged. LinkBusy is how long
+	// there have been bytes waiting for the link.
+	Delivered int64
+	LinkBusy  time.Duration
+	// IdleCPU is summed over the CPUs that we may use.
+	IdleCPU time.Duration
+	// Backlogged means that the compressors have work.
+	Backlogged bool
+	// Capacity is the rate of TCP's latest bursts, in bytes a second, or 0 if that is not known.
+	Capacity float64
+	// LinkStarved means that TCP has sent all that it was given.
+	LinkStarved bool
+}
+
+func (c *Controller) learnCosts(last, now Sample) {
+	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
+	for _, sum := range []*float64{
+		&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R,
+		&c.cpu, &c.wall,
+	} {
+		*sum *= keep
+	}
+	for mode, total := range now.Work {
+		work := total.Plus(-1, last.Work[mode])
+		listed := c.listed(mode)
+		cpu := float64(work.DeltaCPU + work.PackCPU)
+		c.cpu += cpu
+		c.wall += float64(work.Wall)
+		c.measured.P += cpu
+		c.expected.P += listed.P * float64(work.Bytes)
+		c.measured.D += float64(work.DecodeTime)
+		c.expected.D += listed.D * float64(work.Decoded)
+		if mode.Codec != reduce.None { // Uncompressed segments do not show how well the content compresses.
+			c.measured.R += float64(work.Packed)
+			c.expected.R += listed.R * float64(work.Bytes)
+		}
+	}
+}
+
+// learnCores counts what all our stages use and what nobody does. That is bounded by
+// the share of a core that each compressor really gets when it runs.
+func (c *Controller) learnCores() {
+	if c.wall == 0 {
+		return
+	}
+	first, last := c.recent[0], c.recent[window]
+	free := float64(last.IdleCPU - first.IdleCPU)
+	for mode, total := range last.Work {
+		work := total.Plus(-1, first.Work[mode])
+		free += float64(work.DeltaCPU+work.PackCPU) + otherStages(mode, float64(work.Bytes), float64(work.Packed))
+	}
+	free /= float64(last.Elapsed - first.Elapsed)
+	share := min(1, c.cpu/c.wall)
+	c.coreSamples = min(c.coreSamples+1, window)
+	c.available += (min(max(free, share), c.cores*share) - c.available) / c.coreSamples
+}
+
+// capacity is the most that TCP has seen of late, or 0.
+func (c *Controller) capacity() (most float64) {
+	for _, sample := range c.recent {
+		most = max(most, sample.Capacity)
+	}
+	return most
+}
+
+// inMostSamples looks at a whole window.
+func (c *Controller) inMostSamples(holds func(Sample) bool) bool {
+	others := slices.DeleteFunc(slices.Clone(c.recent[1:]), holds)
+	return len(others) < window/2
+}
+
+// learnLink reports whether the link waits for the cores.
+func (c *Controller) learnLink() (starving bool) {
+	first, last := c.recent[0], c.recent[window]
+	span := (last.Elapsed - first.Elapsed).Seconds()
+	busy := (last.LinkBusy - first.LinkBusy).Seconds()
+	rate := float64(last.Delivered-first.Delivered) / span
+	// With no CPU idle, compressing also slows what feeds the compressors.
+	isSaturated := (last.IdleCPU - first.IdleCPU).Seconds() < saturated*span
+	starving = isSaturated || c.inMostSamples(func(s Sample) bool { return s.Backlogged })
+	switch {
+	case rate == 0: // A link that is down says nothing of its bandwidth.
+		return false
+	case busy >= fullLink*span && !c.inMostSamples(func(s Sample) bool { return s.LinkStarved }):
+		c.bandwidth, c.rampingUp = rate*span/busy, false
+		return false
+	case c.capacity() > 0:
+		c.bandwidth = max(rate, c.capacity())
+	case starving:
+		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
+	case c.bandwidth > 0:
+		c.bandwidth = max(c.bandwidth, rate)
+	}
+	return starving
+}
