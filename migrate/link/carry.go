@@ -1,7 +1,6 @@
 package link
 
 import (
-	"bufio"
 	"context"
 	"crypto/tls"
 	"encoding/binary"
@@ -9,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -19,7 +19,8 @@ const (
 	kindClose     = 0x81
 
 	frameHeader = 3
-	maxPayload  = 16<<10 - frameHeader // fills one TLS record
+	maxFrame    = 16 << 10 // It fills one TLS record.
+	maxPayload  = maxFrame - frameHeader
 )
 
 const (
@@ -36,7 +37,10 @@ var errProtocol = errors.New("the peer broke the link protocol")
 // A carrier is one connection of a session.
 type carrier struct {
 	*Session
-	conn *tls.Conn
+	conn   *tls.Conn
+	socket *socket
+	// burstFrames is how many frames are written at once.
+	burstFrames atomic.Int64
 
 	// Guarded by the session's mutex.
 	broken     bool
@@ -50,10 +54,13 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 	if s.rewind(peer) != nil || conn.SetDeadline(time.Time{}) != nil {
 		return
 	}
-	s.mu.Lock()
-	s.socket = conn.NetConn()
-	s.mu.Unlock()
 	c := &carrier{Session: s, conn: conn}
+	c.socket, _ = conn.NetConn().(*socket) // Both ends make their connections with tune.
+	c.socket.readAhead()
+	c.burstFrames.Store(1)
+	s.mu.Lock()
+	s.latest = c.socket.Conn
+	s.mu.Unlock()
 	ctx, broke := context.WithCancel(stop)
 	var running sync.WaitGroup
 	running.Go(func() { c.send() })
@@ -79,6 +86,7 @@ func (c *carrier) keepTime(ctx context.Context) {
 	for c.Silence() < min(silenceLimit, c.patience()) {
 		select {
 		case <-ticker.C:
+			c.fitBurst()
 			c.wake()
 		case <-ctx.Done():
 			return
@@ -128,95 +136,131 @@ func (s *Session) acknowledge(peer [lanes]position) error {
 	return nil
 }
 
+// A burst is frames that are written at once.
+type burst struct {
+	frames []byte
+	// bulk is how much of it the bulk lane has.
+	bulk   int
+	isLast bool
+}
+
+func (b *burst) add(kind byte, payload []byte) {
+	b.frames = append(b.frames, kind)
+	b.frames = binary.BigEndian.AppendUint16(b.frames, uint16(len(payload)))
+	b.frames = append(b.frames, payload...)
+	if kind == byte(Bulk) {
+		b.bulk += frameHeader + len(payload)
+	}
+}
+
 func (c *carrier) send() {
-	buffer := make([]byte, frameHeader, frameHeader+maxPayload)
+	var b burst
+	write := func() error {
+		_, err := c.conn.Write(b.frames)
+		return err
+	}
 	for {
-		frame := c.awaitFrame(buffer)
-		if frame == nil {
+		b = burst{frames: b.frames[:0]}
+		if !c.awaitBurst(&b) || c.socket.gather(write) != nil || b.isLast {
 			return
 		}
-		binary.BigEndian.PutUint16(frame[1:], uint16(len(frame)-frameHeader))
-		if _, err := c.conn.Write(frame); err != nil || frame[0] == kindClose {
-			return
-		}
-		if frame[0] == byte(Bulk) {
-			_ = c.limiter.WaitN(c.ctx, len(frame)) // The wait fails only when the session ends.
+		for ; b.bulk > 0; b.bulk -= maxFrame {
+			_ = c.limiter.WaitN(c.ctx, min(b.bulk, maxFrame)) // The wait fails only when the session ends.
 		}
 	}
 }
 
-func (c *carrier) awaitFrame(frame []byte) []byte {
+// awaitBurst reports false once the connection has broken.
+func (c *carrier) awaitBurst(b *burst) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for ; !c.broken; c.changed.Wait() {
 		if c.reportIsDue() {
-			return c.report(frame)
+			b.add(kindPositions, c.report())
 		}
-		for i := range c.lanes {
-			l := &c.lanes[i]
-			size := min(l.sendable(), maxPayload)
-			if size > 0 && (Lane(i) == Control || c.ctx.Err() == nil) {
-				frame[0] = byte(i)
-				frame = append(frame, l.out.Bytes()[l.sent-l.peer.Received:][:size]...)
-				l.sent += size
-				c.noteBusy()
-				c.changed.Broadcast()
-				return frame
-			}
+		for range c.burstFrames.Load() {
+			c.addData(b)
 		}
-		if c.ctx.Err() != nil {
-			frame[0] = kindClose
-			return frame
+		if len(b.frames) == 0 && c.ctx.Err() != nil {
+			b.add(kindClose, nil)
+			b.isLast = true
+		}
+		if len(b.frames) > 0 {
+			return true
 		}
 	}
-	return nil
+	return false
+}
+
+// addData adds a frame of the first lane that can send, if any can.
+func (c *carrier) addData(b *burst) {
+	for number := range lanes {
+		l := &c.lanes[number]
+		size := min(l.sendable(), maxPayload)
+		if size == 0 || number != Control && c.ctx.Err() != nil {
+			continue
+		}
+		b.add(byte(number), l.out.Bytes()[l.sent-l.peer.Received:][:size])
+		l.sent += size
+		c.noteBusy()
+		if l.unsent() <= number.queue() {
+			c.changed.Broadcast()
+		}
+		return
+	}
+}
+
+// unreported is how far our positions are from those that the peer knows.
+func (s *Session) unreported() (bytes int64) {
+	for i := range s.lanes {
+		l := &s.lanes[i]
+		bytes += l.own.Received - l.reported.Received + l.own.Consumed - l.reported.Consumed
+	}
+	return bytes
 }
 
 func (c *carrier) reportIsDue() bool {
-	var news int64
-	for i := range c.lanes {
-		l := &c.lanes[i]
-		news += l.own.Received - l.reported.Received + l.own.Consumed - l.reported.Consumed
-	}
-	age := time.Since(c.reportedAt)
+	news, age := c.unreported(), time.Since(c.reportedAt)
 	return news >= reportBytes || news > 0 && age >= reportEvery || age >= heartbeatEvery
 }
 
-func (c *carrier) report(frame []byte) []byte {
-	frame[0] = kindPositions
+func (c *carrier) report() (payload []byte) {
 	c.reportedAt = time.Now()
 	for i := range c.lanes {
 		l := &c.lanes[i]
 		l.reported = l.own
-		frame = binary.BigEndian.AppendUint64(frame, uint64(l.own.Received))
-		frame = binary.BigEndian.AppendUint64(frame, uint64(l.own.Consumed))
+		payload = binary.BigEndian.AppendUint64(payload, uint64(l.own.Received))
+		payload = binary.BigEndian.AppendUint64(payload, uint64(l.own.Consumed))
 	}
-	return frame
+	return payload
 }
 
 // receive never waits for a lane's reader: the window leaves room for all that
 // the peer may send.
 func (c *carrier) receive() error {
-	in := bufio.NewReaderSize(c.conn, 2*maxPayload)
 	buffer := make([]byte, 1<<16)
 	for {
-		if _, err := io.ReadFull(in, buffer[:frameHeader]); err != nil {
+		if _, err := io.ReadFull(c.conn, buffer[:frameHeader]); err != nil {
 			return err
 		}
 		kind, payload := buffer[0], buffer[:binary.BigEndian.Uint16(buffer[1:])]
-		if _, err := io.ReadFull(in, payload); err != nil {
+		if _, err := io.ReadFull(c.conn, payload); err != nil {
 			return err
 		}
-		if err := c.take(kind, payload); err != nil {
+		// The reader of the bulk lane is woken once for all the frames that have come together.
+		moreHasCome := kind == byte(Bulk) && c.socket.in.Buffered() >= 2*maxFrame
+		if err := c.take(kind, payload, moreHasCome); err != nil {
 			return err
 		}
 	}
 }
 
-func (s *Session) take(kind byte, payload []byte) error {
+func (s *Session) take(kind byte, payload []byte, moreHasCome bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	defer s.changed.Broadcast()
+	if !moreHasCome {
+		defer s.changed.Broadcast()
+	}
 	s.heard = time.Now()
 	switch {
 	case kind == kindClose:

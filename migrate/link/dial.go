@@ -132,8 +132,7 @@ func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting
 		return nil, greeting{}, err
 	}
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
-	tune(socket)
-	conn := tls.Client(socket, d.tlsConfig())
+	conn := tls.Client(tune(socket), d.tlsConfig())
 	answer, err := greet(conn, hello)
 	if err != nil {
 		socket.Close()

@@ -223,7 +223,7 @@ func FuzzFrame(f *testing.F) {
 		l := &s.lanes[Control]
 		l.out.Write(make([]byte, 10))
 		l.sent = 5
-		if err := s.take(kind, payload); err == nil && l.unsent() != 5 {
+		if err := s.take(kind, payload, false); err == nil && l.unsent() != 5 {
 			t.Errorf("%d bytes are left to send, not 5", l.unsent())
 		}
 	})

@@ -117,7 +117,6 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 		s.strangers = slices.DeleteFunc(s.strangers, func(c net.Conn) bool { return c == socket })
 	}()
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
-	tune(socket)
 	accept := func(shown Credential) error {
 		peer = shown
 		return s.Accept(shown)
@@ -128,7 +127,7 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 		}
 		return tlsConfig(pinnedProtocol, s.Identity.certificate, accept), nil
 	}
-	conn = tls.Server(socket, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig})
+	conn = tls.Server(tune(socket), &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig})
 	if err = conn.SetDeadline(time.Now().Add(handshakeLimit)); err == nil {
 		err = binary.Read(conn, binary.BigEndian, &hello)
 	}

@@ -4,12 +4,18 @@ import (
 	"math"
 	"net"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// unsentInKernel keeps the socket's queue short, so that control never waits long.
-const unsentInKernel = 32 << 10
+// Control waits behind the burst that is being written, and behind the socket's queue. So
+// each lasts about this long on the link, within these bounds.
+const (
+	burstTime     = 2 * time.Millisecond
+	mostBurst     = 256 << 10
+	leastInKernel = 32 << 10
+)
 
 // A Path is what TCP knows of the way to the peer. It is the zero value where TCP does not say.
 type Path struct {
@@ -24,7 +30,7 @@ type Path struct {
 // Path describes the session's present connection.
 func (s *Session) Path() (path Path) {
 	s.mu.Lock()
-	conn := s.socket
+	conn := s.latest
 	s.mu.Unlock()
 	onSocket(conn, func(fd int) {
 		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
@@ -39,20 +45,33 @@ func (s *Session) Path() (path Path) {
 }
 
 // tune is best effort. BBR keeps a lossy link full and its router's queue empty.
-func tune(conn net.Conn) {
+func tune(conn net.Conn) *socket {
 	onSocket(conn, func(fd int) {
-		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentInKernel)
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, leastInKernel)
 		_ = unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
+	})
+	return &socket{Conn: conn}
+}
+
+// fitBurst follows the link's capacity.
+func (c *carrier) fitBurst() {
+	frames := min(int64(c.Path().Capacity*burstTime.Seconds()), mostBurst) / maxFrame
+	frames = max(frames, 1)
+	if c.burstFrames.Swap(frames) == frames {
+		return
+	}
+	onSocket(c.socket.Conn, func(fd int) {
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, max(leastInKernel, int(2*frames*maxFrame)))
 	})
 }
 
 // onSocket does nothing for a connection that has no socket, or has been closed.
 func onSocket(conn net.Conn, use func(fd int)) {
-	socket, ok := conn.(syscall.Conn)
+	withSocket, ok := conn.(syscall.Conn)
 	if !ok {
 		return
 	}
-	if raw, err := socket.SyscallConn(); err == nil {
+	if raw, err := withSocket.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { use(int(fd)) })
 	}
 }

@@ -32,6 +32,14 @@ const (
 	bulkQueue = 64 << 10
 )
 
+// queue is how much may be left to send when a write returns.
+func (l Lane) queue() int64 {
+	if l == Bulk {
+		return bulkQueue
+	}
+	return window
+}
+
 // ErrClosed is the cause of a session that either end closed on purpose.
 var ErrClosed = errors.New("the link was closed")
 
@@ -49,7 +57,7 @@ type Session struct {
 	mu         sync.Mutex
 	changed    sync.Cond
 	lanes      [lanes]lane
-	socket     net.Conn // the latest, or nil
+	latest     net.Conn // It is nil at first.
 	heard      time.Time
 	maxSilence time.Duration
 	// busy is how long bulk data has waited to be sent, but for the wait since busySince.
@@ -152,10 +160,6 @@ type stream struct {
 }
 
 func (s stream) Write(p []byte) (int, error) {
-	queue := int64(window)
-	if s.number == Bulk {
-		queue = bulkQueue
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	l := &s.lanes[s.number]
@@ -165,7 +169,7 @@ func (s stream) Write(p []byte) (int, error) {
 	l.out.Write(p)
 	s.noteBusy()
 	s.changed.Broadcast()
-	for l.unsent() > queue {
+	for l.unsent() > s.number.queue() {
 		if s.ctx.Err() != nil {
 			return 0, context.Cause(s.ctx)
 		}
@@ -186,6 +190,9 @@ func (s stream) Read(p []byte) (int, error) {
 	}
 	n, err := l.in.Read(p)
 	l.own.Consumed += int64(n)
-	s.changed.Broadcast()
+	// A smaller report waits for the carrier's clock.
+	if s.unreported() >= reportBytes {
+		s.changed.Broadcast()
+	}
 	return n, err
 }

@@ -1,0 +1,54 @@
+package link
+
+import (
+	"bufio"
+	"net"
+	"sync"
+)
+
+// A socket lies beneath TLS, which would make a system call for each record of 16 KiB. On a
+// fast link those calls, and the goroutines that they wake, cost more than the encryption.
+type socket struct {
+	net.Conn
+	// in is nil until the peer is known, so that a stranger gets no buffer. Only the reader uses it.
+	in *bufio.Reader
+
+	mu          sync.Mutex
+	isGathering bool
+	gathered    []byte
+}
+
+func (s *socket) readAhead() { s.in = bufio.NewReaderSize(s.Conn, mostBurst) }
+
+func (s *socket) Read(p []byte) (int, error) {
+	if s.in == nil {
+		return s.Conn.Read(p)
+	}
+	return s.in.Read(p)
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.isGathering {
+		return s.Conn.Write(p)
+	}
+	s.gathered = append(s.gathered, p...)
+	return len(p), nil
+}
+
+// gather makes one write of all that write writes.
+func (s *socket) gather(write func() error) error {
+	s.mu.Lock()
+	s.isGathering = true
+	s.mu.Unlock()
+	err := write()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err == nil {
+		_, err = s.Conn.Write(s.gathered)
+	}
+	s.isGathering = false
+	s.gathered = s.gathered[:0]
+	return err
+}
