@@ -3,6 +3,7 @@ package nbd
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -145,4 +146,18 @@ func FuzzClient(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestLargeWriteIsTakenInPieces(t *testing.T) {
+	const size = 2*maxWrite + SectorSize
+	got := make(memoryExport, size+SectorSize)
+	path, result := serve(t, got)
+	image := "driver=nbd,server.type=unix,export=disk,server.path=" + path
+	if out, err := exec.Command("qemu-io", "--image-opts", image, "-c", fmt.Sprint("write -P 7 512 ", size)).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	must(t, <-result)
+	if !bytes.Equal(got, append(make([]byte, SectorSize), bytes.Repeat([]byte{7}, size)...)) {
+		t.Error("the export differs from what QEMU wrote")
+	}
 }

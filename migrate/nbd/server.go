@@ -12,6 +12,9 @@ import (
 	"slices"
 )
 
+// maxRequest is what clients are told. QEMU cuts its zeroes to that size too, and a large disk has many.
+const maxRequest = 1 << 30
+
 // An Export takes a mirror's changes. The server answers flushes by itself:
 // the copy need not be durable until the guest is about to use it.
 type Export interface {
@@ -113,13 +116,12 @@ func answerOption(code uint32, data []byte, open func(string) Export) ([]byte, E
 		return answer(replyUnknown, nil), nil
 	}
 	return slices.Concat(
-		answer(replyInfo, encode(blockSizeInfo{infoBlockSize, SectorSize, 4096, maxWrite})),
+		answer(replyInfo, encode(blockSizeInfo{infoBlockSize, SectorSize, 4096, maxRequest})),
 		answer(replyInfo, encode(exportInfo{infoExport, uint64(export.Size()), exportFlags})),
 		answer(replyAck, nil),
 	), export
 }
 
-// perform reads a write into spare, and leaves that for the next unless the export may keep it.
 func perform(r request, in io.Reader, export Export, spare *[]byte) (errno uint32, err error) {
 	size := uint64(export.Size())
 	if r.Magic != magicRequest || r.Offset > size || uint64(r.Length) > size-r.Offset {
@@ -127,26 +129,33 @@ func perform(r request, in io.Reader, export Export, spare *[]byte) (errno uint3
 	}
 	switch r.Command {
 	case commandWrite:
-		if r.Length > maxWrite {
-			return 0, fmt.Errorf("%w: a write of %d bytes is over the limit of %d", errProtocol, r.Length, maxWrite)
-		}
-		data := slices.Grow(*spare, int(r.Length))[:r.Length]
-		if _, err := io.ReadFull(in, data); err != nil {
-			return 0, io.ErrUnexpectedEOF
-		}
-		// A mirror reads and sends every cluster that is preallocated, though it holds nothing.
-		if isZeroes(data) {
-			*spare = data[:0]
-			return 0, export.Zero(int64(r.Offset), int64(r.Length))
-		}
-		*spare = nil
-		return 0, export.Write(int64(r.Offset), data)
+		return 0, takeWrite(int64(r.Offset), int64(r.Length), in, export, spare)
 	case commandTrim, commandWriteZeroes:
 		return 0, export.Zero(int64(r.Offset), int64(r.Length))
 	case commandFlush:
 		return 0, nil
 	}
 	return errnoInvalid, nil
+}
+
+// takeWrite reads each piece into spare, and leaves that for the next unless the export may keep it.
+func takeWrite(offset, length int64, in io.Reader, export Export, spare *[]byte) (err error) {
+	for end := offset + length; offset < end && err == nil; offset += maxWrite {
+		size := min(end-offset, maxWrite)
+		data := slices.Grow(*spare, int(size))[:size]
+		if _, err := io.ReadFull(in, data); err != nil {
+			return io.ErrUnexpectedEOF
+		}
+		// A mirror reads and sends every cluster that is preallocated, though it holds nothing.
+		if isZeroes(data) {
+			*spare = data[:0]
+			err = export.Zero(offset, size)
+		} else {
+			*spare = nil
+			err = export.Write(offset, data)
+		}
+	}
+	return err
 }
 
 func isZeroes(data []byte) bool {

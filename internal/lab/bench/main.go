@@ -21,11 +21,12 @@ func main() {
 	root.AddCommand(
 		inLab("demo", "Hand a guest over a slow link, beside stock libvirt", demo),
 		inLab("bytes", "Count the self-checking guest's bytes, with a base and without", countBytes),
-		inLab("disk", "Measure a tracked disk beside a plain file", measureDisk),
+		inLab("disk", "Measure a tracked disk beside a plain file, from inside guests", measureDisk),
 		inLab("reducer", "Measure the reducer alone, on one core and on two", measureReducer),
-		inLab("growth", "Measure how time and memory grow with the data", measureGrowth),
+		casesCommand("sizes", "Measure large guests on an unlimited link", sizeCases),
+		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
-		overlayCommand(), suiteCommand(), sizesCommand(), captureCommand(),
+		overlayCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	stop()

@@ -8,7 +8,6 @@ import (
 
 	"handoff/internal/app/replay"
 	"handoff/internal/lab"
-	"handoff/internal/lab/pattern"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
 	"handoff/storage"
@@ -46,25 +45,5 @@ func measureReducer(b *bench) {
 			took[i] = time.Since(began)
 		}
 		fmt.Printf("| %s | %.1f | %.1f | %.2f | %.1f |\n", mode, took[0].Seconds(), took[1].Seconds(), took[0].Seconds()/took[1].Seconds(), float64(stats.Sent)/1e6)
-	}
-}
-
-// measureGrowth moves a guest with some new data on its disk, and one with ten times that.
-func measureGrowth(b *bench) {
-	b.must(b.Link.Reshape(link(100).shape))
-	fmt.Println("| new data, MiB | time, s | MB on the link | daemon, MiB |\n|--:|--:|--:|--:|")
-	for _, size := range []int{200 * mib, 2000 * mib} {
-		data := make([]byte, size)
-		for at := 0; at < size; at += pattern.PageSize {
-			pattern.Page{Address: uint64(at)}.Fill(data[at:])
-		}
-		b.must(os.WriteFile(b.A.Path(guestDisk), data, 0o644))
-		g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 16, Disks: []lab.Disk{{Path: guestDisk}}})
-		b.sh(b.A, `sync; virsh create "$1"`, g.XML)
-		before, began := b.linkBytes(), time.Now()
-		_, err := b.A.Virsh(viaHandoff(g, b.B, copyAll...)...)
-		b.must(err)
-		fmt.Printf("| %d | %.1f | %.0f | %d |\n", size/mib, time.Since(began).Seconds(), float64(b.linkBytes()-before)/1e6, b.peakMemory()/mib)
-		b.sh(b.B, `virsh destroy guest; rm "$1"`, guestDisk)
 	}
 }

@@ -9,10 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
-	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 	"libvirt.org/go/libvirtxml"
@@ -32,13 +29,17 @@ var sizeCases = []sizeCase{
 	{"memory", measureFullMemory}, {"downtime", measureDowntimeBySize}, {"preallocated", measureEmptyDisks},
 }
 
-func sizesCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "sizes [memory|downtime|preallocated]...", Short: "Measure large guests on an unlimited link"}
+func casesCommand(name, short string, cases []sizeCase) *cobra.Command {
+	cmd := &cobra.Command{Short: short, Args: cobra.OnlyValidArgs}
+	for _, c := range cases {
+		cmd.ValidArgs = append(cmd.ValidArgs, c.name)
+	}
+	cmd.Use = fmt.Sprintf("%s [%s]...", name, strings.Join(cmd.ValidArgs, "|"))
 	runs := cmd.Flags().Int("runs", 3, "how often each is moved")
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
 		return withBench(cmd.Context(), lab.Options{}, func(b *bench) {
 			table := &sizeTable{runs: *runs, samples: map[string][]sample{}}
-			for _, c := range sizeCases {
+			for _, c := range cases {
 				if len(names) == 0 || slices.Contains(names, c.name) {
 					c.run(b, table)
 				}
@@ -47,63 +48,6 @@ func sizesCommand() *cobra.Command {
 		})
 	}
 	return cmd
-}
-
-// A sample is in seconds. The CPU is that of all processes on each host.
-type sample struct{ time, downtime, sourceCPU, destinationCPU float64 }
-
-type sizeTable struct {
-	runs    int
-	rows    []string
-	samples map[string][]sample
-}
-
-func (t *sizeTable) add(row string, s sample) {
-	if t.samples[row] == nil {
-		t.rows = append(t.rows, row)
-	}
-	t.samples[row] = append(t.samples[row], s)
-	fmt.Fprintf(os.Stderr, "%s: %.2f\n", row, s)
-}
-
-func (t *sizeTable) print() error {
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
-	fmt.Fprintln(table, "seconds, as median (range)\ttime\tdowntime\tsource's CPU\tdestination's CPU")
-	for _, row := range t.rows {
-		column := func(of func(sample) float64) string {
-			var values []float64
-			for _, s := range t.samples[row] {
-				values = append(values, of(s))
-			}
-			if slices.Max(values) == 0 {
-				return "-"
-			}
-			return fmt.Sprintf("%.2f (%.2f to %.2f)", median(values), slices.Min(values), slices.Max(values))
-		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", row,
-			column(func(s sample) float64 { return s.time }), column(func(s sample) float64 { return s.downtime }),
-			column(func(s sample) float64 { return s.sourceCPU }), column(func(s sample) float64 { return s.destinationCPU }))
-	}
-	return table.Flush()
-}
-
-// hostCPU counts processes that have ended too, through whoever reaped them.
-func (b *bench) hostCPU(h *lab.Host) float64 {
-	const ticksPerSecond = 100
-	ticks, err := strconv.ParseFloat(b.sh(h, `cat /proc/[0-9]*/stat 2>/dev/null | sed 's/.*) //' | awk '{n += $12 + $13 + $14 + $15} END {print n}'`), 64)
-	b.must(err)
-	return ticks / ticksPerSecond
-}
-
-// timeMove runs virsh on a host, and has nothing else look at the guest meanwhile.
-func (b *bench) timeMove(from *lab.Host, virsh []string) sample {
-	to := b.Other(from)
-	source, destination, began := b.hostCPU(from), b.hostCPU(to), time.Now()
-	_, err := from.Virsh(virsh...)
-	took := time.Since(began)
-	b.must(err)
-	b.checkMemoryBound(b.peakMemory())
-	return sample{time: took.Seconds(), sourceCPU: b.hostCPU(from) - source, destinationCPU: b.hostCPU(to) - destination}
 }
 
 func measureFullMemory(b *bench, table *sizeTable) {
@@ -119,7 +63,7 @@ func measureFullMemory(b *bench, table *sizeTable) {
 		} {
 			b.sh(b.A, `virsh create --paused "$1"`, g.XML)
 			b.fillMemory(data)
-			table.add("2 GiB in RAM, "+way.name, b.timeMove(b.A, way.virsh))
+			table.add("2 GiB in RAM, "+way.name, b.timeMove(way.virsh).perGiB(data))
 			b.sh(b.B, "virsh destroy guest")
 		}
 	}
@@ -130,6 +74,7 @@ func measureFullMemory(b *bench, table *sizeTable) {
 func (b *bench) fillMemory(size int64) {
 	const page, piece, firmware = 4096, 32 * mib, 16 * mib
 	b.writeSystem(b.A, baseDisk)
+	defer b.sh(b.A, `rm "$1"`, baseDisk)
 	modules, err := os.ReadFile(b.A.Path(baseDisk))
 	b.must(err)
 	pid, err := b.A.QEMUPID("guest")
@@ -188,14 +133,13 @@ func measureDowntimeBySize(b *bench, table *sizeTable) {
 }
 
 func measureEmptyDisks(b *bench, table *sizeTable) {
-	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 16, Disks: []lab.Disk{{Path: guestDisk, Format: "qcow2"}}})
+	g := b.guestOnDisk("qcow2")
 	for range table.runs {
 		for _, disk := range []struct{ size, preallocation string }{{"10G", "off"}, {"10G", "metadata"}, {"20G", "metadata"}} {
 			b.sh(b.A, `qemu-img create -q -f qcow2 -o preallocation="$3" "$1" "$2"; qemu-io -c 'write 0 8M' "$1"; virsh create "$4"`,
 				guestDisk, disk.size, disk.preallocation, g.XML)
-			table.add(fmt.Sprintf("a nearly empty %s qcow2, preallocation=%s", disk.size, disk.preallocation), b.timeMove(b.A, viaHandoff(g, b.B, copyAll...)))
-			b.sh(b.B, `virsh destroy guest; rm "$1"`, guestDisk)
-			b.sh(b.A, `rm "$1"`, guestDisk)
+			table.add(fmt.Sprintf("a nearly empty %s qcow2, preallocation=%s", disk.size, disk.preallocation), b.timeMove(viaHandoff(g, b.B, copyAll...)).withoutCPU())
+			b.removeGuest()
 		}
 	}
 }

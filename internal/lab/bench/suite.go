@@ -58,7 +58,6 @@ var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", 
 
 // pinnedModes are the best few on the links where the cores, too, are a limit.
 var pinnedModes = map[string][]string{
-	gigabit.name: {"none", "s2", "zstd-1"},
 	link(25).name:  {"similar+zstd-2", "similar+zstd-3", "similar+lzma-1"},
 	link(100).name: {"zstd-1", "zstd-2", "similar+zstd-2"},
 }
@@ -92,7 +91,7 @@ func plan(full bool) (trials []trial) {
 	for _, s := range []setting{link(25), link(100), lossy} {
 		add("recogniser", s, handoff)
 	}
-	for _, s := range []setting{gigabit, link(25), link(100)} {
+	for _, s := range []setting{link(25), link(100)} {
 		for _, mode := range pinnedModes[s.name] {
 			add("recogniser", s, pinnedTo(mode))
 		}
