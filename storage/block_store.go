@@ -132,17 +132,20 @@ func (s *blockStore) flush() {
 	s.pending = s.pending[:0]
 }
 
-// get frees a slot that it finds damaged.
-func (s *blockStore) get(slot uint32, block []byte) (digest reduce.Digest, whole bool) {
-	digest = s.digests[slot]
+// read changes nothing in the store, so several goroutines may call it at once.
+func (s *blockStore) read(slot uint32, digest reduce.Digest, block []byte) (whole bool) {
 	_, err := s.blockFile.ReadAt(block, int64(slot)*blockSize)
 	s.cryptBlock(digest, block)
-	if err != nil || reduce.Sum(block) != digest {
+	return err == nil && reduce.Sum(block) == digest
+}
+
+// noteRead frees a slot that was found damaged.
+func (s *blockStore) noteRead(slot uint32, wasWhole bool) {
+	if wasWhole {
+		s.used.add(int64(slot), int64(slot)+1)
+	} else {
 		s.drop(int64(slot), int64(slot)+1)
-		return digest, false
 	}
-	s.used.add(int64(slot), int64(slot)+1)
-	return digest, true
 }
 
 // drop need not succeed: a slot that stays is at worst found damaged.

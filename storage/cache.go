@@ -21,6 +21,9 @@ type Cache struct {
 	record cacheRecord
 	closed chan struct{} // closed by release
 
+	// Readers share this while they use the files, and hold mu only for a moment.
+	reading sync.RWMutex
+
 	mu      sync.Mutex
 	blocks  *blockStore // nil if there can be none
 	left    []leftDisk
@@ -124,23 +127,34 @@ func (*Cache) Features() reduce.FeatureTable { return nil }
 
 // Read implements reduce.Base.
 func (c *Cache) Read(first int64, data []byte, digests []reduce.Digest) (damaged []int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.reading.RLock()
+	defer c.reading.RUnlock()
 	for i := range digests {
-		number := first + int64(i)
-		block := data[i*blockSize:][:blockSize]
-		if number >= int64(len(c.listed)) || !c.read(c.listed[number], block, digests[i:i+1]) {
+		if !c.read(first+int64(i), data[i*blockSize:][:blockSize], digests[i:i+1]) {
 			damaged = append(damaged, i)
 		}
 	}
 	return damaged
 }
 
-func (c *Cache) read(p place, block []byte, digest []reduce.Digest) (whole bool) {
-	if p.disk >= 0 {
-		return c.left[p.disk].index.Read(int64(p.block), block, digest) == nil
+func (c *Cache) read(number int64, block []byte, digest []reduce.Digest) (whole bool) {
+	c.mu.Lock()
+	if number >= int64(len(c.listed)) {
+		c.mu.Unlock()
+		return false
 	}
-	digest[0], whole = c.blocks.get(p.block, block)
+	p, left, store := c.listed[number], c.left, c.blocks
+	if p.disk >= 0 {
+		c.mu.Unlock()
+		return left[p.disk].index.Read(int64(p.block), block, digest) == nil
+	}
+	digest[0] = store.digests[p.block]
+	c.mu.Unlock()
+
+	whole = store.read(p.block, digest[0], block)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	store.noteRead(p.block, whole)
 	return whole
 }
 
@@ -170,6 +184,8 @@ func (c *Cache) Close() {
 }
 
 func (c *Cache) release() (empty bool) {
+	c.reading.Lock()
+	defer c.reading.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, disk := range c.left {
