@@ -4,12 +4,16 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
 )
 
-const serveDiskName = "serve-disk"
+const (
+	serveDiskName      = "serve-disk"
+	concurrentRequests = 32
+)
 
 func serveDiskCommand() *cobra.Command {
 	return &cobra.Command{
@@ -26,6 +30,8 @@ func serveDiskCommand() *cobra.Command {
 			if err := enterScope(cmd.Context(), "Handoff's server of "+path); err != nil {
 				warnInSyslog(fmt.Sprintf("the server of %s stays in the daemon's cgroup: %v", path, err))
 			}
+			// Each request blocks in a system call, and Go is slow to let others run meanwhile.
+			runtime.GOMAXPROCS(max(runtime.NumCPU(), concurrentRequests))
 			err := tracker().ServeDisk(domain, path, func() { os.Stdout.Close() })
 			if err != nil {
 				fmt.Println(err)

@@ -9,13 +9,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"handoff/internal/control"
 	"handoff/internal/durable"
-
-	"golang.org/x/sync/errgroup"
 )
 
 //go:embed emulator.sh
@@ -157,7 +158,8 @@ func (l *Lab) MemoryBound() (int64, error) {
 			moved = max(moved, record.Bytes.Input-record.Bytes.Zero)
 		}
 	}
-	return 512<<20 + moved*15/1000, nil
+	furtherCores := int64(max(0, runtime.NumCPU()-2))
+	return 512<<20 + furtherCores*256<<20 + moved*15/1000, nil
 }
 
 // Await calls try until it succeeds, and returns its last error after limit.
