@@ -120,7 +120,10 @@ func (m *dirtyMap) freshWords(take bool) (iter.Seq[int64], error) {
 	}
 	count := stat.Size() / wordSize / regionWords
 	regions := func(yield func(int64) bool) {
-		for region := int64(0); region < count && yield(region); region++ {
+		for region := range count {
+			if !yield(region) {
+				return
+			}
 		}
 	}
 	if m.summary != nil {

@@ -16,8 +16,8 @@ import (
 type (
 	aioRequest struct {
 		data                   uint64
-		key, flags             uint32
-		opcode, priority       uint16
+		_                      [8]byte
+		opcode, _              uint16
 		descriptor             uint32
 		buffer, length, offset uint64
 		_                      [16]byte
