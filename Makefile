@@ -142,7 +142,7 @@ test: setup-test
 	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 bench: setup-bench
-	go run ./internal/lab/bench suite --runs 3 --overlays compute,recogniser
+	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
 	for part in sizes growth disk; do go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.

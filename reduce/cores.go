@@ -17,11 +17,14 @@ import (
 type Cores struct {
 	// turns has a token for each core that is idle. It is never closed.
 	turns    chan struct{}
+	idle     *coreStack
 	encoders atomic.Int64
+}
 
-	// The core that was used last is used next, so only those that the work needs get tables.
-	mu   sync.Mutex
-	idle []*core
+// A coreStack gives out the core that was used last, so only as many as the work needs get tables.
+type coreStack struct {
+	mu    sync.Mutex
+	cores []*core
 }
 
 // A core keeps the compressors' tables and buffers from one segment to the next.
@@ -54,7 +57,7 @@ func (c *core) workspace() []byte {
 
 // NewCores returns count compressors.
 func NewCores(count int) *Cores {
-	c := &Cores{turns: make(chan struct{}, count)}
+	c := &Cores{turns: make(chan struct{}, count), idle: &coreStack{}}
 	for range count {
 		c.turns <- struct{}{}
 	}
@@ -69,20 +72,9 @@ func (c *Cores) join() (leave func()) {
 	c.encoders.Add(1)
 	return func() {
 		if c.encoders.Add(-1) == 0 {
-			c.freeIdle()
+			c.idle.free()
 		}
 	}
-}
-
-func (c *Cores) freeIdle() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, idle := range c.idle {
-		if idle.mapped != nil {
-			_ = unix.Munmap(idle.mapped) // This fails only for memory that is not mapped.
-		}
-	}
-	c.idle = nil
 }
 
 // use runs work on one thread, so that threadTime can measure it.
@@ -92,30 +84,41 @@ func (c *Cores) use(ctx context.Context, work func(*core) error) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	taken := c.take()
-	defer c.giveBack(taken)
+	defer func() { c.turns <- struct{}{} }()
+	taken := c.idle.pop()
+	defer c.idle.push(taken)
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	return work(taken)
 }
 
-func (c *Cores) take() *core {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.idle) == 0 {
+func (s *coreStack) pop() *core {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.cores) == 0 {
 		return newCore()
 	}
-	last := len(c.idle) - 1
-	taken := c.idle[last]
-	c.idle = c.idle[:last]
+	last := len(s.cores) - 1
+	taken := s.cores[last]
+	s.cores = s.cores[:last]
 	return taken
 }
 
-func (c *Cores) giveBack(taken *core) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.idle = append(c.idle, taken)
-	c.turns <- struct{}{}
+func (s *coreStack) push(idle *core) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cores = append(s.cores, idle)
+}
+
+func (s *coreStack) free() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, idle := range s.cores {
+		if idle.mapped != nil {
+			_ = unix.Munmap(idle.mapped) // This fails only for memory that is not mapped.
+		}
+	}
+	s.cores = nil
 }
 
 func threadTime() time.Duration {

@@ -119,7 +119,7 @@ func plan(full bool) (trials []trial) {
 func suiteCommand() *cobra.Command {
 	var full bool
 	var runs int
-	var only, path, chart, records string
+	var only, repeat, path, chart, records string
 	var overlays []string
 	cmd := &cobra.Command{
 		Use:   "suite",
@@ -127,6 +127,10 @@ func suiteCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			filter, err := regexp.Compile(only)
+			if err != nil {
+				return err
+			}
+			repeated, err := regexp.Compile(repeat)
 			if err != nil {
 				return err
 			}
@@ -140,7 +144,7 @@ func suiteCommand() *cobra.Command {
 				b.records = records
 				for run := range runs {
 					for _, t := range trials {
-						if len(results.byKey[t.key()]) <= run {
+						if len(results.byKey[t.key()]) <= run && (run == 0 || repeated.MatchString(t.key())) {
 							failures = append(failures, b.attempt(t, results))
 						}
 					}
@@ -158,6 +162,7 @@ func suiteCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&full, "full", false, "run every trial")
 	cmd.Flags().IntVar(&runs, "runs", 1, "how often to run each trial")
 	cmd.Flags().StringVar(&only, "only", "", `a regular expression for "LINK | WORKLOAD | CONTENDER"`)
+	cmd.Flags().StringVar(&repeat, "repeat", "", "such an expression for the trials that are run more than once")
 	cmd.Flags().StringVar(&path, "results", "", "a file to keep results in; what it holds is not run again")
 	cmd.Flags().StringVar(&records, "records", "", "a directory to keep each handoff's record and logs in")
 	cmd.Flags().StringSliceVar(&overlays, "overlays", nil, "workloads to make overlays of afterwards")
