@@ -37,7 +37,7 @@ const (
 const (
 	hashCost   = 1.0 // reading, hashing and looking up a new byte
 	sketchCost = 3.0 // sketching it and keeping it, in a Similar mode
-	linkCost   = 4.0 // encrypting and sending a packed byte, in the kernel too
+	linkCost   = 4.0 // encrypting and sending a packed byte, in the kernel too; receiving takes as long
 )
 
 func otherStages(mode reduce.Mode, newBytes, packedBytes float64) (nanoseconds float64) {
@@ -95,7 +95,7 @@ type Controller struct {
 	bandwidth float64
 	// assumed stands in for the bandwidth until that has been measured.
 	assumed float64
-	// rampingUp holds until the link has been full for a whole window. TCP starts
+	// rampingUp holds until the link has been full for a whole window, at a steady rate. TCP starts
 	// slowly, so neither the bandwidth nor a queue is yet a cause to work harder.
 	rampingUp bool
 	// probing holds until a near link has carried a little, in a mode that would waste a slow one.
@@ -197,7 +197,8 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 		cost.R = 1
 	}
 	cpu := cost.P + otherStages(mode, 1, cost.R)
-	return min(headroom*c.available*1e9/cpu, headroom*1e9/cost.D, bandwidth/cost.R)
+	decoding := cost.D + linkCost*cost.R
+	return min(headroom*c.available*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
 }
 
 func (c *Controller) best(bandwidth float64) reduce.Mode {

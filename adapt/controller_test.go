@@ -63,7 +63,7 @@ func (tr trace) run(policy Policy, size float64) (o outcome) {
 			cost, room := tr.cost(mode), max(0, float64(tuning.Queue)-queued+link*seconds)
 			cost.D *= max(1, world.decoder)
 			other := otherStages(mode, 1, cost.R)
-			bytes := min(size, seconds*world.cores*1e9/(cost.P+other), seconds*1e9/cost.D, room/cost.R)
+			bytes := min(size, seconds*world.cores*1e9/(cost.P+other), seconds*1e9/(cost.D+linkCost*cost.R), room/cost.R)
 			cpu, sent := time.Duration(bytes*cost.P), min(queued+bytes*cost.R, link*seconds)
 			share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
 			work[mode] = work[mode].Plus(1, reduce.ModeStats{

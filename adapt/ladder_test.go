@@ -57,6 +57,7 @@ func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
 	observe := func(busy time.Duration) reduce.Mode {
 		for range 2 * window {
 			now.Elapsed, now.LinkBusy, now.Delivered = now.Elapsed+SampleEvery, now.LinkBusy+busy, now.Delivered+50e3
+			now.Capacity *= 1.1
 			c.Observe(now)
 		}
 		return c.Tuning(Bulk, 0).Mode
@@ -64,6 +65,11 @@ func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
 	if got := observe(SampleEvery / 2); got != first {
 		t.Errorf("a link that was half idle turned %s into %s", first, got)
 	}
+	now.Capacity = 50e3
+	if got := observe(SampleEvery); got != first {
+		t.Errorf("a link that was still speeding up turned %s into %s", first, got)
+	}
+	now.Capacity = 0
 	if got := observe(SampleEvery); got.Codec != reduce.LZMA {
 		t.Errorf("a full link of 4 Mbit/s gets %s", got)
 	}

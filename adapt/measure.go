@@ -19,6 +19,8 @@ const (
 	saturated = 0.25
 	// Of a link that is not full, and of which TCP says nothing, we guess at most this much more.
 	probeFactor = 3
+	// TCP is still speeding up if its rate has grown so much in half a window.
+	slowStart = 1.2
 )
 
 // A Sample is the totals of a handoff so far. Its last three fields describe the moment.
@@ -109,7 +111,8 @@ func (c *Controller) learnLink() (starving bool) {
 	case rate == 0: // A link that is down says nothing of its bandwidth.
 		return false
 	case busy >= fullLink*span && !c.inMostSamples(func(s Sample) bool { return s.LinkStarved }):
-		c.bandwidth, c.rampingUp = rate*span/busy, false
+		c.bandwidth = rate * span / busy
+		c.rampingUp = c.rampingUp && last.Capacity > slowStart*c.recent[window/2].Capacity
 		return false
 	case c.capacity() > 0:
 		c.bandwidth = max(rate, c.capacity())

@@ -269,7 +269,9 @@ func (e *Encoder) retire() error {
 		if err != nil {
 			return err
 		}
-		e.meter.addCost(s.mode, ModeStats{Decoded: s.newBytes, DecodeTime: time.Duration(micros) * time.Microsecond})
+		// The blocks that it only refers to take time too, but no less in a lighter mode.
+		took := time.Duration(micros) * time.Microsecond * time.Duration(s.newBytes) / time.Duration(s.weight())
+		e.meter.addCost(s.mode, ModeStats{Decoded: s.newBytes, DecodeTime: took})
 		close(s.applied)
 	}
 }
