@@ -57,6 +57,10 @@ func isBlank(content []byte) bool { return len(bytes.Trim(content, "\x00")) == 0
 // crashWhileFilling kills the destination's daemon once the guest's data shows at a path there.
 func (s *site) crashWhileFilling(path string) {
 	s.t.Helper()
+	// The source would otherwise wait 20 s for the daemon to come back.
+	settings := s.run(s.A, "cat", "/etc/handoff/handoff.toml")
+	s.configureHost(s.A, `link_timeout = "6s"`)
+	defer s.configureHost(s.A, settings)
 	disarm := s.trap(fault.Paused, func() error {
 		err := lab.Await(settleLimit, func() error {
 			_, err := s.B.Run("sh", "-c", `dd if="$0" bs=1M skip=1 count=1 status=none | tr -d '\0' | grep -qa .`, path)
@@ -72,7 +76,6 @@ func (s *site) crashWhileFilling(path string) {
 		}
 		return nil
 	})
-	// The source would wait for the daemon to come back.
 	_, _ = s.A.Run("timeout", "5", "virsh", "domjobabort", "g")
 	s.mustFail(s.outcome(result))
 	disarm()

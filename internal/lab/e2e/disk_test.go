@@ -41,6 +41,9 @@ func TestDiskShapes(t *testing.T) {
 
 	for _, unmap := range []bool{false, true} {
 		for name, flags := range map[string][]string{"all": copyAll, "inc": copyInc} {
+			if !full && unmap != (name == "all") {
+				continue
+			}
 			test(fmt.Sprintf("qcow2 over a backing file/%s/unmap=%t", name, unmap), func(s *site) {
 				s.systemImage(s.A, basePath)
 				s.systemImage(s.B, basePath)

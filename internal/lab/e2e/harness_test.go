@@ -151,9 +151,14 @@ func (s *site) mustFail(err error, words ...string) {
 func (s *site) configure(settings string) {
 	s.t.Helper()
 	for _, h := range s.Hosts() {
-		s.must(os.WriteFile(h.Path("/etc/handoff/handoff.toml"), []byte(settings), 0o600))
-		s.must(control.Client(h.Path(control.Socket("/run/handoff"))).Reload())
+		s.configureHost(h, settings)
 	}
+}
+
+func (s *site) configureHost(h *lab.Host, settings string) {
+	s.t.Helper()
+	s.must(os.WriteFile(h.Path("/etc/handoff/handoff.toml"), []byte(settings), 0o600))
+	s.must(control.Client(h.Path(control.Socket("/run/handoff"))).Reload())
 }
 
 func (s *site) status(h *lab.Host) (status control.Status) {

@@ -81,7 +81,7 @@ func TestFaultsWhileTheSourcesQEMUExits(t *testing.T) {
 	}
 	r := &firingRange{s, s.start(s.A, spec, false), s.A}
 	for _, b := range blows {
-		if b.name != "source-handoff" && b.name != "source-libvirtd" && (!full || b.name == "full") {
+		if b.name != "source-handoff" && (!full || b.name == "full") {
 			continue
 		}
 		t.Run(b.name, func(t *testing.T) {
