@@ -102,9 +102,8 @@ type Controller struct {
 	probing bool
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
 	// TCP pauses for about one whenever it recovers from a loss.
-	lately []float64
-	// available is an average over this many of the latest windows.
-	available, coreSamples float64
+	lately    []float64
+	available float64
 	// measured and expected are decaying sums over the same work. Their quotient
 	// scales the profile to this workload on this machine.
 	measured, expected Cost

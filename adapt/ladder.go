@@ -11,9 +11,10 @@ import (
 const (
 	// A rung is taken if the queue would last this many times as long as its segment takes.
 	queueMargin = 2
-	// A rung above the chosen mode leaves a queue of this length, which carries the link over
-	// the times when QEMU sends nothing new.
-	reserve = 1500 * time.Millisecond
+	// On a link of more bytes a second than fastLink, the cores are slow to refill the queue. So a
+	// rung above the chosen mode leaves this much in it, for the times when QEMU sends nothing new.
+	reserve  = 1500 * time.Millisecond
+	fastLink = 50e6 / 8
 	// The lowest rung fills the link this many times over, so that the queue soon grows.
 	floorSpeed = 2
 	// A rung must leave at most this share of the bytes of the one below.
@@ -77,7 +78,7 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 		}
 		seconds := float64(segmentSize) * cost.P / 1e9 / share
 		lasting := queueMargin * seconds
-		if cost.P > c.cost(c.mode).P {
+		if cost.P > c.cost(c.mode).P && drain > fastLink {
 			lasting += reserve.Seconds() * max(0, 1-lasting/spans[Bulk].queue.Seconds())
 		}
 		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(lasting * drain)})

@@ -80,8 +80,7 @@ func (c *Controller) learnCores() {
 	}
 	free /= float64(last.Elapsed - first.Elapsed)
 	share := min(1, c.cpu/c.wall)
-	c.coreSamples = min(c.coreSamples+1, window)
-	c.available += (min(max(free, share), c.cores*share) - c.available) / c.coreSamples
+	c.available += (min(max(free, share), c.cores*share) - c.available) / window
 }
 
 // capacity is the most that TCP has seen of late, or 0.
