@@ -89,6 +89,7 @@ func (t *transfer) followSession() error {
 	}
 	// Closing makes the destination clear up, and frees all that waits on the link.
 	if !t.phases.reached(offered) {
+		t.client.Fail(context.Cause(t.tasks.ctx)) // A call that is under way would otherwise say only that the link closed.
 		t.client.Close()
 	}
 	return nil
