@@ -76,14 +76,14 @@ setup-test: setup
 
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
-	@$(MAKE) --no-print-directory $(WORKLOADS:%=$(CACHE)/guests/%.qcow2)
+	@$(MAKE) --no-print-directory $(WORKLOADS:%=$(CACHE)/guests/%.qcow2) $(CACHE)/guests/other.img
 
 setup-hosts: setup-test
 	@$(call apt-install,e2fsprogs)
 	@$(MAKE) --no-print-directory $(CACHE)/machine $(OLD_DEB)
 
-$(CACHE)/guests/base.img:
-	internal/lab/bench/guests/build.sh $(@D) base
+$(CACHE)/guests/base.img $(CACHE)/guests/other.img:
+	internal/lab/bench/guests/build.sh $(@D) $(basename $(@F))
 
 $(CACHE)/guests/%.qcow2: $(CACHE)/guests/base.img
 	internal/lab/bench/guests/build.sh $(@D) $*
@@ -143,12 +143,12 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in sizes growth disk; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in unprepared sizes growth disk; do go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay sizes; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in bytes disk reducer growth settings overlay sizes unprepared; do go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.

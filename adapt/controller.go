@@ -28,6 +28,8 @@ const (
 	probeSize = 128 << 10
 
 	leastSegment = 128 << 10
+	// TPAQ starts each segment with a blank model, and needs this much to learn from.
+	leastMixedSegment = 1 << 20
 	// LZMA's tables take up to 50 times a segment's size, on each core.
 	mostSegment = 3 << 19
 )
@@ -81,11 +83,12 @@ type Estimate struct {
 // A Controller picks the mode that moves new bytes fastest, which is the one where
 // the slower of processing and the link is fastest.
 type Controller struct {
-	profile Profile
-	modes   []reduce.Mode
-	cores   float64
-	paper   bool
-	distant bool
+	profile  Profile
+	modes    []reduce.Mode
+	cores    float64
+	paper    bool
+	distant  bool
+	decoders int
 	// frontiers is empty if every segment is to be in the one mode.
 	frontiers map[reduce.Delta][]reduce.Mode
 
@@ -118,6 +121,8 @@ type Policy struct {
 	Pinned *reduce.Mode
 	// Distant means that the round trip is too long for a local network.
 	Distant bool
+	// Decoders is how many segments in a TPAQ mode the peer unpacks at once. With 0, those modes are left out.
+	Decoders int
 }
 
 // NewController returns a controller for so many compressors.
@@ -128,6 +133,7 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		available: float64(cores),
 		paper:     policy.Paper,
 		distant:   policy.Distant,
+		decoders:  policy.Decoders,
 		changedAt: -holdModeFor,
 	}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
@@ -136,7 +142,7 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 			return !listed || !m.InPaper()
 		}
 		// On the benchmark, some other mode beats each of the paper's in both size and speed.
-		return !listed || m.InPaper()
+		return !listed || m.InPaper() || m.Codec == reduce.TPAQ && policy.Decoders == 0
 	})
 	if !policy.Paper {
 		c.modes = profile.unbeaten(c.modes)
@@ -183,10 +189,15 @@ func (c *Controller) cost(mode reduce.Mode) Cost {
 }
 
 func (c *Controller) listed(mode reduce.Mode) Cost {
-	if cost, listed := c.profile[mode]; listed {
-		return cost
+	cost, listed := c.profile[mode]
+	if !listed {
+		return Cost{1, 1, 1} // A mode that the profile lacks is the only mode, so measurements alone scale it.
 	}
-	return Cost{1, 1, 1} // A mode that the profile lacks is the only mode, so measurements alone scale it.
+	// Other segments may wait for the one before them, but these do not.
+	if mode.Codec == reduce.TPAQ {
+		cost.D /= float64(max(c.decoders, 1))
+	}
+	return cost
 }
 
 // throughput is in new bytes a second.
@@ -200,10 +211,21 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 	return min(headroom*c.available*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
 }
 
-func (c *Controller) best(bandwidth float64) reduce.Mode {
-	return slices.MaxFunc(c.modes, func(a, b reduce.Mode) int {
+func (c *Controller) best(bandwidth float64) reduce.Mode { return c.bestOf(c.modes, bandwidth) }
+
+func (c *Controller) bestOf(modes []reduce.Mode, bandwidth float64) reduce.Mode {
+	return slices.MaxFunc(modes, func(a, b reduce.Mode) int {
 		return cmp.Compare(c.throughput(a, bandwidth), c.throughput(b, bandwidth))
 	})
+}
+
+// modeFor returns the chosen mode, or the best that suits the stage if that does not.
+func (c *Controller) modeFor(stage Stage, bandwidth float64) reduce.Mode {
+	others := slices.DeleteFunc(slices.Clone(c.modes), func(m reduce.Mode) bool { return !suits(m, stage) })
+	if suits(c.mode, stage) || len(others) == 0 {
+		return c.mode
+	}
+	return c.bestOf(others, bandwidth)
 }
 
 // Tuning returns how segments are to be made now. The queue may be longer by the least
@@ -217,32 +239,43 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		// one would fill with segments in the first, light mode.
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
 	}
-	wanted := c.throughput(c.mode, bandwidth) * spans[stage].segment.Seconds()
+	mode := c.modeFor(stage, bandwidth)
 	if c.probing {
 		queue = 0
 	}
-	size := int64(max(min(wanted, mostSegment), leastSegment))
+	size := c.segmentSize(mode, stage, bandwidth)
 	return reduce.Tuning{
-		Mode:        c.mode,
+		Mode:        mode,
 		SegmentSize: size,
 		Queue:       max(leastQueue, int64(bandwidth*queue.Seconds())),
-		Compressors: c.compressors(stage, bandwidth),
-		Ladder:      c.ladder(bandwidth, size),
-		SkipHistory: c.isLocalNetwork() && (c.mode.Codec == reduce.None || c.mode.Codec == reduce.S2),
+		Compressors: c.compressors(mode, stage, bandwidth),
+		Decoders:    c.decoders,
+		Ladder:      c.ladder(mode, stage, bandwidth, size),
+		SkipHistory: c.isLocalNetwork() && (mode.Codec == reduce.None || mode.Codec == reduce.S2),
 	}
+}
+
+func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, bandwidth float64) int64 {
+	wanted := c.throughput(mode, bandwidth) * spans[stage].segment.Seconds()
+	if mode.Codec == reduce.TPAQ && stage == Bulk {
+		wanted = max(wanted, leastMixedSegment)
+	}
+	return int64(max(min(wanted, mostSegment), leastSegment))
 }
 
 // compressors returns 0 for all of them. Near the end, each segment that is being packed is
 // more downtime, so only a few more work than keep the link full.
-func (c *Controller) compressors(stage Stage, bandwidth float64) int {
+func (c *Controller) compressors(mode reduce.Mode, stage Stage, bandwidth float64) int {
 	const margin, least = 2, 2
 	if stage == Bulk {
 		return 0
 	}
-	share := min(1, c.available/c.cores)
-	needed := c.throughput(c.mode, bandwidth) * c.cost(c.mode).P / 1e9 / share
+	needed := c.throughput(mode, bandwidth) * c.cost(mode).P / 1e9 / c.shareOfACore()
 	return max(least, int(math.Ceil(margin*needed)))
 }
+
+// shareOfACore is what each compressor gets.
+func (c *Controller) shareOfACore() float64 { return min(1, c.available/c.cores) }
 
 // isLocalNetwork reports whether the link is near, and has shown that it is fast.
 func (c *Controller) isLocalNetwork() bool {
@@ -286,6 +319,7 @@ func (c *Controller) Observe(now Sample) {
 		c.mode, c.changedAt = best, now.Elapsed
 	}
 }
+
 func (c *Controller) endProbe() {
 	c.probing = false
 	if c.bandwidth == 0 && !c.isLocalNetwork() {

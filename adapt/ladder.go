@@ -3,7 +3,6 @@ package adapt
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"handoff/reduce"
 )
@@ -11,10 +10,9 @@ import (
 const (
 	// A rung is taken if the queue would last this many times as long as its segment takes.
 	queueMargin = 2
-	// On a link of more bytes a second than fastLink, the cores are slow to refill the queue. So a
-	// rung above the chosen mode leaves this much in it, for the times when QEMU sends nothing new.
-	reserve  = 1500 * time.Millisecond
-	fastLink = 50e6 / 8
+	// A rung must manage this share of the chosen mode's pace. A slower one would empty the queue
+	// at once, and the cores could not refill it.
+	leastPace = 1.0 / 3
 	// The lowest rung fills the link this many times over, so that the queue soon grows.
 	floorSpeed = 2
 	// A rung must leave at most this share of the bytes of the one below.
@@ -52,16 +50,14 @@ func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs [
 // ladder lets the queue correct the choice of mode, segment by segment. A profile can be
 // far off for some content, but a queue that grows always means that the cores have time
 // to spare, and one that shrinks that they do not.
-func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
+func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
 	if c.isLocalNetwork() {
 		return nil
 	}
-	modes := c.frontiers[c.mode.Delta]
-	if len(modes) > 0 && !slices.Contains(modes, c.mode) {
-		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{c.mode}, modes...)), c.profile.byCPU)
+	modes := c.frontiers[chosen.Delta]
+	if len(modes) > 0 && !slices.Contains(modes, chosen) {
+		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{chosen}, modes...)), c.profile.byCPU)
 	}
-	share := min(1, c.available/c.cores)
-	pace := c.throughput(c.mode, bandwidth)
 	drain := bandwidth
 	if c.rampingUp && c.distant {
 		drain = max(probeFactor*bandwidth, c.capacity())
@@ -69,19 +65,21 @@ func (c *Controller) ladder(bandwidth float64, segmentSize int64) (ladder []redu
 	for _, mode := range modes {
 		cost := c.cost(mode)
 		// A decoder that falls behind also makes the queue grow.
-		if headroom*1e9/cost.D < pace {
+		isDecodedInTime := headroom*1e9/cost.D >= c.throughput(chosen, bandwidth)
+		isHeavier := cost.P > c.cost(chosen).P
+		isTooSlow := isHeavier && c.throughput(mode, drain) < leastPace*c.throughput(chosen, drain)
+		if !isDecodedInTime || isTooSlow || !suits(mode, stage) {
 			continue
 		}
-		if c.available*1e9/cost.P >= floorSpeed*bandwidth/cost.R && cost.P <= c.cost(c.mode).P || len(ladder) == 0 {
+		if c.available*1e9/cost.P >= floorSpeed*bandwidth/cost.R && !isHeavier || len(ladder) == 0 {
 			ladder = []reduce.Rung{{Mode: mode}}
 			continue
 		}
-		seconds := float64(segmentSize) * cost.P / 1e9 / share
-		lasting := queueMargin * seconds
-		if cost.P > c.cost(c.mode).P && drain > fastLink {
-			lasting += reserve.Seconds() * max(0, 1-lasting/spans[Bulk].queue.Seconds())
-		}
-		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(lasting * drain)})
+		seconds := float64(segmentSize) * cost.P / 1e9 / c.shareOfACore()
+		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
 	}
 	return ladder
 }
+
+// suits is false for TPAQ once the guest can stop, as each end takes a second over a segment.
+func suits(mode reduce.Mode, stage Stage) bool { return stage == Bulk || mode.Codec != reduce.TPAQ }

@@ -60,7 +60,7 @@ func (c Courier) Check(ctx context.Context, domain string, way control.Way) (con
 	return preflight.Check(ctx, c.sender(ctx).Host, c.Peer, domain, way)
 }
 
-// Estimate predicts a handoff. It sends the peer nothing of the guest.
+// Estimate predicts a handoff. It asks the peer about the guest's blocks, and sends none of them.
 func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate, error) {
 	return c.sender(ctx).Estimate(ctx, domain)
 }

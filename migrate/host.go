@@ -93,6 +93,9 @@ func (h *Host) ServeFront(ctx context.Context, socket net.Conn, meantFor string)
 // ServePeer answers a peer's requests until its session ends, or one of them fails.
 func (h *Host) ServePeer(session *link.Session) { h.incoming.ServePeer(session) }
 
+// KeepMembers indexes the disks of the guests here that are in groups, and drops the caches of those that no longer are.
+func (h *Host) KeepMembers(ctx context.Context) { h.local.KeepMembers(ctx) }
+
 // Receiving reports whether a transfer is bringing this domain here right now.
 func (h *Host) Receiving(domain string) bool { return h.incoming.Receiving(domain) }
 

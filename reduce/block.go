@@ -67,6 +67,11 @@ type Common struct {
 	Origins map[Space]int
 	// Keep, if not nil, is given each new block by the decoder, once it is verified.
 	Keep func(Mode, Digest, []byte)
+	// Sending, if not nil, is told by the encoder of each new block that it sends whole, one at a time.
+	Sending func(Space, Digest)
+	// Questions, if not nil, lets the encoder ask what the decoder's Library has.
+	Questions *Questions
+	Library   Library
 }
 
 const (

@@ -29,6 +29,7 @@ var codecs = [...]codec{
 	Gzip:  {"gzip", 9, packGzip, unpackGzip},
 	Bzip2: {"bzip2", 9, packBzip2, unpackBzip2},
 	LZMA:  {"lzma", 9, packLZMA, unpackLZMA},
+	TPAQ:  {"tpaq", 2, packTPAQ, unpackTPAQ},
 }
 
 func packNone(_ *core, _ int, _, plain []byte) ([]byte, error) { return plain, nil }

@@ -1,6 +1,7 @@
 package reduce
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -24,12 +25,14 @@ type decoder struct {
 	history *blockHistory
 	sink    Sink
 	keep    func(Mode, Digest, []byte)
+	answers answerer
 
 	// spare has a set of buffers for each segment that may be under way. It is never closed.
 	spare chan *buffers
-	// stopped is closed by Decode.
-	stopped chan struct{}
-	// working counts the goroutines that use the bases or the history.
+	// ctx ends with Decode, or makes it end.
+	ctx     context.Context
+	stopFor context.CancelCauseFunc
+	// working counts the goroutines that use the bases, the library or the history.
 	working sync.WaitGroup
 
 	mu      sync.Mutex
@@ -55,8 +58,9 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	underWay := min(runtime.GOMAXPROCS(0)+1, maxDecoding)
 	d := &decoder{
 		wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep,
-		spare: make(chan *buffers, underWay), stopped: make(chan struct{}),
+		spare: make(chan *buffers, underWay), answers: answerer{library: common.Library},
 	}
+	d.ctx, d.stopFor = context.WithCancelCause(context.Background())
 	d.changed.L = &d.mu
 	for range underWay {
 		d.spare <- &buffers{}
@@ -64,6 +68,12 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	// Neither is closed: a segment with an error is the last. Both have room for all that are under way.
 	read, joined := make(chan *arrival, underWay), make(chan *arrival, underWay)
 	defer d.stop()
+	if questions := common.Questions; questions != nil {
+		go d.serveQuestions(questions.Tags, aboutTags, d.answers.answerTags)
+		if questions.Outlines != nil {
+			go d.serveQuestions(questions.Outlines, aboutOutlines, d.answers.answerOutlines)
+		}
+	}
 	go d.readAll(read)
 	d.working.Go(func() { d.joinAll(read, joined) })
 	if err := d.deliverAll(joined); !errors.Is(err, io.EOF) {
@@ -74,8 +84,18 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 
 func (d *decoder) stop() {
 	d.change(func() { d.hasStopped = true })
-	close(d.stopped)
+	d.stopFor(errStopped)
 	d.working.Wait()
+}
+
+// beginWork adds one to working, unless the decoder has stopped.
+func (d *decoder) beginWork() (hasBegun bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.hasStopped {
+		d.working.Add(1)
+	}
+	return !d.hasStopped
 }
 
 func (d *decoder) change(change func()) {
@@ -103,7 +123,7 @@ func (d *decoder) readAll(read chan<- *arrival) {
 		a := &arrival{decoder: d, number: number, resolved: make(chan struct{})}
 		select {
 		case a.buffers = <-d.spare:
-		case <-d.stopped:
+		case <-d.ctx.Done():
 			return
 		}
 		frame, err := readFrame(d.wire.Segments, &a.body)
@@ -126,12 +146,12 @@ func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
 		var a *arrival
 		select {
 		case a = <-read:
-		case <-d.stopped:
+		case <-d.ctx.Done():
 			return
 		}
 		select {
 		case <-a.resolved:
-		case <-d.stopped:
+		case <-d.ctx.Done():
 			return
 		}
 		if a.err == nil {
@@ -150,7 +170,12 @@ func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
 
 func (d *decoder) deliverAll(joined <-chan *arrival) error {
 	for {
-		a := <-joined
+		var a *arrival
+		select {
+		case a = <-joined:
+		case <-d.ctx.Done():
+			return context.Cause(d.ctx)
+		}
 		if a.err != nil {
 			return a.err
 		}
@@ -168,7 +193,10 @@ func (d *decoder) deliverAll(joined <-chan *arrival) error {
 
 func (d *decoder) keepNew(mode Mode, pieces []piece) {
 	for _, p := range pieces {
-		for i := 0; d.keep != nil && p.isNew() && i < p.blocks(); i++ {
+		if d.keep == nil || !p.isNew() || p.op == opBorrowed {
+			continue
+		}
+		for i := range p.blocks() {
 			d.keep(mode, p.digests[i], p.data[i*BlockSize:][:BlockSize])
 		}
 	}

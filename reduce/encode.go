@@ -21,6 +21,8 @@ import (
 //  4. emit     (sequential, in the order of stage 2)
 //  5. retire   (sequential, as the decoder acknowledges)
 //
+// Between the first two, the encoder may ask the decoder what it has; see ask.go.
+//
 // What waits in these stages when the guest stops is downtime. So a writer blocks
 // while each core has a segment's worth of new bytes, or the wire has its queue.
 const (
@@ -44,6 +46,9 @@ type Encoder struct {
 	tuning   atomic.Pointer[Tuning]
 	meter    meter
 	inFlight flight
+	// asker is nil if the encoder never asks.
+	asker    *asker
+	isAsking atomic.Bool
 	// fillSegments means that nobody waits on the wire, so no segment is sealed early for an idle one.
 	fillSegments bool
 
@@ -64,6 +69,10 @@ func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, core
 	e.Tune(tuning)
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
 	e.inFlight.start(e.ctx)
+	if common.Questions != nil {
+		e.asker = newAsker(e, *common.Questions)
+		e.isAsking.Store(true)
+	}
 	return e
 }
 
@@ -71,19 +80,26 @@ func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, core
 // reads from the wire fail too, and then no longer uses the bases or the spill.
 func (e *Encoder) Run() error {
 	defer e.cores.join()()
-	var stages errgroup.Group
-	for _, stage := range []func() error{e.sealWhenIdle, e.emit, e.retire, e.serveRepairs} {
-		stages.Go(func() error {
+	stages := []func() error{e.sealWhenIdle, e.emit, e.retire, e.serveRepairs}
+	if e.asker != nil {
+		stages = append(stages, e.asker.stages()...)
+	}
+	var running errgroup.Group
+	for _, stage := range stages {
+		running.Go(func() error {
 			e.cancel(stage())
 			return context.Cause(e.ctx)
 		})
 	}
 	defer e.inFlight.awaitPacking()
-	return stages.Wait()
+	return running.Wait()
 }
 
 // Tune takes effect from the next segment.
 func (e *Encoder) Tune(tuning Tuning) { e.tuning.Store(&tuning) }
+
+// StopAsking is for when writes can no longer wait for a round trip.
+func (e *Encoder) StopAsking() { e.isAsking.Store(false) }
 
 // Stats returns the totals so far.
 func (e *Encoder) Stats() Stats { return e.meter.read() }
@@ -95,8 +111,13 @@ func (e *Encoder) Load() (coresBusy, wireFed bool) {
 	return unpacked >= tuning.SegmentSize, queued > tuning.Queue/2
 }
 
-// Lag returns the age of the oldest segment that the decoder has not acknowledged.
-func (e *Encoder) Lag() time.Duration { return e.inFlight.lag() }
+// Lag returns the age of the oldest segment or question that the decoder has not answered.
+func (e *Encoder) Lag() time.Duration {
+	if e.asker == nil {
+		return e.inFlight.lag()
+	}
+	return max(e.inFlight.lag(), e.asker.parcels.lag())
+}
 
 func (e *Encoder) hasRoom(unpacked, queued, content int64) bool {
 	tuning := e.tuning.Load()
@@ -110,13 +131,13 @@ func (e *Encoder) Zero(space Space, offset, length int64) error {
 	if length == 0 {
 		return nil
 	}
-	return e.add(&examined{record: record{op: opZero, space: space, offset: offset, length: length}})
+	return e.pass(examined{record: record{op: opZero, space: space, offset: offset, length: length}})
 }
 
 // Opaque implements Sink.
 func (e *Encoder) Opaque(space Space, data []byte) error {
 	for piece := range slices.Chunk(data, BlockSize) {
-		if err := e.add(&examined{record: record{op: opOpaque, space: space, length: int64(len(piece))}, data: piece}); err != nil {
+		if err := e.pass(examined{record: record{op: opOpaque, space: space, length: int64(len(piece))}, data: piece}); err != nil {
 			return err
 		}
 	}
@@ -125,11 +146,14 @@ func (e *Encoder) Opaque(space Space, data []byte) error {
 
 // Barrier implements Sink. Someone waits for a barrier, so it ends its segment.
 func (e *Encoder) Barrier(space Space, barrier Barrier) error {
-	return e.add(&examined{record: record{op: opBarrier, space: space, offset: int64(barrier)}})
+	return e.pass(examined{record: record{op: opBarrier, space: space, offset: int64(barrier)}})
 }
 
 // Sync waits until the decoder has verified and applied all written so far.
 func (e *Encoder) Sync() error {
+	if err := e.awaitAnswers(); err != nil {
+		return err
+	}
 	e.mu.Lock()
 	err := e.seal()
 	e.mu.Unlock()
@@ -143,6 +167,33 @@ func (e *Encoder) Sync() error {
 	return err
 }
 
+func (e *Encoder) awaitAnswers() error {
+	if e.asker == nil {
+		return nil
+	}
+	return e.asker.parcels.drain()
+}
+
+// pass takes examined blocks to stage 2, behind any that still wait for answers.
+func (e *Encoder) pass(batch ...examined) error {
+	if e.isAsking.Load() {
+		return e.asker.parcels.add(batch)
+	}
+	if err := e.awaitAnswers(); err != nil {
+		return err
+	}
+	return e.addAll(batch)
+}
+
+func (e *Encoder) addAll(batch []examined) error {
+	for i := range batch {
+		if err := e.add(&batch[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // add takes at most one block. Locking for each keeps writers' shares equal.
 func (e *Encoder) add(b *examined) error {
 	e.mu.Lock()
@@ -151,13 +202,14 @@ func (e *Encoder) add(b *examined) error {
 	if len(s.records) == 0 {
 		s.mode = tuning.Mode
 	}
-	if b.op == opLiteral {
+	b.fit(s.mode, tuning)
+	if b.isNew() {
 		e.dedup(b)
 	}
 	if b.hint && !b.isNew() {
 		return context.Cause(e.ctx)
 	}
-	s.add(b.record, b.data, b.digest)
+	s.add(b)
 	// The table keeps room for a record a block, since deltas may split every run into its blocks.
 	tableIsFull := len(s.records) >= maxRecords-maxContent/BlockSize
 	isFull := s.newBytes >= tuning.SegmentSize || s.content > maxContent-BlockSize
@@ -167,17 +219,38 @@ func (e *Encoder) add(b *examined) error {
 	return context.Cause(e.ctx)
 }
 
+// fit gives up what the segment's mode or the tuning has no use for.
+func (b *examined) fit(mode Mode, tuning *Tuning) {
+	if b.op == opBorrowed && (mode.Delta != Similar || tuning.SkipHistory) {
+		b.op = opHeld
+	}
+	if b.op == opPatched && !mode.takesPatches() {
+		b.op = opLiteral
+	}
+	if b.op == opLiteral && tuning.SkipHistory {
+		b.op = opFragment
+	}
+}
+
 func (e *Encoder) dedup(b *examined) {
 	number, isKnown := e.history.findOrAdd(b.digest)
 	if isKnown {
 		b.op, b.from = opHistory, number
 		return
 	}
+	if b.op == opLiteral && e.common.Sending != nil {
+		e.common.Sending(b.space, b.digest)
+	}
 	if e.open.mode.Delta != Similar {
 		return
 	}
 	b.learnTraits()
+	if b.op == opBorrowed {
+		e.similar.remember(b, number)
+		return
+	}
 	switch votes := e.similar.note(e.open, b, number); {
+	case b.op == opPatched:
 	case votes == 0 && b.traits.isRandom:
 		b.op = opStored
 	// Rewriting a block would hide how much it has in common with a close match.
@@ -197,7 +270,7 @@ func (e *Encoder) seal() error {
 		return context.Cause(e.ctx)
 	}
 	e.open = newSegment(e.history.next)
-	e.meter.countRecords(s.records)
+	e.meter.countRecords(s.records, s.found)
 	go e.compress(s)
 	return nil
 }

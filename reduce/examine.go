@@ -26,6 +26,9 @@ type examined struct {
 	record
 	data   []byte
 	digest Digest
+	// These are for a block that takes up an offer.
+	holder    Holder
+	sameLines lineSet
 	// traits are known only of a block that was new, in a Similar mode.
 	traits    traits
 	hasTraits bool
@@ -86,30 +89,28 @@ func (e *Encoder) write(kind record, blocks []Block) error {
 			batch[i].offset = block.Offset
 			batch[i].length = int64(len(block.Data))
 		}
-		e.examineAll(batch, tuning)
-		for i := range batch {
-			if err := e.add(&batch[i]); err != nil {
-				return err
-			}
+		e.inParallel(batch, tuning.hashesBlocks(), func(b *examined) { e.examine(b, tuning) })
+		if err := e.pass(batch...); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// examineAll does not wait for a helper that has not begun, since no core may be free for it.
-func (e *Encoder) examineAll(batch []examined, tuning *Tuning) {
+// inParallel does not wait for a helper that has not begun, since no core may be free for it.
+func (e *Encoder) inParallel(batch []examined, isWorthHelpers bool, do func(*examined)) {
 	var next atomic.Int64
 	var unfinished sync.WaitGroup
 	unfinished.Add(len(batch))
 	work := func() {
 		began := time.Now()
 		for i := next.Add(1) - 1; i < int64(len(batch)); i = next.Add(1) - 1 {
-			e.examine(&batch[i], tuning)
+			do(&batch[i])
 			unfinished.Done()
 		}
 		e.meter.hashing.Add(int64(time.Since(began)))
 	}
-	if tuning.hashesBlocks() {
+	if isWorthHelpers {
 		for range min(e.cores.Count(), len(batch)/blocksPerHelper) - 1 {
 			go work()
 		}
@@ -128,11 +129,14 @@ func (e *Encoder) examine(b *examined, tuning *Tuning) {
 		return
 	}
 	b.digest = Sum(b.data)
-	switch {
-	case e.findInBases(&b.record, b.digest):
-	case tuning.SkipHistory:
-		b.op = opFragment
-	case tuning.Mode.Delta == Similar && !e.history.has(b.digest):
+	// A block that the decoder turns out to have may need no sketch.
+	if !e.findInBases(&b.record, b.digest) && !e.isAsking.Load() {
+		e.sketch(b, tuning)
+	}
+}
+
+func (e *Encoder) sketch(b *examined, tuning *Tuning) {
+	if b.isNew() && tuning.Mode.Delta == Similar && !tuning.SkipHistory && !e.history.has(b.digest) {
 		b.learnTraits()
 	}
 }

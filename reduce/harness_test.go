@@ -143,6 +143,8 @@ type trip struct {
 	base    *memoryBase
 	// damage lists bytes that are wrong in the decoder's copy of the base.
 	damage []int
+	// library, if not nil, is the decoder's.
+	library Library
 	// skipsHistory and skipsBases are as in Tuning.
 	skipsHistory, skipsBases bool
 	// spill is the decoder's. The encoder's is in memory too, unless one is given.
@@ -166,8 +168,14 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 	}
 	segmentsOut, segmentsIn := net.Pipe()
 	repairsOut, repairsIn := net.Pipe()
+	tagsOut, tagsIn := net.Pipe()
+	outlinesOut, outlinesIn := net.Pipe()
+	if tr.library != nil {
+		common.Questions = &Questions{tagsOut, outlinesOut}
+		far.Questions, far.Library = &Questions{tagsIn, outlinesIn}, tr.library
+	}
 	hangUp := func() {
-		for _, c := range []io.Closer{segmentsOut, repairsOut} {
+		for _, c := range []io.Closer{segmentsOut, repairsOut, tagsOut, outlinesOut} {
 			c.Close()
 		}
 	}

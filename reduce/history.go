@@ -91,7 +91,7 @@ func newBlockHistory(spill Spill, capacity int64) *blockHistory {
 	return &blockHistory{capacity: capacity, spill: spill, key: key}
 }
 
-// crypt counts from the block's number, which no other block ever has.
+// crypt counts from the block's number, which no other block has, unless a repair replaces it at once.
 func (h *blockHistory) crypt(first int64, to, from []byte) {
 	var counter [aes.BlockSize]byte
 	binary.BigEndian.PutUint64(counter[8:], uint64(first)*(BlockSize/aes.BlockSize))

@@ -34,7 +34,11 @@ const (
 	Gzip
 	Bzip2
 	LZMA
+	// TPAQ mixes contexts. It is the strongest, and decodes as slowly as it encodes.
+	TPAQ
 )
+
+func (c Codec) takesDictionary() bool { return c == Zstd || c == TPAQ || c == LZMA && HasLibLZMA() }
 
 // A Mode is how one segment is coded. It is written like "zstd-2" or "xor+lzma-5".
 type Mode struct {
@@ -44,7 +48,7 @@ type Mode struct {
 }
 
 // InPaper reports whether a mode is one of the 108 of the original VM handoff.
-func (m Mode) InPaper() bool { return m.Delta != Similar && m.Codec >= Gzip }
+func (m Mode) InPaper() bool { return m.Delta != Similar && m.Codec >= Gzip && m.Codec <= LZMA }
 
 // Modes lists every mode that this host can encode. Any host can decode them all.
 func Modes() (modes []Mode) {
@@ -52,7 +56,7 @@ func Modes() (modes []Mode) {
 		for id, c := range codecs {
 			for level := min(1, c.levels); level <= c.levels; level++ {
 				m := Mode{delta, Codec(id), level}
-				if delta == NoDelta || m.InPaper() || delta == Similar && (m.Codec == Zstd || m.Codec == LZMA && HasLibLZMA()) {
+				if delta == NoDelta || m.InPaper() || delta == Similar && m.Codec.takesDictionary() {
 					modes = append(modes, m)
 				}
 			}
@@ -60,6 +64,8 @@ func Modes() (modes []Mode) {
 	}
 	return modes
 }
+
+func (m Mode) takesPatches() bool { return m.Delta == NoDelta || m.Delta == Similar }
 
 func (m Mode) known() bool { return int(m.Delta) < len(deltaNames) && int(m.Codec) < len(codecs) }
 
@@ -80,6 +86,6 @@ func ParseMode(name string) (Mode, error) {
 	if i := slices.IndexFunc(modes, func(m Mode) bool { return m.String() == plain }); i >= 0 {
 		return modes[i], nil
 	}
-	return Mode{}, fmt.Errorf("unknown mode %q; write none, s2, zstd-1 to 4, or gzip, bzip2 or lzma with -1 to -9. "+
-		"Before the last three may come xor+, xdelta3+ or bsdiff+; before zstd, or lzma where liblzma is at hand, similar+", name)
+	return Mode{}, fmt.Errorf("unknown mode %q; write none, s2, zstd-1 to 4, tpaq-1 or 2, or gzip, bzip2 or lzma with -1 to -9. "+
+		"Before the last three may come xor+, xdelta3+ or bsdiff+; before zstd, tpaq, or lzma where liblzma is at hand, similar+", name)
 }

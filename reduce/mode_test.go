@@ -48,7 +48,7 @@ func TestLevelsDiffer(t *testing.T) {
 	}
 	plain := binary[len(binary)/3:][:1<<20]
 	packers := map[string]func(int) ([]byte, error){"lzma in Go": func(level int) ([]byte, error) { return packGoLZMA(level, plain) }}
-	for _, c := range codecs[Gzip:] {
+	for _, c := range codecs[Gzip : LZMA+1] {
 		packers[c.name] = func(level int) ([]byte, error) { return c.pack(newCore(), level, nil, plain) }
 	}
 	for name, pack := range packers {

@@ -19,6 +19,10 @@ const (
 	opStored  // like opLiteral, but left out of compression
 	opDelta   // like opLiteral, but coded against blocks of a base
 	opX86     // like opLiteral, but with addresses in place of distances
+	// These three take up the decoder's offers, and only an encoder that asks writes them.
+	opHeld     // whole blocks, from its library
+	opBorrowed // like opHeld, but they join the history
+	opPatched  // like opLiteral, but coded against blocks of its library
 	operations
 )
 
@@ -40,16 +44,20 @@ type record struct {
 	space  Space
 	offset int64
 	length int64
-	from   int64 // the first block's number in the history or the base
+	from   int64 // the first block's number in the history or the base, or its offer's
 }
 
 func (r record) blocks() int { return int(r.length / BlockSize) }
 
-func (r record) refers() bool { return r.op == opHistory || r.op == opBase || r.op == opDelta }
+func (r record) takesOffers() bool { return r.op == opHeld || r.op == opBorrowed || r.op == opPatched }
+
+func (r record) refers() bool {
+	return r.op == opHistory || r.op == opBase || r.op == opDelta || r.takesOffers()
+}
 
 // isNew reports whether the record's blocks join the history.
 func (r record) isNew() bool {
-	return r.op == opLiteral || r.op == opStored || r.op == opDelta || r.op == opX86
+	return r.op == opLiteral || r.op == opStored || r.op == opDelta || r.op == opX86 || r.op == opBorrowed || r.op == opPatched
 }
 
 func (r record) isWhole() bool { return r.isNew() || r.refers() }
@@ -86,14 +94,21 @@ func (r *record) extend(next record) bool {
 // differences.
 type cursor struct {
 	offset int64
-	from   [MaxBases + 1]int64
+	// These are where the last references of each kind ended.
+	bases                  [MaxBases]int64
+	history, blocks, likes int64
 }
 
 func (c *cursor) source(r record) *int64 {
-	if r.op == opHistory {
-		return &c.from[historySource]
+	switch r.op {
+	case opHistory:
+		return &c.history
+	case opHeld, opBorrowed:
+		return &c.blocks
+	case opPatched:
+		return &c.likes
 	}
-	return &c.from[r.base]
+	return &c.bases[r.base]
 }
 
 func (c *cursor) pass(r record) {

@@ -59,6 +59,13 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 		}
 		tr.skipsHistory, tr.skipsBases = rapid.IntRange(0, 3).Draw(t, "fast link") == 0, rapid.Bool().Draw(t, "no lookups")
 		tr.damage = rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage")
+		if rapid.Bool().Draw(t, "asks") {
+			library := newMemoryLibrary(Holder(rapid.IntRange(0, int(holders)-1).Draw(t, "holder")), noiseRun(6, 10))
+			for _, at := range tr.damage {
+				library.data[at]++
+			}
+			tr.library = library
+		}
 		writes := rapid.SliceOfN(rapid.Custom(drawWrite), 0, 30).Draw(t, "writes")
 		tr.mustRoundTrip(t, func(s Sink) (err error) {
 			for _, write := range writes {

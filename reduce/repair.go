@@ -7,7 +7,7 @@ import (
 )
 
 // A repairRequest asks for some of the blocks that one part of a segment takes from
-// bases. The answer is a frame of just those blocks.
+// the decoder. The answer is a frame of just those blocks.
 type repairRequest struct {
 	Segment uint64
 	Part    uint8
@@ -64,14 +64,42 @@ func (a *arrival) readBases(part uint8, reads []baseRead) error {
 		}
 		for _, i := range d.bases[r.base].Read(r.from, r.data, r.digests) {
 			request.want(first + i)
-			wanted = append(wanted, baseRead{data: r.data[i*BlockSize:][:BlockSize], digests: r.digests[i:]})
+			wanted = append(wanted, r.block(i))
 		}
 		first += r.blocks()
 	}
+	return a.repair(&request, wanted)
+}
+
+func (r baseRead) block(i int) baseRead {
+	return baseRead{data: r.data[i*BlockSize:][:BlockSize], digests: r.digests[i:]}
+}
+
+// repairOffers is for the blocks that come from the library.
+func (a *arrival) repairOffers(isWanted func(Digest) bool) error {
+	request := repairRequest{Segment: a.number, Part: forOffers}
+	first := 0
+	var wanted []baseRead
+	for _, p := range a.pieces {
+		if !p.takesOffers() {
+			continue
+		}
+		for i, digest := range p.digests {
+			if isWanted(digest) {
+				request.want(first + i)
+				wanted = append(wanted, p.block(i))
+			}
+		}
+		first += p.blocks()
+	}
+	return a.repair(&request, wanted)
+}
+
+func (a *arrival) repair(request *repairRequest, wanted []baseRead) error {
 	if len(wanted) == 0 {
 		return nil
 	}
-	blocks, err := a.fetch(&request)
+	blocks, err := a.fetch(request)
 	if err == nil && len(blocks) != len(wanted)*BlockSize {
 		err = errMalformed
 	}

@@ -127,6 +127,10 @@ func (a *arrival) fillAll(plain []byte) (err error) {
 	literals := &varintReader{rest: plain[a.TableSize:]}
 	stored := &varintReader{rest: a.stored}
 	for _, p := range a.pieces {
+		if p.takesOffers() {
+			a.takeOffers(p, literals)
+			continue
+		}
 		if err := fill(p, a.Mode, literals, stored); err != nil {
 			return err
 		}
@@ -137,7 +141,23 @@ func (a *arrival) fillAll(plain []byte) (err error) {
 	if literals.finish() != nil || stored.finish() != nil {
 		return a.mismatch()
 	}
-	return nil
+	return a.repairOffers(func(digest Digest) bool { return digest == Digest{} })
+}
+
+// takeOffers leaves no digest for a block that needs a repair.
+func (a *arrival) takeOffers(p piece, patches *varintReader) {
+	a.decoder.answers.read(p)
+	if p.op != opPatched {
+		return
+	}
+	for i := range p.digests {
+		block := p.data[i*BlockSize:][:BlockSize]
+		tag := applyPatch(block, patches)
+		p.digests[i] = Sum(block)
+		if p.digests[i].Tag() != tag {
+			p.digests[i] = Digest{}
+		}
+	}
 }
 
 func (a *arrival) mismatch() error {
@@ -186,10 +206,35 @@ func (a *arrival) sum() Digest {
 	return Digest(hash.Sum(nil))
 }
 
-// join reads and writes the history in the order of the records, and verifies the segment.
-func (a *arrival) join() (err error) {
+// join verifies the segment, and then lets later ones use its blocks.
+func (a *arrival) join() error {
 	d := a.decoder
-	next := d.next // Only this stage changes it.
+	next, err := a.passHistory()
+	if err == nil && *a.digest != a.Digest && slices.ContainsFunc(a.pieces, piece.takesOffers) {
+		// Some offer may have fitted its short checks by chance, and nothing says which.
+		if err := a.repairOffers(func(Digest) bool { return true }); err != nil {
+			return err
+		}
+		a.digest = nil
+		next, err = a.passHistory()
+	}
+	if err != nil {
+		return err
+	}
+	if *a.digest != a.Digest {
+		return a.mismatch()
+	}
+	d.change(func() {
+		d.next = next
+		d.joined++
+	})
+	return nil
+}
+
+// passHistory reads and writes it in the order of the records, which completes the segment's digest.
+func (a *arrival) passHistory() (next int64, err error) {
+	d := a.decoder
+	next = d.next // Only this stage changes it.
 	for _, p := range a.pieces {
 		switch {
 		case isFromHistory(p):
@@ -200,18 +245,11 @@ func (a *arrival) join() (err error) {
 			next += int64(p.blocks())
 		}
 		if err != nil {
-			return err
+			return 0, err
 		}
 	}
 	if a.digest == nil {
 		a.digest = new(a.sum())
 	}
-	if *a.digest != a.Digest {
-		return a.mismatch()
-	}
-	d.change(func() {
-		d.next = next
-		d.joined++
-	})
-	return nil
+	return next, nil
 }

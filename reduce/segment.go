@@ -9,11 +9,12 @@ import (
 	"time"
 )
 
-// A segment uses blocks of bases in three parts, and each is repaired on its own.
+// A segment uses blocks of bases and of the library in four parts, and each is repaired on its own.
 const (
 	forDictionary = iota
 	forReferences
 	forDeltas
+	forOffers
 	parts
 )
 
@@ -28,8 +29,10 @@ type segment struct {
 	covered []span
 	digests []byte
 	content int64
-	// based holds copies of the blocks that it takes from bases, for repairs.
+	// based holds copies of the blocks that it takes from the decoder, for repairs.
 	based [parts][]*block
+	// found is the bytes that each holder has spared it.
+	found [holders]int64
 
 	newBytes int64 // its share of the backlog
 	sealed   time.Time
@@ -93,7 +96,8 @@ func newSegment(firstLiteral int64) *segment {
 	return &segment{firstLiteral: firstLiteral, literals: spareLiterals.get(), frame: make(chan []byte, 1), applied: make(chan struct{})}
 }
 
-func (s *segment) add(r record, data []byte, digest Digest) {
+func (s *segment) add(b *examined) {
+	r, data, digest, before := b.record, b.data, b.digest, len(s.literals)
 	s.records = appendRecord(s.records, r)
 	switch r.op {
 	case opZero, opBarrier:
@@ -110,6 +114,12 @@ func (s *segment) add(r record, data []byte, digest Digest) {
 		s.stored = appendDoubling(s.stored, data)
 	case opBase:
 		s.based[forReferences] = append(s.based[forReferences], keep(data))
+	case opPatched:
+		s.literals = appendPatch(s.literals, data, b.sameLines, digest.Tag())
+	}
+	if r.takesOffers() {
+		s.based[forOffers] = append(s.based[forOffers], keep(data))
+		s.found[b.holder] += int64(BlockSize - (len(s.literals) - before))
 	}
 	if r.op != opFragment && r.op != opOpaque {
 		s.cover(false, len(s.digests), len(digest))

@@ -62,14 +62,20 @@ func (x *similarityIndex) flush() {
 	x.unwritten = x.unwritten[:0]
 }
 
-// note takes a literal block that has been given this number in the history. It
-// adds blocks like it to the segment, and returns the votes for the best match.
-func (x *similarityIndex) note(s *segment, b *examined, number int64) (votes int) {
+// remember lets later blocks find one that has this number in the history. It returns the block last sent to its place.
+func (x *similarityIndex) remember(b *examined, number int64) (earlier int64, found bool) {
 	if x.features == nil {
 		x.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, x.content.capacity)))
 		x.places = placeMap{}
 	}
 	x.store(number, b.data)
+	x.features.Add(uint32(number), b.traits.sketch[:]...)
+	return x.places.swap(b.space, b.offset, number)
+}
+
+// note takes a literal block that has been given this number in the history. It
+// adds blocks like it to the segment, and returns the votes for the best match.
+func (x *similarityIndex) note(s *segment, b *examined, number int64) (votes int) {
 	type candidate struct {
 		reference
 		votes int
@@ -83,20 +89,19 @@ func (x *similarityIndex) note(s *segment, b *examined, number int64) (votes int
 		}
 	}
 	for _, feature := range b.traits.sketch {
-		if low, ok := x.features.find(feature); ok {
+		if low, ok := x.features.Find(feature); ok {
 			vote(reference{historySource, withLowBits(number, low)}, 2)
 		}
 		for i, base := range x.bases {
-			if match, ok := base.Features().find(feature); ok {
+			if match, ok := base.Features().Find(feature); ok {
 				vote(reference{uint8(i), int64(match)}, 2)
 			}
 		}
 	}
 	// The version last sent may be alike in pieces too short for any feature.
-	if earlier, ok := x.places.swap(b.space, b.offset, number); ok && (len(candidates) > 0 || !b.traits.isRandom) {
+	if earlier, ok := x.remember(b, number); ok && (len(candidates) > 0 || !b.traits.isRandom) {
 		vote(reference{historySource, earlier}, 3)
 	}
-	x.features.Add(uint32(number), b.traits.sketch[:]...)
 
 	slices.SortStableFunc(candidates, func(a, b candidate) int { return b.votes - a.votes })
 	for _, c := range candidates[:min(len(candidates), refsPerBlock)] {

@@ -60,7 +60,8 @@ func (t FeatureTable) Add(block uint32, features ...uint64) {
 	}
 }
 
-func (t FeatureTable) find(feature uint64) (block uint32, ok bool) {
+// Find returns the latest block that had a feature.
+func (t FeatureTable) Find(feature uint64) (block uint32, ok bool) {
 	if len(t) == 0 || feature == noFeature {
 		return 0, false
 	}

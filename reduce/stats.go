@@ -18,7 +18,11 @@ type Stats struct {
 	FromBase [MaxBases]int64
 	// Hinted is new blocks that were sent ahead. They count as History when written.
 	Hinted int64
-	// Repaired is blocks of bases that had to be sent after all.
+	// Found is the part of Literal and Hinted that asking spared, by its Holder.
+	Found [holders]int64
+	// Asked is what questions and their answers took on the wire, besides Sent.
+	Asked int64
+	// Repaired is blocks of the decoder's that had to be sent after all.
 	Repaired int64
 	// Sent is what went on the wire.
 	Sent int64
@@ -86,8 +90,19 @@ func (m *meter) addCost(mode Mode, cost ModeStats) {
 	})
 }
 
-func (m *meter) countRecords(records []record) {
+// onWire returns about what so many new bytes take there. It starts from a guess of a quarter.
+func (m *meter) onWire(newBytes int) float64 {
+	const guessed = 1 << 20
+	var total ModeStats
+	m.update(func(s *Stats) { total = s.Total() })
+	return float64(newBytes) * float64(total.Packed+guessed/4) / float64(total.Bytes+guessed)
+}
+
+func (m *meter) countRecords(records []record, found [holders]int64) {
 	m.update(func(s *Stats) {
+		for holder, bytes := range found {
+			s.Found[holder] += bytes
+		}
 		for _, r := range records {
 			kind := &s.Literal
 			switch {

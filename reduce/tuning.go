@@ -9,6 +9,9 @@ type Tuning struct {
 	Queue int64
 	// Compressors is how many segments may be packed at once, or 0 for one on each core.
 	Compressors int
+	// Decoders is how many segments in a TPAQ mode are to be unpacked at once. Each keeps the
+	// others' blocks out of its dictionary.
+	Decoders int
 	// Ladder, if there is one, replaces Mode's codec with that of the highest rung that the
 	// queue reaches when a segment gets its core. It starts with the lightest.
 	Ladder []Rung
@@ -18,6 +21,9 @@ type Tuning struct {
 }
 
 func (t *Tuning) hashesBlocks() bool { return !t.SkipHistory || !t.SkipBases }
+
+// takesPatches is false where they would save nothing, or be in the way of another delta.
+func (t *Tuning) takesPatches() bool { return !t.SkipHistory && t.Mode.takesPatches() }
 
 // A Rung is a mode for which there is time, if so many compressed bytes wait for the wire.
 type Rung struct {

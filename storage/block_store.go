@@ -4,78 +4,104 @@ import (
 	"bufio"
 	"crypto/aes"
 	"crypto/cipher"
+	"encoding/binary"
 	"errors"
 	"io"
+	"iter"
+	"math"
 	"os"
 	"path/filepath"
-	"slices"
-
-	"golang.org/x/sys/unix"
+	"sync"
 
 	"handoff/reduce"
 )
 
-const (
-	// maxCached covers 16 GiB.
-	maxCached = 1 << 22
-	storeRun  = 64
-)
-
-// A blockStore is two files of slots: blocks, and their digests. A free slot's digest
-// is zeroes. Both are encrypted, and neither is synced, since each block is checked
-// against its digest when it is read.
+// A blockStore is three files of slots: blocks, their digests, and their outlines. A free slot's
+// digest is zeroes. All are encrypted, and none is synced, since each block is checked against its
+// digest when it is read. A store of the first release has no outlines.
+//
+// Only the tables that lead to a slot are in memory. They take about 1% of the blocks' size.
 type blockStore struct {
-	blockFile, digestFile *os.File
-	key                   cipher.Block
-	mayGrow               func() bool
-	refused               int64
+	blockFile, digestFile, outlineFile *os.File
+	key                                cipher.Block
+	// users is guarded by the mutex of the Caches.
+	users int
 
-	digests []reduce.Digest
-	slots   map[uint64]uint32 // by the digest's first bytes
-	used    bitmap
-	// free has the slots that were free at the start. One that is freed later is not reused,
-	// since the peer may still refer to it by the inventory.
-	free []uint32
-
-	// A run of slots that is still to be written.
-	first   uint32
-	pending []byte
+	mu    sync.Mutex
+	count uint32
+	byTag map[reduce.Tag]uint32
+	// byFeature has only what was there at the start, since the sender of a later block has its like too.
+	byFeature map[uint32]uint32
+	// writer is nil if the store is only read.
+	writer *storeWriter
 }
 
-func openBlockStore(dir string, key [32]byte, fresh bool, mayGrow func() bool) (*blockStore, error) {
-	flags := os.O_RDWR | os.O_CREATE
-	if fresh {
-		flags |= os.O_TRUNC
-	}
-	s := &blockStore{mayGrow: mayGrow, slots: map[uint64]uint32{}, used: bitmap{}}
-	var failures [3]error
+// An outline's slot is one block of the cipher. It has its block's tag too, in case an older release has reused the slot.
+const outlineSize = aes.BlockSize
+
+func openBlockStore(dir string, key [32]byte, flags int) (*blockStore, error) {
+	s := &blockStore{byTag: map[reduce.Tag]uint32{}, byFeature: map[uint32]uint32{}}
+	var failures [4]error
 	s.key, failures[0] = aes.NewCipher(key[:])
 	s.blockFile, failures[1] = os.OpenFile(filepath.Join(dir, "blocks"), flags, 0o600)
 	s.digestFile, failures[2] = os.OpenFile(filepath.Join(dir, "digests"), flags, 0o600)
+	s.outlineFile, failures[3] = os.OpenFile(filepath.Join(dir, "outlines"), flags|os.O_CREATE, 0o600)
 	if err := errors.Join(failures[:]...); err != nil {
 		s.close()
 		return nil, err
 	}
-	s.readDigests()
+	s.readTables()
 	return s, nil
 }
 
-// readDigests takes as many as can be read.
-func (s *blockStore) readDigests() {
-	for in := bufio.NewReader(s.digestFile); len(s.digests) < maxCached; {
-		var digest reduce.Digest
-		if _, err := io.ReadFull(in, digest[:]); err != nil {
-			break
-		}
-		slot := uint32(len(s.digests))
+func (s *blockStore) readTables() {
+	outlines := bufio.NewReader(s.outlineFile)
+	var entry [outlineSize]byte
+	for slot, digest := range s.slots() {
+		s.count++
+		_, err := io.ReadFull(outlines, entry[:])
 		if digest == (reduce.Digest{}) {
-			s.free = append(s.free, slot)
-		} else {
-			digest = cryptDigest(s.key.Decrypt, digest)
-			s.slots[slotOf(digest)] = slot
+			continue
 		}
-		s.digests = append(s.digests, digest)
+		s.byTag[digest.Tag()] = slot
+		s.key.Decrypt(entry[:], entry[:])
+		if err != nil || reduce.Tag(binary.LittleEndian.Uint32(entry[:])) != digest.Tag() {
+			continue
+		}
+		for i := range len(reduce.Outline{}) {
+			s.byFeature[binary.LittleEndian.Uint32(entry[4+4*i:])] = slot
+		}
 	}
+}
+
+func (s *blockStore) appendOutline(to []byte, tag reduce.Tag, outline reduce.Outline) []byte {
+	var entry [outlineSize]byte
+	binary.LittleEndian.PutUint32(entry[:], uint32(tag))
+	for i, feature := range outline {
+		binary.LittleEndian.PutUint32(entry[4+4*i:], feature)
+	}
+	s.key.Encrypt(entry[:], entry[:])
+	return append(to, entry[:]...)
+}
+
+// slots yields as many digests as can be read, those of free slots too.
+func (s *blockStore) slots() iter.Seq2[uint32, reduce.Digest] {
+	return func(yield func(uint32, reduce.Digest) bool) {
+		in := bufio.NewReader(io.NewSectionReader(s.digestFile, 0, math.MaxUint32*digestSize))
+		var sealed reduce.Digest
+		for slot := uint32(0); ; slot++ {
+			if _, err := io.ReadFull(in, sealed[:]); err != nil || !yield(slot, s.unseal(sealed)) {
+				return
+			}
+		}
+	}
+}
+
+func (s *blockStore) unseal(sealed reduce.Digest) reduce.Digest {
+	if sealed == (reduce.Digest{}) {
+		return sealed
+	}
+	return cryptDigest(s.key.Decrypt, sealed)
 }
 
 // cryptDigest keeps a reader of the file from guessing at a block.
@@ -90,92 +116,57 @@ func (s *blockStore) cryptBlock(digest reduce.Digest, block []byte) {
 	cipher.NewCTR(s.key, digest[:aes.BlockSize]).XORKeyStream(block, block)
 }
 
-func (s *blockStore) put(digest reduce.Digest, block []byte) {
-	slot, has := s.slots[slotOf(digest)]
-	if !has {
-		if len(s.free) == 0 && len(s.digests) == maxCached || !s.mayGrow() {
-			s.refused += blockSize
-			return
+func (s *blockStore) isEmpty() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.byTag) == 0
+}
+
+func (s *blockStore) find(tag reduce.Tag) (slot int64, digest reduce.Digest, found bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.lookUp(tag)
+}
+
+// lookUp is for a caller that holds s.mu.
+func (s *blockStore) lookUp(tag reduce.Tag) (slot int64, digest reduce.Digest, found bool) {
+	listed, found := s.byTag[tag]
+	if !found {
+		return 0, digest, false
+	}
+	s.flushIfPending(int64(listed))
+	var sealed reduce.Digest
+	_, err := s.digestFile.ReadAt(sealed[:], int64(listed)*digestSize)
+	digest = s.unseal(sealed)
+	return int64(listed), digest, err == nil && digest.Tag() == tag
+}
+
+func (s *blockStore) findLike(feature uint32) (int64, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	slot, found := s.byFeature[feature]
+	return int64(slot), found
+}
+
+// read takes no lock, so it is only for slots that have been found or listed.
+func (s *blockStore) read(first int64, data []byte, digests []reduce.Digest) (damaged []int) {
+	sealed := make([]byte, len(digests)*digestSize)
+	// What cannot be read does not match its digest.
+	_, _ = s.digestFile.ReadAt(sealed, first*digestSize)
+	_, _ = s.blockFile.ReadAt(data[:len(digests)*blockSize], first*blockSize)
+	for i := range digests {
+		block := data[i*blockSize:][:blockSize]
+		digests[i] = s.unseal(reduce.Digest(sealed[i*digestSize:]))
+		s.cryptBlock(digests[i], block)
+		if reduce.Sum(block) != digests[i] {
+			damaged = append(damaged, i)
 		}
-		slot = uint32(len(s.digests))
-		if len(s.free) > 0 {
-			slot, s.free = s.free[0], s.free[1:]
-		} else {
-			s.digests = append(s.digests, digest)
-		}
-		if count := uint32(len(s.pending) / blockSize); slot != s.first+count || count == storeRun {
-			s.flush()
-			s.first = slot
-		}
-		s.digests[slot] = digest
-		s.slots[slotOf(digest)] = slot
-		s.pending = append(s.pending, block...)
-		s.cryptBlock(digest, s.pending[len(s.pending)-blockSize:])
 	}
-	s.used.add(int64(slot), int64(slot)+1)
+	return damaged
 }
 
-func (s *blockStore) flush() {
-	var sealed []byte
-	for _, digest := range s.digests[s.first:][:len(s.pending)/blockSize] {
-		digest = cryptDigest(s.key.Encrypt, digest)
-		sealed = append(sealed, digest[:]...)
-	}
-	_, err := s.blockFile.WriteAt(s.pending, int64(s.first)*blockSize)
-	if err == nil {
-		_, err = s.digestFile.WriteAt(sealed, int64(s.first)*digestSize)
-	}
-	if err != nil {
-		s.mayGrow = func() bool { return false }
-		s.refused += int64(len(s.pending))
-	}
-	s.pending = s.pending[:0]
-}
-
-// read changes nothing in the store, so several goroutines may call it at once.
-func (s *blockStore) read(slot uint32, digest reduce.Digest, block []byte) (whole bool) {
-	_, err := s.blockFile.ReadAt(block, int64(slot)*blockSize)
-	s.cryptBlock(digest, block)
-	return err == nil && reduce.Sum(block) == digest
-}
-
-// noteRead frees a slot that was found damaged.
-func (s *blockStore) noteRead(slot uint32, wasWhole bool) {
-	if wasWhole {
-		s.used.add(int64(slot), int64(slot)+1)
-	} else {
-		s.drop(int64(slot), int64(slot)+1)
-	}
-}
-
-// drop need not succeed: a slot that stays is at worst found damaged.
-func (s *blockStore) drop(first, end int64) {
-	for _, digest := range s.digests[first:end] {
-		delete(s.slots, slotOf(digest))
-	}
-	clear(s.digests[first:end])
-	_, _ = s.digestFile.WriteAt(make([]byte, (end-first)*digestSize), first*digestSize)
-	_ = unix.Fallocate(int(s.blockFile.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE,
-		first*blockSize, (end-first)*blockSize)
-}
-
-func (s *blockStore) prune() {
-	s.flush()
-	for count, first := int64(len(s.digests)), int64(0); first < count; {
-		end := s.used.nextMember(first, count)
-		if slices.ContainsFunc(s.digests[first:end], func(d reduce.Digest) bool { return d != reduce.Digest{} }) {
-			s.drop(first, end)
-		}
-		first = s.used.nextAbsent(end, count)
-	}
-}
-
-// close returns how many blocks the store holds.
-func (s *blockStore) close() int {
-	if len(s.pending) > 0 {
-		s.flush()
-	}
+func (s *blockStore) close() {
 	s.blockFile.Close()
 	s.digestFile.Close()
-	return len(s.slots)
+	s.outlineFile.Close()
 }

@@ -2,13 +2,8 @@ package storage
 
 import (
 	"context"
-	"crypto/rand"
-	"fmt"
-	"os"
-	"path/filepath"
 	"sync"
 
-	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -17,7 +12,6 @@ import (
 // nothing, and is not to be closed.
 type Cache struct {
 	caches *Caches
-	dir    string
 	record cacheRecord
 	closed chan struct{} // closed by release
 
@@ -25,8 +19,8 @@ type Cache struct {
 	reading sync.RWMutex
 
 	mu      sync.Mutex
-	blocks  *blockStore // nil if there can be none
-	left    []leftDisk
+	blocks  *blockStore // It is nil if there can be none, and changes only under the mutex of the Caches too.
+	left    []*cachedDisk
 	listed  []place
 	refused int64 // It counts the bytes that were not kept because there is no store.
 }
@@ -37,43 +31,21 @@ type place struct {
 	block uint32
 }
 
-// A leftDisk is held open, as the guest's return moves it aside. It is read as a plain
-// file, which for qcow2 is the top layer's clusters.
-type leftDisk struct {
-	file      *os.File
-	indexPath string
-	index     *Index
-}
-
-func (d leftDisk) layer() Layer { return Layer{fmt.Sprintf("/proc/self/fd/%d", d.file.Fd()), Raw} }
-
-// build leaves no index if it fails.
-func (d leftDisk) build(ctx context.Context) {
-	draft := d.indexPath + "." + rand.Text() + ".index"
-	dir := owned.Private(filepath.Dir(draft))
-	_, err := writeIndex(ctx, d.layer(), draft, 0)
-	if err == nil {
-		err = dir.Rename(filepath.Base(draft), filepath.Base(d.indexPath))
-	}
-	if err != nil {
-		_ = dir.Remove(filepath.Base(draft)) // A draft that stays goes with the cache.
-	}
+// takeLeft gives the caller the disks that the guest left here, to close.
+func (c *Cache) takeLeft() []*cachedDisk {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	left := c.left
+	c.left = nil
+	return left
 }
 
 // indexLeft must not hold the lock, for which a later Open would wait.
 func (c *Cache) indexLeft(ctx context.Context) {
-	c.mu.Lock()
-	left := c.left
-	c.left = nil
-	c.mu.Unlock()
-	for _, disk := range left {
-		var err error
-		if disk.index, err = openIndex(disk.indexPath, disk.layer()); err != nil {
-			disk.build(ctx)
-			disk.index, err = openIndex(disk.indexPath, disk.layer())
-		}
+	for _, disk := range c.takeLeft() {
+		isOpen := disk.openOrBuildIndex(ctx)
 		c.mu.Lock()
-		if err == nil && !c.isClosed() {
+		if isOpen && !c.isClosed() {
 			c.left = append(c.left, disk)
 		} else {
 			disk.close()
@@ -82,11 +54,35 @@ func (c *Cache) indexLeft(ctx context.Context) {
 	}
 }
 
-func (d leftDisk) close() {
-	d.file.Close()
-	if d.index != nil {
-		d.index.Close()
+// lendShelf returns nil if the cache has no store, or has been closed.
+func (c *Cache) lendShelf() *storeShelf {
+	if c.caches == nil {
+		return nil
 	}
+	c.caches.mu.Lock()
+	defer c.caches.mu.Unlock()
+	if c.blocks == nil {
+		return nil
+	}
+	return c.caches.lend(c.record.UUID, c.blocks)
+}
+
+func (c *Cache) ownShelf() *storeShelf {
+	shelf := c.lendShelf()
+	if shelf != nil {
+		shelf.isOwn = true
+	}
+	return shelf
+}
+
+// Lineage stays the same for as long as the cache keeps its blocks. It is "" if it can have none.
+func (c *Cache) Lineage() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.blocks == nil {
+		return ""
+	}
+	return c.record.Lineage
 }
 
 // Keep stores a block, while there is room.
@@ -116,7 +112,7 @@ func (c *Cache) Refused() int64 {
 	if c.blocks == nil {
 		return c.refused
 	}
-	return c.blocks.refused
+	return c.blocks.refused()
 }
 
 // Find implements reduce.Base. Only an encoder finds blocks.
@@ -144,18 +140,11 @@ func (c *Cache) read(number int64, block []byte, digest []reduce.Digest) (whole 
 		return false
 	}
 	p, left, store := c.listed[number], c.left, c.blocks
+	c.mu.Unlock()
 	if p.disk >= 0 {
-		c.mu.Unlock()
 		return left[p.disk].index.Read(int64(p.block), block, digest) == nil
 	}
-	digest[0] = store.digests[p.block]
-	c.mu.Unlock()
-
-	whole = store.read(p.block, digest[0], block)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	store.noteRead(p.block, whole)
-	return whole
+	return store.readOwn(int64(p.block), block, digest) == nil
 }
 
 // Closed is closed once the cache is, by its user or for a later one.
@@ -183,6 +172,7 @@ func (c *Cache) Close() {
 	}
 }
 
+// release is for a caller that holds the mutex of the Caches.
 func (c *Cache) release() (empty bool) {
 	c.reading.Lock()
 	defer c.reading.Unlock()
@@ -191,7 +181,12 @@ func (c *Cache) release() (empty bool) {
 	for _, disk := range c.left {
 		disk.close()
 	}
-	empty = (c.blocks == nil || c.blocks.close() == 0) && len(c.record.Disks) == 0
+	empty = len(c.record.Disks) == 0
+	if c.blocks != nil {
+		c.blocks.stopWriting()
+		empty = empty && c.blocks.isEmpty()
+		c.caches.giveBack(c.record.UUID, c.blocks)
+	}
 	c.blocks, c.left, c.listed = nil, nil, nil
 	close(c.closed)
 	return empty

@@ -2,12 +2,8 @@ package storage
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,19 +19,23 @@ const cacheFile = "cache.json"
 
 // Caches holds, for each guest that is elsewhere, what this host has of it: blocks that a
 // peer sent ahead or before a failure, memory that it left, and indexes of the disks that it
-// left. Guests are named by their UUID, which must be safe as a file name.
+// left. A member of a group keeps its cache once it is here, for the other members.
+// Guests are named by their UUID, which must be safe as a file name.
 type Caches struct {
 	stateDir, runDir string
 	// used is measured whenever a cache is opened, and counted on from there.
-	used atomic.Int64
+	used    atomic.Int64
+	fellows fellows
 
 	mu   sync.Mutex
 	open map[string]*Cache
+	// stores has the latest that is in use, of each guest.
+	stores map[string]*blockStore
 }
 
 // NewCaches returns the caches in a state directory. Their key lives in the run directory.
 func NewCaches(stateDir, runDir string) *Caches {
-	return &Caches{stateDir: stateDir, runDir: runDir, open: map[string]*Cache{}}
+	return &Caches{stateDir: stateDir, runDir: runDir, open: map[string]*Cache{}, stores: map[string]*blockStore{}}
 }
 
 type cacheRecord struct {
@@ -44,6 +44,9 @@ type cacheRecord struct {
 	// Key tells the key that the blocks were stored under from any other.
 	Key   string   `json:"key"`
 	Disks []string `json:"disks,omitempty"`
+	// Lineage is drawn anew whenever the blocks are lost.
+	Lineage string `json:"lineage,omitempty"`
+	IsHere  bool   `json:"here,omitempty"`
 }
 
 func (cacheRecord) FormatVersion() int { return 1 }
@@ -56,6 +59,8 @@ type CacheEntry struct {
 	Used  time.Time `json:"used"`
 	// Disks are those that the guest left here. They are not ours, and not counted.
 	Disks []string `json:"left_disks"`
+	// IsHere means that the guest is on this host, and its cache serves its group.
+	IsHere bool `json:"here,omitempty"`
 }
 
 func (c *Caches) dir(uuid string) string { return filepath.Join(c.stateDir, "cache", uuid) }
@@ -66,8 +71,8 @@ func (c *Caches) List() []CacheEntry {
 	dirs, _ := filepath.Glob(c.dir("*"))
 	for _, dir := range dirs {
 		// A cache whose record cannot be read is still listed, so that it can be dropped.
-		record, _ := durable.Load[cacheRecord](filepath.Join(dir, cacheFile))
-		entry := CacheEntry{UUID: filepath.Base(dir), Name: record.Name, Disks: append([]string{}, record.Disks...)}
+		record := c.loadRecord(filepath.Base(dir))
+		entry := CacheEntry{UUID: filepath.Base(dir), Name: record.Name, Disks: append([]string{}, record.Disks...), IsHere: record.IsHere}
 		if stat, err := os.Stat(cmp.Or(ifExists(filepath.Join(dir, cacheFile)), dir)); err == nil {
 			entry.Bytes, entry.Used = allocatedIn(dir), stat.ModTime()
 			entries = append(entries, entry)
@@ -97,32 +102,50 @@ func allocatedIn(dir string) (bytes int64) {
 // Drop removes a guest's cache. A handoff that is using it goes on.
 func (c *Caches) Drop(uuid string) error { return owned.Private(c.dir("")).Remove(uuid) }
 
+// shareOfGuestsHere leaves room for the guests that are still to come.
+func shareOfGuestsHere(quota int64) int64 { return quota / 2 }
+
 // Sweep drops what has expired, and then the least lately used until the rest fit the quota.
 func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	quotaHere := shareOfGuestsHere(quota)
 	for _, entry := range c.List() {
-		if c.open[entry.UUID] != nil || entry.Bytes <= quota && time.Since(entry.Used) < expiry {
-			quota -= entry.Bytes
-		} else {
+		fits := entry.Bytes <= quota && (!entry.IsHere || entry.Bytes <= quotaHere)
+		if c.open[entry.UUID] == nil && (!fits || time.Since(entry.Used) >= expiry) {
 			err = errors.Join(err, c.Drop(entry.UUID))
+			continue
+		}
+		quota -= entry.Bytes
+		if entry.IsHere {
+			quotaHere -= entry.Bytes
 		}
 	}
 	return err
 }
 
-// key is made anew after each boot, so that no guest's memory can be read from a
-// host that is switched off.
-func (c *Caches) key(uuid string) (key [sha256.Size]byte, name string, err error) {
-	path := filepath.Join(c.runDir, "cache.key")
-	secret, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		secret = []byte(rand.Text())
-		err = durable.WriteFile(path, secret, 0o600)
+func (c *Caches) measure() (bytes int64) {
+	for _, entry := range c.List() {
+		bytes += entry.Bytes
 	}
-	key = sha256.Sum256(append(secret, uuid...))
-	sum := sha256.Sum256(key[:])
-	return key, hex.EncodeToString(sum[:8]), err
+	return bytes
+}
+
+func (c *Caches) recordPath(uuid string) string { return filepath.Join(c.dir(uuid), cacheFile) }
+
+// loadRecord returns a blank record if there is none that can be read.
+func (c *Caches) loadRecord(uuid string) cacheRecord {
+	record, _ := durable.Load[cacheRecord](c.recordPath(uuid))
+	record.UUID = uuid
+	return record
+}
+
+func (c *Caches) updateRecord(uuid string, update func(*cacheRecord)) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	record := c.loadRecord(uuid)
+	update(&record)
+	return durable.Save(c.recordPath(uuid), record)
 }
 
 // Open never fails: a cache that cannot be used is empty, and keeps nothing. It closes the
@@ -134,69 +157,79 @@ func (c *Caches) Open(uuid, name string, quota, room int64) *Cache {
 	if earlier := c.open[uuid]; earlier != nil {
 		earlier.release()
 	}
-	c.used.Store(0)
-	for _, entry := range c.List() {
-		c.used.Add(entry.Bytes)
-	}
-	cache := &Cache{caches: c, dir: c.dir(uuid), closed: make(chan struct{})}
+	c.used.Store(c.measure())
+	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{})}
+	cache.record.Name = name
+	cache.record.IsHere = false
+	cache.blocks = c.openStore(&cache.record, func() bool {
+		room -= blockSize
+		return room >= 0 && c.used.Add(blockSize+digestSize+outlineSize) <= quota
+	})
+	cache.left = c.openLeft(uuid)
 	c.open[uuid] = cache
-	cache.record, _ = durable.Load[cacheRecord](filepath.Join(cache.dir, cacheFile))
-	key, keyName, err := c.key(uuid)
-	fresh := cache.record.Key != keyName
-	cache.record.UUID, cache.record.Name, cache.record.Key = uuid, name, keyName
-	if err == nil && durable.Save(filepath.Join(cache.dir, cacheFile), cache.record) == nil {
-		cache.blocks, _ = openBlockStore(cache.dir, key, fresh, func() bool {
-			room -= blockSize
-			return room >= 0 && c.used.Add(blockSize+digestSize) <= quota
-		})
-	}
-	for _, path := range cache.record.Disks {
-		if NewDepartures(c.stateDir).LeftBy(uuid, path) {
-			if file, err := os.Open(path); err == nil {
-				cache.left = append(cache.left, leftDisk{file: file, indexPath: c.indexPath(uuid, path)})
-			}
-		}
-	}
 	return cache
 }
 
-func (c *Caches) indexPath(uuid, disk string) string {
-	return filepath.Join(c.dir(uuid), fileName(disk)+".index")
-}
-
-// NoteLeft records the disks that a guest has just left here.
-func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
-	path := filepath.Join(c.dir(uuid), cacheFile)
-	record, _ := durable.Load[cacheRecord](path)
-	stale, _ := filepath.Glob(filepath.Join(c.dir(uuid), "*.index"))
-	for _, index := range stale {
-		if err := owned.Private(c.dir(uuid)).Remove(filepath.Base(index)); err != nil {
-			return err
-		}
+// openStore saves the record, and returns nil if the cache can have no blocks.
+func (c *Caches) openStore(record *cacheRecord, mayGrow func() bool) *blockStore {
+	key, keyName, err := c.key(record.UUID)
+	flags := os.O_RDWR | os.O_CREATE
+	if record.Key != keyName {
+		flags |= os.O_TRUNC
 	}
-	record.UUID = uuid
-	record.Name = name
-	record.Disks = slices.DeleteFunc(slices.Clone(disks), IsDevice)
-	if len(record.Disks) == 0 {
+	if record.Key != keyName || record.Lineage == "" {
+		record.Key, record.Lineage = keyName, rand.Text()
+	}
+	if err != nil || durable.Save(c.recordPath(record.UUID), *record) != nil {
 		return nil
 	}
-	return durable.Save(path, record)
+	store, err := openBlockStore(c.dir(record.UUID), key, flags)
+	if err != nil {
+		return nil
+	}
+	store.startWriting(mayGrow)
+	store.users = 1
+	c.stores[record.UUID] = store
+	return store
 }
 
-// IndexLeft does now what a returning guest would otherwise wait for.
-func (c *Caches) IndexLeft(ctx context.Context) {
-	for _, entry := range c.List() {
-		for _, path := range entry.Disks {
-			disk := leftDisk{indexPath: c.indexPath(entry.UUID, path)}
-			if ifExists(disk.indexPath) != "" || !NewDepartures(c.stateDir).LeftBy(entry.UUID, path) {
-				continue
-			}
-			disk.file, _ = os.Open(path)
-			if disk.file != nil {
-				disk.build(ctx)
-				disk.file.Close()
-			}
+// borrowShelf returns nil if there are no blocks of a guest.
+func (c *Caches) borrowShelf(uuid string) *storeShelf {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	key, keyName, err := c.key(uuid)
+	if err != nil || c.loadRecord(uuid).Key != keyName {
+		return nil
+	}
+	if c.stores[uuid] == nil {
+		store, err := openBlockStore(c.dir(uuid), key, os.O_RDONLY)
+		if err != nil {
+			return nil
 		}
+		c.stores[uuid] = store
+	}
+	_ = os.Chtimes(c.recordPath(uuid), time.Time{}, time.Now()) // If this fails, the cache only expires sooner.
+	return c.lend(uuid, c.stores[uuid])
+}
+
+// lend and giveBack are for a caller that holds c.mu.
+func (c *Caches) lend(uuid string, store *blockStore) *storeShelf {
+	store.users++
+	return &storeShelf{blockStore: store, giveBack: func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.giveBack(uuid, store)
+	}}
+}
+
+func (c *Caches) giveBack(uuid string, store *blockStore) {
+	store.users--
+	if store.users > 0 {
+		return
+	}
+	store.close()
+	if c.stores[uuid] == store {
+		delete(c.stores, uuid)
 	}
 }
 

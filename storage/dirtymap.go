@@ -24,6 +24,8 @@ type dirtyMap struct {
 	reserved atomic.Int64
 	// summary is nil if the server keeps none.
 	summary *dirtySummary
+	// times is nil but in the server.
+	times *writeTimes
 }
 
 type dirtyWord struct {
@@ -70,6 +72,11 @@ func (m *dirtyMap) reserve(size int64) error {
 	if err := unix.Fallocate(int(m.file.Fd()), 0, 0, size/wordSpan*wordSize); err != nil {
 		return err
 	}
+	if m.times != nil {
+		if err := m.times.reserve(size); err != nil {
+			return err
+		}
+	}
 	m.reserved.Store(size)
 	return nil
 }
@@ -94,6 +101,9 @@ func (m *dirtyMap) markWritten(e Extent) {
 	}
 	if m.summary != nil {
 		m.summary.mark(e)
+	}
+	if m.times != nil {
+		m.times.mark(e)
 	}
 }
 
@@ -170,6 +180,9 @@ func (m *dirtyMap) countFresh() (blocks int64) {
 func (m *dirtyMap) close() {
 	if m.summary != nil {
 		m.summary.close()
+	}
+	if m.times != nil {
+		m.times.close()
 	}
 	_ = unix.Munmap(m.mapped) // This fails only for memory that is not mapped.
 	m.file.Close()

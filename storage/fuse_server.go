@@ -114,6 +114,9 @@ func createDirtyMap(dir string) (*dirtyMap, error) {
 		return nil, err
 	}
 	defer root.Close()
+	if dirty.times, err = createWriteTimes(root); err != nil {
+		return nil, err
+	}
 	return dirty, dirty.openSummary(root, os.O_CREATE|os.O_EXCL)
 }
 

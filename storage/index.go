@@ -17,7 +17,7 @@ import (
 )
 
 // An index file is a header, a digest for each block, a hash table of block numbers
-// plus one, and a table of features.
+// plus one, and a table of features: those of sketches for a base, and of outlines in a cache.
 // The digest of a block of zeroes is left as a hole. Blocks
 // are numbered along the disk, and then once more along each partition of its grid.
 const (
@@ -91,6 +91,18 @@ type Index struct {
 }
 
 func openIndex(path string, content Layer) (*Index, error) {
+	x, err := mapIndex(path)
+	if err == nil {
+		x.openImage(content)
+	}
+	return x, err
+}
+
+func (x *Index) openImage(content Layer) {
+	x.image, _ = OpenImage(content) // If that fails, every block reads as damaged.
+}
+
+func mapIndex(path string) (*Index, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -100,7 +112,6 @@ func openIndex(path string, content Layer) (*Index, error) {
 		x.Close()
 		return nil, fmt.Errorf("open %s: %w", path, err)
 	}
-	x.image, _ = OpenImage(content) // If that fails, every block reads as damaged.
 	return x, nil
 }
 
@@ -182,15 +193,23 @@ func (x *Index) dataBelow(limit int64) iter.Seq[int64] {
 func slotOf(digest reduce.Digest) uint64 { return binary.LittleEndian.Uint64(digest[:]) }
 
 // Find implements reduce.Base.
-func (x *Index) Find(digest reduce.Digest) (int64, bool) {
+func (x *Index) Find(digest reduce.Digest) (int64, bool) { return x.probe(slotOf(digest), digest[:]) }
+
+// findTag works since a tag is the low bits of a slot. It misses in an index of over 8 TiB of data.
+func (x *Index) findTag(tag reduce.Tag) (int64, bool) {
+	return x.probe(uint64(tag), binary.LittleEndian.AppendUint32(nil, uint32(tag)))
+}
+
+// probe returns the first block, from a slot on, whose digest has a prefix.
+func (x *Index) probe(home uint64, prefix []byte) (int64, bool) {
 	count := (int64(len(x.mapped)-len(x.table)-len(x.features)) - digestsAt) / digestSize
 	for probe := range uint64(maxProbes) {
-		slot := (slotOf(digest) + probe) & uint64(x.header.Slots-1)
+		slot := (home + probe) & uint64(x.header.Slots-1)
 		block := int64(binary.LittleEndian.Uint32(x.table[slotSize*slot:])) - 1
 		if block < 0 || block >= count {
 			break
 		}
-		if bytes.Equal(x.mapped[digestsAt+block*digestSize:][:digestSize], digest[:]) {
+		if bytes.Equal(x.mapped[digestsAt+block*digestSize:][:len(prefix)], prefix) {
 			return block, true
 		}
 	}

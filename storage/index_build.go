@@ -16,31 +16,52 @@ import (
 	"handoff/reduce"
 )
 
-// maxSketched keeps the table of features to 64 MiB, which covers 4 GiB of data.
-const maxSketched = 1 << 20
+// A featureKind is how an index finds like blocks.
+type featureKind struct {
+	tableSize func(blocks int64) int64
+	add       func(table reduce.FeatureTable, number uint32, block []byte)
+}
+
+// maxFeatures is 64 MiB, which covers the sketches of 4 GiB or the outlines of 8.
+var maxFeatures = reduce.FeatureTableSize(1 << 20)
+
+var sketchFeatures = featureKind{reduce.FeatureTableSize, func(table reduce.FeatureTable, number uint32, block []byte) {
+	sketch := reduce.SketchOf(block)
+	table.Add(number, sketch[:]...)
+}}
+
+// A block has only two of these, so half of a sketch's slots leaves few of them lost.
+var outlineFeatures = featureKind{
+	func(blocks int64) int64 { return reduce.FeatureTableSize(blocks / 2) },
+	func(table reduce.FeatureTable, number uint32, block []byte) {
+		for _, feature := range reduce.OutlineOf(block) {
+			table.Add(number, uint64(feature))
+		}
+	},
+}
 
 type indexBuilder struct {
 	file     *os.File
 	header   indexHeader
 	count    int64 // of the blocks that are not zeroes
 	id       identifier
+	kind     featureKind
 	features reduce.FeatureTable
 }
 
 // buildIndex reads a disk once, and writes its index to a new file. With no path it only
 // works out the disk's ID.
 func buildIndex(ctx context.Context, content Layer, path string) (ContentID, error) {
-	return writeIndex(ctx, content, path, maxSketched)
+	return writeIndex(ctx, content, path, sketchFeatures)
 }
 
-// writeIndex has room for the features of so many blocks, which may be none.
-func writeIndex(ctx context.Context, content Layer, path string, sketched int64) (_ ContentID, err error) {
+func writeIndex(ctx context.Context, content Layer, path string, kind featureKind) (_ ContentID, err error) {
 	disk, err := OpenImage(content)
 	if err != nil {
 		return "", err
 	}
 	defer disk.Close()
-	b := &indexBuilder{header: indexHeader{Version: indexVersion, Size: disk.Size()}}
+	b := &indexBuilder{kind: kind, header: indexHeader{Version: indexVersion, Size: disk.Size()}}
 	copy(b.header.Magic[:], indexMagic)
 	grid := ReadGrid(disk)
 	copy(b.header.Partitions[:], grid)
@@ -53,13 +74,11 @@ func writeIndex(ctx context.Context, content Layer, path string, sketched int64)
 			return "", err
 		}
 		defer func() { err = errors.Join(err, b.file.Close()) }()
-	}
-	if path != "" && sketched > 0 {
 		var allocated int64
 		for e := range disk.Data() {
 			allocated += e.Length / blockSize
 		}
-		b.features = make([]byte, reduce.FeatureTableSize(min(allocated, sketched)))
+		b.features = make([]byte, min(kind.tableSize(allocated), maxFeatures))
 	}
 	if err := b.addRegion(ctx, disk, disk.Data(), 0); err != nil {
 		return "", err
@@ -111,15 +130,14 @@ func (b *indexBuilder) addRegion(ctx context.Context, disk *Image, extents iter.
 	})
 }
 
-func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest, sketched bool) {
+func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest, hasFeatures bool) {
 	b.id.add(number, digest)
 	if b.file == nil {
 		return
 	}
 	b.count++
-	if sketched && b.features != nil {
-		sketch := reduce.SketchOf(block)
-		b.features.Add(uint32(number), sketch[:]...)
+	if hasFeatures {
+		b.kind.add(b.features, uint32(number), block)
 	}
 }
 

@@ -2,7 +2,6 @@ package storage
 
 import (
 	"encoding/binary"
-	"io"
 	"os"
 	"slices"
 )
@@ -112,7 +111,7 @@ func (t *tableBuilder) insert(entries []tableEntry, chunk []byte) {
 // wrapAround puts what probed past the table's end into its first free slots.
 func (t *tableBuilder) wrapAround(past []tableEntry, tableAt int64) error {
 	start := make([]byte, slotSize*min(maxProbes, t.slots))
-	if _, err := io.ReadFull(io.NewSectionReader(t.file, tableAt, int64(len(start))), start); err != nil {
+	if _, err := t.file.ReadAt(start, tableAt); err != nil {
 		return err
 	}
 	for slot := range slices.Chunk(start, slotSize) {

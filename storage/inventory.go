@@ -13,15 +13,19 @@ import (
 	"handoff/reduce"
 )
 
-// An inventory is this header, and then a tag for each block of a cache. A tag is too short
-// to prove anything. If one ever matches wrongly, the segment's digest fails the handoff, and
-// the next has another salt.
+// An inventory is for a peer that cannot ask. It is this header, and then a tag for each block of a
+// cache. A tag is too short to prove anything. If one ever matches wrongly, the segment's digest
+// fails the handoff, and the next has another salt.
 type inventoryHeader struct {
 	Salt  [16]byte
 	Count uint32
 }
 
-const tagSize = 8
+const (
+	tagSize = 8
+	// maxListed covers 16 GiB.
+	maxListed = 1 << 22
+)
 
 func (h *inventoryHeader) tag(digest reduce.Digest) uint64 {
 	var salted [len(h.Salt) + len(digest)]byte
@@ -39,7 +43,7 @@ func (c *Cache) WriteInventory(ctx context.Context, w io.Writer, bases []reduce.
 	seen := map[uint64]struct{}{}
 	list := func(p place, digest reduce.Digest) {
 		_, again := seen[slotOf(digest)]
-		if !again && digest != (reduce.Digest{}) && len(c.listed) < maxCached && !InBases(bases, digest) {
+		if !again && digest != (reduce.Digest{}) && len(c.listed) < maxListed && !InBases(bases, digest) {
 			seen[slotOf(digest)] = struct{}{}
 			c.listed = append(c.listed, p)
 			tags = binary.BigEndian.AppendUint64(tags, header.tag(digest))
@@ -47,8 +51,8 @@ func (c *Cache) WriteInventory(ctx context.Context, w io.Writer, bases []reduce.
 	}
 	c.mu.Lock()
 	if c.blocks != nil {
-		for slot, digest := range c.blocks.digests {
-			list(place{-1, uint32(slot)}, digest)
+		for slot, digest := range c.blocks.slots() {
+			list(place{-1, slot}, digest)
 		}
 	}
 	for i, disk := range c.left {
@@ -88,8 +92,8 @@ func (x *Inventory) Load(r io.Reader) error {
 	if err := binary.Read(r, binary.BigEndian, &x.header); err != nil {
 		return err
 	}
-	if x.header.Count > maxCached {
-		return fmt.Errorf("the peer's cache lists %d blocks, which is over the limit of %d", x.header.Count, maxCached)
+	if x.header.Count > maxListed {
+		return fmt.Errorf("the peer's cache lists %d blocks, which is over the limit of %d", x.header.Count, maxListed)
 	}
 	x.blocks = map[uint64]uint32{}
 	in := bufio.NewReader(io.LimitReader(r, int64(x.header.Count)*tagSize))

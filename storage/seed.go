@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -20,6 +21,8 @@ const maxSeeders = 8
 type seeding struct {
 	*FileWriter
 	base *Index
+	// cannotClone is set once the file system has refused.
+	cannotClone atomic.Bool
 
 	damagedMu sync.Mutex
 	damaged   bitmap
@@ -77,12 +80,13 @@ func (s *seeding) copyAll(chunks <-chan Extent) error {
 	digests := make([]reduce.Digest, chunkSize/blockSize)
 	for chunk := range chunks {
 		// The base is read after it is cloned, so that a change in between counts as damage.
-		isCloned := s.fillGaps(chunk, s.clone) == nil
+		isCloned := !s.cannotClone.Load() && s.fillGaps(chunk, s.clone) == nil
 		first, end := chunk.touched(blockSize)
 		s.noteDamage(first, s.base.Read(first, buffer[:chunk.Length], digests[:end-first]))
 		if isCloned {
 			continue
 		}
+		s.cannotClone.Store(true)
 		err := s.fillGaps(chunk, func(gap Extent) error { return s.write(gap.Offset, buffer[gap.Offset-chunk.Offset:][:gap.Length]) })
 		if err != nil {
 			return err

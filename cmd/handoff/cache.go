@@ -27,7 +27,7 @@ func cacheCommand() *cobra.Command {
 					cmp.Or(strings.Join(e.Disks, ", "), "-"))
 			}
 		})
-	return group("cache", "See and drop what this host has of guests that are elsewhere",
+	return group("cache", "See and drop what this host has of guests that are elsewhere, or in a group",
 		list, cacheDropCommand(), keepMemoryCommand())
 }
 

@@ -31,6 +31,9 @@ func printEstimate(w io.Writer, e control.Estimate) {
 	row(w, "Time", fmt.Sprintf("about %.0f s, paused for about %.1f s", e.Seconds, e.DowntimeSeconds))
 	row(w, "To send", "about "+size(e.Bytes)+", in "+e.Mode)
 	row(w, "Link", fmt.Sprintf("%s, with a round trip of %.0f ms", rate(e.Bandwidth), 1e3*e.RoundTripSeconds))
+	if e.Advice != nil {
+		row(w, "Advice", e.Advice.String())
+	}
 	if e.Warning != "" {
 		row(w, "Warning", e.Warning)
 	}

@@ -16,12 +16,13 @@ import (
 	"handoff/internal/app/overlay"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/groups"
 	"handoff/storage"
 )
 
 type printable interface {
 	control.Status | control.Record | control.Estimate | overlay.Info |
-		[]control.Check | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding
+		[]control.Check | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.

@@ -62,6 +62,9 @@ func printRecord(w io.Writer, r control.Record) {
 		}
 	}
 	row(w, "Sent", size(r.Bytes.Sent)+" for "+size(r.Bytes.Input))
+	if r.Bytes.Asked > 0 {
+		row(w, "Asked", size(r.Bytes.Asked)+" of questions and answers")
+	}
 	for _, saving := range r.Bytes.Savings() {
 		if saving.Bytes > 0 {
 			row(w, "Saved", size(saving.Bytes)+" "+saving.Words)
@@ -70,5 +73,8 @@ func printRecord(w io.Writer, r control.Record) {
 	for _, use := range r.Modes {
 		row(w, "Mode",
 			fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size", use.Mode, size(use.Bytes), 1e3/use.P, use.R))
+	}
+	if r.Advice != nil {
+		row(w, "Advice", r.Advice.String())
 	}
 }

@@ -54,6 +54,7 @@ type Settings struct {
 	MaxHandoffs       int      `toml:"max_handoffs"`
 	CacheQuota        Size     `toml:"cache_quota"`
 	CacheExpiry       Duration `toml:"cache_expiry"`
+	KeepCacheKey      bool     `toml:"keep_cache_key"`
 	EventTimeout      Duration `toml:"event_timeout"`
 	MetricsListen     string   `toml:"metrics_listen"`
 	StockPeers        []string `toml:"stock_peers"`
@@ -91,6 +92,7 @@ version = 1
 # max_handoffs = 4
 # cache_quota = "8 GiB"
 # cache_expiry = "7d"
+# keep_cache_key = false
 # event_timeout = "30s"
 # metrics_listen = ""
 # borrow_qemu_certificate = false

@@ -26,6 +26,8 @@ type Record struct {
 	// Phases follow on from each other, and add up to Seconds.
 	Phases []PhaseTime `json:"phases,omitempty"`
 
+	Advice *Advice `json:"advice,omitempty"`
+
 	Passes int64     `json:"passes"`
 	Bytes  Bytes     `json:"bytes"`
 	Stages []Stage   `json:"stages"`
@@ -50,12 +52,15 @@ type Bytes struct {
 	Zero        int64 `json:"saved_by_zero"`
 	Base        int64 `json:"saved_by_base"`
 	Cache       int64 `json:"saved_by_cache"`
+	Group       int64 `json:"saved_by_group"`
 	History     int64 `json:"saved_by_history"`
 	Delta       int64 `json:"saved_by_delta"`
 	Compression int64 `json:"saved_by_compression"`
 
 	Repaired int64 `json:"repaired"`
 	Sent     int64 `json:"sent"`
+	// Asked is the questions and their answers, besides Sent.
+	Asked int64 `json:"asked"`
 }
 
 // A Saving is what one stage kept off the link.
@@ -70,6 +75,7 @@ type Saving struct {
 func (b Bytes) Savings() []Saving {
 	return []Saving{
 		{"zero", "of zeroes", b.Zero}, {"base", "in bases", b.Base}, {"cache", "in the peer's cache", b.Cache},
+		{"group", "in the guest's group", b.Group},
 		{"history", "sent before", b.History}, {"delta", "by deltas", b.Delta}, {"compression", "by compression", b.Compression},
 	}
 }

@@ -29,6 +29,9 @@ func Build(path string, flags ...string) error {
 	return run("go", append(append([]string{"build", "-o", path}, flags...), "handoff/cmd/handoff")...)
 }
 
+// FirstRelease is the commit whose protocol and journals every later release must take.
+const FirstRelease = "f87863c"
+
 // BuildCommit is Build for a commit of the repository that the caller runs in.
 func BuildCommit(commit, path string, flags ...string) error {
 	tree, err := os.MkdirTemp("", "handoff-commit-")

@@ -21,6 +21,10 @@ type Definition struct {
 	Disks []Disk
 	// StatePaths are where libvirt keeps the firmware's variables and the TPM's state.
 	StatePaths []string
+	// NovaProject is as ParseProject spells it, or "".
+	NovaProject string
+	// Balloon is nil if there is none.
+	Balloon *Balloon
 }
 
 // A Disk is a drive with something in it.
@@ -70,7 +74,9 @@ func ParseDefinition(xml string) (*Definition, error) {
 	if domain.Memory != nil && domain.Memory.Unit == "KiB" {
 		d.Memory = int64(domain.Memory.Value) << 10
 	}
+	d.NovaProject = novaProject(domain.Metadata)
 	if domain.Devices != nil {
+		d.Balloon = parseBalloon(domain.Devices.MemBalloon)
 		for _, element := range domain.Devices.Disks {
 			if disk, loaded := parseDisk(element); loaded {
 				d.Disks = append(d.Disks, disk)

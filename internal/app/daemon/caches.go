@@ -3,7 +3,7 @@ package daemon
 import "time"
 
 // keepCaches holds the caches to their quota and expiry, and indexes the disks that
-// guests have left.
+// guests have left, and those of groups.
 func (d *Daemon) keepCaches() {
 	for {
 		settings := d.current()
@@ -18,6 +18,7 @@ func (d *Daemon) keepCaches() {
 		}
 		if len(d.host.Handoffs()) == 0 { // Indexing waits while handoffs need the cores and the disks.
 			d.caches.IndexLeft(d.ctx)
+			d.host.KeepMembers(d.ctx)
 		}
 	}
 }

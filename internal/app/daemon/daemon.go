@@ -214,6 +214,9 @@ func (d *Daemon) apply(settings *config.Config) error {
 	err := d.syncSockets()
 	d.mu.Unlock()
 	d.server.Evict()
+	if keyErr := d.caches.KeepKey(settings.KeepCacheKey); keyErr != nil {
+		d.log.WithError(keyErr).Warn("could not follow keep_cache_key")
+	}
 	select {
 	case d.wakeIndex <- struct{}{}:
 	default:

@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"os/exec"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -52,6 +54,7 @@ var (
 		defer b.sh(b.B, `mv /var/lib/handoff/bases/.debian /var/lib/handoff/bases/debian`)
 		return handoff.move(b, s, limit, progress)
 	}}
+	firstRelease = contender{"Handoff's first release", true, "", (*bench).moveWithFirstRelease}
 
 	stock          = theirs("stock", 300)
 	stockTLS       = theirs("stock with TLS", 300, "--tls")
@@ -60,6 +63,20 @@ var (
 	stockPostCopy  = theirs("stock, post-copy", 300, "--postcopy", "--postcopy-after-precopy")
 	suspendAndCopy = contender{name: "suspend, zstd, copy, resume", move: (*bench).suspendAndCopy}
 )
+
+// moveWithFirstRelease shows whether a row has got worse. The next trial starts the present daemons again.
+func (b *bench) moveWithFirstRelease(s snapshot, limit time.Duration, progress func(result)) result {
+	const installed = "/run/first-release"
+	for _, h := range b.Hosts() {
+		if _, err := os.Stat(h.Path(installed)); err != nil {
+			b.must(lab.BuildCommit(lab.FirstRelease, h.Path(installed)))
+		}
+		b.must(h.Stop("handoff", syscall.SIGTERM))
+		b.must(h.StartDaemonFrom(installed))
+	}
+	time.Sleep(daemonSettles)
+	return handoff.move(b, s, limit, progress)
+}
 
 func (b *bench) installCertificates() {
 	b.machine("sh", "-ec", `cd "$0"; [ -d pki ] && exit; mkdir pki; cd pki

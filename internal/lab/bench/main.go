@@ -26,7 +26,7 @@ func main() {
 		casesCommand("sizes", "Measure large guests on an unlimited link", sizeCases),
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
-		overlayCommand(), suiteCommand(), captureCommand(),
+		overlayCommand(), unpreparedCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	stop()

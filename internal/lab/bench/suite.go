@@ -76,7 +76,7 @@ func plan(full bool) (trials []trial) {
 		}
 	}
 	for _, workload := range append([]string{idle}, workloads...) {
-		add(workload, link(10), handoff)
+		add(workload, link(10), handoff, firstRelease)
 	}
 	for _, workload := range []string{"compute", "recogniser", "memory", "database"} {
 		add(workload, link(10), paper)
@@ -182,6 +182,9 @@ func (b *bench) attempt(t trial, results *results) error {
 	return nil
 }
 
+// A daemon looks over its indexes as it starts.
+const daemonSettles = 2 * time.Second
+
 func (b *bench) run(t trial, limit time.Duration) result {
 	s := b.prepare(t.workload)
 	defer b.discard()
@@ -192,7 +195,7 @@ func (b *bench) run(t trial, limit time.Duration) result {
 		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml; handoff cache drop --all`, t.contender.settings)
 		b.must(h.StartDaemon())
 	}
-	time.Sleep(2 * time.Second) // they look over their indexes as they start
+	time.Sleep(daemonSettles)
 	b.must(b.Link.Reshape(t.setting.shape))
 	r := t.contender.move(b, s, limit, func(sofar result) {
 		if change := t.setting.changes[int(sofar.Time.Seconds())]; change != nil {

@@ -14,6 +14,8 @@ const (
 	debianBase = lab.Images + "/base.img"
 	// warmUp lets a service reach its steady state, and its first writes reach the disk.
 	warmUp = 10 * time.Second
+
+	startWorkload = ". /workload; start >/dev/null; check"
 )
 
 // The built-in profile comes from another guest than these.
@@ -27,6 +29,8 @@ type snapshot struct {
 	*lab.Guest
 	workload     string
 	disk, memory string
+	// path is where the guest has its disk.
+	path string
 }
 
 func (b *bench) machine(args ...string) {
@@ -49,19 +53,23 @@ func debianSpec() lab.Spec {
 
 // boot starts Debian on a copy of an overlay, or on an empty one, and saves it after the script.
 func (b *bench) boot(name, overlay, script string) snapshot {
-	s := snapshot{workload: name, disk: filepath.Join(b.Dir, name+".qcow2"), memory: filepath.Join(b.Dir, name+".save")}
-	s.Guest = b.newGuest(debianSpec())
 	if overlay == "" {
 		b.sh(b.A, `qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, debianDisk, debianBase)
 	} else {
 		b.machine("cp", overlay, b.A.Path(debianDisk))
 		b.sh(b.A, `qemu-img rebase -u -b "$2" -F raw "$1"`, debianDisk, debianBase)
 	}
+	return b.startAndSave(debianSpec(), filepath.Join(b.Dir, name), script)
+}
+
+// startAndSave names the snapshot's files by adding to a path.
+func (b *bench) startAndSave(spec lab.Spec, stem, script string) snapshot {
+	s := snapshot{Guest: b.newGuest(spec), workload: filepath.Base(stem), disk: stem + ".qcow2", memory: stem + ".save", path: spec.Disks[0].Path}
 	b.sh(b.A, `virsh create "$1"`, s.XML)
 	b.ask(s.Guest, b.A, script)
 	time.Sleep(warmUp)
 	b.must(s.Verify(b.A))
-	b.sh(b.A, `virsh save guest "$1"; mv "$2" "$3"`, s.memory, debianDisk, s.disk)
+	b.sh(b.A, `virsh save "$1" "$2"; mv "$3" "$4"`, s.Name, s.memory, s.path, s.disk)
 	return s
 }
 
@@ -86,14 +94,14 @@ func (b *bench) prepare(workload string) snapshot {
 	if _, booted := b.snapshots[workload]; !booted && workload == idle {
 		b.snapshots[workload] = b.boot(workload, "", "true")
 	} else if !booted {
-		b.snapshots[workload] = b.boot(workload, lab.Cache("guests/"+workload+".qcow2"), ". /workload; start >/dev/null; check")
+		b.snapshots[workload] = b.boot(workload, lab.Cache("guests/"+workload+".qcow2"), startWorkload)
 	}
 	return b.snapshots[workload]
 }
 
 // restore leaves the guest running on A, and nothing of it on B.
 func (b *bench) restore(s snapshot) {
-	b.sh(b.A, `cp "$1" "$2"; sync; virsh restore "$3"`, s.disk, debianDisk, s.memory)
+	b.sh(b.A, `cp "$1" "$2"; sync; virsh restore "$3"`, s.disk, s.path, s.memory)
 	s.Forget()
 	b.must(s.Verify(b.A))
 }

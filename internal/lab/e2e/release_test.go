@@ -12,12 +12,9 @@ import (
 	"handoff/internal/lab"
 )
 
-// firstRelease is the commit whose protocol and journals every later release must take.
-const firstRelease = "f87863c"
-
 var buildFirstRelease = sync.OnceValues(func() (string, error) {
-	binary := filepath.Join(binaries, firstRelease)
-	return binary, lab.BuildCommit(firstRelease, binary, "-tags=faultpoints")
+	binary := filepath.Join(binaries, lab.FirstRelease)
+	return binary, lab.BuildCommit(lab.FirstRelease, binary, "-tags=faultpoints")
 })
 
 // releasedSite has the first release on both hosts.

@@ -64,6 +64,13 @@ func (d *diskReceiver) planned() (layers []*plan.Layer) {
 	return layers
 }
 
+func (d *diskReceiver) paths() (paths []string) {
+	for _, l := range d.layers {
+		paths = append(paths, l.Path)
+	}
+	return paths
+}
+
 // with returns the layers that have an action.
 func (d *diskReceiver) with(action protocol.Action) (layers []*layer) {
 	for _, l := range d.layers {

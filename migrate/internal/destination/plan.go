@@ -19,9 +19,11 @@ var errAlreadyHere = errors.New("a domain with this UUID is already active there
 // A guest is what a peer's plan asks us to take.
 type guest struct {
 	*virt.Definition
-	handoffID   string
-	migration   *rpc.Migration
-	offers      []protocol.DiskOffer
+	handoffID string
+	migration *rpc.Migration
+	offers    []protocol.DiskOffer
+	// neighbours are the domains that this host had when the plan was made.
+	neighbours  []*virt.Definition
 	isTracked   bool
 	keepsMemory bool
 	// mayPostCopy means that the source may come to a point from which it cannot go back.
@@ -110,6 +112,7 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 		return nil, err
 	}
 	obstacles = here.obstacles
+	t.guest.neighbours = here.neighbours
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
 	}

@@ -143,10 +143,10 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Settle != nil:
 		return s.settle(*request.Settle)
 	case request.Presend != nil && isUnused:
-		s.presend = presend.NewReceiver(host, s.link.Session)
+		s.presend = presend.NewReceiver(host, s.link.Session, s.link.extensions)
 		return s.presend.Begin(request.Presend, plan.NewPlanner(host, s.link.extensions), s.service.openIdleCache)
 	case request.PresendDone != nil && s.presend != nil:
-		return s.presend.Finish()
+		return s.presend.Finish(*request.PresendDone)
 	case request.Plan != nil && isUnused:
 		s.transfer = newTransfer(s.service, s.link)
 		return s.transfer.answer(request)

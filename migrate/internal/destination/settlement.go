@@ -246,13 +246,21 @@ func (s *Settlement) Adopt() error {
 			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
-	dropErr := s.host.Caches.Drop(s.UUID)
+	cacheErr := s.settleCache()
 	markErr := s.host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
-	if err := errors.Join(dropErr, markErr); err != nil {
+	if err := errors.Join(cacheErr, markErr); err != nil {
 		s.status.Log.WithError(err).Warn("could not update the guest's cache")
 	}
 	s.host.Arrived(s.UUID)
 	return nil
+}
+
+// settleCache is for a guest that has come to stay. Only its group has any use for its cache now.
+func (s *Settlement) settleCache() error {
+	if s.host.Groups().Has(s.UUID) {
+		return s.host.Caches.NoteArrived(s.UUID, s.Domain)
+	}
+	return s.host.Caches.Drop(s.UUID)
 }
 
 func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State) error {

@@ -112,6 +112,12 @@ func (t *transfer) answer(request protocol.Request) (protocol.Reply, error) {
 
 func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Reply, err error) {
 	t.phase = receiving
+	canAsk := t.link.extensions.Has(protocol.Asking)
+	if canAsk {
+		if err := pipeline.FollowGroup(t.host, t.guest.UUID, t.guest.Name, request.Group); err != nil {
+			return reply, fmt.Errorf("note the guest's group: %w", err)
+		}
+	}
 	if t.guest.isOffline() {
 		reply.Libvirt, err = t.startQEMU()
 		return reply, err
@@ -144,6 +150,9 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	decoder, err := pipeline.NewReceiver(t.host, request.DedupOffer, t.cache, free)
 	if err != nil {
 		return reply, err
+	}
+	if canAsk {
+		decoder.OpenLibrary(pipeline.Visitor{UUID: t.guest.UUID, Paths: t.disks.paths(), Neighbours: t.guest.neighbours})
 	}
 	decoder.Answer(&reply)
 	err = t.disks.openFiles(t.ctx, request.Seeds, decoder.Indexes, t.cancel)

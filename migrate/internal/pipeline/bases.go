@@ -42,8 +42,19 @@ func historyWithin(free int64) (blocks int64) {
 	return max(least, usual, large)
 }
 
-func wireOf(session *link.Session) reduce.Wire {
-	return reduce.Wire{Segments: session.Lane(link.Bulk), Repairs: session.Lane(link.Repairs)}
+// wireOf returns no questions unless there is a library.
+func wireOf(session *link.Session, library *protocol.Library) (reduce.Wire, *reduce.Questions) {
+	wire := reduce.Wire{Segments: session.Lane(link.Bulk), Repairs: session.Lane(link.Repairs)}
+	if library == nil {
+		return wire, nil
+	}
+	fork := newFork(wire.Repairs)
+	wire.Repairs = branch{fork, forRepairs}
+	questions := &reduce.Questions{Tags: branch{fork, forTags}}
+	if library.TakesOutlines {
+		questions.Outlines = branch{fork, forOutlines}
+	}
+	return wire, questions
 }
 
 // openBases opens the bases that the destination also has.

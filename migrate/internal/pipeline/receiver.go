@@ -16,10 +16,13 @@ type Receiver struct {
 	// Indexes are those of the offered bases that this host has too.
 	Indexes map[storage.ContentID]*storage.Index
 
+	host     *local.Host
 	accepted protocol.DedupOffer
 	common   reduce.Common
 	cache    *storage.Cache
-	spill    *os.File
+	// library is nil if the source cannot ask.
+	library *storage.Library
+	spill   *os.File
 }
 
 // NewReceiver takes as much of an offer as this host has bases and free space for.
@@ -28,7 +31,7 @@ func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cac
 	if err != nil {
 		return nil, err
 	}
-	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, cache: cache, spill: spill}
+	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, host: host, cache: cache, spill: spill}
 	contents := host.Catalog.Contents()
 	for _, id := range offer.Bases {
 		if len(r.Indexes) == maxBases || r.Indexes[id] != nil {
@@ -41,33 +44,58 @@ func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cac
 		}
 	}
 	r.accepted.HistoryBlocks = min(historyWithin(free), offer.HistoryBlocks)
+	r.accepted.Group = offer.Group
 	r.common.HistoryBlocks = r.accepted.HistoryBlocks
 	return r, nil
+}
+
+// OpenLibrary is for a source that can ask. It comes before Answer.
+func (r *Receiver) OpenLibrary(visitor Visitor) {
+	r.library = openLibrary(r.host, r.cache, r.accepted, visitor)
+}
+
+func (r *Receiver) describeLibrary() *protocol.Library {
+	if r.library == nil || r.library.IsEmpty() {
+		return nil
+	}
+	return &protocol.Library{TakesOutlines: r.library.HasGuests()}
 }
 
 // Answer puts what the receiver has taken of the offer into the reply.
 func (r *Receiver) Answer(reply *protocol.Reply) {
 	reply.Bases = r.accepted.Bases
 	reply.HistoryBlocks = r.accepted.HistoryBlocks
+	reply.Library = r.describeLibrary()
+	reply.Decoders = reduce.Decoders()
 }
 
 // Run returns when the session ends, if not before. New blocks also go to the cache, if they
-// came in a mode that is worth it.
+// came in a mode that is worth it, or if the guest's group may need them.
 func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.Sink, worthCaching func(reduce.Mode) bool) error {
-	if err := r.cache.WriteInventory(ctx, session.Lane(link.Bulk), r.common.Bases); err != nil {
-		return err
+	keep := r.cache.Keep
+	if r.library != nil {
+		r.common.Library, keep = r.library, r.library.Keep
+	} else {
+		if err := r.cache.WriteInventory(ctx, session.Lane(link.Bulk), r.common.Bases); err != nil {
+			return err
+		}
+		r.common.Bases = append(r.common.Bases, r.cache)
 	}
-	r.common.Bases = append(r.common.Bases, r.cache)
 	r.common.Keep = func(mode reduce.Mode, digest reduce.Digest, block []byte) {
-		if worthCaching(mode) {
-			r.cache.Keep(digest, block)
+		if worthCaching(mode) || r.accepted.Group != nil {
+			keep(digest, block)
 		}
 	}
-	return reduce.Decode(wireOf(session), r.common, r.spill, sink)
+	wire, questions := wireOf(session, r.describeLibrary())
+	r.common.Questions = questions
+	return reduce.Decode(wire, r.common, r.spill, sink)
 }
 
 // Close is for when Run has returned, and nobody reads the indexes.
 func (r *Receiver) Close() {
+	if r.library != nil {
+		r.library.Close()
+	}
 	closeBases(r.common.Bases)
 	r.spill.Close()
 }

@@ -30,15 +30,21 @@ const (
 // A Sender is an encoder on a session, with the controller that tunes it.
 type Sender struct {
 	*reduce.Encoder
-	// Common is what it shares with the Receiver. The last of its bases is the peer's cache.
+	// Common is what it shares with the Receiver. The last of its bases is the inventory of the
+	// peer's cache, which is empty if the peer can be asked.
 	Common reduce.Common
-	// Ready is set once the inventory of that cache has come. Nothing may be written before.
+	// Ready is set once that inventory has come. Nothing may be written before.
 	Ready *syncx.Latch
 	Began time.Time
 	// FillsCache means that every block is to be kept there, however fast the link is.
 	FillsCache bool
 
 	session    *link.Session
+	peer       string
+	catalog    *storage.Catalog
+	agreed     []storage.ContentID
+	canAsk     bool
+	sample     newBlockSample
 	controller *adapt.Controller
 	inventory  *storage.Inventory
 	spill      *os.File
@@ -57,24 +63,43 @@ func NewSender(
 	if err != nil {
 		return nil, err
 	}
-	s := &Sender{Ready: syncx.NewLatch(), Began: time.Now(), session: client.Session, inventory: &storage.Inventory{}, spill: spill}
+	s := &Sender{
+		Ready: syncx.NewLatch(), Began: time.Now(), session: client.Session, peer: client.Peer, catalog: host.Catalog, agreed: agreed.Bases,
+		canAsk: client.Extensions.Has(protocol.Asking), inventory: &storage.Inventory{}, spill: spill,
+	}
+	wire, questions := wireOf(s.session, agreed.Library)
 	s.Common = reduce.Common{
 		Bases:         append(openBases(host.Catalog, agreed.Bases), s.inventory),
 		HistoryBlocks: agreed.HistoryBlocks,
 		Origins:       origins,
+		Questions:     questions,
+		Sending:       s.sample.add,
 	}
-	policy := settings.Mode.Policy
+	policy := PolicyFor(settings, client, agreed)
 	policy.Distant = client.RoundTrip > localRoundTrip
 	s.controller = adapt.NewController(settings.Profile, policy, settings.Compressors.Count())
 	firstTuning := s.controller.Tuning(adapt.Bulk, 0)
-	s.Encoder = reduce.NewEncoder(ctx, wireOf(s.session), s.Common, spill, settings.Compressors, firstTuning)
+	s.Encoder = reduce.NewEncoder(ctx, wire, s.Common, spill, settings.Compressors, firstTuning)
 	return s, nil
+}
+
+// PolicyFor narrows the settings' policy to what a peer can decode.
+func PolicyFor(settings *local.Settings, client *protocol.Client, agreed protocol.Reply) adapt.Policy {
+	policy := settings.Mode.Policy
+	if client.Extensions.Has(protocol.TPAQ) {
+		policy.Decoders = max(1, agreed.Decoders)
+	} else if policy.Pinned != nil && policy.Pinned.Codec == reduce.TPAQ {
+		policy.Pinned = nil
+	}
+	return policy
 }
 
 // Run returns once the session has ended.
 func (s *Sender) Run() error {
-	if err := s.inventory.Load(s.session.Lane(link.Bulk)); err != nil {
-		return err
+	if !s.canAsk {
+		if err := s.inventory.Load(s.session.Lane(link.Bulk)); err != nil {
+			return err
+		}
 	}
 	s.Ready.Set()
 	return s.Encoder.Run()
@@ -104,7 +129,7 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	})
 	tuning := s.controller.Tuning(stage, slack)
 	tuning.SkipHistory = tuning.SkipHistory && !s.FillsCache
-	tuning.SkipBases = len(s.SharedBases()) == 0 && s.inventory.IsEmpty()
+	tuning.SkipBases = len(s.SharedBases()) == 0 && s.inventory.IsEmpty() && s.Common.Questions == nil
 	estimate := s.controller.Estimate()
 	s.Tune(tuning)
 	return control.Moment{

@@ -10,6 +10,7 @@ import (
 	"handoff/internal/control"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/qemuproc"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -32,38 +33,51 @@ const (
 // quickMode finds the same similar blocks as the slow modes do, in a tenth of their time.
 var quickMode = reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
 
-// Estimate predicts a handoff. It sends the peer nothing of the guest.
+// Estimate predicts a handoff. It asks the peer about the guest's blocks, and sends none of them.
 func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.Estimate, err error) {
-	err = s.withGuest(ctx, domain, func(ctx context.Context, session *session, guest *liveGuest) error {
-		bandwidth, err := session.measureLink(ctx)
-		if err != nil {
-			return err
-		}
-		trial, err := session.dryRun(ctx, guest)
-		if err != nil {
-			return err
-		}
-		estimate = session.forecast(trial, bandwidth)
-		estimate.Domain = guest.definition.Name
-		if len(guest.memory.Blocks) == 0 {
-			estimate.Warning = memoryNotFound
-		}
-		return nil
+	err = s.withGuest(ctx, domain, true, func(ctx context.Context, session *session, guest *liveGuest) (err error) {
+		estimate, err = session.estimate(ctx, guest)
+		return err
 	})
 	return estimate, err
+}
+
+func (s *session) estimate(ctx context.Context, guest *liveGuest) (control.Estimate, error) {
+	freeMemory := watchFreeMemory(ctx, guest.definition)
+	bandwidth, err := s.measureLink(ctx)
+	free := freeMemory()
+	if err != nil {
+		return control.Estimate{}, err
+	}
+	trial, err := s.dryRun(ctx, guest)
+	if err != nil {
+		return control.Estimate{}, err
+	}
+	estimate := s.forecast(trial, bandwidth)
+	estimate.Domain = guest.definition.Name
+	advised := pipeline.Case{Domain: estimate.Domain, Stats: trial.stats, Bytes: estimate.Bytes}
+	if len(guest.memory.Blocks) == 0 {
+		estimate.Warning = memoryNotFound
+	} else {
+		zeroes := guest.definition.Memory - trial.memoryData
+		advised.Freed = float64(free-zeroes) / float64(max(trial.firstPass.Bytes, 1))
+	}
+	estimate.Advice = s.encoder.Advise(advised)
+	return estimate, nil
 }
 
 // forecast scales a dry run to the mode that the link would get.
 func (s *session) forecast(trial dryRun, bandwidth float64) control.Estimate {
 	settings, roundTrip := s.Host.Settings(), s.client.RoundTrip
-	controller := adapt.NewController(settings.Profile, settings.Mode.Policy, settings.Cores)
+	controller := adapt.NewController(settings.Profile, pipeline.PolicyFor(settings, s.client, s.reply), settings.Cores)
 	forecast := controller.Forecast(quickMode, trial.firstPass, bandwidth)
 	onLink := func(bytes int64) time.Duration {
 		return time.Duration(forecast.Shrink * float64(bytes) / bandwidth * float64(time.Second))
 	}
 	downtime := onLink(trial.lastChanges) + pipeline.SwitchoverTime + roundTrip
 	total := setUp + setUpTrips*roundTrip + max(forecast.Time, trial.reading) + onLink(trial.changes) + downtime
-	bytes := framing * forecast.Shrink * float64(trial.firstPass.Packed+trial.changes+trial.lastChanges)
+	packed := trial.firstPass.Packed + trial.changes + trial.lastChanges
+	bytes := framing * (forecast.Shrink*float64(packed) + float64(trial.asked))
 	return control.Estimate{
 		Peer: s.Peer, Bytes: int64(bytes), Seconds: total.Seconds(), DowntimeSeconds: downtime.Seconds(),
 		Mode: forecast.Mode.String(), Bandwidth: 8 * bandwidth, RoundTripSeconds: roundTrip.Seconds(),
@@ -77,6 +91,7 @@ func (s *session) measureLink(ctx context.Context) (bandwidth float64, err error
 	}
 	noise := make([]byte, 32<<10)
 	rand.Read(noise)
+	s.encoder.StopAsking() // The questions are left to the dry run.
 	s.encoder.Tune(reduce.Tuning{SegmentSize: int64(len(noise)), Queue: int64(len(noise))})
 	before, err := s.sendFor(probeSettles+4*s.client.RoundTrip, noise)
 	if err != nil {
@@ -101,6 +116,10 @@ func (s *session) sendFor(span time.Duration, noise []byte) (delivered int64, er
 // A dryRun is a handoff in quickMode that goes nowhere.
 type dryRun struct {
 	firstPass reduce.ModeStats
+	// stats are those of the first pass, as far as it was sampled.
+	stats reduce.Stats
+	// These are its bytes of questions, and of memory that is not zeroes.
+	asked, memoryData int64
 	// reading is how long it takes to get through a guest with nothing new in it.
 	reading time.Duration
 	// In reduced bytes: what changed during the first pass, and in a moment after that.
@@ -129,10 +148,17 @@ type sampler struct {
 }
 
 func (s sampler) threePasses(guest *liveGuest) (trial dryRun, err error) {
-	trial.firstPass, err = s.pass(guest.read, s.encoder.Write)
+	trial.firstPass, err = s.pass(guest.read, func(space reduce.Space, offset int64, data []byte) error {
+		if space == protocol.MemorySpace {
+			trial.memoryData += s.oneIn * int64(qemuproc.DataIn(data))
+		}
+		return s.encoder.Write(space, offset, data)
+	})
 	if err != nil {
 		return trial, err
 	}
+	trial.stats = s.encoder.Stats()
+	trial.asked = s.oneIn * trial.stats.Asked
 	began := time.Now()
 	second, err := s.pass(guest.read, s.encoder.Hint)
 	if err != nil {

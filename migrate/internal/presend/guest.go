@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/protocol"
@@ -28,6 +29,8 @@ type liveGuest struct {
 	isTracked  bool
 	// files are those that a handoff would send.
 	files []storage.Layer
+	// changes has, by path, the only parts of some of them that are to be read.
+	changes map[string]iter.Seq[storage.Extent]
 }
 
 func findGuest(ctx context.Context, tracker *storage.Tracker, name string) (*liveGuest, error) {
@@ -81,7 +84,11 @@ func (g *liveGuest) readFile(file storage.Layer, space reduce.Space, write write
 	if !g.isTracked {
 		grid = storage.ReadGrid(image)
 	}
-	return image.Scan(image.Data(), func(offset int64, data []byte) error {
+	extents, isPartial := g.changes[file.Path]
+	if !isPartial {
+		extents = image.Data()
+	}
+	return image.Scan(extents, func(offset int64, data []byte) error {
 		for piece := range grid.Cut(storage.Extent{Offset: offset, Length: int64(len(data))}) {
 			if err := write(space, piece.Offset, data[piece.Offset-offset:][:piece.Length]); err != nil {
 				return err

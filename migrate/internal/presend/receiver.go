@@ -26,6 +26,7 @@ type CacheOpener func(uuid, name string, free int64) (*storage.Cache, error)
 type Receiver struct {
 	host    *local.Host
 	session *link.Session
+	canAsk  bool
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 
@@ -34,8 +35,8 @@ type Receiver struct {
 }
 
 // NewReceiver returns a receiver on a session.
-func NewReceiver(host *local.Host, session *link.Session) *Receiver {
-	r := &Receiver{host: host, session: session}
+func NewReceiver(host *local.Host, session *link.Session, extensions protocol.Extensions) *Receiver {
+	r := &Receiver{host: host, session: session, canAsk: extensions.Has(protocol.Asking)}
 	r.ctx, r.cancel = context.WithCancelCause(session.Context())
 	return r
 }
@@ -65,6 +66,10 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 	if err != nil {
 		return reply, err
 	}
+	if r.canAsk {
+		decoder.OpenLibrary(r.visitorOf(request))
+		reply.Lineage = r.cache.Lineage()
+	}
 	decoder.Answer(&reply)
 	go func() {
 		defer decoder.Close()
@@ -72,6 +77,15 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 		r.cancel(decoder.Run(r.ctx, r.session, sink, inEveryMode))
 	}()
 	return reply, nil
+}
+
+func (r *Receiver) visitorOf(request *protocol.PresendRequest) pipeline.Visitor {
+	visitor := pipeline.Visitor{UUID: request.UUID, IsTrial: request.IsTrial}
+	visitor.Neighbours, _ = r.host.Domains(r.ctx) // Without them, less is found.
+	for _, file := range slices.Concat(request.Disks...) {
+		visitor.Paths = append(visitor.Paths, file.Path)
+	}
+	return visitor
 }
 
 func (r *Receiver) beginGuest(
@@ -86,6 +100,11 @@ func (r *Receiver) beginGuest(
 	r.cache, err = openCache(request.UUID, request.Name, free)
 	if err != nil {
 		return nil, err
+	}
+	if r.canAsk && !request.IsTrial {
+		if err := pipeline.FollowGroup(r.host, request.UUID, request.Name, request.Group); err != nil {
+			return nil, fmt.Errorf("note the guest's group: %w", err)
+		}
 	}
 	go func() {
 		<-r.cache.Closed()
@@ -107,14 +126,16 @@ func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64
 }
 
 // Finish puts away what has come.
-func (r *Receiver) Finish() (reply protocol.Reply, err error) {
+func (r *Receiver) Finish(done protocol.PresendDone) (reply protocol.Reply, err error) {
 	switch {
 	case r.cache == nil:
 		return reply, errors.New("the request is out of turn")
 	case r.base != nil:
 		return reply, r.base.Finish(r.ctx)
 	}
-	r.cache.Prune()
+	if !done.IsPartial {
+		r.cache.Prune()
+	}
 	if refused := r.cache.Refused(); refused > 0 {
 		reply.Warning = fmt.Sprintf("the peer had no room for %s; raise cache_quota there, or free some space", humanize.IBytes(uint64(refused)))
 	}

@@ -47,7 +47,7 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 	if err != nil {
 		return nil, err
 	}
-	request.DedupOffer = offer
+	request.Bases, request.HistoryBlocks = offer.Bases, offer.HistoryBlocks
 	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
 	if err != nil {
 		return nil, err
@@ -95,7 +95,7 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 }
 
 // deliver sends all that produce writes, and has the peer put it away.
-func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) (Receipt, error) {
+func (s *session) deliver(ctx context.Context, done protocol.PresendDone, produce func(reduce.Sink) error) (Receipt, error) {
 	stopTuning := s.startTuning(ctx)
 	err := produce(s.encoder)
 	if err == nil {
@@ -105,9 +105,9 @@ func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) 
 	if err != nil {
 		return Receipt{}, err
 	}
-	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &struct{}{}})
+	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &done})
 	stats := s.encoder.Stats()
-	return Receipt{Input: stats.Input, Sent: stats.Sent, Warning: reply.Warning}, err
+	return Receipt{Input: stats.Input, Sent: stats.Sent + stats.Asked, Warning: reply.Warning}, err
 }
 
 func (s *session) startTuning(ctx context.Context) (stop func()) {

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -126,7 +127,8 @@ func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
 		c.Close()
 		return Reply{}, context.Cause(ctx)
 	case <-c.ctx.Done():
-		return Reply{}, context.Cause(c.ctx)
+		// A caller that has given up may have closed the session, and its cause says more.
+		return Reply{}, cmp.Or(context.Cause(ctx), context.Cause(c.ctx))
 	}
 }
 

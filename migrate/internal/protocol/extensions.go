@@ -18,12 +18,16 @@ const (
 	AllFlags Extension = "all-flags"
 	// AnyDisk means that every layer is offered, that a plan can be repeated, and that its reply lists all obstacles.
 	AnyDisk Extension = "any-disk"
+	// Asking means that the source asks what the destination has, which sends no inventory, and that groups follow their guests.
+	Asking Extension = "asking"
+	// TPAQ means that the destination decodes that codec.
+	TPAQ Extension = "tpaq"
 )
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

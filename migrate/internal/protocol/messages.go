@@ -18,7 +18,8 @@
 //	stocked  answered once all of it is in the cache, or is a base
 //
 // At any time, vouch lends the destination's certificate to the source's TLS front.
-// After prepare or stock, the destination's bulk lane opens with the inventory of its cache.
+// After prepare or stock, the source may ask about the destination's library on the lane for repairs.
+// Without Asking, the destination's bulk lane opens with the inventory of its cache instead.
 //
 // The names on the wire never change. A release ignores a field that it does not know, so
 // fields can be added. What the peer must understand needs an Extension.
@@ -45,7 +46,7 @@ type Request struct {
 	Settle      *SettleRequest  `json:"settle,omitempty"`
 	Sign        *SignRequest    `json:"vouch,omitempty"`
 	Presend     *PresendRequest `json:"stock,omitempty"`
-	PresendDone *struct{}       `json:"stocked,omitempty"`
+	PresendDone *PresendDone    `json:"stocked,omitempty"`
 
 	// Extensions are the source's, in the first request of a session.
 	Extensions Extensions `json:"extensions,omitempty"`
@@ -75,6 +76,12 @@ type Reply struct {
 	Libvirt       []byte              `json:"libvirt,omitempty"`
 	Bases         []storage.ContentID `json:"bases,omitempty"`
 	HistoryBlocks int64               `json:"history_blocks,omitempty"`
+	// Library is absent if there is nothing to ask about.
+	Library *Library `json:"library,omitempty"`
+	// Decoders is how many segments the destination unpacks at once, with TPAQ.
+	Decoders int `json:"decoders,omitempty"`
+	// Lineage changes whenever the guest's cache is lost.
+	Lineage string `json:"lineage,omitempty"`
 
 	Damaged map[reduce.Space][]storage.Extent `json:"damaged,omitempty"`
 
@@ -104,6 +111,23 @@ type DedupOffer struct {
 	Bases []storage.ContentID `json:"bases"`
 	// HistoryBlocks is the most that the source has room for.
 	HistoryBlocks int64 `json:"history_blocks"`
+	// Group is absent unless the guest is in one.
+	Group *GroupOffer `json:"group,omitempty"`
+}
+
+// A GroupOffer is a guest's membership.
+type GroupOffer struct {
+	Name string `json:"name"`
+	// Project is the one through which the guest is a member, if any.
+	Project string `json:"nova_project,omitempty"`
+	// PatienceMillis is how long an answer may wait for blocks that another member is bringing.
+	PatienceMillis int64 `json:"patience_ms"`
+}
+
+// A Library is what the destination has that the source does not know of.
+type Library struct {
+	// TakesOutlines means that it can find like blocks too.
+	TakesOutlines bool `json:"outlines,omitempty"`
 }
 
 // A PrepareRequest accepts the plan.
@@ -123,8 +147,16 @@ type PresendRequest struct {
 	UUID string `json:"uuid,omitempty"`
 	// Disks has each disk's files, top first.
 	Disks [][]PresendFile `json:"disks,omitempty"`
+	// IsTrial means that the source will ask, and send nothing of the guest.
+	IsTrial bool `json:"trial,omitempty"`
 
 	Parts []storage.Part `json:"parts,omitempty"`
+}
+
+// PresendDone follows all that is sent ahead.
+type PresendDone struct {
+	// IsPartial means that what has not changed was left out, so the cache must keep it all.
+	IsPartial bool `json:"partial,omitempty"`
 }
 
 // A FinishRequest has what the destination checks its copy against.

@@ -137,3 +137,13 @@ func (r *MemoryReader) Read(block int, offset int64, pages []byte) (found bool) 
 	// Had QEMU ended, its process ID might have been another's by then.
 	return err == nil && r.memory.process.Lives()
 }
+
+// DataIn returns the size of the pages that are not zeroes.
+func DataIn(pages []byte) (bytes int) {
+	for page := range slices.Chunk(pages, reduce.BlockSize) {
+		if !reduce.IsZero(page) {
+			bytes += len(page)
+		}
+	}
+	return bytes
+}

@@ -41,9 +41,7 @@ type diskSender struct {
 	taken atomic.Int64
 	// unsentChanges is what is left of the tracked changes that are being sent.
 	unsentChanges atomic.Int64
-	// hurry cuts a rest short.
-	hurry syncx.Signal
-	sent  *syncx.Latch
+	sent          *syncx.Latch
 }
 
 // diskPeers are what a diskSender works with, once the destination has prepared.
@@ -56,7 +54,7 @@ type diskPeers struct {
 }
 
 func newDiskSender(ctx context.Context, layers layers) *diskSender {
-	d := &diskSender{layers: layers, ctx: ctx, mirrors: newMirrorQueue(), hurry: syncx.NewSignal(), sent: syncx.NewLatch()}
+	d := &diskSender{layers: layers, ctx: ctx, mirrors: newMirrorQueue(), sent: syncx.NewLatch()}
 	context.AfterFunc(ctx, d.mirrors.close)
 	return d
 }
@@ -180,8 +178,7 @@ func (d *diskSender) rest(ctx context.Context, worked time.Duration) error {
 	select {
 	case <-time.After(rest):
 	case <-pause:
-	case <-d.mirrors.crowded:
-	case <-d.hurry:
+	case <-d.mirrors.hurry:
 	case <-d.phases.onReaching(finishing):
 	case <-ctx.Done():
 	}
@@ -193,17 +190,24 @@ func (d *diskSender) sendTrackedChanges() error {
 		if l.tracked == nil {
 			continue
 		}
-		d.unsentChanges.Store(l.tracked.Pending())
 		changes, err := l.tracked.TakeChanges()
 		if err != nil {
 			return fmt.Errorf("disk %s: %w", l.disk.Target, err)
 		}
+		d.unsentChanges.Store(lengthOf(changes))
 		if err := d.sendExtents(l, changes); err != nil {
 			return err
 		}
 		d.unsentChanges.Store(0)
 	}
 	return nil
+}
+
+func lengthOf(extents iter.Seq[storage.Extent]) (bytes int64) {
+	for extent := range extents {
+		bytes += extent.Length
+	}
+	return bytes
 }
 
 // backlog returns how much the guest has written that the encoder does not have, and libvirt does not count.

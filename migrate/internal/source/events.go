@@ -102,7 +102,7 @@ func (f transferFlow) TimeFor(bytes int64) time.Duration { return f.tuner.timeFo
 func (f transferFlow) InLaterPass() bool                 { return f.memory.firstPassDone.IsSet() }
 func (f transferFlow) Taken() int64                      { return f.memory.taken.Load() + f.disks.taken.Load() }
 func (f transferFlow) DiskBacklog() int64                { return f.disks.backlog() }
-func (f transferFlow) HurryDisks()                       { f.disks.hurry.Raise() }
+func (f transferFlow) HurryDisks()                       { f.disks.mirrors.hurry.Raise() }
 func (f transferFlow) Packed() int64                     { return f.encoder.Stats().Total().Packed }
 
 func (f transferFlow) Delivered() int64 {

@@ -162,9 +162,7 @@ func (all layers) expectedData(fullCopy bool) (bytes int64) {
 		isWhole := fullCopy || all[i-l.depth].plan.Backfill
 		switch {
 		case l.plan.Action == protocol.CopyFile:
-			for extent := range l.firstPass {
-				bytes += extent.Length
-			}
+			bytes += lengthOf(l.firstPass)
 		case l.plan.Action == protocol.Mirror, l.disk.Method == protocol.Mirrored && isWhole:
 			bytes += cmp.Or(l.Allocated, l.Size)
 		}

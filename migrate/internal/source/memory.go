@@ -150,6 +150,10 @@ func (m *memorySender) End() { m.ended.Set() }
 func (m *memorySender) passed(address int64) error {
 	m.taken.Add(1)
 	before, now := m.position.Load(), m.layout.position(address)
+	// A later pass must not wait for answers, and the history has its pages' older versions.
+	if now < before && before >= m.size-socketBuffers {
+		m.encoder.StopAsking()
+	}
 	if now <= before {
 		return nil
 	}
@@ -167,6 +171,7 @@ func (m *memorySender) passed(address int64) error {
 }
 
 func (m *memorySender) noteLaterPass() {
+	m.encoder.StopAsking()
 	m.firstPassDone.Set()
 	m.stageChanged.Raise()
 }

@@ -37,8 +37,8 @@ type pieceKey struct {
 // A mirrorQueue holds the writes that QEMU has been told are done. One that is
 // rewritten before its turn is dropped.
 type mirrorQueue struct {
-	// filled is raised by each change, and crowded by one that has to wait for room.
-	filled, crowded syncx.Signal
+	// filled is raised by each change. hurry cuts the disks' rest short, as for a change that has to wait for room.
+	filled, hurry syncx.Signal
 
 	mu      sync.Mutex
 	roomier sync.Cond
@@ -49,7 +49,7 @@ type mirrorQueue struct {
 }
 
 func newMirrorQueue() *mirrorQueue {
-	q := &mirrorQueue{filled: syncx.NewSignal(), crowded: syncx.NewSignal(), pieces: map[pieceKey]*change{}}
+	q := &mirrorQueue{filled: syncx.NewSignal(), hurry: syncx.NewSignal(), pieces: map[pieceKey]*change{}}
 	q.roomier.L = &q.mu
 	return q
 }
@@ -71,7 +71,7 @@ func (q *mirrorQueue) add(c *change) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for q.size >= writeBehind && !q.closed {
-		q.crowded.Raise()
+		q.hurry.Raise()
 		q.roomier.Wait()
 	}
 	if q.closed {

@@ -55,7 +55,7 @@ func (r readAhead) run(ctx context.Context) error {
 			if !reader.Read(block, offset, pages) {
 				continue
 			}
-			dataSeen += dataIn(pages)
+			dataSeen += qemuproc.DataIn(pages)
 			if err := r.memory.encoder.Hint(protocol.MemorySpace, address, pages); err != nil {
 				return err
 			}
@@ -79,14 +79,4 @@ func (r readAhead) awaitIdleEncoder(ctx context.Context) {
 		}
 		time.Sleep(encoderPoll)
 	}
-}
-
-// dataIn returns the size of the pages that are not zeroes.
-func dataIn(pages []byte) (bytes int) {
-	for page := range slices.Chunk(pages, reduce.BlockSize) {
-		if !reduce.IsZero(page) {
-			bytes += len(page)
-		}
-	}
-	return bytes
 }

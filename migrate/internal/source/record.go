@@ -10,6 +10,7 @@ import (
 	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/migrate/internal/pipeline"
 	"handoff/reduce"
 )
 
@@ -32,6 +33,9 @@ func (t *transfer) record(ended time.Time) control.Record {
 	stats := t.encoder.Stats()
 	record.Trace = t.tuner.trace.moments
 	describeWork(&record, stats, len(t.encoder.SharedBases()))
+	if record.Moved {
+		record.Advice = t.encoder.Advise(pipeline.Case{Domain: status.Domain, Stats: stats, Bytes: stats.Sent})
+	}
 	if t.switchover.paused.IsSet() {
 		record.DowntimeSeconds = ended.Sub(t.switchover.pausedAt).Seconds()
 		record.LastChanges = stats.Total().Packed - t.switchover.packedAtPause
@@ -53,10 +57,12 @@ func saveRecord(stateDir string, record control.Record) error {
 }
 
 func describeWork(record *control.Record, stats reduce.Stats, cacheBase int) {
-	total := stats.Total()
+	total, listed := stats.Total(), stats.FromBase[cacheBase]
 	record.Bytes = control.Bytes{
-		Input: stats.Input, Zero: stats.Zero, Base: stats.Base - stats.FromBase[cacheBase], Cache: stats.FromBase[cacheBase],
-		History: stats.History, ReadAhead: stats.Hinted,
+		Input: stats.Input, ReadAhead: stats.Hinted, Zero: stats.Zero, History: stats.History, Asked: stats.Asked,
+		Base:  stats.Base - listed + stats.Found[reduce.InBase],
+		Cache: listed + stats.Found[reduce.InCache],
+		Group: stats.Found[reduce.InGroup],
 		Delta: total.Bytes - total.AfterDelta, Compression: total.AfterDelta - total.Packed, Repaired: stats.Repaired, Sent: stats.Sent,
 	}
 	stage := func(name string, cpu time.Duration, in, out int64) control.Stage {

@@ -89,7 +89,6 @@ func (t *transfer) followSession() error {
 	}
 	// Closing makes the destination clear up, and frees all that waits on the link.
 	if !t.phases.reached(offered) {
-		t.client.Fail(context.Cause(t.tasks.ctx)) // A call that is under way would otherwise say only that the link closed.
 		t.client.Close()
 	}
 	return nil
@@ -122,7 +121,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
 	}
 	if m.Flags.Has(rpc.Offline) {
-		return t.prepareOffline(request)
+		return t.prepareOffline(request, wanted)
 	}
 	if err := t.begin(request.ID, wanted); err != nil {
 		return prepared, err
@@ -142,7 +141,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err != nil {
 		return prepared, err
 	}
-	reply, prepared, err := t.callPrepare(accepted, wanted.Memory)
+	reply, prepared, err := t.callPrepare(accepted, wanted)
 	if err != nil {
 		return prepared, err
 	}
@@ -153,11 +152,11 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 }
 
 // prepareOffline moves only a definition.
-func (t *transfer) prepareOffline(request *protocol.PlanRequest) (rpc.Prepared, error) {
+func (t *transfer) prepareOffline(request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
 	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
 		return rpc.Prepared{}, err
 	}
-	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{}, 0)
+	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{}, wanted)
 	return prepared, err
 }
 
@@ -182,13 +181,14 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	return t.settlement.scripts.Start(ctx)
 }
 
-// callPrepare adds this host's other bases to the request. It leaves the destination time to
+// callPrepare adds this host's other bases, and the guest's group, to the request. It leaves the destination time to
 // meet its own deadline first, which says more.
-func (t *transfer) callPrepare(request *protocol.PrepareRequest, memory int64) (reply protocol.Reply, prepared rpc.Prepared, err error) {
-	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, memory)
+func (t *transfer) callPrepare(request *protocol.PrepareRequest, wanted *virt.Definition) (reply protocol.Reply, prepared rpc.Prepared, err error) {
+	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, wanted.Memory)
 	if err != nil {
 		return reply, prepared, err
 	}
+	request.Group = pipeline.OfferGroup(t.host, wanted)
 	limit := 2*t.settings.LinkTimeout.Duration + virt.CallLimit
 	late := fmt.Errorf("peer %s has not prepared for the guest within %s", t.client.Peer, limit)
 	ctx, cancel := context.WithTimeoutCause(t.tasks.ctx, limit, late)
@@ -209,6 +209,11 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	t.encoder, err = pipeline.NewSender(ctx, t.host, t.settings, t.client, reply, origins)
 	if err != nil {
 		return err
+	}
+	isMember := t.host.Groups().Of(wanted).Group != ""
+	t.encoder.FillsCache = isMember
+	if isMember && !t.client.Extensions.Has(protocol.Asking) {
+		status.Warn("the peer's release knows no groups, so the guest leaves its group; upgrade Handoff there, and add it again")
 	}
 	// The encoder outlasts the transfer, until the session ends, but has nothing more to do.
 	go func() {

@@ -2,6 +2,7 @@
 # Builds the benchmark's disks: base.img, and over it NAME.qcow2 for a workload.
 #
 #   build.sh DIR base
+#   build.sh DIR other    # other.img: the same release, installed apart with other packages
 #   build.sh DIR NAME
 #
 # A workload is a script with the functions install (run once, in a chroot), start
@@ -12,11 +13,18 @@ here=$(dirname "$(realpath "$0")") dir=$1 name=$2
 work=$dir/$name.new
 rm -rf "$work" && mkdir -p "$work/root"
 
-if [ "$name" = base ]; then
-	mmdebstrap --quiet --variant=important --include=python3,openssh-server,wamerican bookworm "$work/root"
-	mke2fs -q -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 -d "$work/root" "$work/disk" 8G
+# install_system SIZE MMDEBSTRAP_OPTIONS...
+install_system() {
+	mmdebstrap --quiet "${@:2}" bookworm "$work/root"
+	mke2fs -q -t ext4 -E lazy_itable_init=0,lazy_journal_init=0 -d "$work/root" "$work/disk" "$1"
 	qemu-img convert -O raw "$work/disk" "$work/result"
-	mv "$work/result" "$dir/base.img"
+	mv "$work/result" "$dir/$name.img"
+}
+
+if [ "$name" = base ]; then
+	install_system 8G --variant=important --include=python3,openssh-server,wamerican
+elif [ "$name" = other ]; then
+	install_system 3G --variant=minbase --include=systemd-sysv,nginx-light,curl,python3
 else
 	size=8G
 	# shellcheck source=/dev/null

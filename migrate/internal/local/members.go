@@ -1,0 +1,74 @@
+package local
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"handoff/internal/groups"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
+	"handoff/storage"
+)
+
+var errNoLibvirt = errors.New("libvirt is not running")
+
+// Groups says which guests may learn of each other's content.
+func (h *Host) Groups() groups.Store { return groups.Store(h.StateDir) }
+
+// Members returns the wanted members of groups, with the disks of those that are among this host's domains.
+func (h *Host) Members(here []*virt.Definition, isWanted func(groups.Membership) bool) (members []storage.Member) {
+	for _, m := range h.Groups().Domains(here) {
+		if !isWanted(m) {
+			continue
+		}
+		member := storage.Member{UUID: m.UUID, Name: m.Domain}
+		// The disks of a guest that is still arriving are incomplete.
+		if journal.Journal(h.StateDir).CheckStart(m.UUID) == nil {
+			member.Disks = ownDisks(here, m.UUID)
+		}
+		members = append(members, member)
+	}
+	return members
+}
+
+// ownDisks leaves out what other guests may write to, and what would match nothing.
+func ownDisks(here []*virt.Definition, uuid string) (paths []string) {
+	for _, guest := range here {
+		for _, disk := range guest.Disks {
+			if guest.UUID == uuid && disk.Path != "" && !disk.Shareable && !disk.Encrypted && !slices.Contains(paths, disk.Path) {
+				paths = append(paths, disk.Path)
+			}
+		}
+	}
+	return paths
+}
+
+// Domains returns the definitions of this host's domains.
+func (h *Host) Domains(ctx context.Context) ([]*virt.Definition, error) {
+	// Connecting would have systemd start a libvirtd that an operator has stopped.
+	if virt.DaemonPID() == 0 && h.Settings().LibvirtAddress == "" {
+		return nil, errNoLibvirt
+	}
+	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
+	defer cancel()
+	conn, err := virt.ConnectWithin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	return conn.AllDefinitions()
+}
+
+// KeepMembers brings the caches of the members that are here up to date.
+func (h *Host) KeepMembers(ctx context.Context) {
+	var members []storage.Member
+	if memberships, _ := h.Groups().List(); len(memberships) > 0 {
+		here, err := h.Domains(ctx)
+		if err != nil {
+			return // The next round tries again.
+		}
+		members = h.Members(here, func(groups.Membership) bool { return true })
+	}
+	h.Caches.KeepMembers(ctx, members, h.Settings().CacheQuota.Bytes)
+}
