@@ -157,8 +157,7 @@ func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
 		if a.err == nil {
 			a.err = a.join()
 		}
-		// The encoder is told how much longer decoding took for this segment's sake.
-		a.took = max(0, min(time.Since(a.came), time.Since(lastDone))-a.waited)
+		a.took = a.delay(lastDone)
 		lastDone = time.Now()
 		failed := a.err != nil
 		joined <- a
@@ -166,6 +165,16 @@ func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
 			return
 		}
 	}
+}
+
+// delay is how much longer decoding took for this segment's sake, which the encoder is told.
+func (a *arrival) delay(lastDone time.Time) time.Duration {
+	took := min(time.Since(a.came), time.Since(lastDone))
+	// A segment that had the cores to itself could have shared them.
+	if a.err == nil && a.Mode.Codec == TPAQ {
+		took = min(took, time.Since(a.came)/time.Duration(Decoders()))
+	}
+	return max(0, took-a.waited)
 }
 
 func (d *decoder) deliverAll(joined <-chan *arrival) error {

@@ -56,6 +56,8 @@ type Encoder struct {
 	history digestHistory
 	similar similarityIndex
 	open    *segment
+	// alongside has the first literal of the latest segments, as many as the decoder unpacks at once.
+	alongside []int64
 }
 
 // NewEncoder returns an encoder that works until ctx ends. It keeps blocks in spill
@@ -266,6 +268,9 @@ func (e *Encoder) seal() error {
 		return context.Cause(e.ctx)
 	}
 	e.similar.flush()
+	e.alongside = append(e.alongside, s.firstLiteral)
+	e.alongside = e.alongside[max(0, len(e.alongside)-max(1, e.tuning.Load().Decoders)):]
+	s.firstAlongside = e.alongside[0]
 	if !e.inFlight.admit(s, e.hasRoom) {
 		return context.Cause(e.ctx)
 	}

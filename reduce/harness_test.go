@@ -145,8 +145,9 @@ type trip struct {
 	damage []int
 	// library, if not nil, is the decoder's.
 	library Library
-	// skipsHistory and skipsBases are as in Tuning.
+	// skipsHistory, skipsBases and decoders are as in Tuning.
 	skipsHistory, skipsBases bool
+	decoders                 int
 	// spill is the decoder's. The encoder's is in memory too, unless one is given.
 	spill         memorySpill
 	encodersSpill Spill
@@ -179,7 +180,7 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 			c.Close()
 		}
 	}
-	tuning := Tuning{Mode: tr.mode, SegmentSize: testSegment, SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases}
+	tuning := Tuning{Mode: tr.mode, SegmentSize: testSegment, SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases, Decoders: tr.decoders}
 	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, cmp.Or[Spill](tr.encodersSpill, &memorySpill{}), NewCores(2), tuning)
 	var got transcript
 	var decodeErr error

@@ -21,6 +21,7 @@ const (
 type segment struct {
 	mode           Mode
 	firstLiteral   int64 // the history's number for its first new block
+	firstAlongside int64 // and for that of the oldest segment that may be unpacked beside it
 	records        []record
 	literals       []byte
 	stored         []byte
@@ -182,6 +183,11 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 	literals := s.literals
 	if differ, ok := differs[s.mode.Delta]; ok {
 		s.applyDeltas(differ.diff, e.common.Bases, e.common.Origins)
+	}
+	if s.mode.Codec == TPAQ {
+		s.dictionaryRefs = slices.DeleteFunc(s.dictionaryRefs, func(r reference) bool {
+			return r.source == historySource && r.block >= s.firstAlongside
+		})
 	}
 	runs, dictionary, based := e.similar.gather(s.dictionaryRefs, c.dictionary)
 	c.dictionary = dictionary

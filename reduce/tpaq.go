@@ -2,36 +2,54 @@ package reduce
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"math/bits"
 	"runtime"
+	"slices"
 
 	"github.com/flanglet/kanzi-go/v2/bitstream"
 	"github.com/flanglet/kanzi-go/v2/entropy"
 )
 
-// A segment in a TPAQ mode is its level, and then kanzi's binary code of it. The model has first
-// learned the dictionary, which takes as long as coding that would.
+// A segment in a TPAQ mode opens with three varints: its level, and the sizes of the bytes
+// that removeRepeats kept and of its list. Then comes kanzi's binary code of those two.
 
-// Decoders returns how many segments in a TPAQ mode this host unpacks at once.
-func Decoders() int { return min(runtime.GOMAXPROCS(0), maxDecoding) }
+// A tpaqLevel is part of the format, so stored overlays depend on each of these values.
+type tpaqLevel struct {
+	model string
+	// kanzi sizes the model's tables by these two.
+	window, mixers uint
+	leastRepeat    int
+	// learnsDictionary means that the model first sees the dictionary, which takes as long as coding it would.
+	learnsDictionary bool
+}
+
+var tpaqLevels = [...]tpaqLevel{
+	1: {model: "TPAQ", window: 2 << 20, mixers: 64 << 10, leastRepeat: 32},
+	2: {model: "TPAQX", window: 2 << 20, mixers: 256 << 10, leastRepeat: 64, learnsDictionary: true},
+}
 
 const (
-	// Stored overlays depend on this version of kanzi's model.
 	kanziFormat  = 7
 	kanziBuffers = 64 << 10
 )
 
-func newModel(level int, dictionary []byte, size int) (*entropy.TPAQPredictor, error) {
-	window := uint(1) << bits.Len(uint(len(dictionary)+size))
-	options := map[string]any{"entropy": "TPAQ", "bsVersion": uint(kanziFormat), "blockSize": window, "size": uint(1 << 18)}
+// Decoders returns how many segments in a TPAQ mode this host unpacks at once.
+func Decoders() int { return cap(unmixing) }
+
+// unmixing has a token for each model that decoders are using. It bounds their memory.
+var unmixing = make(chan struct{}, min(runtime.GOMAXPROCS(0), maxDecoding))
+
+func (l tpaqLevel) newModel(dictionary []byte) (*entropy.TPAQPredictor, error) {
+	options := map[string]any{"entropy": l.model, "bsVersion": uint(kanziFormat), "blockSize": l.window, "size": l.mixers}
 	model, err := entropy.NewTPAQPredictor(&options)
-	if err != nil {
-		return nil, err
+	if err != nil || !l.learnsDictionary {
+		return model, err
 	}
-	for _, b := range dictionary {
+	_, lesson := removeRepeats(dictionary, 0, l.leastRepeat)
+	for _, b := range lesson {
 		for bit := 7; bit >= 0; bit-- {
 			model.Update(b >> bit & 1)
 		}
@@ -44,12 +62,15 @@ type closingBuffer struct{ bytes.Buffer }
 func (*closingBuffer) Close() error { return nil }
 
 func packTPAQ(_ *core, level int, dictionary, plain []byte) ([]byte, error) {
-	model, err := newModel(level, dictionary, len(plain))
+	model, err := tpaqLevels[level].newModel(dictionary)
 	if err != nil {
 		return nil, err
 	}
+	repeats, kept := removeRepeats(slices.Concat(dictionary, plain), len(dictionary), tpaqLevels[level].leastRepeat)
 	var packed closingBuffer
-	packed.WriteByte(byte(level))
+	for _, number := range []int{level, len(kept), len(repeats)} {
+		packed.Write(binary.AppendUvarint(nil, uint64(number)))
+	}
 	stream, err := bitstream.NewDefaultOutputBitStream(&packed, kanziBuffers)
 	if err != nil {
 		return nil, err
@@ -58,31 +79,48 @@ func packTPAQ(_ *core, level int, dictionary, plain []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, err = encoder.Write(plain)
+	_, err = encoder.Write(append(kept, repeats...))
 	encoder.Dispose()
 	err = errors.Join(err, stream.Close())
 	return packed.Bytes(), err
 }
 
-func unpackTPAQ(dictionary, packed, room []byte) (_ []byte, err error) {
+func unpackTPAQ(dictionary, packed, room []byte) ([]byte, error) {
+	opening := &varintReader{rest: packed}
+	level := opening.unsigned(uint64(len(tpaqLevels) - 1))
+	keptSize := opening.unsigned(uint64(len(room)))
+	listSize := opening.unsigned(uint64(len(room)))
+	if opening.failed || level == 0 {
+		return nil, errMalformed
+	}
+	both := make([]byte, keptSize+listSize)
+	if err := tpaqLevels[level].decode(dictionary, opening.rest, both); err != nil {
+		return nil, err
+	}
+	return room, restoreRepeats(dictionary, both[keptSize:], both[:keptSize], room)
+}
+
+func (l tpaqLevel) decode(dictionary, code, into []byte) (err error) {
+	unmixing <- struct{}{}
+	defer func() { <-unmixing }()
 	// kanzi's streams panic at their end.
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("%v", cause)
 		}
 	}()
-	model, err := newModel(int(packed[0]), dictionary, len(room))
+	model, err := l.newModel(dictionary)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	stream, err := bitstream.NewDefaultInputBitStream(io.NopCloser(bytes.NewReader(packed[1:])), kanziBuffers)
+	stream, err := bitstream.NewDefaultInputBitStream(io.NopCloser(bytes.NewReader(code)), kanziBuffers)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	decoder, err := entropy.NewBinaryEntropyDecoder(stream, model)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	_, err = decoder.Read(room)
-	return room, err
+	_, err = decoder.Read(into)
+	return err
 }

@@ -18,13 +18,8 @@ import (
 // Files are a guest's disk, and its save image or "".
 type Files struct{ Disk, Memory string }
 
-// DefaultMode is where more time stops buying size.
-func DefaultMode() reduce.Mode {
-	if reduce.HasLibLZMA() {
-		return reduce.Mode{Delta: reduce.Similar, Codec: reduce.LZMA, Level: 7}
-	}
-	return reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 4}
-}
+// DefaultMode is the strongest, since an overlay is for where bytes cost more than time.
+func DefaultMode() reduce.Mode { return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2} }
 
 // Create writes a new overlay at path.
 func Create(ctx context.Context, path string, base storage.Base, guest Files, mode reduce.Mode) error {
@@ -68,7 +63,7 @@ func Create(ctx context.Context, path string, base storage.Base, guest Files, mo
 	}
 	defer closeArchive()
 
-	err = write(out, d, func(w io.Writer) error {
+	err = write(out, versionFor(mode), d, func(w io.Writer) error {
 		tuning := reduce.Tuning{Mode: mode, SegmentSize: reduce.MaxSegment}
 		_, err := a.Pack(ctx, w, reduce.NewCores(runtime.GOMAXPROCS(0)), tuning, func(sink *reduce.Encoder) error {
 			err := disk.Scan(disk.Data(), func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) })

@@ -27,7 +27,8 @@ type lead struct {
 
 const (
 	magic   = "HANDOFF OVERLAY\n"
-	version = 1
+	// The second version is the first with segments in TPAQ. An earlier release thus says why it cannot read one.
+	firstVersion, tpaqVersion = 1, 2
 
 	memorySpace reduce.Space = 0
 	diskSpace   reduce.Space = 1
@@ -51,8 +52,15 @@ type Info struct {
 	Size int64 `json:"bytes"`
 }
 
+func versionFor(mode reduce.Mode) uint16 {
+	if mode.Codec == reduce.TPAQ {
+		return tpaqVersion
+	}
+	return firstVersion
+}
+
 // write calls segments to write the middle part.
-func write(w io.Writer, d Description, segments func(io.Writer) error) error {
+func write(w io.Writer, version uint16, d Description, segments func(io.Writer) error) error {
 	text, err := json.Marshal(d)
 	if err != nil {
 		return err
@@ -81,8 +89,8 @@ func read(file io.ReaderAt, size int64) (info Info, segments io.Reader, err erro
 	if binary.Read(io.NewSectionReader(file, 0, size), binary.BigEndian, &l) != nil || string(l.Magic[:]) != magic {
 		return info, nil, errors.New("it is not an overlay; make one with `handoff overlay create`")
 	}
-	if l.Version != version {
-		return info, nil, fmt.Errorf("the overlay has format %d, and this release reads format %d", l.Version, version)
+	if l.Version != firstVersion && l.Version != tpaqVersion {
+		return info, nil, fmt.Errorf("the overlay has format %d, and this release reads formats up to %d", l.Version, tpaqVersion)
 	}
 	start := int64(binary.Size(l)) + int64(l.DescriptionSize)
 	end := size - sha256.Size

@@ -67,7 +67,7 @@ func TestFilesComeBackByteForByte(t *testing.T) {
 	if size := len(s.create(t)); size > 2000 {
 		t.Errorf("the overlay has %d bytes", size)
 	}
-	for _, path := range []string{s.path("overlay"), "testdata/format-1.overlay"} {
+	for _, path := range []string{s.path("overlay"), "testdata/format-1.overlay", "testdata/format-2.overlay"} {
 		dir := t.TempDir()
 		out := Files{filepath.Join(dir, "disk"), filepath.Join(dir, "save")}
 		must(t, Apply(t.Context(), path, []storage.Indexed{s.base.Disk}, out))
