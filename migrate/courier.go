@@ -6,6 +6,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/mover"
 	"handoff/migrate/internal/preflight"
 	"handoff/migrate/internal/presend"
 	"handoff/storage"
@@ -63,4 +64,9 @@ func (c Courier) Check(ctx context.Context, domain string, way control.Way) (con
 // Estimate predicts a handoff. It asks the peer about the guest's blocks, and sends none of them.
 func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate, error) {
 	return c.sender(ctx).Estimate(ctx, domain)
+}
+
+// Move checks a running guest, and has libvirt migrate it in the cheapest way. Unlike the others, it needs this host's daemon.
+func (c Courier) Move(ctx context.Context, domain string, keepSource bool) control.Move {
+	return mover.Mover{Host: c.sender(ctx).Host, Peer: c.Peer, KeepsSource: keepSource}.Move(ctx, domain)
 }

@@ -52,7 +52,7 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 	root.AddCommand(
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
 		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), reportCommand(), profileCommand(),
-		doctorCommand(), checkCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
+		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
 		hookCommand(), serveDiskCommand(), packageFilesCommand(),
 	)
 	cmd, err := root.ExecuteContextC(ctx)

@@ -43,5 +43,5 @@ func peerCommand() *cobra.Command {
 				row(w, peer.Name, peer.Address, peer.Fingerprint.String())
 			}
 		})
-	return group("peer", "Pair this host with others", add, list, remove)
+	return group("peer", "Pair this host with others", add, list, remove, peerMapCommand())
 }

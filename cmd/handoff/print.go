@@ -17,12 +17,13 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/groups"
+	"handoff/internal/sitemap"
 	"handoff/storage"
 )
 
 type printable interface {
-	control.Status | control.Record | control.Estimate | overlay.Info |
-		[]control.Check | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership
+	control.Status | control.Record | control.Estimate | overlay.Info | sitemap.Map |
+		[]control.Check | []control.Move | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.

@@ -1,18 +1,21 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"handoff/internal/control"
+	"handoff/internal/virt"
 )
 
 const (
@@ -48,6 +51,40 @@ func watch(cmd *cobra.Command) error {
 		case <-cmd.Context().Done():
 			return nil
 		}
+	}
+}
+
+// showBars draws the progress of these guests' handoffs on a terminal, until stop is called.
+func showBars(out io.Writer, guests []*virt.Definition) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	isOfOthers := func(h control.Handoff) bool {
+		return !slices.ContainsFunc(guests, func(guest *virt.Definition) bool { return guest.UUID == h.UUID })
+	}
+	var drawing sync.WaitGroup
+	drawing.Go(func() {
+		screen := display{out: out}
+		for {
+			width, _, _ := term.GetSize(int(os.Stderr.Fd()))
+			if width == 0 {
+				return
+			}
+			select {
+			case <-time.After(watchEvery):
+			case <-ctx.Done():
+				screen.show(nil, width)
+				return
+			}
+			status, _ := daemonClient().Status() // Without the daemon, the moves fail and say so.
+			lines := []string{"Checking."}
+			if handoffs := slices.DeleteFunc(status.Handoffs, isOfOthers); len(handoffs) > 0 {
+				lines = describeAll(handoffs)
+			}
+			screen.show(lines, width)
+		}
+	})
+	return func() {
+		cancel()
+		drawing.Wait()
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/durable"
+	"handoff/internal/sitemap"
 	"handoff/migrate/link"
 )
 
@@ -200,7 +201,9 @@ type Config struct {
 	Settings
 	Identity *link.Identity
 	Peers    []Peer
-	Profile  adapt.Profile
+	// Maps has what peers call this host's paths and networks, by each peer's name.
+	Maps    map[string]sitemap.Map
+	Profile adapt.Profile
 	// Site is nil without a CA.
 	Site *Site
 }
@@ -249,6 +252,9 @@ func Load(dir string) (c *Config, err error) {
 		return nil, err
 	}
 	if c.Peers, err = LoadPeers(dir); err != nil {
+		return nil, err
+	}
+	if c.Maps, err = loadMaps(dir); err != nil {
 		return nil, err
 	}
 	if c.CA != "" {

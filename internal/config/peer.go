@@ -14,6 +14,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"handoff/internal/durable"
+	"handoff/internal/sitemap"
 	"handoff/migrate/link"
 )
 
@@ -64,19 +65,17 @@ func PeerSocket(name string) string { return filepath.Join(RunDir, "peers", name
 
 // LoadPeers returns the peers in order of name.
 func LoadPeers(dir string) ([]Peer, error) {
-	entries, err := os.ReadDir(filepath.Join(dir, "peers"))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	names, err := tomlNames(filepath.Join(dir, "peers"))
+	if err != nil {
 		return nil, err
 	}
 	peers := []Peer{}
-	for _, entry := range entries {
-		if name, ok := strings.CutSuffix(entry.Name(), ".toml"); ok && !strings.HasPrefix(name, ".") {
-			peer, err := LoadPeer(dir, name)
-			if err != nil {
-				return nil, err
-			}
-			peers = append(peers, peer)
+	for _, name := range names {
+		peer, err := LoadPeer(dir, name)
+		if err != nil {
+			return nil, err
 		}
+		peers = append(peers, peer)
 	}
 	return peers, nil
 }
@@ -114,13 +113,16 @@ func AddPeer(dir string, peer Peer) error {
 	return durable.WriteFile(peerFile(dir, peer.Name), content, 0o600)
 }
 
-// RemovePeer forgets a peer, even one whose file cannot be read.
+// RemovePeer forgets a peer and its map, even one whose file cannot be read.
 func RemovePeer(dir, name string) error {
 	if err := CheckName(name); err != nil {
 		return err
 	}
 	if _, err := os.Lstat(peerFile(dir, name)); errors.Is(err, fs.ErrNotExist) {
 		return unknownPeer(name)
+	}
+	if err := SaveMap(dir, name, sitemap.Map{}); err != nil {
+		return err
 	}
 	return durable.Remove(peerFile(dir, name))
 }

@@ -78,6 +78,11 @@ func (c *Config) Route(ctx context.Context, aliases ...string) (string, error) {
 	for i := range aliases {
 		aliases[i] = strings.Trim(strings.TrimSpace(aliases[i]), "[]")
 	}
+	if host, isSigned := strings.CutPrefix(aliases[0], signedPrefix); isSigned && isHost(host) {
+		if peer, known := c.PeerNamed(aliases[0]); known {
+			return peer.Name, nil
+		}
+	}
 	for _, spelling := range []func(Peer) string{func(p Peer) string { return p.Name }, Peer.host} {
 		if peer, known := c.findPeer(func(p Peer) bool {
 			return slices.ContainsFunc(aliases, func(alias string) bool { return strings.EqualFold(alias, spelling(p)) })

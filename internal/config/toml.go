@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"os"
 	"reflect"
@@ -28,6 +29,20 @@ func readTOML(path string, into document) error {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
+}
+
+// tomlNames lists a directory's TOML files in order, without their ending. The directory may be absent.
+func tomlNames(dir string) (names []string, err error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, entry := range entries {
+		if name, isTOML := strings.CutSuffix(entry.Name(), ".toml"); isTOML && !strings.HasPrefix(name, ".") {
+			names = append(names, name)
+		}
+	}
+	return names, nil
 }
 
 func decodeTOML(content []byte, into document) error {

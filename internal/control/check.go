@@ -4,6 +4,8 @@ package control
 // --copy-storage-all alone.
 type Way struct {
 	Incremental, Tunnelled, Persistent bool
+	// Uncopied is --unsafe alone, for a guest whose disks are all shared.
+	Uncopied bool
 }
 
 // A Check says whether a guest could move to a peer now.
@@ -14,3 +16,31 @@ type Check struct {
 	Obstacles []string `json:"obstacles"`
 	Warnings  []string `json:"warnings"`
 }
+
+// A Move is what `handoff move` did with one guest.
+type Move struct {
+	Domain  string      `json:"domain"`
+	Peer    string      `json:"peer"`
+	Outcome MoveOutcome `json:"outcome"`
+	// Reasons say why it has not moved, or is not known to have.
+	Reasons  []string `json:"reasons"`
+	Warnings []string `json:"warnings"`
+
+	// These are absent if no handoff began.
+	Flags           string  `json:"flags,omitempty"`
+	Handoff         string  `json:"handoff,omitempty"`
+	Seconds         float64 `json:"seconds,omitempty"`
+	DowntimeSeconds float64 `json:"downtime_seconds,omitempty"`
+	SentBytes       int64   `json:"sent_bytes,omitempty"`
+}
+
+// A MoveOutcome is where a guest is.
+type MoveOutcome string
+
+// The outcomes.
+const (
+	Moved  MoveOutcome = "moved"
+	Stayed MoveOutcome = "stayed"
+	// Unsettled means that `handoff status` has the answer.
+	Unsettled MoveOutcome = "unsettled"
+)

@@ -57,6 +57,32 @@ func (d Domain) CheckMigratable(flags uint32) error {
 	return err
 }
 
+// Migrate has libvirt move the guest to a URI, and returns when that has ended. The flags must include --p2p.
+func (d Domain) Migrate(uri string, flags uint32) error {
+	_, err := d.conn.api.DomainMigratePerform3Params(d.handle, libvirt.OptString{uri}, nil, nil, libvirt.DomainMigrateFlags(flags))
+	return err
+}
+
+// Autostarts reports whether the guest starts with its host.
+func (d Domain) Autostarts() (bool, error) {
+	autostart, err := d.conn.api.DomainGetAutostart(d.handle)
+	return autostart != 0, err
+}
+
+// SetAutostart is for a domain that has a stored definition.
+func (d Domain) SetAutostart(isOn bool) error {
+	if isOn {
+		return d.conn.api.DomainSetAutostart(d.handle, 1)
+	}
+	return d.conn.api.DomainSetAutostart(d.handle, 0)
+}
+
+// Checkpoints counts libvirt's records of them.
+func (d Domain) Checkpoints() (int, error) {
+	_, count, err := d.conn.api.DomainListAllCheckpoints(d.handle, 0, 0)
+	return int(count), err
+}
+
 // A State is whether a domain has a QEMU, and whether that runs.
 type State int
 

@@ -1,12 +1,8 @@
 package virt
 
 import (
-	"encoding/xml"
-	"errors"
 	"fmt"
-	"io"
 	"slices"
-	"strings"
 
 	"libvirt.org/go/libvirtxml"
 )
@@ -24,56 +20,27 @@ type DiskEdit struct {
 	Size int64
 }
 
-// EditDisks takes any document with a domain in it. It rewrites only the disks that change,
-// since libvirt may have elements that are newer than our parser.
+// EditDisks takes any document with a domain in it, and rewrites only the disks that change.
 func EditDisks(document string, edits []DiskEdit) (string, error) {
 	if len(edits) == 0 {
 		return document, nil
 	}
-	spans, err := findDisks(document)
+	elements, err := findElements(document)
 	if err != nil {
-		return "", fmt.Errorf("read the domain's XML: %w", err)
+		return "", err
 	}
-	for _, span := range slices.Backward(spans) {
-		edited, err := editDisk(document[span.from:span.to], edits)
+	var replacements []replacement
+	for _, e := range elements {
+		if !e.isDevice("disk") {
+			continue
+		}
+		edited, err := editDisk(document[e.whole.from:e.whole.to], edits)
 		if err != nil {
 			return "", fmt.Errorf("edit the domain's XML: %w", err)
 		}
-		document = document[:span.from] + edited + document[span.to:]
+		replacements = append(replacements, replacement{e.whole, edited})
 	}
-	return document, nil
-}
-
-type span struct{ from, to int64 }
-
-func findDisks(document string) (spans []span, err error) {
-	decoder := xml.NewDecoder(strings.NewReader(strings.TrimRight(document, "\x00")))
-	var path []string
-	for {
-		from := decoder.InputOffset()
-		token, err := decoder.Token()
-		if errors.Is(err, io.EOF) {
-			return spans, nil
-		} else if err != nil {
-			return nil, err
-		}
-		switch token := token.(type) {
-		case xml.StartElement:
-			path = append(path, token.Name.Local)
-			if isDisk(path) {
-				spans = append(spans, span{from: from})
-			}
-		case xml.EndElement:
-			if isDisk(path) {
-				spans[len(spans)-1].to = decoder.InputOffset()
-			}
-			path = path[:len(path)-1]
-		}
-	}
-}
-
-func isDisk(path []string) bool {
-	return !slices.Contains(path, "metadata") && slices.Equal(path[max(0, len(path)-3):], []string{"domain", "devices", "disk"})
+	return replace(document, replacements), nil
 }
 
 func editDisk(text string, edits []DiskEdit) (string, error) {

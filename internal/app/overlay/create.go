@@ -19,7 +19,9 @@ import (
 type Files struct{ Disk, Memory string }
 
 // DefaultMode is the strongest, since an overlay is for where bytes cost more than time.
-func DefaultMode() reduce.Mode { return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2} }
+func DefaultMode() reduce.Mode {
+	return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2}
+}
 
 // Create writes a new overlay at path.
 func Create(ctx context.Context, path string, base storage.Base, guest Files, mode reduce.Mode) error {

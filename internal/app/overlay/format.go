@@ -26,7 +26,7 @@ type lead struct {
 }
 
 const (
-	magic   = "HANDOFF OVERLAY\n"
+	magic = "HANDOFF OVERLAY\n"
 	// The second version is the first with segments in TPAQ. An earlier release thus says why it cannot read one.
 	firstVersion, tpaqVersion = 1, 2
 

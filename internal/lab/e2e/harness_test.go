@@ -362,10 +362,14 @@ func (s *site) remove(domain string) {
 // sameContent compares a disk on the two hosts as its guest sees it.
 func (s *site) sameContent(path string) {
 	s.t.Helper()
-	const digest = `qemu-img convert -U -O raw "$1" /run/flat; cksum </run/flat; rm /run/flat`
-	if a, b := s.sh(s.A, digest, path), s.sh(s.B, digest, path); a != b {
+	if a, b := s.flatDigest(s.A, path), s.flatDigest(s.B, path); a != b {
 		s.t.Errorf("%s is %s on a and %s on b", path, a, b)
 	}
+}
+
+func (s *site) flatDigest(h *lab.Host, path string) string {
+	s.t.Helper()
+	return s.sh(h, `qemu-img convert -U -O raw "$1" /run/flat; cksum </run/flat; rm /run/flat`, path)
 }
 
 func (s *site) stat(h *lab.Host, path string) (stat syscall.Stat_t) {

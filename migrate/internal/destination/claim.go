@@ -20,6 +20,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		Handoff:        handoff,
 		StartsTracking: t.guest.isTracked && !t.host.Tracker.Tracks(handoff.UUID),
 		KeepsMemory:    t.guest.keepsMemory,
+		Autostarts:     t.guest.autostarts,
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
 		Borrowed:       t.findBorrowed(),

@@ -108,7 +108,7 @@ func FuzzPlan(f *testing.F) {
 	var m rpc.Migration
 	m.Set(rpc.DomainXML, "<domain><name>g</name><uuid>00112233445566778899aabbccddeeff</uuid></domain>")
 	request := &protocol.PlanRequest{ID: journal.NewID(), Arguments: m.Encode(rpc.Prepare)}
-	if _, err := readPlan(request); err != nil {
+	if _, err := readPlan(request, &plan.Renamer{}); err != nil {
 		f.Fatal(err)
 	}
 	var seed bytes.Buffer
@@ -121,7 +121,7 @@ func FuzzPlan(f *testing.F) {
 		if err != nil || request.Plan == nil {
 			return
 		}
-		g, err := readPlan(request.Plan)
+		g, err := readPlan(request.Plan, &plan.Renamer{})
 		if err == nil && strings.Trim(g.handoffID+g.UUID, "0123456789abcdef-") != "" {
 			t.Errorf("%q and %q would become file names", g.handoffID, g.UUID)
 		}

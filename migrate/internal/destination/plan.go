@@ -22,10 +22,14 @@ type guest struct {
 	handoffID string
 	migration *rpc.Migration
 	offers    []protocol.DiskOffer
+	renamer   *plan.Renamer
+	// lacks are what it needs, and this host did not have when the plan was made.
+	lacks []virt.Lack
 	// neighbours are the domains that this host had when the plan was made.
 	neighbours  []*virt.Definition
 	isTracked   bool
 	keepsMemory bool
+	autostarts  bool
 	// mayPostCopy means that the source may come to a point from which it cannot go back.
 	mayPostCopy bool
 }
@@ -33,7 +37,7 @@ type guest struct {
 func (g *guest) isOffline() bool { return g.migration.Flags.Has(rpc.Offline) }
 
 // readPlan checks a request against every limit on input.
-func readPlan(request *protocol.PlanRequest) (*guest, error) {
+func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, error) {
 	migration, err := rpc.ParseMigration(rpc.Prepare, request.Arguments)
 	if err != nil {
 		return nil, err
@@ -41,7 +45,12 @@ func readPlan(request *protocol.PlanRequest) (*guest, error) {
 	if err := protocol.CheckFlags(migration); err != nil {
 		return nil, err
 	}
-	definition, err := virt.ParseDefinition(migration.Get(rpc.DomainXML))
+	xml, err := renamer.Rename(migration.Get(rpc.DomainXML))
+	if err != nil {
+		return nil, err
+	}
+	migration.Set(rpc.DomainXML, xml)
+	definition, err := virt.ParseDefinition(xml)
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +65,7 @@ func readPlan(request *protocol.PlanRequest) (*guest, error) {
 	migration.Flags &^= rpc.PostCopy | rpc.Parallel | rpc.ZeroCopy // Only one plain stream comes.
 	return &guest{
 		Definition: definition, handoffID: request.ID, migration: migration, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
-		offers: request.Disks, mayPostCopy: mayPostCopy,
+		offers: request.Disks, mayPostCopy: mayPostCopy, renamer: renamer, autostarts: request.Autostart,
 	}, nil
 }
 
@@ -80,7 +89,11 @@ func checkLimits(request *protocol.PlanRequest) error {
 // plan decides the action for each layer, or refuses. It changes nothing, and can be repeated.
 func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, err error) {
 	t.isAgreed, t.disks.layers = false, nil
-	t.guest, err = readPlan(request)
+	renamer, err := t.newRenamer(request.Naming)
+	if err != nil {
+		return reply, err
+	}
+	t.guest, err = readPlan(request, renamer)
 	if err != nil {
 		return reply, err
 	}
@@ -103,6 +116,22 @@ func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, er
 	return reply, nil
 }
 
+func (t *transfer) newRenamer(naming protocol.Naming) (*plan.Renamer, error) {
+	renamer, err := plan.NewRenamer(t.host, t.link.peer, naming)
+	if err != nil || len(renamer.Map.Networks) == 0 {
+		return renamer, err
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, virt.CallLimit)
+	defer cancel()
+	conn, err := virt.ConnectWithin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	renamer.FindNetworks(conn)
+	return renamer, context.Cause(ctx)
+}
+
 func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.Obstacles, err error) {
 	if !request.IsCheck {
 		t.service.dropStale(t.link.peer, t.guest.UUID)
@@ -113,8 +142,10 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	}
 	obstacles = here.obstacles
 	t.guest.neighbours = here.neighbours
+	t.guest.lacks = here.lacks
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
+		Map: t.guest.renamer.Map,
 	}
 	if !request.IsCheck {
 		if err := t.reserve(t.planner.ReadOnlyPaths(guest)); err != nil {
@@ -133,17 +164,35 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
 	if request.IsCheck || len(obstacles) > 0 {
 		for _, lack := range here.lacks {
-			obstacles = append(obstacles, "the guest needs "+lack+", which is not there")
+			obstacles = append(obstacles, t.guest.describeLack(lack))
 		}
 	}
 	return obstacles, context.Cause(t.ctx)
+}
+
+func (g *guest) describeLack(lack virt.Lack) string {
+	text := "the guest needs " + lack.Thing + ", which is not there"
+	if lack.Network == "" {
+		return text
+	}
+	return text + "; " + g.renamer.WayOut(lack.Network)
+}
+
+// addLackedNetworks gives libvirt's refusal of the guest a way out.
+func (g *guest) addLackedNetworks(refusal error) error {
+	for _, lack := range g.lacks {
+		if lack.Network != "" {
+			refusal = fmt.Errorf("%s. %v", g.describeLack(lack), refusal) //nolint:errorlint // A libvirt error inside would be reported alone.
+		}
+	}
+	return refusal
 }
 
 // surroundings are what this host's libvirt has to say of a guest.
 type surroundings struct {
 	neighbours []*virt.Definition
 	obstacles  plan.Obstacles
-	lacks      []string
+	lacks      []virt.Lack
 }
 
 // lookAround also finds the guest's volumes in this host's pools.

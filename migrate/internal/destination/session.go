@@ -143,6 +143,9 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Settle != nil:
 		return s.settle(*request.Settle)
 	case request.Presend != nil && isUnused:
+		if err := s.renameFiles(request.Presend); err != nil {
+			return protocol.Reply{}, err
+		}
 		s.presend = presend.NewReceiver(host, s.link.Session, s.link.extensions)
 		return s.presend.Begin(request.Presend, plan.NewPlanner(host, s.link.extensions), s.service.openIdleCache)
 	case request.PresendDone != nil && s.presend != nil:
@@ -154,6 +157,20 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 		return s.transfer.answer(request)
 	}
 	return protocol.Reply{}, errOutOfTurn
+}
+
+// renameFiles gives the files that are sent ahead the paths that a handoff would give them.
+func (s *session) renameFiles(request *protocol.PresendRequest) error {
+	renamer, err := plan.NewRenamer(s.service.host, s.link.peer, protocol.Naming{Map: request.Map})
+	if err != nil {
+		return err
+	}
+	for _, files := range request.Disks {
+		for i := range files {
+			files[i].Path = renamer.Map.Path(files[i].Path)
+		}
+	}
+	return nil
 }
 
 func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, err error) {

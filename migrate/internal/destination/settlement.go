@@ -246,6 +246,11 @@ func (s *Settlement) Adopt() error {
 			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
+	if s.record.Autostarts {
+		if err := virt.WithDomain(s.host.Lifetime, s.UUID, turnOnAutostart); err != nil {
+			s.warnBothHosts("run `virsh autostart` for the guest at the destination, where that failed: " + err.Error())
+		}
+	}
 	cacheErr := s.settleCache()
 	markErr := s.host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
 	if err := errors.Join(cacheErr, markErr); err != nil {
@@ -253,6 +258,13 @@ func (s *Settlement) Adopt() error {
 	}
 	s.host.Arrived(s.UUID)
 	return nil
+}
+
+func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+	if domain == nil {
+		return virt.ErrNoDomain
+	}
+	return domain.SetAutostart(true)
 }
 
 // settleCache is for a guest that has come to stay. Only its group has any use for its cache now.

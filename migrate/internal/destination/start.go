@@ -45,8 +45,11 @@ func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
 	}
 	procedure := protocol.PrepareProcedure(m.Flags)
 	payload, err := q.libvirt.Call(procedure, m.Encode(procedure))
-	if err != nil || t.guest.isOffline() {
-		return payload, err
+	if err != nil {
+		return nil, t.guest.addLackedNetworks(err)
+	}
+	if t.guest.isOffline() {
+		return payload, nil
 	}
 	q.process, err = t.settlement.noteQEMU()
 	if err != nil {

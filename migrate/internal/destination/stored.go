@@ -44,23 +44,28 @@ func pathsOf(disk virt.Disk) (paths []string) {
 
 // editStored makes a stored definition name the files that the running guest gets.
 func (t *transfer) editStored(document string) (string, error) {
-	document, err := virt.EditDisks(document, t.followMovedDisks())
+	document, err := t.guest.renamer.Rename(document)
+	if err != nil {
+		return "", err
+	}
+	document, err = virt.EditDisks(document, t.followMovedDisks())
 	if err != nil {
 		return "", err
 	}
 	return virt.EditDisks(document, t.disks.edits())
 }
 
-// followMovedDisks is for a disk that --xml has taken out of a directory that peers may not use.
-// Before 10.2, libvirt would store its old path.
+// followMovedDisks is for a disk that --xml has taken out of a directory that peers may not use, or away
+// from where a map would put it. Before 10.2, libvirt would store its old path.
 func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
 	for _, disk := range t.guest.Disks {
 		i := slices.IndexFunc(t.guest.offers, func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target })
 		if i < 0 || len(t.guest.offers[i].Layers) == 0 {
 			continue
 		}
-		former := t.guest.offers[i].Layers[0].Path
-		if _, err := t.planner.Confine(former); err != nil && former != "" && former != disk.Path {
+		atSource := t.guest.offers[i].Layers[0].Path
+		former := t.guest.renamer.Map.Path(atSource)
+		if _, err := t.planner.Confine(former); (err != nil || former != atSource) && former != "" && former != disk.Path {
 			edits = append(edits, virt.DiskEdit{Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source}})
 		}
 	}

@@ -77,6 +77,7 @@ type Incoming struct {
 	// StartsTracking means that the domain was not tracked here before.
 	StartsTracking bool `json:"starts_tracking,omitempty"`
 	KeepsMemory    bool `json:"keeps_memory,omitempty"`
+	Autostarts     bool `json:"autostarts,omitempty"`
 	// Defines means that Finish stores a definition, in place of FormerXML.
 	Defines     bool   `json:"defines,omitempty"`
 	FormerXML   string `json:"former_xml,omitempty"`

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"handoff/internal/sharing"
+	"handoff/internal/sitemap"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
@@ -51,6 +52,8 @@ type Guest struct {
 	FullCopy bool
 	// Neighbours are the definitions of all domains on this host.
 	Neighbours []*virt.Definition
+	// Map is for the backing files that the definition leaves out.
+	Map sitemap.Map
 }
 
 // A decision is the plan for one guest, while it is made.
@@ -199,7 +202,7 @@ func (p *Planner) Predict(ctx context.Context, files []protocol.PresendFile) (pl
 	if len(files) > 0 {
 		d.Source = virt.Source{Path: files[0].Path, Format: string(files[0].Format)}
 	}
-	d.locateLayers()
+	d.locateLayers(sitemap.Map{})
 	plan := &decision{Planner: p, ctx: ctx, guest: Guest{Definition: &virt.Definition{}}}
 	readOnly := d.chain
 	if offer.Writable {

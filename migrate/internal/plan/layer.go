@@ -38,6 +38,8 @@ type Layer struct {
 	isAbsent     bool
 	// isElsewhere means that it has another path than the domain's XML or its overlay's header says.
 	isElsewhere bool
+	// isRenamed means that the XML leaves it out, and that a map gives it another path than at the source.
+	isRenamed bool
 }
 
 // A Target is what a mirror is written to.

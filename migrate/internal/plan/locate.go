@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 
+	"handoff/internal/sitemap"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
@@ -34,7 +35,7 @@ func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 		d.Disk = guest.Definition.Disks[i]
 		offer.Writable = offer.Writable || !d.ReadOnly
 	}
-	d.locateLayers()
+	d.locateLayers(guest.Map)
 	switch {
 	case i < 0:
 		return d, fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
@@ -48,13 +49,15 @@ func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 
 // locateLayers takes the source's word for the layers that the XML leaves out. libvirt writes
 // there only those that it did not find in the images' headers.
-func (d *disk) locateLayers() {
+func (d *disk) locateLayers(names sitemap.Map) {
 	stated := d.Chain()
 	for depth, offered := range d.offer.Layers {
 		layer := &Layer{Offer: offered, Disk: d.offer, IsTop: depth == 0, sourceFormat: offered.Format, Unchanged: func() bool { return true }}
-		layer.stated = virt.Source{Path: offered.Path, Format: string(offered.Format), Address: offered.Address}
+		layer.stated = virt.Source{Path: names.Path(offered.Path), Format: string(offered.Format), Address: offered.Address}
 		if depth < len(stated) {
 			layer.stated = stated[depth]
+		} else {
+			layer.isRenamed = layer.stated.Path != offered.Path
 		}
 		layer.Offer.Layer = storage.Layer{Path: layer.stated.Path, Format: storage.Format(layer.stated.Format)}
 		layer.Offer.Backing = nil
@@ -78,7 +81,9 @@ func (d disk) edit() *virt.DiskEdit {
 // restate has the XML name the layers down to the last that has moved.
 func (d disk) restate() {
 	for depth, layer := range d.chain {
-		if !layer.isElsewhere || layer.Action == protocol.Skip && layer.Path == "" {
+		// The header of an image that both hosts see goes on naming the source's path.
+		isMisnamed := layer.isRenamed && d.chain[depth-1].Action == protocol.Share
+		if !layer.isElsewhere && !isMisnamed || layer.Action == protocol.Skip && layer.Path == "" {
 			continue
 		}
 		edit := d.edit()

@@ -41,6 +41,8 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (p
 	if err != nil {
 		return nil, err
 	}
+	request.Naming, err = DescribeNaming(n.Host, n.Client, n.Domain, n.Migration.Get(rpc.DomainXML))
+	n.Obstacles.Add(err)
 	if len(n.Obstacles) > 0 && !n.Client.Extensions.Has(protocol.AnyDisk) {
 		return nil, n.Obstacles
 	}

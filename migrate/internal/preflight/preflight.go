@@ -17,9 +17,6 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// unsafe is libvirt's flag for --unsafe, which only its own checks look at.
-const unsafe rpc.Flags = 1 << 9
-
 // Check says what would keep a running guest from moving to a peer. An error means that this
 // could not be found out.
 func Check(ctx context.Context, host *local.Host, peer, name string, way control.Way) (check control.Check, err error) {
@@ -45,7 +42,7 @@ func Check(ctx context.Context, host *local.Host, peer, name string, way control
 	if _, err := client.Greet(ctx); err != nil {
 		return check, err
 	}
-	plans, err := negotiate(ctx, &plan.Negotiation{Host: host, Client: client, Libvirt: conn, Domain: domain}, flagsOf(way))
+	plans, err := negotiate(ctx, &plan.Negotiation{Host: host, Client: client, Libvirt: conn, Domain: domain}, FlagsOf(way))
 	for _, each := range plans {
 		if each.Note != "" && each.Action != protocol.Refuse {
 			check.Warnings = append(check.Warnings, each.Note)
@@ -73,11 +70,14 @@ func checkIdle(domain virt.Domain) error {
 	return nil
 }
 
-func flagsOf(way control.Way) rpc.Flags {
+// FlagsOf returns the flags of a live migration in this way.
+func FlagsOf(way control.Way) rpc.Flags {
 	flags := rpc.Live
 	switch {
 	case way.Tunnelled:
-		flags |= protocol.PeerToPeer | rpc.Tunnelled | unsafe
+		flags |= protocol.PeerToPeer | rpc.Tunnelled | protocol.Unsafe
+	case way.Uncopied:
+		flags |= protocol.Unsafe
 	case way.Incremental:
 		flags |= rpc.CopyIncremental
 	default:

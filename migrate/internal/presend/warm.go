@@ -72,7 +72,7 @@ func (s Sender) withGuest(ctx context.Context, domain string, isTrial bool, use 
 
 // describe leaves out a disk that cannot be read, such as one that is encrypted or on a server.
 func (s Sender) describe(ctx context.Context, survey *plan.Survey, definition *virt.Definition) protocol.PresendRequest {
-	request := protocol.PresendRequest{UUID: definition.UUID, Name: definition.Name}
+	request := protocol.PresendRequest{UUID: definition.UUID, Name: definition.Name, Map: s.Host.Settings().Maps[s.Peer]}
 	for _, disk := range definition.Disks {
 		offer, err := survey.Describe(ctx, disk, protocol.NotCopied)
 		if err != nil || slices.ContainsFunc(offer.Layers, isUnsupported) {

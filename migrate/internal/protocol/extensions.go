@@ -22,12 +22,16 @@ const (
 	Asking Extension = "asking"
 	// TPAQ means that the destination decodes that codec.
 	TPAQ Extension = "tpaq"
+	// Renaming means that the destination applies the source's map of names.
+	Renaming Extension = "renaming"
+	// Autostart means that the destination turns that on for a guest that has come to stay, if the plan asks.
+	Autostart Extension = "autostart"
 )
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

@@ -27,8 +27,19 @@ const (
 	compression         = "compression"
 )
 
-// PeerToPeer is libvirt's flag for --p2p.
-const PeerToPeer rpc.Flags = 1 << 1
+// These flags of libvirt's mean nothing to a destination.
+const (
+	PeerToPeer     rpc.Flags = 1 << 1
+	UndefineSource rpc.Flags = 1 << 4
+	Unsafe         rpc.Flags = 1 << 9
+)
+
+// MoveParameter is in the URI of a migration that `handoff move` has checked, which therefore must be a
+// handoff. With the value WithAutostart, the guest is to start with its new host.
+const (
+	MoveParameter = "move"
+	WithAutostart = "autostart"
+)
 
 // PostCopyPatience is how long a handoff that cannot go back waits for a link that is down.
 const PostCopyPatience = 24 * time.Hour

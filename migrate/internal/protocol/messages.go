@@ -28,6 +28,8 @@ package protocol
 import (
 	"crypto"
 
+	"handoff/internal/sitemap"
+	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
@@ -103,6 +105,18 @@ type PlanRequest struct {
 	StoredXML string `json:"stored_xml,omitempty"`
 	// IsCheck means that no Prepare will follow.
 	IsCheck bool `json:"check,omitempty"`
+	Naming
+	Autostart bool `json:"autostart,omitempty"`
+}
+
+// Naming is what the destination needs to give a guest its own names for paths and networks.
+type Naming struct {
+	// Map is the source's for the destination.
+	Map sitemap.Map `json:"map,omitzero"`
+	// Own are the names in the guest's definitions. Any other is from --xml, and stays as it is.
+	Own *virt.Names `json:"own_names,omitempty"`
+	// Destination is what the source calls it.
+	Destination string `json:"destination,omitempty"`
 }
 
 // A DedupOffer is what the source can refer to in place of sending a block.
@@ -147,6 +161,8 @@ type PresendRequest struct {
 	UUID string `json:"uuid,omitempty"`
 	// Disks has each disk's files, top first.
 	Disks [][]PresendFile `json:"disks,omitempty"`
+	// Map is the source's for the destination.
+	Map sitemap.Map `json:"map,omitzero"`
 	// IsTrial means that the source will ask, and send nothing of the guest.
 	IsTrial bool `json:"trial,omitempty"`
 

@@ -36,6 +36,9 @@ type proxy struct {
 	stock       *rpc.Conn
 	mayUseStock bool
 
+	// autostarts is what the URI asks of the guest at the destination.
+	autostarts bool
+
 	features  []uint32
 	client    *protocol.Client // open, and not yet a transfer's
 	transfer  *transfer
@@ -115,7 +118,9 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 	case rpc.AuthList:
 		return rpc.Words(1, noAuthentication), nil
 	case rpc.Open:
-		if err := p.route(rpc.OpenName(call.Payload)); err != nil {
+		parameters := parametersOf(call)
+		p.autostarts = parameters.Get(protocol.MoveParameter) == protocol.WithAutostart
+		if err := p.route(parameters.Get("peer")); err != nil {
 			return nil, err
 		}
 		return nil, p.open()
@@ -132,14 +137,14 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 	return nil, fmt.Errorf("this URI is only a destination for `virsh migrate`, and takes no other call (procedure %d)", call.Procedure)
 }
 
-func (p *proxy) route(uri string) (err error) {
+func (p *proxy) route(peer string) (err error) {
 	if p.peer != "" {
 		return nil
 	}
-	if peerIn(uri) == "" {
+	if peer == "" {
 		return errors.New("this URI must name the destination: add &peer=HOST to it")
 	}
-	p.peer, err = p.host.Settings().Route(p.ctx, peerIn(uri))
+	p.peer, err = p.host.Settings().Route(p.ctx, peer)
 	if err != nil {
 		return err
 	}
@@ -147,10 +152,11 @@ func (p *proxy) route(uri string) (err error) {
 	return nil
 }
 
-func peerIn(uri string) string {
-	_, query, _ := strings.Cut(uri, "?")
+// parametersOf returns those of the URI that a call opens.
+func parametersOf(open rpc.Packet) url.Values {
+	_, query, _ := strings.Cut(rpc.OpenName(open.Payload), "?")
 	parameters, _ := url.ParseQuery(query) // Those that cannot be read are not ours.
-	return parameters.Get("peer")
+	return parameters
 }
 
 // watchPeer hangs up as soon as the peer is removed or changed.
@@ -219,6 +225,7 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 		return nil, err
 	}
 	p.transfer = newTransfer(p.ctx, p.service, p.client)
+	p.transfer.autostarts = p.autostarts
 	p.client = nil
 	if m.Flags.Has(rpc.Tunnelled) {
 		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.transfer.qemuFreed, p.conn, call.Header)

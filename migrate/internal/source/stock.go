@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
 
@@ -60,7 +61,11 @@ func (p *proxy) tryStock(packet rpc.Packet) (isTaken bool, err error) {
 	if !isCall || packet.Procedure != rpc.Open || !p.mayUseStock || p.client != nil || p.transfer != nil {
 		return false, nil
 	}
-	uri, err := p.host.Settings().StockRoute(p.ctx, cmp.Or(p.peer, peerIn(rpc.OpenName(packet.Payload))))
+	parameters := parametersOf(packet)
+	if parameters.Has(protocol.MoveParameter) {
+		return false, nil // Its flags may count on our carrying the disks.
+	}
+	uri, err := p.host.Settings().StockRoute(p.ctx, cmp.Or(p.peer, parameters.Get("peer")))
 	if uri != nil {
 		err = p.leaveToStock(uri, packet.Header)
 	}

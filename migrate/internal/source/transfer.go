@@ -43,6 +43,8 @@ type transfer struct {
 	tasks  *tasks
 	phases *phases
 	flags  rpc.Flags
+	// autostarts means that the guest is to start with its new host.
+	autostarts bool
 	// cookie is the one that came with Prepare.
 	cookie []byte
 	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
@@ -117,11 +119,11 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	endpoint, err := t.chooseEndpoint(m)
 	obstacles.Add(err)
 	request := &protocol.PlanRequest{
-		ID: journal.NewID(), Arguments: arguments,
+		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts,
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
 	}
 	if m.Flags.Has(rpc.Offline) {
-		return t.prepareOffline(request, wanted)
+		return t.prepareOffline(m, request, wanted)
 	}
 	if err := t.begin(request.ID, wanted); err != nil {
 		return prepared, err
@@ -152,7 +154,16 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 }
 
 // prepareOffline moves only a definition.
-func (t *transfer) prepareOffline(request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
+func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
+	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
+		if domain != nil {
+			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
+		}
+		return err
+	})
+	if err != nil {
+		return rpc.Prepared{}, err
+	}
 	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
 		return rpc.Prepared{}, err
 	}
@@ -177,6 +188,9 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	t.settlement.status.Log.Info("handoff starts")
 	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && qemuWithSoundTCG.After(version) {
 		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
+	}
+	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
+		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; run `virsh autostart` for the guest there")
 	}
 	return t.settlement.scripts.Start(ctx)
 }

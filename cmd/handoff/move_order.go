@@ -1,0 +1,81 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/config"
+	"handoff/internal/groups"
+	"handoff/internal/virt"
+)
+
+// findInOrder returns the named guests as they were named, or all in the order in which they share most.
+func findInOrder(ctx context.Context, names []string, all bool) (guests []*virt.Definition, err error) {
+	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
+	defer cancel()
+	conn, err := virt.ConnectWithin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	domains, err := findDomains(conn, names, all)
+	if err != nil {
+		return nil, err
+	}
+	for _, domain := range domains {
+		guest, err := domain.Definition()
+		if err != nil {
+			return nil, fmt.Errorf("domain %q: %w", domain.Name(), err)
+		}
+		if !slices.ContainsFunc(guests, func(other *virt.Definition) bool { return other.UUID == guest.UUID }) {
+			guests = append(guests, guest)
+		}
+	}
+	if all {
+		sortForSharing(guests, groups.Store(config.StateDir))
+	}
+	return guests, nil
+}
+
+func findDomains(conn *virt.Conn, names []string, all bool) (domains []virt.Domain, err error) {
+	if all {
+		return conn.Domains()
+	}
+	for _, name := range names {
+		domain, err := conn.Lookup(name)
+		if errors.Is(err, virt.ErrNoDomain) {
+			return nil, fmt.Errorf("%w; `virsh list --all` shows those of this host", err)
+		} else if err != nil {
+			return nil, err
+		}
+		domains = append(domains, domain)
+	}
+	return domains, nil
+}
+
+// sortForSharing keeps each group together, so that what a member brings is still in the peer's cache for the
+// next. Within it, guests with the same backing file follow on from each other, the smallest first.
+func sortForSharing(guests []*virt.Definition, store groups.Store) {
+	groupOf := map[*virt.Definition]string{}
+	for _, guest := range guests {
+		groupOf[guest] = store.Of(guest).Group
+	}
+	slices.SortFunc(guests, func(a, b *virt.Definition) int {
+		return cmp.Or(
+			cmp.Compare(groupOf[a], groupOf[b]), cmp.Compare(deepestBacking(a), deepestBacking(b)),
+			cmp.Compare(a.Memory, b.Memory), cmp.Compare(a.Name, b.Name),
+		)
+	})
+}
+
+func deepestBacking(guest *virt.Definition) string {
+	for _, disk := range guest.Disks {
+		if len(disk.Backing) > 0 {
+			return disk.Backing[len(disk.Backing)-1].Path
+		}
+	}
+	return ""
+}

@@ -1,0 +1,88 @@
+package config
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"handoff/internal/durable"
+	"handoff/internal/sitemap"
+)
+
+// A mapFile is maps/PEER.toml. It is apart from the peer's own file, since a peer that a CA vouches for has none.
+type mapFile struct {
+	Version  int               `toml:"version"`
+	Paths    map[string]string `toml:"paths"`
+	Networks map[string]string `toml:"networks"`
+}
+
+func (f *mapFile) validate() error {
+	checked, err := sitemap.Map{Paths: f.Paths, Networks: f.Networks}.Checked()
+	f.Paths, f.Networks = checked.Paths, checked.Networks
+	return errors.Join(err, checkVersion(f.Version))
+}
+
+func mapPath(dir, peer string) (string, error) {
+	if host, isSigned := strings.CutPrefix(peer, signedPrefix); !isSigned || !isHost(host) {
+		if err := CheckName(peer); err != nil {
+			return "", err
+		}
+	}
+	return filepath.Join(dir, "maps", peer+".toml"), nil
+}
+
+// LoadMap returns what a peer calls this host's paths and networks.
+func LoadMap(dir, peer string) (sitemap.Map, error) {
+	path, err := mapPath(dir, peer)
+	if err != nil {
+		return sitemap.Map{}, err
+	}
+	file := mapFile{Version: formatVersion}
+	err = readTOML(path, &file)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = file.validate()
+	}
+	return sitemap.Map{Paths: file.Paths, Networks: file.Networks}, err
+}
+
+func loadMaps(dir string) (map[string]sitemap.Map, error) {
+	peers, err := tomlNames(filepath.Join(dir, "maps"))
+	if err != nil {
+		return nil, err
+	}
+	byPeer := map[string]sitemap.Map{}
+	for _, peer := range peers {
+		byPeer[peer], err = LoadMap(dir, peer)
+		if err != nil {
+			return nil, err
+		}
+	}
+	return byPeer, nil
+}
+
+// SaveMap replaces a peer's map, even one whose file cannot be read.
+func SaveMap(dir, peer string, m sitemap.Map) error {
+	path, err := mapPath(dir, peer)
+	if err != nil {
+		return err
+	}
+	if m.IsEmpty() {
+		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+		return durable.Remove(path)
+	}
+	file := mapFile{Version: formatVersion, Paths: m.Paths, Networks: m.Networks}
+	if err := file.validate(); err != nil {
+		return err
+	}
+	content, err := toml.Marshal(file)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(path, content, 0o600)
+}

@@ -1,0 +1,108 @@
+// Package sitemap says what one host's paths and networks are called on another.
+package sitemap
+
+import (
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+)
+
+// A Map leads from one host's names to another's. No two lead to the same, so it can be reversed.
+type Map struct {
+	// Paths has files, and directories with all beneath them.
+	Paths map[string]string `toml:"paths" json:"paths"`
+	// Networks has libvirt's networks, bridges, and the cards beneath macvtap.
+	Networks map[string]string `toml:"networks" json:"networks"`
+}
+
+// IsEmpty reports whether the map has no entry.
+func (m Map) IsEmpty() bool { return len(m.Paths)+len(m.Networks) == 0 }
+
+// Checked returns the map with each name in its plain spelling, or says what is wrong with it.
+func (m Map) Checked() (checked Map, err error) {
+	checked.Paths, err = checkEntries(m.Paths, PlainPath)
+	if err != nil {
+		return Map{}, err
+	}
+	checked.Networks, err = checkEntries(m.Networks, PlainNetwork)
+	return checked, err
+}
+
+func checkEntries(entries map[string]string, plain func(string) (string, error)) (map[string]string, error) {
+	checked, origins := map[string]string{}, map[string]string{}
+	for _, key := range slices.Sorted(maps.Keys(entries)) {
+		from, err := plain(key)
+		if err != nil {
+			return nil, err
+		}
+		to, err := plain(entries[key])
+		if err != nil {
+			return nil, err
+		}
+		if _, isRepeated := checked[from]; isRepeated {
+			return nil, fmt.Errorf("%s is mapped twice", from)
+		}
+		if other, isTaken := origins[to]; isTaken {
+			return nil, fmt.Errorf("%s and %s would both become %s, so a guest could not find its way back", other, from, to)
+		}
+		checked[from] = to
+		origins[to] = from
+	}
+	return checked, nil
+}
+
+// PlainPath returns a path as a map holds it.
+func PlainPath(text string) (string, error) {
+	path := filepath.Clean(strings.TrimSpace(text))
+	if !filepath.IsAbs(path) || path == "/" || strings.ContainsFunc(path, unicode.IsControl) {
+		return "", fmt.Errorf("%q cannot be mapped; give an absolute path, below /", text)
+	}
+	return path, nil
+}
+
+// PlainNetwork returns a network's name as a map holds it.
+func PlainNetwork(text string) (string, error) {
+	name := strings.TrimSpace(text)
+	if name == "" || strings.Contains(name, "/") || strings.ContainsFunc(name, unicode.IsControl) {
+		return "", fmt.Errorf("%q is not the name of a network or a bridge", text)
+	}
+	return name, nil
+}
+
+// Path follows the longest entry that a path is at or beneath. Without one, the path stays as it is.
+func (m Map) Path(path string) string {
+	if !filepath.IsAbs(path) {
+		return path
+	}
+	plain := filepath.Clean(path)
+	for above := plain; above != "/"; above = filepath.Dir(above) {
+		if to, isMapped := m.Paths[above]; isMapped {
+			return to + plain[len(above):]
+		}
+	}
+	return path
+}
+
+// Reversed returns the map for the way back.
+func (m Map) Reversed() Map { return Map{Paths: reversed(m.Paths), Networks: reversed(m.Networks)} }
+
+func reversed(entries map[string]string) map[string]string {
+	back := map[string]string{}
+	for from, to := range entries {
+		back[to] = from
+	}
+	return back
+}
+
+// Over returns the entries of both maps. Where they have the same name, m wins.
+func (m Map) Over(other Map) Map {
+	both := Map{Paths: map[string]string{}, Networks: map[string]string{}}
+	for _, each := range []Map{other, m} {
+		maps.Copy(both.Paths, each.Paths)
+		maps.Copy(both.Networks, each.Networks)
+	}
+	return both
+}

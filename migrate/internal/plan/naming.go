@@ -1,0 +1,95 @@
+package plan
+
+import (
+	"errors"
+	"slices"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+)
+
+var errCannotRename = errors.New("`handoff peer map` has other names for this guest's paths or networks, which the destination's release " +
+	"of Handoff would ignore; upgrade Handoff there, or give the names with --xml")
+
+// DescribeNaming is the source's part in renaming. The XML is the one that libvirt is migrating.
+func DescribeNaming(host *local.Host, client *protocol.Client, domain virt.Domain, xml string) (protocol.Naming, error) {
+	own, err := domain.Names()
+	if err != nil {
+		return protocol.Naming{}, err
+	}
+	naming := protocol.Naming{Map: host.Settings().Maps[client.Peer], Own: &own, Destination: client.Peer}
+	if naming.Map.IsEmpty() || client.Extensions.Has(protocol.Renaming) {
+		return naming, nil
+	}
+	renamed, err := (&Renamer{Naming: naming}).Rename(xml)
+	if err == nil && renamed != xml {
+		err = errCannotRename
+	}
+	return naming, err
+}
+
+// A Renamer gives a guest the destination's names.
+type Renamer struct {
+	protocol.Naming
+	// kinds says what each network that the map leads to is on this host.
+	kinds map[string][]virt.NetworkKind
+}
+
+// NewRenamer follows the source's map and, for what that leaves out, this host's own in reverse.
+func NewRenamer(host *local.Host, peer string, naming protocol.Naming) (r *Renamer, err error) {
+	naming.Map, err = naming.Map.Checked()
+	if err != nil {
+		return nil, err
+	}
+	naming.Map = naming.Map.Over(host.Settings().Maps[peer].Reversed())
+	return &Renamer{Naming: naming}, nil
+}
+
+// FindNetworks lets a network become a bridge, or a bridge a network, where this host has only that.
+func (r *Renamer) FindNetworks(conn *virt.Conn) {
+	r.kinds = map[string][]virt.NetworkKind{}
+	for _, name := range r.Map.Networks {
+		r.kinds[name] = conn.KindsOf(name)
+	}
+}
+
+// Rename takes any document with the guest's domain in it.
+func (r *Renamer) Rename(document string) (string, error) {
+	if r.Map.IsEmpty() {
+		return document, nil
+	}
+	return virt.Renaming{Path: r.renamePath, Network: r.renameNetwork}.Apply(document)
+}
+
+// A source of an earlier release lists no names, so all count as the guest's own.
+
+func (r *Renamer) renamePath(path string) string {
+	if r.Own != nil && !slices.Contains(r.Own.Paths, path) {
+		return path
+	}
+	return r.Map.Path(path)
+}
+
+func (r *Renamer) renameNetwork(network virt.Network) virt.Network {
+	name, isMapped := r.Map.Networks[network.Name]
+	if !isMapped || r.Own != nil && !slices.Contains(r.Own.Networks, network.Name) {
+		return network
+	}
+	network.Name = name
+	if kinds := r.kinds[name]; len(kinds) == 1 && network.Kind != virt.Macvtap {
+		network.Kind = kinds[0]
+	}
+	return network
+}
+
+// WayOut says how to give the guest another network in place of one that this host lacks.
+func (r *Renamer) WayOut(network string) string {
+	if r.Destination == "" {
+		return "give the guest another with --xml"
+	}
+	if original, wasMapped := r.Map.Reversed().Networks[network]; wasMapped {
+		network = original
+	}
+	return "name another at the source, with `handoff peer map " + r.Destination + " --network " + network + "=NETWORK`"
+}
