@@ -20,7 +20,7 @@ OLD_RELEASE = f87863c
 OLD_DEB = $(CACHE)/handoff-$(OLD_RELEASE).deb
 UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e -e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
-SEQUENTIAL = TestLevelsDiffer|TestSteadyLink|TestOneCopyUnderAnySchedule
+SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAnySchedule
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \

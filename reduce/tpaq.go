@@ -26,9 +26,10 @@ type tpaqLevel struct {
 	learnsDictionary bool
 }
 
+// A model takes about 40 MiB at level 1, and 100 MiB at level 2. Larger ones gain 1%, and would break the memory bound.
 var tpaqLevels = [...]tpaqLevel{
 	1: {model: "TPAQ", window: 2 << 20, mixers: 64 << 10, leastRepeat: 32},
-	2: {model: "TPAQX", window: 2 << 20, mixers: 256 << 10, leastRepeat: 64, learnsDictionary: true},
+	2: {model: "TPAQX", window: 2 << 20, mixers: 64 << 10, leastRepeat: 64, learnsDictionary: true},
 }
 
 const (

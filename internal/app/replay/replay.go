@@ -183,7 +183,11 @@ func (g *Guest) Profile(ctx context.Context, bytes int, progress io.Writer) (ada
 		if err != nil {
 			return nil, err
 		}
-		profile[mode] = adapt.CostOf(stats.Total())
+		cost := adapt.CostOf(stats.Total())
+		if mode.Codec == reduce.TPAQ {
+			cost.D *= float64(reduce.Decoders()) // The table has one decoder's time, since peers have different numbers of them.
+		}
+		profile[mode] = cost
 		fmt.Fprintf(progress, "%-18s %8.1f MB/s  ratio %.3f\n", mode, 1e3/profile[mode].P, profile[mode].R)
 	}
 	return profile, nil

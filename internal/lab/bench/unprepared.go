@@ -108,14 +108,17 @@ func measureGroup(b *bench) {
 		guests = append(guests, b.prepareFlat(workload))
 	}
 	b.must(b.Link.Reshape(wan))
-	fmt.Println("| five workloads | in a group: time, s | MB | in none: time, s | MB | share of the bytes |\n|---|--:|--:|--:|--:|--:|")
+	// This is the least that they take without a group, since each has the cores to itself.
+	alone := b.evacuate(guests, 1, false)
+	fmt.Println("| five workloads | time, s | MB | share of the bytes |\n|---|--:|--:|--:|")
+	fmt.Printf("| in no group, one after the other | %.0f | %.0f | |\n", alone.Time.Seconds(), float64(alone.Bytes)/1e6)
 	for _, way := range []struct {
 		name   string
 		atOnce int
 	}{{"one after the other", 1}, {"all at once", len(guests)}} {
-		grouped, alone := b.evacuate(guests, way.atOnce, true), b.evacuate(guests, way.atOnce, false)
-		fmt.Printf("| %s | %.0f | %.0f | %.0f | %.0f | %.2f |\n", way.name, grouped.Time.Seconds(), float64(grouped.Bytes)/1e6,
-			alone.Time.Seconds(), float64(alone.Bytes)/1e6, float64(grouped.Bytes)/float64(alone.Bytes))
+		grouped := b.evacuate(guests, way.atOnce, true)
+		fmt.Printf("| in a group, %s | %.0f | %.0f | %.2f |\n",
+			way.name, grouped.Time.Seconds(), float64(grouped.Bytes)/1e6, float64(grouped.Bytes)/float64(alone.Bytes))
 	}
 	b.clearHosts(guests...)
 }

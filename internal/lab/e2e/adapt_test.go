@@ -126,3 +126,15 @@ func TestProfileOfOnesOwn(t *testing.T) {
 		t.Errorf("it used %+v", modes)
 	}
 }
+
+// The site's end checks the daemons' memory, of which this mode takes most.
+func TestStrongestModeMovesAGuest(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.configure(`mode = "similar+tpaq-2"`)
+	s.startOnSystemImage(false)
+	s.migrate(s.A, "g", copyAll...)
+	s.sameContent(diskPath)
+	if modes := s.record(s.A).Modes; len(modes) != 1 || modes[0].Mode != "similar+tpaq-2" || modes[0].Bytes < 4*mib {
+		t.Errorf("the handoff used %+v", modes)
+	}
+}
