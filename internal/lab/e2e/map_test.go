@@ -8,6 +8,7 @@ import (
 	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/lab"
+	"handoff/internal/control"
 )
 
 const (
@@ -84,6 +85,19 @@ func TestMapGivesAGuestTheSitesNames(t *testing.T) {
 			}
 		})
 	}
+	test("a shared image, whose header cannot change", func(s *site) {
+		const shared = lab.Shared + "/top.qcow2"
+		s.run(s.A, "mkdir", pathsOnA)
+		s.run(s.B, "mkdir", pathsOnB)
+		s.systemImage(s.A, pathsOnA+"/base.img")
+		s.run(s.A, "qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", pathsOnA+"/base.img", shared)
+		s.start(s.A, bareSpec("g", lab.Disk{Path: shared, Format: "qcow2"}), false)
+		if move := s.moveByCommand(s.A, "g", "b")["g"]; move.Outcome != control.Moved || move.Flags != "--unsafe" {
+			s.t.Fatalf("%+v", move)
+		}
+		s.expectNames(s.B, []string{shared, pathsOnB + "/base.img"}, pathsOnA)
+		s.sh(s.B, `virsh destroy g; virsh start g`)
+	})
 	test("--xml wins", func(s *site) {
 		s.startOnMappedNames(false)
 		s.run(s.B, "mkdir", pathsOnA)

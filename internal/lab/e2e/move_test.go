@@ -67,7 +67,9 @@ func TestMoveChoosesTheFlags(t *testing.T) {
 	s.expectDomains(s.A, "--autostart", "blocked")
 	s.expectDomains(s.B, "--autostart", "plain")
 
-	if said := s.run(s.B, "handoff", "move", "--keep-source", "plain", "a"); !strings.Contains(said, `"plain" moved to a in`) {
+	said := s.run(s.B, "handoff", "move", "--keep-source", "plain", "a")
+	t.Log(said)
+	if !strings.Contains(said, `"plain" moved to a in`) {
 		t.Errorf("it says %q", said)
 	}
 	s.expectDomains(s.B, "--state-shutoff", "plain")
