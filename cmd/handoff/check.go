@@ -76,19 +76,15 @@ func checkGuests(cmd *cobra.Command, all bool, way control.Way) ([]control.Check
 }
 
 func activeDomains(ctx context.Context) (names []string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
-	defer cancel()
-	conn, err := virt.ConnectWithin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	domains, err := conn.Domains()
-	for _, domain := range domains {
-		if state, err := domain.State(); err != nil || state != virt.Off {
-			names = append(names, domain.Name())
+	err = virt.WithConn(ctx, func(conn *virt.Conn) error {
+		domains, err := conn.Domains()
+		for _, domain := range domains {
+			if state, err := domain.State(); err != nil || state != virt.Off {
+				names = append(names, domain.Name())
+			}
 		}
-	}
+		return err
+	})
 	slices.Sort(names)
 	return names, err
 }

@@ -14,13 +14,18 @@ import (
 
 // findInOrder returns the named guests as they were named, or all in the order in which they share most.
 func findInOrder(ctx context.Context, names []string, all bool) (guests []*virt.Definition, err error) {
-	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
-	defer cancel()
-	conn, err := virt.ConnectWithin(ctx)
-	if err != nil {
-		return nil, err
+	err = virt.WithConn(ctx, func(conn *virt.Conn) (err error) {
+		guests, err = findGuests(conn, names, all)
+		return err
+	})
+	if all {
+		sortForSharing(guests, groups.Store(config.StateDir))
 	}
-	defer conn.Close()
+	return guests, err
+}
+
+// findGuests takes each once, however often it is named.
+func findGuests(conn *virt.Conn, names []string, all bool) (guests []*virt.Definition, err error) {
 	domains, err := findDomains(conn, names, all)
 	if err != nil {
 		return nil, err
@@ -33,9 +38,6 @@ func findInOrder(ctx context.Context, names []string, all bool) (guests []*virt.
 		if !slices.ContainsFunc(guests, func(other *virt.Definition) bool { return other.UUID == guest.UUID }) {
 			guests = append(guests, guest)
 		}
-	}
-	if all {
-		sortForSharing(guests, groups.Store(config.StateDir))
 	}
 	return guests, nil
 }

@@ -18,15 +18,16 @@ type valueType struct {
 }
 
 var valueTypes = map[reflect.Type]valueType{
-	reflect.TypeFor[int]():              {unstable.Integer, "a whole number without quotes"},
-	reflect.TypeFor[bool]():             {unstable.Bool, "true or false, without quotes"},
-	reflect.TypeFor[string]():           {unstable.String, "text in quotes"},
-	reflect.TypeFor[[]string]():         {unstable.Array, `a list of texts in quotes, such as ["one", "two"]`},
-	reflect.TypeFor[Duration]():         {unstable.String, `a length of time in quotes, such as "90s" or "5m"`},
-	reflect.TypeFor[Size]():             {unstable.String, `a size in quotes, such as "8 GiB"`},
-	reflect.TypeFor[Rate]():             {unstable.String, `a rate in quotes, such as "10 Mbit/s"`},
-	reflect.TypeFor[Mode]():             {unstable.String, `a mode in quotes, such as "auto" or "zstd-2"`},
-	reflect.TypeFor[link.Fingerprint](): {unstable.String, "the 64 hex digits that `handoff id` prints, in quotes"},
+	reflect.TypeFor[int]():               {unstable.Integer, "a whole number without quotes"},
+	reflect.TypeFor[bool]():              {unstable.Bool, "true or false, without quotes"},
+	reflect.TypeFor[string]():            {unstable.String, "text in quotes"},
+	reflect.TypeFor[[]string]():          {unstable.Array, `a list of texts in quotes, such as ["one", "two"]`},
+	reflect.TypeFor[map[string]string](): {unstable.Table, `a table, with lines such as "here" = "there"`},
+	reflect.TypeFor[Duration]():          {unstable.String, `a length of time in quotes, such as "90s" or "5m"`},
+	reflect.TypeFor[Size]():              {unstable.String, `a size in quotes, such as "8 GiB"`},
+	reflect.TypeFor[Rate]():              {unstable.String, `a rate in quotes, such as "10 Mbit/s"`},
+	reflect.TypeFor[Mode]():              {unstable.String, `a mode in quotes, such as "auto" or "zstd-2"`},
+	reflect.TypeFor[link.Fingerprint]():  {unstable.String, "the 64 hex digits that `handoff id` prints, in quotes"},
 }
 
 // An entry is one of a file's top-level keys, as it was written.

@@ -175,3 +175,29 @@ func TestGroupSendsItsContentOnce(t *testing.T) {
 	s.expectCopies("an instance", s.migrate(s.A, "instance", copyAll...), 0)
 	s.sameContent(diskOf("instance"))
 }
+
+func TestEstimateCountsFreedMemory(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.must(s.A.WriteSystemImage(diskPath, 128*mib, 64*mib))
+	s.must(lab.Copy(s.A.Path(diskPath), s.B.Path(basePath)))
+	s.run(s.B, "handoff", "base", "add", "system", "--disk", basePath)
+
+	// Noise that lies in memory before the kernel starts is to the guest just like memory that it has freed.
+	const litter = "/run/litter"
+	s.writeNoise(s.A, litter, 1)
+	spec := smallSpec("g", lab.Disk{Path: diskPath})
+	spec.MemoryMiB = 512
+	spec.Edit = func(d *libvirtxml.Domain) {
+		d.Devices.MemBalloon = &libvirtxml.DomainMemBalloon{Model: "virtio"}
+		d.QEMUCommandline = &libvirtxml.DomainQEMUCommandline{Args: []libvirtxml.DomainQEMUCommandlineArg{
+			{Value: "-device"}, {Value: "loader,force-raw=on,addr=0x10000000,file=" + litter},
+		}}
+	}
+	s.start(s.A, spec, false)
+	estimate := s.estimate("g")
+	if advice := estimate.Advice; advice == nil || !strings.Contains(advice.Step, "freePageReporting") || advice.Bytes < noiseSize/3 {
+		t.Errorf("the advice is %v, for %d bytes in all", advice, estimate.Bytes)
+	}
+	s.sh(s.A, `! virsh dumpxml g | grep "stats period='[1-9]"`)
+}

@@ -7,8 +7,8 @@ import (
 
 	"libvirt.org/go/libvirtxml"
 
-	"handoff/internal/lab"
 	"handoff/internal/control"
+	"handoff/internal/lab"
 )
 
 const (

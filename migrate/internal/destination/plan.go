@@ -121,15 +121,10 @@ func (t *transfer) newRenamer(naming protocol.Naming) (*plan.Renamer, error) {
 	if err != nil || len(renamer.Map.Networks) == 0 {
 		return renamer, err
 	}
-	ctx, cancel := context.WithTimeout(t.ctx, virt.CallLimit)
-	defer cancel()
-	conn, err := virt.ConnectWithin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	renamer.FindNetworks(conn)
-	return renamer, context.Cause(ctx)
+	return renamer, virt.WithConn(t.ctx, func(conn *virt.Conn) error {
+		renamer.FindNetworks(conn)
+		return nil
+	})
 }
 
 func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.Obstacles, err error) {

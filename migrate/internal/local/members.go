@@ -45,19 +45,16 @@ func ownDisks(here []*virt.Definition, uuid string) (paths []string) {
 }
 
 // Domains returns the definitions of this host's domains.
-func (h *Host) Domains(ctx context.Context) ([]*virt.Definition, error) {
+func (h *Host) Domains(ctx context.Context) (domains []*virt.Definition, err error) {
 	// Connecting would have systemd start a libvirtd that an operator has stopped.
 	if virt.DaemonPID() == 0 && h.Settings().LibvirtAddress == "" {
 		return nil, errNoLibvirt
 	}
-	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
-	defer cancel()
-	conn, err := virt.ConnectWithin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	return conn.AllDefinitions()
+	err = virt.WithConn(ctx, func(conn *virt.Conn) (err error) {
+		domains, err = conn.AllDefinitions()
+		return err
+	})
+	return domains, err
 }
 
 // KeepMembers brings the caches of the members that are here up to date.

@@ -57,7 +57,7 @@ func (p *phases) onReaching(ph phase) <-chan struct{} { return p[ph].Done() }
 func (p *phases) await(ctx context.Context, ph phase) error { return p[ph].Wait(ctx) }
 
 var phaseNames = [...]string{
-	preparing: "preparing", queued: "queued", starting: "listing the cache", sendingDisks: "disks", sendingMemory: "memory",
+	preparing: "preparing", queued: "queued", starting: "starting", sendingDisks: "disks", sendingMemory: "memory",
 	finishing: "finishing", offered: "committing",
 }
 
