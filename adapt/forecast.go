@@ -22,6 +22,9 @@ func (c *Controller) Forecast(tried reduce.Mode, work reduce.ModeStats, bandwidt
 		c.available *= min(1, c.cpu/c.wall)
 	}
 	best := c.best(bandwidth)
-	seconds := float64(work.Bytes) / c.throughput(best, bandwidth)
-	return Forecast{Mode: best, Shrink: c.cost(best).R / c.cost(tried).R, Time: time.Duration(seconds * float64(time.Second))}
+	// Noise has the same size in every mode.
+	noise := float64(work.Stored) / float64(max(work.Packed, 1))
+	shrink := noise + (1-noise)*c.cost(best).R/c.cost(tried).R
+	seconds := max(float64(work.Bytes)/c.throughput(best, bandwidth), shrink*float64(work.Packed)/bandwidth)
+	return Forecast{Mode: best, Shrink: shrink, Time: time.Duration(seconds * float64(time.Second))}
 }

@@ -196,6 +196,7 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 		Segments:   1,
 		Bytes:      s.newBytes,
 		AfterDelta: int64(len(s.literals) + len(s.stored)),
+		Stored:     int64(len(s.stored)),
 		DeltaCPU:   threadTime() - cpu,
 	}
 

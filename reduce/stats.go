@@ -41,6 +41,8 @@ type ModeStats struct {
 	// Decoded is the part of Bytes that the decoder has done, in DecodeTime.
 	Decoded    int64
 	DecodeTime time.Duration
+	// Stored is the part of Packed that looked like noise, and so was not compressed.
+	Stored int64
 }
 
 // Plus returns the sum of s and so many times o.
@@ -49,6 +51,7 @@ func (s ModeStats) Plus(times int64, o ModeStats) ModeStats {
 	return ModeStats{
 		s.Segments + times*o.Segments, s.Bytes + times*o.Bytes, s.AfterDelta + times*o.AfterDelta, s.Packed + times*o.Packed,
 		s.DeltaCPU + t*o.DeltaCPU, s.PackCPU + t*o.PackCPU, s.Wall + t*o.Wall, s.Decoded + times*o.Decoded, s.DecodeTime + t*o.DecodeTime,
+		s.Stored + times*o.Stored,
 	}
 }
 

@@ -129,6 +129,7 @@ func TestProfileOfOnesOwn(t *testing.T) {
 
 // The site's end checks the daemons' memory, of which this mode takes most.
 func TestStrongestModeMovesAGuest(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "similar+tpaq-2"`)
 	s.startOnSystemImage(false)
