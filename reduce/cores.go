@@ -127,7 +127,7 @@ func threadTime() time.Duration {
 	return time.Duration(now.Nano())
 }
 
-// pack falls back to no compression where that is smaller.
+// pack falls back to no compression where that is smaller. The frame lasts only while the core is held.
 func (c *core) pack(mode Mode, dictionary, plain []byte) (*frame, error) {
 	c.segments++
 	c.dropIdleTables()

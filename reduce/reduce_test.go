@@ -242,3 +242,19 @@ func FuzzTable(f *testing.F) {
 		}
 	})
 }
+
+// A repair is packed by one of the cores that pack the segments behind it.
+func TestRepairsShareCoresWithSegments(t *testing.T) {
+	const segments, blocks = 60, testSegment / BlockSize
+	tr := trip{mode: Mode{Codec: Zstd, Level: 2}, base: newMemoryBase(noiseRun(0, blocks)), damage: []int{0}}
+	stats := tr.mustRoundTrip(t, func(s Sink) (err error) {
+		for i := range segments {
+			content := slices.Concat(noise(0), noiseRun((i+1)*blocks, blocks))
+			err = errors.Join(err, s.Write(0, int64(i*len(content)), content))
+		}
+		return err
+	})
+	if stats.Repaired != segments*BlockSize {
+		t.Errorf("repaired %d bytes, want a block for each of %d segments", stats.Repaired, segments)
+	}
+}

@@ -27,14 +27,10 @@ func (e *Encoder) serveRepairs() error {
 		if err != nil {
 			return err
 		}
-		var f *frame
-		if err := e.cores.use(e.ctx, func(c *core) (err error) {
-			f, err = c.pack(Mode{Codec: Zstd, Level: 2}, nil, blocks)
-			return err
-		}); err != nil {
+		encoded, err := e.packRepair(blocks)
+		if err != nil {
 			return err
 		}
-		encoded := f.appendTo(nil)
 		e.meter.update(func(s *Stats) {
 			s.Repaired += int64(len(blocks))
 			s.Sent += int64(len(encoded))
@@ -43,6 +39,19 @@ func (e *Encoder) serveRepairs() error {
 			return err
 		}
 	}
+}
+
+// packRepair holds the core until the frame is copied, since the frame lies in the core's buffer.
+func (e *Encoder) packRepair(blocks []byte) (encoded []byte, err error) {
+	err = e.cores.use(e.ctx, func(c *core) error {
+		f, err := c.pack(Mode{Codec: Zstd, Level: 2}, nil, blocks)
+		if err != nil {
+			return err
+		}
+		encoded = f.appendTo(nil)
+		return nil
+	})
+	return encoded, err
 }
 
 // A baseRead is a run of blocks to take from a base, and where they are to go.
