@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [product, hosts]
+  build-tags: [product, hosts, kernel]
 
 linters:
   default: standard
@@ -17,7 +17,8 @@ linters:
         - (net.Listener).Close
         - (net.PacketConn).Close
         - (*net.TCPListener).Close
-        - (*net.UDPConn).Close
+        - (*net.conn).Close
+        - (*net.UnixListener).Close
         - (*crypto/tls.Conn).Close
         - (*net/http.Server).Close
         - (*io.PipeWriter).Close
@@ -48,7 +49,7 @@ linters:
         storage:
           files: ["**/storage/*.go"]
           list-mode: lax
-          allow: [handoff/reduce, handoff/internal/durable, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
+          allow: [handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
           files: ["**/migrate/*/*.go", "!**/migrate/internal/**"]

@@ -3,7 +3,7 @@
 CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
-PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils
+PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils dnsmasq-base iptables
 TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus rpm systemd
 NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
@@ -143,12 +143,12 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in unprepared sizes growth disk; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in unprepared sizes growth disk tether; do go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay sizes unprepared; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in bytes disk reducer growth settings overlay sizes unprepared tether; do go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.

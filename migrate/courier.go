@@ -66,7 +66,7 @@ func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate,
 	return c.sender(ctx).Estimate(ctx, domain)
 }
 
-// Move checks a running guest, and has libvirt migrate it in the cheapest way. Unlike the others, it needs this host's daemon.
+// Move checks a guest, and moves it in the cheapest way. Unlike the others, it needs this host's daemon.
 func (c Courier) Move(ctx context.Context, domain string, keepSource bool) control.Move {
 	return mover.Mover{Host: c.sender(ctx).Host, Peer: c.Peer, KeepsSource: keepSource}.Move(ctx, domain)
 }

@@ -96,8 +96,14 @@ func (h *Host) ServePeer(session *link.Session) { h.incoming.ServePeer(session) 
 // KeepMembers indexes the disks of the guests here that are in groups, and drops the caches of those that no longer are.
 func (h *Host) KeepMembers(ctx context.Context) { h.local.KeepMembers(ctx) }
 
-// Receiving reports whether a transfer is bringing this domain here right now.
-func (h *Host) Receiving(domain string) bool { return h.incoming.Receiving(domain) }
+// Receiving reports whether a transfer is bringing this domain here right now, and starts its QEMU.
+func (h *Host) Receiving(domain string) bool { return h.incoming.StartsQEMUOf(domain) }
+
+// MoveStopped moves a guest that is shut off, and returns when that has ended.
+func (h *Host) MoveStopped(call control.MoveCall) error { return h.outgoing.MoveStopped(call) }
+
+// ReturnRecords gives libvirt the records of snapshots and checkpoints that no move needs any more.
+func (h *Host) ReturnRecords(ctx context.Context) error { return h.local.Stash().ReturnAbandoned(ctx) }
 
 // An unsettled handoff is one of either direction, as an operator sees it.
 type unsettled interface {

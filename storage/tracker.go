@@ -2,15 +2,12 @@ package storage
 
 import (
 	"errors"
-	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
-	"strings"
-	"syscall"
 	"time"
 
+	"handoff/internal/detached"
 	"handoff/internal/durable"
 	"handoff/internal/owned"
 )
@@ -93,7 +90,7 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 	if err := t.forget(path); err != nil {
 		return "", err
 	}
-	if err := spawn(append(slices.Clone(command), domain, path)); err != nil {
+	if err := detached.Start(append(slices.Clone(command), domain, path)); err != nil {
 		return "", errors.Join(err, t.forget(path))
 	}
 	disk, err := t.Open(path)
@@ -105,29 +102,6 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 		err = disk.restore(cached)
 	}
 	return path, err
-}
-
-// spawn gives the server a session of its own and none of our descriptors, so
-// that it outlives us.
-func spawn(command []string) error {
-	report, writer, err := os.Pipe()
-	if err != nil {
-		return err
-	}
-	defer report.Close()
-	server := exec.Command(command[0], command[1:]...)
-	server.Dir, server.Stdout, server.SysProcAttr = "/", writer, &syscall.SysProcAttr{Setsid: true}
-	err = server.Start()
-	writer.Close()
-	if err != nil {
-		return err
-	}
-	go func() { _ = server.Wait() }() // Waiting keeps it from becoming a zombie.
-	problem, err := io.ReadAll(report)
-	if len(problem) > 0 {
-		return errors.New(strings.TrimSpace(string(problem)))
-	}
-	return err
 }
 
 // Release unmounts the disks of a domain that is not running, and keeps their maps. A

@@ -53,7 +53,7 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
 		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), reportCommand(), profileCommand(),
 		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
-		hookCommand(), serveDiskCommand(), packageFilesCommand(),
+		tetherCommand(), hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
 	)
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {

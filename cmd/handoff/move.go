@@ -17,12 +17,13 @@ import (
 func moveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "move {DOMAIN... | --all} PEER",
-		Short: "Move running guests to a peer, with the flags that suit each",
-		Long: `Move running guests to a peer, with the flags that suit each.
+		Short: "Move guests to a peer, with the flags that suit each",
+		Long: `Move guests to a peer, with the flags that suit each.
 
-Each guest is checked, and then migrated by libvirt, as with virsh migrate. It ends
-up defined at the peer alone, and its autostart goes with it. Its old disks stay on
-this host. Ctrl-C aborts the moves that can still be aborted.
+Each guest is checked, and then migrated by libvirt, as with virsh migrate. One that
+is shut off moves with its files. A guest ends up defined at the peer alone, and its
+autostart, snapshots and checkpoints go with it. Its old disks stay on this host.
+Ctrl-C aborts the moves that can still be aborted.
 
 It exits 1 unless every guest has moved.`,
 	}
@@ -87,7 +88,7 @@ func moveGuest(ctx context.Context, courier migrate.Courier, name string, keepSo
 	began := time.Now()
 	move := courier.Move(ctx, name, keepSource)
 	record, err := findRecord(name)
-	if err != nil || move.Flags == "" || record.Started.Before(began) {
+	if err != nil || record.Started.Before(began) {
 		return move
 	}
 	move.Handoff = record.ID
@@ -111,9 +112,11 @@ func printMoves(w io.Writer, moves []control.Move) {
 		case move.Outcome == control.Stayed:
 			row(w, fmt.Sprintf("Domain %q stays here.", move.Domain))
 		case move.Outcome == control.Unsettled:
-			row(w, fmt.Sprintf("Domain %q runs neither here nor, as far as is known, on %s.", move.Domain, move.Peer))
+			row(w, fmt.Sprintf("Domain %q is not known to be here, or on %s.", move.Domain, move.Peer))
 		case move.Handoff == "":
 			row(w, fmt.Sprintf("Domain %q moved to %s.", move.Domain, move.Peer))
+		case move.Flags == "":
+			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, shut off, with %s sent.", move.Domain, move.Peer, move.Seconds, size(move.SentBytes)))
 		default:
 			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, paused for %.2f s, with %s sent.",
 				move.Domain, move.Peer, move.Seconds, move.DowntimeSeconds, size(move.SentBytes)))

@@ -23,7 +23,8 @@ import (
 
 type printable interface {
 	control.Status | control.Record | control.Estimate | overlay.Info | sitemap.Map |
-		[]control.Check | []control.Move | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership
+		[]control.Check | []control.Move | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership |
+		[]control.Tether
 }
 
 // listing makes a command print what fetch returns, as a table or with --json.

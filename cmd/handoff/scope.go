@@ -18,8 +18,8 @@ const (
 )
 
 // enterScope moves this process to a systemd scope of its own, so that nothing which ends
-// the daemon's whole cgroup takes a guest's disk along. Without systemd it does nothing.
-func enterScope(ctx context.Context, description string) error {
+// the daemon's whole cgroup takes a guest's disk or network along. Without systemd it does nothing.
+func enterScope(ctx context.Context, kind, description string) error {
 	if !systemdRuns() {
 		return nil
 	}
@@ -31,13 +31,13 @@ func enterScope(ctx context.Context, description string) error {
 	}
 	defer conn.Close()
 
-	name := fmt.Sprintf("handoff-disk-%d.scope", os.Getpid())
+	name := fmt.Sprintf("handoff-%s-%d.scope", kind, os.Getpid())
 	properties := []systemd.Property{
 		systemd.PropDescription(description),
 		// systemd takes 0 for the caller, which is right in any namespace of process IDs.
 		systemd.PropPids(0),
 		// By default systemd would stop the scope as a shutdown begins, while libvirt still
-		// saves or stops the guest. Now it ends when the disk is unmounted.
+		// saves or stops the guest. Now it ends when the guest no longer needs it.
 		{Name: "DefaultDependencies", Value: dbus.MakeVariant(false)},
 	}
 	result := make(chan string, 1)
@@ -58,4 +58,13 @@ func enterScope(ctx context.Context, description string) error {
 func systemdRuns() bool {
 	_, err := os.Stat(systemdRunDir)
 	return err == nil
+}
+
+// standApart is for a server that guests depend on. Its name is the one that ps shows.
+func standApart(ctx context.Context, name, kind, description string) {
+	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // not allowed in every container
+	_ = os.WriteFile("/proc/self/comm", []byte(name), 0)
+	if err := enterScope(ctx, kind, "Handoff's "+description); err != nil {
+		warnInSyslog(fmt.Sprintf("the %s stays in the daemon's cgroup: %v", description, err))
+	}
 }

@@ -25,11 +25,7 @@ func serveDiskCommand() *cobra.Command {
 			domain, path := args[0], args[1]
 			// A guest depends on this process. It ends when its disk is unmounted.
 			signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
-			_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // not allowed in every container
-			_ = os.WriteFile("/proc/self/comm", []byte("tracked-disk"), 0)
-			if err := enterScope(cmd.Context(), "Handoff's server of "+path); err != nil {
-				warnInSyslog(fmt.Sprintf("the server of %s stays in the daemon's cgroup: %v", path, err))
-			}
+			standApart(cmd.Context(), "tracked-disk", "disk", "server of "+path)
 			// Each request blocks in a system call, and Go is slow to let others run meanwhile.
 			runtime.GOMAXPROCS(max(runtime.NumCPU(), concurrentRequests))
 			err := tracker().ServeDisk(domain, path, func() { os.Stdout.Close() })

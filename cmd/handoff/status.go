@@ -14,8 +14,8 @@ import (
 func statusCommand() *cobra.Command {
 	cmd := listing(&cobra.Command{
 		Use:   "status",
-		Short: "Show the daemon, tracked disks and handoffs",
-		Long:  "Show the daemon, tracked disks and handoffs. It exits 0 exactly when the daemon answers.",
+		Short: "Show the daemon, tracked disks, tethers and handoffs",
+		Long:  "Show the daemon, tracked disks, tethers and handoffs. It exits 0 exactly when the daemon answers.",
 	}, daemonClient().Status, printStatus)
 	watching := cmd.Flags().Bool("watch", false, "follow the handoffs, until interrupted")
 	once := cmd.RunE
@@ -36,6 +36,10 @@ func printStatus(w io.Writer, status control.Status) {
 	}
 	for _, disk := range status.Disks {
 		row(w, disk.Path, cmp.Or(disk.Problem, disk.Base, "-"))
+	}
+	if len(status.Tethers) > 0 {
+		row(w)
+		printTethers(w, status.Tethers)
 	}
 	row(w)
 	if len(status.Handoffs) == 0 {

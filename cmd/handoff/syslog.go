@@ -2,7 +2,7 @@ package main
 
 import "log/syslog"
 
-// warnInSyslog is for the hook and the FUSE servers, whose output nobody reads unless they fail.
+// warnInSyslog is for the hook and the servers that guests depend on, whose output nobody reads unless they fail.
 func warnInSyslog(message string) {
 	log, err := syslog.New(syslog.LOG_DAEMON|syslog.LOG_WARNING, "handoff")
 	if err != nil {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"context"
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -18,6 +19,9 @@ import (
 
 // signedPrefix starts the name of a peer that the CA vouches for. No other name has a colon.
 const signedPrefix = "ca:"
+
+// IsSigned reports whether a peer's name is that of one that the CA vouches for.
+func IsSigned(peer string) bool { return strings.HasPrefix(peer, signedPrefix) }
 
 func isHost(host string) bool {
 	_, notIP := netip.ParseAddr(host)
@@ -63,13 +67,31 @@ func (p Peer) host() string {
 // Dialer returns the means to reach a peer.
 func (c *Config) Dialer(peer Peer) link.Dialer {
 	d := link.Dialer{Identity: c.Identity, Address: peer.Address, Peer: peer.Fingerprint, Patience: c.LinkTimeout.Duration}
-	if strings.HasPrefix(peer.Name, signedPrefix) {
+	if IsSigned(peer.Name) {
 		d.Signed = &c.Site.Client
 		d.Verify = func(chain []*x509.Certificate) error {
 			return c.Site.verifyHost(chain, peer.host())
 		}
 	}
 	return d
+}
+
+// NewServer returns one that accepts the peers of whichever configuration is current.
+func NewServer(current func() *Config) *link.Server {
+	return &link.Server{
+		Identity: current().Identity,
+		Patience: func() time.Duration { return current().LinkTimeout.Duration },
+		Signed: func() *tls.Certificate {
+			if site := current().Site; site != nil {
+				return &site.Server
+			}
+			return nil
+		},
+		Accept: func(shown link.Credential) error {
+			_, err := current().PeerWith(shown)
+			return err
+		},
+	}
 }
 
 // Route returns the name of the peer that is meant by a name, a host name or an address.

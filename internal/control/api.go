@@ -14,6 +14,7 @@ type Status struct {
 	Peers       []string      `json:"peers"`
 	Disks       []TrackedDisk `json:"tracked_disks"`
 	Handoffs    []Handoff     `json:"handoffs"`
+	Tethers     []Tether      `json:"tethers"`
 }
 
 // StatusVersion changes only if a field of Status changes its meaning.
@@ -87,6 +88,14 @@ type AbortCall struct {
 	Handoff string `json:"handoff"`
 }
 
+// A MoveCall has the daemon move a guest that is shut off.
+type MoveCall struct {
+	UUID        string `json:"uuid"`
+	Peer        string `json:"peer"`
+	KeepsSource bool   `json:"keep_source,omitempty"`
+	Autostarts  bool   `json:"autostart,omitempty"`
+}
+
 // A HookCall is a domain that libvirt is about to start, or has finished with.
 type HookCall struct {
 	Starting bool   `json:"starting"`
@@ -102,4 +111,5 @@ type Daemon interface {
 	Abort(AbortCall) error
 	Resolve(Resolution) error
 	Hook(HookCall) error
+	Move(MoveCall) error
 }

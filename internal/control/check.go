@@ -6,6 +6,8 @@ type Way struct {
 	Incremental, Tunnelled, Persistent bool
 	// Uncopied is --unsafe alone, for a guest whose disks are all shared.
 	Uncopied bool
+	// WithRecords means that those of snapshots and checkpoints are to go too, as with `handoff move`.
+	WithRecords bool
 }
 
 // A Check says whether a guest could move to a peer now.
@@ -26,7 +28,7 @@ type Move struct {
 	Reasons  []string `json:"reasons"`
 	Warnings []string `json:"warnings"`
 
-	// These are absent if no handoff began.
+	// These are absent if no handoff began. A guest that is shut off has no flags and no downtime.
 	Flags           string  `json:"flags,omitempty"`
 	Handoff         string  `json:"handoff,omitempty"`
 	Seconds         float64 `json:"seconds,omitempty"`

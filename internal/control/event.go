@@ -11,6 +11,8 @@ const (
 	Switchover EventName = "switchover"
 	Completion EventName = "completion"
 	Failure    EventName = "failure"
+	// Release is no point of a handoff. It follows `handoff tether release`.
+	Release EventName = "release"
 )
 
 // EventVersion changes only if a field of Event changes its meaning.

@@ -25,6 +25,9 @@ const (
 // ErrNoDaemon means that nothing listens on the control socket.
 var ErrNoDaemon = errors.New("the daemon is not running; start it with `handoff daemon`")
 
+// ErrNoAnswer means that the daemon may have acted on a call, or not.
+var ErrNoAnswer = errors.New("the daemon does not answer")
+
 // ErrDenied means that this process may not connect to the control socket.
 var ErrDenied = errors.New("only root may talk to the daemon, and only where SELinux or AppArmor allows it")
 
@@ -32,7 +35,7 @@ var ErrDenied = errors.New("only root may talk to the daemon, and only where SEL
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | AbortCall | Resolution | HookCall
+	struct{} | AbortCall | Resolution | HookCall | MoveCall
 }
 
 // Handler serves a daemon.
@@ -45,6 +48,7 @@ func Handler(d Daemon) http.Handler {
 	mux.Handle("POST /v1/abort", action(d.Abort))
 	mux.Handle("POST /v1/resolve", action(d.Resolve))
 	mux.Handle("POST /v1/hook", action(d.Hook))
+	mux.Handle("POST /v1/move", action(d.Move))
 	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 	return mux
@@ -84,7 +88,7 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 	case errors.Is(err, syscall.EACCES):
 		return nil, ErrDenied
 	case err != nil:
-		return nil, fmt.Errorf("the daemon does not answer: %w", errors.Unwrap(err))
+		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, errors.Unwrap(err))
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
@@ -124,5 +128,12 @@ func (c Client) Resolve(r Resolution) error {
 // Hook passes on a call from libvirt.
 func (c Client) Hook(call HookCall) error {
 	_, err := post(c, "hook", actionLimit, call)
+	return err
+}
+
+// Move returns once the guest has moved or has stayed. The handoff's own limits see to it that this ends.
+func (c Client) Move(call MoveCall) error {
+	const unlimited = 0
+	_, err := post(c, "move", unlimited, call)
 	return err
 }

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -68,31 +69,55 @@ func kernelFiles() (map[string]string, error) {
 
 // installBoot gives both hosts the guest's kernel and initramfs.
 func (l *Lab) installBoot() error {
-	files, err := kernelFiles()
+	kernel, initrd, err := makeBoot(l.Dir, modules)
 	if err != nil {
 		return err
 	}
-	tree := filepath.Join(l.Dir, "initramfs")
+	for _, h := range l.Hosts() {
+		err = errors.Join(err, run("cp", kernel, h.Path(bootDir+"/vmlinuz")), run("cp", initrd, h.Path(bootDir+"/initrd")))
+	}
+	return err
+}
+
+func initramfsIn(dir string) string { return filepath.Join(dir, "initramfs") }
+
+// makeBoot returns the paths of the guest's kernel, and of an initramfs that it makes in dir.
+func makeBoot(dir string, modules []string) (kernel, initrd string, err error) {
+	files, err := kernelFiles()
+	if err != nil {
+		return "", "", err
+	}
+	tree := initramfsIn(dir)
 	if err := os.MkdirAll(filepath.Join(tree, "modules"), 0o755); err != nil {
-		return err
+		return "", "", err
 	}
 	if err := run("env", "CGO_ENABLED=0", "go", "build", "-ldflags=-s", "-o", tree+"/init", "handoff/internal/lab/guest"); err != nil {
-		return err
+		return "", "", err
 	}
 	for i, name := range modules {
 		if err := unpackModule(files, name, fmt.Sprintf("%s/modules/%02d-%s", tree, i, name)); err != nil {
-			return err
+			return "", "", err
 		}
 	}
-	if err := run("sh", "-c", `cd "$0" && find . | cpio --quiet -o -H newc >../initrd`, tree); err != nil {
-		return err
+	err = run("sh", "-c", `cd "$0" && find . | cpio --quiet -o -H newc >../initrd`, tree)
+	return files["vmlinuz-*"], filepath.Join(dir, "initrd"), err
+}
+
+// RunInKernel runs a package's tests with the tag "kernel" on Debian's kernel, which has features that the
+// machine's may lack. It works in dir, and returns what they print.
+func RunInKernel(dir, pkg string, modules ...string) (string, error) {
+	if err := run("env", "CGO_ENABLED=0", "go", "test", "-c", "-tags=kernel", "-ldflags=-s", "-o", initramfsIn(dir)+"/test", pkg); err != nil {
+		return "", err
 	}
-	for _, h := range l.Hosts() {
-		err = errors.Join(err,
-			run("cp", files["vmlinuz-*"], h.Path(bootDir+"/vmlinuz")),
-			run("cp", filepath.Join(l.Dir, "initrd"), h.Path(bootDir+"/initrd")))
+	kernel, initrd, err := makeBoot(dir, modules)
+	if err != nil {
+		return "", err
 	}
-	return err
+	ctx, cancel := context.WithTimeout(context.Background(), bootLimit)
+	defer cancel()
+	out, err := exec.CommandContext(ctx, "qemu-system-x86_64", "-m", "256", "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot",
+		"-kernel", kernel, "-initrd", initrd, "-append", "console=ttyS0 quiet panic=-1 no_timer_check lab_test=/test").CombinedOutput()
+	return string(out), err
 }
 
 func unpackModule(files map[string]string, name, to string) error {

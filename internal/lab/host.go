@@ -180,6 +180,16 @@ func (h *Host) awaitSuccess(name string, args ...string) error {
 	})
 }
 
+// AddPeer has h trust another host.
+func (h *Host) AddPeer(peer *Host) error {
+	fingerprint, err := peer.Run("handoff", "id")
+	if err != nil {
+		return err
+	}
+	_, err = h.Run("handoff", "peer", "add", peer.Name, peer.Address, fingerprint)
+	return err
+}
+
 // HandoffURI is the URI by which the other host reaches h through Handoff.
 func (h *Host) HandoffURI() string {
 	return "qemu+unix:///system?socket=/run/handoff/peers/" + h.Name + ".sock"

@@ -36,6 +36,9 @@ type Options struct {
 type Lab struct {
 	A, B *Host
 	Link *Link
+	// C is nil unless it has been added. LinksToC are from A and from B.
+	C        *Host
+	LinksToC []*Link
 	// Dir has the same path on the machine and on both hosts.
 	Dir string
 
@@ -72,7 +75,7 @@ func Start(options Options) (_ *Lab, err error) {
 	if err := hosts.Wait(); err != nil {
 		return nil, err
 	}
-	if l.Link, err = connect(l.A, l.B, options.Shape); err != nil {
+	if l.Link, err = connect(l.A, l.B, usualDevice, options.Shape); err != nil {
 		return nil, err
 	}
 	hosts.Go(l.A.StartLibvirt)
@@ -95,8 +98,35 @@ func (l *Lab) furnish(binary string) error {
 
 func (l *Lab) emulator() string { return filepath.Join(l.Dir, "bin", "qemu-system-x86_64") }
 
-// Hosts returns A and B.
-func (l *Lab) Hosts() []*Host { return []*Host{l.A, l.B} }
+// Hosts returns A and B, and C if there is one.
+func (l *Lab) Hosts() []*Host {
+	if l.C != nil {
+		return []*Host{l.A, l.B, l.C}
+	}
+	return []*Host{l.A, l.B}
+}
+
+// AddThird follows Pair, and comes before any guest. It pairs the new host with both others.
+func (l *Lab) AddThird(root string, shape Shape) (err error) {
+	l.C, err = startHost(l.Dir, "c", "10.77.0.3", root)
+	if err != nil {
+		return err
+	}
+	if _, err := l.C.Run("handoff", "init"); err != nil {
+		return err
+	}
+	for _, h := range []*Host{l.A, l.B} {
+		link, err := connect(h, l.C, "wan-"+h.Name+"c", shape)
+		if err != nil {
+			return err
+		}
+		l.LinksToC = append(l.LinksToC, link)
+		if err := errors.Join(h.AddPeer(l.C), l.C.AddPeer(h)); err != nil {
+			return err
+		}
+	}
+	return errors.Join(l.C.StartLibvirt(), l.C.StartDaemon())
+}
 
 // Other returns the host that h is not.
 func (l *Lab) Other(h *Host) *Host {
@@ -114,12 +144,7 @@ func (l *Lab) Pair() error {
 		}
 	}
 	for _, h := range l.Hosts() {
-		peer := l.Other(h)
-		fingerprint, err := peer.Run("handoff", "id")
-		if err != nil {
-			return err
-		}
-		if _, err := h.Run("handoff", "peer", "add", peer.Name, peer.Address, fingerprint); err != nil {
+		if err := h.AddPeer(l.Other(h)); err != nil {
 			return err
 		}
 		if err := h.StartDaemon(); err != nil {
@@ -134,6 +159,9 @@ func (l *Lab) Close() error {
 	if l.Link != nil {
 		l.Link.close()
 	}
+	for _, link := range l.LinksToC {
+		link.close()
+	}
 	for _, h := range l.Hosts() {
 		if h != nil {
 			h.stop()
@@ -145,21 +173,34 @@ func (l *Lab) Close() error {
 	return os.RemoveAll(l.Dir)
 }
 
-// MemoryBound is what docs/guarantees.md lets a daemon take, given the most data that one
-// of the lab's handoffs has moved. Zeroes do not count.
+// MemoryBound is what docs/guarantees.md lets a daemon take, given the most data that one of the lab's
+// handoffs has moved, and the most of them that were under way at once. Zeroes do not count.
 func (l *Lab) MemoryBound() (int64, error) {
-	var moved int64
+	var all []control.Record
 	for _, h := range l.Hosts() {
 		records, err := durable.LoadAll[control.Record](control.RecordPath(h.Path("/var/lib/handoff"), "*"))
 		if err != nil {
 			return 0, err
 		}
-		for _, record := range records {
-			moved = max(moved, record.Bytes.Input-record.Bytes.Zero)
-		}
+		all = append(all, records...)
+	}
+	var moved, furtherHandoffs int64
+	for _, record := range all {
+		moved = max(moved, record.Bytes.Input-record.Bytes.Zero)
+		furtherHandoffs = max(furtherHandoffs, underWayBefore(record.Started, all))
 	}
 	furtherCores := int64(max(0, runtime.NumCPU()-2))
-	return 512<<20 + furtherCores*256<<20 + moved*15/1000, nil
+	return 512<<20 + furtherCores*256<<20 + furtherHandoffs*96<<20 + moved*15/1000, nil
+}
+
+// underWayBefore counts the handoffs that had begun by a moment, and had not ended.
+func underWayBefore(moment time.Time, records []control.Record) (count int64) {
+	for _, record := range records {
+		if age := moment.Sub(record.Started).Seconds(); age > 0 && age < record.Seconds {
+			count++
+		}
+	}
+	return count
 }
 
 // Await calls try until it succeeds, and returns its last error after limit.

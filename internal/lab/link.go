@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	device = "wan0"
+	// usualDevice joins A and B.
+	usualDevice = "wan0"
 	// A link this fast is taken to have jumbo frames. The forwarder could not
 	// keep up with small ones.
 	jumboFrom = 500 * Mbit
@@ -36,6 +37,7 @@ type Shape struct {
 // A Link carries IP packets between a tun device on each host. The kernel here
 // may lack netem, and a TCP proxy would hide what a WAN does to TCP's window.
 type Link struct {
+	device  string
 	hosts   [2]*Host
 	devices [2]*os.File
 	running sync.WaitGroup
@@ -63,12 +65,16 @@ type packet struct {
 	due  time.Time
 }
 
-func connect(a, b *Host, shape Shape) (*Link, error) {
-	l := &Link{hosts: [2]*Host{a, b}}
+func connect(a, b *Host, device string, shape Shape) (*Link, error) {
+	l := &Link{device: device, hosts: [2]*Host{a, b}}
 	for i, h := range l.hosts {
 		var err error
-		if l.devices[i], err = openTun(h); err == nil {
-			_, err = h.Run("ip", "address", "add", h.Address+"/24", "dev", device)
+		address := []string{h.Address + "/24"}
+		if device != usualDevice {
+			address = []string{h.Address, "peer", l.hosts[1-i].Address}
+		}
+		if l.devices[i], err = openTun(h, device); err == nil {
+			_, err = h.Run("ip", append([]string{"address", "add", "dev", device}, address...)...)
 		}
 		if err != nil {
 			l.close()
@@ -83,7 +89,7 @@ func connect(a, b *Host, shape Shape) (*Link, error) {
 	return l, l.Reshape(shape)
 }
 
-func openTun(h *Host) (tun *os.File, err error) {
+func openTun(h *Host, device string) (tun *os.File, err error) {
 	err = h.InNetwork(func() error {
 		request, err := unix.NewIfreq(device)
 		if err != nil {
@@ -111,7 +117,7 @@ func (l *Link) Reshape(shape Shape) error {
 		mtu = "9000"
 	}
 	for _, h := range l.hosts {
-		if _, err := h.Run("ip", "link", "set", device, "mtu", mtu, "txqueuelen", "4096", "up"); err != nil {
+		if _, err := h.Run("ip", "link", "set", l.device, "mtu", mtu, "txqueuelen", "4096", "up"); err != nil {
 			return err
 		}
 	}
@@ -156,9 +162,9 @@ func (l *Link) Bytes() (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	counters, found := devices[device]
+	counters, found := devices[l.device]
 	if !found {
-		return 0, fmt.Errorf("no counters for %s", device)
+		return 0, fmt.Errorf("no counters for %s", l.device)
 	}
 	return int64(counters.RxBytes + counters.TxBytes), nil
 }

@@ -21,6 +21,8 @@ type Definition struct {
 	Disks []Disk
 	// StatePaths are where libvirt keeps the firmware's variables and the TPM's state.
 	StatePaths []string
+	// NVRAM and TPM are those two, or "".
+	NVRAM, TPM string
 	// NovaProject is as ParseProject spells it, or "".
 	NovaProject string
 	// Balloon is nil if there is none.
@@ -83,23 +85,23 @@ func ParseDefinition(xml string) (*Definition, error) {
 			}
 		}
 	}
-	d.StatePaths = statePaths(&domain, d.UUID)
+	d.findState(&domain)
 	return d, nil
 }
 
-func statePaths(domain *libvirtxml.Domain, uuid string) (paths []string) {
+func (d *Definition) findState(domain *libvirtxml.Domain) {
 	if domain.OS != nil && domain.OS.NVRam != nil {
 		source, _ := parseSource(domain.OS.NVRam.Source)
-		paths = append(paths, cmp.Or(source.Path, strings.TrimSpace(domain.OS.NVRam.NVRam)))
+		d.NVRAM = cmp.Or(source.Path, strings.TrimSpace(domain.OS.NVRam.NVRam))
 	}
 	if domain.Devices != nil {
 		for _, tpm := range domain.Devices.TPMs {
 			if tpm.Backend != nil && tpm.Backend.Emulator != nil {
-				paths = append(paths, tpmStatePath(tpm.Backend.Emulator.Source, uuid))
+				d.TPM = tpmStatePath(tpm.Backend.Emulator.Source, d.UUID) // libvirt allows only one.
 			}
 		}
 	}
-	return slices.DeleteFunc(paths, func(path string) bool { return path == "" })
+	d.StatePaths = slices.DeleteFunc([]string{d.NVRAM, d.TPM}, func(path string) bool { return path == "" })
 }
 
 func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string {
@@ -109,7 +111,7 @@ func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string
 	case source != nil && source.Dir != nil:
 		return source.Dir.Path
 	}
-	return "/var/lib/libvirt/swtpm/" + uuid
+	return tpmDir + "/" + uuid
 }
 
 func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {

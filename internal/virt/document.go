@@ -14,7 +14,7 @@ import (
 
 type span struct{ from, to int64 }
 
-// An element is one of a domain's, with its place in the document.
+// An element is one of a domain's or a snapshot's, with its place in the document.
 type element struct {
 	name       string
 	attributes []xml.Attr
@@ -40,7 +40,8 @@ func findElements(document string) (found []*element, err error) {
 		switch token := token.(type) {
 		case xml.StartElement:
 			open = &element{name: token.Name.Local, attributes: token.Attr, parent: open, whole: span{from: from}, content: span{from: to}}
-			if token.Name.Space == "" && open.isBeneath("domain") && !open.isBeneath("metadata") {
+			isLibvirts := open.isBeneath("domain") || open.isBeneath("domainsnapshot")
+			if token.Name.Space == "" && isLibvirts && !open.isBeneath("metadata") {
 				found = append(found, open)
 			}
 		case xml.CharData:

@@ -77,12 +77,6 @@ func (d Domain) SetAutostart(isOn bool) error {
 	return d.conn.api.DomainSetAutostart(d.handle, 0)
 }
 
-// Checkpoints counts libvirt's records of them.
-func (d Domain) Checkpoints() (int, error) {
-	_, count, err := d.conn.api.DomainListAllCheckpoints(d.handle, 0, 0)
-	return int(count), err
-}
-
 // A State is whether a domain has a QEMU, and whether that runs.
 type State int
 
@@ -124,14 +118,15 @@ func (d Domain) Resume() error { return d.conn.api.DomainResume(d.handle) }
 // Destroy ends the domain's QEMU.
 func (d Domain) Destroy() error { return d.conn.api.DomainDestroy(d.handle) }
 
-// Undefine removes the definition, and no file that it names.
+// Undefine removes the definition and its records, and no file that they name.
 func (d Domain) Undefine() error {
 	const keepTPM = 1 << 6 // libvirt 8.9 and later
-	err := d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram|keepTPM)
+	const flags = libvirt.DomainUndefineKeepNvram | libvirt.DomainUndefineSnapshotsMetadata | libvirt.DomainUndefineCheckpointsMetadata
+	err := d.conn.api.DomainUndefineFlags(d.handle, flags|keepTPM)
 	if refusal, ok := errors.AsType[libvirt.Error](err); !ok || refusal.Code != uint32(libvirt.ErrInvalidArg) {
 		return err
 	}
-	return d.conn.api.DomainUndefineFlags(d.handle, libvirt.DomainUndefineKeepNvram)
+	return d.conn.api.DomainUndefineFlags(d.handle, flags)
 }
 
 // Dump writes a running guest's memory to a file, as a migration stream.

@@ -62,16 +62,16 @@ type Dialer struct {
 	Verify func([]*x509.Certificate) error
 }
 
-func (d Dialer) tlsConfig() *tls.Config {
+func (d Dialer) tlsConfig(protocol string) *tls.Config {
 	if d.Signed != nil {
-		return tlsConfig(signedProtocol, *d.Signed, func(shown Credential) error {
+		return tlsConfig(protocol+signedSuffix, *d.Signed, func(shown Credential) error {
 			if err := d.Verify(shown.Chain); err != nil {
 				return fmt.Errorf("%w: %w", ErrUntrusted, err)
 			}
 			return nil
 		})
 	}
-	return tlsConfig(pinnedProtocol, d.Identity.certificate, func(shown Credential) error {
+	return tlsConfig(protocol, d.Identity.certificate, func(shown Credential) error {
 		if shown.Key != d.Peer {
 			return fmt.Errorf("%w: it has %s", ErrWrongKey, shown.Key)
 		}
@@ -132,7 +132,7 @@ func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting
 		return nil, greeting{}, err
 	}
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
-	conn := tls.Client(tune(socket), d.tlsConfig())
+	conn := tls.Client(tune(socket), d.tlsConfig(sessionProtocol))
 	answer, err := greet(conn, hello)
 	if err != nil {
 		socket.Close()

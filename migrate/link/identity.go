@@ -81,8 +81,9 @@ func (i *Identity) Fingerprint() Fingerprint { return fingerprintOf(i.certificat
 // The protocol is negotiated in TLS, so that a later version can be offered beside it. Its
 // name also says how the two ends are to know each other.
 const (
-	pinnedProtocol = "handoff/1"
-	signedProtocol = "handoff/1+ca"
+	sessionProtocol = "handoff/1"
+	tetherProtocol  = "handoff-tether/1"
+	signedSuffix    = "+ca"
 )
 
 // A Credential is what the other end has proved that it holds.
@@ -106,11 +107,16 @@ func tlsConfig(protocol string, own tls.Certificate, accept func(Credential) err
 			if state.NegotiatedProtocol != protocol || len(state.PeerCertificates) == 0 {
 				return errors.New("the other end does not speak " + protocol)
 			}
-			shown := Credential{Key: fingerprintOf(state.PeerCertificates[0])}
-			if protocol == signedProtocol {
-				shown.Chain = state.PeerCertificates
-			}
-			return accept(shown)
+			return accept(CredentialOf(state))
 		},
 	}
+}
+
+// CredentialOf is for a handshake that has succeeded.
+func CredentialOf(state tls.ConnectionState) Credential {
+	shown := Credential{Key: fingerprintOf(state.PeerCertificates[0])}
+	if strings.HasSuffix(state.NegotiatedProtocol, signedSuffix) {
+		shown.Chain = state.PeerCertificates
+	}
+	return shown
 }

@@ -30,6 +30,8 @@ type Server struct {
 	Handle func(*Session)
 	// Refused hears of each connection that failed to authenticate.
 	Refused func(net.Addr, error)
+	// Tether, if not nil, passes on a tether's connection, of which nothing has been read.
+	Tether func(net.Conn)
 
 	mu        sync.Mutex
 	strangers []net.Conn // not yet authenticated, oldest first
@@ -86,7 +88,29 @@ func (s *Server) holdStranger(socket net.Conn) {
 	s.strangers = append(s.strangers, socket)
 }
 
+func (s *Server) forgetStranger(socket net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.strangers = slices.DeleteFunc(s.strangers, func(c net.Conn) bool { return c == socket })
+}
+
+func (s *Server) tlsConfig(protocol string, accept func(Credential) error) *tls.Config {
+	chooseConfig := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if signed := s.Signed(); signed != nil && slices.Contains(hello.SupportedProtos, protocol+signedSuffix) {
+			return tlsConfig(protocol+signedSuffix, *signed, accept), nil
+		}
+		return tlsConfig(protocol, s.Identity.certificate, accept), nil
+	}
+	return &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig}
+}
+
 func (s *Server) admit(ctx context.Context, socket net.Conn) {
+	if s.Tether != nil && isTether(ctx, socket) {
+		s.Tether(socket)
+		s.forgetStranger(socket)
+		socket.Close()
+		return
+	}
 	conn, peer, hello, err := s.authenticate(ctx, socket)
 	if err != nil {
 		s.Refused(socket.RemoteAddr(), err)
@@ -111,23 +135,13 @@ func (s *Server) admit(ctx context.Context, socket net.Conn) {
 }
 
 func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.Conn, peer Credential, hello greeting, err error) {
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.strangers = slices.DeleteFunc(s.strangers, func(c net.Conn) bool { return c == socket })
-	}()
+	defer s.forgetStranger(socket)
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	accept := func(shown Credential) error {
 		peer = shown
 		return s.Accept(shown)
 	}
-	chooseConfig := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		if signed := s.Signed(); signed != nil && slices.Contains(hello.SupportedProtos, signedProtocol) {
-			return tlsConfig(signedProtocol, *signed, accept), nil
-		}
-		return tlsConfig(pinnedProtocol, s.Identity.certificate, accept), nil
-	}
-	conn = tls.Server(tune(socket), &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig})
+	conn = tls.Server(tune(socket), s.tlsConfig(sessionProtocol, accept))
 	if err = conn.SetDeadline(time.Now().Add(handshakeLimit)); err == nil {
 		err = binary.Read(conn, binary.BigEndian, &hello)
 	}

@@ -4,7 +4,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -25,6 +24,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/owned"
 	"handoff/internal/release"
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate"
 	"handoff/migrate/commit"
@@ -140,23 +140,11 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 		return err
 	}
 	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // Strangers must not be able to fill the log.
-	d.server = &link.Server{
-		Identity: d.settings.Identity,
-		Handle:   d.host.ServePeer,
-		Patience: func() time.Duration { return d.current().LinkTimeout.Duration },
-		Signed: func() *tls.Certificate {
-			if site := d.current().Site; site != nil {
-				return &site.Server
-			}
-			return nil
-		},
-		Accept: func(shown link.Credential) error {
-			_, err := d.current().PeerWith(shown)
-			return err
-		},
-		Refused: func(from net.Addr, err error) {
-			refusals.Do(func() { d.log.WithField("from", from.String()).WithError(err).Warn("refused a connection") })
-		},
+	d.server = config.NewServer(d.current)
+	d.server.Handle = d.host.ServePeer
+	d.server.Tether = tether.PassOn
+	d.server.Refused = func(from net.Addr, err error) {
+		refusals.Do(func() { d.log.WithField("from", from.String()).WithError(err).Warn("refused a connection") })
 	}
 	if err := d.apply(d.settings); err != nil {
 		return err
@@ -173,6 +161,8 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, peers) })
 	d.running.Go(d.keepIndexes)
+	d.running.Go(d.keepRecords)
+	d.startTethers()
 	return nil
 }
 
@@ -214,6 +204,7 @@ func (d *Daemon) apply(settings *config.Config) error {
 	err := d.syncSockets()
 	d.mu.Unlock()
 	d.server.Evict()
+	_, _ = tether.Ask(tether.Reload) // A server that starts later reads the configuration itself.
 	if keyErr := d.caches.KeepKey(settings.KeepCacheKey); keyErr != nil {
 		d.log.WithError(keyErr).Warn("could not follow keep_cache_key")
 	}
@@ -227,6 +218,9 @@ func (d *Daemon) apply(settings *config.Config) error {
 // Abort implements control.Daemon.
 func (d *Daemon) Abort(call control.AbortCall) error { return d.host.Abort(call.Handoff) }
 
+// Move implements control.Daemon.
+func (d *Daemon) Move(call control.MoveCall) error { return d.host.MoveStopped(call) }
+
 // Resolve implements control.Daemon.
 func (d *Daemon) Resolve(r control.Resolution) error {
 	return d.host.Resolve(r.Handoff, commit.Outcome(r.Keep))
@@ -239,6 +233,7 @@ func (d *Daemon) Status() control.Status {
 		Version: control.StatusVersion, Release: release.Version(), Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
 	}
+	status.Tethers, _ = tetherStore.List() // `handoff tether list` reports a record that cannot be read.
 	for _, peer := range settings.Peers {
 		status.Peers = append(status.Peers, peer.Name)
 	}

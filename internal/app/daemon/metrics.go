@@ -26,7 +26,8 @@ var (
 		"The measured bandwidth of outgoing handoffs, summed.", nil, nil)
 	disksMetric = prometheus.NewDesc("handoff_tracked_disks",
 		"Tracked disks, by whether their server lives.", []string{"state"}, nil)
-	cacheMetric = prometheus.NewDesc("handoff_cache_bytes", "The space that all guests' caches take.", nil, nil)
+	tethersMetric = prometheus.NewDesc("handoff_tethers", "Tethers with this host at one end.", []string{"state"}, nil)
+	cacheMetric   = prometheus.NewDesc("handoff_cache_bytes", "The space that all guests' caches take.", nil, nil)
 )
 
 func newMetrics(d *Daemon) *metrics {
@@ -99,6 +100,13 @@ func (m *metrics) Collect(to chan<- prometheus.Metric) {
 	}
 	for _, entry := range m.daemon.caches.List() {
 		cached += float64(entry.Bytes)
+	}
+	tethers := map[control.TetherState]float64{}
+	for _, t := range status.Tethers {
+		tethers[t.State]++
+	}
+	for _, state := range control.TetherStates() {
+		gauge(tethersMetric, tethers[state], string(state))
 	}
 	gauge(bandwidthMetric, bandwidth)
 	gauge(disksMetric, float64(len(status.Disks))-dead, "served")

@@ -74,6 +74,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	e.fuse()
 	e.permissions()
 	e.daemon()
+	e.tethers()
 	e.bases()
 	if unreadable == nil {
 		e.sharedView()

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"text/tabwriter"
 	"time"
+
+	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/lab"
 )
@@ -47,8 +50,11 @@ func (b *bench) addBase() {
 	}
 }
 
-func (b *bench) startSelfChecking() *lab.Guest {
-	g := b.newGuest(selfChecking(lab.Workload{MemoryMiB: 16, DiskMiB: 16, FixedMiB: 64, CachedMiB: 32, HotKiB: 1024, MemoryRate: 1000, DiskRate: 20}))
+// startSelfChecking takes a change to the definition, or nil.
+func (b *bench) startSelfChecking(edit func(*libvirtxml.Domain)) *lab.Guest {
+	spec := selfChecking(lab.Workload{MemoryMiB: 16, DiskMiB: 16, FixedMiB: 64, CachedMiB: 32, HotKiB: 1024, MemoryRate: 1000, DiskRate: 20})
+	spec.Edit = edit
+	g := b.newGuest(spec)
 	b.writeSystem(b.A, guestDisk)
 	b.sh(b.A, `virsh define "$1"; handoff track guest; virsh start guest`, g.XML)
 	b.must(g.Verify(b.A))
@@ -58,8 +64,11 @@ func (b *bench) startSelfChecking() *lab.Guest {
 func demo(b *bench) {
 	fmt.Println("Two libvirt hosts are up. Making a base, and starting a guest that checks its own memory and disk.")
 	b.addBase()
-	g := b.startSelfChecking()
+	b.must(errors.Join(b.A.StartDefaultNetwork(1), b.B.StartDefaultNetwork(2)))
+	g := b.startSelfChecking(withDefaultCard)
 	defer g.Close()
+	fmt.Println("The guest is tethered to a's network, where a client keeps a TCP connection to it busy.")
+	talk := b.tether(g)
 	b.must(b.Link.Reshape(wan))
 	every := func(seconds int) func(result) {
 		return func(r result) {
@@ -73,7 +82,10 @@ func demo(b *bench) {
 	if ours.Capped {
 		b.must(fmt.Errorf("the handoff did not finish in %s", stockCap))
 	}
-	fmt.Printf("The guest runs on b, and finds no damage.\n\nBack to a with stock libvirt, for at most %s:\n", stockCap)
+	fmt.Printf("The guest runs on b, and finds no damage. The client's connection goes on, after a pause of %.1f s.\n", b.longestPause(talk).Seconds())
+	talk.Close()
+	b.sh(b.B, `handoff tether release guest`)
+	fmt.Printf("\nBack to a with stock libvirt and no tether, for at most %s:\n", stockCap)
 	stock := b.measure(g, b.B, viaStock(g, b.A, copyAll...), stockCap, every(10))
 
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
@@ -87,7 +99,7 @@ func countBytes(b *bench) {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
 	fmt.Fprintln(table, "base\tpath\ttime\tdowntime\ton the link\tlink busy\tstock\tshare of stock")
 	b.addBase()
-	g := b.startSelfChecking()
+	g := b.startSelfChecking(nil)
 	defer g.Close()
 	for _, base := range []string{"disk and memory", "none"} {
 		for i, flags := range [][]string{tunnelled, copyAll} {

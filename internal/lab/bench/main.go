@@ -26,6 +26,7 @@ func main() {
 		casesCommand("sizes", "Measure large guests on an unlimited link", sizeCases),
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
+		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
 		overlayCommand(), unpreparedCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)

@@ -82,7 +82,16 @@ type firingRange struct {
 var storageDirs = []string{lab.Images + "/small", "/var/lib/handoff/journal"}
 
 func newFiringRange(t *testing.T, edits ...func(*lab.Workload)) *firingRange {
-	s := newSite(t, lab.Options{Shape: lab.Shape{Rate: 50 * lab.Mbit, RTT: 10 * time.Millisecond}})
+	return newSite(t, lab.Options{Shape: firingLink}).firingRange(func(spec *lab.Spec) {
+		for _, edit := range edits {
+			edit(spec.Workload)
+		}
+	})
+}
+
+var firingLink = lab.Shape{Rate: 50 * lab.Mbit, RTT: 10 * time.Millisecond}
+
+func (s *site) firingRange(edit func(*lab.Spec)) *firingRange {
 	s.configure(`mode = "zstd-1"`)
 	for _, h := range s.Hosts() {
 		s.sh(h, `for dir; do mkdir -p "$dir"; mount -t tmpfs -o size=100m,mode=755 tmpfs "$dir"; done`, storageDirs...)
@@ -90,9 +99,7 @@ func newFiringRange(t *testing.T, edits ...func(*lab.Workload)) *firingRange {
 	disk := storageDirs[0] + "/g.img"
 	s.systemImage(s.A, disk)
 	spec := smallSpec("g", lab.Disk{Path: disk})
-	for _, edit := range edits {
-		edit(spec.Workload)
-	}
+	edit(&spec)
 	g := s.start(s.A, spec, true)
 	dump := filepath.Join(s.Dir, "base.dump")
 	s.virsh(s.A, "dump", "g", dump)

@@ -84,6 +84,14 @@ func TestLargeMachineWithAHotPluggedDisk(t *testing.T) {
 	t.Logf("a: %+v, b: %+v", s.usage(s.A), s.usage(s.B))
 }
 
+const withFirmwareAndTPM = `
+	<os>
+		<type arch='x86_64' machine='pc-q35-7.2'>hvm</type>
+		<loader readonly='yes' type='pflash'>/usr/share/OVMF/OVMF_CODE_4M.fd</loader>
+		<nvram template='/usr/share/OVMF/OVMF_VARS_4M.fd'/>
+	</os>
+	<devices><tpm model='tpm-tis'><backend type='emulator' version='2.0'/></tpm></devices>`
+
 func TestFirmwareAndTPMStateSurvive(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
@@ -91,13 +99,7 @@ func TestFirmwareAndTPMStateSurvive(t *testing.T) {
 	s.systemImage(s.A, diskPath)
 	spec := smallSpec("g", lab.Disk{Path: diskPath})
 	spec.MemoryMiB = 256
-	spec.Edit = merge(t, `
-		<os>
-			<type arch='x86_64' machine='pc-q35-7.2'>hvm</type>
-			<loader readonly='yes' type='pflash'>/usr/share/OVMF/OVMF_CODE_4M.fd</loader>
-			<nvram template='/usr/share/OVMF/OVMF_VARS_4M.fd'/>
-		</os>
-		<devices><tpm model='tpm-tis'><backend type='emulator' version='2.0'/></tpm></devices>`)
+	spec.Edit = merge(t, withFirmwareAndTPM)
 	g := s.start(s.A, spec, true)
 	ask := func(h *lab.Host, command string) string {
 		answer, err := g.Ask(h, command)

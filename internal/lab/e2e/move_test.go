@@ -35,6 +35,13 @@ func (s *site) expectDomains(h *lab.Host, which, want string) {
 	}
 }
 
+func (s *site) expectStayed(move control.Move, words string) {
+	s.t.Helper()
+	if move.Outcome != control.Stayed || !strings.Contains(strings.Join(move.Reasons, " "), words) {
+		s.t.Errorf("%+v, want it to stay with %q", move, words)
+	}
+}
+
 func TestMoveChoosesTheFlags(t *testing.T) {
 	s := newSite(t, lab.Options{})
 	for _, name := range []string{"plain", "tracked", "blocked", "off"} {
@@ -55,14 +62,15 @@ func TestMoveChoosesTheFlags(t *testing.T) {
 			t.Errorf("%+v, want it moved with %s", move, flags)
 		}
 	}
-	for name, words := range map[string]string{"blocked": "is in the way", "off": "shut off"} {
-		if move := moves[name]; move.Outcome != control.Stayed || !strings.Contains(strings.Join(move.Reasons, " "), words) {
-			t.Errorf("%+v, want it to stay with %q", move, words)
-		}
+	s.expectStayed(moves["blocked"], "is in the way")
+	if move := moves["off"]; move.Outcome != control.Moved || move.Flags != "" || move.SentBytes == 0 {
+		t.Errorf("%+v, want it moved without flags", move)
 	}
+	s.sameContent(diskOf("off"))
+	s.virsh(s.B, "undefine", "off")
 	s.sameContent(diskOf("plain"))
 	s.sameContent(diskOf("tracked"))
-	s.expectDomains(s.A, "--persistent", "blocked off")
+	s.expectDomains(s.A, "--persistent", "blocked")
 	s.expectDomains(s.B, "--persistent", "plain tracked transient")
 	s.expectDomains(s.A, "--autostart", "blocked")
 	s.expectDomains(s.B, "--autostart", "plain")

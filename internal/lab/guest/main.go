@@ -34,6 +34,9 @@ type guest struct {
 func main() {
 	must(mountSystem())
 	must(loadModules())
+	if test := os.Getenv("lab_test"); test != "" {
+		runAndStop(test)
+	}
 	control, err := openRaw("/dev/ttyS1")
 	must(err)
 	g := &guest{boot: rand.Uint64(), control: control, disks: map[string]*disk{}}
@@ -118,6 +121,12 @@ func (g *guest) run(command string, args []string) (string, error) {
 		return g.check()
 	case command == "load":
 		return runLoad(args)
+	case command == "address" && len(args) > 2:
+		return "done", setAddresses(args[0], args[1], args[2:])
+	case command == "lease":
+		return askForLease()
+	case command == "link-losses":
+		return countLinkLosses()
 	case command == "sh":
 		return "done", runInDebian(strings.Join(args, " "))
 	case command == "efi" && len(args) == 1:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
@@ -109,4 +110,13 @@ func exchangeWithTPM(command string) (string, error) {
 	response := make([]byte, 4096)
 	n, err := unix.Read(fd, response)
 	return hex.EncodeToString(response[:max(n, 0)]), err
+}
+
+// runAndStop runs Go tests in place of the workload. They print how they went.
+func runAndStop(test string) {
+	cmd := exec.Command(test, "-test.v")
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stdout
+	_ = cmd.Run()
+	must(unix.IoctlSetInt(int(os.Stdout.Fd()), unix.TCSBRK, 1)) // This waits for the console.
+	must(unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART))
 }

@@ -21,6 +21,10 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		StartsTracking: t.guest.isTracked && !t.host.Tracker.Tracks(handoff.UUID),
 		KeepsMemory:    t.guest.keepsMemory,
 		Autostarts:     t.guest.autostarts,
+		IsTethered:     t.guest.tether != nil,
+		IsStopped:      t.guest.isStopped,
+		Records:        t.guest.records,
+		EndsTether:     t.guest.arrival.Ends,
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
 		Borrowed:       t.findBorrowed(),
@@ -59,6 +63,9 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 
 // findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.
 func (t *transfer) findBorrowed() (files []decoy.File) {
+	if t.guest.isStopped {
+		return nil // It gets no QEMU.
+	}
 	paths := slices.Clone(t.guest.StatePaths)
 	for _, l := range t.disks.layers {
 		if l.Action == protocol.Share && l.IsWritable() && !l.IsNetwork() {

@@ -24,7 +24,18 @@ var (
 
 // Discard implements commit.DestinationWorld.
 func (s *Settlement) Discard() error {
+	// libvirt removes no definition while its managed save is there.
+	if s.record.IsStopped {
+		if err := s.excuse(s.restoreDisks()); err != nil {
+			return err
+		}
+	}
 	err := virt.WithDomain(s.host.Lifetime, s.UUID, s.discardDomain)
+	if err == nil || errors.Is(err, errOtherQEMU) {
+		if err := s.excuse(s.host.Tethers().NoteDiscarded(s.ID)); err != nil {
+			return err
+		}
+	}
 	if errors.Is(err, errOtherQEMU) {
 		s.status.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths(), err))
 		s.scripts.End(commit.Stay)

@@ -20,6 +20,9 @@ var (
 )
 
 func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply, err error) {
+	if t.guest.isStopped {
+		return reply, t.finishStopped(request)
+	}
 	m, err := t.readFinish(request.Arguments)
 	if err != nil {
 		return reply, err
@@ -44,11 +47,16 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 	if err := t.hold(leavePaused); err != nil {
 		return reply, err
 	}
+	return reply, t.awaitWord()
+}
+
+// awaitWord ends a transfer whose guest is held.
+func (t *transfer) awaitWord() error {
 	_ = t.end(errSourceKept) // It returns that same error.
 	// The source's word is due within a round trip. If it is late, status says so.
 	time.AfterFunc(protocol.LinkDownAfter, t.settlement.begin)
 	fault.Reach(fault.FinishSent)
-	return reply, t.checkHolding()
+	return t.checkHolding()
 }
 
 // readFinish keeps a peer's Finish to the migration that it prepared.
@@ -68,8 +76,10 @@ func (t *transfer) verify(request *protocol.FinishRequest) error {
 	if err := t.sink.complete.Wait(t.ctx); err != nil {
 		return err
 	}
-	if err := t.qemu.Load().memory.Check(request.Memory); err != nil {
-		return err
+	if !t.guest.isStopped {
+		if err := t.qemu.Load().memory.Check(request.Memory); err != nil {
+			return err
+		}
 	}
 	if err := t.disks.finishWritable(request.Sizes); err != nil {
 		return err
@@ -97,7 +107,9 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 		return "", nil
 	}
 	err = virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
-		if domain == nil {
+		if domain == nil && t.guest.isStopped {
+			return virt.ErrNoDomain
+		} else if domain == nil {
 			return t.qemu.Load().explainEnd()
 		}
 		stored, err := domain.StoredXML()
@@ -109,7 +121,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 
 // checkHolding is the last look before the source lets go of the guest.
 func (t *transfer) checkHolding() error {
-	if _, err := qemuproc.Find(t.guest.Name); err != nil {
+	if _, err := qemuproc.Find(t.guest.Name); err != nil && !t.guest.isStopped {
 		return t.qemu.Load().explainEnd()
 	}
 	return t.disks.checkLockable()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
@@ -23,6 +24,9 @@ type guest struct {
 	migration *rpc.Migration
 	offers    []protocol.DiskOffer
 	renamer   *plan.Renamer
+	// tether is nil for a guest that is not to be tethered.
+	tether  *tether.Offer
+	arrival tether.Arrival
 	// lacks are what it needs, and this host did not have when the plan was made.
 	lacks []virt.Lack
 	// neighbours are the domains that this host had when the plan was made.
@@ -30,11 +34,16 @@ type guest struct {
 	isTracked   bool
 	keepsMemory bool
 	autostarts  bool
+	// isStopped means that it is shut off, so that only its files come.
+	isStopped bool
+	// records have this host's names.
+	records virt.Records
 	// mayPostCopy means that the source may come to a point from which it cannot go back.
 	mayPostCopy bool
 }
 
-func (g *guest) isOffline() bool { return g.migration.Flags.Has(rpc.Offline) }
+// isOffline reports whether only the definition comes.
+func (g *guest) isOffline() bool { return g.migration.Flags.Has(rpc.Offline) && !g.isStopped }
 
 // readPlan checks a request against every limit on input.
 func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, error) {
@@ -45,7 +54,7 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 	if err := protocol.CheckFlags(migration); err != nil {
 		return nil, err
 	}
-	xml, err := renamer.Rename(migration.Get(rpc.DomainXML))
+	xml, err := withOurNames(migration.Get(rpc.DomainXML), request.Tether, renamer)
 	if err != nil {
 		return nil, err
 	}
@@ -61,11 +70,17 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 	if err := checkLimits(request); err != nil {
 		return nil, err
 	}
+	if request.IsStopped {
+		if err := plan.AddStateFiles(definition, request.Disks); err != nil {
+			return nil, err
+		}
+	}
 	mayPostCopy := migration.Flags.Has(rpc.PostCopy)
 	migration.Flags &^= rpc.PostCopy | rpc.Parallel | rpc.ZeroCopy // Only one plain stream comes.
 	return &guest{
 		Definition: definition, handoffID: request.ID, migration: migration, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
-		offers: request.Disks, mayPostCopy: mayPostCopy, renamer: renamer, autostarts: request.Autostart,
+		offers: request.Disks, mayPostCopy: mayPostCopy, renamer: renamer, autostarts: request.Autostart, tether: request.Tether,
+		isStopped: request.IsStopped,
 	}, nil
 }
 
@@ -74,6 +89,9 @@ func checkLimits(request *protocol.PlanRequest) error {
 	for _, disk := range request.Disks {
 		targets[disk.Target] = true
 		count += 1 + len(disk.Layers)
+		if request.IsStopped && disk.Method == protocol.Mirrored {
+			return errors.New("the plan has a mirror for a guest that is shut off")
+		}
 		for _, l := range disk.Layers {
 			if min(l.Size, l.FileSize, l.Allocated) < 0 || max(l.Size, l.FileSize, l.Allocated) > storage.MaxDiskSize {
 				return fmt.Errorf("disk %q is over the limit of 16 TiB", disk.Target)
@@ -131,16 +149,21 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	if !request.IsCheck {
 		t.service.dropStale(t.link.peer, t.guest.UUID)
 	}
+	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.planTether())
 	here, err := t.lookAround()
 	if err != nil {
 		return nil, err
 	}
-	obstacles = here.obstacles
+	obstacles = append(obstacles, here.obstacles...)
 	t.guest.neighbours = here.neighbours
 	t.guest.lacks = here.lacks
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
-		Map: t.guest.renamer.Map,
+		Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
+	}
+	if t.guest.isStopped {
+		t.planner.Directories = slices.Concat(t.planner.Directories, t.guest.StateDirectories())
+		obstacles.Add(t.checkNoOtherSave())
 	}
 	if !request.IsCheck {
 		if err := t.reserve(t.planner.ReadOnlyPaths(guest)); err != nil {
@@ -153,11 +176,13 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 		t.disks.layers = append(t.disks.layers, &layer{Layer: planned})
 	}
 	t.releaseExcept(t.disks.layers)
+	t.guest.records, err = t.guest.renamer.PlaceRecords(request.Records, layers)
+	obstacles.Add(err)
 	if request.StoredXML != "" {
 		obstacles.Add(t.checkStored(request.StoredXML)...)
 	}
 	// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
-	if request.IsCheck || len(obstacles) > 0 {
+	if request.IsCheck || request.IsStopped || len(obstacles) > 0 {
 		for _, lack := range here.lacks {
 			obstacles = append(obstacles, t.guest.describeLack(lack))
 		}
@@ -197,7 +222,7 @@ func (t *transfer) lookAround() (here surroundings, err error) {
 			return errAlreadyHere
 		}
 		here.obstacles.Add(conn.Locate(t.guest.Definition))
-		here.lacks = conn.Lacks(t.guest.migration.Get(rpc.DomainXML))
+		here.lacks = slices.DeleteFunc(conn.Lacks(t.guest.migration.Get(rpc.DomainXML)), t.guest.isMadeByTether)
 		here.neighbours, err = conn.AllDefinitions()
 		return err
 	})

@@ -62,6 +62,11 @@ func (s *Service) Receiving(uuid string) bool {
 	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() })
 }
 
+// StartsQEMUOf is Receiving, but for a guest that is shut off.
+func (s *Service) StartsQEMUOf(uuid string) bool {
+	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() && !each.isStopped })
+}
+
 // dropStale ends what is left of a peer's earlier try, which that peer has given up.
 func (s *Service) dropStale(peer, uuid string) {
 	for _, earlier := range s.Unsettled() {

@@ -26,10 +26,11 @@ import (
 // commit.Destination acts on.
 type Settlement struct {
 	journal.Handoff
-	service *Service
-	host    *local.Host
-	status  *notify.Status
-	scripts *notify.Scripts
+	service   *Service
+	host      *local.Host
+	status    *notify.Status
+	scripts   *notify.Scripts
+	isStopped bool
 	// claimed has the paths that it writes to.
 	claimed atomic.Pointer[[]string]
 	// transfer is nil for a handoff that was found in the journal.
@@ -50,7 +51,7 @@ type Settlement struct {
 
 func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts) *Settlement {
 	settlement := &Settlement{
-		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record,
+		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record, isStopped: record.IsStopped,
 		status: notify.NewStatus(record.Handoff, control.Incoming, s.host.Log), settled: syncx.NewLatch(),
 	}
 	settlement.machine = commit.Destination{DestinationState: record.State, World: settlement}
@@ -231,11 +232,14 @@ func (s *Settlement) Forget() error {
 
 // Adopt implements commit.DestinationWorld.
 func (s *Settlement) Adopt() error {
-	if !s.resumed {
+	if !s.resumed && !s.record.IsStopped {
 		if err := virt.WithDomain(s.host.Lifetime, s.UUID, s.resume); err != nil {
 			return fmt.Errorf("resume the guest: %w", err)
 		}
 		s.resumed = true
+	}
+	if err := s.excuse(s.adoptTether()); err != nil {
+		return fmt.Errorf("note the guest's tether: %w", err)
 	}
 	s.scripts.End(commit.Move)
 	for _, replacement := range s.record.Replacements {
@@ -245,6 +249,9 @@ func (s *Settlement) Adopt() error {
 		if _, err := os.Lstat(replacement.Aside); err == nil {
 			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
+	}
+	if err := s.excuse(s.adoptRecords()); err != nil {
+		return err
 	}
 	if s.record.Autostarts {
 		if err := virt.WithDomain(s.host.Lifetime, s.UUID, turnOnAutostart); err != nil {

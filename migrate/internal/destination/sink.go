@@ -13,7 +13,10 @@ import (
 	"handoff/storage"
 )
 
-var errBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
+var (
+	errBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
+	errNoQEMU           = errors.New("memory came for a guest that is shut off")
+)
 
 // A sink takes the decoder's verified writes to QEMU and to the disks. A block's way ends here:
 //
@@ -21,8 +24,9 @@ var errBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
 //	mirror  an NBD client writes to QEMU, which has the image open
 //	file    it is written directly; QEMU reads it anew before it uses it
 type sink struct {
-	ctx         context.Context
-	disks       *diskReceiver
+	ctx   context.Context
+	disks *diskReceiver
+	// qemu returns nil for a guest that is shut off.
 	qemu        func() *incomingQEMU
 	restartQEMU func() error
 	// filesWhole is set once the read-only files are, and are durable.
@@ -50,10 +54,16 @@ func (s *sink) Zero(space reduce.Space, offset, length int64) error {
 }
 
 func (s *sink) Opaque(_ reduce.Space, data []byte) error {
+	if s.qemu() == nil {
+		return errNoQEMU
+	}
 	return s.handOn(func() error { return s.qemu().writeOpaque(data) })
 }
 
 func (s *sink) writeTo(space reduce.Space, write func(storage.Writer) error) error {
+	if space == protocol.MemorySpace && s.qemu() == nil {
+		return errNoQEMU
+	}
 	return s.handOn(func() error {
 		if space == protocol.MemorySpace {
 			return blameQEMU(write(s.qemu().memory))
@@ -84,6 +94,9 @@ func (s *sink) beginMirrors() error {
 		return err
 	}
 	s.filesWhole.Set()
+	if s.qemu() == nil {
+		return nil
+	}
 	if qemuIsStale {
 		if err := s.restartQEMU(); err != nil {
 			return err
@@ -93,8 +106,10 @@ func (s *sink) beginMirrors() error {
 }
 
 func (s *sink) endStreams() error {
-	if err := s.qemu().endMemory(); err != nil {
-		return err
+	if qemu := s.qemu(); qemu != nil {
+		if err := qemu.endMemory(); err != nil {
+			return err
+		}
 	}
 	if err := s.disks.finishMirrors(); err != nil {
 		return err

@@ -15,6 +15,9 @@ import (
 
 // startQEMU returns libvirt's reply to Prepare. The sink may call it too.
 func (t *transfer) startQEMU() ([]byte, error) {
+	if t.guest.isStopped {
+		return nil, nil
+	}
 	client, err := dialLibvirt(t.ctx)
 	if err != nil {
 		return nil, err

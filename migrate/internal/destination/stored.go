@@ -44,7 +44,7 @@ func pathsOf(disk virt.Disk) (paths []string) {
 
 // editStored makes a stored definition name the files that the running guest gets.
 func (t *transfer) editStored(document string) (string, error) {
-	document, err := t.guest.renamer.Rename(document)
+	document, err := withOurNames(document, t.guest.tether, t.guest.renamer)
 	if err != nil {
 		return "", err
 	}

@@ -142,8 +142,14 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	if err := t.claim(handoff); err != nil {
 		return reply, err
 	}
+	if err := t.openTether(); err != nil {
+		return reply, err
+	}
 	reply.Libvirt, err = t.startQEMU()
 	if err != nil {
+		return reply, err
+	}
+	if err := t.awaitHomeNetworks(); err != nil {
 		return reply, err
 	}
 	fault.Reach(fault.Prepared)

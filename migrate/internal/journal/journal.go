@@ -64,6 +64,9 @@ type Outgoing struct {
 	Libvirtd int           `json:"libvirtd,omitempty"`
 	// LeftBehind are the disks of which the destination has its own copy.
 	LeftBehind []string `json:"left_behind,omitempty"`
+	// IsStopped means that the guest is shut off, and has no QEMU. If it moves, we remove its definition, unless KeepsSource.
+	IsStopped   bool `json:"stopped,omitempty"`
+	KeepsSource bool `json:"keeps_source,omitempty"`
 }
 
 // FormatVersion implements durable.Record.
@@ -78,6 +81,12 @@ type Incoming struct {
 	StartsTracking bool `json:"starts_tracking,omitempty"`
 	KeepsMemory    bool `json:"keeps_memory,omitempty"`
 	Autostarts     bool `json:"autostarts,omitempty"`
+	IsTethered     bool `json:"tethered,omitempty"`
+	// IsStopped means that the guest comes shut off.
+	IsStopped bool         `json:"stopped,omitempty"`
+	Records   virt.Records `json:"records,omitzero"`
+	// EndsTether names the tether's record here, if the guest is coming home.
+	EndsTether string `json:"ends_tether,omitempty"`
 	// Defines means that Finish stores a definition, in place of FormerXML.
 	Defines     bool   `json:"defines,omitempty"`
 	FormerXML   string `json:"former_xml,omitempty"`
@@ -132,4 +141,16 @@ func (j Journal) CheckStart(uuid string) error {
 		return nil
 	}
 	return fmt.Errorf("handoff %s of this domain with peer %s is not settled; see `handoff status`", blocking.ID, blocking.Peer)
+}
+
+// CheckReturn fails while this host has yet to remove the definition of a guest that left it shut off. That
+// would take the definition of the returning guest.
+func (j Journal) CheckReturn(uuid string) error {
+	outgoing, _, _ := j.Load() // A record that cannot be read names no domain.
+	for _, record := range outgoing {
+		if record.UUID == uuid && record.IsStopped && !record.State.Restored {
+			return fmt.Errorf("handoff %s, which took this guest from there, is not settled; see `handoff status` there", record.ID)
+		}
+	}
+	return nil
 }

@@ -12,6 +12,8 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/syncx"
+	"handoff/internal/tether"
+	"handoff/migrate/internal/stash"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -70,6 +72,12 @@ func (h *Host) Settings() *Settings { return h.settings.Load() }
 
 // LeftDisks is the record of the disks that guests have left on this host.
 func (h *Host) LeftDisks() storage.Departures { return storage.NewDepartures(h.StateDir) }
+
+// Tethers says which guests stay on their homes' networks.
+func (h *Host) Tethers() tether.Store { return tether.Store(h.StateDir) }
+
+// Stash has the records of snapshots and checkpoints of the guests that are being moved.
+func (h *Host) Stash() stash.Stash { return stash.Stash(h.StateDir) }
 
 // OpenCache lets a guest's cache grow by a quarter of the free space.
 func (h *Host) OpenCache(uuid, name string, free int64) *storage.Cache {

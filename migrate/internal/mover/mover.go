@@ -1,7 +1,9 @@
 // Package mover is `handoff move` for one guest. It chooses the flags, and calls libvirt as `virsh migrate` does.
+// A guest that is shut off is left to the daemon.
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +20,8 @@ import (
 )
 
 const abortEvery = 200 * time.Millisecond
+
+var daemon = control.Client(control.Socket(config.RunDir))
 
 // A Mover takes guests to a peer.
 type Mover struct {
@@ -61,52 +65,88 @@ func (m Mover) move(ctx context.Context, move *control.Move) error {
 	if err != nil {
 		return err
 	}
-	if err := checkWhole(domain); err != nil {
+	// An earlier move may have been killed.
+	if err := m.Host.Stash().Return(ctx, domain.UUID()); err != nil {
 		return err
 	}
-	chosen, err := m.choose(ctx, domain)
-	if err != nil {
-		return err
-	}
-	autostarts, err := domain.Autostarts()
-	if err != nil {
-		return err
-	}
-	// This comes first, so that no crash leaves the guest to start on both hosts.
-	if autostarts {
-		if err := domain.SetAutostart(false); err != nil {
-			return err
-		}
-	}
-	move.Flags = chosen.flags
-	err = m.migrate(ctx, domain, chosen.Way, autostarts)
-	if err == nil {
-		return nil
-	}
-	if state, stateErr := domain.State(); stateErr != nil || state == virt.Off || state == virt.PausedByMigration {
-		move.Outcome = control.Unsettled
-		return fmt.Errorf("%w; `handoff status` and `handoff report` say where the guest is", err)
-	}
-	if autostarts && domain.SetAutostart(true) != nil {
-		move.Warnings = append(move.Warnings, "its autostart is off now; turn it on with `virsh autostart`")
-	}
-	return err
-}
-
-// checkWhole refuses a guest of which a part would stay behind. libvirt itself refuses one with records of snapshots.
-func checkWhole(domain virt.Domain) error {
 	state, err := domain.State()
 	if err != nil {
 		return err
 	}
 	if state == virt.Off {
-		return errors.New("it is shut off, and only a guest that runs or is paused can move; start it first")
+		return m.withoutAutostart(ctx, move, domain, func(autostarts bool) (hasStayed bool, err error) { return m.moveStopped(domain, autostarts) })
 	}
-	count, err := domain.Checkpoints()
-	if err == nil && count > 0 {
-		err = errors.New("libvirt's records of its checkpoints would be lost; delete them with `virsh checkpoint-delete`, or use `virsh migrate`")
+	chosen, err := m.choose(ctx, domain)
+	if err != nil {
+		return err
+	}
+	move.Flags = chosen.flags
+	return m.withRecordsStashed(move, domain, func() error {
+		return m.withoutAutostart(ctx, move, domain, func(autostarts bool) (hasStayed bool, err error) {
+			return m.migrate(domain, chosen.Way, autostarts)
+		})
+	})
+}
+
+// withoutAutostart turns that off first, so that no crash leaves the guest to start on both hosts. The end of ctx aborts send.
+func (m Mover) withoutAutostart(
+	ctx context.Context, move *control.Move, domain virt.Domain, send func(autostarts bool) (hasStayed bool, err error),
+) error {
+	autostarts, err := domain.Autostarts()
+	if err != nil || ctx.Err() != nil {
+		return cmp.Or(err, ctx.Err())
+	}
+	if autostarts {
+		if err := domain.SetAutostart(false); err != nil {
+			return err
+		}
+	}
+	ended := make(chan struct{})
+	defer close(ended)
+	defer context.AfterFunc(ctx, func() { keepAborting(domain.UUID(), ended) })()
+	hasStayed, err := send(autostarts)
+	if err != nil && !hasStayed {
+		move.Outcome = control.Unsettled
+		return fmt.Errorf("%w; `handoff status` and `handoff report` say where the guest is", err)
+	}
+	if hasStayed && autostarts && domain.SetAutostart(true) != nil {
+		move.Warnings = append(move.Warnings, "its autostart is off now; turn it on with `virsh autostart`")
 	}
 	return err
+}
+
+// withRecordsStashed gives them back to libvirt afterwards, if the guest is still defined here.
+func (m Mover) withRecordsStashed(move *control.Move, domain virt.Domain, migrate func() error) error {
+	records, err := domain.Records()
+	if err != nil {
+		return err
+	}
+	if records.IsEmpty() {
+		return migrate()
+	}
+	stash := m.Host.Stash()
+	hold, err := stash.Hold()
+	if err != nil {
+		return err
+	}
+	defer hold.Close()
+	if err := stash.Put(domain.UUID(), records); err != nil {
+		return err
+	}
+	err = domain.ForgetSnapshots(records)
+	if err == nil {
+		err = migrate()
+	}
+	if failure := stash.Return(context.Background(), domain.UUID()); failure != nil {
+		move.Warnings = append(move.Warnings, failure.Error())
+	}
+	return err
+}
+
+func (m Mover) moveStopped(domain virt.Domain, autostarts bool) (hasStayed bool, err error) {
+	err = daemon.Move(control.MoveCall{UUID: domain.UUID(), Peer: m.Peer, KeepsSource: m.KeepsSource, Autostarts: autostarts})
+	// A daemon that has died may have decided either way.
+	return err != nil && !errors.Is(err, control.ErrNoAnswer), err
 }
 
 // choose returns the first way that meets no obstacle, or else the obstacles of the last. They go from the one
@@ -122,6 +162,7 @@ func (m Mover) choose(ctx context.Context, domain virt.Domain) (choice, error) {
 		{control.Way{Incremental: true, Persistent: true}, "--copy-storage-inc"},
 		{control.Way{Persistent: true}, "--copy-storage-all"},
 	} {
+		each.WithRecords = true
 		check, err := preflight.Check(ctx, m.Host, m.Peer, domain.UUID(), each.Way)
 		if err != nil || len(check.Obstacles) == 0 {
 			return each, err
@@ -131,7 +172,7 @@ func (m Mover) choose(ctx context.Context, domain virt.Domain) (choice, error) {
 	return choice{}, obstacles
 }
 
-func (m Mover) migrate(ctx context.Context, domain virt.Domain, way control.Way, autostarts bool) error {
+func (m Mover) migrate(domain virt.Domain, way control.Way, autostarts bool) (hasStayed bool, err error) {
 	flags := preflight.FlagsOf(way) | protocol.PeerToPeer
 	if !m.KeepsSource {
 		flags |= protocol.UndefineSource
@@ -141,15 +182,15 @@ func (m Mover) migrate(ctx context.Context, domain virt.Domain, way control.Way,
 		purpose = protocol.WithAutostart
 	}
 	parameters := url.Values{"socket": {config.RouteSocket}, "peer": {m.Peer}, protocol.MoveParameter: {purpose}}
-	ended := make(chan struct{})
-	defer close(ended)
-	defer context.AfterFunc(ctx, func() { keepAborting(domain.UUID(), ended) })()
-	return domain.Migrate("qemu+unix:///system?"+parameters.Encode(), uint32(flags))
+	if err = domain.Migrate("qemu+unix:///system?"+parameters.Encode(), uint32(flags)); err == nil {
+		return false, nil
+	}
+	state, stateErr := domain.State()
+	return stateErr == nil && state != virt.Off && state != virt.PausedByMigration, err
 }
 
 // keepAborting repeats itself, since the daemon may not have heard of the handoff yet.
 func keepAborting(uuid string, ended <-chan struct{}) {
-	daemon := control.Client(control.Socket(config.RunDir))
 	for daemon.Abort(control.AbortCall{Handoff: uuid}) != nil {
 		select {
 		case <-time.After(abortEvery):

@@ -49,7 +49,8 @@ type Guest struct {
 	Definition *virt.Definition
 	Disks      []protocol.DiskOffer
 	// FullCopy means that mirrors take in the backing files, as with --copy-storage-all.
-	FullCopy bool
+	FullCopy  bool
+	IsStopped bool
 	// Neighbours are the definitions of all domains on this host.
 	Neighbours []*virt.Definition
 	// Map is for the backing files that the definition leaves out.
@@ -75,6 +76,8 @@ const (
 	notCopied = "would be left behind: it is neither copied, tracked nor shared. " +
 		"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks; " +
 		"or run `handoff track` and restart the guest"
+	notCopiedWhenStopped = "would be left behind: it is not known to be shared, and only QEMU can copy a block device, " +
+		"a network disk or a shareable disk. Start the guest, and move it then"
 	notProvedShared = "would be left behind, as it is not copied and is not proved to be shared. It " +
 		mayBeLiveDisk + ", and migrate with --copy-storage-all"
 	notSameServer = "would be left behind: it is not copied, and the hosts name no server in common for it. " +
@@ -174,6 +177,8 @@ func (p *decision) decideTop(d disk) error {
 	case top.Verdict.Relation == sharing.Shared:
 		top.Action = protocol.Share
 		return nil
+	case isLeftBehind && p.guest.IsStopped:
+		return errors.New(notCopiedWhenStopped)
 	case isLeftBehind && top.IsNetwork():
 		return fmt.Errorf(notSameServer, d.Address.Volume())
 	case isLeftBehind && top.Verdict.Relation == sharing.Unknown:

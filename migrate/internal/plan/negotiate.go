@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"handoff/internal/sharing"
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
@@ -24,8 +25,14 @@ type Negotiation struct {
 	QEMU    int
 	// Migration is libvirt's Prepare.
 	Migration *rpc.Migration
+	// IsStopped means that the guest is shut off, and has no QEMU.
+	IsStopped bool
+	// Records are to go with the guest.
+	Records virt.Records
 	// Obstacles are those found so far.
 	Obstacles Obstacles
+	// Tether is set by Run, for a guest that is to be tethered.
+	Tether *tether.Departure
 }
 
 // Run adds the disks to the request, and returns the plan for each of their layers. A refusal is
@@ -43,6 +50,8 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (p
 	}
 	request.Naming, err = DescribeNaming(n.Host, n.Client, n.Domain, n.Migration.Get(rpc.DomainXML))
 	n.Obstacles.Add(err)
+	n.Obstacles.Add(n.offerTether(request))
+	n.Obstacles.Add(n.offerRecords(request)...)
 	if len(n.Obstacles) > 0 && !n.Client.Extensions.Has(protocol.AnyDisk) {
 		return nil, n.Obstacles
 	}
@@ -126,6 +135,12 @@ func (n *Negotiation) describeDisks(ctx context.Context, survey *Survey) ([]prot
 	if err := n.Libvirt.Locate(definition); err != nil {
 		return nil, err
 	}
+	disks := len(definition.Disks)
+	if n.IsStopped {
+		if err := addWhatQEMUWouldOpen(definition); err != nil {
+			return nil, err
+		}
+	}
 	offers := make([]protocol.DiskOffer, len(definition.Disks))
 	for i, disk := range definition.Disks {
 		offers[i], err = n.describeDisk(ctx, survey, disk)
@@ -133,6 +148,7 @@ func (n *Negotiation) describeDisks(ctx context.Context, survey *Survey) ([]prot
 			n.Obstacles.Add(err)
 			offers[i] = protocol.DiskOffer{Target: disk.Target, IsRefused: true}
 		}
+		offers[i].IsState = i >= disks
 	}
 	return offers, nil
 }
@@ -194,6 +210,9 @@ func forFirstRelease(offer protocol.DiskOffer) (protocol.DiskOffer, error) {
 }
 
 func (n *Negotiation) copyMethod(disk virt.Disk) (protocol.CopyMethod, error) {
+	if n.IsStopped {
+		return methodWhenStopped(disk)
+	}
 	isTracked, err := n.isTracked(disk)
 	switch {
 	case err != nil:

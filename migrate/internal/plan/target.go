@@ -179,7 +179,13 @@ func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
 		}
 		return source.Path != "" && storage.SameFile(source.Path, layer.Path)
 	}
+	// A live migration would write over the guest's own state files, whoever left them here.
+	isOwnDisk = layer.Disk.IsState
 	for _, neighbour := range p.guest.Neighbours {
+		isState := func(path string) bool { return isLayer(virt.Source{Path: path}) }
+		if layer.Disk.IsState && neighbour.UUID != p.guest.Definition.UUID && slices.ContainsFunc(neighbour.StatePaths, isState) {
+			user = fmt.Sprintf("domain %q", neighbour.Name)
+		}
 		for _, disk := range neighbour.Disks {
 			depth := slices.IndexFunc(filesOf(disk, !layer.isAbsent), isLayer)
 			if depth == 0 && neighbour.UUID == p.guest.Definition.UUID {

@@ -42,7 +42,13 @@ func Check(ctx context.Context, host *local.Host, peer, name string, way control
 	if _, err := client.Greet(ctx); err != nil {
 		return check, err
 	}
-	plans, err := negotiate(ctx, &plan.Negotiation{Host: host, Client: client, Libvirt: conn, Domain: domain}, FlagsOf(way))
+	negotiation := &plan.Negotiation{Host: host, Client: client, Libvirt: conn, Domain: domain}
+	if way.WithRecords {
+		if negotiation.Records, err = domain.Records(); err != nil {
+			return check, err
+		}
+	}
+	plans, err := negotiate(ctx, negotiation, FlagsOf(way))
 	for _, each := range plans {
 		if each.Note != "" && each.Action != protocol.Refuse {
 			check.Warnings = append(check.Warnings, each.Note)
@@ -98,8 +104,11 @@ func negotiate(ctx context.Context, n *plan.Negotiation, flags rpc.Flags) ([]pro
 		return nil, err
 	}
 	n.QEMU = qemu.PID
-	if err := n.Domain.CheckMigratable(uint32(flags)); err != nil {
-		n.Obstacles.Add(fmt.Errorf("libvirt refuses: %w", err))
+	// libvirt would refuse for records of snapshots alone, which it will not have when it is asked in earnest.
+	if len(n.Records.Snapshots) == 0 {
+		if err := n.Domain.CheckMigratable(uint32(flags)); err != nil {
+			n.Obstacles.Add(fmt.Errorf("libvirt refuses: %w", err))
+		}
 	}
 	xml, err := n.Domain.MigratableXML()
 	if err != nil {

@@ -31,6 +31,8 @@ type DiskOffer struct {
 	Method   CopyMethod `json:"carriage,omitempty"`
 	// Server is a network disk's address, if that is the same on any host.
 	Server virt.Address `json:"server,omitempty"`
+	// IsState means that it is no disk, but a state file of a guest that is shut off. Target is then its name.
+	IsState bool `json:"state,omitempty"`
 	// IsRefused means that the source has found an obstacle, and asks only for those of the other disks.
 	IsRefused bool `json:"refused,omitempty"`
 	// Layers is the image and its backing files. Without AnyDisk, a network disk has none.

@@ -26,12 +26,16 @@ const (
 	Renaming Extension = "renaming"
 	// Autostart means that the destination turns that on for a guest that has come to stay, if the plan asks.
 	Autostart Extension = "autostart"
+	// Tethering means that the destination keeps a guest on its home's networks, if the plan asks.
+	Tethering Extension = "tether"
+	// WholeGuests means that the destination takes a guest that is shut off, and records of snapshots and checkpoints.
+	WholeGuests Extension = "whole-guests"
 )
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

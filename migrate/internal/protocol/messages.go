@@ -29,6 +29,7 @@ import (
 	"crypto"
 
 	"handoff/internal/sitemap"
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/qemu"
@@ -107,6 +108,11 @@ type PlanRequest struct {
 	IsCheck bool `json:"check,omitempty"`
 	Naming
 	Autostart bool `json:"autostart,omitempty"`
+	// Tether is absent unless the guest is to be tethered.
+	Tether *tether.Offer `json:"tether,omitempty"`
+	// IsStopped means that the guest is shut off. Its files then come whole, and no memory.
+	IsStopped bool         `json:"stopped,omitempty"`
+	Records   virt.Records `json:"records,omitzero"`
 }
 
 // Naming is what the destination needs to give a guest its own names for paths and networks.

@@ -131,7 +131,7 @@ func (t *transfer) shutDown() {
 	}
 	t.isShutDown = true
 	wasOffered := t.phases.reached(offered)
-	if wasOffered && t.awaitQEMUExit() {
+	if wasOffered && t.stopped == nil && t.awaitQEMUExit() {
 		fault.Reach(fault.Taken)
 		_ = t.settlement.decide(commit.Move) // If this cannot be saved, settling finds the same in QEMU's log.
 	}
@@ -187,7 +187,9 @@ func (t *transfer) endTasks() {
 	}
 }
 
-func (t *transfer) hasMoved() bool { return t.phases.reached(offered) && t.guest.qemu.HasEnded() }
+func (t *transfer) hasMoved() bool {
+	return t.phases.reached(offered) && (t.stopped != nil || t.guest.qemu.HasEnded())
+}
 
 // report gives the destination a while to act, so that what virsh then says is so.
 func (t *transfer) report() {

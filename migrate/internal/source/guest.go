@@ -2,6 +2,7 @@ package source
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"handoff/internal/virt"
@@ -14,12 +15,14 @@ type guest struct {
 	libvirt    *virt.Conn
 	qemu       qemuproc.Process
 	wasRunning bool
+	// isStopped means that it is shut off, and has no QEMU.
+	isStopped bool
 	// daemon outlasts the transfer, whose end closes the connection above.
 	daemon context.Context
 }
 
-func findGuest(ctx, daemon context.Context, uuid string) (g *guest, err error) {
-	g = &guest{daemon: daemon}
+func findGuest(ctx, daemon context.Context, uuid string, isStopped bool) (g *guest, err error) {
+	g = &guest{daemon: daemon, isStopped: isStopped}
 	g.libvirt, err = virt.ConnectWithin(ctx)
 	if err != nil {
 		return nil, err
@@ -28,6 +31,9 @@ func findGuest(ctx, daemon context.Context, uuid string) (g *guest, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("the guest must run on the same host as this daemon: %w", err)
 	}
+	if isStopped {
+		return g, g.checkStopped()
+	}
 	state, err := g.State()
 	if err != nil {
 		return nil, err
@@ -35,6 +41,14 @@ func findGuest(ctx, daemon context.Context, uuid string) (g *guest, err error) {
 	g.wasRunning = state == virt.Running
 	g.qemu, err = qemuproc.Find(g.Name())
 	return g, err
+}
+
+func (g *guest) checkStopped() error {
+	state, err := g.State()
+	if err == nil && state != virt.Off {
+		return errors.New("the guest has been started meanwhile; move it again")
+	}
+	return err
 }
 
 // Pause makes QEMU converge. libvirt counts a pause during a migration as part of it, and

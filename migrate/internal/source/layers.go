@@ -21,12 +21,16 @@ type layer struct {
 	disk  *protocol.DiskOffer
 	depth int
 	plan  protocol.LayerPlan
+	// isStopped means that its guest is shut off.
+	isStopped bool
 
 	// Of a file that is sent byte for byte:
-	image     *storage.Image
-	tracked   *storage.TrackedDisk // nil if it never changes
-	seed      storage.ContentID    // the base that firstPass leaves out, or ""
-	firstPass iter.Seq[storage.Extent]
+	image   *storage.Image
+	tracked *storage.TrackedDisk // nil if it never changes
+	// isUnchanged is for one that is not tracked.
+	isUnchanged func() bool
+	seed        storage.ContentID // the base that firstPass leaves out, or ""
+	firstPass   iter.Seq[storage.Extent]
 
 	// Of a mirror:
 	grid     storage.Grid
@@ -37,6 +41,11 @@ type layer struct {
 
 func (l *layer) explain(err error) error {
 	return fmt.Errorf("disk %s (%s): %w", l.disk.Target, l.Path, err)
+}
+
+// isWritableFile reports whether the guest writes to it, and it is sent byte for byte.
+func (l *layer) isWritableFile() bool {
+	return l.plan.Action == protocol.CopyFile && l.depth == 0 && l.disk.Writable
 }
 
 // open gets a layer ready for its action.
@@ -55,7 +64,7 @@ func (l *layer) open(tracker *storage.Tracker) (err error) {
 		if l.plan.Backfill {
 			l.backfill, err = storage.OpenImage(l.disk.Layers[1].Layer)
 		}
-	case l.plan.Action == protocol.CopyFile && l.depth == 0 && l.disk.Writable:
+	case l.isWritableFile() && !l.isStopped:
 		l.tracked, err = tracker.Open(l.Path)
 		if err != nil {
 			return err
@@ -63,6 +72,7 @@ func (l *layer) open(tracker *storage.Tracker) (err error) {
 		l.image = l.tracked.Image
 		l.seed, l.firstPass, err = l.tracked.StartChanges()
 	case l.plan.Action == protocol.CopyFile:
+		l.isUnchanged = storage.Watch(l.Path)
 		l.image, err = storage.OpenImage(storage.Layer{Path: l.Path, Format: storage.Raw})
 		if err != nil {
 			return err
@@ -183,7 +193,7 @@ func (all layers) checkMirrored() error {
 func (all layers) fileSizes() map[reduce.Space]int64 {
 	sizes := map[reduce.Space]int64{}
 	for _, l := range all {
-		if l.tracked != nil {
+		if l.isWritableFile() {
 			sizes[l.space] = l.image.Size()
 		}
 		if l.plan.Action != protocol.Mirror || l.Format != storage.Raw {
@@ -199,7 +209,7 @@ func (all layers) fileSizes() map[reduce.Space]int64 {
 // leftBehind lists the writable disks of which the destination gets its own copy.
 func (all layers) leftBehind() (paths []string) {
 	for _, l := range all {
-		if l.plan.Action == protocol.Mirror && l.Path != "" || l.tracked != nil {
+		if l.plan.Action == protocol.Mirror && l.Path != "" || l.isWritableFile() {
 			paths = append(paths, l.Path)
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 // A transfer goes through these phases, in this order. It can fail in any but the last.
 //
-//	preparing      the hosts plan, and the destination starts its QEMU       transfer.go
+//	preparing      the hosts plan, and the destination starts its QEMU       prepare.go
 //	    │  libvirt has its answer to Prepare
 //	queued         max_handoffs others are sending                           admission.go
 //	    │  its turn has come

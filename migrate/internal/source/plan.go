@@ -1,6 +1,9 @@
 package source
 
 import (
+	"fmt"
+
+	"handoff/internal/virt"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -10,21 +13,47 @@ import (
 func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found plan.Obstacles) (layers []*layer, err error) {
 	negotiation := plan.Negotiation{
 		Host: t.host, Client: t.client, Libvirt: t.guest.libvirt, Domain: t.guest.Domain, QEMU: t.guest.qemu.PID,
-		Migration: m, Obstacles: found,
+		Migration: m, Obstacles: found, IsStopped: t.guest.isStopped,
+	}
+	negotiation.Records, err = t.recordsToCarry()
+	if err != nil {
+		return nil, err
 	}
 	plans, err := negotiation.Run(t.tasks.ctx, request)
 	if err != nil {
 		return nil, err
 	}
+	t.tether = negotiation.Tether
 	for i := range request.Disks {
 		disk := &request.Disks[i]
 		for depth, offer := range disk.Layers {
 			index := len(layers)
-			layers = append(layers, &layer{Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index]})
+			layers = append(layers, &layer{
+				Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index], isStopped: t.guest.isStopped,
+			})
 			if note := plans[index].Note; note != "" {
 				t.settlement.status.Warn(note)
 			}
 		}
 	}
 	return layers, nil
+}
+
+// recordsToCarry are none for a plain migration. `handoff move` stashes those of a running guest.
+func (t *transfer) recordsToCarry() (virt.Records, error) {
+	if t.guest.isStopped {
+		return t.guest.Records()
+	}
+	return t.host.Stash().Of(t.guest.UUID())
+}
+
+// beginTether follows the journal, by which it is undone.
+func (t *transfer) beginTether() error {
+	if t.tether == nil {
+		return nil
+	}
+	if err := t.host.Tethers().Begin(t.tether, t.settings.Config, t.settlement.ID, t.client.Peer); err != nil {
+		return fmt.Errorf("tether the guest: %w", err)
+	}
+	return nil
 }

@@ -36,7 +36,7 @@ func (t *transfer) record(ended time.Time) control.Record {
 	if record.Moved {
 		record.Advice = t.encoder.Advise(pipeline.Case{Domain: status.Domain, Stats: stats, Bytes: stats.Sent})
 	}
-	if t.switchover.paused.IsSet() {
+	if t.switchover != nil && t.switchover.paused.IsSet() {
 		record.DowntimeSeconds = ended.Sub(t.switchover.pausedAt).Seconds()
 		record.LastChanges = stats.Total().Packed - t.switchover.packedAtPause
 	}

@@ -122,6 +122,8 @@ func (s *Settlement) trySettling() bool {
 	return err == nil
 }
 
+func (s *Settlement) hasQEMU() bool { return !s.record.IsStopped && s.record.QEMU.Lives() }
+
 // Resolve takes an operator's decision.
 func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	if !s.begun.Load() {
@@ -132,7 +134,7 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	switch {
 	case s.told.IsSet():
 		return errors.New("the outcome is not in doubt")
-	case outcome == commit.Move && (s.record.QEMU.Lives() || s.machine.Outcome == commit.Stay):
+	case outcome == commit.Move && (s.hasQEMU() || s.machine.Outcome == commit.Stay):
 		return errors.New("the guest has stayed on this host, so the destination's copy is out of date")
 	}
 	s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
@@ -162,6 +164,8 @@ func (s *Settlement) Forget() error {
 func (s *Settlement) Fate() (fate commit.Fate, err error) {
 	qemu := s.record.QEMU
 	switch {
+	case s.record.IsStopped:
+		return commit.Survived, nil // It moves only by our own decision, and there has been none.
 	case !qemu.Lives() && qemu.EndedByMigration():
 		return commit.Migrated, nil
 	case s.superseded.Load():
@@ -212,9 +216,12 @@ func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
 // Restore implements commit.SourceWorld.
 func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 	if outcome == commit.Move {
-		err = s.noteLeftDisks()
-	} else if s.record.QEMU.Lives() && !s.superseded.Load() {
-		err = s.whenIdle(s.restoreGuest)
+		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.letGoOfStopped(), s.noteLeftDisks())
+	} else {
+		if s.hasQEMU() && !s.superseded.Load() {
+			err = s.whenIdle(s.restoreGuest)
+		}
+		err = errors.Join(err, s.host.Tethers().NoteStayed(s.ID))
 	}
 	if err == nil {
 		s.scripts.End(outcome)

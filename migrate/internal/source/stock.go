@@ -3,6 +3,7 @@ package source
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/url"
 	"time"
@@ -14,6 +15,9 @@ import (
 
 // A migration that stock_peers covers is no handoff. The proxy only passes libvirt's calls to the
 // destination's own libvirtd, and QEMU's data goes straight there.
+
+var errStockWithTether = errors.New("the guest is tethered, and stock_peers leaves this migration to stock libvirt, " +
+	"which would cut it off; use `handoff move`, or run `handoff tether release`")
 
 // leaveToStock takes the caller's Open, which that libvirtd answers.
 func (p *proxy) leaveToStock(uri *url.URL, open rpc.Header) error {
@@ -56,6 +60,9 @@ func (p *proxy) tryStock(packet rpc.Packet) (isTaken bool, err error) {
 		if feature, _ := rpc.Word(packet.Payload); isCall && packet.Procedure == rpc.SupportsFeature && feature == featureKeepAlive {
 			return false, nil
 		}
+		if isCall && p.isOfTethered(packet) {
+			return true, p.conn.Reply(packet.Header, nil, rpc.AsError(errStockWithTether))
+		}
 		return true, p.stock.Forward(packet)
 	}
 	if !isCall || packet.Procedure != rpc.Open || !p.mayUseStock || p.client != nil || p.transfer != nil {
@@ -73,4 +80,17 @@ func (p *proxy) tryStock(packet rpc.Packet) (isTaken bool, err error) {
 		return true, p.conn.Reply(packet.Header, nil, rpc.AsError(err))
 	}
 	return uri != nil, nil
+}
+
+// isOfTethered reports whether a call prepares to take a running guest that is to be tethered.
+func (p *proxy) isOfTethered(call rpc.Packet) bool {
+	if call.Procedure != rpc.Prepare && call.Procedure != rpc.PrepareTunnel && call.Procedure != rpc.OldPrepare {
+		return false
+	}
+	m, err := rpc.ParseMigration(call.Procedure, call.Payload)
+	if err != nil || m.Flags.Has(rpc.Offline) {
+		return false
+	}
+	guest, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	return err == nil && p.host.Tethers().IsMarked(guest.UUID)
 }

@@ -3,27 +3,20 @@ package source
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"sync"
-	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/syncx"
+	"handoff/internal/tether"
 	"handoff/internal/virt"
-	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
-	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
 
-var (
-	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
-
-	qemuWithSoundTCG = virt.Version{Major: 9}
-)
+var errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
 
 // A transfer sends one guest. The proxy calls prepare, finish and close, in that order. It
 // wires these parts together, each of which owns its state and runs its own goroutines:
@@ -45,6 +38,8 @@ type transfer struct {
 	flags  rpc.Flags
 	// autostarts means that the guest is to start with its new host.
 	autostarts bool
+	// stopped is nil unless the guest is shut off; see stopped.go.
+	stopped *control.MoveCall
 	// cookie is the one that came with Prepare.
 	cookie []byte
 	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
@@ -57,6 +52,8 @@ type transfer struct {
 	guest      *guest
 	settlement *Settlement
 	disks      *diskSender
+	// tether is nil for a guest that is not to be tethered.
+	tether *tether.Departure
 
 	// These are nil until the destination has prepared.
 	encoder    *pipeline.Sender
@@ -104,119 +101,7 @@ func (t *transfer) abort(cause error) error {
 	return nil
 }
 
-func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
-	t.flags = m.Flags
-	t.cookie = m.Cookie
-	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
-	if err != nil {
-		return prepared, err
-	}
-	var obstacles plan.Obstacles
-	arguments, err := protocol.ArgumentsForPeer(m, t.client.Extensions)
-	if err != nil {
-		return prepared, err
-	}
-	endpoint, err := t.chooseEndpoint(m)
-	obstacles.Add(err)
-	request := &protocol.PlanRequest{
-		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts,
-		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
-	}
-	if m.Flags.Has(rpc.Offline) {
-		return t.prepareOffline(m, request, wanted)
-	}
-	if err := t.begin(request.ID, wanted); err != nil {
-		return prepared, err
-	}
-	layers, err := t.plan(m, request, obstacles)
-	if err != nil {
-		return prepared, err
-	}
-	t.disks = newDiskSender(t.tasks.ctx, layers)
-	if err := t.disks.open(t.host.Tracker); err != nil {
-		return prepared, err
-	}
-	if err := t.settlement.start(request.Disks); err != nil {
-		return prepared, fmt.Errorf("write the journal: %w", err)
-	}
-	accepted, err := t.disks.prepareRequest(t.host.Tracker)
-	if err != nil {
-		return prepared, err
-	}
-	reply, prepared, err := t.callPrepare(accepted, wanted)
-	if err != nil {
-		return prepared, err
-	}
-	if err := t.assemble(m, wanted, reply); err != nil {
-		return prepared, err
-	}
-	return t.run(m, endpoint, prepared)
-}
-
-// prepareOffline moves only a definition.
-func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
-	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
-		if domain != nil {
-			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
-		}
-		return err
-	})
-	if err != nil {
-		return rpc.Prepared{}, err
-	}
-	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
-		return rpc.Prepared{}, err
-	}
-	_, prepared, err := t.callPrepare(&protocol.PrepareRequest{}, wanted)
-	return prepared, err
-}
-
-// begin finds the guest, and makes the handoff known on this host.
-func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
-	ctx := t.tasks.ctx
-	t.guest, err = findGuest(ctx, t.host.Lifetime, wanted.UUID)
-	if err != nil {
-		return err
-	}
-	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
-		return err
-	}
-	t.settlement = t.service.addSettlement(journal.Outgoing{
-		Handoff: journal.Handoff{ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now()},
-		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning,
-	}, t.abort)
-	t.settlement.status.Log.Info("handoff starts")
-	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && qemuWithSoundTCG.After(version) {
-		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
-	}
-	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
-		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; run `virsh autostart` for the guest there")
-	}
-	return t.settlement.scripts.Start(ctx)
-}
-
-// callPrepare adds this host's other bases, and the guest's group, to the request. It leaves the destination time to
-// meet its own deadline first, which says more.
-func (t *transfer) callPrepare(request *protocol.PrepareRequest, wanted *virt.Definition) (reply protocol.Reply, prepared rpc.Prepared, err error) {
-	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, wanted.Memory)
-	if err != nil {
-		return reply, prepared, err
-	}
-	request.Group = pipeline.OfferGroup(t.host, wanted)
-	limit := 2*t.settings.LinkTimeout.Duration + virt.CallLimit
-	late := fmt.Errorf("peer %s has not prepared for the guest within %s", t.client.Peer, limit)
-	ctx, cancel := context.WithTimeoutCause(t.tasks.ctx, limit, late)
-	defer cancel()
-	reply, err = t.client.Call(ctx, protocol.Request{Prepare: request})
-	if err != nil {
-		return reply, prepared, err
-	}
-	prepared, err = rpc.ParsePrepared(protocol.PrepareProcedure(t.flags), reply.Libvirt)
-	return reply, prepared, err
-}
-
-// assemble makes the parts that need the destination's reply.
-func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) (err error) {
+func (t *transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (err error) {
 	ctx, status := t.tasks.ctx, t.settlement.status
 	t.disks.dropSeedsExcept(reply.Bases)
 	origins := t.disks.origins(t.host.Catalog, reply.Bases)
@@ -235,14 +120,22 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 		<-t.tasksEnded.Done()
 		t.encoder.Close()
 	}()
+	return nil
+}
 
+// assemble makes the parts that need the destination's reply.
+func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) error {
+	if err := t.startEncoder(wanted, reply); err != nil {
+		return err
+	}
+	status := t.settlement.status
 	paused := syncx.NewLatch()
 	t.memory = newMemorySender(t.encoder.Encoder, t.guest.qemu.FindMemory(wanted.Memory), wanted.Memory, paused)
 	t.memory.keepIfAsked(t.host, t.settlement.Handoff, t.encoder.SharedBases())
 	t.disks.connect(diskPeers{
 		encoder: t.encoder, client: t.client, phases: t.phases, status: status, memoryBegun: t.memory.begun, paused: paused,
 	})
-	t.tuner = &tuner{encoder: t.encoder, memory: t.memory, status: status, started: t.settlement.Started}
+	t.tuner = &tuner{encoder: t.encoder, stages: t.memory, stageChanged: t.memory.stageChanged, status: status, started: t.settlement.Started}
 	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, m.Speed(), &t.service.admission)
 	rate.apply()
 

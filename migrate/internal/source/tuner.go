@@ -14,12 +14,20 @@ import (
 
 const maxMoments = 600
 
+// stages say how near the guest's pause is.
+type stages interface {
+	stage() adapt.Stage
+	slack() time.Duration
+}
+
 // A tuner runs the controller, and publishes what it measures.
 type tuner struct {
 	encoder *pipeline.Sender
-	memory  *memorySender
-	status  *notify.Status
-	started time.Time
+	stages  stages
+	// stageChanged may be nil.
+	stageChanged syncx.Signal
+	status       *notify.Status
+	started      time.Time
 
 	bandwidth atomic.Int64 // bytes a second
 	// timePerMiB is the link's for new data, in nanoseconds. It is 0 until it is known.
@@ -31,8 +39,8 @@ type tuner struct {
 // run takes the data that the first pass is expected to have, to show progress by.
 func (t *tuner) run(ctx context.Context, expected int64) error {
 	began := time.Now()
-	return syncx.Every(ctx, adapt.SampleEvery, t.memory.stageChanged, func() error {
-		now := t.encoder.Adapt(t.memory.stage(), t.memory.slack())
+	return syncx.Every(ctx, adapt.SampleEvery, t.stageChanged, func() error {
+		now := t.encoder.Adapt(t.stages.stage(), t.stages.slack())
 		now.Seconds = time.Since(t.started).Seconds()
 		t.bandwidth.Store(int64(now.Bandwidth / 8))
 		if now.Bandwidth > 0 {

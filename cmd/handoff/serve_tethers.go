@@ -1,0 +1,31 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/app/tethering"
+	"handoff/internal/tether"
+)
+
+func serveTethersCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:    tether.ServerCommand,
+		Short:  "Serve this host's tethers; the daemon runs this",
+		Hidden: true,
+		Args:   cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			signal.Ignore(syscall.SIGHUP)
+			standApart(cmd.Context(), "tethers", "tethers", "server of tethers")
+			err := tethering.Run(cmd.Context(), func() { os.Stdout.Close() }, warnInSyslog)
+			if err != nil {
+				fmt.Println(err)
+			}
+			return err
+		},
+	}
+}

@@ -1,0 +1,172 @@
+// Package tethering is the server of a host's tethers. It is a process of its own, so that guests do
+// not depend on the daemon, and it runs only while there are records for it to follow.
+//
+// A frame passes these:
+//
+//	tap.go     it is read from a tap
+//	line.go    it goes into the best tunnel to the far end
+//	talk.go    it comes out there, among the notes that the two ends send each other
+//	home.go    or away.go, which writes it to that card's tap
+package tethering
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/syncx"
+	"handoff/internal/tether"
+	"handoff/internal/tunnel"
+	"handoff/migrate/link"
+)
+
+const (
+	followEvery = 500 * time.Millisecond
+	// The last peers need a moment to hear that their tethers have ended.
+	linger = 3 * time.Second
+)
+
+var errIdle = errors.New("there is no tether")
+
+type server struct {
+	ctx      context.Context
+	store    tether.Store
+	settings atomic.Pointer[config.Config]
+	acceptor *link.Server
+	warn     func(string)
+	// strangers has a place for each TCP connection that is not yet authenticated.
+	strangers chan struct{}
+
+	// mu guards these, and all of theirs that is not atomic. No frame waits for it.
+	mu         sync.Mutex
+	homes      map[string]*home
+	aways      map[string]*away
+	lastNeeded time.Time
+	// unreadable says why a record could not be read, so that there may be tethers that it does not know of.
+	unreadable error
+}
+
+// Run serves until ctx ends, or no tether is left. It calls ready once the host has a server, which may be another.
+func Run(ctx context.Context, ready func(), warn func(string)) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	s := &server{
+		ctx: ctx, store: tether.Store(config.StateDir), warn: warn, strangers: make(chan struct{}, maxStrangers),
+		homes: map[string]*home{}, aways: map[string]*away{}, lastNeeded: time.Now(),
+	}
+	lock, err := becomeTheServer(ctx)
+	if lock == nil {
+		return err
+	}
+	defer lock.Close()
+	if err := s.reload(); err != nil {
+		return err
+	}
+	s.acceptor = config.NewServer(s.settings.Load)
+	// This comes first, since a peer takes it as final that we do not know its tether.
+	s.follow()
+	if err := tunnel.ServeUDP(ctx, s.settings.Load().Listen, s.acceptor, s.accept); err != nil {
+		warn(fmt.Sprintf("peers' tethers must come over TCP: %v", err))
+	}
+	listener, err := s.listen()
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	ready()
+	_ = syncx.Every(ctx, followEvery, nil, s.followIfNeeded) // It fails only with errIdle.
+	return nil
+}
+
+func (s *server) reload() error {
+	settings, err := config.Load(config.Dir)
+	if err == nil {
+		s.settings.Store(settings)
+	}
+	return err
+}
+
+func (s *server) followIfNeeded() error {
+	s.follow()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.homes)+len(s.aways) == 0 && s.unreadable == nil && time.Since(s.lastNeeded) > linger {
+		return errIdle
+	}
+	return nil
+}
+
+// follow makes this host as the records say, and returns how things then stand.
+func (s *server) follow() (tethers []control.Tether) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unreadable = errors.Join(s.followHomes(), s.followAways())
+	for _, h := range s.homes {
+		tethers = append(tethers, h.status()...)
+	}
+	for _, a := range s.aways {
+		tethers = append(tethers, a.status())
+	}
+	if len(tethers) > 0 {
+		s.lastNeeded = time.Now()
+	}
+	return tethers
+}
+
+func (s *server) followHomes() error {
+	records, err := s.store.Homes()
+	isRecorded := map[string]bool{}
+	for _, record := range records {
+		isRecorded[record.Handoff] = true
+		if s.homes[record.Handoff] == nil {
+			s.homes[record.Handoff] = &home{server: s}
+		}
+		s.homes[record.Handoff].follow(record)
+	}
+	for handoff, h := range s.homes {
+		// A record that cannot be read now is no reason to cut a guest off.
+		if !isRecorded[handoff] && err == nil {
+			h.close()
+			delete(s.homes, handoff)
+		}
+	}
+	return err
+}
+
+func (s *server) followAways() error {
+	records, err := s.store.Aways()
+	isRecorded := map[string]bool{}
+	for _, record := range records {
+		if s.aways[record.Handoff] == nil {
+			s.aways[record.Handoff] = newAway(s, record)
+		}
+		isRecorded[record.Handoff] = s.aways[record.Handoff].follow(record)
+	}
+	for handoff, a := range s.aways {
+		if !isRecorded[handoff] && err == nil {
+			a.close()
+			delete(s.aways, handoff)
+		}
+	}
+	return err
+}
+
+// lineOf returns nil for a tether that this host does not have. The caller holds s.mu.
+func (s *server) lineOf(key lineKey) *line {
+	if a := s.aways[key.handoff]; a != nil && key.side == control.Away {
+		return a.line
+	}
+	for _, h := range s.homes {
+		for _, l := range h.lines {
+			if l.key == key {
+				return l
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,182 @@
+package tether
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/durable"
+	"handoff/internal/virt"
+)
+
+const (
+	tunnelLimit = 15 * time.Second
+	// With STP's usual timers, a new port forwards after 30 s.
+	forwardingLimit = 45 * time.Second
+	askEvery        = 50 * time.Millisecond
+)
+
+// Unplug takes a guest's cards off the source's bridges for the tether, in any document with its domain.
+func (o *Offer) Unplug(document string) (string, error) {
+	if o == nil || o.Via == "" {
+		return document, nil
+	}
+	actual, err := virt.Cards(document)
+	if err != nil {
+		return "", err
+	}
+	return virt.Replug(document, plugsOf(pluggedIn(o.Via, o.Cards, actual)))
+}
+
+// An Arrival is a tether's part in a handoff, at the destination. Both fields are empty for a guest without cards.
+type Arrival struct {
+	// Away is the record that the guest needs here.
+	Away *Away
+	// Ends names the record that is needed no more, if this host is home.
+	Ends string
+}
+
+// Bridges are those that the guest is to get here.
+func (a Arrival) Bridges() (names []string) {
+	if a.Away == nil {
+		return nil
+	}
+	for _, card := range a.Away.Cards {
+		names = append(names, BridgeOf(a.Away.Handoff, card))
+	}
+	return names
+}
+
+// An Arriving guest has an offer from a peer, and its XML with this host's names.
+type Arriving struct {
+	Guest
+	Handoff, Peer, XML string
+	Offer              Offer
+}
+
+// PlanArrival changes nothing. It returns the XML that the guest is to run with.
+func (s Store) PlanArrival(guest Arriving, settings *config.Config) (arrival Arrival, xml string, err error) {
+	offer := guest.Offer
+	if len(offer.Cards) > MaxCards || slices.ContainsFunc(offer.Cards, func(card Card) bool { return card.Number >= MaxCards }) {
+		return arrival, "", errors.New("the guest's tether is malformed")
+	}
+	home, isHome := s.homeOf(guest.UUID, offer.Via)
+	switch {
+	case isHome:
+		xml, err = virt.Replug(guest.XML, plugsOf(slices.DeleteFunc(home.Cards, func(card Card) bool {
+			return !slices.ContainsFunc(offer.Cards, func(offered Card) bool { return offered.MAC == card.MAC })
+		})))
+		return Arrival{Ends: home.Handoff}, xml, err
+	case len(offer.Cards) == 0 || offer.Home.Key == settings.Identity.Fingerprint():
+		return arrival, guest.XML, nil
+	}
+	away := &Away{Handoff: guest.Handoff, Guest: guest.Guest, Started: time.Now(), Home: guest.Peer}
+	if offer.Via != "" {
+		var isPeer bool
+		if away.Home, isPeer = offer.Home.PeerIn(settings); !isPeer {
+			return arrival, "", fmt.Errorf("the guest is tethered to %q, which is not a peer there; "+
+				"pair those two hosts, or run `handoff tether release` first", offer.Home.Name)
+		}
+	}
+	xml, err = away.takeCards(offer.Cards, guest.XML)
+	return Arrival{Away: away}, xml, err
+}
+
+func (s Store) homeOf(uuid, via string) (Home, bool) {
+	homes, _ := s.Homes() // One that cannot be read has no server either.
+	for _, home := range homes {
+		if home.UUID == uuid && home.End(via) != nil {
+			return home, true
+		}
+	}
+	return Home{}, false
+}
+
+// takeCards notes where the XML has the cards, and returns it with them on the record's bridges.
+func (a *Away) takeCards(offered []Card, xml string) (string, error) {
+	actual, err := virt.Cards(xml)
+	if err != nil {
+		return "", err
+	}
+	plugs := map[string]virt.Plug{}
+	for _, card := range offered {
+		i := slices.IndexFunc(actual, func(each virt.Card) bool { return each.MAC == card.MAC })
+		if i < 0 || actual[i].HasVirtualPort || actual[i].Kind != virt.VirtualNetwork && actual[i].Kind != virt.Bridge {
+			return "", fmt.Errorf("--xml gives card %q a kind of network that cannot be tethered; leave the card as it is", card.MAC)
+		}
+		card.Plug = actual[i].Plug
+		a.Cards = append(a.Cards, card)
+		plugs[card.MAC] = virt.Plug{Kind: virt.Bridge, Name: BridgeOf(a.Handoff, card)}
+	}
+	return virt.Replug(xml, plugs)
+}
+
+// Open returns once frames would pass between the record's bridges and the networks at home.
+func (s Store) Open(ctx context.Context, away Away) error {
+	if err := durable.Save(s.awayPath(away.Handoff), away); err != nil {
+		return err
+	}
+	began := time.Now()
+	return await(ctx, func() (mayPass bool, err error) {
+		tethers, err := s.Sync()
+		i := slices.IndexFunc(tethers, func(t control.Tether) bool { return t.Handoff == away.Handoff })
+		if i < 0 {
+			return false, errors.Join(errors.New("the tether has no server"), err)
+		}
+		switch status := tethers[i]; {
+		case status.State == control.TetherUp:
+			return false, nil
+		case status.Transport == "":
+			return time.Since(began) < tunnelLimit, fmt.Errorf("there is no tunnel to the guest's home, %s: %s", away.Home, status.Problem)
+		default:
+			return time.Since(began) < forwardingLimit, fmt.Errorf("the tether to %s does not work: %s", away.Home, status.Problem)
+		}
+	})
+}
+
+// AwaitForwarding is for a guest that is coming home, whose new taps STP would cut off for a while.
+func AwaitForwarding(ctx context.Context, cards []virt.Card) {
+	began := time.Now()
+	for _, card := range cards {
+		// A guest that waited in vain is no worse off than after a stock migration.
+		_ = await(ctx, func() (mayPass bool, err error) {
+			const listening, learning = "1", "2"
+			state := attribute(card.Tap, "brport/state")
+			return (state == listening || state == learning) && time.Since(began) < forwardingLimit, CheckForwarding(card.Tap)
+		})
+	}
+}
+
+// await repeats a check for as long as it fails in a way that may pass.
+func await(ctx context.Context, check func() (mayPass bool, err error)) error {
+	for {
+		mayPass, err := check()
+		if err == nil || !mayPass {
+			return err
+		}
+		select {
+		case <-time.After(askEvery):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// NoteArrived is for a tethered guest that has come to stay, with the Ends of its arrival. It can be repeated.
+func (s Store) NoteArrived(handoff string, guest Guest, ends string) error {
+	err := s.UpdateAway(handoff, func(away *Away) { away.HasArrived = true })
+	if ends != "" {
+		err = errors.Join(err, s.EndHome(ends))
+	}
+	_, _ = s.Sync() // This only saves the server's next look.
+	return errors.Join(err, s.Mark(guest))
+}
+
+// NoteDiscarded undoes Open. It can be repeated, and is for any handoff.
+func (s Store) NoteDiscarded(handoff string) error {
+	return s.UpdateAway(handoff, func(away *Away) { away.IsClosed = true })
+}

@@ -1,0 +1,187 @@
+package tether
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"handoff/internal/config"
+	"handoff/internal/durable"
+	"handoff/internal/virt"
+)
+
+// An Offer is what a source tells the destination of a guest's tether.
+type Offer struct {
+	// Cards have the plugs that they would have at the source, and no ports.
+	Cards []Card `json:"cards,omitempty"`
+
+	// These are absent if the source is home.
+
+	Home Host `json:"home,omitzero"`
+	// Via is the handoff that took the guest to the source.
+	Via string `json:"via,omitempty"`
+}
+
+// A Departure is a tether's part in a handoff, at the source.
+type Departure struct {
+	Offer Offer
+
+	guest Guest
+	// cards have their ports, if the source is home.
+	cards []Card
+}
+
+// PlanDeparture changes nothing. It returns nil for a running guest that is not to be tethered.
+func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Departure, error) {
+	actual, err := domain.Cards()
+	if err != nil {
+		return nil, err
+	}
+	d := &Departure{guest: Guest{Domain: domain.Name(), UUID: domain.UUID()}}
+	if away, isAway := s.inUse(d.guest.UUID, actual); isAway {
+		home, isPeer := hostOf(settings, away.Home)
+		if !isPeer {
+			return nil, fmt.Errorf("the guest is tethered to %s, which is no longer a peer; run `handoff tether release`", away.Home)
+		}
+		d.Offer = Offer{Cards: away.Cards, Home: home, Via: away.Handoff}
+		return d, nil
+	}
+	if !s.IsMarked(d.guest.UUID) {
+		return nil, nil
+	}
+	d.cards, err = Survey(domain)
+	if err != nil {
+		return nil, fmt.Errorf("%w; to move the guest without its tether, run `handoff tether release`", err)
+	}
+	for _, card := range d.cards {
+		card.Port = Port{}
+		d.Offer.Cards = append(d.Offer.Cards, card)
+	}
+	return d, nil
+}
+
+// PlanStoppedDeparture is for a guest that is shut off. It has no connection to keep, so only its mark goes with it.
+func (s Store) PlanStoppedDeparture(domain virt.Domain) (*Departure, error) {
+	aways, err := s.Aways()
+	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && !away.HasLeft && !away.IsClosed }
+	if virt.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse) {
+		return nil, errors.New("the guest was saved while it was tethered, and only a running guest takes its tether along; start it first")
+	}
+	if !s.IsMarked(domain.UUID()) {
+		return nil, err
+	}
+	return &Departure{}, nil
+}
+
+// inUse returns the record whose bridges a guest is on, with only the cards that are.
+func (s Store) inUse(uuid string, actual []virt.Card) (Away, bool) {
+	aways, _ := s.Aways() // One that cannot be read has no server either.
+	for _, away := range aways {
+		away.Cards = pluggedIn(away.Handoff, away.Cards, actual)
+		if away.UUID == uuid && len(away.Cards) > 0 {
+			return away, true
+		}
+	}
+	return Away{}, false
+}
+
+// Survey describes the cards of a guest that is at home, or says why one cannot be tethered.
+func Survey(domain virt.Domain) (cards []Card, err error) {
+	actual, err := domain.Cards()
+	if err != nil {
+		return nil, err
+	}
+	document, err := domain.MigratableXML()
+	if err != nil {
+		return nil, err
+	}
+	defined, err := virt.Cards(document)
+	if err != nil {
+		return nil, err
+	}
+	if len(actual) > MaxCards || len(defined) != len(actual) {
+		return nil, fmt.Errorf("the guest has more than %d cards, or they are being changed", MaxCards)
+	}
+	for i, each := range actual {
+		card := Card{Number: uint8(i), MAC: each.MAC, Plug: defined[i].Plug}
+		err := card.readFrom(each)
+		if slices.ContainsFunc(cards, func(other Card) bool { return other.MAC == card.MAC }) {
+			err = errors.New("another card has the same address")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("card %s cannot be tethered: %w", card.MAC, err)
+		}
+		cards = append(cards, card)
+	}
+	return cards, nil
+}
+
+func (c *Card) readFrom(actual virt.Card) error {
+	switch {
+	case actual.Kind != virt.VirtualNetwork && actual.Kind != virt.Bridge:
+		return fmt.Errorf("it is of the type %q, and only a card on a Linux bridge can", actual.Kind)
+	case actual.HasVirtualPort:
+		return errors.New("it has a virtual port, as on Open vSwitch, and only a card on a Linux bridge can")
+	}
+	tap, err := netlink.LinkByName(actual.Tap)
+	if err != nil {
+		return nil //nolint:nilerr // A guest that is shut off has no tap, and Begin refuses a card without one.
+	}
+	c.MTU = tap.Attrs().MTU
+	c.Port, err = ReadPort(tap)
+	if actual.Kind == virt.Bridge {
+		c.Port.BridgeAddress = "" // That of a host's own bridge may change with its ports.
+	}
+	return err
+}
+
+// Begin lets the destination of a handoff have a tunnel to home.
+func (s Store) Begin(d *Departure, settings *config.Config, handoff, peer string) (err error) {
+	switch {
+	case len(d.Offer.Cards) == 0:
+		return nil
+	case d.Offer.Via != "":
+		next, _ := hostOf(settings, peer) // The handoff ends if its peer is removed.
+		err = s.UpdateAway(d.Offer.Via, func(away *Away) { away.Next = Move{Handoff: handoff, To: next} })
+	case slices.ContainsFunc(d.cards, func(card Card) bool { return card.Port.Bridge == "" }):
+		return errors.New("the guest's taps cannot be found; the daemon must share libvirt's network namespace")
+	default:
+		home := Home{Handoff: handoff, Guest: d.guest, Cards: d.cards, Ends: []End{{Handoff: handoff, Peer: peer}}}
+		err = durable.Save(s.homePath(handoff), home)
+	}
+	if err != nil {
+		return err
+	}
+	_, err = s.Sync()
+	return err
+}
+
+// NoteStayed undoes Begin. It can be repeated, and is for any handoff.
+func (s Store) NoteStayed(handoff string) error {
+	err := s.updateLeft(handoff, func(away *Away) { away.Next = Move{} })
+	return errors.Join(err, s.EndHome(handoff))
+}
+
+// NoteLeft is NoteStayed for a guest that has moved.
+func (s Store) NoteLeft(handoff, uuid string, started time.Time) error {
+	err := s.updateLeft(handoff, func(away *Away) { away.IsClosed = true })
+	// A later mark is that of the guest's return.
+	if mark, loadErr := durable.Load[Mark](s.markPath(uuid)); loadErr == nil && mark.Since.Before(started) {
+		err = errors.Join(err, s.Unmark(uuid))
+	}
+	return err
+}
+
+// updateLeft changes the record of the stay that a handoff would end.
+func (s Store) updateLeft(handoff string, change func(*Away)) (err error) {
+	aways, _ := s.Aways() // One that cannot be read has no server either.
+	for _, away := range aways {
+		if away.Next.Handoff == handoff {
+			err = errors.Join(err, s.UpdateAway(away.Handoff, change))
+		}
+	}
+	return err
+}

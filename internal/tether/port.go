@@ -1,0 +1,121 @@
+package tether
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+)
+
+// A Port is how a card was attached to its bridge. It is read from the kernel, so that it
+// also has what a network's definition or a hook has set.
+type Port struct {
+	Bridge string `json:"bridge"`
+	// BridgeAddress tells a network of libvirt's from a later one whose bridge has the same name.
+	BridgeAddress string `json:"bridge_address,omitempty"`
+	IsIsolated    bool   `json:"isolated,omitempty"`
+	// VLANs are all that the port is in, if FiltersVLANs.
+	FiltersVLANs bool   `json:"filters_vlans,omitempty"`
+	VLANs        []VLAN `json:"vlans,omitempty"`
+}
+
+// A VLAN is a port's membership of one.
+type VLAN struct {
+	ID         uint16 `json:"id"`
+	IsNative   bool   `json:"native,omitempty"`
+	IsUntagged bool   `json:"untagged,omitempty"`
+}
+
+// attribute returns "" for one that the device lacks.
+func attribute(device, name string) string {
+	text, _ := os.ReadFile(filepath.Join("/sys/class/net", device, name))
+	return strings.TrimSpace(string(text))
+}
+
+// ReadPort describes a device that is on a Linux bridge.
+func ReadPort(device netlink.Link) (port Port, err error) {
+	bridge, err := netlink.LinkByIndex(device.Attrs().MasterIndex)
+	if device.Attrs().MasterIndex == 0 || err != nil || bridge.Type() != "bridge" {
+		return port, errors.New("it is not on a Linux bridge")
+	}
+	port.Bridge = bridge.Attrs().Name
+	port.BridgeAddress = bridge.Attrs().HardwareAddr.String()
+	port.IsIsolated = attribute(device.Attrs().Name, "brport/isolated") == "1"
+	port.FiltersVLANs = attribute(port.Bridge, "bridge/vlan_filtering") == "1"
+	if port.FiltersVLANs {
+		port.VLANs, err = vlansOf(device)
+	}
+	return port, err
+}
+
+func vlansOf(device netlink.Link) (vlans []VLAN, err error) {
+	all, err := netlink.BridgeVlanList()
+	for _, each := range all[int32(device.Attrs().Index)] {
+		vlans = append(vlans, VLAN{ID: each.Vid, IsNative: each.PortVID(), IsUntagged: each.EngressUntag()})
+	}
+	return vlans, err
+}
+
+// Attach puts a tap on the bridge, unless it is there. No frame passes until all its settings hold.
+func (p Port) Attach(name string) error {
+	tap, err := netlink.LinkByName(name)
+	if err != nil {
+		return fmt.Errorf("find %s: %w", name, err)
+	}
+	bridge, err := netlink.LinkByName(p.Bridge)
+	if err != nil || bridge.Type() != "bridge" {
+		return fmt.Errorf("there is no bridge %s; start its network", p.Bridge)
+	}
+	if tap.Attrs().MasterIndex == bridge.Attrs().Index && tap.Attrs().OperState != netlink.OperDown {
+		return nil
+	}
+	if p.BridgeAddress != "" && p.BridgeAddress != bridge.Attrs().HardwareAddr.String() {
+		return fmt.Errorf("the bridge %s belongs to another network now", p.Bridge)
+	}
+	if err := p.join(tap, bridge); err != nil {
+		return fmt.Errorf("put %s on the bridge %s: %w", name, p.Bridge, err)
+	}
+	return nil
+}
+
+func (p Port) join(tap, bridge netlink.Link) error {
+	if err := netlink.LinkSetDown(tap); err != nil {
+		return err
+	}
+	if err := netlink.LinkSetMaster(tap, bridge); err != nil {
+		return err
+	}
+	if err := netlink.LinkSetIsolated(tap, p.IsIsolated); err != nil {
+		return err
+	}
+	if p.FiltersVLANs {
+		if err := p.setVLANs(tap); err != nil {
+			return err
+		}
+	}
+	return netlink.LinkSetUp(tap)
+}
+
+func (p Port) setVLANs(tap netlink.Link) error {
+	const onItself, onItsBridge = false, true
+	defaults, err := vlansOf(tap)
+	for _, vlan := range defaults {
+		err = errors.Join(err, netlink.BridgeVlanDel(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, onItself, onItsBridge))
+	}
+	for _, vlan := range p.VLANs {
+		err = errors.Join(err, netlink.BridgeVlanAdd(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, onItself, onItsBridge))
+	}
+	return err
+}
+
+// CheckForwarding fails while a bridge passes no frames of this port, as in the first seconds with STP.
+func CheckForwarding(device string) error {
+	const forwarding = "3"
+	if attribute(device, "brport/state") != forwarding {
+		return fmt.Errorf("the bridge does not forward to %s yet", device)
+	}
+	return nil
+}

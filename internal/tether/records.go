@@ -1,0 +1,165 @@
+// Package tether keeps a guest that has moved on the networks that it left.
+//
+// At the guest's home, a tap takes the place of each of its cards on their bridges. Where the guest is,
+// each card is alone on a bridge with another tap. A server on each host joins the taps by a tunnel.
+//
+// This package has the records, which say what there should be, and a handoff's steps on them. The
+// server, in internal/app/tethering, follows the records.
+package tether
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/virt"
+	"handoff/migrate/link"
+)
+
+// MaxCards keeps the names of bridges within the kernel's limit.
+const MaxCards = 64
+
+// A Guest is whose a record is.
+type Guest struct {
+	Domain string `json:"domain"`
+	UUID   string `json:"uuid"`
+}
+
+// A Mark says that a guest of this host is to be tethered whenever it leaves.
+type Mark struct {
+	Guest
+	Since time.Time `json:"since"`
+}
+
+// FormatVersion implements durable.Record.
+func (Mark) FormatVersion() int { return 1 }
+
+// A Card is one of a guest's.
+type Card struct {
+	// Number names it in the tunnel.
+	Number uint8  `json:"number"`
+	MAC    string `json:"mac"`
+	MTU    int    `json:"mtu"`
+	// Plug is where the card would be on this host, without a tether.
+	Plug virt.Plug `json:"plug"`
+	// Port is known only at home.
+	Port Port `json:"port,omitzero"`
+}
+
+// A Home is the record at the host whose networks the guest is on.
+type Home struct {
+	// Handoff is the one that took the guest from here.
+	Handoff string `json:"handoff"`
+	Guest
+	Cards []Card `json:"cards"`
+	// Ends has the host with the guest, and then any to which it is moving. No other gets a tunnel,
+	// and the record goes with the last of them.
+	Ends []End `json:"ends"`
+}
+
+// FormatVersion implements durable.Record.
+func (Home) FormatVersion() int { return 1 }
+
+// An End is a host away from home, and the handoff that takes the guest there.
+type End struct {
+	Handoff string `json:"handoff"`
+	Peer    string `json:"peer"`
+	// HasAnswered means that it has had a record, so that the lack of one is final.
+	HasAnswered bool `json:"answered,omitempty"`
+}
+
+// End returns nil if there is none for that handoff.
+func (h *Home) End(handoff string) *End {
+	if i := slices.IndexFunc(h.Ends, func(e End) bool { return e.Handoff == handoff }); i >= 0 {
+		return &h.Ends[i]
+	}
+	return nil
+}
+
+// An Away is the record at a host that has the guest, or is getting it.
+type Away struct {
+	// Handoff is the one that brings the guest here.
+	Handoff string `json:"handoff"`
+	Guest
+	Started time.Time `json:"started"`
+	// Home is a peer's name.
+	Home  string `json:"home"`
+	Cards []Card `json:"cards"`
+	Stay
+	// IsClosed means that home need not be told anything, so the server only has to clear up.
+	IsClosed bool `json:"closed,omitempty"`
+}
+
+// FormatVersion implements durable.Record.
+func (Away) FormatVersion() int { return 1 }
+
+// A Stay is how things stand with the guest at a host away from home.
+type Stay struct {
+	// Revision counts the changes, so that home can tell old news from new.
+	Revision   int  `json:"revision"`
+	HasArrived bool `json:"arrived,omitempty"`
+	// HasLeft means that no card of the guest's is on the tether here any more.
+	HasLeft bool `json:"left,omitempty"`
+	// Next is set while a handoff is taking the guest on.
+	Next Move `json:"next,omitzero"`
+}
+
+// IsOver reports whether the guest needs the tether on no host.
+func (s Stay) IsOver() bool { return s.HasLeft && s.Next == Move{} }
+
+// A Move is a handoff to a host.
+type Move struct {
+	Handoff string `json:"handoff"`
+	To      Host   `json:"to"`
+}
+
+// A Host is a peer, as another host can recognise it: by its key, or else by the name that the CA vouches for.
+type Host struct {
+	Key  link.Fingerprint `json:"key,omitzero"`
+	Name string           `json:"name"`
+}
+
+func hostOf(settings *config.Config, name string) (Host, bool) {
+	peer, isKnown := settings.PeerNamed(name)
+	return Host{Key: peer.Fingerprint, Name: name}, isKnown
+}
+
+// PeerIn returns this host's name for it.
+func (h Host) PeerIn(settings *config.Config) (name string, isPeer bool) {
+	if config.IsSigned(h.Name) {
+		_, isPeer = settings.PeerNamed(h.Name)
+		return h.Name, isPeer
+	}
+	name, err := settings.PeerWith(link.Credential{Key: h.Key})
+	return name, err == nil
+}
+
+// BridgeOf names the bridge that a card gets where a handoff takes it.
+func BridgeOf(handoff string, card Card) string {
+	return fmt.Sprintf("hf%.10s-%d", handoff, card.Number)
+}
+
+// AddressOf returns that bridge's own address, which shows that it is ours.
+func AddressOf(handoff string, card Card) net.HardwareAddr {
+	const locallyAssigned = 0xfe
+	digest := sha256.Sum256(append([]byte(handoff), card.Number))
+	return append(net.HardwareAddr{locallyAssigned}, digest[:5]...)
+}
+
+// pluggedIn returns those of the cards that are on the bridges of a handoff.
+func pluggedIn(handoff string, cards []Card, actual []virt.Card) []Card {
+	return slices.DeleteFunc(slices.Clone(cards), func(card Card) bool {
+		return !slices.ContainsFunc(actual, func(a virt.Card) bool { return a.MAC == card.MAC && a.Name == BridgeOf(handoff, card) })
+	})
+}
+
+func plugsOf(cards []Card) map[string]virt.Plug {
+	plugs := map[string]virt.Plug{}
+	for _, card := range cards {
+		plugs[card.MAC] = card.Plug
+	}
+	return plugs
+}

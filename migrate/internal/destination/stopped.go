@@ -1,0 +1,63 @@
+package destination
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/control"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+// A guest that is shut off gets no QEMU. It is held by the hook, which refuses to start it until the source has spoken.
+
+func (g *guest) bringsSave() bool {
+	return slices.ContainsFunc(g.offers, func(offer protocol.DiskOffer) bool { return offer.IsState && offer.Target == virt.ManagedSave })
+}
+
+// checkNoOtherSave keeps the guest from resuming with memory that does not fit its disks.
+func (t *transfer) checkNoOtherSave() error {
+	if virt.HasManagedSave(t.guest.Name) && !t.guest.bringsSave() {
+		return errors.New("there is an older managed save under the guest's name; remove it there with `virsh managedsave-remove`")
+	}
+	return nil
+}
+
+func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
+	t.phase = holding
+	if err := t.verify(request); err != nil {
+		return err
+	}
+	t.settlement.status.Advance(control.Switching)
+	err := virt.WithConn(t.ctx, func(conn *virt.Conn) error {
+		if t.guest.bringsSave() {
+			if err := conn.EditManagedSave(t.guest.Name, t.editStored); err != nil {
+				return fmt.Errorf("give the managed save this host's names: %w", err)
+			}
+		}
+		return conn.Define(t.guest.migration.Get(rpc.DomainXML))
+	})
+	if err != nil {
+		return err
+	}
+	if err := t.hold(false); err != nil {
+		return err
+	}
+	return t.awaitWord()
+}
+
+// adoptRecords leaves those that libvirt refuses in the stash.
+func (s *Settlement) adoptRecords() error {
+	if s.record.Records.IsEmpty() {
+		return nil
+	}
+	if err := s.host.Stash().Put(s.UUID, s.record.Records); err != nil {
+		return fmt.Errorf("keep the records of the guest's snapshots: %w", err)
+	}
+	if err := s.host.Stash().Return(s.host.Lifetime, s.UUID); err != nil {
+		s.warnBothHosts("at the destination, " + err.Error())
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+	"handoff/storage"
+)
+
+// addWhatQEMUWouldOpen is for a guest that is shut off. Its XML may leave out backing files, and
+// its state files follow its disks.
+func addWhatQEMUWouldOpen(guest *virt.Definition) error {
+	for i := range guest.Disks {
+		disk := &guest.Disks[i]
+		for !disk.ChainEnds && len(disk.Backing) < storage.MaxChain {
+			backing, err := backingOf(disk.Chain()[len(disk.Backing)])
+			if err != nil {
+				return fmt.Errorf("disk %s: %w", disk.Target, err)
+			}
+			if backing == nil {
+				break
+			}
+			disk.Backing = append(disk.Backing, virt.Source{Path: backing.Path, Format: string(backing.Format)})
+		}
+	}
+	files, err := guest.StateFiles()
+	guest.Disks = append(guest.Disks, files...)
+	return err
+}
+
+// backingOf returns nil for an image that cannot be read too, since its survey says why.
+func backingOf(image virt.Source) (*storage.Layer, error) {
+	if image.Path == "" {
+		return nil, nil
+	}
+	info, _ := storage.Inspect(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
+	if info.Backing != nil && info.Backing.Format == "" {
+		return nil, fmt.Errorf("%s does not say which format its backing file has; add that with `qemu-img rebase -u -F`", image.Path)
+	}
+	return info.Backing, nil
+}
+
+// methodWhenStopped sends a file as a tracked disk is sent, byte for byte.
+func methodWhenStopped(disk virt.Disk) (protocol.CopyMethod, error) {
+	switch {
+	case disk.ReadOnly || disk.Shareable || disk.Path == "" || storage.IsDevice(disk.Path):
+		return protocol.NotCopied, nil
+	case storage.InUse(disk.Path):
+		return protocol.NotCopied, errors.New("another guest or a program has it open")
+	}
+	return protocol.Tracked, nil
+}
+
+// AddStateFiles gives a definition at the destination a disk for each state file that is offered.
+func AddStateFiles(guest *virt.Definition, offers []protocol.DiskOffer) error {
+	for _, offer := range offers {
+		if !offer.IsState {
+			continue
+		}
+		file, canHave := guest.StateFile(offer.Target)
+		if !canHave {
+			return fmt.Errorf("the guest's definition has no place for its file %q", offer.Target)
+		}
+		guest.Disks = append(guest.Disks, file)
+	}
+	return nil
+}

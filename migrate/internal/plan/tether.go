@@ -1,0 +1,33 @@
+package plan
+
+import (
+	"errors"
+
+	"handoff/migrate/internal/protocol"
+)
+
+var errCannotTether = errors.New("the guest is tethered, which the destination's release of Handoff would ignore; " +
+	"upgrade Handoff there, or run `handoff tether release`")
+
+// offerTether follows the request's naming.
+func (n *Negotiation) offerTether(request *protocol.PlanRequest) (err error) {
+	if n.IsStopped {
+		n.Tether, err = n.Host.Tethers().PlanStoppedDeparture(n.Domain)
+	} else {
+		n.Tether, err = n.Host.Tethers().PlanDeparture(n.Domain, n.Host.Settings().Config)
+	}
+	if n.Tether == nil {
+		return err
+	}
+	if !n.Client.Extensions.Has(protocol.Tethering) {
+		return errCannotTether
+	}
+	request.Tether = &n.Tether.Offer
+	// The networks that the tether stands in for are the guest's own too.
+	for _, card := range request.Tether.Cards {
+		if request.Own != nil {
+			request.Own.Networks = append(request.Own.Networks, card.Plug.Name)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,144 @@
+package source
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+var qemuWithSoundTCG = virt.Version{Major: 9}
+
+func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
+	t.flags = m.Flags
+	t.cookie = m.Cookie
+	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	if err != nil {
+		return prepared, err
+	}
+	var obstacles plan.Obstacles
+	arguments, err := protocol.ArgumentsForPeer(m, t.client.Extensions)
+	if err != nil {
+		return prepared, err
+	}
+	endpoint, err := t.chooseEndpoint(m)
+	obstacles.Add(err)
+	request := t.newPlanRequest(arguments, wanted)
+	if m.Flags.Has(rpc.Offline) {
+		return t.prepareOffline(m, request, wanted)
+	}
+	reply, err := t.prepareBothHosts(m, request, wanted, obstacles)
+	if err != nil {
+		return prepared, err
+	}
+	prepared, err = rpc.ParsePrepared(protocol.PrepareProcedure(t.flags), reply.Libvirt)
+	if err != nil {
+		return prepared, err
+	}
+	if err := t.assemble(m, wanted, reply); err != nil {
+		return prepared, err
+	}
+	return t.run(m, endpoint, prepared)
+}
+
+func (t *transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *protocol.PlanRequest {
+	return &protocol.PlanRequest{
+		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts, IsStopped: t.stopped != nil,
+		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
+	}
+}
+
+// prepareBothHosts returns the destination's reply to Prepare.
+func (t *transfer) prepareBothHosts(
+	m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition, found plan.Obstacles,
+) (reply protocol.Reply, err error) {
+	if err := t.begin(request.ID, wanted); err != nil {
+		return reply, err
+	}
+	layers, err := t.plan(m, request, found)
+	if err != nil {
+		return reply, err
+	}
+	t.disks = newDiskSender(t.tasks.ctx, layers)
+	if err := t.disks.open(t.host.Tracker); err != nil {
+		return reply, err
+	}
+	if err := t.settlement.start(request.Disks); err != nil {
+		return reply, fmt.Errorf("write the journal: %w", err)
+	}
+	if err := t.beginTether(); err != nil {
+		return reply, err
+	}
+	accepted, err := t.disks.prepareRequest(t.host.Tracker)
+	if err != nil {
+		return reply, err
+	}
+	return t.callPrepare(accepted, wanted)
+}
+
+// prepareOffline moves only a definition.
+func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
+	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
+		if domain != nil {
+			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
+		}
+		return err
+	})
+	if err != nil {
+		return rpc.Prepared{}, err
+	}
+	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
+		return rpc.Prepared{}, err
+	}
+	reply, err := t.callPrepare(&protocol.PrepareRequest{}, wanted)
+	if err != nil {
+		return rpc.Prepared{}, err
+	}
+	return rpc.ParsePrepared(protocol.PrepareProcedure(t.flags), reply.Libvirt)
+}
+
+// begin finds the guest, and makes the handoff known on this host.
+func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
+	ctx := t.tasks.ctx
+	t.guest, err = findGuest(ctx, t.host.Lifetime, wanted.UUID, t.stopped != nil)
+	if err != nil {
+		return err
+	}
+	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
+		return err
+	}
+	t.settlement = t.service.addSettlement(journal.Outgoing{
+		Handoff: journal.Handoff{ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now()},
+		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning,
+		IsStopped: t.guest.isStopped, KeepsSource: t.guest.isStopped && t.stopped.KeepsSource,
+	}, t.abort)
+	t.settlement.status.Log.Info("handoff starts")
+	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
+		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
+	}
+	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
+		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; run `virsh autostart` for the guest there")
+	}
+	return t.settlement.scripts.Start(ctx)
+}
+
+// callPrepare adds this host's other bases, and the guest's group, to the request. It leaves the destination time to
+// meet its own deadline first, which says more.
+func (t *transfer) callPrepare(request *protocol.PrepareRequest, wanted *virt.Definition) (reply protocol.Reply, err error) {
+	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, wanted.Memory)
+	if err != nil {
+		return reply, err
+	}
+	request.Group = pipeline.OfferGroup(t.host, wanted)
+	limit := 2*t.settings.LinkTimeout.Duration + virt.CallLimit
+	late := fmt.Errorf("peer %s has not prepared for the guest within %s", t.client.Peer, limit)
+	ctx, cancel := context.WithTimeoutCause(t.tasks.ctx, limit, late)
+	defer cancel()
+	return t.client.Call(ctx, protocol.Request{Prepare: request})
+}

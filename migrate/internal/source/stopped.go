@@ -1,0 +1,179 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/fault"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+	"handoff/storage"
+)
+
+// libvirt cannot migrate a guest that is shut off, so we take its part too. The files go byte for byte, and the
+// destination defines and holds the guest. From the offer on, the hook lets neither host start it. If it
+// is then still as it was, it has moved.
+
+var errCannotTakeStopped = errors.New("the guest is shut off, and the destination's release of Handoff takes only one that runs; " +
+	"upgrade Handoff there, or start the guest")
+
+// MoveStopped returns nil if the guest has moved.
+func (s *Service) MoveStopped(call control.MoveCall) error {
+	caller, hangUp := context.WithCancel(s.host.Lifetime)
+	defer hangUp()
+	client, err := protocol.Dial(caller, s.host.Settings().Config, call.Peer)
+	if err != nil {
+		return err
+	}
+	t := newTransfer(caller, s, client)
+	t.stopped, t.autostarts = &call, call.Autostarts
+	defer t.close()
+	if err := t.moveStopped(); err != nil {
+		t.tasks.fail(err)
+		return context.Cause(t.tasks.ctx)
+	}
+	return nil
+}
+
+func (t *transfer) moveStopped() error {
+	ctx := t.tasks.ctx
+	if _, err := t.client.Greet(ctx); err != nil {
+		return err
+	}
+	if !t.client.Extensions.Has(protocol.WholeGuests) {
+		return errCannotTakeStopped
+	}
+	xml, err := t.readStopped()
+	if err != nil {
+		return err
+	}
+	wanted, err := virt.ParseDefinition(xml)
+	if err != nil {
+		return err
+	}
+	m := &rpc.Migration{Flags: rpc.Offline | rpc.Persist}
+	m.Set(rpc.DomainXML, xml)
+	reply, err := t.prepareBothHosts(m, t.newPlanRequest(m.Encode(rpc.Prepare), wanted), wanted, nil)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(t.disks.layers, isSharedSave) {
+		return errors.New("both hosts see the guest's managed save, so that either could resume it; start the guest first")
+	}
+	if err := t.sendStopped(wanted, reply); err != nil {
+		return err
+	}
+	t.phases.enter(finishing)
+	if _, err := t.callFinish(ctx, &protocol.FinishRequest{Sizes: t.disks.fileSizes()}); err != nil {
+		return err
+	}
+	return t.commitStopped(xml)
+}
+
+func isSave(l *layer) bool       { return l.disk.IsState && l.disk.Target == virt.ManagedSave }
+func isSharedSave(l *layer) bool { return isSave(l) && l.plan.Action == protocol.Share }
+
+func (t *transfer) readStopped() (xml string, err error) {
+	err = virt.WithDomain(t.tasks.ctx, t.stopped.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
+		if domain == nil {
+			return virt.ErrNoDomain
+		}
+		xml, err = domain.StoredXML()
+		return err
+	})
+	return xml, err
+}
+
+// onlyBulk is the stage of a guest that has no pause to come.
+type onlyBulk struct{}
+
+func (onlyBulk) stage() adapt.Stage   { return adapt.Bulk }
+func (onlyBulk) slack() time.Duration { return 0 }
+
+func (t *transfer) sendStopped(wanted *virt.Definition, reply protocol.Reply) error {
+	if err := t.startEncoder(wanted, reply); err != nil {
+		return err
+	}
+	status := t.settlement.status
+	t.disks.connect(diskPeers{encoder: t.encoder, client: t.client, phases: t.phases, status: status})
+	t.tuner = &tuner{encoder: t.encoder, stages: onlyBulk{}, status: status, started: t.settlement.Started}
+	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, 0, &t.service.admission)
+	rate.apply()
+	t.tasks.start(func() error {
+		return syncx.Every(t.tasks.ctx, time.Second, nil, func() error {
+			rate.apply()
+			return nil
+		})
+	})
+	t.phases.enter(queued)
+	if err := t.awaitTurn(); err != nil {
+		return err
+	}
+	expected := max(1, t.disks.expectedData(false))
+	t.tasks.start(func() error { return t.tuner.run(t.tasks.ctx, expected) })
+	if err := t.disks.sendFiles(t.tasks.ctx); err != nil {
+		return err
+	}
+	t.phases.enter(sendingMemory) // There is none.
+	return t.encoder.Barrier(protocol.MemorySpace, protocol.AllSent)
+}
+
+// commitStopped takes the guest's definition as it was sent.
+func (t *transfer) commitStopped(xml string) error {
+	if err := t.settlement.offer(t.disks.leftBehind()); err != nil {
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	fault.Reach(fault.Offered)
+	if err := t.guest.checkStopped(); err != nil {
+		return err
+	}
+	if now, err := t.guest.StoredXML(); err != nil || now != xml {
+		return errors.Join(err, errors.New("the guest's definition has changed meanwhile; move it again"))
+	}
+	if slices.ContainsFunc(t.disks.layers, isSave) != virt.HasManagedSave(t.guest.Name()) {
+		return errors.New("the guest has run meanwhile; move it again")
+	}
+	for _, l := range t.disks.layers {
+		if l.plan.Action == protocol.CopyFile && !l.isUnchanged() || l.isWritableFile() && storage.InUse(l.Path) {
+			return l.explain(errors.New("it has been used meanwhile; move the guest again"))
+		}
+	}
+	if t.tasks.ctx.Err() != nil {
+		return context.Cause(t.tasks.ctx)
+	}
+	if err := t.settlement.decide(commit.Move); err != nil {
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	t.phases.enter(offered)
+	fault.Reach(fault.Taken)
+	return nil
+}
+
+// letGoOfStopped does what libvirt does after a migration. It waits until the destination has the guest
+// for good, so that an operator who gives up on that host still has it here.
+func (s *Settlement) letGoOfStopped() error {
+	if !s.record.IsStopped {
+		return nil
+	}
+	if !s.told.IsSet() {
+		return commit.ErrPending
+	}
+	return virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if domain == nil || state != virt.Off {
+			return nil // Only a host without the hook could have started it.
+		}
+		// The save would not fit the disks with which the guest may come back.
+		if err := domain.RemoveManagedSave(); err != nil || s.record.KeepsSource {
+			return err
+		}
+		return domain.Undefine()
+	})
+}
