@@ -102,10 +102,20 @@ func (s *Sender) stepToFindMore(c Case, memory float64) step {
 	if push := s.bestBaseToPush(); push.share >= worthAStep {
 		return push
 	}
-	if memory < 0.5 {
-		return step{fmt.Sprintf("at %s, run `handoff base add` on the image that the guest was installed from, or one like it", s.peer), 1 - memory, true}
+	return stepWithNoBaseToPush(c, s.peer, memory)
+}
+
+func stepWithNoBaseToPush(c Case, peer string, memory float64) step {
+	if memory < 0.5 && !didABaseServe(c.Stats) {
+		return step{fmt.Sprintf("at %s, run `handoff base add` on the image that the guest was installed from, or one like it", peer), 1 - memory, true}
 	}
-	return step{fmt.Sprintf("send the guest ahead, with `handoff warm %s %s`", c.Domain, s.peer), 1, true}
+	return step{fmt.Sprintf("send the guest ahead, with `handoff warm %s %s`", c.Domain, peer), 1, true}
+}
+
+// didABaseServe reports whether the peer already has an image like the guest's.
+func didABaseServe(stats reduce.Stats) bool {
+	fromBases := stats.Base + stats.Found[reduce.InBase]
+	return float64(fromBases) > worthAStep*float64(stats.Total().Bytes)
 }
 
 // bestBaseToPush looks for the sample in the named bases that were not in common.
