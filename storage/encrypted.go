@@ -2,7 +2,9 @@ package storage
 
 import (
 	"errors"
+	"io"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"handoff/internal/luks"
@@ -33,11 +35,31 @@ func createEncrypted(file *os.File, info Info) error {
 	return err
 }
 
-// createStandIn tries again where qemu-img fails to time its key derivation, as on a fast CPU.
-func createStandIn(file *os.File, info Info, options string) (err error) {
+// createStandIn makes the image elsewhere and copies it, since a qemu-img that fails deletes its file.
+func createStandIn(file *os.File, info Info, options string) error {
+	dir, err := os.MkdirTemp("", "handoff-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	path := filepath.Join(dir, "stand-in")
+	if err := createLUKS(path, info, options); err != nil {
+		return err
+	}
+	standIn, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer standIn.Close()
+	_, err = io.Copy(file, standIn)
+	return err
+}
+
+// createLUKS tries again where qemu-img fails to time its key derivation, as on a fast CPU.
+func createLUKS(path string, info Info, options string) (err error) {
 	const tries = 10
 	for range tries {
-		err = createQCOW2(file, info, "--object", "secret,id=stand-in,data=stand-in", "-o", options+",encrypt.key-secret=stand-in")
+		err = createQCOW2(path, info, "--object", "secret,id=stand-in,data=stand-in", "-o", options+",encrypt.key-secret=stand-in")
 		if err == nil || !strings.Contains(err.Error(), "accurate CPU usage") {
 			break
 		}

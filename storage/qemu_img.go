@@ -58,10 +58,10 @@ func createEmpty(file *os.File, info Info) error {
 	case info.Format == Raw:
 		return file.Truncate(info.Size)
 	}
-	return createQCOW2(file, info)
+	return createQCOW2(file.Name(), info)
 }
 
-func createQCOW2(file *os.File, info Info, more ...string) error {
+func createQCOW2(path string, info Info, more ...string) error {
 	args := append([]string{"create", "-q", "-f", string(QCOW2)}, more...)
 	for _, option := range info.creationOptions() {
 		args = append(args, "-o", option)
@@ -69,7 +69,7 @@ func createQCOW2(file *os.File, info Info, more ...string) error {
 	if info.Backing != nil {
 		args = append(args, "-u", "-b", info.Backing.Path, "-F", string(info.Backing.Format))
 	}
-	_, err := qemuImg(append(args, file.Name(), strconv.FormatInt(info.Size, 10))...)
+	_, err := qemuImg(append(args, path, strconv.FormatInt(info.Size, 10))...)
 	return err
 }
 

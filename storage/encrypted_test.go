@@ -1,0 +1,61 @@
+package storage
+
+import (
+	"bytes"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"handoff/internal/luks"
+)
+
+// mistimeOnce has the next run of qemu-img fail as it does on a fast CPU, where it also deletes its file.
+func mistimeOnce(t *testing.T) (marker string) {
+	t.Helper()
+	program, err := exec.LookPath("qemu-img")
+	must(t, err)
+	dir := t.TempDir()
+	script := `#!/bin/sh
+[ -e "$0.failed" ] && exec ` + program + ` "$@"
+touch "$0.failed"
+shift $(($# - 2))
+rm -f "$1"
+echo "qemu-img: $1: Unable to get accurate CPU usage" >&2
+exit 1
+`
+	must(t, os.WriteFile(filepath.Join(dir, "qemu-img"), []byte(script), 0o700))
+	t.Setenv("PATH", dir+":"+os.Getenv("PATH"))
+	return filepath.Join(dir, "qemu-img.failed")
+}
+
+func luksHeaderOf(t *testing.T, path string) []byte {
+	t.Helper()
+	image, err := os.ReadFile(path)
+	must(t, err)
+	header, err := luks.ReadHeader(bytes.NewReader(image), true)
+	must(t, err)
+	return header
+}
+
+func TestEncryptedDraftOutlivesAMistimedQEMUImg(t *testing.T) {
+	dir := t.TempDir()
+	info := Info{Layer: Layer{Path: filepath.Join(dir, "copy"), Format: QCOW2}, Size: 8 << 20}
+	original, err := os.Create(filepath.Join(dir, "original"))
+	must(t, err)
+	defer original.Close()
+	must(t, createStandIn(original, info, "encrypt.format=luks,encrypt.iter-time=1"))
+	header := luksHeaderOf(t, original.Name())
+	info.LUKSHeader = string(header)
+
+	marker := mistimeOnce(t)
+	r, err := Draft(info, Owner{User: "0", Group: "0", Mode: 0o600}, false)
+	must(t, err)
+	must(t, r.Install())
+	if _, err := os.Stat(marker); err != nil {
+		t.Error("qemu-img never failed:", err)
+	}
+	if !bytes.Equal(luksHeaderOf(t, info.Path), header) {
+		t.Error("the copy has another header than the original")
+	}
+}
