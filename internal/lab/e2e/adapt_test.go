@@ -81,6 +81,7 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 }
 
 func TestModesAndTheirRecord(t *testing.T) {
+	inFullSuiteOnly(t)
 	r := newFiringRange(t)
 	for _, setting := range []string{"paper", "xdelta3+bzip2-3", "auto"} {
 		r.configure(fmt.Sprintf("mode = %q\ncores = 1\nbandwidth = \"20 Mbit/s\"", setting))

@@ -85,6 +85,7 @@ func TestFilesThatDifferBetweenHosts(t *testing.T) {
 }
 
 func TestClonesShareATemplateThatOneBrings(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{Shape: lab.Shape{Rate: 20 * lab.Mbit}})
 	const templateSize = 4 * mib
 	s.sh(s.A, `head -c "$2" /dev/urandom >"$1"`, basePath, strconv.Itoa(templateSize))

@@ -45,6 +45,7 @@ func TestFlagsOnALiveGuest(t *testing.T) {
 }
 
 func TestFlagsThatChangeTheDomain(t *testing.T) {
+	inFullSuiteOnly(t)
 	test := newSite(t, lab.Options{}).cases()
 	for name, flags := range paths {
 		test("--suspend --dname/"+name, func(s *site) {

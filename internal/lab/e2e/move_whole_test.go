@@ -96,6 +96,7 @@ func TestMoveTakesSnapshotsAlong(t *testing.T) {
 }
 
 func TestMoveResumesASavedGuest(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "s2"`)
 	s.systemImage(s.A, basePath)
@@ -117,6 +118,7 @@ func TestMoveResumesASavedGuest(t *testing.T) {
 }
 
 func TestMoveTakesFirmwareAndTPMState(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	spec := bareSpec("g")
 	spec.Edit = merge(t, withFirmwareAndTPM)

@@ -113,6 +113,7 @@ func (s *site) editedXML(h *lab.Host, expression string) []string {
 }
 
 func TestTargetsThatOnlyQEMUCanFill(t *testing.T) {
+	inFullSuiteOnly(t)
 	test := newSite(t, lab.Options{}).cases()
 	for name, c := range map[string]struct{ format, create, source string }{
 		"qed":       {"qed", `qemu-img create -q -f qed "$1" 8M`, fileSource},

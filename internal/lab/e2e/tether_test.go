@@ -318,6 +318,7 @@ func TestTetherUnderFire(t *testing.T) {
 }
 
 func TestTetherKeepsVLANs(t *testing.T) {
+	inFullSuiteOnly(t)
 	t.Parallel()
 	out, err := lab.RunInKernel(t.TempDir(), "handoff/internal/tether", "llc", "stp", "bridge", "tun")
 	if err != nil || !strings.Contains(out, "--- PASS: TestTapTakesOverTheCardsPort") {
@@ -326,6 +327,7 @@ func TestTetherKeepsVLANs(t *testing.T) {
 }
 
 func TestTetherUnderACAEndsWithItsGuest(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.joinCA()
 	s.configure(withCA)
