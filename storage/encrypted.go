@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"handoff/internal/luks"
+	"handoff/internal/owned"
 	"handoff/internal/qcow2"
 )
 
@@ -41,8 +42,14 @@ func createStandIn(file *os.File, info Info, options string) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
-	path := filepath.Join(dir, "stand-in")
+	made, err := owned.Identify(dir)
+	if err != nil {
+		return err
+	}
+	defer made.RemoveDir(dir)
+	const name = "stand-in"
+	defer func() { _ = owned.Private(dir).Remove(name) }() // It holds nothing of the guest's.
+	path := filepath.Join(dir, name)
 	if err := createLUKS(path, info, options); err != nil {
 		return err
 	}

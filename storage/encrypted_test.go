@@ -49,11 +49,16 @@ func TestEncryptedDraftOutlivesAMistimedQEMUImg(t *testing.T) {
 	info.LUKSHeader = string(header)
 
 	marker := mistimeOnce(t)
+	scratch := t.TempDir()
+	t.Setenv("TMPDIR", scratch)
 	r, err := Draft(info, Owner{User: "0", Group: "0", Mode: 0o600}, false)
 	must(t, err)
 	must(t, r.Install())
 	if _, err := os.Stat(marker); err != nil {
 		t.Error("qemu-img never failed:", err)
+	}
+	if left, err := os.ReadDir(scratch); err != nil || len(left) > 0 {
+		t.Errorf("the temporary directory holds %v (%v)", left, err)
 	}
 	if !bytes.Equal(luksHeaderOf(t, info.Path), header) {
 		t.Error("the copy has another header than the original")
