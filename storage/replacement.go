@@ -50,7 +50,7 @@ func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 		r.Directories = slices.Insert(r.Directories, 0, missing)
 	}
 	if old, err := owned.Identify(info.Path); err == nil {
-		r.Aside = info.Path + ".before-handoff-" + tag
+		r.Aside = info.Path + owned.AsideMark + tag
 		r.Identities.Old = old
 	}
 	r.Draft = filepath.Join(dir, ".handoff-"+tag)

@@ -2,6 +2,9 @@ package owned
 
 import "time"
 
+// AsideMark is in the name of each file that a handoff has put aside.
+const AsideMark = ".before-handoff-"
+
 // A Replacement identifies all that replacing one disk involves.
 type Replacement struct {
 	// New is the image that Handoff made, and Old the file that was in its place.

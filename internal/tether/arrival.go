@@ -105,7 +105,7 @@ func (a *Away) takeCards(offered []Card, xml string) (string, error) {
 	plugs := map[string]virt.Plug{}
 	for _, card := range offered {
 		i := slices.IndexFunc(actual, func(each virt.Card) bool { return each.MAC == card.MAC })
-		if i < 0 || actual[i].HasVirtualPort || actual[i].Kind != virt.VirtualNetwork && actual[i].Kind != virt.Bridge {
+		if i < 0 || checkKind(actual[i]) != nil {
 			return "", fmt.Errorf("--xml gives card %q a kind of network that cannot be tethered; leave the card as it is", card.MAC)
 		}
 		card.Plug = actual[i].Plug

@@ -66,7 +66,7 @@ func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Depa
 // PlanStoppedDeparture is for a guest that is shut off. It has no connection to keep, so only its mark goes with it.
 func (s Store) PlanStoppedDeparture(domain virt.Domain) (*Departure, error) {
 	aways, err := s.Aways()
-	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && !away.HasLeft && !away.IsClosed }
+	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && away.NeedsBridges() }
 	if virt.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse) {
 		return nil, errors.New("the guest was saved while it was tethered, and only a running guest takes its tether along; start it first")
 	}
@@ -119,12 +119,20 @@ func Survey(domain virt.Domain) (cards []Card, err error) {
 	return cards, nil
 }
 
-func (c *Card) readFrom(actual virt.Card) error {
+// checkKind fails for a card whose XML rules out a tether.
+func checkKind(actual virt.Card) error {
 	switch {
 	case actual.Kind != virt.VirtualNetwork && actual.Kind != virt.Bridge:
 		return fmt.Errorf("it is of the type %q, and only a card on a Linux bridge can", actual.Kind)
 	case actual.HasVirtualPort:
 		return errors.New("it has a virtual port, as on Open vSwitch, and only a card on a Linux bridge can")
+	}
+	return nil
+}
+
+func (c *Card) readFrom(actual virt.Card) error {
+	if err := checkKind(actual); err != nil {
+		return err
 	}
 	tap, err := netlink.LinkByName(actual.Tap)
 	if err != nil {

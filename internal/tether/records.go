@@ -96,6 +96,9 @@ type Away struct {
 // FormatVersion implements durable.Record.
 func (Away) FormatVersion() int { return 1 }
 
+// NeedsBridges reports whether the guest is on them, or may yet be.
+func (a Away) NeedsBridges() bool { return !a.HasLeft && !a.IsClosed }
+
 // A Stay is how things stand with the guest at a host away from home.
 type Stay struct {
 	// Revision counts the changes, so that home can tell old news from new.

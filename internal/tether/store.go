@@ -92,16 +92,13 @@ func (s Store) RemoveAway(handoff string) error {
 
 // update holds a lock, since the daemon, the server and commands all change records.
 func update[R durable.Record](path string, change func(*R) error) error {
-	lock, err := os.Open(filepath.Dir(path))
+	lock, err := durable.LockDir(filepath.Dir(path), unix.LOCK_EX)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
 	}
 	defer lock.Close()
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
-		return err
-	}
 	record, err := durable.Load[R](path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/digitalocean/go-libvirt"
+
+	"handoff/internal/owned"
 )
 
 // A running guest's firmware variables, TPM and memory travel in QEMU's stream. Those of one that is shut
@@ -74,7 +76,7 @@ func (d *Definition) namesInTPM() (names []string, err error) {
 		return nil, nil
 	}
 	err = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), ".") || strings.Contains(entry.Name(), ".before-handoff-") {
+		if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), ".") || strings.Contains(entry.Name(), owned.AsideMark) {
 			return err
 		}
 		inTPM, err := filepath.Rel(root, path)

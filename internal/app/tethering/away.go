@@ -43,7 +43,7 @@ func newAway(s *server, record tether.Away) *away {
 // follow reports whether the record is still there.
 func (a *away) follow(record tether.Away) bool {
 	a.record = record
-	if !record.HasLeft && !record.IsClosed {
+	if record.NeedsBridges() {
 		a.problem = a.keepBridges()
 		return true
 	}
@@ -158,7 +158,7 @@ func (a *away) hear(_ *line, n note) { a.isDisowned = n.IsUnknown }
 
 func (a *away) status() control.Tether {
 	status := a.line.status(a.record.Guest, a.problem)
-	if a.record.HasLeft || a.record.IsClosed {
+	if !a.record.NeedsBridges() {
 		status.State = control.TetherEnding
 	}
 	return status

@@ -14,7 +14,7 @@ import (
 // A guest that is shut off gets no QEMU. It is held by the hook, which refuses to start it until the source has spoken.
 
 func (g *guest) bringsSave() bool {
-	return slices.ContainsFunc(g.offers, func(offer protocol.DiskOffer) bool { return offer.IsState && offer.Target == virt.ManagedSave })
+	return slices.ContainsFunc(g.offers, protocol.DiskOffer.IsManagedSave)
 }
 
 // checkNoOtherSave keeps the guest from resuming with memory that does not fit its disks.

@@ -39,6 +39,9 @@ type DiskOffer struct {
 	Layers []LayerOffer `json:"layers,omitempty"`
 }
 
+// IsManagedSave reports whether it is the memory of a guest that `virsh managedsave` has stopped.
+func (d DiskOffer) IsManagedSave() bool { return d.IsState && d.Target == virt.ManagedSave }
+
 // A LayerOffer describes one file of a disk.
 type LayerOffer struct {
 	storage.Info

@@ -78,7 +78,7 @@ func (t *transfer) moveStopped() error {
 	return t.commitStopped(xml)
 }
 
-func isSave(l *layer) bool       { return l.disk.IsState && l.disk.Target == virt.ManagedSave }
+func isSave(l *layer) bool       { return l.disk.IsManagedSave() }
 func isSharedSave(l *layer) bool { return isSave(l) && l.plan.Action == protocol.Share }
 
 func (t *transfer) readStopped() (xml string, err error) {

@@ -35,19 +35,7 @@ func (s Stash) Hold() (*os.File, error) {
 	if err := os.MkdirAll(s.dir(), 0o700); err != nil {
 		return nil, err
 	}
-	return s.lock(unix.LOCK_SH)
-}
-
-func (s Stash) lock(how int) (*os.File, error) {
-	lock, err := os.Open(s.dir())
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(lock.Fd()), how); err != nil {
-		lock.Close()
-		return nil, err
-	}
-	return lock, nil
+	return durable.LockDir(s.dir(), unix.LOCK_SH)
 }
 
 // Put replaces a guest's records.
@@ -91,7 +79,7 @@ func (s Stash) Return(ctx context.Context, uuid string) error {
 
 // ReturnAbandoned is Return for every guest, unless a move holds the stash.
 func (s Stash) ReturnAbandoned(ctx context.Context) error {
-	lock, err := s.lock(unix.LOCK_EX | unix.LOCK_NB)
+	lock, err := durable.LockDir(s.dir(), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EWOULDBLOCK) {
 		return nil
 	} else if err != nil {

@@ -1,0 +1,21 @@
+package durable
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// LockDir is for a directory whose records several processes change. It takes an operation of
+// flock, and the lock lasts until the result is closed, or this process ends.
+func LockDir(dir string, how int) (*os.File, error) {
+	lock, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(lock.Fd()), how); err != nil {
+		lock.Close()
+		return nil, err
+	}
+	return lock, nil
+}
