@@ -211,6 +211,16 @@ func (r *firingRange) migrateWith(flags []string, point fault.Point, strike func
 	return err
 }
 
+// describeCPU tells a guest that is paused from one that spins, or that waits for an interrupt.
+func (r *firingRange) describeCPU() string {
+	const script = `for what in status registers lapic pic registers; do timeout 10 virsh qemu-monitor-command --hmp g info $what; done`
+	out, err := r.at.Run("sh", "-c", script)
+	if err != nil {
+		return err.Error()
+	}
+	return out
+}
+
 // findGuest checks that exactly one healthy copy runs, and notes where.
 func (r *firingRange) findGuest() (moved bool) {
 	r.t.Helper()
@@ -228,7 +238,9 @@ func (r *firingRange) findGuest() (moved bool) {
 		}
 		return nil
 	})
-	r.must(r.guest.Verify(r.at))
+	if err := r.guest.Verify(r.at); err != nil {
+		r.t.Fatalf("%v; QEMU says:\n%s", err, r.describeCPU())
+	}
 	if moves := r.guest.TakeMoves(); len(moves) > 1 || len(moves) == 1 != moved {
 		r.t.Fatalf("the guest was seen to change host %d times; moved: %t", len(moves), moved)
 	}
