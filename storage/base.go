@@ -56,10 +56,14 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	if err := os.MkdirAll(filepath.Dir(home), 0o700); err != nil {
 		return Base{}, err
 	}
-	draft, err := os.MkdirTemp(filepath.Dir(home), ".new-")
+	// A try that was killed may have left gigabytes. If they stay, the daemon reports it at its next start.
+	_ = durable.RemoveDrafts(owned.Private(filepath.Dir(home)))
+	lock, err := durable.DraftDir(filepath.Dir(home))
 	if err != nil {
 		return Base{}, err
 	}
+	defer lock.Close()
+	draft := lock.Name()
 	defer func() { _ = c.removeBaseDir(filepath.Base(draft)) }() // After a success it has gone already.
 
 	index := func(content Layer, file string) (Indexed, error) {

@@ -20,12 +20,12 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	file, err := os.CreateTemp(dir, ".new-*")
+	file, err := draftFile(dir)
 	if err != nil {
 		return err
 	}
+	defer file.Close() // It stays locked until it has its name, and is synced by then.
 	err = fill(file, content, mode)
-	err = errors.Join(err, file.Close())
 	if err == nil {
 		err = owned.Private(dir).Rename(filepath.Base(file.Name()), filepath.Base(path))
 	}

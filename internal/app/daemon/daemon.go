@@ -22,6 +22,7 @@ import (
 	"handoff/hook"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/durable"
 	"handoff/internal/owned"
 	"handoff/internal/release"
 	"handoff/internal/tether"
@@ -64,6 +65,9 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 		return err
 	}
 	defer lock.Close()
+	if err := removeDrafts(); err != nil {
+		log.WithError(err).Warn("could not remove what a crash left half written")
+	}
 	peers, err := net.Listen("tcp", settings.Listen)
 	if err != nil {
 		return fmt.Errorf("listen for peers: %w", err)
@@ -122,6 +126,11 @@ func lockRunDir() (*os.File, error) {
 		return nil, errors.Join(err, lock.Close())
 	}
 	return lock, os.Mkdir(sockets, 0o700)
+}
+
+// removeDrafts leaves out the configuration's directory, where the operator makes files too.
+func removeDrafts() error {
+	return errors.Join(durable.RemoveDrafts(config.StateDir), durable.RemoveDrafts(config.RunDir))
 }
 
 func (d *Daemon) start(peers net.Listener) (err error) {

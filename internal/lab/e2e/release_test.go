@@ -99,6 +99,7 @@ func TestJournalsOfTheFirstReleaseSettle(t *testing.T) {
 		s.run(s.B, "truncate", "-s", "64M", diskPath)
 		before := s.snapshot(s.B)
 		s.crashWhileFilling(diskPath)
+		s.run(s.B, "touch", "/var/lib/handoff/journal/.new-1") // A crash in the midst of a write leaves this.
 		s.upgrade(s.B)
 		s.settled()
 		if after := s.snapshot(s.B); after != before {
