@@ -143,7 +143,7 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in unprepared sizes growth disk tether; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in unprepared sizes growth disk tether settings; do go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json

@@ -134,12 +134,34 @@ func measureDowntimeBySize(b *bench, table *sizeTable) {
 
 func measureEmptyDisks(b *bench, table *sizeTable) {
 	g := b.guestOnDisk("qcow2")
+	create := func(size, preallocation string) {
+		b.sh(b.A, `qemu-img create -q -f qcow2 -o preallocation="$3" "$1" "$2"; qemu-io -c 'write 0 8M' "$1"`, guestDisk, size, preallocation)
+	}
+	move := func(name string, virsh []string) {
+		table.add("a nearly empty qcow2 of "+name, b.timeMove(virsh).withoutCPU())
+		b.removeGuest()
+	}
 	for range table.runs {
-		for _, disk := range []struct{ size, preallocation string }{{"10G", "off"}, {"10G", "metadata"}, {"20G", "metadata"}} {
-			b.sh(b.A, `qemu-img create -q -f qcow2 -o preallocation="$3" "$1" "$2"; qemu-io -c 'write 0 8M' "$1"; virsh create "$4"`,
-				guestDisk, disk.size, disk.preallocation, g.XML)
-			table.add(fmt.Sprintf("a nearly empty %s qcow2, preallocation=%s", disk.size, disk.preallocation), b.timeMove(viaHandoff(g, b.B, copyAll...)).withoutCPU())
-			b.removeGuest()
+		create("10G", "off")
+		b.sh(b.A, `virsh create "$1"`, g.XML)
+		move("10G", viaHandoff(g, b.B, copyAll...))
+
+		create("10G", "metadata")
+		b.sh(b.A, `virsh create "$1"`, g.XML)
+		b.sh(b.B, `qemu-img create -q -f qcow2 "$1" 10G`, guestDisk)
+		move("10G, preallocated, by stock", viaStock(g, b.B, copyAll...))
+
+		for _, size := range []string{"10G", "20G"} {
+			create(size, "metadata")
+			b.sh(b.A, `virsh create "$1"`, g.XML)
+			move(size+", preallocated", viaHandoff(g, b.B, copyAll...))
+
+			create(size, "metadata")
+			b.sh(b.A, `virsh define "$1"; handoff track guest; virsh start guest`, g.XML)
+			move(size+", preallocated and tracked", viaHandoff(g, b.B, tunnelled...))
+			for _, h := range b.Hosts() {
+				b.sh(h, `handoff untrack guest || true`)
+			}
 		}
 	}
 }

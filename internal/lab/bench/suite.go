@@ -78,17 +78,17 @@ func plan(full bool) (trials []trial) {
 	for _, workload := range append([]string{idle}, workloads...) {
 		add(workload, link(10), handoff, firstRelease)
 	}
-	for _, workload := range []string{"compute", "recogniser", "memory", "database"} {
+	for _, workload := range workloads {
 		add(workload, link(10), paper)
 	}
-	add("compute", link(10), stock, stockMultifd, suspendAndCopy, afterFailure)
-	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate)
+	add("compute", link(10), stock, stockMultifd, suspendAndCopy)
+	add("recogniser", link(10), afterWarm, wayBackWithMemory, afterEstimate, withoutBaseMemory)
 	for _, workload := range workloads {
 		add(workload, gigabit, handoff, stockTLS)
 	}
 	add(idle, link(10), afterWarm)
 	add(idle, gigabit, stock)
-	for _, s := range []setting{link(25), link(100), lossy} {
+	for _, s := range []setting{link(5), link(25), link(100), lossy} {
 		add("recogniser", s, handoff)
 	}
 	for _, s := range []setting{link(25), link(100)} {
@@ -100,12 +100,12 @@ func plan(full bool) (trials []trial) {
 		return trials
 	}
 	for _, workload := range workloads {
-		add(workload, link(10), paper, stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
+		add(workload, link(10), stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
 		add(workload, link(10), afterWarm, wayBack, wayBackWithMemory, afterFailure, afterEstimate)
 		add(workload, gigabit, handoff, stockTLS, stockMultifd)
 	}
 	add("recogniser", link(10), serial, withoutLevelling, wholeDisk, wholeDiskWithoutLevelling)
-	for _, s := range []setting{link(5), varying, robbed} {
+	for _, s := range []setting{varying, robbed} {
 		add("recogniser", s, handoff)
 	}
 	for _, s := range []setting{link(10), varying, robbed} {
