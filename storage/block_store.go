@@ -17,7 +17,7 @@ import (
 )
 
 // A blockStore is three files of slots: blocks, their digests, and their outlines. A free slot's
-// digest is zeroes. All are encrypted, and none is synced, since each block is checked against its
+// digest is zeroes. All are encrypted, and none need outlast a crash, since each block is checked against its
 // digest when it is read. A store of the first release has no outlines.
 //
 // Only the tables that lead to a slot are in memory. They take about 1% of the blocks' size.

@@ -8,12 +8,15 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
 )
 
 // A FileWriter rebuilds a file from a base and the changes to it, which may
 // arrive while the base is still being copied.
 type FileWriter struct {
-	file *os.File
+	file   *os.File
+	steady *durable.SteadyWriter
 
 	mu       sync.Mutex
 	written  bitmap
@@ -22,7 +25,7 @@ type FileWriter struct {
 
 // NewFileWriter takes over a file, and empties it.
 func NewFileWriter(file *os.File, size int64) (*FileWriter, error) {
-	w := &FileWriter{file: file, written: bitmap{}}
+	w := &FileWriter{file: file, steady: durable.NewSteadyWriter(file), written: bitmap{}}
 	if err := file.Truncate(0); err != nil {
 		return w, err
 	}
@@ -50,10 +53,10 @@ func (w *FileWriter) Write(offset int64, data []byte) error {
 }
 
 func (w *FileWriter) write(offset int64, data []byte) error {
-	if _, err := w.file.WriteAt(data, offset); err != nil {
+	if _, err := w.steady.WriteAt(data, offset); err != nil {
 		return cmp.Or(errors.Unwrap(err), err) // The file's name is left out, since it may be a path in /proc.
 	}
-	// Start writing back now, for the guest waits on the last sync.
+	// This waits when the drive falls behind, so that the last sync has little to do.
 	w.unsynced += len(data)
 	if w.unsynced >= 4*chunkSize {
 		w.unsynced = 0
@@ -73,7 +76,7 @@ func (w *FileWriter) Zero(offset, length int64) error {
 		return err
 	}
 	for chunk := range e.Chunks() {
-		if _, err := w.file.WriteAt(make([]byte, chunk.Length), chunk.Offset); err != nil {
+		if _, err := w.steady.WriteAt(make([]byte, chunk.Length), chunk.Offset); err != nil {
 			return err
 		}
 	}
@@ -85,7 +88,7 @@ func (w *FileWriter) Finish(size int64) error {
 	if err := w.file.Truncate(size); err != nil {
 		return err
 	}
-	return w.file.Sync()
+	return w.steady.Sync()
 }
 
 // Close closes the file.

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"handoff/internal/durable"
 	"handoff/reduce"
 )
 
@@ -14,6 +15,8 @@ const storeRun = 64
 
 // A storeWriter is the part of a blockStore that only its guest's own session has.
 type storeWriter struct {
+	blockWriter *durable.SteadyWriter
+
 	mayGrow func() bool
 	refused int64
 	used    bitmap
@@ -29,7 +32,7 @@ type storeWriter struct {
 func (w *storeWriter) pending() int64 { return int64(len(w.digests) / digestSize) }
 
 func (s *blockStore) startWriting(mayGrow func() bool) {
-	s.writer = &storeWriter{mayGrow: mayGrow, used: bitmap{}, free: bitmap{}}
+	s.writer = &storeWriter{blockWriter: durable.NewSteadyWriter(s.blockFile), mayGrow: mayGrow, used: bitmap{}, free: bitmap{}}
 	for slot, digest := range s.slots() {
 		if digest == (reduce.Digest{}) {
 			s.writer.free.add(int64(slot), int64(slot)+1)
@@ -84,7 +87,7 @@ func (s *blockStore) flushIfPending(slot int64) {
 // flush is for a caller that holds s.mu.
 func (s *blockStore) flush() {
 	w := s.writer
-	_, err := s.blockFile.WriteAt(w.blocks, w.first*blockSize)
+	_, err := w.blockWriter.WriteAt(w.blocks, w.first*blockSize)
 	if err == nil {
 		_, err = s.digestFile.WriteAt(w.digests, w.first*digestSize)
 	}

@@ -1,5 +1,5 @@
 // Package durable writes small files so that a crash leaves the old content or
-// the new, and stores records with the version of their format.
+// the new, and stores records with the version of their format. It syncs large files as they grow.
 package durable
 
 import (

@@ -2,7 +2,6 @@ package pipeline
 
 import (
 	"context"
-	"os"
 
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
@@ -22,12 +21,12 @@ type Receiver struct {
 	cache    *storage.Cache
 	// library is nil if the source cannot ask.
 	library *storage.Library
-	spill   *os.File
+	spill   *spill
 }
 
 // NewReceiver takes as much of an offer as this host has bases and free space for.
 func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cache, free int64) (*Receiver, error) {
-	spill, err := storage.Scratch(host.StateDir)
+	spill, err := openSpill(host.StateDir)
 	if err != nil {
 		return nil, err
 	}

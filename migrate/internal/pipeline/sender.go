@@ -3,7 +3,6 @@ package pipeline
 import (
 	"context"
 	"errors"
-	"os"
 	"slices"
 	"time"
 
@@ -47,7 +46,7 @@ type Sender struct {
 	sample     newBlockSample
 	controller *adapt.Controller
 	inventory  *storage.Inventory
-	spill      *os.File
+	spill      *spill
 	used       modeTally
 }
 
@@ -59,7 +58,7 @@ func NewSender(
 	if agreed.HistoryBlocks < 1 || agreed.HistoryBlocks > reduce.LargestHistory || len(agreed.Bases) > maxBases {
 		return nil, errors.New("the peer's history or bases are out of range")
 	}
-	spill, err := storage.Scratch(host.StateDir)
+	spill, err := openSpill(host.StateDir)
 	if err != nil {
 		return nil, err
 	}
