@@ -92,8 +92,11 @@ func (r *results) print(w io.Writer, trials []trial) {
 			last = cell("%.2f", func(r result) float64 { return float64(r.LastChanges) / 1e6 })
 			memory = cell("%.0f", func(r result) float64 { return float64(r.PeakMemory) / mib })
 		}
-		fmt.Fprintf(w, "| %s | %s | %s%.2f | %s | %s | %s | %s | %s | %s |\n", t.key(), over+cell("%.1f", seconds),
-			over, median(r.values(t, seconds))/r.ours(t, seconds), downtime, last,
+		multiple := ""
+		if ours := r.ours(t, seconds); ours > 0 {
+			multiple = fmt.Sprintf("%s%.2f", over, median(r.values(t, seconds))/ours)
+		}
+		fmt.Fprintf(w, "| %s | %s | %s | %s | %s | %s | %s | %s | %s |\n", t.key(), over+cell("%.1f", seconds), multiple, downtime, last,
 			over+cell("%.1f", func(r result) float64 { return float64(r.Bytes) / 1e6 }),
 			cell("%.0f%%", func(r result) float64 { return 100 - 100*r.Busy }),
 			cell("%.0f", func(r result) float64 { return r.CPU.Seconds() }), memory)
