@@ -77,11 +77,11 @@ func (d *Delivery) open(dir string) (err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	if d.dir, err = os.Open(dir); err != nil {
-		return err
-	}
-	if unix.Flock(int(d.dir.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
+	d.dir, err = durable.LockDir(dir, unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
 		return errors.New("this base is being pushed there already; try again when that has ended")
+	} else if err != nil {
+		return err
 	}
 	for i := range d.parts {
 		file, err := os.OpenFile(filepath.Join(dir, partFiles[i]), os.O_RDWR|os.O_CREATE, 0o600)

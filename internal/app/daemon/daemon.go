@@ -114,12 +114,11 @@ func lockRunDir() (*os.File, error) {
 			return nil, err
 		}
 	}
-	lock, err := os.Open(config.RunDir)
-	if err != nil {
+	lock, err := durable.LockDir(config.RunDir, unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return nil, errors.New("a daemon is already running on this host")
+	} else if err != nil {
 		return nil, err
-	}
-	if unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
-		return nil, errors.Join(errors.New("a daemon is already running on this host"), lock.Close())
 	}
 	sockets := filepath.Dir(config.PeerSocket("any"))
 	if err := owned.Private(config.RunDir).Remove(filepath.Base(sockets)); err != nil {
