@@ -4,7 +4,6 @@
 package lab
 
 import (
-	_ "embed"
 	"errors"
 	"fmt"
 	"os"
@@ -18,9 +17,6 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/durable"
 )
-
-//go:embed emulator.sh
-var emulatorScript []byte
 
 // Options describe a lab. The zero value is two hosts of the machine's own
 // libvirt on an unlimited link.
@@ -88,15 +84,13 @@ func (l *Lab) furnish(binary string) error {
 		os.Chmod(l.Dir, 0o755), // QEMU's user runs the emulator from here
 		os.Mkdir(filepath.Join(l.Dir, "shared"), 0o755),
 		os.Mkdir(filepath.Join(l.Dir, "bin"), 0o755),
-		os.WriteFile(l.emulator(), emulatorScript, 0o755),
+		l.installEmulator(),
 	)
 	if err != nil || binary == "" {
 		return err
 	}
 	return run("cp", binary, filepath.Join(l.Dir, "bin", "handoff"))
 }
-
-func (l *Lab) emulator() string { return filepath.Join(l.Dir, "bin", "qemu-system-x86_64") }
 
 // Hosts returns A and B, and C if there is one.
 func (l *Lab) Hosts() []*Host {
