@@ -139,6 +139,11 @@ func suiteCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if records != "" {
+				if err := os.MkdirAll(records, 0o755); err != nil {
+					return err
+				}
+			}
 			var failures []error
 			err = withBench(cmd.Context(), newerHosts(), func(b *bench) {
 				b.records = records
