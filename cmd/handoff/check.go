@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -18,22 +19,30 @@ func checkCommand() *cobra.Command {
 		Use:   "check {DOMAIN | --all} PEER",
 		Short: "Name all that would keep a guest from moving, without moving it",
 		Long: "Name all that would keep a guest from moving, without moving it. It exits 1 if there is an obstacle. " +
-			"Unless flags say otherwise, it checks `virsh migrate --live --copy-storage-all --persistent`.",
+			"It gives the answer that `handoff move` would give, unless flags name one way of `virsh migrate --live --persistent`.",
 	}
 	var way control.Way
-	all := cmd.Flags().Bool("all", false, "check every running guest")
-	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check that in place of --copy-storage-all")
-	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check --p2p --tunnelled --unsafe in place of --copy-storage-all")
+	all := cmd.Flags().Bool("all", false, "check every guest of this host")
+	copyAll := cmd.Flags().Bool("copy-storage-all", false, "check that way alone")
+	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check that way alone")
+	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check --p2p --tunnelled --unsafe alone")
 	cmd.Flags().BoolVar(&way.Persistent, "persistent", true, "check the stored definition too")
 
 	var checks []control.Check
 	list := listing(cmd, func() (_ []control.Check, err error) {
-		checks, err = checkGuests(cmd, *all, way)
+		if *copyAll || way.Incremental || way.Tunnelled || cmd.Flags().Changed("persistent") {
+			checks, err = checkGuests(cmd, *all, &way)
+		} else {
+			checks, err = checkGuests(cmd, *all, nil)
+		}
 		return checks, err
 	}, printChecks).RunE
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if way.Incremental && way.Tunnelled {
 			return errors.New("libvirt copies no disk with --tunnelled, so leave out --copy-storage-inc")
+		}
+		if *copyAll && (way.Incremental || way.Tunnelled) {
+			return errors.New("--copy-storage-all is a way of its own, so leave out --copy-storage-inc and --tunnelled")
 		}
 		if *all {
 			return cobra.ExactArgs(1)(cmd, args)
@@ -49,7 +58,8 @@ func checkCommand() *cobra.Command {
 	return cmd
 }
 
-func checkGuests(cmd *cobra.Command, all bool, way control.Way) ([]control.Check, error) {
+// checkGuests takes nil for the way that `handoff move` would choose.
+func checkGuests(cmd *cobra.Command, all bool, way *control.Way) ([]control.Check, error) {
 	args := cmd.Flags().Args()
 	domains, peer := args[:len(args)-1], args[len(args)-1]
 	courier, err := newCourier(cmd, peer)
@@ -57,14 +67,19 @@ func checkGuests(cmd *cobra.Command, all bool, way control.Way) ([]control.Check
 		return nil, err
 	}
 	if all {
-		domains, err = activeDomains(cmd.Context())
+		domains, err = guestsToCheck(cmd.Context(), way == nil)
 		if err != nil {
 			return nil, err
 		}
 	}
 	checks := []control.Check{}
 	for _, domain := range domains {
-		check, err := courier.Check(cmd.Context(), domain, way)
+		var check control.Check
+		if way == nil {
+			check, err = courier.CheckMove(cmd.Context(), domain)
+		} else {
+			check, err = courier.Check(cmd.Context(), domain, *way)
+		}
 		if all && errors.Is(err, virt.ErrNoDomain) {
 			continue // It has gone meanwhile.
 		} else if err != nil {
@@ -75,23 +90,24 @@ func checkGuests(cmd *cobra.Command, all bool, way control.Way) ([]control.Check
 	return checks, nil
 }
 
-func activeDomains(ctx context.Context) (names []string, err error) {
+// guestsToCheck returns UUIDs, in the order of the guests' names.
+func guestsToCheck(ctx context.Context, withStopped bool) (uuids []string, err error) {
 	err = virt.WithConn(ctx, func(conn *virt.Conn) error {
 		domains, err := conn.Domains()
+		slices.SortFunc(domains, func(a, b virt.Domain) int { return strings.Compare(a.Name(), b.Name()) })
 		for _, domain := range domains {
-			if state, err := domain.State(); err != nil || state != virt.Off {
-				names = append(names, domain.Name())
+			if state, err := domain.State(); withStopped || err != nil || state != virt.Off {
+				uuids = append(uuids, domain.UUID())
 			}
 		}
 		return err
 	})
-	slices.Sort(names)
-	return names, err
+	return uuids, err
 }
 
 func printChecks(w io.Writer, checks []control.Check) {
 	if len(checks) == 0 {
-		row(w, "No guest runs on this host.")
+		row(w, "This host has no guest to check.")
 	}
 	for _, check := range checks {
 		verdict := "can"

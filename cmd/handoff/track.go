@@ -20,7 +20,7 @@ func withDomain(key string, use func(*virt.Conn, virt.Domain) error) error {
 		return err
 	}
 	defer conn.Close()
-	domain, err := conn.Lookup(key)
+	domain, err := conn.Find(key)
 	if errors.Is(err, virt.ErrNoDomain) {
 		return fmt.Errorf("%w; `virsh list --all` shows those there are", err)
 	} else if err != nil {

@@ -30,14 +30,21 @@ func (d Domain) Definition() (*Definition, error) {
 }
 
 // StoredXML returns all of the persistent definition, or "" if there is none.
-func (d Domain) StoredXML() (string, error) {
+func (d Domain) StoredXML() (string, error) { return d.storedXML(0) }
+
+// MigratableStoredXML is StoredXML as libvirt would migrate it, without the defaults that an older libvirt would refuse.
+func (d Domain) MigratableStoredXML() (string, error) {
+	return d.storedXML(libvirt.DomainXMLMigratable)
+}
+
+func (d Domain) storedXML(flags libvirt.DomainXMLFlags) (string, error) {
 	persistent, err := d.conn.api.DomainIsPersistent(d.handle)
 	if libvirt.IsNotFound(err) {
 		return "", nil
 	} else if err != nil || persistent == 0 {
 		return "", err
 	}
-	return d.conn.api.DomainGetXMLDesc(d.handle, libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
+	return d.conn.api.DomainGetXMLDesc(d.handle, flags|libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
 }
 
 // Capacity returns a disk's size, as the guest sees it.

@@ -150,7 +150,17 @@ func (c *Conn) Domains() (domains []Domain, err error) {
 	return domains, err
 }
 
-// Lookup finds a domain by its UUID, or else by its name.
+// Find takes what a person has typed, as virsh does: a domain's UUID, or else its name, which may look like a UUID.
+func (c *Conn) Find(key string) (Domain, error) {
+	domain, err := c.Lookup(key)
+	if !errors.Is(err, ErrNoDomain) {
+		return domain, err
+	}
+	handle, err := c.api.DomainLookupByName(key)
+	return c.found(handle, key, err)
+}
+
+// Lookup never takes a UUID for a name, since a record's guest may be gone and another be named after it.
 func (c *Conn) Lookup(key string) (Domain, error) {
 	var handle libvirt.Domain
 	id, err := parseUUID(key)
@@ -159,6 +169,10 @@ func (c *Conn) Lookup(key string) (Domain, error) {
 	} else {
 		handle, err = c.api.DomainLookupByName(key)
 	}
+	return c.found(handle, key, err)
+}
+
+func (c *Conn) found(handle libvirt.Domain, key string, err error) (Domain, error) {
 	if libvirt.IsNotFound(err) {
 		err = fmt.Errorf("%w: %q", ErrNoDomain, key)
 	}

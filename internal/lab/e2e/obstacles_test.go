@@ -56,7 +56,7 @@ func TestObstaclesComeFirstAndAllAtOnce(t *testing.T) {
 	test("check knows what libvirt would refuse", func(s *site) {
 		s.startOnSystemImage(false)
 		s.virsh(s.A, "destroy", "g")
-		if got := s.check("g", "b")[0].Obstacles; len(got) != 1 || !strings.Contains(got[0], "does not run") {
+		if got := s.check("--copy-storage-all", "g", "b")[0].Obstacles; len(got) != 1 || !strings.Contains(got[0], "does not run") {
 			s.t.Errorf("check says %q", got)
 		}
 		s.sh(s.A, `ip link add edge type bridge; virsh start g; virsh attach-interface g bridge edge --model virtio`)

@@ -15,6 +15,9 @@ import (
 	"handoff/storage"
 )
 
+const cannotTakeStopped = "the guest is shut off, and the destination's release of Handoff takes only one that runs; " +
+	"upgrade Handoff there, or start the guest"
+
 // A Negotiation is the source's side of a plan.
 type Negotiation struct {
 	Host   *local.Host
@@ -31,6 +34,8 @@ type Negotiation struct {
 	Records virt.Records
 	// Obstacles are those found so far.
 	Obstacles Obstacles
+	// Warnings are set by Run.
+	Warnings []string
 	// Tether is set by Run, for a guest that is to be tethered.
 	Tether *tether.Departure
 }
@@ -38,6 +43,9 @@ type Negotiation struct {
 // Run adds the disks to the request, and returns the plan for each of their layers. A refusal is
 // of the type Obstacles.
 func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (plans []protocol.LayerPlan, err error) {
+	if n.IsStopped && !n.Client.Extensions.Has(protocol.WholeGuests) {
+		return nil, Obstacles{cannotTakeStopped}
+	}
 	survey := &Survey{Tracker: n.Host.Tracker, History: sharing.History(n.Host.StateDir)}
 	defer survey.Close()
 	request.Disks, err = n.describeDisks(ctx, survey)
@@ -63,9 +71,26 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (p
 		}
 		found, again := n.checkPlans(ctx, request.Disks, reply)
 		if !again {
+			n.takeNotes(reply)
 			return reply.Plans, slices.Concat(n.Obstacles, found).Err()
 		}
 	}
+}
+
+func (n *Negotiation) takeNotes(reply protocol.Reply) {
+	for _, plan := range reply.Plans {
+		if plan.Note != "" && plan.Action != protocol.Refuse {
+			n.Warnings = append(n.Warnings, plan.Note)
+		}
+	}
+}
+
+// MigrationWhenStopped stands for libvirt's Prepare, for a guest that is shut off.
+func MigrationWhenStopped(domain virt.Domain) (*rpc.Migration, error) {
+	xml, err := domain.MigratableStoredXML()
+	m := &rpc.Migration{Flags: rpc.Offline | rpc.Persist}
+	m.Set(rpc.DomainXML, xml)
+	return m, err
 }
 
 // storedXML returns the definition that libvirt will send with Finish, as far as that can be
@@ -77,7 +102,7 @@ func (n *Negotiation) storedXML() (string, error) {
 	if given := n.Migration.Get(rpc.PersistentXML); given != "" {
 		return given, nil
 	}
-	return n.Domain.StoredXML()
+	return n.Domain.MigratableStoredXML()
 }
 
 func (n *Negotiation) checker() Checker {
@@ -119,6 +144,9 @@ func (n *Negotiation) checkDisk(ctx context.Context, disk *protocol.DiskOffer, p
 	for depth, plan := range plans {
 		if plan.Action == protocol.Refuse && isRefused {
 			return nil
+		}
+		if disk.IsManagedSave() && plan.Action == protocol.Share {
+			return errors.New("both hosts see the guest's managed save, so that either could resume it; start the guest first")
 		}
 		if err := n.checker().Check(ctx, disk, depth, plan); err != nil {
 			return fmt.Errorf("disk %s (%s): %w", disk.Target, disk.Layers[depth].Path, err)

@@ -17,43 +17,56 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// Check says what would keep a running guest from moving to a peer. An error means that this
-// could not be found out.
-func Check(ctx context.Context, host *local.Host, peer, name string, way control.Way) (check control.Check, err error) {
+// Check says what would keep a guest from a live migration in one way. An error means that this could not be found out.
+func Check(ctx context.Context, host *local.Host, peer, name string, way control.Way) (control.Check, error) {
+	choice, err := firstOpen(ctx, host, peer, name, func(virt.Domain, virt.State) []Choice { return []Choice{{Way: way}} })
+	return choice.Check, err
+}
+
+// firstOpen returns the first of a guest's ways that meets no obstacle, or else the last.
+func firstOpen(
+	ctx context.Context, host *local.Host, peer, name string, waysOf func(virt.Domain, virt.State) []Choice,
+) (choice Choice, err error) {
 	conn, err := virt.ConnectWithin(ctx)
 	if err != nil {
-		return check, err
+		return choice, err
 	}
 	defer conn.Close()
-	domain, err := conn.Lookup(name)
+	domain, err := conn.Find(name)
 	if err != nil {
-		return check, err
+		return choice, err
 	}
-	check = control.Check{Domain: domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
-	if err := checkIdle(domain); err != nil {
+	state, err := domain.State()
+	if err != nil {
+		return choice, err
+	}
+	for _, choice = range waysOf(domain, state) {
+		negotiation := &plan.Negotiation{Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped}
+		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
+		if err != nil || len(choice.Obstacles) == 0 {
+			break
+		}
+	}
+	return choice, err
+}
+
+// try has a session of its own, since a peer's refusal may end it.
+func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way) (check control.Check, err error) {
+	check = control.Check{Domain: n.Domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
+	if err := checkIdle(n); err != nil {
 		check.Obstacles = []string{err.Error()}
 		return check, nil // That is the answer.
 	}
-	client, err := protocol.Dial(ctx, host.Settings().Config, peer)
+	n.Client, err = protocol.Dial(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
 		return check, err
 	}
-	defer client.Close()
-	if _, err := client.Greet(ctx); err != nil {
+	defer n.Client.Close()
+	if _, err := n.Client.Greet(ctx); err != nil {
 		return check, err
 	}
-	negotiation := &plan.Negotiation{Host: host, Client: client, Libvirt: conn, Domain: domain}
-	if way.WithRecords {
-		if negotiation.Records, err = domain.Records(); err != nil {
-			return check, err
-		}
-	}
-	plans, err := negotiate(ctx, negotiation, FlagsOf(way))
-	for _, each := range plans {
-		if each.Note != "" && each.Action != protocol.Refuse {
-			check.Warnings = append(check.Warnings, each.Note)
-		}
-	}
+	err = negotiate(ctx, n, way)
+	check.Warnings = append(check.Warnings, n.Warnings...)
 	if obstacles, isRefusal := errors.AsType[plan.Obstacles](err); isRefusal {
 		check.Obstacles, err = obstacles, nil
 	} else if _, isPeers := errors.AsType[*rpc.Error](err); isPeers {
@@ -62,15 +75,18 @@ func Check(ctx context.Context, host *local.Host, peer, name string, way control
 	return check, err
 }
 
-func checkIdle(domain virt.Domain) error {
-	state, err := domain.State()
+func checkIdle(n *plan.Negotiation) error {
+	if n.IsStopped {
+		return nil
+	}
+	state, err := n.Domain.State()
 	if err != nil {
 		return err
 	}
 	if state == virt.Off {
-		return errors.New("it does not run, and libvirt migrates only a guest that does")
+		return errors.New("it does not run, and libvirt migrates only a guest that does; `handoff move` takes one that is shut off")
 	}
-	if job, err := domain.Job(); err != nil || job.Active {
+	if job, err := n.Domain.Job(); err != nil || job.Active {
 		return errors.Join(err, errors.New("it is being migrated, saved or backed up"))
 	}
 	return nil
@@ -98,10 +114,33 @@ func FlagsOf(way control.Way) rpc.Flags {
 	return flags
 }
 
-func negotiate(ctx context.Context, n *plan.Negotiation, flags rpc.Flags) ([]protocol.LayerPlan, error) {
+func negotiate(ctx context.Context, n *plan.Negotiation, way control.Way) (err error) {
+	if way.WithRecords {
+		if n.Records, err = n.Domain.Records(); err != nil {
+			return err
+		}
+	}
+	if n.IsStopped {
+		n.Migration, err = plan.MigrationWhenStopped(n.Domain)
+	} else {
+		err = beginLive(n, FlagsOf(way))
+	}
+	if err != nil {
+		return err
+	}
+	arguments, err := protocol.ArgumentsForPeer(n.Migration, n.Client.Extensions)
+	if err != nil {
+		return err
+	}
+	_, err = n.Run(ctx, &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true, IsStopped: n.IsStopped})
+	return err
+}
+
+// beginLive takes libvirt's part in a live migration, as far as its Prepare.
+func beginLive(n *plan.Negotiation, flags rpc.Flags) error {
 	qemu, err := qemuproc.Find(n.Domain.Name())
 	if err != nil {
-		return nil, err
+		return err
 	}
 	n.QEMU = qemu.PID
 	// libvirt would refuse for records of snapshots alone, which it will not have when it is asked in earnest.
@@ -111,14 +150,7 @@ func negotiate(ctx context.Context, n *plan.Negotiation, flags rpc.Flags) ([]pro
 		}
 	}
 	xml, err := n.Domain.MigratableXML()
-	if err != nil {
-		return nil, err
-	}
 	n.Migration = &rpc.Migration{Flags: flags}
 	n.Migration.Set(rpc.DomainXML, xml)
-	arguments, err := protocol.ArgumentsForPeer(n.Migration, n.Client.Extensions)
-	if err != nil {
-		return nil, err
-	}
-	return n.Run(ctx, &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true})
+	return err
 }

@@ -24,6 +24,9 @@ func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 		return nil, err
 	}
 	t.tether = negotiation.Tether
+	for _, warning := range negotiation.Warnings {
+		t.settlement.status.Warn(warning)
+	}
 	for i := range request.Disks {
 		disk := &request.Disks[i]
 		for depth, offer := range disk.Layers {
@@ -31,9 +34,6 @@ func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 			layers = append(layers, &layer{
 				Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index], isStopped: t.guest.isStopped,
 			})
-			if note := plans[index].Note; note != "" {
-				t.settlement.status.Warn(note)
-			}
 		}
 	}
 	return layers, nil
