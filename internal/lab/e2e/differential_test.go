@@ -1,35 +1,42 @@
 package e2e
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
+	"handoff/internal/control"
 	"handoff/internal/lab"
 )
 
-// These are the refusals that may meet a drawn guest which stock libvirt moves. Each keeps the
-// guest from resuming over a backing file that Handoff can neither bring nor show to be its own.
-var rightfulRefusals = []string{"With --copy-storage-all the guest would not need it"}
+// isRightful reports whether a refusal may meet a drawn guest that stock libvirt moves while it runs.
+func isRightful(g *drawnGuest, refusal error) bool {
+	// The guest would resume over a backing file that Handoff can neither bring nor show to be its own.
+	reasons := []string{"With --copy-storage-all the guest would not need it"}
+	if g.stop != "" {
+		// Without a QEMU, Handoff copies only files. And no flag has asked it to write over what is there.
+		reasons = append(reasons, "only QEMU can copy", "is in the way: it holds data")
+	}
+	return slices.ContainsFunc(reasons, func(words string) bool { return strings.Contains(refusal.Error(), words) })
+}
 
-// TestAgainstStockLibvirt moves drawn guests there and back. Where Handoff refuses one, stock
-// libvirt must fail too, or damage it. HANDOFF_SEEDS=FIRST-LAST picks other guests than CI's.
+// refusalLimit is the most that may cross the link before a refusal.
+const refusalLimit = 1_000_000
+
+// TestAgainstStockLibvirt moves drawn guests there and back, and starts them cold after each move. Where Handoff
+// refuses one, stock libvirt must fail too, or damage it. HANDOFF_SEEDS=FIRST-LAST picks other guests than CI's.
 func TestAgainstStockLibvirt(t *testing.T) {
 	t.Parallel()
 	const seedsOnASite = 20
-	first, last := 1, 4
-	if seeds := os.Getenv("HANDOFF_SEEDS"); seeds != "" {
-		if _, err := fmt.Sscanf(seeds, "%d-%d", &first, &last); err != nil {
-			t.Fatalf("HANDOFF_SEEDS is %q, want FIRST-LAST", seeds)
-		}
-	}
+	first, last := seedRange(t, 4)
 	for from := first; from <= last; from += seedsOnASite {
 		t.Run(fmt.Sprint("from ", from), func(t *testing.T) {
 			s := newDifferentialSite(t)
@@ -40,16 +47,27 @@ func TestAgainstStockLibvirt(t *testing.T) {
 	}
 }
 
+// seedRange returns the seeds in HANDOFF_SEEDS, or else the usual number from 1 on.
+func seedRange(t *testing.T, usual int) (first, last int) {
+	seeds := cmp.Or(os.Getenv("HANDOFF_SEEDS"), fmt.Sprint("1-", usual))
+	if _, err := fmt.Sscanf(seeds, "%d-%d", &first, &last); err != nil {
+		t.Fatalf("HANDOFF_SEEDS is %q, want FIRST-LAST", seeds)
+	}
+	return first, last
+}
+
 func newDifferentialSite(t *testing.T) *site {
 	s := newSite(t, lab.Options{})
 	s.issueForQEMU()
 	for _, h := range s.Hosts() {
 		s.defineSecret(h)
+		s.run(h, "ip", "link", "add", commonBridge, "type", "bridge")
 		s.virsh(h, "pool-create-as", "images", "dir", "--target", lab.Images) // Stock libvirt makes a disk only in a pool.
 		for _, format := range []string{"raw", "qcow2"} {
 			s.makeEncrypted(h, "/var/lib/luks."+format, format)
 		}
 	}
+	s.run(s.A, "ip", "link", "add", bridgeOfA, "type", "bridge")
 	// An oracle that moves nothing would excuse every refusal.
 	plain := &drawnGuest{random: rand.New(rand.NewPCG(0, 0)), flags: append([]string{"--tls"}, copyAll...)}
 	line(&plain.onA, creating("disk", "raw", "")+"; "+plain.scribbling("disk", "raw"))
@@ -79,52 +97,75 @@ func (s *site) setUp(g *drawnGuest) (takeDown func()) {
 	}
 	spec := bareSpec("g")
 	spec.Edit = merge(s.t, g.machine.String()+"<devices>"+g.devices.String()+"</devices>")
-	takeDown = func() {
-		s.remove("g")
+	takeDown = sync.OnceFunc(func() {
+		s.removeDrawn()
 		for _, h := range s.Hosts() {
 			for _, name := range g.servers {
 				s.must(h.Stop(name, syscall.SIGTERM))
 			}
 		}
-	}
-	s.t.Cleanup(func() { s.remove("g") })
+	})
+	s.t.Cleanup(takeDown)
 	s.start(s.A, spec, false)
+	if g.hasNVRAM {
+		// Otherwise a new copy of the template would pass for the guest's own variables.
+		s.sh(s.A, `virsh destroy g; printf own | dd of=/var/lib/libvirt/qemu/nvram/g_VARS.fd bs=1 seek=100000 conv=notrunc; virsh start g`)
+	}
 	inImages(s.A, g.whileRunning.String())
 	return takeDown
 }
 
-// thereAndBack returns the first refusal, and reports whether the guest saw its own disks until then.
-func (s *site) thereAndBack(g *drawnGuest, migrate func(from *lab.Host) error) (sawTheSame bool, err error) {
+func (s *site) removeDrawn() {
 	s.t.Helper()
+	for _, h := range s.Hosts() {
+		s.sh(h, `virsh destroy g || true
+			virsh undefine g --nvram --managed-save --snapshots-metadata --checkpoints-metadata || true
+			virsh undefine neighbour || true
+			rm -rf /var/lib/libvirt/qemu/nvram/* /var/lib/libvirt/swtpm/*`)
+	}
+	s.remove("g")
+}
+
+// thereAndBack ends at the first refusal, or the first harm that the guest comes to.
+func (s *site) thereAndBack(g *drawnGuest, move func(from *lab.Host) error) (refusal, harm error) {
+	s.t.Helper()
+	disks, pending := g.disks, g.pending
 	for _, from := range s.Hosts() {
-		before := s.seenByGuest(from)
-		if err := migrate(from); err != nil {
-			return s.state(from, "g") == "running" && maps.Equal(s.seenByGuest(from), before), err
+		want := s.expectationOf(g, from, pending)
+		if g.stop != "" {
+			s.virsh(from, g.stop, "g")
+		}
+		if refusal = move(from); refusal != nil {
+			return refusal, s.findHarm(g, from, want)
 		}
 		to := s.Other(from)
-		if after := s.seenByGuest(to); !maps.Equal(after, before) {
-			s.t.Logf("on %s the guest saw %q, and on %s it sees %q", from.Name, before, to.Name, after)
-			return false, nil
+		if harm = s.findHarm(g, to, want); harm != nil {
+			return nil, harm
 		}
-		for _, disk := range g.disks {
+		disks = withoutDetached(disks, pending)
+		pending = nil // The cold start has applied them.
+		for _, disk := range disks {
 			s.sh(to, disk.writing("write -P 77 3M 68k"))
 		}
 	}
-	return true, nil
+	return nil, nil
 }
 
 func (s *site) tryStock(g *drawnGuest) error {
 	s.t.Helper()
 	defer s.setUp(g)()
-	sawTheSame, err := s.thereAndBack(g, func(from *lab.Host) error {
+	return errors.Join(s.thereAndBack(g, func(from *lab.Host) error {
 		to := s.Other(from)
+		s.forgetSnapshot(from)
 		_, err := from.Run("timeout", slices.Concat([]string{"60", "virsh", "migrate"}, g.flagsFor(to), []string{"g", to.StockURI(), "tcp://" + to.Address})...)
 		return err
-	})
-	if err == nil && !sawTheSame {
-		return errors.New("the guest saw other disks afterwards")
-	}
-	return err
+	}))
+}
+
+// forgetSnapshot is what users of virsh do first, since libvirt migrates no guest with a record of one.
+func (s *site) forgetSnapshot(h *lab.Host) {
+	s.t.Helper()
+	s.sh(h, `for name in $(virsh snapshot-list g --name); do virsh snapshot-delete g "$name" --metadata; done`)
 }
 
 func (s *site) tryHandoff(g *drawnGuest) error {
@@ -135,21 +176,44 @@ func (s *site) tryHandoff(g *drawnGuest) error {
 		return s.sh(s.B, `cd "$1"; shift; for file; do stat -c '%n %i %y' "$file"; done`, append([]string{lab.Images}, g.others...)...)
 	}
 	before := others()
-	sawTheSame, err := s.thereAndBack(g, func(from *lab.Host) error {
+	refusal, harm := s.thereAndBack(g, func(from *lab.Host) (refusal error) {
 		defer s.settled()
-		return s.outcome(s.migrateInBackground(from, "g", g.flagsFor(s.Other(from))...))
+		bytes := s.counting(func() { refusal = s.moveDrawn(g, from) })
+		if refusal != nil && bytes > refusalLimit {
+			s.t.Errorf("%d bytes crossed the link before this refusal: %v", bytes, refusal)
+		}
+		return refusal
 	})
-	if !sawTheSame {
-		s.t.Errorf("the guest was harmed: %v", err)
+	if harm != nil {
+		s.t.Errorf("the guest was harmed: %v; refusal: %v", harm, refusal)
 	}
 	if after := others(); after != before {
 		s.t.Errorf("the destination's own files went from\n%s\nto\n%s", before, after)
 	}
-	return err
+	return refusal
+}
+
+func (s *site) moveDrawn(g *drawnGuest, from *lab.Host) error {
+	s.t.Helper()
+	to := s.Other(from)
+	if !g.byCommand {
+		s.forgetSnapshot(from)
+		return s.outcome(s.migrateInBackground(from, "g", g.flagsFor(to)...))
+	}
+	verdict, obstacle := from.Run("handoff", "check", "g", to.Name)
+	move := s.moveByCommand(from, "g", to.Name)["g"]
+	if (obstacle == nil) != (move.Outcome == control.Moved) {
+		s.t.Errorf("check says %q, and the move ends with %+v", verdict, move)
+	}
+	if move.Outcome != control.Moved {
+		return fmt.Errorf("%s: %q", move.Outcome, move.Reasons)
+	}
+	return nil
 }
 
 func (s *site) compareWithStock(seed uint64) {
-	g := drawGuest(seed, s.qemuMajorVersion(s.A) >= 10)
+	isNewQEMU := s.qemuMajorVersion(s.A) >= 10
+	g := drawGuest(seed, isNewQEMU)
 	defer func() {
 		if s.t.Failed() {
 			s.t.Log(g)
@@ -159,10 +223,13 @@ func (s *site) compareWithStock(seed uint64) {
 	if refusal == nil {
 		return
 	}
-	stocks := s.tryStock(g)
+	// Stock libvirt brings a guest's disks only while it runs.
+	live := drawGuest(seed, isNewQEMU)
+	live.byCommand = false
+	live.stop = ""
+	stocks := s.tryStock(live)
 	s.t.Logf("Handoff: %v\nstock libvirt: %v", refusal, stocks)
-	isRightful := slices.ContainsFunc(rightfulRefusals, func(words string) bool { return strings.Contains(refusal.Error(), words) })
-	if stocks == nil && !isRightful {
+	if stocks == nil && !isRightful(g, refusal) {
 		s.t.Error("stock libvirt moves this guest, and Handoff does not")
 	}
 }

@@ -20,7 +20,14 @@ type drawnGuest struct {
 	others []string
 	flags  []string
 
-	isQ35 bool
+	// byCommand means that `handoff move` moves the guest. The flags are then for stock libvirt alone.
+	byCommand bool
+	// stop is the command of virsh's that shuts the guest off before each move, if any does.
+	stop string
+	// pending are changes that wait for the next boot.
+	pending []pendingChange
+
+	isQ35, hasISO, hasNVRAM, hasTPM bool
 	// disks are the writable ones.
 	disks []drawnDisk
 }
@@ -30,7 +37,10 @@ type drawnDisk struct {
 	canSnapshot, canKeepBitmaps bool
 }
 
-const drawnSize = "8M"
+const (
+	drawnSize = "8M"
+	isoAlias  = "ua-media"
+)
 
 func pick[T string | int](g *drawnGuest, choices ...T) T { return choices[g.random.IntN(len(choices))] }
 
@@ -65,6 +75,9 @@ func drawGuest(seed uint64, isNewQEMU bool) *drawnGuest {
 	}
 	g.drawHistory()
 	g.drawFlags(isNewQEMU)
+	g.drawWay()
+	g.drawState()
+	g.drawPendingChanges()
 	return g
 }
 
@@ -191,7 +204,9 @@ func (g *drawnGuest) drawISO() {
 	if there != ":" && there != create {
 		g.others = append(g.others, name)
 	}
-	line(&g.devices, `<disk type='file' device='cdrom'><source file='$1'/><target dev='sdf' bus='sata'/></disk>`, lab.Images+"/"+name)
+	g.hasISO = true
+	line(&g.devices, `<disk type='file' device='cdrom'><source file='$1'/><target dev='sdf' bus='sata'/><alias name='$2'/></disk>`,
+		lab.Images+"/"+name, isoAlias)
 }
 
 // drawHistory has the running guest write to its disks, around a snapshot or a checkpoint.
@@ -205,7 +220,7 @@ func (g *drawnGuest) drawHistory() {
 	command, option := "", ""
 	switch pick(g, "", "", "snapshot", "checkpoint") {
 	case "snapshot":
-		command, option = "virsh snapshot-create-as g s --disk-only --no-metadata", "snapshot"
+		command, option = "virsh snapshot-create-as g s --disk-only", "snapshot"
 	case "checkpoint":
 		command, option = "virsh checkpoint-create-as g c", "checkpoint"
 	}
@@ -245,5 +260,6 @@ func (g *drawnGuest) drawFlags(isNewQEMU bool) {
 func (g *drawnGuest) flagsFor(to *lab.Host) []string { return flagsFor(to, strings.Join(g.flags, " ")) }
 
 func (g *drawnGuest) String() string {
-	return fmt.Sprintf("flags: %s\non a:\n%s%son b:\n%sdefinition:\n%s%s", g.flags, &g.onA, &g.whileRunning, &g.onB, &g.machine, &g.devices)
+	return fmt.Sprintf("by command: %t\nstop: %s\nflags: %s\non a:\n%s%son b:\n%sdefinition:\n%s%s",
+		g.byCommand, g.stop, g.flags, &g.onA, &g.whileRunning, &g.onB, &g.machine, &g.devices)
 }
