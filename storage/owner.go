@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -38,16 +39,34 @@ func OwnerOf(path string) (Owner, error) {
 	return owner, nil
 }
 
-// apply falls back to root for a name that this host does not know.
+// otherName is what other distributions call QEMU's user and group.
+var otherName = map[string]string{"libvirt-qemu": "qemu", "qemu": "libvirt-qemu"}
+
+// ids falls back to root for a name that this host does not know.
+func (o Owner) ids() (uid, gid int, areKnown bool) {
+	uid, isUserKnown := lookUpID(o.User, func(name string) string {
+		if found, err := user.Lookup(name); err == nil {
+			return found.Uid
+		}
+		return ""
+	})
+	gid, isGroupKnown := lookUpID(o.Group, func(name string) string {
+		if found, err := user.LookupGroup(name); err == nil {
+			return found.Gid
+		}
+		return ""
+	})
+	return uid, gid, isUserKnown && isGroupKnown
+}
+
+// lookUpID also takes a name that is a number.
+func lookUpID(name string, lookUp func(name string) string) (id int, isKnown bool) {
+	id, err := strconv.Atoi(cmp.Or(lookUp(name), lookUp(otherName[name]), name))
+	return id, err == nil
+}
+
 func (o Owner) apply(file *os.File) error {
-	if found, err := user.Lookup(o.User); err == nil {
-		o.User = found.Uid
-	}
-	if found, err := user.LookupGroup(o.Group); err == nil {
-		o.Group = found.Gid
-	}
-	uid, _ := strconv.Atoi(o.User)
-	gid, _ := strconv.Atoi(o.Group)
+	uid, gid, _ := o.ids()
 	if err := file.Chown(uid, gid); err != nil {
 		return err
 	}

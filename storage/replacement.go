@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -32,10 +33,25 @@ type Replacement struct {
 	Identities owned.Replacement `json:"identities,omitzero"`
 }
 
-// Draft makes an empty image like info beside its path. With keepOld, a file that
-// is there now outlives Confirm, under another name.
-func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
-	r = Replacement{Path: info.Path, KeepAside: keepOld, Device: IsDevice(info.Path)}
+// DraftOptions say how a new image is made.
+type DraftOptions struct {
+	// Name is the draft's in the image's directory, or "" for a random one.
+	Name  string
+	Owner Owner
+	// Directories are the models for any that must be made, from the image's own outwards.
+	Directories []Directory
+	// KeepOld has a file that is there now outlive Confirm, under another name.
+	KeepOld bool
+}
+
+// Draft is DraftWith for the usual options.
+func Draft(info Info, owner Owner, keepOld bool) (Replacement, error) {
+	return DraftWith(info, DraftOptions{Owner: owner, KeepOld: keepOld})
+}
+
+// DraftWith makes an empty image like info beside its path.
+func DraftWith(info Info, options DraftOptions) (r Replacement, err error) {
+	r = Replacement{Path: info.Path, KeepAside: options.KeepOld, Device: IsDevice(info.Path)}
 	if r.Device {
 		device, err := owned.IdentifyDevice(info.Path)
 		r.Identities.Device = &device
@@ -53,16 +69,20 @@ func Draft(info Info, owner Owner, keepOld bool) (r Replacement, err error) {
 		r.Aside = info.Path + owned.AsideMark + tag
 		r.Identities.Old = old
 	}
-	r.Draft = filepath.Join(dir, ".handoff-"+tag)
-	if err = r.create(info, owner); err != nil {
+	r.Draft = filepath.Join(dir, cmp.Or(options.Name, ".handoff-"+tag))
+	if err = r.create(info, options); err != nil {
 		return r, errors.Join(fmt.Errorf("create %s: %w", info.Path, err), r.Undo())
 	}
 	return r, nil
 }
 
-func (r *Replacement) create(info Info, owner Owner) error {
-	for _, dir := range r.Directories {
-		made, err := makeDirectory(dir)
+func (r *Replacement) create(info Info, options DraftOptions) error {
+	for i, dir := range r.Directories {
+		model := publicDirectory
+		if outwards := len(r.Directories) - 1 - i; outwards < len(options.Directories) {
+			model = options.Directories[outwards]
+		}
+		made, err := model.makeAt(dir)
 		if err != nil {
 			return err
 		}
@@ -80,24 +100,10 @@ func (r *Replacement) create(info Info, owner Owner) error {
 	if err := createEmpty(file, info); err != nil {
 		return err
 	}
-	if err := owner.apply(file); err != nil {
+	if err := options.Owner.apply(file); err != nil {
 		return err
 	}
 	return file.Sync()
-}
-
-func makeDirectory(dir string) (owned.File, error) {
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return owned.File{}, err
-	}
-	// QEMU's user must get through, whatever our umask.
-	if err := os.Chmod(dir, 0o755); err != nil {
-		return owned.File{}, err
-	}
-	if err := owned.SyncDir(filepath.Dir(dir)); err != nil {
-		return owned.File{}, err
-	}
-	return owned.Identify(dir)
 }
 
 // Install moves the old file aside and the new one in.

@@ -30,6 +30,8 @@ type diskReceiver struct {
 // A layer is one planned file of one of the guest's disks, and what fills it.
 type layer struct {
 	*plan.Layer
+	// draftName is that of its new image until that is put in place, or "" for a random one.
+	draftName   string
 	replacement storage.Replacement
 
 	// Of a file:
@@ -131,7 +133,9 @@ func (d *diskReceiver) draft() (replacements []storage.Replacement, err error) {
 		}
 		info := l.Offer.Info
 		info.Path = l.Path
-		l.replacement, err = storage.Draft(info, l.Offer.Owner, l.KeepOld)
+		l.replacement, err = storage.DraftWith(info, storage.DraftOptions{
+			Name: l.draftName, Owner: l.Offer.Owner, Directories: l.Offer.Directories, KeepOld: l.KeepOld,
+		})
 		if err != nil {
 			return replacements, err
 		}

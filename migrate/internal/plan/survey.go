@@ -145,6 +145,10 @@ func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, th
 	}
 	layer.Evidence.SeparateFrom = s.History.SeparateFrom(layer.Evidence.Identity)
 	layer.Owner, err = storage.OwnerOf(layer.Path)
+	if err != nil {
+		return err
+	}
+	layer.Directories, err = storage.DirectoriesAbove(layer.Path)
 	return err
 }
 

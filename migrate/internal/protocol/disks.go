@@ -46,7 +46,9 @@ func (d DiskOffer) IsManagedSave() bool { return d.IsState && d.Target == virt.M
 type LayerOffer struct {
 	storage.Info
 	Owner storage.Owner `json:"owner"`
-	Proof storage.Proof `json:"proof"`
+	// Directories are those above it, from its own outwards. Earlier releases list none.
+	Directories []storage.Directory `json:"directories,omitempty"`
+	Proof       storage.Proof       `json:"proof"`
 	// Evidence is nil from a release without SharingEvidence.
 	Evidence *sharing.Evidence `json:"evidence,omitempty"`
 	// Unsupported says why only QEMU can read what the guest sees in it, if that is so.
