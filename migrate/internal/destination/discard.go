@@ -112,11 +112,16 @@ func (s *Settlement) checkOurQEMU(domain *virt.Domain) error {
 	if s.record.QEMU != nil && s.record.QEMU.Is(qemu) {
 		return nil
 	}
-	// One whose Prepare was cut short was never journalled, and libvirt ends that by itself.
-	if job, err := domain.Job(); err != nil || job.Active || !qemu.Lives() {
-		return errQEMUPending
+	if job, err := domain.Job(); err == nil && !job.Active && qemu.Lives() {
+		return errOtherQEMU
 	}
-	return errOtherQEMU
+	// A QEMU whose Prepare was cut short was never journalled. libvirt ends it when our connection is freed, which
+	// never happens if a tunnel's stream was added to that after it had closed. The hook has let no other QEMU
+	// start meanwhile, and ending one that still waits for its guest can lose nothing.
+	if s.record.QEMU == nil && !s.record.State.Held && domain.IsPausedInPreCopy() {
+		return nil
+	}
+	return errQEMUPending
 }
 
 func (s *Settlement) discardDomain(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
