@@ -56,6 +56,8 @@ type Encoder struct {
 	history digestHistory
 	similar similarityIndex
 	open    *segment
+	// limit is nil unless LimitNew has been called.
+	limit *newLimit
 	// alongside has the first literal of the latest segments, as many as the decoder unpacks at once.
 	alongside []int64
 }
@@ -205,6 +207,9 @@ func (e *Encoder) add(b *examined) error {
 		s.mode = tuning.Mode
 	}
 	b.fit(s.mode, tuning)
+	if !e.admit(b) {
+		return context.Cause(e.ctx)
+	}
 	if b.isNew() {
 		e.dedup(b)
 	}

@@ -116,10 +116,13 @@ func (s *blockStore) cryptBlock(digest reduce.Digest, block []byte) {
 	cipher.NewCTR(s.key, digest[:aes.BlockSize]).XORKeyStream(block, block)
 }
 
-func (s *blockStore) isEmpty() bool {
+func (s *blockStore) isEmpty() bool { return s.held() == 0 }
+
+// held counts the blocks.
+func (s *blockStore) held() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.byTag) == 0
+	return int64(len(s.byTag))
 }
 
 func (s *blockStore) find(tag reduce.Tag) (slot int64, digest reduce.Digest, found bool) {

@@ -23,6 +23,8 @@ type Cache struct {
 	left    []*cachedDisk
 	listed  []place
 	refused int64 // It counts the bytes that were not kept because there is no store.
+
+	allowance allowance
 }
 
 // A place is a slot of the block store, or a block of a left disk.
@@ -61,9 +63,6 @@ func (c *Cache) lendShelf() *storeShelf {
 	}
 	c.caches.mu.Lock()
 	defer c.caches.mu.Unlock()
-	if c.blocks == nil {
-		return nil
-	}
 	return c.caches.lend(c.record.UUID, c.blocks)
 }
 
@@ -101,7 +100,7 @@ func (c *Cache) Prune() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.blocks != nil {
-		c.blocks.prune()
+		c.allowance.giveBack(c.blocks.prune())
 	}
 }
 
@@ -160,19 +159,24 @@ func (c *Cache) isClosed() bool {
 }
 
 // Close can be repeated. Afterwards the cache reads as damaged, and keeps nothing.
+// It waits for no other guest's cache, since this guest may be paused.
 func (c *Cache) Close() {
-	c.caches.mu.Lock()
-	defer c.caches.mu.Unlock()
-	if c.caches.open[c.record.UUID] != c {
+	if c.isClosed() {
 		return
 	}
-	delete(c.caches.open, c.record.UUID)
+	uuid := c.record.UUID
+	defer c.caches.lockGuest(uuid)()
+	if c.isClosed() {
+		return // A later user has taken it over meanwhile.
+	}
 	if c.release() {
-		_ = c.caches.Drop(c.record.UUID) // A cache that cannot be dropped now expires by itself.
+		_ = c.caches.Drop(uuid) // A cache that cannot be dropped now expires by itself.
+	} else {
+		c.caches.noteUse(uuid)
 	}
 }
 
-// release is for a caller that holds the mutex of the Caches.
+// release is for a caller that has locked the guest.
 func (c *Cache) release() (empty bool) {
 	c.reading.Lock()
 	defer c.reading.Unlock()
@@ -182,12 +186,22 @@ func (c *Cache) release() (empty bool) {
 		disk.close()
 	}
 	empty = len(c.record.Disks) == 0
-	if c.blocks != nil {
-		c.blocks.stopWriting()
-		empty = empty && c.blocks.isEmpty()
-		c.caches.giveBack(c.record.UUID, c.blocks)
+	if store := c.detachStore(); store != nil {
+		store.stopWriting()
+		empty = empty && store.isEmpty()
+		c.caches.giveBack(c.record.UUID, store)
 	}
-	c.blocks, c.left, c.listed = nil, nil, nil
+	c.left, c.listed = nil, nil
 	close(c.closed)
 	return empty
+}
+
+// detachStore is for a caller that holds c.mu.
+func (c *Cache) detachStore() *blockStore {
+	c.caches.mu.Lock()
+	defer c.caches.mu.Unlock()
+	delete(c.caches.open, c.record.UUID)
+	store := c.blocks
+	c.blocks = nil
+	return store
 }

@@ -1,9 +1,7 @@
 package storage
 
 import (
-	"cmp"
 	"crypto/rand"
-	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -25,17 +23,50 @@ type Caches struct {
 	stateDir, runDir string
 	// used is measured whenever a cache is opened, and counted on from there.
 	used    atomic.Int64
+	keys    keyring
 	fellows fellows
 
+	// mu is never held while a file is used, since a paused guest may wait for it.
 	mu   sync.Mutex
 	open map[string]*Cache
+	// locked has the guests whose files are being opened, closed or dropped. Unlocking closes the channel.
+	locked map[string]chan struct{}
 	// stores has the latest that is in use, of each guest.
 	stores map[string]*blockStore
 }
 
 // NewCaches returns the caches in a state directory. Their key lives in the run directory.
 func NewCaches(stateDir, runDir string) *Caches {
-	return &Caches{stateDir: stateDir, runDir: runDir, open: map[string]*Cache{}, stores: map[string]*blockStore{}}
+	return &Caches{
+		stateDir: stateDir, runDir: runDir, keys: keyring{stateDir: stateDir, runDir: runDir},
+		open: map[string]*Cache{}, locked: map[string]chan struct{}{}, stores: map[string]*blockStore{},
+	}
+}
+
+// lockGuest waits until nobody else is opening, closing or dropping a guest's cache.
+func (c *Caches) lockGuest(uuid string) (unlock func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.locked[uuid] != nil {
+		unlocked := c.locked[uuid]
+		c.mu.Unlock()
+		<-unlocked
+		c.mu.Lock()
+	}
+	c.locked[uuid] = make(chan struct{})
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		close(c.locked[uuid])
+		delete(c.locked, uuid)
+	}
+}
+
+// opened returns nil if nobody has the guest's cache.
+func (c *Caches) opened(uuid string) *Cache {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.open[uuid]
 }
 
 type cacheRecord struct {
@@ -47,6 +78,8 @@ type cacheRecord struct {
 	// Lineage is drawn anew whenever the blocks are lost.
 	Lineage string `json:"lineage,omitempty"`
 	IsHere  bool   `json:"here,omitempty"`
+	// IsOfPlainDisks means that no block has come from an encrypted disk. Releases up to 0.2.0 do not say.
+	IsOfPlainDisks bool `json:"plain_disks,omitempty"`
 }
 
 func (cacheRecord) FormatVersion() int { return 1 }
@@ -73,8 +106,8 @@ func (c *Caches) List() []CacheEntry {
 		// A cache whose record cannot be read is still listed, so that it can be dropped.
 		record := c.loadRecord(filepath.Base(dir))
 		entry := CacheEntry{UUID: filepath.Base(dir), Name: record.Name, Disks: append([]string{}, record.Disks...), IsHere: record.IsHere}
-		if stat, err := os.Stat(cmp.Or(ifExists(filepath.Join(dir, cacheFile)), dir)); err == nil {
-			entry.Bytes, entry.Used = allocatedIn(dir), stat.ModTime()
+		if used, err := c.lastUse(entry.UUID); err == nil {
+			entry.Bytes, entry.Used = allocatedIn(dir), used
 			entries = append(entries, entry)
 		}
 	}
@@ -102,35 +135,6 @@ func allocatedIn(dir string) (bytes int64) {
 // Drop removes a guest's cache. A handoff that is using it goes on.
 func (c *Caches) Drop(uuid string) error { return owned.Private(c.dir("")).Remove(uuid) }
 
-// shareOfGuestsHere leaves room for the guests that are still to come.
-func shareOfGuestsHere(quota int64) int64 { return quota / 2 }
-
-// Sweep drops what has expired, and then the least lately used until the rest fit the quota.
-func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	quotaHere := shareOfGuestsHere(quota)
-	for _, entry := range c.List() {
-		fits := entry.Bytes <= quota && (!entry.IsHere || entry.Bytes <= quotaHere)
-		if c.open[entry.UUID] == nil && (!fits || time.Since(entry.Used) >= expiry) {
-			err = errors.Join(err, c.Drop(entry.UUID))
-			continue
-		}
-		quota -= entry.Bytes
-		if entry.IsHere {
-			quotaHere -= entry.Bytes
-		}
-	}
-	return err
-}
-
-func (c *Caches) measure() (bytes int64) {
-	for _, entry := range c.List() {
-		bytes += entry.Bytes
-	}
-	return bytes
-}
-
 func (c *Caches) recordPath(uuid string) string { return filepath.Join(c.dir(uuid), cacheFile) }
 
 // loadRecord returns a blank record if there is none that can be read.
@@ -141,8 +145,7 @@ func (c *Caches) loadRecord(uuid string) cacheRecord {
 }
 
 func (c *Caches) updateRecord(uuid string, update func(*cacheRecord)) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	defer c.lockGuest(uuid)()
 	record := c.loadRecord(uuid)
 	update(&record)
 	return durable.Save(c.recordPath(uuid), record)
@@ -152,84 +155,121 @@ func (c *Caches) updateRecord(uuid string, update func(*cacheRecord)) error {
 // guest's cache for whoever had it. All caches stay within quota, and this one grows by at
 // most room.
 func (c *Caches) Open(uuid, name string, quota, room int64) *Cache {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if earlier := c.open[uuid]; earlier != nil {
+	return c.openCache(uuid, name, allowance{quota: quota, used: &c.used, space: room}, false)
+}
+
+// OpenVolatile is Open for a guest with an encrypted disk. The cache's key is never on disk,
+// whatever KeepKey says. Blocks that it has under another key are dropped.
+func (c *Caches) OpenVolatile(uuid, name string, quota, room int64) *Cache {
+	return c.openCache(uuid, name, allowance{quota: quota, used: &c.used, space: room}, true)
+}
+
+func (c *Caches) openCache(uuid, name string, allowed allowance, isVolatile bool) *Cache {
+	defer c.lockGuest(uuid)()
+	if earlier := c.opened(uuid); earlier != nil {
 		earlier.release()
 	}
-	c.used.Store(c.measure())
-	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{})}
+	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{}), allowance: allowed}
 	cache.record.Name = name
 	cache.record.IsHere = false
-	cache.blocks = c.openStore(&cache.record, func() bool {
-		room -= blockSize
-		return room >= 0 && c.used.Add(blockSize+digestSize+outlineSize) <= quota
-	})
+	cache.blocks = c.openStore(&cache.record, isVolatile)
 	cache.left = c.openLeft(uuid)
+	if cache.blocks != nil {
+		cache.blocks.startWriting(cache.allowance.takeSlot)
+		c.share(uuid, cache.blocks)
+	}
+	c.used.Store(max(0, c.measure()-blockSize)) // Its own record is left to withMargin.
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.open[uuid] = cache
 	return cache
 }
 
 // openStore saves the record, and returns nil if the cache can have no blocks.
-func (c *Caches) openStore(record *cacheRecord, mayGrow func() bool) *blockStore {
-	key, keyName, err := c.key(record.UUID)
-	flags := os.O_RDWR | os.O_CREATE
-	if record.Key != keyName {
-		flags |= os.O_TRUNC
-	}
-	if record.Key != keyName || record.Lineage == "" {
-		record.Key, record.Lineage = keyName, rand.Text()
-	}
-	if err != nil || durable.Save(c.recordPath(record.UUID), *record) != nil {
+func (c *Caches) openStore(record *cacheRecord, isVolatile bool) *blockStore {
+	key, err := c.keys.choose(*record, isVolatile)
+	if err != nil || os.MkdirAll(c.dir(record.UUID), 0o700) != nil {
 		return nil
 	}
-	store, err := openBlockStore(c.dir(record.UUID), key, flags)
+	flags := os.O_RDWR | os.O_CREATE
+	if record.Key != key.name {
+		flags |= os.O_TRUNC
+		record.Key = key.name
+		record.Lineage = ""
+		record.IsOfPlainDisks = !isVolatile
+	}
+	// The record comes last, so that blocks under an earlier key have gone by then.
+	store, err := openBlockStore(c.dir(record.UUID), key.bytes, flags)
 	if err != nil {
 		return nil
 	}
-	store.startWriting(mayGrow)
-	store.users = 1
-	c.stores[record.UUID] = store
+	if record.Lineage == "" || store.isEmpty() && len(record.Disks) == 0 {
+		record.Lineage = rand.Text()
+	}
+	if durable.Save(c.recordPath(record.UUID), *record) != nil {
+		store.close()
+		return nil
+	}
 	return store
 }
 
 // borrowShelf returns nil if there are no blocks of a guest.
 func (c *Caches) borrowShelf(uuid string) *storeShelf {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	key, keyName, err := c.key(uuid)
-	if err != nil || c.loadRecord(uuid).Key != keyName {
+	defer c.lockGuest(uuid)()
+	key, isFound := c.keys.find(c.loadRecord(uuid))
+	if !isFound {
 		return nil
 	}
-	if c.stores[uuid] == nil {
-		store, err := openBlockStore(c.dir(uuid), key, os.O_RDONLY)
-		if err != nil {
-			return nil
-		}
-		c.stores[uuid] = store
+	c.noteUse(uuid)
+	if shelf := c.lendShared(uuid); shelf != nil {
+		return shelf
 	}
-	_ = os.Chtimes(c.recordPath(uuid), time.Time{}, time.Now()) // If this fails, the cache only expires sooner.
+	store, err := openBlockStore(c.dir(uuid), key.bytes, os.O_RDONLY)
+	if err != nil {
+		return nil
+	}
+	c.share(uuid, store)
+	return c.shelfOf(uuid, store)
+}
+
+// share lets others borrow a store that has just been opened. The caller is its first user.
+func (c *Caches) share(uuid string, store *blockStore) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	store.users = 1
+	c.stores[uuid] = store
+}
+
+// lendShared returns nil if nobody uses a store of the guest.
+func (c *Caches) lendShared(uuid string) *storeShelf {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	return c.lend(uuid, c.stores[uuid])
 }
 
-// lend and giveBack are for a caller that holds c.mu.
+// lend is for a caller that holds c.mu. It returns nil for no store.
 func (c *Caches) lend(uuid string, store *blockStore) *storeShelf {
+	if store == nil {
+		return nil
+	}
 	store.users++
-	return &storeShelf{blockStore: store, giveBack: func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.giveBack(uuid, store)
-	}}
+	return c.shelfOf(uuid, store)
+}
+
+func (c *Caches) shelfOf(uuid string, store *blockStore) *storeShelf {
+	return &storeShelf{blockStore: store, giveBack: func() { c.giveBack(uuid, store) }}
 }
 
 func (c *Caches) giveBack(uuid string, store *blockStore) {
+	c.mu.Lock()
 	store.users--
-	if store.users > 0 {
-		return
-	}
-	store.close()
-	if c.stores[uuid] == store {
+	isUnused := store.users == 0
+	if isUnused && c.stores[uuid] == store {
 		delete(c.stores, uuid)
+	}
+	c.mu.Unlock()
+	if isUnused {
+		store.close()
 	}
 }
 

@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"errors"
 	"maps"
 	"math"
 	"slices"
@@ -101,6 +102,20 @@ func (s *blockStore) flush() {
 	w.blocks, w.digests, w.outlines = w.blocks[:0], w.digests[:0], w.outlines[:0]
 }
 
+// sync leaves the store free for others while it waits.
+func (s *blockStore) sync() error {
+	s.mu.Lock()
+	w := s.writer
+	if w != nil {
+		s.flush()
+	}
+	s.mu.Unlock()
+	if w == nil {
+		return errors.New("the guest's cache has been closed")
+	}
+	return errors.Join(w.blockWriter.Sync(), s.digestFile.Sync(), s.outlineFile.Sync())
+}
+
 func (s *blockStore) refused() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -139,11 +154,12 @@ func (s *blockStore) erase(first, end int64) {
 		first*blockSize, (end-first)*blockSize)
 }
 
-func (s *blockStore) prune() {
+func (s *blockStore) prune() (freedSlots int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.flush()
 	used := s.writer.used
+	before := len(s.byTag)
 	maps.DeleteFunc(s.byTag, func(_ reduce.Tag, slot uint32) bool { return !used.hasAny(int64(slot), int64(slot)+1) })
 	for count, first := int64(s.count), int64(0); first < count; {
 		end := used.nextMember(first, count)
@@ -152,4 +168,5 @@ func (s *blockStore) prune() {
 		}
 		first = used.nextAbsent(end, count)
 	}
+	return int64(before - len(s.byTag))
 }

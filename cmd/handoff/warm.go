@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -22,10 +23,11 @@ func warmCommand() *cobra.Command {
 		Long: `Send a running guest ahead, so that a later handoff has little left to do.
 
 The guest is not paused, and nothing is started or defined at the peer. Repeating
-it sends what has changed.
+it sends what has changed. If the peer has no room for all of the guest, it gets
+what fits, and the command fails.
 
-With --every it stays, and refreshes until the guest leaves or stops. Those
-refreshes are capped at 2 Mbit/s, unless --bandwidth is given.`,
+With --every it stays, even after failures, until the guest leaves or stops. Once
+the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is given.`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var every config.Duration
@@ -36,14 +38,12 @@ refreshes are capped at 2 Mbit/s, unless --bandwidth is given.`,
 			if err != nil {
 				return err
 			}
-			if err := warm(cmd, courier, args[0]); err != nil || every.Duration == 0 {
-				return err
+			if every.Duration == 0 {
+				return warm(cmd, courier, args[0])
 			}
-			if !cmd.Flags().Changed("bandwidth") && (courier.Bandwidth == 0 || courier.Bandwidth > standbyBandwidth) {
-				courier.Bandwidth = standbyBandwidth
-			}
-			keepWarm(cmd, courier, args[0], every.Duration)
-			return nil
+			return keepWarm(cmd, args[0], every.Duration, func(isRefresh bool) error {
+				return warmAgain(cmd, args[0], courier.Peer, isRefresh)
+			})
 		},
 	}
 	cmd.Flags().StringVar(&everyText, "every", "0", `how long to rest between refreshes, such as "5m"`)
@@ -58,20 +58,43 @@ func warm(cmd *cobra.Command, courier migrate.Courier, domain string) error {
 	return err
 }
 
-// keepWarm outlasts failures, as a standby must outlast its link.
-func keepWarm(cmd *cobra.Command, courier migrate.Courier, domain string, rest time.Duration) {
-	for {
-		select {
-		case <-time.After(rest):
-		case <-cmd.Context().Done():
-			return
-		}
-		switch err := warm(cmd, courier, domain); {
+// warmAgain reads the configuration anew, since the peer's address or key may have been changed.
+func warmAgain(cmd *cobra.Command, domain, peer string, isRefresh bool) error {
+	courier, err := newCourier(cmd, peer)
+	if err != nil {
+		return err
+	}
+	isFaster := courier.Bandwidth == 0 || courier.Bandwidth > standbyBandwidth
+	if isRefresh && isFaster && !cmd.Flags().Changed("bandwidth") {
+		courier.Bandwidth = standbyBandwidth
+	}
+	return warm(cmd, courier, domain)
+}
+
+// keepWarm outlasts failures, as a standby must outlast its link. It fails if the guest does not
+// run here to begin with, or if it is interrupted before the guest has ever been warm.
+func keepWarm(cmd *cobra.Command, domain string, rest time.Duration, pass func(isRefresh bool) error) error {
+	ctx := cmd.Context()
+	hasBeenWarm := false
+	for isFirst := true; ; isFirst = false {
+		switch err := pass(hasBeenWarm); {
+		case err == nil:
+			hasBeenWarm = true
+		case errors.Is(err, migrate.ErrNotRunning) && isFirst:
+			return err
 		case errors.Is(err, migrate.ErrNotRunning):
 			row(cmd.OutOrStdout(), fmt.Sprintf("Domain %q no longer runs here.", domain))
-			return
-		case err != nil && cmd.Context().Err() == nil:
+			return nil
+		case ctx.Err() == nil:
 			row(cmd.ErrOrStderr(), "handoff: "+err.Error())
+		}
+		select {
+		case <-time.After(rest):
+		case <-ctx.Done():
+			if !hasBeenWarm {
+				return fmt.Errorf("domain %q has not been warmed: %w", domain, context.Cause(ctx))
+			}
+			return nil
 		}
 	}
 }

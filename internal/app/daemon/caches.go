@@ -1,24 +1,43 @@
 package daemon
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"handoff/internal/control"
+)
 
 // keepCaches holds the caches to their quota and expiry, and indexes the disks that
 // guests have left, and those of groups.
 func (d *Daemon) keepCaches() {
 	for {
-		settings := d.current()
-		if err := d.caches.Sweep(settings.CacheQuota.Bytes, settings.CacheExpiry.Duration); err != nil {
-			d.log.WithError(err).Warn("could not drop an old cache")
+		// Removing large files holds up the syncs that a paused guest waits for.
+		if !slices.ContainsFunc(d.host.Handoffs(), isSwitching) {
+			d.sweepCaches()
 		}
-		d.catalog.SweepDeliveries(settings.CacheExpiry.Duration)
 		select {
 		case <-time.After(indexEvery):
 		case <-d.ctx.Done():
 			return
 		}
-		if len(d.host.Handoffs()) == 0 { // Indexing waits while handoffs need the cores and the disks.
+		if !slices.ContainsFunc(d.host.Handoffs(), needsCoresAndDisks) {
 			d.caches.IndexLeft(d.ctx)
 			d.host.KeepMembers(d.ctx)
 		}
 	}
+}
+
+func (d *Daemon) sweepCaches() {
+	settings := d.current()
+	if err := d.caches.Sweep(settings.CacheQuota.Bytes, settings.CacheExpiry.Duration); err != nil {
+		d.log.WithError(err).Warn("could not drop an old cache")
+	}
+	d.catalog.SweepDeliveries(settings.CacheExpiry.Duration)
+}
+
+func isSwitching(handoff control.Handoff) bool { return handoff.Phase == control.Switching }
+
+// needsCoresAndDisks is false for a handoff that only waits to be settled, which can take days.
+func needsCoresAndDisks(handoff control.Handoff) bool {
+	return handoff.Phase != control.Settling && handoff.Phase != control.Unknown
 }

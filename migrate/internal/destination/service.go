@@ -78,11 +78,11 @@ func (s *Service) dropStale(peer, uuid string) {
 }
 
 // openIdleCache is a presend.CacheOpener.
-func (s *Service) openIdleCache(uuid, name string, free int64) (*storage.Cache, error) {
+func (s *Service) openIdleCache(owner local.CacheOwner, free int64) (*storage.Cache, error) {
 	s.claiming.Lock()
 	defer s.claiming.Unlock()
-	if s.Receiving(uuid) {
+	if s.Receiving(owner.UUID) {
 		return nil, errors.New("a handoff is bringing this guest right now")
 	}
-	return s.host.OpenCache(uuid, name, free), nil
+	return s.host.OpenGuestCache(owner, free), nil
 }

@@ -19,7 +19,6 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
-	"handoff/reduce"
 	"handoff/storage"
 )
 
@@ -138,7 +137,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		return reply, err
 	}
 	// This comes before the claim, which moves aside the disks that the guest left here.
-	t.cache = t.host.OpenCache(t.guest.UUID, t.guest.Name, free)
+	t.cache = t.host.OpenGuestCache(t.cacheOwner(), free)
 	if err := t.claim(handoff); err != nil {
 		return reply, err
 	}
@@ -170,6 +169,17 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	return reply, err
 }
 
+// cacheOwner goes by the source's disks too, since --xml may give the guest others here.
+func (t *transfer) cacheOwner() local.CacheOwner {
+	owner := local.CacheOwnerOf(t.guest.Definition)
+	for _, disk := range t.guest.offers {
+		for _, l := range disk.Layers {
+			owner.HasEncryptedDisk = owner.HasEncryptedDisk || l.LUKS != ""
+		}
+	}
+	return owner
+}
+
 func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
 	xml, err := virt.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.edits())
 	if err != nil {
@@ -182,13 +192,8 @@ func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
 // decode runs by itself. It waits on the link until the session ends, after the transfer has.
 func (t *transfer) decode(decoder *pipeline.Receiver) {
 	defer decoder.Close()
-	t.cancel(decoder.Run(t.ctx, t.link.Session, t.sink, isForSlowLinks))
+	t.cancel(decoder.Run(t.ctx, t.link.Session, t.sink))
 	t.disks.seeding.Wait()
-}
-
-// isForSlowLinks is false where sending a block again costs less than caching it.
-func isForSlowLinks(mode reduce.Mode) bool {
-	return mode.Codec != reduce.None && mode.Codec != reduce.S2
 }
 
 // heartbeat runs by itself. It keeps the journal's time fresh, and ends a transfer whose QEMU

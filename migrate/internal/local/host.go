@@ -79,11 +79,6 @@ func (h *Host) Tethers() tether.Store { return tether.Store(h.StateDir) }
 // Stash has the records of snapshots and checkpoints of the guests that are being moved.
 func (h *Host) Stash() stash.Stash { return stash.Stash(h.StateDir) }
 
-// OpenCache lets a guest's cache grow by a quarter of the free space.
-func (h *Host) OpenCache(uuid, name string, free int64) *storage.Cache {
-	return h.Caches.Open(uuid, name, h.Settings().CacheQuota.Bytes, free/4)
-}
-
 // KeepTrying calls try in the background until it reports success, less and less often.
 func (h *Host) KeepTrying(try func() bool) {
 	go func() {

@@ -68,9 +68,9 @@ func (r *Receiver) Answer(reply *protocol.Reply) {
 	reply.Decoders = reduce.Decoders()
 }
 
-// Run returns when the session ends, if not before. New blocks also go to the cache, if they
-// came in a mode that is worth it, or if the guest's group may need them.
-func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.Sink, worthCaching func(reduce.Mode) bool) error {
+// Run returns when the session ends, if not before. New blocks also go to the cache, whatever
+// their mode. Only the source knows whether the link is so fast that they should not; see reduce.Tuning.
+func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.Sink) error {
 	keep := r.cache.Keep
 	if r.library != nil {
 		r.common.Library, keep = r.library, r.library.Keep
@@ -80,11 +80,7 @@ func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.S
 		}
 		r.common.Bases = append(r.common.Bases, r.cache)
 	}
-	r.common.Keep = func(mode reduce.Mode, digest reduce.Digest, block []byte) {
-		if worthCaching(mode) || r.accepted.Group != nil {
-			keep(digest, block)
-		}
-	}
+	r.common.Keep = func(_ reduce.Mode, digest reduce.Digest, block []byte) { keep(digest, block) }
 	wire, questions := wireOf(session, r.describeLibrary())
 	r.common.Questions = questions
 	return reduce.Decode(wire, r.common, r.spill, sink)

@@ -35,7 +35,11 @@ var quickMode = reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
 
 // Estimate predicts a handoff. It asks the peer about the guest's blocks, and sends none of them.
 func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.Estimate, err error) {
-	err = s.withGuest(ctx, domain, true, func(ctx context.Context, session *session, guest *liveGuest) (err error) {
+	guest, err := findGuest(ctx, s.Host, domain)
+	if err != nil {
+		return estimate, err
+	}
+	err = s.withGuest(ctx, guest, true, func(ctx context.Context, session *session) (err error) {
 		estimate, err = session.estimate(ctx, guest)
 		return err
 	})

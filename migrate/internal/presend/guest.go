@@ -7,6 +7,7 @@ import (
 	"iter"
 
 	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/qemu"
@@ -29,11 +30,13 @@ type liveGuest struct {
 	isTracked  bool
 	// files are those that a handoff would send.
 	files []storage.Layer
+	// leftOut says of each disk that cannot be read why that is.
+	leftOut []string
 	// changes has, by path, the only parts of some of them that are to be read.
 	changes map[string]iter.Seq[storage.Extent]
 }
 
-func findGuest(ctx context.Context, tracker *storage.Tracker, name string) (*liveGuest, error) {
+func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, error) {
 	g := &liveGuest{}
 	err := virt.WithDomain(ctx, name, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		if state == virt.Off {
@@ -56,7 +59,7 @@ func findGuest(ctx context.Context, tracker *storage.Tracker, name string) (*liv
 		return nil, err
 	}
 	g.memory = g.qemu.FindMemory(g.definition.Memory)
-	g.isTracked = tracker.Tracks(g.definition.UUID)
+	g.isTracked = host.Tracker.Tracks(g.definition.UUID)
 	return g, nil
 }
 
@@ -99,6 +102,9 @@ func (g *liveGuest) readFile(file storage.Layer, space reduce.Space, write write
 }
 
 func (g *liveGuest) readMemory(write writeFunc) error {
+	if len(g.memory.Blocks) == 0 {
+		return g.checkRunning()
+	}
 	reader, err := g.memory.Open()
 	if err != nil {
 		return err
@@ -116,6 +122,10 @@ func (g *liveGuest) readMemory(write writeFunc) error {
 			}
 		}
 	}
+	return g.checkRunning()
+}
+
+func (g *liveGuest) checkRunning() error {
 	if !g.qemu.Lives() {
 		return fmt.Errorf("domain %q: %w", g.definition.Name, ErrNotRunning)
 	}
@@ -124,7 +134,10 @@ func (g *liveGuest) readMemory(write writeFunc) error {
 
 // size is about how much read has to get through.
 func (g *liveGuest) size() int64 {
-	size := g.definition.Memory
+	var size int64
+	for _, block := range g.memory.Blocks {
+		size += block.Length
+	}
 	for _, file := range g.files {
 		info, _ := storage.Inspect(storage.Layer{Path: file.Path, Format: storage.Raw}) // Reading it reports any error.
 		if storage.IsDevice(file.Path) {

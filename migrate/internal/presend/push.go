@@ -38,7 +38,10 @@ func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, e
 		return receipt, errors.New("the peer's answer does not cover the base")
 	}
 	err = session.run(ctx, func(ctx context.Context) (err error) {
-		receipt, err = session.deliver(ctx, protocol.PresendDone{}, func(sink reduce.Sink) error { return writeParts(sink, images, received) })
+		if err := session.deliver(ctx, func(sink reduce.Sink) error { return writeParts(sink, images, received) }); err != nil {
+			return err
+		}
+		receipt, _, err = session.finish(ctx, protocol.PresendDone{})
 		return err
 	})
 	return receipt, err

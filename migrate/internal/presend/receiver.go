@@ -1,6 +1,7 @@
 package presend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +21,7 @@ import (
 )
 
 // A CacheOpener opens a guest's cache, unless a handoff is using it.
-type CacheOpener func(uuid, name string, free int64) (*storage.Cache, error)
+type CacheOpener func(owner local.CacheOwner, free int64) (*storage.Cache, error)
 
 // A Receiver takes what a peer sends ahead. Its session calls Begin, Finish and End, in that order.
 type Receiver struct {
@@ -53,6 +54,10 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 	sink := reduce.Discard
 	if request.UUID != "" {
 		reply.Plans, err = r.beginGuest(request, planner, openCache, free)
+		if err == nil && request.KeepsToRoom {
+			reply.Room = new(r.cache.Room())
+			sink = cacheSink{reduce.Discard, r.cache}
+		}
 	} else {
 		reply.Received, err = r.beginBase(request)
 		sink = baseSink{reduce.Discard, r.base}
@@ -73,8 +78,7 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 	decoder.Answer(&reply)
 	go func() {
 		defer decoder.Close()
-		inEveryMode := func(reduce.Mode) bool { return true }
-		r.cancel(decoder.Run(r.ctx, r.session, sink, inEveryMode))
+		r.cancel(decoder.Run(r.ctx, r.session, sink))
 	}()
 	return reply, nil
 }
@@ -97,7 +101,8 @@ func (r *Receiver) beginGuest(
 	for _, files := range request.Disks {
 		plans = append(plans, planner.Predict(r.ctx, files)...)
 	}
-	r.cache, err = openCache(request.UUID, request.Name, free)
+	owner := local.CacheOwner{UUID: request.UUID, Name: request.Name, HasEncryptedDisk: request.HasEncryptedDisk}
+	r.cache, err = openCache(owner, free)
 	if err != nil {
 		return nil, err
 	}
@@ -136,6 +141,10 @@ func (r *Receiver) Finish(done protocol.PresendDone) (reply protocol.Reply, err 
 	if !done.IsPartial {
 		r.cache.Prune()
 	}
+	if err := r.cache.Sync(); err != nil {
+		return reply, cmp.Or(context.Cause(r.ctx), err)
+	}
+	reply.Room = new(r.cache.Room())
 	if refused := r.cache.Refused(); refused > 0 {
 		reply.Warning = fmt.Sprintf("the peer had no room for %s; raise cache_quota there, or free some space", humanize.IBytes(uint64(refused)))
 	}

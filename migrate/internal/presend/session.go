@@ -94,20 +94,21 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 	return s.client.Explain(err)
 }
 
-// deliver sends all that produce writes, and has the peer put it away.
-func (s *session) deliver(ctx context.Context, done protocol.PresendDone, produce func(reduce.Sink) error) (Receipt, error) {
+// deliver returns once the peer has all that produce writes.
+func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) error {
 	stopTuning := s.startTuning(ctx)
-	err := produce(s.encoder)
-	if err == nil {
-		err = s.encoder.Sync()
+	defer stopTuning()
+	if err := produce(s.encoder); err != nil {
+		return err
 	}
-	stopTuning()
-	if err != nil {
-		return Receipt{}, err
-	}
+	return s.encoder.Sync()
+}
+
+// finish has the peer put away what has been delivered.
+func (s *session) finish(ctx context.Context, done protocol.PresendDone) (Receipt, protocol.Reply, error) {
 	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &done})
 	stats := s.encoder.Stats()
-	return Receipt{Input: stats.Input, Sent: stats.Sent + stats.Asked, Warning: reply.Warning}, err
+	return Receipt{Input: stats.Input, Sent: stats.Sent + stats.Asked}, reply, err
 }
 
 func (s *session) startTuning(ctx context.Context) (stop func()) {

@@ -2,11 +2,14 @@ package presend
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"iter"
 	"slices"
+	"strings"
 	"time"
 
-	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -16,43 +19,97 @@ import (
 
 const memoryNotFound = "the guest's memory is left out: it has 64 MiB or less, or cannot be told from QEMU's own"
 
+// mostReadings allows for a refresh, a reading of all that frees what is out of date, and one that uses that room.
+const mostReadings = 3
+
 // Warm brings the peer's cache of a running guest up to date, without pausing the guest.
-func (s Sender) Warm(ctx context.Context, domain string) (receipt Receipt, err error) {
-	err = s.withGuest(ctx, domain, false, func(ctx context.Context, session *session, guest *liveGuest) (err error) {
-		receipt, err = session.warm(ctx, guest)
-		return err
-	})
-	return receipt, err
+// It fails unless the peer has kept all that was read, and sends little that the peer cannot keep.
+func (s Sender) Warm(ctx context.Context, domain string) (Receipt, error) {
+	return s.warmFound(ctx, func() (*liveGuest, error) { return findGuest(ctx, s.Host, domain) })
 }
 
-func (s *session) warm(ctx context.Context, guest *liveGuest) (Receipt, error) {
-	began, note := time.Now(), s.usableNote(guest)
+// warmFound looks for the guest before each reading, since one can take hours.
+func (s Sender) warmFound(ctx context.Context, find func() (*liveGuest, error)) (total Receipt, err error) {
+	for reading := range mostReadings {
+		var guest *liveGuest
+		guest, err = find()
+		if err != nil {
+			return total, err
+		}
+		var receipt Receipt
+		err = s.withGuest(ctx, guest, false, func(ctx context.Context, session *session) (err error) {
+			receipt, err = session.warm(ctx, guest, reading > 0)
+			return err
+		})
+		total = Receipt{Input: receipt.Input, Sent: total.Sent + receipt.Sent, Warning: receipt.Warning}
+		if short, isShort := errors.AsType[*shortfall](err); !isShort || !short.mayFitNow {
+			break
+		}
+	}
+	return total, err
+}
+
+func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Receipt, error) {
+	began := time.Now()
+	var note warmNote
+	if !readsAll {
+		note = s.usableNote(guest)
+	}
 	guest.changes = map[string]iter.Seq[storage.Extent]{}
 	for _, file := range guest.files {
 		if changes, areKnown := note.changesOf(s.Host.Tracker, file.Path); areKnown {
 			guest.changes[file.Path] = changes
 		}
 	}
-	done := protocol.PresendDone{IsPartial: len(guest.changes) > 0}
-	receipt, err := s.deliver(ctx, done, func(sink reduce.Sink) error { return guest.read(sink.Write) })
-	if err != nil || receipt.Warning != "" {
+	receipt, err := s.fillCache(ctx, guest)
+	if err != nil {
 		return receipt, err
 	}
 	s.noteWarmed(guest, note, began)
+	warnings := guest.leftOut
 	if len(guest.memory.Blocks) == 0 {
-		receipt.Warning = memoryNotFound
+		warnings = append(warnings, memoryNotFound)
 	}
+	receipt.Warning = strings.Join(warnings, "; ")
 	return receipt, nil
 }
 
-// withGuest calls use once the peer has said which of the guest's files it lacks.
-func (s Sender) withGuest(ctx context.Context, domain string, isTrial bool, use func(context.Context, *session, *liveGuest) error) error {
-	guest, err := findGuest(ctx, s.Host.Tracker, domain)
-	if err != nil {
-		return err
+// fillCache fails unless the peer has kept all.
+func (s *session) fillCache(ctx context.Context, guest *liveGuest) (Receipt, error) {
+	err := s.deliver(ctx, func(sink reduce.Sink) error { return guest.read(s.withinRoom(sink.Write)) })
+	isCutShort := errors.Is(err, errCannotFit)
+	if isCutShort {
+		err = s.encoder.Sync()
 	}
+	if err != nil {
+		return Receipt{}, err
+	}
+	isRefresh := len(guest.changes) > 0
+	receipt, reply, err := s.finish(ctx, protocol.PresendDone{IsPartial: isRefresh || isCutShort})
+	switch {
+	case err != nil:
+		return receipt, err
+	case reply.Warning != "":
+		return receipt, fmt.Errorf("domain %q is not warm on %s: %s", guest.definition.Name, s.Peer, reply.Warning)
+	case s.encoder.LeftOut() == 0:
+		return receipt, nil
+	}
+	stats := s.encoder.Stats()
+	short := &shortfall{domain: guest.definition.Name, peer: s.Peer, kept: stats.Input - stats.Zero, missing: s.encoder.LeftOut()}
+	if reply.Room != nil {
+		short.room = *reply.Room
+	}
+	if isCutShort {
+		short.missing = max(short.missing, guest.size()-stats.Input)
+	}
+	short.mayFitNow = isRefresh || short.room.Bytes > 0
+	return receipt, short
+}
+
+// withGuest calls use once the peer has said which of the guest's files it lacks.
+func (s Sender) withGuest(ctx context.Context, guest *liveGuest, isTrial bool, use func(context.Context, *session) error) error {
 	survey := &plan.Survey{Tracker: s.Host.Tracker}
-	request := s.describe(ctx, survey, guest.definition)
+	request := s.describe(ctx, survey, guest)
 	request.IsTrial = isTrial
 	request.Group = pipeline.OfferGroup(s.Host, guest.definition)
 	session, err := s.open(ctx, request)
@@ -67,15 +124,23 @@ func (s Sender) withGuest(ctx context.Context, domain string, isTrial bool, use 
 			guest.files = append(guest.files, file.Layer)
 		}
 	}
-	return session.run(ctx, func(ctx context.Context) error { return use(ctx, session, guest) })
+	return session.run(ctx, func(ctx context.Context) error { return use(ctx, session) })
 }
 
-// describe leaves out a disk that cannot be read, such as one that is encrypted or on a server.
-func (s Sender) describe(ctx context.Context, survey *plan.Survey, definition *virt.Definition) protocol.PresendRequest {
-	request := protocol.PresendRequest{UUID: definition.UUID, Name: definition.Name, Map: s.Host.Settings().Maps[s.Peer]}
-	for _, disk := range definition.Disks {
+// describe leaves out a disk that cannot be read, such as one that is encrypted or on a server, and notes why.
+func (s Sender) describe(ctx context.Context, survey *plan.Survey, guest *liveGuest) protocol.PresendRequest {
+	owner := local.CacheOwnerOf(guest.definition)
+	request := protocol.PresendRequest{
+		UUID: owner.UUID, Name: owner.Name, HasEncryptedDisk: owner.HasEncryptedDisk, Map: s.Host.Settings().Maps[s.Peer], KeepsToRoom: true,
+	}
+	for _, disk := range guest.definition.Disks {
 		offer, err := survey.Describe(ctx, disk, protocol.NotCopied)
-		if err != nil || slices.ContainsFunc(offer.Layers, isUnsupported) {
+		if err != nil {
+			guest.leftOut = append(guest.leftOut, fmt.Sprintf("disk %s is left out (%v)", disk.Target, err))
+			continue
+		}
+		if i := slices.IndexFunc(offer.Layers, isUnsupported); i >= 0 {
+			guest.leftOut = append(guest.leftOut, fmt.Sprintf("disk %s is left out: %s", disk.Target, offer.Layers[i].Unsupported))
 			continue
 		}
 		var files []protocol.PresendFile

@@ -85,6 +85,8 @@ type Reply struct {
 	Decoders int `json:"decoders,omitempty"`
 	// Lineage changes whenever the guest's cache is lost.
 	Lineage string `json:"lineage,omitempty"`
+	// Room is that of the guest's cache, before and after it is warmed. Releases up to 0.2.0 do not say.
+	Room *storage.Room `json:"room,omitempty"`
 
 	Damaged map[reduce.Space][]storage.Extent `json:"damaged,omitempty"`
 
@@ -171,6 +173,10 @@ type PresendRequest struct {
 	Map sitemap.Map `json:"map,omitzero"`
 	// IsTrial means that the source will ask, and send nothing of the guest.
 	IsTrial bool `json:"trial,omitempty"`
+	// KeepsToRoom means that the source will send no more than the reply's Room.
+	KeepsToRoom bool `json:"keeps_to_room,omitempty"`
+	// HasEncryptedDisk keeps the key of the guest's cache off the destination's disk.
+	HasEncryptedDisk bool `json:"encrypted,omitempty"`
 
 	Parts []storage.Part `json:"parts,omitempty"`
 }

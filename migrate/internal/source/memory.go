@@ -10,7 +10,6 @@ import (
 	"handoff/adapt"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
-	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -71,12 +70,12 @@ func newMemorySender(encoder *reduce.Encoder, ram qemuproc.Memory, size int64, p
 }
 
 // keepIfAsked has this host's cache filled as the guest's memory goes by.
-func (m *memorySender) keepIfAsked(host *local.Host, handoff journal.Handoff, bases []reduce.Base) {
-	if !host.Caches.KeepsMemory(handoff.UUID) {
+func (m *memorySender) keepIfAsked(host *local.Host, owner local.CacheOwner, bases []reduce.Base) {
+	if !host.Caches.KeepsMemory(owner.UUID) {
 		return
 	}
 	free, _, _ := storage.FreeSpace(host.StateDir) // If that cannot be had, nothing is kept.
-	m.kept = host.OpenCache(handoff.UUID, handoff.Domain, free)
+	m.kept = host.OpenGuestCache(owner, free)
 	m.bases = bases
 }
 

@@ -131,7 +131,7 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	status := t.settlement.status
 	paused := syncx.NewLatch()
 	t.memory = newMemorySender(t.encoder.Encoder, t.guest.qemu.FindMemory(wanted.Memory), wanted.Memory, paused)
-	t.memory.keepIfAsked(t.host, t.settlement.Handoff, t.encoder.SharedBases())
+	t.memory.keepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
 	t.disks.connect(diskPeers{
 		encoder: t.encoder, client: t.client, phases: t.phases, status: status, memoryBegun: t.memory.begun, paused: paused,
 	})

@@ -1,0 +1,176 @@
+package presend
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"handoff/migrate/internal/local"
+	"handoff/reduce"
+	"handoff/storage"
+)
+
+// slack is for questions, tables and the cache's own records.
+const slack = mib / 4
+
+func expectAbout(t *testing.T, what string, got, want int64) {
+	t.Helper()
+	if got < want-slack || got > want+slack {
+		t.Errorf("%s: %d bytes, want about %d", what, got, want)
+	}
+}
+
+func expectFailure(t *testing.T, err error, words ...string) {
+	t.Helper()
+	for _, word := range words {
+		if err == nil || !strings.Contains(err.Error(), word) {
+			t.Errorf("got %v, want a failure that says %q", err, word)
+		}
+	}
+}
+
+func TestRefreshSendsOnlyWhatIsNew(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, 2*mib))
+	changing := p.addDisk(noise(2, 8*mib))
+	expectAbout(t, "sent at first", p.mustWarm().Sent, 10*mib)
+	expectAbout(t, "kept", p.cached(), 10*mib)
+	if again := p.mustWarm(); again.Input != 0 {
+		t.Errorf("files that have not changed were read: %+v", again)
+	}
+
+	must(t, os.WriteFile(changing, slices.Concat(noise(2, 7*mib), noise(3, mib)), 0o600))
+	refresh := p.mustWarm()
+	expectAbout(t, "read for a refresh", refresh.Input, 8*mib)
+	expectAbout(t, "sent for it", refresh.Sent, mib)
+
+	must(t, p.peer.Caches.Drop(uuid))
+	expectAbout(t, "sent after the cache was lost", p.mustWarm().Sent, 10*mib)
+}
+
+func TestWarmSendsNoMoreThanThePeerKeeps(t *testing.T) {
+	for way, limit := range map[string]func(*pair){
+		"raise cache_quota": func(p *pair) { p.setQuota(4 * mib) },
+		"free some space":   func(p *pair) { p.free.Store(16 * mib) },
+	} {
+		t.Run(way, func(t *testing.T) {
+			p := newPair(t)
+			limit(p)
+			p.addDisk(noise(1, 48*mib))
+			for _, wantSent := range []int64{4 * mib, 0} {
+				receipt, err := p.tryWarm()
+				expectFailure(t, err, "is not warm on b", "has kept 4.", "up to 46 MB more", way)
+				expectAbout(t, "sent", receipt.Sent, wantSent)
+				must(t, p.peer.Caches.Sweep(p.peer.Settings().CacheQuota.Bytes, time.Hour))
+				expectAbout(t, "kept", p.cached(), 4*mib)
+			}
+			p.setQuota(64 * mib)
+			p.free.Store(0)
+			expectAbout(t, "sent once there is room", p.mustWarm().Sent, 44*mib)
+		})
+	}
+}
+
+func TestWarmSendsNothingToAPeerWithoutRoom(t *testing.T) {
+	p := newPair(t)
+	p.setQuota(0)
+	p.addDisk(noise(1, 4*mib))
+	receipt, err := p.tryWarm()
+	expectFailure(t, err, "has kept 0 B", "cache_quota")
+	if receipt.Sent > reduce.BlockSize {
+		t.Errorf("it sent %d bytes", receipt.Sent)
+	}
+}
+
+func TestOnlyNewBlocksNeedRoom(t *testing.T) {
+	p := newPair(t)
+	p.setQuota(2 * mib)
+	base := noise(1, 4*mib)
+	addBase(t, p.peer, "base", base)
+	p.addDisk(slices.Concat(base, make([]byte, 4*mib), slices.Repeat(noise(2, mib), 4)))
+	expectAbout(t, "sent", p.mustWarm().Sent, mib)
+}
+
+func TestWhatIsOutOfDateGivesWayInAFullCache(t *testing.T) {
+	p := newPair(t)
+	p.setQuota(9 * mib)
+	changing := p.addDisk(noise(1, 4*mib))
+	p.addDisk(noise(2, 4*mib))
+	p.mustWarm()
+	must(t, os.WriteFile(changing, noise(3, 4*mib), 0o600))
+	expectAbout(t, "sent", p.mustWarm().Sent, 4*mib)
+	expectAbout(t, "kept", p.cached(), 8*mib)
+}
+
+func TestWarmEndsWhenAnotherGuestTakesItsRoom(t *testing.T) {
+	p := newPair(t)
+	p.setQuota(9 * mib)
+	p.addDisk(noise(1, 8*mib))
+	p.onOpen.Store(new(func() {
+		other := p.peer.OpenGuestCache(local.CacheOwner{UUID: "other"}, 1<<40)
+		defer other.Close()
+		for block := range slices.Chunk(noise(2, 8*mib), reduce.BlockSize) {
+			other.Keep(reduce.Sum(block), block)
+		}
+	}))
+	_, err := p.tryWarm()
+	expectFailure(t, err, "has run out", "cache_quota")
+}
+
+func TestWarmFailsIfTheCacheIsDroppedMeanwhile(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	p.onOpen.Store(new(func() { _ = p.peer.Caches.Drop(uuid) }))
+	_, err := p.tryWarm()
+	expectFailure(t, err, "has been dropped")
+}
+
+func TestPeerThatTellsOfNoRoomIsNotCalledWarm(t *testing.T) {
+	p := newPair(t)
+	p.isOld.Store(true)
+	p.setQuota(mib)
+	p.addDisk(noise(1, 2*mib))
+	_, err := p.tryWarm()
+	expectFailure(t, err, "is not warm on b", "cache_quota")
+	p.setQuota(4 * mib)
+	expectAbout(t, "sent once there is room", p.mustWarm().Sent, mib)
+}
+
+func TestWarmNamesWhatItLeavesOut(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	p.addDisk(noise(2, mib))
+	p.disks[1].Encrypted = true
+	must(t, os.Remove(p.addDisk(nil)))
+	receipt := p.mustWarm()
+	expectAbout(t, "sent", receipt.Sent, mib)
+	expectFailure(t, errors.New(receipt.Warning), "disk vdb is left out: it is encrypted", "disk vdc is left out", memoryNotFound)
+}
+
+func TestKeptKeyOpensNothingOfAGuestWithAnEncryptedDisk(t *testing.T) {
+	for _, isEncrypted := range []bool{false, true} {
+		p := newPair(t)
+		must(t, p.peer.Caches.KeepKey(true))
+		p.addDisk(noise(1, mib))
+		p.addDisk(nil)
+		p.disks[1].Encrypted = isEncrypted
+		p.mustWarm()
+		afterReboot := storage.NewCaches(p.peer.StateDir, t.TempDir()).Open(uuid, "g", 1<<30, 1<<30)
+		if held := afterReboot.Room().Held; (held == 0) != isEncrypted {
+			t.Errorf("with an encrypted disk (%t), the key on disk opens %d bytes", isEncrypted, held)
+		}
+		afterReboot.Close()
+	}
+}
+
+func TestWarmFailsIfTheGuestStopsMeanwhile(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	p.qemu.Birth = "of a process that has ended"
+	if _, err := p.tryWarm(); !errors.Is(err, ErrNotRunning) {
+		t.Errorf("got %v", err)
+	}
+}

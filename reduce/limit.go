@@ -1,0 +1,38 @@
+package reduce
+
+// A newLimit bounds the new blocks that an encoder sends. The encoder's mutex guards it.
+type newLimit struct {
+	// Both are in bytes.
+	remaining, leftOut int64
+}
+
+// LimitNew is for a decoder that only keeps blocks, and has room for so many bytes of them. New blocks
+// beyond that are left out, so its sink never sees their writes. Those that it has are still referred to.
+func (e *Encoder) LimitNew(bytes int64) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.limit = &newLimit{remaining: bytes}
+}
+
+// LeftOut returns the bytes that LimitNew has held back so far.
+func (e *Encoder) LeftOut() int64 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.limit == nil {
+		return 0
+	}
+	return e.limit.leftOut
+}
+
+// admit is for a caller that holds e.mu. It counts a block that will take room at the decoder.
+func (e *Encoder) admit(b *examined) (isAdmitted bool) {
+	if e.limit == nil || !b.isNew() || b.op == opBorrowed || e.history.has(b.digest) {
+		return true
+	}
+	if e.limit.remaining < BlockSize {
+		e.limit.leftOut += BlockSize
+		return false
+	}
+	e.limit.remaining -= BlockSize
+	return true
+}
