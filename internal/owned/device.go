@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/boot"
+	"handoff/internal/devmapper"
 )
 
 // MarkSize is how much of a device's start the mark takes.
@@ -184,21 +185,13 @@ func (d Device) wipeAt(path string, watched bool) error {
 	if err := device.zero(MarkSize, d.Size); err != nil {
 		return err
 	}
-	return device.zero(0, min(MarkSize, d.Size))
-}
-
-func (o *openDevice) zero(from, to int64) error {
-	if from >= to {
-		return nil
+	if err := device.zero(0, min(MarkSize, d.Size)); err != nil {
+		return err
 	}
-	err := unix.Fallocate(int(o.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, to-from)
-	if err != nil {
-		err = unix.Fallocate(int(o.Fd()), unix.FALLOC_FL_ZERO_RANGE, from, to-from)
+	if devmapper.ProvisioningOf(path) != devmapper.Unknown {
+		device.discard(d.Size)
 	}
-	if err != nil {
-		return fmt.Errorf("zero %s: %w", o.Name(), err)
-	}
-	return o.Sync()
+	return nil
 }
 
 // LockedByQEMU reports whether some QEMU has an image open. QEMU locks one byte from 100

@@ -18,7 +18,9 @@ type deviceWriter struct {
 	device owned.Device
 	// forbidden is set for a device that may be the guest's own disk.
 	forbidden bool
-	isBlank   bool
+	// isSeparate is set for one that cannot be. With neither, the guest's first data will tell.
+	isSeparate bool
+	isBlank    bool
 	// proved is called once the device carries the mark.
 	proved func() error
 
@@ -55,8 +57,11 @@ func (w *deviceWriter) Write(offset int64, data []byte) error {
 	return w.export.Write(offset, data)
 }
 
+// awaitsData reports whether even zeroes could overwrite what the running guest writes.
+func (w *deviceWriter) awaitsData() bool { return w.isBlank && !w.isSeparate && !w.begun }
+
 func (w *deviceWriter) Zero(offset, length int64) error {
-	if w.isBlank && !w.begun {
+	if w.awaitsData() {
 		return nil
 	}
 	if err := w.begin(offset); err != nil {

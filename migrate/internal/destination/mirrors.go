@@ -1,6 +1,7 @@
 package destination
 
 import (
+	"handoff/internal/devmapper"
 	"handoff/internal/sharing"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -53,16 +54,23 @@ func (d *diskReceiver) openMirror(l *layer) (err error) {
 }
 
 // readsAsNew reports whether a mirror's target shows only zeroes, or a backing file that we can
-// read. Raw LUKS shows noise where nothing has been written.
+// read, and will go on doing so around what is written. Raw LUKS shows noise where nothing has been
+// written. That a device reads as zeroes says nothing of what its first write will bring to light.
 func (l *layer) readsAsNew() bool {
+	if l.Target == plan.BlankDevice {
+		return devmapper.ProvisioningOf(l.Path) == devmapper.ThinZeroed
+	}
 	isRawLUKS := l.Offer.LUKS != "" && l.Offer.Format == storage.Raw
-	return l.Target == plan.BlankDevice || l.Target == plan.NewImage && !l.HasOpaqueBacking && !isRawLUKS
+	return l.Target == plan.NewImage && !l.HasOpaqueBacking && !isRawLUKS
 }
 
 func (d *diskReceiver) guardTarget(l *layer) storage.Writer {
 	remember := func() error { return d.rememberSeparate(l) }
 	if device := l.replacement.Identities.Device; device != nil {
-		l.device = &deviceWriter{export: l.export, device: *device, isBlank: l.Target == plan.BlankDevice, forbidden: l.MayBeLive(), proved: remember}
+		l.device = &deviceWriter{
+			export: l.export, device: *device, isBlank: l.Target == plan.BlankDevice, proved: remember,
+			forbidden: l.MayBeLive(), isSeparate: l.IsKnownSeparate(),
+		}
 		return l.device
 	}
 	if l.IsNetwork() && l.Verdict.Relation != sharing.Separate {
@@ -87,7 +95,8 @@ func (d *diskReceiver) zeroWhatMirrorsOwe(isLast bool) error {
 		if l.filler == nil {
 			return errBarrierOutOfTurn
 		}
-		if l.network != nil && !l.network.isProved && !isLast {
+		isUnproved := l.network != nil && !l.network.isProved || l.device != nil && l.device.awaitsData()
+		if isUnproved && !isLast {
 			continue
 		}
 		if err := l.filler.Settle(); err != nil {

@@ -6,6 +6,9 @@ import (
 	"io"
 	"os"
 
+	"github.com/dustin/go-humanize"
+
+	"handoff/internal/devmapper"
 	"handoff/internal/owned"
 	"handoff/internal/sharing"
 	"handoff/migrate/internal/protocol"
@@ -39,6 +42,7 @@ func (p *decision) checkDevice(d disk) error {
 	// An empty device may do, since nothing is written to it until the guest's data shows it to be another.
 	case isBlank && isPlain:
 		top.Target = BlankDevice
+		top.Note = allocationNote(top)
 	case verdict.Relation != sharing.Separate:
 		return errors.New("holds data, and " + mayBeLiveDisk)
 	case isPlain:
@@ -50,6 +54,16 @@ func (p *decision) checkDevice(d disk) error {
 		return p.checkDataFile(top)
 	}
 	return fitDevice(d, device)
+}
+
+// allocationNote returns "" unless a thin volume is about to lose its thinness.
+func allocationNote(layer *Layer) string {
+	if devmapper.ProvisioningOf(layer.Path) != devmapper.ThinUnzeroed {
+		return ""
+	}
+	return fmt.Sprintf("%s at the destination is in a thin pool that does not zero new chunks, so the disk's zeroes are written too, "+
+		"and it takes all of its %s from the pool; to keep it thin, run `lvchange --zero y` on the pool first",
+		layer.Name(), humanize.IBytes(uint64(layer.Offer.Size)))
 }
 
 // fitDevice gives the guest only as much of a larger device as its disk has, as libvirt does from 10.0 on.

@@ -80,6 +80,12 @@ func (l *Layer) MayBeLive() bool {
 	return l.Verdict.Relation == sharing.Unknown && source != nil && source.IsBlank && !source.IsLocal
 }
 
+// IsKnownSeparate reports whether a device cannot be the guest's own disk.
+func (l *Layer) IsKnownSeparate() bool {
+	source := l.Offer.Evidence
+	return l.Verdict.Relation == sharing.Separate || source != nil && source.IsLocal
+}
+
 // canBeCopied reports whether an image can be made that stands for the layer until its bytes come.
 func (l *Layer) canBeCopied() bool {
 	return !l.IsNetwork() && l.Offer.Format == l.sourceFormat && (l.Offer.Unsupported == "" || l.Offer.LUKS != "")
