@@ -49,7 +49,7 @@ linters:
         storage:
           files: ["**/storage/*.go"]
           list-mode: lax
-          allow: [handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
+          allow: [handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/holes, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
           files: ["**/migrate/*/*.go", "!**/migrate/internal/**"]

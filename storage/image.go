@@ -5,15 +5,14 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"math"
 	"os"
 	"path/filepath"
 
 	"github.com/lima-vm/go-qcow2reader/image"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
 	"github.com/lima-vm/go-qcow2reader/image/raw"
-	"golang.org/x/sys/unix"
 
+	"handoff/internal/holes"
 	"handoff/reduce"
 )
 
@@ -92,7 +91,9 @@ func openChain(file *os.File, chain []Info) (content, error) {
 	return qcow2File{opened, path}, err
 }
 
-func fileImage(file *os.File) *Image { return &Image{sparseFile{&raw.Raw{ReaderAt: file}, file}} }
+func fileImage(file *os.File) *Image {
+	return &Image{sparseFile{&raw.Raw{ReaderAt: file}, file, holes.NewFinder(file)}}
+}
 
 // Size returns the disk's size.
 func (i *Image) Size() int64 { return i.content.Size() }
@@ -165,7 +166,8 @@ func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
 // sparseFile is a raw image that knows its holes, and may be a block device.
 type sparseFile struct {
 	*raw.Raw
-	file *os.File
+	file  *os.File
+	holes *holes.Finder
 }
 
 func (f sparseFile) Size() int64 {
@@ -173,35 +175,22 @@ func (f sparseFile) Size() int64 {
 	return size
 }
 
-// nextData returns an offset past any file's end if there is no more.
-func (f sparseFile) nextData(from int64) int64 {
-	at, err := f.file.Seek(from, unix.SEEK_DATA)
-	if errors.Is(err, unix.ENXIO) {
-		return math.MaxInt64
-	} else if err != nil {
-		return from
-	}
-	return at
-}
-
 func (f sparseFile) data() iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
 		size := f.Size()
-		for at := f.nextData(0); at < size; {
-			hole, err := f.file.Seek(at, unix.SEEK_HOLE)
-			if err != nil || hole <= at {
-				hole = size
-			}
-			if !yield(Extent{at, hole - at}) {
+		for at := f.holes.NextData(0); at < size; {
+			end := min(f.holes.EndOfData(at), size)
+			if !yield(Extent{at, end - at}) {
 				return
 			}
-			at = f.nextData(hole)
+			at = f.holes.NextData(end)
 		}
 	}
 }
 
-// IsHole reports whether an extent of a raw file is known to read as zeroes.
+// IsHole reports whether an extent of a raw file is known to read as zeroes. ZFS may sync its pool before it
+// answers, so it is better to read a short one.
 func (i *Image) IsHole(e Extent) bool {
 	file, isRaw := i.content.(sparseFile)
-	return isRaw && file.nextData(e.Offset) >= e.End()
+	return isRaw && file.holes.NextData(e.Offset) >= e.End()
 }

@@ -2,12 +2,12 @@ package sharing
 
 import (
 	"context"
-	"errors"
 	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
+	"handoff/internal/holes"
 	"handoff/reduce"
 )
 
@@ -15,7 +15,8 @@ const chunkSize = 1 << 20
 
 // A directReader reads past the page cache, which does not see what another host writes.
 type directReader struct {
-	disk *os.File
+	disk  *os.File
+	holes *holes.Finder
 	// buffer is aligned, as direct I/O needs.
 	buffer []byte
 }
@@ -24,7 +25,7 @@ func newDirectReader(disk *os.File) (*directReader, error) {
 	// A file system that refuses this has no cache of its own to go stale.
 	_, _ = unix.FcntlInt(disk.Fd(), unix.F_SETFL, unix.O_DIRECT)
 	buffer, err := unix.Mmap(-1, 0, chunkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	return &directReader{disk, buffer}, err
+	return &directReader{disk, holes.NewFinder(disk), buffer}, err
 }
 
 func (r *directReader) close() {
@@ -61,13 +62,10 @@ func (r *directReader) firstData(ctx context.Context, from, to int64) (*Sample, 
 	return nil, nil
 }
 
+// skipHole does not ask about what one read covers, since ZFS may sync its pool before it answers.
 func (r *directReader) skipHole(offset, end int64) int64 {
-	data, err := r.disk.Seek(offset, unix.SEEK_DATA)
-	switch {
-	case errors.Is(err, unix.ENXIO):
-		return end
-	case err != nil:
+	if end-offset <= chunkSize {
 		return offset
 	}
-	return data / blockSize * blockSize
+	return min(r.holes.NextData(offset)/blockSize*blockSize, end)
 }

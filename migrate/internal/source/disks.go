@@ -224,22 +224,25 @@ func (d *diskSender) backlog() int64 {
 func (d *diskSender) sendExtents(l *layer, extents iter.Seq[storage.Extent]) error {
 	var buffer []byte
 	for extent := range extents {
-		for chunk := range extent.Chunks() {
-			buffer = slices.Grow(buffer[:0], int(chunk.Length))[:chunk.Length]
-			if err := d.sendChunk(l, chunk, buffer); err != nil {
+		for piece, isHole := range l.pieces(extent) {
+			d.taken.Add(1)
+			var err error
+			if isHole {
+				err = d.encoder.Zero(l.space, piece.Offset, piece.Length)
+			} else {
+				buffer = slices.Grow(buffer[:0], int(piece.Length))[:piece.Length]
+				err = d.sendChunk(l, piece, buffer)
+			}
+			if err != nil {
 				return err
 			}
-			d.unsentChanges.Add(-chunk.Length)
+			d.unsentChanges.Add(-piece.Length)
 		}
 	}
 	return nil
 }
 
 func (d *diskSender) sendChunk(l *layer, chunk storage.Extent, buffer []byte) error {
-	d.taken.Add(1)
-	if l.image.IsHole(chunk) {
-		return d.encoder.Zero(l.space, chunk.Offset, chunk.Length)
-	}
 	if err := l.image.Read(chunk.Offset, buffer); err != nil {
 		return err
 	}

@@ -82,6 +82,30 @@ func (l *layer) open(tracker *storage.Tracker) (err error) {
 	return err
 }
 
+// longHole is the least that is worth asking the file system about. So the small changes that are sent
+// while the guest is paused never wait for ZFS to sync.
+const longHole = 8 << 20
+
+// pieces cuts an extent of the file into long holes, for which it yields true, and chunks to read.
+func (l *layer) pieces(extent storage.Extent) iter.Seq2[storage.Extent, bool] {
+	return func(yield func(storage.Extent, bool) bool) {
+		for at := extent.Offset; at < extent.End(); at += longHole {
+			piece := storage.Extent{Offset: at, Length: min(longHole, extent.End()-at)}
+			if piece.Length == longHole && l.image.IsHole(piece) {
+				if !yield(piece, true) {
+					return
+				}
+				continue
+			}
+			for chunk := range piece.Chunks() {
+				if !yield(chunk, false) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // layers are all those of a guest, in the plan's order.
 type layers []*layer
 
