@@ -5,7 +5,11 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils dnsmasq-base iptables
 TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
-PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian prometheus rpm systemd
+PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm selinux-policy-default systemd
+# What tests use on a host, and what builds libvirt's modular daemons.
+HOST_TOOLS = $(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES))
+MODULAR_PACKAGES = openssh-server systemd dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
+	libglib2.0-dev libgnutls28-dev libtirpc-dev libxml2-dev
 NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
 	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
@@ -26,7 +30,7 @@ SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderA
 apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
 	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo test test-full test-newest test-product test-hosts bench bench-full lint fuzz
+.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
 
 export VERSION ?= $(shell git log -1 --date=format:%Y%m%d.%H%M --format=0.%cd+%h 2>/dev/null || echo 0)
 export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
@@ -72,7 +76,7 @@ setup: $(CACHE)/kernel
 
 setup-test: setup
 	@$(call apt-install,$(TEST_PACKAGES))
-	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest
+	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular
 
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
@@ -99,6 +103,7 @@ $(CACHE)/kernel:
 make-root = rm -rf $@.new && unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new $(3) && mv $@.new $@
 BACKPORTS = --aptopt='APT::Default-Release "trixie-backports"' \
 	--setup-hook='sed -n "s/ trixie main/ trixie-backports main/p" "$$1/etc/apt/sources.list" >"$$1/etc/apt/sources.list.d/backports.list"'
+MODULAR_HOOK = --customize-hook='chroot "$$1" bash -c "$$(cat internal/lab/modular.sh)"'
 
 # libvirt 11 and QEMU 10.
 $(CACHE)/debian13:
@@ -106,7 +111,11 @@ $(CACHE)/debian13:
 
 # The newest libvirt and QEMU that Debian has, with the tools that any test may use on a host.
 $(CACHE)/newest:
-	$(call make-root,trixie,$(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES)),$(BACKPORTS))
+	$(call make-root,trixie,$(HOST_TOOLS),$(BACKPORTS))
+
+# The same, with virtqemud and its siblings in place of libvirtd.
+$(CACHE)/modular:
+	$(call make-root,trixie,$(HOST_TOOLS) $(MODULAR_PACKAGES),$(BACKPORTS) $(MODULAR_HOOK))
 
 # These have services, which have no place on the machine itself.
 $(CACHE)/product:
@@ -158,6 +167,10 @@ test-full: setup-test
 # The same, with both hosts on the newest libvirt and QEMU.
 test-newest: setup-test
 	HANDOFF_ROOT=newest $(MAKE) --no-print-directory test-full
+
+# The same, with virtqemud and its siblings on both hosts.
+test-modular: setup-test
+	HANDOFF_ROOT=modular $(MAKE) --no-print-directory test-full
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
 test-product: setup-test

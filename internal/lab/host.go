@@ -154,14 +154,6 @@ func (h *Host) Kill(pid string, signal syscall.Signal) error {
 	})
 }
 
-// StartLibvirt starts libvirtd and waits until it answers.
-func (h *Host) StartLibvirt() error {
-	if err := h.Spawn("libvirtd", "libvirtd", "--listen"); err != nil {
-		return err
-	}
-	return h.awaitSuccess("virsh", "list")
-}
-
 // StartDaemon starts Handoff's daemon and waits until it answers.
 func (h *Host) StartDaemon() error { return h.StartDaemonFrom("handoff") }
 

@@ -67,6 +67,17 @@ listen_tls = 0
 listen_tcp = 1
 auth_tcp = "none"
 END
+if [ ! -e /usr/sbin/libvirtd ]; then
+	for daemon in /usr/sbin/virt{qemu,network,nodedev,nwfilter,secret,storage,proxy}d; do
+		cp /etc/libvirt/libvirtd.conf "/etc/libvirt/${daemon##*/}.conf"
+	done
+	rm /etc/libvirt/libvirtd.conf
+	# virtproxyd is here for its ports. Many such hosts lack it, so nothing may count on its libvirt-sock.
+	echo 'unix_sock_dir = "/run/virtproxyd"' >>/etc/libvirt/virtproxyd.conf
+	mkdir /run/virtproxyd
+	# Without a URI, Debian's virsh looks only for libvirtd.
+	echo 'uri_default = "qemu:///system"' >/etc/libvirt/libvirt.conf
+fi
 cat >/etc/libvirt/qemu.conf <<END
 cgroup_controllers = []
 stdio_handler = "file"

@@ -82,7 +82,7 @@ func TestDoctorAndWatch(t *testing.T) {
 		{"rm /etc/libvirt/hooks/qemu.d/handoff", "handoff init", "handoff init"},
 		{"handoff peer add c 10.77.0.2:9 " + zeroKey, "handoff peer remove c", "start `handoff daemon` there"},
 		{"handoff peer add c 10.77.0.2 " + zeroKey, "handoff peer remove c", "remove the peer here"},
-		{"mv /run/libvirt/libvirt-sock /run/x", "mv /run/x /run/libvirt/libvirt-sock", "start libvirtd"},
+		{"mv " + s.A.LibvirtSocket() + " /run/x", "mv /run/x " + s.A.LibvirtSocket(), "start libvirtd"},
 		{"echo 'mod = 1' >/etc/handoff/handoff.toml; kill -HUP $(cat /run/handoff.lab-pid); handoff status", ": >/etc/handoff/handoff.toml", "mend that file"},
 	} {
 		if said := s.sh(s.A, c.spoil+"; if handoff doctor; then exit 1; fi; "+c.mend+"; handoff doctor >/dev/null"); !strings.Contains(said, "problem") || !strings.Contains(said, c.fix) {

@@ -89,10 +89,13 @@ func TestVdsmsCallThroughTheTLSFront(t *testing.T) {
 	for _, h := range s.Hosts() {
 		s.must(h.Stop("handoff", syscall.SIGTERM))
 		s.must(h.Stop("libvirtd", syscall.SIGTERM))
-		s.sh(h, `sed -i 's/listen_tls = 0/listen_tls = 1/' /etc/libvirt/libvirtd.conf; nft -f "$1"`, rules)
+		if h.IsModular() {
+			s.must(h.Stop("virtproxyd", syscall.SIGTERM))
+		}
+		s.sh(h, `sed -i 's/listen_tls = 0/listen_tls = 1/' /etc/libvirt/*d.conf; nft -f "$1"`, rules)
 		s.must(h.StartLibvirt())
-		// vdsm's socket wants a password, which is as good as none to us.
-		s.sh(h, `mv /run/libvirt/libvirt-sock /run/libvirt/for-vdsm`)
+		// vdsm's socket wants a password, which is as good as none to us. virtproxyd needs virtqemud's.
+		s.sh(h, `ln "$1" /run/libvirt/for-vdsm; rm -f /run/libvirt/libvirt-sock`, h.LibvirtSocket())
 		s.must(h.StartDaemon())
 	}
 	const call = `

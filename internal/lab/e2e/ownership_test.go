@@ -50,7 +50,7 @@ func TestOnlyOurOwnHalfImageIsRemoved(t *testing.T) {
 	})
 	test("the guest has come by other means", func(s *site) {
 		crash(s)
-		s.sh(s.B, `chmod -x /etc/libvirt/hooks/qemu.d/handoff; kill -HUP "$(cat /run/libvirtd.pid)"`)
+		s.sh(s.B, `chmod -x /etc/libvirt/hooks/qemu.d/handoff; kill -HUP "$(cat /run/libvirtd.lab-pid)"`)
 		s.virsh(s.A, "migrate", "--live", "--copy-storage-all", "--suspend", "--persistent", "g", s.B.StockURI(), "tcp://"+s.B.Address)
 		s.run(s.B, "handoff", "init")
 		s.must(s.B.StartDaemon())

@@ -46,7 +46,7 @@ func TestProductPackages(t *testing.T) {
 	onMachine(t, clone, `make deb rpm; cp dist/*.deb "$1/handoff.deb"; cp dist/*.rpm "$1/handoff.rpm"`, s.Dir)
 	for _, h := range s.Hosts() {
 		onMachine(t, root, `cp -a var/lib/dpkg "$1"`, h.Path("/var/lib"))
-		s.sh(h, `dpkg -i "$1/handoff.deb"; kill -HUP "$(cat /run/libvirtd.pid)"; cp -a /etc/libvirt/hooks /run/packaged`, s.Dir)
+		s.sh(h, `dpkg -i "$1/handoff.deb"; kill -HUP "$(cat /run/libvirtd.lab-pid)"; cp -a /etc/libvirt/hooks /run/packaged`, s.Dir)
 	}
 	s.must(s.Pair())
 	s.sh(s.A, `diff -r /etc/libvirt/hooks /run/packaged; handoff doctor; zcat /usr/share/man/man1/handoff-base-push.1.gz | grep -q bandwidth

@@ -77,12 +77,10 @@ func (s *site) abortInFirstPass(g *lab.Guest, flags []string) {
 	s.must(g.Verify(s.A))
 }
 
-func TestSharedFilesystemsAndVirtqemud(t *testing.T) {
+func TestSharedFilesystems(t *testing.T) {
 	newer := lab.Cache("debian13")
 	s := newSite(t, lab.Options{RootA: newer, RootB: newer})
 	s.configureQEMU(`shared_filesystems = ["` + lab.Images + `"]`)
-	// Debian builds no virtqemud, so this is libvirtd behind virtqemud's socket.
-	s.sh(s.B, `mv /run/libvirt/libvirt-sock /run/libvirt/virtqemud-sock`)
 	safe := []string{"--live", "--p2p", "--tunnelled"}
 	s.startOnSystemImage(false)
 	s.mustFail(s.tryMigrate(s.A, "g", safe...), "would be left behind")

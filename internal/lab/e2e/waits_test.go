@@ -78,7 +78,7 @@ func TestEveryWaitEnds(t *testing.T) {
 	const hook = "#!/bin/sh\ncat >/dev/null\n[ $2 = start ] && [ -e /run/stall ] && touch /run/stalled &&\n" +
 		"timeout 300 sh -c 'while [ -e /run/stall ]; do sleep 0.1; done'\nexit 0\n"
 	s.must(os.WriteFile(s.B.Path("/etc/libvirt/hooks/qemu.d/stall"), []byte(hook), 0o755))
-	s.sh(s.B, `kill -HUP "$(cat /run/libvirtd.pid)"`)
+	s.sh(s.B, `kill -HUP "$(cat /run/libvirtd.lab-pid)"`)
 	stallInPrepare := func(s *site, then func(), words ...string) {
 		s.sh(s.B, "rm -f /run/stalled; touch /run/stall")
 		defer s.run(s.B, "rm", "/run/stall")
