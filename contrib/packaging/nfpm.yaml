@@ -31,6 +31,10 @@ scripts:
   postinstall: contrib/packaging/postinstall
   preremove: contrib/packaging/preremove
 
+rpm:
+  scripts:
+    posttrans: contrib/packaging/posttrans
+
 overrides:
   deb:
     depends: ["${DEB_LIBC}", liblzma5, qemu-utils]

@@ -28,6 +28,7 @@ func testService(s *site) {
 		s.expectUndisturbed(g, s.B)
 	})
 	s.step("Kill", func(s *site) { s.killService(g, s.B) })
+	s.step("FailOften", func(s *site) { s.failOften(g, s.B) })
 	s.step("Shutdown", func(s *site) { s.shutDownAndBoot(g, s.B) })
 }
 
@@ -53,6 +54,19 @@ func (s *site) killService(g *machine.Guest, m *machine.Machine) {
 	killed := s.sh(m, daemonPID)
 	s.sh(m, "systemctl kill -s KILL handoff")
 	s.eventually(m, `[ "$(`+daemonPID+`)" != "$1" ]; handoff status`, killed)
+	s.expectUndisturbed(g, m)
+}
+
+// By default systemd gives up after five starts in 10 s. These machines are too slow for that, so they get an hour.
+func (s *site) failOften(g *machine.Guest, m *machine.Machine) {
+	const settings = "/run/systemd/system.conf.d"
+	s.sh(m, `mkdir -p "$1"; printf '%s\n' '[Manager]' DefaultStartLimitIntervalSec=1h >"$1/limit.conf"; systemctl daemon-reload`, settings)
+	for range 7 {
+		killed := s.sh(m, daemonPID)
+		s.sh(m, "systemctl kill -s KILL handoff")
+		s.eventually(m, `[ "$(`+daemonPID+`)" != "$1" ]; systemctl is-active handoff`, killed)
+	}
+	s.sh(m, `rm -r "$1"; systemctl daemon-reload`, settings)
 	s.expectUndisturbed(g, m)
 }
 
