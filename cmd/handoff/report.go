@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -15,6 +16,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/scriptlog"
 )
 
 func reportCommand() *cobra.Command {
@@ -43,10 +45,21 @@ func findRecord(key string) (control.Record, error) {
 		record, failure := durable.Load[control.Record](path)
 		err = cmp.Or(err, failure)
 		if failure == nil && slices.Contains([]string{"", record.ID, record.Domain, record.UUID}, key) {
+			record.Warnings = append(record.Warnings, scriptlog.Store(config.StateDir).Warnings(record.ID)...)
 			return record, nil
 		}
 	}
 	return control.Record{}, cmp.Or(err, errors.New("this host has no record of such a handoff; records are kept at the source"))
+}
+
+// findFinalRecord is findRecord, once the event scripts of a handoff that began after since have had time to end.
+func findFinalRecord(ctx context.Context, key string, since time.Time) (control.Record, error) {
+	record, err := findRecord(key)
+	if err != nil || record.Started.Before(since) {
+		return record, err
+	}
+	scriptlog.Store(config.StateDir).Await(ctx, record.ID)
+	return findRecord(record.ID)
 }
 
 func printRecord(w io.Writer, r control.Record) {

@@ -70,7 +70,7 @@ func (e *exam) sharedView() {
 		}
 	}
 	if len(differing) > 0 {
-		e.note(Problem, "container", "libvirtd does not see what Handoff sees in "+strings.Join(differing, ", "),
+		e.note(Problem, "container", "libvirt does not see what Handoff sees in "+strings.Join(differing, ", "),
 			"give both the same mounts there; see \"Containers\" in docs/openstack.md")
 	}
 }

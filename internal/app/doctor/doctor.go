@@ -18,6 +18,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/release"
+	"handoff/internal/scriptlog"
 	"handoff/internal/virt"
 	"handoff/reduce"
 	"handoff/storage"
@@ -75,6 +76,8 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	e.permissions()
 	e.daemon()
 	e.tethers()
+	e.scripts(config.EventsDir)
+	e.scriptFailures(scriptlog.Store(config.StateDir))
 	e.bases()
 	if unreadable == nil {
 		e.sharedView()
@@ -115,6 +118,18 @@ func (e *exam) libvirt(ctx context.Context) {
 	e.note(OK, "libvirt", fmt.Sprintf("it answers, as libvirt %s with QEMU %s", libvirt, qemu), "")
 	e.version("libvirt", libvirt, testedLibvirt)
 	e.version("QEMU", qemu, testedQEMU)
+	e.drivers(conn)
+}
+
+// drivers gives only advice, since many guests need none of them.
+func (e *exam) drivers(conn *virt.Conn) {
+	for _, driver := range conn.MissingDrivers() {
+		fix := "install libvirt's driver for them"
+		if strings.Contains(driver.Failure.Error(), driver.Daemon+"-sock") {
+			fix = "run `systemctl enable --now " + driver.Daemon + ".socket`"
+		}
+		e.note(Advice, "libvirt", fmt.Sprintf("no guest that uses %s can come here: %v", driver.Serves, driver.Failure), fix)
+	}
 }
 
 func (e *exam) version(program string, found, tested virt.Version) {
@@ -145,7 +160,7 @@ func (e *exam) hook() {
 	case !bytes.Equal(text, hook.Script(binary)):
 		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
 	case !libvirtHasHook(binary):
-		e.note(Problem, "hook", "libvirtd runs in a container that lacks "+hook.Path+" or "+binary,
+		e.note(Problem, "hook", "libvirt runs in a container that lacks "+hook.Path+" or "+binary,
 			"mount both into it, and restart it; see \"Containers\" in docs/openstack.md")
 	default:
 		e.note(OK, "hook", "it calls "+binary, "")
@@ -159,7 +174,7 @@ func (e *exam) hookLabel() {
 	size, err := syscall.Getxattr(hook.Path, "security.selinux", label)
 	if string(enforce) == "1" && err == nil && !bytes.Contains(label[:size], []byte(":bin_t:")) {
 		e.note(Advice, "SELinux", "the hook lacks the label that Handoff's module gives it, so libvirt may be unable to start any guest",
-			"run `semodule -i /usr/share/handoff/selinux/handoff.cil; restorecon "+hook.Path+"`")
+			"run /usr/share/handoff/selinux/install")
 	}
 }
 
