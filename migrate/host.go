@@ -17,6 +17,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/scriptlog"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/destination"
 	"handoff/migrate/internal/journal"
@@ -55,6 +56,9 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 	outgoing, incoming, err := journal.Journal(options.StateDir).Load()
 	if err != nil {
 		return nil, fmt.Errorf("the journal cannot be read, and a guest may depend on it: %w", err)
+	}
+	if err := scriptlog.Store(options.StateDir).NoteRestart(); err != nil {
+		options.Log.WithError(err).Warn("could not note that event scripts were cut short")
 	}
 	host := local.NewHost(ctx, local.Options(options), settings)
 	return &Host{

@@ -87,7 +87,7 @@ func moveGuests(cmd *cobra.Command, all, keepSource bool) ([]control.Move, error
 func moveGuest(ctx context.Context, courier migrate.Courier, name string, keepSource bool) control.Move {
 	began := time.Now()
 	move := courier.Move(ctx, name, keepSource)
-	record, err := findRecord(name)
+	record, err := findFinalRecord(ctx, name, began)
 	if err != nil || record.Started.Before(began) {
 		return move
 	}

@@ -8,6 +8,7 @@ import (
 
 	"handoff/internal/fault"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
@@ -141,7 +142,11 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Sign != nil:
 		return tlsfront.Sign(host.Settings().Config, request.Sign)
 	case request.Settle != nil:
-		return s.settle(*request.Settle)
+		reply, err := s.settle(*request.Settle)
+		reply.Scripts = notify.ResultFor(host, s.link.peer, request.Settle.ID)
+		return reply, err
+	case request.ScriptsOf != nil:
+		return protocol.Reply{Scripts: notify.ResultFor(host, s.link.peer, *request.ScriptsOf)}, nil
 	case request.Presend != nil && isUnused:
 		if err := s.renameFiles(request.Presend); err != nil {
 			return protocol.Reply{}, err

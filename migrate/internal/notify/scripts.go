@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"handoff/internal/control"
+	"handoff/internal/scriptlog"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
@@ -18,6 +19,8 @@ type Scripts struct {
 	host    *local.Host
 	handoff journal.Handoff
 	side    commit.Outcome
+
+	noting sync.Mutex // held while the handoff's record changes
 
 	mu       sync.Mutex
 	previous chan struct{} // closed once the scripts of the latest event have ended
@@ -79,6 +82,11 @@ func (s *Scripts) announce(name control.EventName) {
 			event.Error = s.cause.Error()
 		}
 	}
+	// Whoever sees the handoff end must find that its scripts have not.
+	isAwaited := s.ended && hasScripts()
+	if isAwaited {
+		s.note(func(record *scriptlog.Record) { record.Own.IsRunning = true })
+	}
 	previous, done := s.previous, make(chan struct{})
 	s.previous = done
 	go func() {
@@ -86,8 +94,21 @@ func (s *Scripts) announce(name control.EventName) {
 		if previous != nil {
 			<-previous
 		}
-		if err := s.host.Announce(s.host.Lifetime, event); err != nil {
-			s.handoff.Logger(s.host.Log).WithField("event", name).WithError(err).Warn("an event script failed")
+		s.run(event)
+		if isAwaited {
+			s.note(func(record *scriptlog.Record) { record.Own.IsRunning = false })
+			s.prune()
 		}
 	}()
+}
+
+func (s *Scripts) run(event control.Event) {
+	err := s.host.Announce(s.host.Lifetime, event)
+	if err == nil {
+		return
+	}
+	s.handoff.Logger(s.host.Log).WithField("event", event.Event).WithError(err).Warn("an event script failed")
+	s.note(func(record *scriptlog.Record) {
+		record.Own.Failures = append(record.Own.Failures, failuresOf(event.Event, err)...)
+	})
 }

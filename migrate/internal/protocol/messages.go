@@ -17,6 +17,7 @@
 //	stock    what is to be sent ahead, and why
 //	stocked  answered once all of it is in the cache, or is a base
 //
+// After settle, a later session may ask with scripts_of how the destination's event scripts ended.
 // At any time, vouch lends the destination's certificate to the source's TLS front.
 // After prepare or stock, the source may ask about the destination's library on the lane for repairs.
 // Without Asking, the destination's bulk lane opens with the inventory of its cache instead.
@@ -28,6 +29,7 @@ package protocol
 import (
 	"crypto"
 
+	"handoff/internal/scriptlog"
 	"handoff/internal/sitemap"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
@@ -50,6 +52,8 @@ type Request struct {
 	Sign        *SignRequest    `json:"vouch,omitempty"`
 	Presend     *PresendRequest `json:"stock,omitempty"`
 	PresendDone *PresendDone    `json:"stocked,omitempty"`
+	// ScriptsOf is the ID of a handoff. It is only for a destination whose reply to Settle had Scripts.
+	ScriptsOf *string `json:"scripts_of,omitempty"`
 
 	// Extensions are the source's, in the first request of a session.
 	Extensions Extensions `json:"extensions,omitempty"`
@@ -94,6 +98,8 @@ type Reply struct {
 	Received []int64 `json:"received,omitempty"`
 
 	Warning string `json:"warning,omitempty"`
+	// Scripts answers Settle and ScriptsOf. It is absent if the destination has no event scripts.
+	Scripts *scriptlog.Result `json:"scripts,omitempty"`
 }
 
 // A PlanRequest begins a handoff.

@@ -274,6 +274,7 @@ func (s *Settlement) Tell(outcome commit.Outcome) error {
 	if reply.Warning != "" {
 		s.status.Warn(reply.Warning)
 	}
+	s.scripts.HearPeer(reply.Scripts)
 	s.told.Set()
 	return nil
 }
