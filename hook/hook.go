@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"handoff/internal/control"
@@ -26,6 +27,8 @@ const script = `#!/bin/sh
 handoff=%s
 case "$2" in
 prepare | release) [ -x "$handoff" ] && exec "$handoff" hook -- "$@" ;;
+# Any output would replace the domain's XML.
+migrate) [ -x "$handoff" ] && "$handoff" hook -- "$@" >/dev/null ;;
 esac
 cat >/dev/null
 `
@@ -56,10 +59,10 @@ func Parse(args []string, stdin io.Reader) (call control.HookCall, concerns bool
 		return call, false
 	}
 	definition, err := virt.ParseDefinition(string(xml))
-	if err != nil || len(args) < 2 || args[1] != "prepare" && args[1] != "release" {
+	if err != nil || len(args) < 2 || !slices.Contains([]string{"migrate", "prepare", "release"}, args[1]) {
 		return call, false
 	}
-	call = control.HookCall{Starting: args[1] == "prepare", UUID: definition.UUID}
+	call = control.HookCall{Starting: args[1] == "prepare", IsIncoming: args[1] == "migrate", UUID: definition.UUID}
 	for _, disk := range definition.Disks {
 		if disk.Path != "" && !disk.ReadOnly && !disk.Shareable {
 			call.Disks = append(call.Disks, disk.Path)

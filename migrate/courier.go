@@ -66,7 +66,9 @@ func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate,
 	return c.sender(ctx).Estimate(ctx, domain)
 }
 
-// Move checks a guest, and moves it in the cheapest way. Unlike the others, it needs this host's daemon.
+// Move has this host's daemon check a guest, and move it in the cheapest way. The end of ctx aborts that,
+// unless it is too late.
 func (c Courier) Move(ctx context.Context, domain string, keepSource bool) control.Move {
-	return mover.Mover{Host: c.sender(ctx).Host, Peer: c.Peer, KeepsSource: keepSource}.Move(ctx, domain)
+	return mover.Client{Daemon: control.Client(control.Socket(config.RunDir)), StateDir: config.StateDir}.
+		Move(ctx, control.MoveJob{Domain: domain, Peer: c.Peer, KeepsSource: keepSource})
 }

@@ -22,6 +22,8 @@ import (
 	"handoff/migrate/internal/destination"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/mover"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/source"
 	"handoff/migrate/internal/tlsfront"
 	"handoff/migrate/link"
@@ -49,32 +51,36 @@ type Host struct {
 	local    *local.Host
 	outgoing *source.Service
 	incoming *destination.Service
+	moves    *mover.Service
 }
 
-// NewHost takes up what the journal holds, and goes on settling it until ctx ends.
+// NewHost takes up what the journal holds, and goes on settling it until ctx ends. A record that cannot be
+// read stops only the guest that it may be of.
 func NewHost(ctx context.Context, options Options, settings *config.Config) (*Host, error) {
-	outgoing, incoming, err := journal.Journal(options.StateDir).Load()
-	if err != nil {
-		return nil, fmt.Errorf("the journal cannot be read, and a guest may depend on it: %w", err)
-	}
 	if err := scriptlog.Store(options.StateDir).NoteRestart(); err != nil {
 		options.Log.WithError(err).Warn("could not note that event scripts were cut short")
 	}
 	host := local.NewHost(ctx, local.Options(options), settings)
-	return &Host{
+	if err := errors.Join(host.Guests().MakeLockFile(), host.Journal().RemoveSpares()); err != nil {
+		host.Log.WithError(err).Warn("could not set the state directory in order")
+	}
+	records := host.Journal().Load()
+	h := &Host{
 		Options: options, local: host,
-		outgoing: source.NewService(host, outgoing), incoming: destination.NewService(host, incoming),
-	}, nil
+		outgoing: source.NewService(host, records.Outgoing), incoming: destination.NewService(host, records.Incoming),
+	}
+	h.moves = mover.NewService(host, func(id string) mover.Handoff { return h.outgoing.Expect(id) })
+	for _, problem := range h.Problems() {
+		host.Log.WithField("problem", problem).Error("a record cannot be read")
+	}
+	return h, nil
 }
-
-// CheckStart fails if starting a domain here could run it twice, or on half a
-// disk. It needs only the journal, and so works while the daemon is down.
-func CheckStart(stateDir, domain string) error { return journal.Journal(stateDir).CheckStart(domain) }
 
 // Configure applies new settings to handoffs that start from now on.
 func (h *Host) Configure(settings *config.Config) {
 	h.local.Configure(settings)
 	h.outgoing.Reconfigure()
+	go h.incoming.ForgetRemovedPeers()
 }
 
 // ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
@@ -103,11 +109,26 @@ func (h *Host) KeepMembers(ctx context.Context) { h.local.KeepMembers(ctx) }
 // Receiving reports whether a transfer is bringing this domain here right now, and starts its QEMU.
 func (h *Host) Receiving(domain string) bool { return h.incoming.StartsQEMUOf(domain) }
 
-// MoveStopped moves a guest that is shut off, and returns when that has ended.
-func (h *Host) MoveStopped(call control.MoveCall) error { return h.outgoing.MoveStopped(call) }
+// RunMove is `handoff move` for one guest. It returns when the job has ended.
+func (h *Host) RunMove(job control.MoveJob) control.Move { return h.moves.Run(job) }
 
-// ReturnRecords gives libvirt the records of snapshots and checkpoints that no move needs any more.
-func (h *Host) ReturnRecords(ctx context.Context) error { return h.local.Stash().ReturnAbandoned(ctx) }
+// MoveStopped is RunMove for a command of 0.2.0, which takes any error to mean that the guest has stayed.
+func (h *Host) MoveStopped(call control.MoveCall) error {
+	move := h.RunMove(control.MoveJob{
+		ID: journal.NewID(), Domain: call.UUID, Peer: call.Peer, KeepsSource: call.KeepsSource, Autostarts: call.Autostarts,
+	})
+	if move.Outcome == control.Stayed {
+		return plan.Obstacles(move.Reasons).Err()
+	}
+	return nil
+}
+
+// ReturnRecords puts back what no move needs any more: the records of snapshots and checkpoints, autostart, and
+// a balloon's polling.
+func (h *Host) ReturnRecords(ctx context.Context) error { return h.moves.PutBack(ctx) }
+
+// KeepPuttingBack does what ReturnRecords does, whenever there may be cause, until ctx ends.
+func (h *Host) KeepPuttingBack(ctx context.Context) { h.moves.KeepPuttingBack(ctx) }
 
 // An unsettled handoff is one of either direction, as an operator sees it.
 type unsettled interface {
@@ -116,6 +137,7 @@ type unsettled interface {
 	Status() control.Handoff
 	Abort(cause error) error
 	Resolve(commit.Outcome) error
+	GiveUpOnPeer() error
 }
 
 func (h *Host) unsettled() (all []unsettled) {
@@ -138,12 +160,17 @@ func (h *Host) Handoffs() []control.Handoff {
 	return all
 }
 
-// Abort ends a handoff that is under way, named by its ID or its domain.
+// Abort ends a handoff or a move that is under way, named by its ID or its domain. It returns nil only if the
+// guest is sure to stay at the source.
 func (h *Host) Abort(key string) error {
+	cause := errors.New("an operator aborted the handoff")
 	for _, handoff := range h.unsettled() {
 		if handoff.IsNamed(key) && handoff.IsUnderWay() {
-			return handoff.Abort(errors.New("an operator aborted the handoff"))
+			return handoff.Abort(cause)
 		}
+	}
+	if isFound, err := h.moves.Abort(key, cause); isFound {
+		return err
 	}
 	return fmt.Errorf("no handoff that matches %q is under way; `handoff status` shows those that are", key)
 }
@@ -157,5 +184,6 @@ func (h *Host) Resolve(key string, outcome commit.Outcome) error {
 	if len(matches) != 1 {
 		return fmt.Errorf("%d unsettled handoffs match %q; `handoff status` shows their IDs", len(matches), key)
 	}
+	defer h.incoming.ForgetRemovedPeers()
 	return matches[0].Resolve(outcome)
 }

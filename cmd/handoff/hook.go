@@ -1,14 +1,17 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"handoff/hook"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/ownership"
 	"handoff/migrate"
 )
 
@@ -19,28 +22,56 @@ func hookCommand() *cobra.Command {
 		Hidden: true,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			call, concerns := hook.Parse(args, cmd.InOrStdin())
-			if !concerns {
+			// A user's own libvirt runs hooks too. Its guests are not ours, and it can read none of our records.
+			if !concerns || os.Geteuid() != 0 {
 				return nil
 			}
-			unsettled := migrate.CheckStart(config.StateDir, call.UUID)
-			if unsettled == nil && !tracker().Tracks(call.UUID) && len(tracker().Paths(call.UUID)) == 0 {
-				return nil
-			}
-			err := daemonClient().Hook(call)
-			if errors.Is(err, control.ErrNoDaemon) || errors.Is(err, control.ErrDenied) {
-				return hookWithoutDaemon(call, unsettled, err)
-			}
-			return err
+			return answerHook(cmd.Context(), call)
 		},
 	}
 }
 
-// hookWithoutDaemon lets a guest start on its plain files, unless it may be running elsewhere.
-func hookWithoutDaemon(call control.HookCall, unsettled, unreachable error) error {
-	if call.Starting && unsettled != nil {
-		// This may be the arriving copy itself, which only the daemon could have told.
-		return fmt.Errorf("%w (%w)", unsettled, unreachable)
+func answerHook(ctx context.Context, call control.HookCall) error {
+	guests := ownership.Store(config.StateDir)
+	if call.IsIncoming {
+		return guests.NoteReturning(call.UUID)
 	}
+	unsettled := migrate.CheckStart(config.StateDir, call.UUID)
+	record, _ := guests.Load(call.UUID) // CheckStart has failed if this does.
+	isInDoubt := call.Starting && (unsettled != nil || record.Departure != nil)
+	isTracked := tracker().Tracks(call.UUID) || len(tracker().Paths(call.UUID)) > 0
+	if !isInDoubt && !isTracked {
+		return nil
+	}
+	err := daemonClient().Hook(call)
+	if !errors.Is(err, control.ErrNoDaemon) && !errors.Is(err, control.ErrDenied) {
+		return err
+	}
+	if isInDoubt {
+		if refusal := admitWithoutDaemon(ctx, call.UUID, unsettled); refusal != nil {
+			// This may be the arriving copy itself, which only the daemon could have told.
+			return fmt.Errorf("%w (%w)", refusal, err)
+		}
+	}
+	if !isTracked {
+		return nil
+	}
+	return releaseWithoutDaemon(call, err)
+}
+
+func admitWithoutDaemon(ctx context.Context, uuid string, unsettled error) error {
+	if unsettled != nil {
+		return unsettled
+	}
+	settings, err := config.Load(config.Dir)
+	if err != nil {
+		return fmt.Errorf("this guest has moved, and its new host cannot be asked: %w", err)
+	}
+	return migrate.AdmitStart(ctx, config.StateDir, settings, uuid)
+}
+
+// releaseWithoutDaemon lets a guest start on its plain files.
+func releaseWithoutDaemon(call control.HookCall, unreachable error) error {
 	if err := tracker().Release(call.UUID); err != nil {
 		return err
 	}

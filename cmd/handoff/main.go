@@ -51,7 +51,7 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(
 		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
-		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), reportCommand(), profileCommand(),
+		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), forgetCommand(), reportCommand(), profileCommand(),
 		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
 		tetherCommand(), hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
 	)

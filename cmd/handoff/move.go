@@ -1,17 +1,14 @@
 package main
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 
 	"handoff/internal/control"
-	"handoff/migrate"
 )
 
 func moveCommand() *cobra.Command {
@@ -23,7 +20,8 @@ func moveCommand() *cobra.Command {
 Each guest is checked, and then migrated by libvirt, as with virsh migrate. One that
 is shut off moves with its files. A guest ends up defined at the peer alone, and its
 autostart, snapshots and checkpoints go with it. Its old disks stay on this host.
-Ctrl-C aborts the moves that can still be aborted.
+On a slow link guests go one after the other. Ctrl-C aborts the moves that can still
+be aborted. The daemon does the work, so a move goes on if this command is killed.
 
 It exits 1 unless every guest has moved.`,
 	}
@@ -31,17 +29,22 @@ It exits 1 unless every guest has moved.`,
 	keepSource := cmd.Flags().Bool("keep-source", false, "leave each guest's definition on this host, without autostart")
 
 	var moves []control.Move
-	list := listing(cmd, func() (_ []control.Move, err error) {
-		moves, err = moveGuests(cmd, *all, *keepSource)
-		return moves, err
-	}, printMoves).RunE
+	list := listing(cmd, func() ([]control.Move, error) { return moves, nil }, printMoves).RunE
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if *all {
 			return cobra.ExactArgs(1)(cmd, args)
 		}
 		return cobra.MinimumNArgs(2)(cmd, args)
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		names, peer := args[:len(args)-1], args[len(args)-1]
+		moves, err = moveGuests(cmd, names, peer, *all, *keepSource)
+		if asJSON, _ := cmd.Flags().GetBool("json"); err != nil && asJSON {
+			moves = noneMoved(names, peer, err)
+			return errors.Join(err, list(cmd, args))
+		} else if err != nil {
+			return err
+		}
 		if err := list(cmd, args); err != nil {
 			return err
 		}
@@ -54,9 +57,8 @@ It exits 1 unless every guest has moved.`,
 	return cmd
 }
 
-func moveGuests(cmd *cobra.Command, all, keepSource bool) ([]control.Move, error) {
-	args := cmd.Flags().Args()
-	names, peer := args[:len(args)-1], args[len(args)-1]
+// moveGuests moves none if it fails.
+func moveGuests(cmd *cobra.Command, names []string, peer string, all, keepSource bool) ([]control.Move, error) {
 	courier, err := newCourier(cmd, peer)
 	if err != nil {
 		return nil, err
@@ -72,35 +74,26 @@ func moveGuests(cmd *cobra.Command, all, keepSource bool) ([]control.Move, error
 
 	// A guest is checked only when its turn comes, so that the check is fresh and no QEMU waits at the peer.
 	moves := make([]control.Move, len(guests))
-	var underWay errgroup.Group
-	underWay.SetLimit(courier.Settings.MaxHandoffs)
-	for i, guest := range guests {
-		underWay.Go(func() error {
-			moves[i] = moveGuest(cmd.Context(), courier, guest.Name, keepSource)
-			return nil
-		})
+	isFast := func() bool {
+		status, _ := daemonClient().Status() // Without the daemon, the moves fail and say so.
+		return showsFastLink(status.Handoffs, courier.Peer)
 	}
-	return moves, underWay.Wait()
+	inTurn(cmd.Context(), len(guests), courier.Settings.MaxHandoffs, isFast, func(i int) {
+		moves[i] = courier.Move(cmd.Context(), guests[i].UUID, keepSource)
+		moves[i].Domain = guests[i].Name
+	})
+	return moves, nil
 }
 
-// moveGuest adds the figures of the handoff's record, if one began.
-func moveGuest(ctx context.Context, courier migrate.Courier, name string, keepSource bool) control.Move {
-	began := time.Now()
-	move := courier.Move(ctx, name, keepSource)
-	record, err := findFinalRecord(ctx, name, began)
-	if err != nil || record.Started.Before(began) {
-		return move
+// noneMoved is the answer for each named guest when the command fails before any move.
+func noneMoved(names []string, peer string, cause error) []control.Move {
+	moves := []control.Move{}
+	for _, name := range names {
+		moves = append(moves, control.Move{
+			Domain: name, Peer: peer, Outcome: control.Stayed, Reasons: []string{cause.Error()}, Warnings: []string{},
+		})
 	}
-	move.Handoff = record.ID
-	move.Seconds = record.Seconds
-	move.DowntimeSeconds = record.DowntimeSeconds
-	move.SentBytes = record.Bytes.Sent
-	move.Warnings = append(move.Warnings, record.Warnings...)
-	if move.Outcome == control.Moved && record.Error != "" {
-		move.Outcome = control.Unsettled
-		move.Reasons = []string{record.Error}
-	}
-	return move
+	return moves
 }
 
 func printMoves(w io.Writer, moves []control.Move) {
@@ -109,6 +102,8 @@ func printMoves(w io.Writer, moves []control.Move) {
 	}
 	for _, move := range moves {
 		switch {
+		case move.IsElsewhere:
+			row(w, fmt.Sprintf("Domain %q is not this command's to move.", move.Domain))
 		case move.Outcome == control.Stayed:
 			row(w, fmt.Sprintf("Domain %q stays here.", move.Domain))
 		case move.Outcome == control.Unsettled:

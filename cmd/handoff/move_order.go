@@ -32,7 +32,9 @@ func findGuests(conn *virt.Conn, names []string, all bool) (guests []*virt.Defin
 	}
 	for _, domain := range domains {
 		guest, err := domain.Definition()
-		if err != nil {
+		if err != nil && all && hasGone(conn, domain) {
+			continue // Another move has just taken it.
+		} else if err != nil {
 			return nil, fmt.Errorf("domain %q: %w", domain.Name(), err)
 		}
 		if !slices.ContainsFunc(guests, func(other *virt.Definition) bool { return other.UUID == guest.UUID }) {
@@ -42,12 +44,17 @@ func findGuests(conn *virt.Conn, names []string, all bool) (guests []*virt.Defin
 	return guests, nil
 }
 
+func hasGone(conn *virt.Conn, domain virt.Domain) bool {
+	_, err := conn.Lookup(domain.UUID())
+	return errors.Is(err, virt.ErrNoDomain)
+}
+
 func findDomains(conn *virt.Conn, names []string, all bool) (domains []virt.Domain, err error) {
 	if all {
 		return conn.Domains()
 	}
 	for _, name := range names {
-		domain, err := conn.Lookup(name)
+		domain, err := conn.Find(name)
 		if errors.Is(err, virt.ErrNoDomain) {
 			return nil, fmt.Errorf("%w; `virsh list --all` shows those of this host", err)
 		} else if err != nil {

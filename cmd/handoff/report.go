@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -50,16 +49,6 @@ func findRecord(key string) (control.Record, error) {
 		}
 	}
 	return control.Record{}, cmp.Or(err, errors.New("this host has no record of such a handoff; records are kept at the source"))
-}
-
-// findFinalRecord is findRecord, once the event scripts of a handoff that began after since have had time to end.
-func findFinalRecord(ctx context.Context, key string, since time.Time) (control.Record, error) {
-	record, err := findRecord(key)
-	if err != nil || record.Started.Before(since) {
-		return record, err
-	}
-	scriptlog.Store(config.StateDir).Await(ctx, record.ID)
-	return findRecord(record.ID)
 }
 
 func printRecord(w io.Writer, r control.Record) {

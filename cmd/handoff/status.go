@@ -42,6 +42,9 @@ func printStatus(w io.Writer, status control.Status) {
 		printTethers(w, status.Tethers)
 	}
 	row(w)
+	for _, problem := range status.Problems {
+		row(w, "Problem: "+problem)
+	}
 	if len(status.Handoffs) == 0 {
 		row(w, "No handoff is under way.")
 		return

@@ -39,6 +39,11 @@ func trackCommand() *cobra.Command {
 				return errors.New("the libvirt hook is not installed; run `handoff init`")
 			}
 			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error {
+				lock, err := ownGuest(cmd.Context(), domain.UUID())
+				if err != nil {
+					return err
+				}
+				defer lock.Release()
 				if err := tracker().Track(storage.TrackedDomain{UUID: domain.UUID(), Name: domain.Name()}); err != nil {
 					return err
 				}
@@ -56,6 +61,11 @@ func untrackCommand() *cobra.Command {
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			untrack := func(uuid string) error {
+				lock, err := ownGuest(cmd.Context(), uuid)
+				if err != nil {
+					return err
+				}
+				defer lock.Release()
 				if err := tracker().Untrack(uuid); err != nil {
 					return err
 				}

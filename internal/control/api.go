@@ -15,6 +15,8 @@ type Status struct {
 	Disks       []TrackedDisk `json:"tracked_disks"`
 	Handoffs    []Handoff     `json:"handoffs"`
 	Tethers     []Tether      `json:"tethers"`
+	// Problems are the records that cannot be read, and what a move has changed and cannot put back yet.
+	Problems []string `json:"problems,omitempty"`
 }
 
 // StatusVersion changes only if a field of Status changes its meaning.
@@ -88,7 +90,23 @@ type AbortCall struct {
 	Handoff string `json:"handoff"`
 }
 
-// A MoveCall has the daemon move a guest that is shut off.
+// A ForgetCall names a guest, or one of its handoffs, whose other host is gone for good.
+type ForgetCall struct {
+	Key string `json:"key"`
+}
+
+// A MoveJob has the daemon move a guest. An AbortCall with its ID reaches this job and no other.
+type MoveJob struct {
+	ID string `json:"id"`
+	// Domain is a UUID or a name.
+	Domain      string `json:"domain"`
+	Peer        string `json:"peer"`
+	KeepsSource bool   `json:"keep_source,omitempty"`
+	// Autostarts means that the caller has turned the guest's autostart off already.
+	Autostarts bool `json:"autostart,omitempty"`
+}
+
+// A MoveCall is how a command of 0.2.0 has the daemon move a guest that is shut off.
 type MoveCall struct {
 	UUID        string `json:"uuid"`
 	Peer        string `json:"peer"`
@@ -98,8 +116,10 @@ type MoveCall struct {
 
 // A HookCall is a domain that libvirt is about to start, or has finished with.
 type HookCall struct {
-	Starting bool   `json:"starting"`
-	UUID     string `json:"uuid"`
+	Starting bool `json:"starting"`
+	// IsIncoming means that libvirt begins to receive it by a migration. The daemon is not told of that.
+	IsIncoming bool   `json:"-"`
+	UUID       string `json:"uuid"`
 	// Disks are the files that could be tracked.
 	Disks []string `json:"disks,omitempty"`
 }
@@ -112,4 +132,6 @@ type Daemon interface {
 	Resolve(Resolution) error
 	Hook(HookCall) error
 	Move(MoveCall) error
+	RunMove(MoveJob) Move
+	Forget(ForgetCall) error
 }

@@ -27,6 +27,8 @@ type Move struct {
 	// Reasons say why it has not moved, or is not known to have.
 	Reasons  []string `json:"reasons"`
 	Warnings []string `json:"warnings"`
+	// IsElsewhere qualifies Stayed: this move did nothing, since another has the guest or has taken it.
+	IsElsewhere bool `json:"elsewhere,omitempty"`
 
 	// These are absent if no handoff began. A guest that is shut off has no flags and no downtime.
 	Flags           string  `json:"flags,omitempty"`

@@ -35,7 +35,7 @@ var ErrDenied = errors.New("only root may talk to the daemon, and only where SEL
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | AbortCall | Resolution | HookCall | MoveCall
+	struct{} | AbortCall | Resolution | HookCall | MoveCall | MoveJob | ForgetCall
 }
 
 // Handler serves a daemon.
@@ -49,6 +49,10 @@ func Handler(d Daemon) http.Handler {
 	mux.Handle("POST /v1/resolve", action(d.Resolve))
 	mux.Handle("POST /v1/hook", action(d.Hook))
 	mux.Handle("POST /v1/move", action(d.Move))
+	mux.Handle("POST /v1/forget", action(d.Forget))
+	mux.HandleFunc("POST /v1/move-job", func(w http.ResponseWriter, r *http.Request) {
+		action(func(job MoveJob) error { return json.NewEncoder(w).Encode(d.RunMove(job)) })(w, r)
+	})
 	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 	return mux
@@ -92,10 +96,15 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
-	if err == nil && response.StatusCode != http.StatusOK {
-		err = errors.New(strings.TrimSpace(string(answer)))
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, err)
+	case response.StatusCode == http.StatusNotFound:
+		return nil, errors.New("the daemon is of an earlier release than this command; restart it, which disturbs no guest")
+	case response.StatusCode != http.StatusOK:
+		return nil, errors.New(strings.TrimSpace(string(answer)))
 	}
-	return answer, err
+	return answer, nil
 }
 
 // Status asks the daemon how things stand.
@@ -131,9 +140,18 @@ func (c Client) Hook(call HookCall) error {
 	return err
 }
 
-// Move returns once the guest has moved or has stayed. The handoff's own limits see to it that this ends.
-func (c Client) Move(call MoveCall) error {
-	const unlimited = 0
-	_, err := post(c, "move", unlimited, call)
+// Forget passes on an operator's word that a guest's other host is gone for good.
+func (c Client) Forget(call ForgetCall) error {
+	_, err := post(c, "forget", actionLimit, call)
 	return err
+}
+
+// RunMove returns once the job has ended. The handoff's own limits see to that. The job outlives its caller.
+func (c Client) RunMove(job MoveJob) (move Move, err error) {
+	const unlimited = 0
+	answer, err := post(c, "move-job", unlimited, job)
+	if err == nil {
+		err = json.Unmarshal(answer, &move)
+	}
+	return move, err
 }

@@ -3,10 +3,12 @@
 package durable
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -65,8 +67,35 @@ type Record interface {
 }
 
 type envelope struct {
-	Version int             `json:"version"`
-	Record  json.RawMessage `json:"record"`
+	Version int `json:"version"`
+	// Checksum is the CRC-32 of the record without white space. Only a Reserved has one.
+	Checksum *uint32         `json:"crc32,omitempty"`
+	Record   json.RawMessage `json:"record"`
+}
+
+func (e envelope) encode() ([]byte, error) {
+	content, err := json.MarshalIndent(e, "", "  ")
+	return append(content, '\n'), err
+}
+
+func (e envelope) verify() error {
+	if e.Checksum == nil {
+		return nil
+	}
+	var compact bytes.Buffer
+	if json.Compact(&compact, e.Record) != nil || crc32.ChecksumIEEE(compact.Bytes()) != *e.Checksum {
+		return errors.New("it is damaged: its checksum does not match")
+	}
+	return nil
+}
+
+func encodeWithChecksum(record Record) ([]byte, error) {
+	inner, err := json.Marshal(record)
+	if err != nil {
+		return nil, err
+	}
+	checksum := crc32.ChecksumIEEE(inner)
+	return envelope{Version: record.FormatVersion(), Checksum: &checksum, Record: inner}.encode()
 }
 
 // Save stores a record, for root alone to read.
@@ -75,11 +104,11 @@ func Save(path string, record Record) error {
 	if err != nil {
 		return err
 	}
-	content, err := json.MarshalIndent(envelope{record.FormatVersion(), inner}, "", "  ")
+	content, err := envelope{Version: record.FormatVersion(), Record: inner}.encode()
 	if err != nil {
 		return err
 	}
-	return WriteFile(path, append(content, '\n'), 0o600)
+	return WriteFile(path, content, 0o600)
 }
 
 // Load reads what Save stored.
@@ -88,6 +117,10 @@ func Load[R Record](path string) (record R, err error) {
 	if err != nil {
 		return record, err
 	}
+	return parse[R](path, content)
+}
+
+func parse[R Record](path string, content []byte) (record R, err error) {
 	err = decode(content, &record)
 	if wrong, isWrongType := errors.AsType[*json.UnmarshalTypeError](err); isWrongType {
 		// Package json's own words would name Go's types.
@@ -106,6 +139,9 @@ func decode[R Record](content []byte, record *R) error {
 	}
 	if known := (*record).FormatVersion(); outer.Version != known {
 		return fmt.Errorf("it has format %d, and this release reads format %d", outer.Version, known)
+	}
+	if err := outer.verify(); err != nil {
+		return err
 	}
 	return json.Unmarshal(outer.Record, record)
 }

@@ -7,6 +7,7 @@ type Point string
 
 // The points, in the order in which a handoff reaches them.
 const (
+	Drafted    Point = "drafted"     // the destination has made the images, and has journalled only their names
 	Prepared   Point = "prepared"    // the destination has started its QEMU
 	Reading    Point = "reading"     // the source has read the first of memory, and QEMU waits for it to read on
 	FirstPass  Point = "first-pass"  // the source is well into the guest's memory
@@ -14,6 +15,7 @@ const (
 	Paused     Point = "paused"      // the guest has stopped at the source
 	Switched   Point = "switched"    // QEMU has switched to post-copy, if it was asked to
 	FinishSent Point = "finish-sent" // the destination holds the guest, and has not said so
+	Journalled Point = "journalled"  // the source has journalled its offer, and can still be aborted
 	Offered    Point = "offered"     // the source's libvirtd is about to learn that
 	Taken      Point = "taken"       // it has, and has ended its QEMU
 	CommitSent Point = "commit-sent" // the destination has been told to resume

@@ -16,7 +16,7 @@ func WithConn(ctx context.Context, use func(*Conn) error) error {
 	conn, err := ConnectWithin(ctx)
 	if err == nil {
 		defer conn.Close()
-		err = use(conn)
+		err = conn.Explain(use(conn))
 	}
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)

@@ -62,12 +62,14 @@ func (s *Source) Settle() error {
 	}
 	if s.Outcome == "" {
 		outcome, err := s.learnOutcome()
-		if err == nil {
-			err = s.Decide(outcome)
-		}
 		if err != nil {
 			return err
 		}
+		if err := s.Decide(outcome); err != nil && outcome == Stay {
+			return err
+		}
+		// The only copy must not stay paused for a journal that cannot be written. A restart never decides otherwise.
+		s.Outcome = outcome
 	}
 	// The host that is to run the guest goes first, so that the guest never waits for the other.
 	first, second := s.restore, s.tell

@@ -169,7 +169,7 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, peers) })
 	d.running.Go(d.keepIndexes)
-	d.running.Go(d.keepRecords)
+	d.running.Go(func() { d.host.KeepPuttingBack(d.ctx) })
 	d.startTethers()
 	return nil
 }
@@ -229,6 +229,12 @@ func (d *Daemon) Abort(call control.AbortCall) error { return d.host.Abort(call.
 // Move implements control.Daemon.
 func (d *Daemon) Move(call control.MoveCall) error { return d.host.MoveStopped(call) }
 
+// RunMove implements control.Daemon.
+func (d *Daemon) RunMove(job control.MoveJob) control.Move { return d.host.RunMove(job) }
+
+// Forget implements control.Daemon.
+func (d *Daemon) Forget(call control.ForgetCall) error { return d.host.Forget(call.Key) }
+
 // Resolve implements control.Daemon.
 func (d *Daemon) Resolve(r control.Resolution) error {
 	return d.host.Resolve(r.Handoff, commit.Outcome(r.Keep))
@@ -240,6 +246,7 @@ func (d *Daemon) Status() control.Status {
 	status := control.Status{
 		Version: control.StatusVersion, Release: release.Version(), Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
+		Problems: d.host.Problems(),
 	}
 	status.Tethers, _ = tetherStore.List() // `handoff tether list` reports a record that cannot be read.
 	for _, peer := range settings.Peers {

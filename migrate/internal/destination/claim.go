@@ -3,9 +3,14 @@ package destination
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"handoff/internal/boot"
+	"handoff/internal/fault"
+	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/journal"
@@ -30,6 +35,10 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		Borrowed:       t.findBorrowed(),
 		FilledInPlace:  t.disks.filledInPlace(),
 	}
+	record.NoteKey(t.host.Settings().Config)
+	if err := t.own(); err != nil {
+		return err
+	}
 	t.service.claiming.Lock()
 	defer t.service.claiming.Unlock()
 	if err := t.checkUnclaimed(); err != nil {
@@ -39,10 +48,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	if err != nil {
 		return err
 	}
-	record.Replacements, err = t.disks.draft()
-	if err != nil {
-		return errors.Join(err, undoDrafts(record.Replacements))
-	}
+	record.Drafts, record.DraftDirectories = t.nameDrafts()
 	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
 	t.settlement.status.Log.Info("handoff starts")
 	t.handOverReserved()
@@ -52,13 +58,56 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		}
 	}
 	go t.heartbeat()
-	if err := t.settlement.start(); err != nil {
+	if err := t.settlement.start(t.disks.paths()); err != nil {
+		return fmt.Errorf("take room for the handoff's records: %w", err)
+	}
+	record.Replacements, err = t.disks.draft()
+	if err != nil {
+		return errors.Join(err, undoDrafts(record.Replacements))
+	}
+	fault.Reach(fault.Drafted)
+	if err := t.settlement.noteDrafted(record.Replacements); err != nil {
 		return fmt.Errorf("write the journal: %w", err)
 	}
 	if err := t.install(record); err != nil {
 		return err
 	}
 	return t.refreshPools()
+}
+
+// own holds the guest's lock until the transfer ends. From then on the journal speaks for the guest.
+func (t *transfer) own() error {
+	lock, err := t.host.Guests().Lock(t.ctx, t.guest.UUID, ownership.LockPatience)
+	if err != nil {
+		return err
+	}
+	go func() {
+		<-t.ended.Done()
+		lock.Release()
+	}()
+	return t.service.journal.CheckReturn(t.guest.UUID)
+}
+
+// nameDrafts returns the files that are to be made, and the directories that they lack, outermost first.
+func (t *transfer) nameDrafts() (files, directories []string) {
+	for i, l := range t.disks.layers {
+		if !l.Action.Writes() || !l.IsDrafted() || storage.IsDevice(l.Path) {
+			continue
+		}
+		l.draftName = journal.DraftName(t.guest.handoffID, i)
+		dir := filepath.Dir(l.Path)
+		files = append(files, filepath.Join(dir, l.draftName))
+		for ; isMissing(dir); dir = filepath.Dir(dir) {
+			directories = append(directories, dir)
+		}
+	}
+	slices.Sort(directories)
+	return files, slices.Compact(directories)
+}
+
+func isMissing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.

@@ -24,6 +24,10 @@ var (
 
 // Discard implements commit.DestinationWorld.
 func (s *Settlement) Discard() error {
+	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
+	if err := s.excuse(s.removeDrafts()); err != nil {
+		return err
+	}
 	// libvirt removes no definition while its managed save is there.
 	if s.record.IsStopped {
 		if err := s.excuse(s.restoreDisks()); err != nil {
@@ -91,6 +95,26 @@ func (s *Settlement) noteHalfCopies() {
 }
 
 func (s *Settlement) reportLeft(left error) { s.status.Warn(left.Error()) }
+
+// removeDrafts is for a daemon that died as it made the images. Their names have the handoff's ID, which proves them ours.
+func (s *Settlement) removeDrafts() error {
+	for _, path := range s.record.Drafts {
+		draft, err := owned.Identify(path)
+		if err == nil {
+			err = draft.Remove(path)
+		}
+		if err != nil && !owned.IsGone(err) {
+			return err
+		}
+	}
+	for _, path := range slices.Backward(s.record.DraftDirectories) {
+		// Nothing is lost with a directory that is empty, but one that is older than the handoff is someone else's.
+		if dir, err := owned.Identify(path); err == nil && dir.Born >= s.Started.Add(-owned.ClockSlack).UnixNano() {
+			dir.RemoveDir(path)
+		}
+	}
+	return nil
+}
 
 // undoDrafts is for replacements that were never installed.
 func undoDrafts(replacements []storage.Replacement) (err error) {

@@ -35,6 +35,10 @@ func NewService(host *local.Host, records []journal.Incoming) *Service {
 	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
 	s.reservations.byPath = map[string]*reservation{}
 	for _, record := range records {
+		isChanged := record.NoteKey(host.Settings().Config)
+		if err := s.journal.TakeUp(record, isChanged); err != nil {
+			record.Logger(host.Log).WithError(err).Warn("could not take room for the handoff's records")
+		}
 		custody := s.journal.RecoverCustody(&record, host.Tracker)
 		settlement := s.addSettlement(record, nil, notify.NewScripts(host, record.Handoff, commit.Move))
 		settlement.custody = custody
@@ -62,15 +66,24 @@ func (s *Service) Receiving(uuid string) bool {
 	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() })
 }
 
-// StartsQEMUOf is Receiving, but for a guest that is shut off.
+// StartsQEMUOf reports whether a transfer is waiting for libvirt to start this guest's QEMU.
 func (s *Service) StartsQEMUOf(uuid string) bool {
-	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() && !each.isStopped })
+	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.startsQEMU.Load() })
+}
+
+// ForgetRemovedPeers ends the handoffs that wait only for the word of a host that is no longer a peer.
+func (s *Service) ForgetRemovedPeers() {
+	for _, each := range s.Unsettled() {
+		if _, isPeer := s.host.Settings().PeerNamed(each.peerName()); !isPeer {
+			_ = each.GiveUpOnPeer() // One that is not decided yet stays, and `handoff status` shows it.
+		}
+	}
 }
 
 // dropStale ends what is left of a peer's earlier try, which that peer has given up.
 func (s *Service) dropStale(peer, uuid string) {
 	for _, earlier := range s.Unsettled() {
-		if earlier.Peer == peer && earlier.UUID == uuid {
+		if earlier.peerName() == peer && earlier.UUID == uuid {
 			earlier.stopTransfer()
 			earlier.settleSoon()
 		}

@@ -31,6 +31,11 @@ func (l *peerLink) send(reply protocol.Reply) error {
 	return protocol.Write(l.Lane(link.Control), reply)
 }
 
+// isWith goes by the peer's key, or by its name once no peer has that key.
+func (s *Settlement) isWith(l *peerLink) bool {
+	return s.PeerKey != link.Fingerprint{} && s.PeerKey == l.Peer().Key || s.peerName() == l.peer
+}
+
 // A session answers one peer's requests. It can bring one guest, or data that is sent ahead.
 type session struct {
 	service  *Service
@@ -147,6 +152,9 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 		return reply, err
 	case request.ScriptsOf != nil:
 		return protocol.Reply{Scripts: notify.ResultFor(host, s.link.peer, *request.ScriptsOf)}, nil
+	case request.Locate != nil:
+		location, err := host.Finder().Answer(s.link.Context(), s.link.peer, *request.Locate)
+		return protocol.Reply{Location: location}, err
 	case request.Presend != nil && isUnused:
 		if err := s.renameFiles(request.Presend); err != nil {
 			return protocol.Reply{}, err
@@ -183,8 +191,12 @@ func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, 
 		return reply, errOutOfTurn
 	}
 	settlement := s.service.find(request.ID)
-	if settlement == nil || settlement.Peer != s.link.peer {
-		return reply, nil
+	if settlement == nil {
+		// A reply says that the outcome has been carried out, so the source may let go of its own copy.
+		return reply, s.service.journal.CheckSettled(request.ID)
+	}
+	if !settlement.isWith(s.link) {
+		return reply, fmt.Errorf("handoff %s is with another host; see `handoff status` there", request.ID)
 	}
 	if request.Outcome == commit.Move {
 		fault.Reach(fault.CommitSent)

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"handoff/internal/control"
-	"handoff/internal/durable"
 	"handoff/internal/owned"
+	"handoff/internal/ownership"
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
@@ -26,11 +26,12 @@ import (
 // commit.Destination acts on.
 type Settlement struct {
 	journal.Handoff
-	service   *Service
-	host      *local.Host
-	status    *notify.Status
-	scripts   *notify.Scripts
-	isStopped bool
+	service *Service
+	host    *local.Host
+	status  *notify.Status
+	scripts *notify.Scripts
+	// startsQEMU is set while the transfer waits for libvirt to do that.
+	startsQEMU atomic.Bool
 	// claimed has the paths that it writes to.
 	claimed atomic.Pointer[[]string]
 	// transfer is nil for a handoff that was found in the journal.
@@ -43,6 +44,8 @@ type Settlement struct {
 	machine commit.Destination
 	custody owned.Custody
 	resumed bool
+	// abortCause is set if an operator has aborted the handoff.
+	abortCause error
 	// excused means that an operator has given up on a clear-up that keeps failing.
 	excused bool
 	// warning is for the source's operator.
@@ -51,7 +54,7 @@ type Settlement struct {
 
 func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts) *Settlement {
 	settlement := &Settlement{
-		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record, isStopped: record.IsStopped,
+		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record,
 		status: notify.NewStatus(record.Handoff, control.Incoming, s.host.Log), settled: syncx.NewLatch(),
 	}
 	settlement.machine = commit.Destination{DestinationState: record.State, World: settlement}
@@ -91,13 +94,25 @@ func (s *Settlement) keepForOthers(path string) error {
 }
 
 // Status returns the handoff as `handoff status` shows it.
-func (s *Settlement) Status() control.Handoff { return s.status.Read() }
+func (s *Settlement) Status() control.Handoff {
+	status := s.status.Read()
+	status.Peer = s.peerName()
+	return status
+}
+
+func (s *Settlement) peerName() string { return s.Other().NameIn(s.host.Settings().Config) }
 
 // IsUnderWay reports whether the transfer has yet to end.
 func (s *Settlement) IsUnderWay() bool { return s.transfer != nil && !s.transfer.ended.IsSet() }
 
-// Abort is for a handoff that is under way.
+// Abort is for a handoff that is under way. It returns nil only if the guest is sure to stay at the source.
 func (s *Settlement) Abort(cause error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.machine.Held {
+		return errors.New("it is too late to abort the handoff from this host; `handoff status` shows how it ends")
+	}
+	s.abortCause = cause
 	s.transfer.cancel(cause)
 	return nil
 }
@@ -122,9 +137,19 @@ func (s *Settlement) step(do func() error) error {
 	return do()
 }
 
-// start journals the handoff, before any disk is put in place.
-func (s *Settlement) start() error {
-	return s.step(func() error { return s.Save(commit.DestinationState{}) })
+// start journals the handoff, before anything is made for the disks at these paths.
+func (s *Settlement) start(paths []string) error {
+	return s.step(func() error { return s.service.journal.Begin(s.record, paths) })
+}
+
+// noteDrafted journals the images that have been made, before any is put in place.
+func (s *Settlement) noteDrafted(replacements []storage.Replacement) error {
+	return s.step(func() error {
+		s.record.Replacements = replacements
+		s.record.Drafts, s.record.DraftDirectories = nil, nil
+		s.notePaths()
+		return s.Save(s.record.State)
+	})
 }
 
 // noteQEMU journals the process that libvirt has started for the guest.
@@ -141,6 +166,9 @@ func (s *Settlement) noteQEMU() (qemuproc.Process, error) {
 
 func (s *Settlement) hold(leavePaused bool, definedDigest string) error {
 	return s.step(func() error {
+		if s.abortCause != nil {
+			return s.abortCause
+		}
 		s.record.LeavePaused = leavePaused
 		s.record.DefinedDigest = definedDigest
 		return s.machine.Hold()
@@ -211,15 +239,31 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	})
 }
 
+// GiveUpOnPeer ends a handoff that waits only for the source's word, which an operator says will never come.
+func (s *Settlement) GiveUpOnPeer() error {
+	if s.IsUnderWay() {
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+	}
+	return s.step(func() error {
+		if s.machine.Held && s.machine.Outcome == "" {
+			return fmt.Errorf("the guest may be at the source of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
+		}
+		if err := s.machine.Settle(); err != nil || s.settled.IsSet() {
+			return err
+		}
+		return s.Forget()
+	})
+}
+
 // Save implements commit.DestinationWorld.
 func (s *Settlement) Save(state commit.DestinationState) error {
 	s.record.State = state
-	return durable.Save(s.service.journal.IncomingPath(s.ID), s.record)
+	return s.service.journal.Save(s.record)
 }
 
 // Forget implements commit.DestinationWorld.
 func (s *Settlement) Forget() error {
-	if err := durable.Remove(s.service.journal.IncomingPath(s.ID)); err != nil {
+	if err := s.service.journal.Remove(s.record); err != nil {
 		return err
 	}
 	s.service.mu.Lock()
@@ -237,6 +281,10 @@ func (s *Settlement) Adopt() error {
 			return fmt.Errorf("resume the guest: %w", err)
 		}
 		s.resumed = true
+	}
+	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
+	if err := s.excuse(s.noteArrived()); err != nil {
+		return err
 	}
 	if err := s.excuse(s.adoptTether()); err != nil {
 		return fmt.Errorf("note the guest's tether: %w", err)
@@ -265,6 +313,18 @@ func (s *Settlement) Adopt() error {
 	}
 	s.host.Arrived(s.UUID)
 	return nil
+}
+
+// noteArrived ends all that this host had kept since the guest last left it.
+func (s *Settlement) noteArrived() error {
+	err := s.host.Guests().Edit(s.UUID, func(record *ownership.Record) {
+		record.Departure = nil
+		record.Move = nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.host.Stash().Drop(s.UUID)
 }
 
 func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {

@@ -47,7 +47,7 @@ func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
 		m.Flags &^= rpc.TLS // It would protect only loopback.
 	}
 	procedure := protocol.PrepareProcedure(m.Flags)
-	payload, err := q.libvirt.Call(procedure, m.Encode(procedure))
+	payload, err := t.callAsArrival(q, procedure, m.Encode(procedure))
 	if err != nil {
 		return nil, t.guest.addLackedNetworks(err)
 	}
@@ -69,6 +69,15 @@ func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
 	}
 	toSource := func(message []byte) error { return t.link.send(protocol.Reply{ReturnPath: message}) }
 	return payload, q.connect(ports, mirrors, toSource)
+}
+
+// callAsArrival has the hook let the guest start for the length of the call, and at no other time.
+func (t *transfer) callAsArrival(q *incomingQEMU, procedure rpc.Procedure, arguments []byte) ([]byte, error) {
+	if t.settlement != nil {
+		t.settlement.startsQEMU.Store(true)
+		defer t.settlement.startsQEMU.Store(false)
+	}
+	return q.libvirt.Call(procedure, arguments)
 }
 
 // keepOnLoopback replaces the addresses that were meant for the source to reach, and

@@ -5,19 +5,19 @@ package journal
 import (
 	"crypto/rand"
 	"encoding/hex"
-	"errors"
 	"fmt"
-	"path/filepath"
 	"regexp"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
-	"handoff/internal/durable"
+	"handoff/internal/config"
+	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/link"
 	"handoff/storage"
 )
 
@@ -26,11 +26,25 @@ type Journal string
 
 // A Handoff says which handoff a record is of. It never changes.
 type Handoff struct {
-	ID      string    `json:"id"`
-	Domain  string    `json:"domain"`
-	UUID    string    `json:"uuid"`
-	Peer    string    `json:"peer"`
-	Started time.Time `json:"started"`
+	ID     string `json:"id"`
+	Domain string `json:"domain"`
+	UUID   string `json:"uuid"`
+	Peer   string `json:"peer"`
+	// PeerKey is absent from a record of 0.2.0 or earlier, and for a host that the CA vouches for.
+	PeerKey link.Fingerprint `json:"peer_key,omitzero"`
+	Started time.Time        `json:"started"`
+}
+
+// Other returns the host at the other end.
+func (h Handoff) Other() ownership.Peer { return ownership.Peer{Name: h.Peer, Key: h.PeerKey} }
+
+// NoteKey gives a record that lacks it the key of the peer that it names. It reports whether that was a change.
+func (h *Handoff) NoteKey(settings *config.Config) bool {
+	if h.PeerKey != (link.Fingerprint{}) {
+		return false
+	}
+	h.PeerKey = ownership.PeerNamed(settings, h.Peer).Key
+	return h.PeerKey != link.Fingerprint{}
 }
 
 var idForm = regexp.MustCompile(`^[0-9a-f]{16}$`)
@@ -44,6 +58,9 @@ func NewID() string {
 
 // IsID reports whether text has the form of an ID, and so is safe as a file name.
 func IsID(text string) bool { return idForm.MatchString(text) }
+
+// DraftName is that of a handoff's new image until it is put in place. No other file has it.
+func DraftName(id string, layer int) string { return fmt.Sprintf(".handoff-%s-%d", id, layer) }
 
 // IsNamed reports whether an operator means this handoff.
 func (h Handoff) IsNamed(key string) bool { return key == h.ID || key == h.Domain || key == h.UUID }
@@ -67,6 +84,8 @@ type Outgoing struct {
 	// IsStopped means that the guest is shut off, and has no QEMU. If it moves, we remove its definition, unless KeepsSource.
 	IsStopped   bool `json:"stopped,omitempty"`
 	KeepsSource bool `json:"keeps_source,omitempty"`
+	// Undefines means that the guest is to leave no definition here, whoever removes it.
+	Undefines bool `json:"undefines,omitempty"`
 }
 
 // FormatVersion implements durable.Record.
@@ -77,6 +96,9 @@ type Incoming struct {
 	Handoff
 	State        commit.DestinationState `json:"state"`
 	Replacements []storage.Replacement   `json:"replacements,omitempty"`
+	// Drafts are the files that are about to be made, in DraftDirectories that are too. Replacements take their place.
+	Drafts           []string `json:"drafts,omitempty"`
+	DraftDirectories []string `json:"draft_directories,omitempty"`
 	// StartsTracking means that the domain was not tracked here before.
 	StartsTracking bool `json:"starts_tracking,omitempty"`
 	KeepsMemory    bool `json:"keeps_memory,omitempty"`
@@ -105,52 +127,3 @@ type Incoming struct {
 
 // FormatVersion implements durable.Record.
 func (Incoming) FormatVersion() int { return 1 }
-
-// OutgoingPath returns the file of a source's record.
-func (j Journal) OutgoingPath(id string) string {
-	return filepath.Join(string(j), "journal", "out-"+id+".json")
-}
-
-// IncomingPath returns the file of a destination's record.
-func (j Journal) IncomingPath(id string) string {
-	return filepath.Join(string(j), "journal", "in-"+id+".json")
-}
-
-// Load returns the records that it could read, along with the errors of the others.
-func (j Journal) Load() ([]Outgoing, []Incoming, error) {
-	outgoing, outgoingErr := durable.LoadAll[Outgoing](j.OutgoingPath("*"))
-	incoming, incomingErr := durable.LoadAll[Incoming](j.IncomingPath("*"))
-	return outgoing, incoming, errors.Join(outgoingErr, incomingErr)
-}
-
-// CheckStart fails if starting a domain here could run it twice, or on half a disk.
-func (j Journal) CheckStart(uuid string) error {
-	outgoing, incoming, _ := j.Load() // A record that cannot be read names no domain.
-	var blocking Handoff
-	for _, record := range outgoing {
-		if record.UUID == uuid && record.State.Offered && record.State.Outcome != commit.Stay {
-			blocking = record.Handoff
-		}
-	}
-	for _, record := range incoming {
-		if record.UUID == uuid && !record.State.Done && record.State.Outcome != commit.Move {
-			blocking = record.Handoff
-		}
-	}
-	if blocking.ID == "" {
-		return nil
-	}
-	return fmt.Errorf("handoff %s of this domain with peer %s is not settled; see `handoff status`", blocking.ID, blocking.Peer)
-}
-
-// CheckReturn fails while this host has yet to remove the definition of a guest that left it shut off. That
-// would take the definition of the returning guest.
-func (j Journal) CheckReturn(uuid string) error {
-	outgoing, _, _ := j.Load() // A record that cannot be read names no domain.
-	for _, record := range outgoing {
-		if record.UUID == uuid && record.IsStopped && !record.State.Restored {
-			return fmt.Errorf("handoff %s, which took this guest from there, is not settled; see `handoff status` there", record.ID)
-		}
-	}
-	return nil
-}

@@ -35,6 +35,8 @@ type Host struct {
 	Options
 	// Lifetime ends when the daemon or the command does.
 	Lifetime context.Context
+	// Settled is raised when a handoff has come further, so that what waited for that can be put back.
+	Settled syncx.Signal
 
 	settings atomic.Pointer[Settings]
 }
@@ -50,7 +52,7 @@ type Settings struct {
 
 // NewHost returns a host with its first settings.
 func NewHost(lifetime context.Context, options Options, settings *config.Config) *Host {
-	h := &Host{Options: options, Lifetime: lifetime}
+	h := &Host{Options: options, Lifetime: lifetime, Settled: syncx.NewSignal()}
 	h.Configure(settings)
 	return h
 }

@@ -30,12 +30,14 @@ const (
 	Tethering Extension = "tether"
 	// WholeGuests means that the destination takes a guest that is shut off, and records of snapshots and checkpoints.
 	WholeGuests Extension = "whole-guests"
+	// Locating means that the peer says whether it has a guest, and asks the host that the guest has gone on to.
+	Locating Extension = "locating"
 )
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

@@ -17,8 +17,8 @@
 //	stock    what is to be sent ahead, and why
 //	stocked  answered once all of it is in the cache, or is a base
 //
+// At any time, locate asks where a guest is, and vouch lends the destination's certificate to the source's TLS front.
 // After settle, a later session may ask with scripts_of how the destination's event scripts ended.
-// At any time, vouch lends the destination's certificate to the source's TLS front.
 // After prepare or stock, the source may ask about the destination's library on the lane for repairs.
 // Without Asking, the destination's bulk lane opens with the inventory of its cache instead.
 //
@@ -52,6 +52,7 @@ type Request struct {
 	Sign        *SignRequest    `json:"vouch,omitempty"`
 	Presend     *PresendRequest `json:"stock,omitempty"`
 	PresendDone *PresendDone    `json:"stocked,omitempty"`
+	Locate      *LocateRequest  `json:"locate,omitempty"`
 	// ScriptsOf is the ID of a handoff. It is only for a destination whose reply to Settle had Scripts.
 	ScriptsOf *string `json:"scripts_of,omitempty"`
 
@@ -96,6 +97,8 @@ type Reply struct {
 
 	// Received is how far each part of a base has come. It is absent if the base is there.
 	Received []int64 `json:"received,omitempty"`
+
+	Location Location `json:"location,omitzero"`
 
 	Warning string `json:"warning,omitempty"`
 	// Scripts answers Settle and ScriptsOf. It is absent if the destination has no event scripts.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/migrate/commit"
@@ -32,10 +33,13 @@ const (
 
 // ending is how far a transfer's end has come. Only the proxy's goroutine uses the flags.
 type ending struct {
+	tenure
 	finishCalled bool
 	isShutDown   bool
 	tasksEnded   *syncx.Latch
 	reported     *syncx.Latch
+	// finalReport may be read once reported is set.
+	finalReport control.Record
 }
 
 func (t *transfer) finish(m *rpc.Migration) ([]byte, error) {
@@ -75,6 +79,10 @@ func (t *transfer) offer(request *protocol.FinishRequest) ([]byte, error) {
 	}
 	if err := t.settlement.offer(t.disks.leftBehind()); err != nil {
 		return nil, fmt.Errorf("write the journal: %w", err)
+	}
+	fault.Reach(fault.Journalled)
+	if err := t.refuseAborts(); err != nil {
+		return nil, err
 	}
 	t.phases.enter(offered)
 	if t.native != nil {
@@ -130,10 +138,12 @@ func (t *transfer) shutDown() {
 		return
 	}
 	t.isShutDown = true
+	defer t.lock.Release() // From here on the journal speaks for the guest.
 	wasOffered := t.phases.reached(offered)
 	if wasOffered && t.stopped == nil && t.awaitQEMUExit() {
 		fault.Reach(fault.Taken)
-		_ = t.settlement.decide(commit.Move) // If this cannot be saved, settling finds the same in QEMU's log.
+		t.settlement.sawMigration.Store(true)
+		_ = t.settlement.decide(commit.Move) // If this cannot be saved, settling finds the same.
 	}
 	t.tasks.cancel(errHungUp)
 	if t.settlement == nil {
@@ -202,11 +212,9 @@ func (t *transfer) report() {
 	case <-acted.Done():
 	case <-time.After(limit):
 	}
-	record := t.record(time.Now())
-	t.host.Recorded(record)
-	if err := saveRecord(t.host.StateDir, record); err != nil {
-		t.settlement.status.Log.WithError(err).Warn("could not write the handoff's record")
-	}
+	t.finalReport = t.record(time.Now())
+	t.settlement.saveReport(&t.finalReport)
+	t.host.Recorded(t.finalReport)
 }
 
 func (t *transfer) close() {

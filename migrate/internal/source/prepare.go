@@ -70,7 +70,7 @@ func (t *transfer) prepareBothHosts(
 		return reply, err
 	}
 	if err := t.settlement.start(request.Disks); err != nil {
-		return reply, fmt.Errorf("write the journal: %w", err)
+		return reply, fmt.Errorf("take room for the handoff's records: %w", err)
 	}
 	if err := t.beginTether(); err != nil {
 		return reply, err
@@ -84,13 +84,19 @@ func (t *transfer) prepareBothHosts(
 
 // prepareOffline moves only a definition.
 func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
-	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
+	runs := false
+	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+		runs = state != virt.Off
 		if domain != nil {
 			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
 		}
 		return err
 	})
 	if err != nil {
+		return rpc.Prepared{}, err
+	}
+	// An operator may send the definition after the guest, so one that has left is not refused.
+	if err := t.host.Journal().CheckDeparture(wanted.UUID, runs); err != nil {
 		return rpc.Prepared{}, err
 	}
 	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
@@ -106,6 +112,9 @@ func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanReques
 // begin finds the guest, and makes the handoff known on this host.
 func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	ctx := t.tasks.ctx
+	if err := t.own(wanted.UUID, t.stopped != nil); err != nil {
+		return err
+	}
 	t.guest, err = findGuest(ctx, t.host.Lifetime, wanted.UUID, t.stopped != nil)
 	if err != nil {
 		return err
@@ -113,11 +122,15 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
 		return err
 	}
-	t.settlement = t.service.addSettlement(journal.Outgoing{
+	record := journal.Outgoing{
 		Handoff: journal.Handoff{ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now()},
-		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning,
-		IsStopped: t.guest.isStopped, KeepsSource: t.guest.isStopped && t.stopped.KeepsSource,
-	}, t.abort)
+		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning, Undefines: t.flags.Has(protocol.UndefineSource),
+	}
+	if t.guest.isStopped {
+		record.IsStopped, record.KeepsSource, record.Undefines = true, t.stopped.KeepsSource, !t.stopped.KeepsSource
+	}
+	record.NoteKey(t.settings.Config)
+	t.settlement = t.service.addSettlement(record, t.abortUnlessCommitted)
 	t.settlement.status.Log.Info("handoff starts")
 	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
 		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")

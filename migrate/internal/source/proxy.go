@@ -38,6 +38,8 @@ type proxy struct {
 
 	// autostarts is what the URI asks of the guest at the destination.
 	autostarts bool
+	// job is nil unless the URI names one.
+	job *Job
 
 	features  []uint32
 	client    *protocol.Client // open, and not yet a transfer's
@@ -120,6 +122,9 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 	case rpc.Open:
 		parameters := parametersOf(call)
 		p.autostarts = parameters.Get(protocol.MoveParameter) == protocol.WithAutostart
+		if err := p.joinJob(parameters.Get(protocol.JobParameter)); err != nil {
+			return nil, err
+		}
 		if err := p.route(parameters.Get("peer")); err != nil {
 			return nil, err
 		}
@@ -135,6 +140,17 @@ func (p *proxy) answer(call rpc.Packet) ([]byte, error) {
 		return nil, nil
 	}
 	return nil, fmt.Errorf("this URI is only a destination for `virsh migrate`, and takes no other call (procedure %d)", call.Procedure)
+}
+
+func (p *proxy) joinJob(id string) (err error) {
+	if id == "" {
+		return nil
+	}
+	p.job, err = p.service.findJob(id)
+	if err != nil {
+		return err
+	}
+	return p.job.connect(p.hangUp)
 }
 
 func (p *proxy) route(peer string) (err error) {
@@ -227,6 +243,9 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	p.transfer = newTransfer(p.ctx, p.service, p.client)
 	p.transfer.autostarts = p.autostarts
 	p.client = nil
+	if p.job != nil {
+		p.job.attach(p.transfer)
+	}
 	if m.Flags.Has(rpc.Tunnelled) {
 		p.transfer.tunnel = newTunnel(p.transfer.tasks.ctx, p.transfer.qemuFreed, p.conn, call.Header)
 	}

@@ -10,6 +10,7 @@ import (
 	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/migrate/commit"
 	"handoff/migrate/internal/pipeline"
 	"handoff/reduce"
 )
@@ -43,10 +44,59 @@ func (t *transfer) record(ended time.Time) control.Record {
 	return record
 }
 
+func (s *Settlement) reportPath() string {
+	return control.RecordPath(s.host.StateDir, s.Started.UTC().Format("20060102T150405.000")+"-"+s.ID)
+}
+
+// saveReport is for the transfer's own, which has all the figures.
+func (s *Settlement) saveReport(report *control.Record) {
+	s.reporting.Lock()
+	defer s.reporting.Unlock()
+	if outcome := s.knownOutcome(); outcome != "" {
+		setOutcome(report, outcome)
+	}
+	s.writeReport(*report)
+}
+
+// reportOutcome sees to it that there is a report with this outcome before the journal forgets it, for the
+// transfer may have died with its daemon, or may yet.
+func (s *Settlement) reportOutcome(outcome commit.Outcome) {
+	s.reporting.Lock()
+	defer s.reporting.Unlock()
+	report, err := durable.Load[control.Record](s.reportPath())
+	switch {
+	case err == nil && report.Moved == (outcome == commit.Move):
+		return
+	case err != nil && outcome == commit.Stay && s.abort != nil:
+		return // The transfer is about to say why it failed.
+	case err != nil:
+		report = control.Record{
+			ID: s.ID, Domain: s.Domain, UUID: s.UUID, Peer: s.Peer, Started: s.Started, Seconds: time.Since(s.Started).Seconds(),
+			Error: "the daemon was restarted", Warnings: []string{"the daemon has not recorded the handoff's figures"},
+		}
+	}
+	setOutcome(&report, outcome)
+	s.writeReport(report)
+}
+
+func setOutcome(report *control.Record, outcome commit.Outcome) {
+	report.Moved = outcome == commit.Move
+	if report.Moved {
+		report.Error = ""
+	} else if report.Error == "" {
+		report.Error = "the guest was kept at the source"
+	}
+}
+
+func (s *Settlement) writeReport(report control.Record) {
+	if err := saveRecord(s.host.StateDir, s.reportPath(), report); err != nil {
+		s.status.Log.WithError(err).Warn("could not write the handoff's record")
+	}
+}
+
 // saveRecord keeps the latest maxRecords.
-func saveRecord(stateDir string, record control.Record) error {
-	name := record.Started.UTC().Format("20060102T150405.000") + "-" + record.ID
-	if err := durable.Save(control.RecordPath(stateDir, name), record); err != nil {
+func saveRecord(stateDir, path string, record control.Record) error {
+	if err := durable.Save(path, record); err != nil {
 		return err
 	}
 	all, err := filepath.Glob(control.RecordPath(stateDir, "*"))

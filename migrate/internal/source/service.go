@@ -25,13 +25,18 @@ type Service struct {
 
 	mu        sync.Mutex
 	unsettled map[string]*Settlement
+	jobs      map[string]*Job
 }
 
 // NewService takes up the handoffs that an earlier daemon left.
 func NewService(host *local.Host, records []journal.Outgoing) *Service {
-	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
+	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}, jobs: map[string]*Job{}}
 	s.Reconfigure()
 	for _, record := range records {
+		isChanged := record.NoteKey(host.Settings().Config)
+		if err := s.journal.TakeUp(record, isChanged); err != nil {
+			record.Logger(host.Log).WithError(err).Warn("could not take room for the handoff's records")
+		}
 		s.addSettlement(record, nil).begin(nil)
 	}
 	return s
@@ -55,7 +60,7 @@ func (s *Service) supersede(ctx context.Context, uuid, peer string) error {
 			continue
 		}
 		earlier.superseded.Store(true)
-		if earlier.Peer != peer {
+		if earlier.peerName() != peer {
 			continue
 		}
 		select {

@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"handoff/internal/control"
-	"handoff/internal/durable"
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
@@ -24,6 +25,8 @@ import (
 // tellLimit bounds one try at telling the destination, so that an operator's
 // decision or a new handoff never waits long behind it.
 const tellLimit = 15 * time.Second
+
+var errKeptThere = errors.New("an operator has discarded the destination's copy, so the guest stays here")
 
 // A Settlement is the source's journalled side of a handoff. It is the world that
 // commit.Source acts on.
@@ -40,14 +43,26 @@ type Settlement struct {
 	// superseded means that a later migration of the guest has begun here.
 	superseded atomic.Bool
 	// begun means that the transfer has ended.
-	begun   atomic.Bool
-	told    *syncx.Latch
-	settled *syncx.Latch
+	begun atomic.Bool
+	// sawMigration means that QEMU was seen to end while libvirt had no cause to resume the guest.
+	sawMigration atomic.Bool
+	// outcome is the machine's, for those that cannot wait for mu.
+	outcome  atomic.Pointer[commit.Outcome]
+	told     *syncx.Latch
+	restored *syncx.Latch
+	settled  *syncx.Latch
 
 	mu      sync.Mutex
 	record  journal.Outgoing
 	machine commit.Source
 	client  *protocol.Client // the transfer's own, for the first try
+	// isResolved means that an operator has decided, and isForgotten that one has given up on the destination.
+	isResolved, isForgotten bool
+	// isRefused means that an operator has discarded the destination's copy of a guest that is shut off.
+	isRefused bool
+
+	// reporting is held while the handoff's report is written.
+	reporting sync.Mutex
 }
 
 func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error) *Settlement {
@@ -55,7 +70,7 @@ func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error
 		Handoff: record.Handoff, service: s, host: s.host, abort: abort, record: record,
 		status:  notify.NewStatus(record.Handoff, control.Outgoing, s.host.Log),
 		scripts: notify.NewScripts(s.host, record.Handoff, commit.Stay),
-		told:    syncx.NewLatch(), settled: syncx.NewLatch(),
+		told:    syncx.NewLatch(), restored: syncx.NewLatch(), settled: syncx.NewLatch(),
 	}
 	settlement.machine = commit.Source{SourceState: record.State, World: settlement}
 	s.mu.Lock()
@@ -65,7 +80,20 @@ func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error
 }
 
 // Status returns the handoff as `handoff status` shows it.
-func (s *Settlement) Status() control.Handoff { return s.status.Read() }
+func (s *Settlement) Status() control.Handoff {
+	status := s.status.Read()
+	status.Peer = s.peerName()
+	return status
+}
+
+func (s *Settlement) peerName() string { return s.Other().NameIn(s.host.Settings().Config) }
+
+func (s *Settlement) knownOutcome() commit.Outcome {
+	if outcome := s.outcome.Load(); outcome != nil {
+		return *outcome
+	}
+	return ""
+}
 
 // IsUnderWay reports whether the transfer has yet to end.
 func (s *Settlement) IsUnderWay() bool { return s.abort != nil && !s.begun.Load() }
@@ -77,13 +105,17 @@ func (s *Settlement) Abort(cause error) error { return s.abort(cause) }
 func (s *Settlement) start(disks []protocol.DiskOffer) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	var paths []string
 	for _, disk := range disks {
+		for _, layer := range disk.Layers {
+			paths = append(paths, layer.Path)
+		}
 		if disk.Method == protocol.Mirrored {
 			s.record.Mirrors = append(s.record.Mirrors, virt.Mirror{Target: disk.Target, Job: disk.Export})
 		}
 	}
 	s.record.Libvirtd = virt.DaemonPID()
-	return s.Save(commit.SourceState{})
+	return s.service.journal.Begin(s.record, paths)
 }
 
 func (s *Settlement) offer(leftBehind []string) error {
@@ -110,10 +142,27 @@ func (s *Settlement) begin(client *protocol.Client) {
 	s.host.KeepTrying(s.trySettling)
 }
 
-func (s *Settlement) trySettling() bool {
+func (s *Settlement) settle() error {
 	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.settled.IsSet() {
+		return nil
+	}
+	wasRestored := s.machine.Restored
 	err := s.machine.Settle()
-	s.mu.Unlock()
+	if s.isRefused {
+		s.isRefused = false
+		return errors.Join(errKeptThere, s.machine.Decide(commit.Stay))
+	}
+	if s.machine.Restored && !wasRestored {
+		s.restored.Set()
+		s.host.Settled.Raise()
+	}
+	return err
+}
+
+func (s *Settlement) trySettling() bool {
+	err := s.settle()
 	// Once the destination knows, libvirt's last steps here are not worth a warning.
 	isRoutine := errors.Is(err, commit.ErrPending) && s.told.IsSet()
 	if err != nil && !isRoutine {
@@ -138,24 +187,45 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 		return errors.New("the guest has stayed on this host, so the destination's copy is out of date")
 	}
 	s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
-	return s.machine.Decide(outcome)
+	if err := s.machine.Decide(outcome); err != nil {
+		return err
+	}
+	s.isResolved = true
+	return nil
+}
+
+// GiveUpOnPeer settles a handoff without the destination, which an operator says is gone for good.
+func (s *Settlement) GiveUpOnPeer() error {
+	if !s.begun.Load() {
+		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+	}
+	s.mu.Lock()
+	mayHaveLeft := s.machine.Offered && s.machine.Outcome != commit.Stay
+	isInDoubt := mayHaveLeft && !s.isResolved && !s.told.IsSet()
+	s.isForgotten = !isInDoubt
+	s.mu.Unlock()
+	if isInDoubt {
+		return fmt.Errorf("the guest may be at the destination of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
+	}
+	return s.settle()
 }
 
 // Save implements commit.SourceWorld.
 func (s *Settlement) Save(state commit.SourceState) error {
 	s.record.State = state
-	return durable.Save(s.service.journal.OutgoingPath(s.ID), s.record)
+	return s.service.journal.Save(s.record)
 }
 
 // Forget implements commit.SourceWorld.
 func (s *Settlement) Forget() error {
-	if err := durable.Remove(s.service.journal.OutgoingPath(s.ID)); err != nil {
+	if err := s.service.journal.Remove(s.record); err != nil {
 		return err
 	}
 	s.service.mu.Lock()
 	defer s.service.mu.Unlock()
 	delete(s.service.unsettled, s.ID)
 	s.settled.Set()
+	s.host.Settled.Raise()
 	s.status.Log.WithField("guest_at", s.machine.Outcome).Info("handoff is settled")
 	return nil
 }
@@ -166,7 +236,7 @@ func (s *Settlement) Fate() (fate commit.Fate, err error) {
 	switch {
 	case s.record.IsStopped:
 		return commit.Survived, nil // It moves only by our own decision, and there has been none.
-	case !qemu.Lives() && qemu.EndedByMigration():
+	case s.sawMigration.Load(), !qemu.Lives() && qemu.EndedByMigration():
 		return commit.Migrated, nil
 	case s.superseded.Load():
 		return commit.Survived, nil
@@ -215,6 +285,8 @@ func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
 
 // Restore implements commit.SourceWorld.
 func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
+	s.outcome.Store(&outcome)
+	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
 	if outcome == commit.Move {
 		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.letGoOfStopped(), s.noteLeftDisks())
 	} else {
@@ -223,6 +295,8 @@ func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 		}
 		err = errors.Join(err, s.host.Tethers().NoteStayed(s.ID))
 	}
+	err = errors.Join(err, s.noteWhereabouts(outcome))
+	s.reportOutcome(outcome)
 	if err == nil {
 		s.scripts.End(outcome)
 	}
@@ -232,7 +306,9 @@ func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 func (s *Settlement) noteLeftDisks() error {
 	for _, path := range s.record.LeftBehind {
 		err := s.host.LeftDisks().Record(s.UUID, path)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+			s.status.Warn(fmt.Sprintf("there is no room to note that the guest left %s, so that will be in the way of its return", path))
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
@@ -265,11 +341,22 @@ func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
 
 // Tell implements commit.SourceWorld.
 func (s *Settlement) Tell(outcome commit.Outcome) error {
+	s.outcome.Store(&outcome)
+	if s.isForgotten {
+		s.told.Set()
+		return nil
+	}
 	reply, err := s.callSettle(outcome)
 	// A peer that was removed is owed nothing, unless it holds the only copy.
 	isExcused := outcome == commit.Stay && errors.Is(err, protocol.ErrNoSuchPeer)
 	if err != nil && !isExcused {
 		return fmt.Errorf("the guest belongs at the %s, and the destination has yet to confirm that: %w", outcome, err)
+	}
+	// Ours is then the only copy, and it is still whole.
+	if outcome == commit.Move && s.record.IsStopped && strings.Contains(reply.Warning, commit.ErrConflict.Error()) {
+		s.isRefused = true
+		s.status.Warn(errKeptThere.Error())
+		return errKeptThere
 	}
 	if reply.Warning != "" {
 		s.status.Warn(reply.Warning)
@@ -285,7 +372,13 @@ func (s *Settlement) callSettle(outcome commit.Outcome) (_ protocol.Reply, err e
 	client := s.client
 	s.client = nil
 	if client == nil || client.Context().Err() != nil {
-		client, err = protocol.Dial(ctx, s.host.Settings().Config, s.Peer)
+		settings := s.host.Settings().Config
+		name, isPeer := s.Other().Find(settings)
+		// Another host that has taken its name knows of no such handoff, and would seem to confirm it.
+		if !isPeer && outcome == commit.Move {
+			return protocol.Reply{}, fmt.Errorf("peer %s: %w", name, protocol.ErrNoSuchPeer)
+		}
+		client, err = protocol.Dial(ctx, settings, name)
 		if err != nil {
 			return protocol.Reply{}, err
 		}

@@ -13,6 +13,7 @@ import (
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 	"handoff/storage"
@@ -22,19 +23,21 @@ import (
 // destination defines and holds the guest. From the offer on, the hook lets neither host start it. If it
 // is then still as it was, it has moved.
 
-var errCannotTakeStopped = errors.New("the guest is shut off, and the destination's release of Handoff takes only one that runs; " +
-	"upgrade Handoff there, or start the guest")
-
 // MoveStopped returns nil if the guest has moved.
-func (s *Service) MoveStopped(call control.MoveCall) error {
-	caller, hangUp := context.WithCancel(s.host.Lifetime)
-	defer hangUp()
+func (j *Job) MoveStopped(call control.MoveCall) error {
+	s := j.service
+	caller, hangUp := context.WithCancelCause(s.host.Lifetime)
+	defer hangUp(errHungUp)
+	if err := j.connect(hangUp); err != nil {
+		return err
+	}
 	client, err := protocol.Dial(caller, s.host.Settings().Config, call.Peer)
 	if err != nil {
 		return err
 	}
 	t := newTransfer(caller, s, client)
 	t.stopped, t.autostarts = &call, call.Autostarts
+	j.attach(t)
 	defer t.close()
 	if err := t.moveStopped(); err != nil {
 		t.tasks.fail(err)
@@ -48,25 +51,18 @@ func (t *transfer) moveStopped() error {
 	if _, err := t.client.Greet(ctx); err != nil {
 		return err
 	}
-	if !t.client.Extensions.Has(protocol.WholeGuests) {
-		return errCannotTakeStopped
-	}
-	xml, err := t.readStopped()
+	m, err := t.readStopped()
 	if err != nil {
 		return err
 	}
+	xml := m.Get(rpc.DomainXML)
 	wanted, err := virt.ParseDefinition(xml)
 	if err != nil {
 		return err
 	}
-	m := &rpc.Migration{Flags: rpc.Offline | rpc.Persist}
-	m.Set(rpc.DomainXML, xml)
 	reply, err := t.prepareBothHosts(m, t.newPlanRequest(m.Encode(rpc.Prepare), wanted), wanted, nil)
 	if err != nil {
 		return err
-	}
-	if slices.ContainsFunc(t.disks.layers, isSharedSave) {
-		return errors.New("both hosts see the guest's managed save, so that either could resume it; start the guest first")
 	}
 	if err := t.sendStopped(wanted, reply); err != nil {
 		return err
@@ -78,18 +74,17 @@ func (t *transfer) moveStopped() error {
 	return t.commitStopped(xml)
 }
 
-func isSave(l *layer) bool       { return l.disk.IsManagedSave() }
-func isSharedSave(l *layer) bool { return isSave(l) && l.plan.Action == protocol.Share }
+func isSave(l *layer) bool { return l.disk.IsManagedSave() }
 
-func (t *transfer) readStopped() (xml string, err error) {
+func (t *transfer) readStopped() (m *rpc.Migration, err error) {
 	err = virt.WithDomain(t.tasks.ctx, t.stopped.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
 		if domain == nil {
 			return virt.ErrNoDomain
 		}
-		xml, err = domain.StoredXML()
+		m, err = plan.MigrationWhenStopped(*domain)
 		return err
 	})
-	return xml, err
+	return m, err
 }
 
 // onlyBulk is the stage of a guest that has no pause to come.
@@ -135,7 +130,7 @@ func (t *transfer) commitStopped(xml string) error {
 	if err := t.guest.checkStopped(); err != nil {
 		return err
 	}
-	if now, err := t.guest.StoredXML(); err != nil || now != xml {
+	if now, err := t.guest.MigratableStoredXML(); err != nil || now != xml {
 		return errors.Join(err, errors.New("the guest's definition has changed meanwhile; move it again"))
 	}
 	if slices.ContainsFunc(t.disks.layers, isSave) != virt.HasManagedSave(t.guest.Name()) {
@@ -146,8 +141,8 @@ func (t *transfer) commitStopped(xml string) error {
 			return l.explain(errors.New("it has been used meanwhile; move the guest again"))
 		}
 	}
-	if t.tasks.ctx.Err() != nil {
-		return context.Cause(t.tasks.ctx)
+	if err := t.refuseAborts(); err != nil {
+		return err
 	}
 	if err := t.settlement.decide(commit.Move); err != nil {
 		return fmt.Errorf("write the journal: %w", err)

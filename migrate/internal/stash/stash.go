@@ -3,12 +3,14 @@
 package stash
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -30,14 +32,6 @@ func (entry) FormatVersion() int { return 1 }
 func (s Stash) dir() string             { return filepath.Join(string(s), "snapshots") }
 func (s Stash) path(uuid string) string { return filepath.Join(s.dir(), uuid+".json") }
 
-// Hold keeps ReturnAbandoned away until the result is closed, or this process ends.
-func (s Stash) Hold() (*os.File, error) {
-	if err := os.MkdirAll(s.dir(), 0o700); err != nil {
-		return nil, err
-	}
-	return durable.LockDir(s.dir(), unix.LOCK_SH)
-}
-
 // Put replaces a guest's records.
 func (s Stash) Put(uuid string, records virt.Records) error {
 	return durable.Save(s.path(uuid), entry{uuid, records})
@@ -49,36 +43,58 @@ func (s Stash) Of(uuid string) (virt.Records, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
-	return stashed.Records, err
+	if err != nil {
+		return virt.Records{}, fmt.Errorf("the records of the guest's snapshots are damaged (%w); "+
+			"mend that file, or give them up with `handoff forget %s`", err, uuid)
+	}
+	return stashed.Records, nil
 }
 
-// Return gives libvirt a guest's records, or drops them if the guest has gone. It leaves those of a guest that is being moved.
-func (s Stash) Return(ctx context.Context, uuid string) error {
+// Drop gives up a guest's records.
+func (s Stash) Drop(uuid string) error { return durable.Remove(s.path(uuid)) }
+
+// A Domain is one of libvirt's, as far as its records go.
+type Domain interface {
+	Job() (virt.Job, error)
+	Redefine(virt.Records) error
+}
+
+var errBusy = errors.New("libvirt is still migrating or saving the guest")
+
+// ReturnTo gives libvirt a guest's records. They stay here unless it has taken them all.
+func (s Stash) ReturnTo(uuid string, domain Domain, state virt.State) error {
 	records, err := s.Of(uuid)
 	if err != nil || records.IsEmpty() {
 		return err
 	}
-	err = virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
-		if state != virt.Off {
-			if job, err := domain.Job(); err != nil || job.Active {
-				return err
-			}
+	if state != virt.Off {
+		if job, err := domain.Job(); err != nil || job.Active {
+			return cmp.Or(err, errBusy)
 		}
-		if domain != nil {
-			if err := domain.Redefine(records); err != nil {
-				return err
-			}
+	}
+	if err := domain.Redefine(records); err != nil {
+		return fmt.Errorf("give libvirt the records in %s: %w", s.path(uuid), err)
+	}
+	return s.Drop(uuid)
+}
+
+// Return is ReturnTo for a guest that has arrived.
+func (s Stash) Return(ctx context.Context, uuid string) error {
+	err := virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if domain == nil {
+			return s.Drop(uuid)
 		}
-		return durable.Remove(s.path(uuid))
+		return s.ReturnTo(uuid, domain, state)
 	})
 	if err != nil {
-		return fmt.Errorf("the daemon keeps trying to give libvirt the records in %s: %w", s.path(uuid), err)
+		return fmt.Errorf("the daemon keeps trying to give libvirt the records of the guest's snapshots: %w", err)
 	}
 	return nil
 }
 
-// ReturnAbandoned is Return for every guest, unless a move holds the stash.
-func (s Stash) ReturnAbandoned(ctx context.Context) error {
+// ForEach calls use for each guest that has records here. It calls it for none while a `handoff move` of 0.2.0
+// is at work, which takes no guest's lock.
+func (s Stash) ForEach(use func(uuid string) error) error {
 	lock, err := durable.LockDir(s.dir(), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EWOULDBLOCK) {
 		return nil
@@ -86,9 +102,11 @@ func (s Stash) ReturnAbandoned(ctx context.Context) error {
 		return err
 	}
 	defer lock.Close()
-	entries, err := durable.LoadAll[entry](s.path("*"))
+	entries, err := os.ReadDir(s.dir())
 	for _, each := range entries {
-		err = errors.Join(err, s.Return(ctx, each.UUID))
+		if uuid, isEntry := strings.CutSuffix(each.Name(), ".json"); isEntry && virt.IsUUID(uuid) {
+			err = errors.Join(err, use(uuid))
+		}
 	}
 	return err
 }

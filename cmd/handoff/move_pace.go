@@ -1,0 +1,52 @@
+package main
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"handoff/internal/control"
+)
+
+const (
+	// Up to this rate, in bits a second, one guest fills the link. Several at once would only share less, and pause for longer.
+	slowLink = 100e6
+	// A shaper lets a burst through at any rate, so the link counts as fast only once it has carried more than that.
+	longestBurst = 2 << 20
+	paceEvery    = 50 * time.Millisecond
+)
+
+// inTurn calls move for each of count guests, in order. They go one after the other until isFast
+// has reported true, and from then on up to most at a time.
+func inTurn(ctx context.Context, count, most int, isFast func() bool, move func(i int)) {
+	ended := make(chan struct{}) // never closed
+	ticker := time.NewTicker(paceEvery)
+	defer ticker.Stop()
+	for next, underWay, limit := 0, 0, 1; next < count || underWay > 0; {
+		// After an interrupt the rest are refused at once.
+		if next < count && (underWay < limit || ctx.Err() != nil) {
+			go func(i int) {
+				move(i)
+				ended <- struct{}{}
+			}(next)
+			next++
+			underWay++
+			continue
+		}
+		select {
+		case <-ended:
+			underWay--
+		case <-ticker.C:
+		}
+		if limit < most && next < count && isFast() {
+			limit = most
+		}
+	}
+}
+
+// showsFastLink reports whether a handoff to a peer has found its link to be fast.
+func showsFastLink(handoffs []control.Handoff, peer string) bool {
+	return slices.ContainsFunc(handoffs, func(h control.Handoff) bool {
+		return h.Peer == peer && h.Bandwidth > slowLink && h.SentBytes > longestBurst
+	})
+}

@@ -1,0 +1,41 @@
+package ownership
+
+import "context"
+
+// NoteBalloonPolled comes before the polling of a guest's balloon is turned on. The caller calls done
+// afterwards. Unless it has turned the polling off by then, or if it dies first, the daemon does so.
+func (s Store) NoteBalloonPolled(uuid string) (done func(isOff bool), err error) {
+	polling, err := s.lockByte(context.Background(), uuid, balloonByte, 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.Edit(uuid, func(record *Record) { record.PollsBalloon = true }); err != nil {
+		polling.Close()
+		return nil, err
+	}
+	return func(isOff bool) {
+		defer polling.Close()
+		if isOff {
+			_ = s.Edit(uuid, func(record *Record) { record.PollsBalloon = false }) // Or the daemon turns it off again.
+		}
+	}, nil
+}
+
+// PutBackBalloon calls turnOff if the process that had a guest's balloon polled has left it so.
+func (s Store) PutBackBalloon(uuid string, turnOff func() error) error {
+	if s.isHeld(uuid, balloonByte) {
+		return nil
+	}
+	polling, err := s.lockByte(context.Background(), uuid, balloonByte, 0)
+	if err != nil {
+		return err
+	}
+	defer polling.Close()
+	if record, err := s.Load(uuid); err != nil || !record.PollsBalloon {
+		return err
+	}
+	if err := turnOff(); err != nil {
+		return err
+	}
+	return s.Edit(uuid, func(record *Record) { record.PollsBalloon = false })
+}

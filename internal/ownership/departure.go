@@ -1,0 +1,49 @@
+package ownership
+
+import "time"
+
+// A Departure says where a guest went.
+type Departure struct {
+	Peer Peer      `json:"peer"`
+	Time time.Time `json:"time"`
+	// Handoff is the one that took it. There is none if the peer started a definition of its own.
+	Handoff string `json:"handoff,omitempty"`
+	// Undefines means that the guest was to leave no definition here.
+	Undefines bool `json:"undefines,omitempty"`
+
+	// libvirt's hook is told of a migration that comes in, and then of a start like any other. Returning is set
+	// between the two, and MayBeBack from then until the daemon has seen how the migration ended.
+	Returning time.Time `json:"returning,omitzero"`
+	MayBeBack bool      `json:"may_be_back,omitempty"`
+}
+
+// IsReturning reports whether a start is that of a migration which brings the guest back without Handoff.
+func (d Departure) IsReturning() bool {
+	const limit = 30 * time.Second // libvirt waits this long for a domain that is busy.
+	return time.Since(d.Returning).Abs() < limit
+}
+
+// NoteReturning is for a migration that libvirt begins to receive. One of Handoff's own holds the lock.
+func (s Store) NoteReturning(uuid string) error {
+	if record, err := s.Load(uuid); err != nil || record.Departure == nil || s.IsLocked(uuid) {
+		return err
+	}
+	return s.EditDeparture(uuid, func(d *Departure) { d.Returning = time.Now() })
+}
+
+// NoteMayBeBack is for the start that follows NoteReturning.
+func (s Store) NoteMayBeBack(uuid string) error {
+	return s.EditDeparture(uuid, func(d *Departure) {
+		d.Returning = time.Time{}
+		d.MayBeBack = true
+	})
+}
+
+// EditDeparture does nothing for a guest that has not left.
+func (s Store) EditDeparture(uuid string, change func(*Departure)) error {
+	return s.Edit(uuid, func(record *Record) {
+		if record.Departure != nil {
+			change(record.Departure)
+		}
+	})
+}

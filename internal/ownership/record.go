@@ -1,0 +1,183 @@
+// Package ownership has one record and one lock for each guest, by its UUID.
+//
+// The lock is held by whatever is moving the guest to or from this host, and ends with its process. The record
+// outlives any crash. It says where the guest went, and what has been changed for a while and must be put back.
+// A guest of which there is nothing to say has no record. Neither needs the daemon, or libvirt.
+package ownership
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"handoff/internal/durable"
+	"handoff/internal/virt"
+)
+
+// A Store is the state directory that holds the records.
+type Store string
+
+// A Record is what this host knows of a guest.
+type Record struct {
+	UUID string `json:"uuid"`
+	Name string `json:"name,omitempty"`
+	// Handoffs are the IDs of those that are not settled. The journal has their state.
+	Handoffs []string `json:"handoffs,omitempty"`
+	// Move is absent unless `handoff move` has the guest, or has yet to put back what it changed.
+	Move *Move `json:"move,omitempty"`
+	// Departure is absent unless the guest has left, and has not been here since.
+	Departure *Departure `json:"departure,omitempty"`
+	// PollsBalloon means that we have turned on the polling of the guest's balloon.
+	PollsBalloon bool `json:"polls_balloon,omitempty"`
+}
+
+// A Move is a job of `handoff move`.
+type Move struct {
+	ID          string    `json:"id"`
+	Peer        Peer      `json:"peer"`
+	Started     time.Time `json:"started"`
+	KeepsSource bool      `json:"keeps_source,omitempty"`
+	// Autostarts means that the guest did so before the job turned that off.
+	Autostarts bool `json:"autostarts,omitempty"`
+}
+
+// FormatVersion implements durable.Record.
+func (Record) FormatVersion() int { return 1 }
+
+// IsEmpty reports whether there is nothing to say of the guest.
+func (r Record) IsEmpty() bool {
+	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon
+}
+
+// recordGrowth is ample for all of a record's fields.
+const recordGrowth = 4 << 10
+
+func (s Store) dir() string { return filepath.Join(string(s), "guests") }
+
+func (s Store) file(uuid string) durable.Reserved {
+	stem := filepath.Join(s.dir(), uuid)
+	return durable.Reserved{Path: stem + ".json", Spare: stem + ".spare"}
+}
+
+// Load returns an empty record for a guest that has none. Its error names the file and the way out.
+func (s Store) Load(uuid string) (Record, error) {
+	if !virt.IsUUID(uuid) {
+		return Record{}, fmt.Errorf("%q is not a UUID", uuid)
+	}
+	path := s.file(uuid).Path
+	record, err := durable.LoadReserved[Record](path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Record{UUID: uuid}, nil
+	}
+	if err == nil && (record.UUID != uuid || record.IsEmpty()) {
+		err = fmt.Errorf("read %s: it is damaged", path)
+	}
+	if err != nil {
+		return Record{UUID: uuid}, fmt.Errorf("the record of where this guest is cannot be read (%w); "+
+			"make sure that no other host has the guest, then run `handoff forget %s`", err, uuid)
+	}
+	return record, nil
+}
+
+// UUIDs lists the guests that have a record, even one that cannot be read.
+func (s Store) UUIDs() (uuids []string, err error) {
+	entries, err := os.ReadDir(s.dir())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if uuid, isRecord := strings.CutSuffix(entry.Name(), ".json"); isRecord && virt.IsUUID(uuid) {
+			uuids = append(uuids, uuid)
+		}
+	}
+	return uuids, err
+}
+
+// List returns the records that it could read, along with the errors of the others.
+func (s Store) List() (records []Record, unreadable []error) {
+	uuids, err := s.UUIDs()
+	if err != nil {
+		return nil, []error{err}
+	}
+	for _, uuid := range uuids {
+		if record, err := s.Load(uuid); err != nil {
+			unreadable = append(unreadable, err)
+		} else if !record.IsEmpty() {
+			records = append(records, record)
+		}
+	}
+	return records, unreadable
+}
+
+// Edit changes a guest's record. Only one that is new needs room on the disk.
+func (s Store) Edit(uuid string, change func(*Record)) error {
+	editing, err := s.awaitByte(uuid, editByte)
+	if err != nil {
+		return err
+	}
+	defer editing.Close()
+	record, err := s.Load(uuid)
+	if err != nil {
+		return err
+	}
+	isNew := record.IsEmpty()
+	change(&record)
+	switch file := s.file(uuid); {
+	case record.IsEmpty():
+		return file.Remove()
+	case !isNew:
+		return file.Save(record)
+	default:
+		if err := file.Reserve(record, recordGrowth); err != nil {
+			return errors.Join(err, file.Remove())
+		}
+		return nil
+	}
+}
+
+// Remove removes a guest's record, even one that cannot be read.
+func (s Store) Remove(uuid string) error {
+	editing, err := s.awaitByte(uuid, editByte)
+	if err != nil {
+		return err
+	}
+	defer editing.Close()
+	return s.file(uuid).Remove()
+}
+
+func (s Store) roomPath(id string) string { return filepath.Join(s.dir(), id+".room") }
+
+// AddHandoff notes a handoff in its guest's record, and sets aside so many bytes for its settling.
+func (s Store) AddHandoff(uuid, name, id string, room int64) error {
+	err := s.Edit(uuid, func(record *Record) {
+		record.Name = name
+		if !slices.Contains(record.Handoffs, id) {
+			record.Handoffs = append(record.Handoffs, id)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return durable.Allocate(s.roomPath(id), room)
+}
+
+// FreeRoom gives up the bytes that a handoff has set aside, for what its settling writes next.
+func (s Store) FreeRoom(id string) error { return durable.Remove(s.roomPath(id)) }
+
+// RemoveHandoff undoes AddHandoff. A record that cannot be read stays as it is.
+func (s Store) RemoveHandoff(uuid, id string) error {
+	if err := s.FreeRoom(id); err != nil {
+		return err
+	}
+	if record, _ := s.Load(uuid); !slices.Contains(record.Handoffs, id) {
+		return nil
+	}
+	return s.Edit(uuid, func(record *Record) {
+		record.Handoffs = slices.DeleteFunc(record.Handoffs, func(each string) bool { return each == id })
+	})
+}

@@ -1,0 +1,149 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"handoff/internal/config"
+	"handoff/internal/ownership"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/stash"
+	"handoff/migrate/internal/whereabouts"
+)
+
+// The functions of this file need only the state directory, and so work while the daemon is down.
+
+// CheckStart fails if the records say that starting a domain here could run it twice, or on half a disk,
+// or if they cannot be read.
+func CheckStart(stateDir, domain string) error { return journal.Journal(stateDir).CheckStart(domain) }
+
+// AdmitStart is CheckStart for a domain that is starting. If the guest has left this host, it asks the host
+// that it went to. It never calls this host's libvirt.
+func AdmitStart(ctx context.Context, stateDir string, settings *config.Config, uuid string) error {
+	if err := CheckStart(stateDir, uuid); err != nil {
+		return err
+	}
+	return whereabouts.Finder{StateDir: stateDir, Settings: settings}.AdmitStart(ctx, uuid)
+}
+
+// DependentsOf describes each handoff that cannot settle without a peer.
+func DependentsOf(stateDir string, peer config.Peer) (dependents []string) {
+	for _, handoff := range journal.Journal(stateDir).Load().Handoffs() {
+		if handoff.Other().Is(peer) {
+			dependents = append(dependents, fmt.Sprintf("handoff %s of domain %q is not settled", handoff.ID, handoff.Domain))
+		}
+	}
+	return dependents
+}
+
+// Problems lists the records that cannot be read, and what a move has changed and cannot put back yet.
+func (h *Host) Problems() (problems []string) {
+	for _, damaged := range h.local.Journal().Load().Damaged {
+		problems = append(problems, damaged.Err().Error())
+	}
+	_, unreadable := h.local.Guests().List()
+	for _, err := range unreadable {
+		problems = append(problems, err.Error())
+	}
+	for _, problem := range h.moves.Problems() {
+		if !slices.Contains(problems, problem) {
+			problems = append(problems, problem)
+		}
+	}
+	return problems
+}
+
+// Forget is the function of that name, but first settles a guest's handoffs without their other hosts.
+func (h *Host) Forget(key string) error {
+	defer h.local.Settled.Raise()
+	isFound := false
+	for _, handoff := range h.unsettled() {
+		if !handoff.IsNamed(key) {
+			continue
+		}
+		isFound = true
+		if err := handoff.GiveUpOnPeer(); err != nil {
+			return err
+		}
+	}
+	if isFound {
+		return nil // Where the guest went is another matter, which takes another word.
+	}
+	return Forget(h.local.Lifetime, h.StateDir, key)
+}
+
+// Forget removes what keeps a guest from this host for the sake of another: the note of where it went, and any
+// record that cannot be read. The key is the guest's name or UUID, or a handoff's ID.
+func Forget(ctx context.Context, stateDir, key string) error {
+	records := journal.Journal(stateDir).Load()
+	if slices.ContainsFunc(records.Handoffs(), func(h journal.Handoff) bool { return h.IsNamed(key) }) {
+		return errors.New("a handoff of it is not settled, which takes the daemon; start that first")
+	}
+	uuid, err := uuidOf(ownership.Store(stateDir), key)
+	if err != nil {
+		return err
+	}
+	isFound := false
+	for _, damaged := range records.Damaged {
+		if damaged.ID != "" && (damaged.ID == key || uuid != "" && damaged.UUID == uuid) {
+			isFound = true
+			if err := journal.Journal(stateDir).RemoveDamaged(damaged); err != nil {
+				return err
+			}
+		}
+	}
+	if uuid != "" {
+		wasKnown, err := forgetGuest(ctx, stateDir, uuid)
+		if err != nil {
+			return err
+		}
+		isFound = isFound || wasKnown
+	}
+	if !isFound {
+		return fmt.Errorf("this host has nothing to forget of %q", key)
+	}
+	return nil
+}
+
+// uuidOf returns "" for a key that names no guest.
+func uuidOf(guests ownership.Store, key string) (string, error) {
+	records, _ := guests.List() // One that cannot be read is named by its UUID.
+	var namesakes []string
+	for _, record := range records {
+		if record.UUID == key {
+			return key, nil
+		} else if record.Name == key {
+			namesakes = append(namesakes, record.UUID)
+		}
+	}
+	switch {
+	case len(namesakes) > 1:
+		return "", fmt.Errorf("several guests have had the name %q; give one of these UUIDs: %v", key, namesakes)
+	case len(namesakes) == 1:
+		return namesakes[0], nil
+	case virt.IsUUID(key):
+		return key, nil
+	}
+	return "", nil
+}
+
+func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err error) {
+	guests, stashed := ownership.Store(stateDir), stash.Stash(stateDir)
+	lock, err := guests.Lock(ctx, uuid, ownership.LockPatience)
+	if err != nil {
+		return false, err
+	}
+	defer lock.Release()
+	// Records of snapshots go only if they are of no use to anyone.
+	if _, err := stashed.Of(uuid); err != nil {
+		return true, stashed.Drop(uuid)
+	}
+	record, err := guests.Load(uuid)
+	if err != nil {
+		return true, guests.Remove(uuid)
+	}
+	return record.Departure != nil, guests.Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
+}

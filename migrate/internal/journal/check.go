@@ -1,0 +1,105 @@
+package journal
+
+import (
+	"errors"
+	"fmt"
+
+	"handoff/migrate/commit"
+)
+
+// ErrUnsettled means that another host may have the guest, or that its disks here are not whole.
+var ErrUnsettled = errors.New("is not settled")
+
+func (h Handoff) unsettled() error {
+	return fmt.Errorf("handoff %s of this domain with peer %s %w; see `handoff status`", h.ID, h.Peer, ErrUnsettled)
+}
+
+func (r Outgoing) mayHaveLeft() bool { return r.State.Offered && r.State.Outcome != commit.Stay }
+
+// checkReadable fails if a record of the guest's is damaged, or with orAnyones one that could be any guest's.
+func (c Contents) checkReadable(uuid string, orAnyones bool) error {
+	for _, damaged := range c.Damaged {
+		if damaged.UUID == uuid || damaged.UUID == "" && orAnyones {
+			return damaged.Err()
+		}
+	}
+	return nil
+}
+
+// CheckStart fails if starting a domain here could run it twice, or on half a disk.
+func (j Journal) CheckStart(uuid string) error {
+	contents := j.Load()
+	for _, record := range contents.Outgoing {
+		if record.UUID == uuid && record.mayHaveLeft() {
+			return record.unsettled()
+		}
+	}
+	for _, record := range contents.Incoming {
+		if record.UUID == uuid && !record.State.Done && record.State.Outcome != commit.Move {
+			return record.unsettled()
+		}
+	}
+	if err := contents.checkReadable(uuid, true); err != nil {
+		return err
+	}
+	_, err := j.guests().Load(uuid)
+	return err
+}
+
+// CheckDeparture fails unless the journal lets this host send a guest on. One that runs here is evidently the copy
+// that lives, so neither a migration that it has outlived nor a record that names no guest stands in its way.
+func (j Journal) CheckDeparture(uuid string, runs bool) error {
+	contents := j.Load()
+	for _, record := range contents.Outgoing {
+		if record.UUID == uuid && record.mayHaveLeft() && (!runs || record.IsStopped) {
+			return record.unsettled()
+		}
+	}
+	for _, record := range contents.Incoming {
+		if record.UUID == uuid && !record.State.Done {
+			return record.unsettled()
+		}
+	}
+	if err := contents.checkReadable(uuid, !runs); err != nil {
+		return err
+	}
+	_, err := j.guests().Load(uuid)
+	return err
+}
+
+// CheckReturn fails if a guest may not come to this host. Until this host is done with the guest's departure, it
+// might take the definition or the records of the returning guest for those that were left.
+func (j Journal) CheckReturn(uuid string) error {
+	contents := j.Load()
+	for _, record := range contents.Outgoing {
+		if record.UUID == uuid && record.IsStopped && !record.State.Restored {
+			return fmt.Errorf("handoff %s, which took this guest from there, is not settled; see `handoff status` there", record.ID)
+		}
+	}
+	if err := contents.checkReadable(uuid, false); err != nil {
+		return err
+	}
+	_, err := j.guests().Load(uuid)
+	return err
+}
+
+// MayHaveLeft reports whether an outgoing handoff has yet to settle where the guest is.
+func (j Journal) MayHaveLeft(uuid string) bool {
+	contents := j.Load()
+	for _, record := range contents.Outgoing {
+		if record.UUID == uuid && record.State.Offered && (record.mayHaveLeft() || !record.State.Restored) {
+			return true
+		}
+	}
+	return contents.checkReadable(uuid, false) != nil
+}
+
+// CheckSettled is for a handoff that the daemon does not know. It fails if that is because its record is damaged.
+func (j Journal) CheckSettled(id string) error {
+	for _, damaged := range j.Load().Damaged {
+		if damaged.ID == id || damaged.ID == "" {
+			return damaged.Err()
+		}
+	}
+	return nil
+}

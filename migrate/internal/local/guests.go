@@ -1,0 +1,58 @@
+package local
+
+import (
+	"context"
+	"errors"
+
+	"handoff/internal/control"
+	"handoff/internal/ownership"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/whereabouts"
+)
+
+// Guests has each guest's record and lock.
+func (h *Host) Guests() ownership.Store { return ownership.Store(h.StateDir) }
+
+// Journal has the handoffs that are not settled.
+func (h *Host) Journal() journal.Journal { return journal.Journal(h.StateDir) }
+
+// Finder asks after the guests that have left.
+func (h *Host) Finder() whereabouts.Finder {
+	return whereabouts.Finder{StateDir: h.StateDir, Settings: h.Settings().Config}
+}
+
+// CheckDeparture fails unless a guest is this host's to send. It does not look at the lock.
+func (h *Host) CheckDeparture(ctx context.Context, uuid string, isStopped bool) error {
+	if err := h.Journal().CheckDeparture(uuid, !isStopped); err != nil || !isStopped {
+		return err
+	}
+	return h.Finder().CheckCopy(ctx, uuid)
+}
+
+// CheckIdle is for reading a running guest without its lock, so that a move can begin meanwhile.
+func (h *Host) CheckIdle(uuid string) error {
+	if h.Guests().IsLocked(uuid) {
+		return ownership.ErrLocked
+	}
+	return h.Journal().CheckDeparture(uuid, true)
+}
+
+// IsElsewhere reports whether a refusal means that another move has the guest, or has taken it.
+func IsElsewhere(refusal error) bool {
+	return errors.Is(refusal, ownership.ErrLocked) || errors.Is(refusal, journal.ErrUnsettled) || errors.Is(refusal, whereabouts.ErrElsewhere)
+}
+
+// An Ending is how an outgoing handoff has ended, for the job that began it.
+type Ending struct {
+	// Outcome is empty if it is not known yet.
+	Outcome commit.Outcome
+	// IsConfirmed means that the destination has acted on it.
+	IsConfirmed bool
+	// Problem is why the handoff is not settled, if it is not.
+	Problem string
+	// Cause is why it failed. It is nil if it was libvirt that gave up, whose own error says more.
+	Cause error
+	// Report is empty if it failed before it had an ID.
+	Report control.Record
+}

@@ -1,0 +1,172 @@
+package mover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"time"
+
+	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/ownership"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/preflight"
+	"handoff/migrate/internal/protocol"
+)
+
+// A job moves one guest.
+type job struct {
+	control.MoveJob
+	service *Service
+	host    *local.Host
+	libvirt hypervisor
+	handoff Handoff
+	// ctx ends with an abort.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+
+	guest guest
+	// lock is nil until the job has the guest.
+	lock   *ownership.Lock
+	choice preflight.Choice
+	result control.Move
+}
+
+func (j *job) run() {
+	err := j.own()
+	defer j.lock.Release()
+	if err == nil {
+		err = j.check()
+	}
+	isJournalled := false
+	if err == nil {
+		isJournalled, err = j.journal()
+	}
+	if err == nil {
+		err = j.send()
+	}
+	j.judge(j.handoff.End(j.host.Lifetime), err)
+	if !isJournalled {
+		return
+	}
+	err = j.service.endMove(j.host.Lifetime, j.guest.uuid)
+	if err != nil && !errors.Is(err, errNotSettled) {
+		j.result.Warnings = append(j.result.Warnings, err.Error())
+	}
+}
+
+// own finds the guest, and takes its lock.
+func (j *job) own() (err error) {
+	j.guest, err = j.libvirt.find(j.ctx, j.Domain)
+	if err != nil {
+		return err
+	}
+	j.result.Domain = j.guest.name
+	if err := j.service.join(j); err != nil {
+		return err
+	}
+	j.lock, err = j.host.Guests().Lock(j.ctx, j.guest.uuid, ownership.LockPatience)
+	return err
+}
+
+// check changes nothing of the guest's, but for putting back what an earlier job has left.
+func (j *job) check() error {
+	var isStopped bool
+	err := j.libvirt.withDomain(j.ctx, j.guest.uuid, func(found domain, state virt.State) error {
+		if found == nil {
+			return fmt.Errorf("%w: %q", virt.ErrNoDomain, j.guest.name)
+		}
+		isStopped = state == virt.Off
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if err := j.host.CheckDeparture(j.ctx, j.guest.uuid, isStopped); err != nil {
+		return err
+	}
+	if err := j.service.endMove(j.ctx, j.guest.uuid); err != nil {
+		return err
+	}
+	j.choice, err = j.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
+	if err != nil {
+		return err
+	}
+	return plan.Obstacles(j.choice.Obstacles).Err()
+}
+
+// journal notes what the job is about to change, and then changes it.
+//
+// Autostart is turned off, so that no crash leaves the guest to start on both hosts. The records of snapshots
+// are taken from libvirt, which migrates no guest that has any. An abort waits, so that no change overtakes its undoing.
+func (j *job) journal() (isJournalled bool, err error) {
+	err = j.libvirt.withDomain(j.host.Lifetime, j.guest.uuid, func(found domain, _ virt.State) error {
+		if found == nil {
+			return fmt.Errorf("%w: %q", virt.ErrNoDomain, j.guest.name)
+		}
+		autostarts, err := found.Autostarts()
+		if err != nil {
+			return err
+		}
+		j.Autostarts = j.Autostarts || autostarts
+		if err := j.host.Guests().Edit(j.guest.uuid, j.note); err != nil {
+			return fmt.Errorf("take room for the move's records: %w", err)
+		}
+		isJournalled = true
+		if autostarts {
+			if err := found.SetAutostart(false); err != nil {
+				return err
+			}
+		}
+		return j.stashRecords(found)
+	})
+	return isJournalled, err
+}
+
+func (j *job) note(record *ownership.Record) {
+	record.Name = j.guest.name
+	record.Departure = nil // The check has shown that the guest is this host's.
+	record.Move = &ownership.Move{
+		ID: j.ID, Peer: ownership.PeerNamed(j.host.Settings().Config, j.Peer), Started: time.Now(),
+		KeepsSource: j.KeepsSource, Autostarts: j.Autostarts,
+	}
+}
+
+func (j *job) stashRecords(found domain) error {
+	if j.choice.IsStopped {
+		return nil // libvirt takes no part in its move.
+	}
+	records, err := found.Records()
+	if err != nil || records.IsEmpty() {
+		return err
+	}
+	if err := j.host.Stash().Put(j.guest.uuid, records); err != nil {
+		return fmt.Errorf("keep the records of the guest's snapshots: %w", err)
+	}
+	return found.ForgetSnapshots(records)
+}
+
+func (j *job) send() error {
+	if j.ctx.Err() != nil {
+		return context.Cause(j.ctx)
+	}
+	if j.choice.IsStopped {
+		return j.handoff.MoveStopped(control.MoveCall{UUID: j.guest.uuid, Peer: j.Peer, KeepsSource: j.KeepsSource, Autostarts: j.Autostarts})
+	}
+	j.result.Flags = j.choice.Flags
+	flags := preflight.FlagsOf(j.choice.Way) | protocol.PeerToPeer
+	if !j.KeepsSource {
+		flags |= protocol.UndefineSource
+	}
+	purpose := "plain"
+	if j.Autostarts {
+		purpose = protocol.WithAutostart
+	}
+	parameters := url.Values{
+		"socket": {config.RouteSocket}, "peer": {j.Peer}, protocol.MoveParameter: {purpose}, protocol.JobParameter: {j.ID},
+	}
+	return j.libvirt.migrate(j.guest.uuid, "qemu+unix:///system?"+parameters.Encode(), flags)
+}

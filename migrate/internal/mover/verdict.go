@@ -1,0 +1,77 @@
+package mover
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/ownership"
+	"handoff/migrate/commit"
+	"handoff/migrate/internal/advice"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/protocol"
+)
+
+const whereToLook = "`handoff status` and `handoff report` say where the guest is"
+
+// judge goes by the handoff's ending. What libvirt has returned, in err, only says why a guest has stayed.
+func (j *job) judge(ending local.Ending, err error) {
+	move, report := &j.result, ending.Report
+	move.Handoff, move.SentBytes = report.ID, report.Bytes.Sent
+	move.Seconds, move.DowntimeSeconds = report.Seconds, report.DowntimeSeconds
+	for _, warning := range report.Warnings {
+		move.Warnings = append(move.Warnings, advice.ForMove(warning, j.choice.IsStopped))
+	}
+	switch {
+	case ending.Outcome == commit.Stay:
+		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, err, errors.New("libvirt did not hand the guest to Handoff")))
+	case ending.Outcome == "" || !ending.IsConfirmed:
+		move.Outcome = control.Unsettled
+		move.Reasons = []string{cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest") + "; " + whereToLook}
+	case !j.choice.IsStopped && j.hasStoppedThere():
+		move.Outcome = control.Unsettled
+		move.Reasons = []string{fmt.Sprintf("the guest has reached %s, but does not run there; start it there", j.Peer)}
+	default:
+		move.Outcome = control.Moved
+	}
+}
+
+func (j *job) explainStay(cause error) {
+	if isGone(cause) {
+		cause = j.explainAbsence(cause)
+	}
+	j.result.IsElsewhere = local.IsElsewhere(cause) || isGone(cause)
+	reasons, isRefusal := errors.AsType[plan.Obstacles](cause)
+	if !isRefusal {
+		reasons = plan.Obstacles{cause.Error()}
+	}
+	for _, reason := range reasons {
+		j.result.Reasons = append(j.result.Reasons, advice.ForMove(reason, j.choice.IsStopped))
+	}
+}
+
+// explainAbsence says where a guest went that libvirt no longer knows.
+func (j *job) explainAbsence(cause error) error {
+	records, _ := j.host.Guests().List() // One that cannot be read explains nothing.
+	for _, record := range records {
+		if went := record.Departure; went != nil && (record.UUID == j.Domain || record.Name == j.Domain) {
+			peer := went.Peer.NameIn(j.host.Settings().Config)
+			return fmt.Errorf("%w; it moved to %s at %s", cause, peer, went.Time.Local().Format(time.DateTime))
+		}
+	}
+	return cause
+}
+
+// hasStoppedThere looks for the guest's QEMU, which may have died at the commit. If the peer cannot be asked
+// any more, its confirmation stands.
+func (j *job) hasStoppedThere() bool {
+	ctx, cancel := context.WithTimeout(j.host.Lifetime, j.host.Settings().PausedTimeout.Duration)
+	defer cancel()
+	peer := ownership.PeerNamed(j.host.Settings().Config, j.Peer)
+	location, err := j.host.Finder().Ask(ctx, peer, protocol.LocateRequest{UUID: j.guest.uuid})
+	return err == nil && len(location.Via) == 0 && location.Presence == protocol.ShutOff
+}

@@ -1,0 +1,35 @@
+package protocol
+
+import "handoff/migrate/link"
+
+// JobParameter is in the URI of a migration that the daemon's own job has asked libvirt for. It has the job's ID.
+const JobParameter = "job"
+
+// A LocateRequest asks whether the peer has a guest, or knows of a host that has. It needs Locating.
+type LocateRequest struct {
+	UUID string `json:"uuid"`
+	// Asked has the keys of the hosts that the question has come through.
+	Asked []link.Fingerprint `json:"asked,omitempty"`
+	// StartsIf lists the answers on which the guest starts at the asking host. The peer then notes that.
+	StartsIf []Presence `json:"starts_if,omitempty"`
+}
+
+// A Location answers a LocateRequest.
+type Location struct {
+	Presence Presence `json:"presence"`
+	// Via has the hosts that the guest has gone on to, in order, each as the one before calls it.
+	Via []string `json:"via,omitempty"`
+}
+
+// A Presence is what a host has of a guest.
+type Presence string
+
+// The presences.
+const (
+	Absent  Presence = "absent"
+	ShutOff Presence = "shut-off"
+	// Active means that the guest has a QEMU.
+	Active Presence = "active"
+	// InTransit means that it is being moved, or that a handoff of it is not settled.
+	InTransit Presence = "in-transit"
+)

@@ -1,0 +1,93 @@
+package whereabouts
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"handoff/internal/ownership"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/protocol"
+)
+
+// maxHosts ends a question that goes round in a circle of hosts that have no keys in the records.
+const maxHosts = 16
+
+// Answer is for a request from the named peer.
+func (f Finder) Answer(ctx context.Context, peer string, request protocol.LocateRequest) (protocol.Location, error) {
+	if len(request.Asked) > maxHosts {
+		return protocol.Location{}, fmt.Errorf("the guest has been followed through %d hosts", maxHosts)
+	}
+	if !virt.IsUUID(request.UUID) {
+		return protocol.Location{}, errors.New("the question names no guest")
+	}
+	// While this is held, no move takes the guest from one answer to another. One that is ending is waited for.
+	lock, lockErr := f.guests().Lock(ctx, request.UUID, time.Second)
+	defer lock.Release()
+	here, err := presenceOf(ctx, request.UUID)
+	switch {
+	case err != nil || here == protocol.Active:
+		return protocol.Location{Presence: here}, err
+	case errors.Is(lockErr, ownership.ErrLocked):
+		return protocol.Location{Presence: protocol.InTransit}, nil
+	case lockErr != nil:
+		return protocol.Location{}, lockErr
+	}
+	return f.answerInactive(ctx, ownership.PeerNamed(f.Settings, peer), request, here)
+}
+
+func (f Finder) answerInactive(
+	ctx context.Context, asker ownership.Peer, request protocol.LocateRequest, here protocol.Presence,
+) (location protocol.Location, err error) {
+	err = journal.Journal(f.StateDir).CheckStart(request.UUID)
+	if errors.Is(err, journal.ErrUnsettled) {
+		return protocol.Location{Presence: protocol.InTransit}, nil
+	} else if err != nil {
+		return location, err
+	}
+	record, err := f.guests().Load(request.UUID)
+	if err != nil {
+		return location, err
+	}
+	location.Presence = here
+	switch departure := record.Departure; {
+	case record.Move != nil:
+		location.Presence = protocol.InTransit
+	case departure == nil:
+	case departure.Peer.NameIn(f.Settings) == asker.Name || slices.Contains(request.Asked, departure.Peer.Key):
+		location.Presence = protocol.Absent // Any definition here is older than the asker's.
+	default:
+		next := departure.Peer.NameIn(f.Settings)
+		location, err = f.Ask(ctx, departure.Peer, request)
+		if err != nil {
+			//nolint:errorlint // A libvirt error inside would be reported alone.
+			return location, fmt.Errorf("the guest has gone on to %s, which cannot be asked: %v", next, err)
+		}
+		location.Via = slices.Insert(location.Via, 0, next)
+	}
+	if !slices.Contains(request.StartsIf, location.Presence) || here == protocol.Absent && record.Departure == nil {
+		return location, nil
+	}
+	// From now on it is the definition here that must not start while the guest runs.
+	return location, f.guests().Edit(request.UUID, func(record *ownership.Record) {
+		record.Departure = &ownership.Departure{Peer: asker, Time: time.Now()}
+	})
+}
+
+func presenceOf(ctx context.Context, uuid string) (presence protocol.Presence, err error) {
+	err = virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		switch {
+		case domain == nil:
+			presence = protocol.Absent
+		case state == virt.Off:
+			presence = protocol.ShutOff
+		default:
+			presence = protocol.Active
+		}
+		return nil
+	})
+	return presence, err
+}

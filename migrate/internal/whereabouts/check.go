@@ -1,0 +1,69 @@
+package whereabouts
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"handoff/internal/ownership"
+	"handoff/migrate/internal/protocol"
+)
+
+// ErrElsewhere means that a guest has left this host, and that another has it, or may have.
+var ErrElsewhere = errors.New("this guest has moved")
+
+// AdmitStart fails if a guest that has left must not start here. Otherwise it is this host's again.
+// It makes no call to this host's libvirt.
+func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
+	record, err := f.guests().Load(uuid)
+	if err != nil || record.Departure == nil {
+		return err
+	}
+	if record.Departure.IsReturning() {
+		return f.guests().NoteMayBeBack(uuid)
+	}
+	// An operator who kept the definition here may mean to go back to it. One that was to go is only out of date.
+	request := protocol.LocateRequest{UUID: uuid, StartsIf: []protocol.Presence{protocol.Absent}}
+	if !record.Departure.Undefines {
+		request.StartsIf = append(request.StartsIf, protocol.ShutOff)
+	}
+	if err := f.check(ctx, *record.Departure, request, request.StartsIf); err != nil {
+		return err
+	}
+	return f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
+}
+
+// CheckCopy fails if the definition here is one that a guest has left, and another host has the guest.
+// Sending it on would make two of them.
+func (f Finder) CheckCopy(ctx context.Context, uuid string) error {
+	record, err := f.guests().Load(uuid)
+	if err != nil || record.Departure == nil {
+		return err
+	}
+	return f.check(ctx, *record.Departure, protocol.LocateRequest{UUID: uuid}, []protocol.Presence{protocol.Absent})
+}
+
+func (f Finder) check(ctx context.Context, went ownership.Departure, request protocol.LocateRequest, allowed []protocol.Presence) error {
+	peer, when := went.Peer.NameIn(f.Settings), went.Time.Local().Format(time.DateTime)
+	location, err := f.Ask(ctx, went.Peer, request)
+	if err != nil {
+		//nolint:errorlint // A libvirt error inside would be reported alone.
+		return fmt.Errorf("%w to %s at %s, and that host cannot say whether it has it (%v). If it is gone for good, "+
+			"run `handoff forget %s`", ErrElsewhere, peer, when, err, request.UUID)
+	}
+	if slices.Contains(allowed, location.Presence) {
+		return nil
+	}
+	route := strings.Join(slices.Insert(location.Via, 0, peer), " and on to ")
+	switch location.Presence {
+	case protocol.Active:
+		return fmt.Errorf("%w to %s, and runs there; remove the definition that it left here with `virsh undefine`", ErrElsewhere, route)
+	case protocol.ShutOff:
+		return fmt.Errorf("%w to %s, and is shut off there; what it left here is as of %s. Move it back, "+
+			"or undefine it there to go back to that", ErrElsewhere, route, when)
+	}
+	return fmt.Errorf("%w to %s, where a move of it is not settled; see `handoff status` there", ErrElsewhere, route)
+}
