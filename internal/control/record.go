@@ -114,4 +114,10 @@ type Moment struct {
 	Cores     float64 `json:"cores"`
 	P         float64 `json:"p"`
 	R         float64 `json:"r"`
+
+	// These are the rest of what the controller was told; see adapt.Sample.
+	BurstBandwidth float64 `json:"burst_bandwidth,omitempty"`
+	LinkStarved    bool    `json:"link_starved,omitempty"`
+	Backlogged     bool    `json:"backlogged,omitempty"`
+	IdleCPUSeconds float64 `json:"idle_cpu_seconds,omitempty"`
 }

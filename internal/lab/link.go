@@ -32,6 +32,10 @@ type Shape struct {
 	Rate int // bits a second; 0 is unlimited
 	RTT  time.Duration
 	Loss float64 // the share of packets dropped at random; 1 is a dark link
+	// Burst, if not 0, is the bytes that pass at any speed once the link has idled, as in a token bucket.
+	// What is beyond the rate then waits in a shaper, unless the link is Policed, which drops it.
+	Burst   int
+	Policed bool
 }
 
 // A Link carries IP packets between a tun device on each host. The kernel here
@@ -42,9 +46,10 @@ type Link struct {
 	devices [2]*os.File
 	running sync.WaitGroup
 
-	mu    sync.Mutex
-	shape Shape
-	usage [2]Usage
+	mu       sync.Mutex
+	shape    Shape
+	usage    [2]Usage
+	policers [2]policer
 }
 
 // Usage is how one direction was used, from its first data to its last. Data is full
@@ -110,6 +115,7 @@ func openTun(h *Host, device string) (tun *os.File, err error) {
 // Reshape changes the link while it carries traffic.
 func (l *Link) Reshape(shape Shape) error {
 	l.mu.Lock()
+	hasShaper := l.shape.isShaped() || shape.isShaped()
 	l.shape = shape
 	l.mu.Unlock()
 	mtu := "1500"
@@ -118,6 +124,12 @@ func (l *Link) Reshape(shape Shape) error {
 	}
 	for _, h := range l.hosts {
 		if _, err := h.Run("ip", "link", "set", l.device, "mtu", mtu, "txqueuelen", "4096", "up"); err != nil {
+			return err
+		}
+		if !hasShaper {
+			continue
+		}
+		if err := l.setShaper(h, shape); err != nil {
 			return err
 		}
 	}
@@ -192,10 +204,13 @@ func (l *Link) schedule(from, size int, free *time.Time) (time.Time, bool) {
 	if rand.Float64() < l.shape.Loss || free.Sub(now) > max(routerBuffer, l.shape.RTT) {
 		return time.Time{}, false
 	}
+	if l.shape.Policed && !l.policers[from].admits(l.shape, size, now) {
+		return time.Time{}, false
+	}
 	if free.Before(now) {
 		*free = now
 	}
-	if l.shape.Rate > 0 {
+	if l.shape.Rate > 0 && l.shape.Burst == 0 {
 		duration := time.Duration(size) * 8 * time.Second / time.Duration(l.shape.Rate)
 		l.usage[from].add(*free, duration, size >= 1400)
 		*free = free.Add(duration)

@@ -27,7 +27,7 @@ func main() {
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
 		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
-		overlayCommand(), unpreparedCommand(), suiteCommand(), captureCommand(),
+		overlayCommand(), unpreparedCommand(), shapedCommand(), tracesCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
 	stop()
@@ -63,9 +63,12 @@ func withBench(ctx context.Context, options lab.Options, run func(*bench)) (err 
 		return err
 	}
 	defer os.RemoveAll(dir)
-	options.Binary = filepath.Join(dir, "handoff")
-	if err := lab.Build(options.Binary); err != nil {
-		return err
+	options.Binary = os.Getenv("HANDOFF_BINARY")
+	if options.Binary == "" {
+		options.Binary = filepath.Join(dir, "handoff")
+		if err := lab.Build(options.Binary); err != nil {
+			return err
+		}
 	}
 	l, err := lab.Start(options)
 	if err != nil {

@@ -121,11 +121,12 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	delivered, busy := s.session.BulkUsage()
 	coresBusy, _ := s.Load()
 	path := s.session.Path()
-	s.controller.Observe(adapt.Sample{
+	sample := adapt.Sample{
 		Elapsed: time.Since(s.Began), Work: stats.Modes,
 		Delivered: delivered, LinkBusy: busy, IdleCPU: idleCPU(), Backlogged: coresBusy,
 		Capacity: path.Capacity, LinkStarved: path.IsStarved,
-	})
+	}
+	s.controller.Observe(sample)
 	tuning := s.controller.Tuning(stage, slack)
 	tuning.SkipHistory = tuning.SkipHistory && !s.FillsCache
 	tuning.SkipBases = len(s.SharedBases()) == 0 && s.inventory.IsEmpty() && s.Common.Questions == nil
@@ -134,6 +135,8 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	return control.Moment{
 		Mode: s.used.busiest(stats.Modes, tuning.Mode).String(), InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
 		Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
+		BurstBandwidth: 8 * sample.Capacity, LinkStarved: sample.LinkStarved, Backlogged: sample.Backlogged,
+		IdleCPUSeconds: sample.IdleCPU.Seconds(),
 	}
 }
 
