@@ -87,20 +87,13 @@ type Controller struct {
 	modes    []reduce.Mode
 	cores    float64
 	paper    bool
-	distant  bool
 	decoders int
 	// frontiers is empty if every segment is to be in the one mode.
 	frontiers map[reduce.Delta][]reduce.Mode
 
-	recent    []Sample
+	link      linkMeter
 	mode      reduce.Mode
 	changedAt time.Duration
-	bandwidth float64
-	// assumed stands in for the bandwidth until that has been measured.
-	assumed float64
-	// rampingUp holds until the link has been full for a whole window, at a steady rate. TCP starts
-	// slowly, so neither the bandwidth nor a queue is yet a cause to work harder.
-	rampingUp bool
 	// probing holds until a near link has carried a little, in a mode that would waste a slow one.
 	probing bool
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
@@ -132,9 +125,9 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		cores:     float64(cores),
 		available: float64(cores),
 		paper:     policy.Paper,
-		distant:   policy.Distant,
 		decoders:  policy.Decoders,
 		changedAt: -holdModeFor,
+		link:      linkMeter{assumed: leastAssumed, sustained: leastAssumed, rampingUp: !policy.Paper, isDistant: policy.Distant},
 	}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
 		_, listed := profile[m]
@@ -160,8 +153,6 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 	}
 	// A fast mode fills the link, so that it can be measured.
 	c.mode = c.best(nearGuess)
-	c.assumed = leastAssumed
-	c.rampingUp = !policy.Paper
 	c.probing = !policy.Distant && !policy.Paper
 	if policy.Distant && !policy.Paper {
 		c.mode = c.best(distantGuess)
@@ -170,7 +161,9 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 }
 
 // Estimate returns the controller's view after the last sample.
-func (c *Controller) Estimate() Estimate { return Estimate{c.bandwidth, c.available, c.cost(c.mode)} }
+func (c *Controller) Estimate() Estimate {
+	return Estimate{c.link.bandwidth, c.available, c.cost(c.mode)}
+}
 
 func (c *Controller) cost(mode reduce.Mode) Cost {
 	scale := func(listed, measured, expected float64) float64 {
@@ -232,31 +225,42 @@ func (c *Controller) modeFor(stage Stage, bandwidth float64) reduce.Mode {
 // time that must still pass before the guest can stop.
 func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 	const leastQueue = 32 << 10
-	queue := min(spans[stage].queue+slack, spans[Bulk].queue)
-	bandwidth := cmp.Or(c.bandwidth, c.assumed)
+	segment, queue := c.spans(stage, slack)
+	queued := max(leastQueue, int64(c.link.shown()*queue.Seconds()))
 	if c.paper {
 		// The queue stays short until the link has been measured. With no ladder, a long
 		// one would fill with segments in the first, light mode.
-		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: max(leastQueue, int64(c.bandwidth*queue.Seconds()))}
+		if c.link.bandwidth == 0 {
+			queued = leastQueue
+		}
+		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: queued}
 	}
+	bandwidth := c.link.believed()
 	mode := c.modeFor(stage, bandwidth)
-	if c.probing {
-		queue = 0
-	}
-	size := c.segmentSize(mode, stage, bandwidth)
+	size := c.segmentSize(mode, stage, segment)
 	return reduce.Tuning{
 		Mode:        mode,
 		SegmentSize: size,
-		Queue:       max(leastQueue, int64(bandwidth*queue.Seconds())),
+		Queue:       queued,
 		Compressors: c.compressors(mode, stage, bandwidth),
 		Decoders:    c.decoders,
 		Ladder:      c.ladder(mode, stage, bandwidth, size),
-		SkipHistory: c.isLocalNetwork() && (mode.Codec == reduce.None || mode.Codec == reduce.S2),
+		SkipHistory: c.link.isLocalNetwork() && (mode.Codec == reduce.None || mode.Codec == reduce.S2),
 	}
 }
 
-func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, bandwidth float64) int64 {
-	wanted := c.throughput(mode, bandwidth) * spans[stage].segment.Seconds()
+// spans returns how long a segment, and the queue, should last on the link. Both are short while
+// the bandwidth is a guess, since all that they hold may prove to be in too light a mode.
+func (c *Controller) spans(stage Stage, slack time.Duration) (segment, queue time.Duration) {
+	if c.probing || c.link.isGuess() {
+		short := spans[max(stage, Nearing)]
+		return short.segment, short.queue
+	}
+	return spans[stage].segment, min(spans[stage].queue+slack, spans[Bulk].queue)
+}
+
+func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, span time.Duration) int64 {
+	wanted := c.throughput(mode, c.link.shown()) * span.Seconds()
 	if mode.Codec == reduce.TPAQ && stage == Bulk {
 		wanted = max(wanted, leastMixedSegment)
 	}
@@ -277,52 +281,62 @@ func (c *Controller) compressors(mode reduce.Mode, stage Stage, bandwidth float6
 // shareOfACore is what each compressor gets.
 func (c *Controller) shareOfACore() float64 { return min(1, c.available/c.cores) }
 
-// isLocalNetwork reports whether the link is near, and has shown that it is fast.
-func (c *Controller) isLocalNetwork() bool {
-	return !c.distant && max(cmp.Or(c.bandwidth, c.assumed), c.capacity()) > localNetwork
-}
-
 // Observe takes samples in order.
 func (c *Controller) Observe(now Sample) {
 	var last Sample
-	if n := len(c.recent); n > 0 {
-		last = c.recent[n-1]
-		first := c.recent[0]
-		span := max(now.Elapsed-first.Elapsed, SampleEvery)
-		c.assumed = max(c.assumed, float64(now.Delivered-first.Delivered)/span.Seconds())
+	if len(c.link.recent) > 0 {
+		last = c.link.recent.last()
 	}
 	c.learnCosts(last, now)
-	c.recent = append(c.recent, now)
+	c.link.add(now)
 	if c.probing && now.Delivered >= probeSize {
 		c.endProbe()
 	}
-	if len(c.recent) <= window {
-		return
+	if c.link.hasWindow() {
+		c.learnCores()
 	}
-	c.recent = c.recent[len(c.recent)-window-1:]
-	c.learnCores()
-	starving := c.learnLink()
-	c.lately = append(c.lately[max(0, len(c.lately)+1-2*window):], c.bandwidth)
+	if c.link.testGuess() {
+		c.dropGuess()
+	} else if c.link.hasWindow() {
+		starving := c.link.measure(c.coresAreFull())
+		c.reconsiderMode(now.Elapsed, starving)
+	}
+}
+
+// dropGuess changes the mode at once, and does not hold the new one. It errs on the light side, since the
+// measurement is rough and the ladder can climb from there.
+func (c *Controller) dropGuess() {
+	margin := 1.5
+	if c.link.isLocalNetwork() {
+		margin = probeFactor // A busy host can make such a link seem full for a moment.
+	}
+	bandwidth := margin * c.link.bandwidth
+	c.mode, c.changedAt = c.best(bandwidth), -holdModeFor
+	c.lately = []float64{bandwidth}
+}
+
+func (c *Controller) reconsiderMode(now time.Duration, starving bool) {
+	c.lately = append(c.lately[max(0, len(c.lately)+1-2*window):], c.link.bandwidth)
 	bandwidth := slices.Max(c.lately)
 	// A starving link cuts a mode's time short, but only once a whole window has been measured in that mode.
-	held := now.Elapsed - c.changedAt
+	held := now - c.changedAt
 	mayChange := held >= holdModeFor || starving && held >= window*SampleEvery
-	if c.bandwidth == 0 || !mayChange {
+	if c.link.bandwidth == 0 || !mayChange {
 		return
 	}
 	const worthAChange = 1.005
 	best := c.best(bandwidth)
-	if c.rampingUp && c.profile.byCPU(best, c.mode) > 0 {
+	if c.link.rampingUp && c.profile.byCPU(best, c.mode) > 0 {
 		return
 	}
 	if c.throughput(best, bandwidth) > worthAChange*c.throughput(c.mode, bandwidth) {
-		c.mode, c.changedAt = best, now.Elapsed
+		c.mode, c.changedAt = best, now
 	}
 }
 
 func (c *Controller) endProbe() {
 	c.probing = false
-	if c.bandwidth == 0 && !c.isLocalNetwork() {
+	if c.link.rampingUp && !c.link.isLocalNetwork() {
 		c.mode = c.best(distantGuess)
 	}
 }

@@ -51,7 +51,8 @@ func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs [
 // far off for some content, but a queue that grows always means that the cores have time
 // to spare, and one that shrinks that they do not.
 func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
-	if c.isLocalNetwork() {
+	// Until a near link has carried a little, a queue may be gone in a moment.
+	if c.probing || c.link.isLocalNetwork() {
 		return nil
 	}
 	modes := c.frontiers[chosen.Delta]
@@ -59,8 +60,8 @@ func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, 
 		modes = slices.SortedFunc(slices.Values(append([]reduce.Mode{chosen}, modes...)), c.profile.byCPU)
 	}
 	drain := bandwidth
-	if c.rampingUp && c.distant {
-		drain = max(probeFactor*bandwidth, c.capacity())
+	if c.link.rampingUp && c.link.isDistant {
+		drain = max(probeFactor*bandwidth, c.link.recent.capacity())
 	}
 	for _, mode := range modes {
 		cost := c.cost(mode)

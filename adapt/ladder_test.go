@@ -78,7 +78,7 @@ func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
 func TestSegmentsDoNotShrinkAsCoresAreAdded(t *testing.T) {
 	for _, cores := range []int{2, 16, 64} {
 		c := NewController(newTrace(t, nil).profile, Policy{}, cores)
-		c.bandwidth = 1e9
+		c.link.bandwidth, c.link.sustained = 1e9, 1e9
 		if size := c.Tuning(Bulk, 0).SegmentSize; size != mostSegment {
 			t.Errorf("%d cores get segments of %d bytes", cores, size)
 		}
@@ -88,7 +88,7 @@ func TestSegmentsDoNotShrinkAsCoresAreAdded(t *testing.T) {
 func TestManyCoresAddNoDowntimeOnASlowLink(t *testing.T) {
 	pinned := reduce.Mode{Codec: reduce.LZMA, Level: 2}
 	c := NewController(newTrace(t, nil).profile, Policy{Pinned: &pinned}, 64)
-	c.bandwidth = 10e6 / 8
+	c.link.bandwidth = 10e6 / 8
 	if bulk, ending := c.Tuning(Bulk, 0).Compressors, c.Tuning(Ending, 0).Compressors; bulk != 0 || ending != 2 {
 		t.Errorf("%d compressors work at first, and %d at the end", bulk, ending)
 	}

@@ -2,7 +2,6 @@ package adapt
 
 import (
 	"math"
-	"slices"
 	"time"
 
 	"handoff/reduce"
@@ -13,14 +12,8 @@ const (
 	window = 8
 	// Measured costs lose half their weight in this time.
 	halfLife = 3 * time.Second
-	// A link that had something to send for less than this share of the time is not full.
-	fullLink = 0.95
 	// With fewer idle cores than this, the CPU counts as full.
 	saturated = 0.25
-	// Of a link that is not full, and of which TCP says nothing, we guess at most this much more.
-	probeFactor = 3
-	// TCP is still speeding up if its rate has grown so much in half a window.
-	slowStart = 1.2
 )
 
 // A Sample is the totals of a handoff so far. Its last three fields describe the moment.
@@ -72,7 +65,7 @@ func (c *Controller) learnCores() {
 	if c.wall == 0 {
 		return
 	}
-	first, last := c.recent[0], c.recent[window]
+	first, last := c.link.recent.first(), c.link.recent.last()
 	free := float64(last.IdleCPU - first.IdleCPU)
 	for mode, total := range last.Work {
 		work := total.Plus(-1, first.Work[mode])
@@ -83,42 +76,10 @@ func (c *Controller) learnCores() {
 	c.available += (min(max(free, share), c.cores*share) - c.available) / window
 }
 
-// capacity is the most that TCP has seen of late, or 0.
-func (c *Controller) capacity() (most float64) {
-	for _, sample := range c.recent {
-		most = max(most, sample.Capacity)
-	}
-	return most
-}
-
-// inMostSamples looks at a whole window.
-func (c *Controller) inMostSamples(holds func(Sample) bool) bool {
-	others := slices.DeleteFunc(slices.Clone(c.recent[1:]), holds)
-	return len(others) < window/2
-}
-
-// learnLink reports whether the link waits for the cores.
-func (c *Controller) learnLink() (starving bool) {
-	first, last := c.recent[0], c.recent[window]
-	span := (last.Elapsed - first.Elapsed).Seconds()
-	busy := (last.LinkBusy - first.LinkBusy).Seconds()
-	rate := float64(last.Delivered-first.Delivered) / span
+// coresAreFull looks at a whole window.
+func (c *Controller) coresAreFull() bool {
+	recent := c.link.recent
 	// With no CPU idle, compressing also slows what feeds the compressors.
-	isSaturated := (last.IdleCPU - first.IdleCPU).Seconds() < saturated*span
-	starving = isSaturated || c.inMostSamples(func(s Sample) bool { return s.Backlogged })
-	switch {
-	case rate == 0: // A link that is down says nothing of its bandwidth.
-		return false
-	case busy >= fullLink*span && !c.inMostSamples(func(s Sample) bool { return s.LinkStarved }):
-		c.bandwidth = rate * span / busy
-		c.rampingUp = c.rampingUp && last.Capacity > slowStart*c.recent[window/2].Capacity
-		return false
-	case c.capacity() > 0:
-		c.bandwidth = max(rate, c.capacity())
-	case starving:
-		c.bandwidth = min(rate*span/max(busy, 1e-3), max(probeFactor*rate, c.bandwidth))
-	case c.bandwidth > 0:
-		c.bandwidth = max(c.bandwidth, rate)
-	}
-	return starving
+	isSaturated := (recent.last().IdleCPU - recent.first().IdleCPU).Seconds() < saturated*recent.seconds()
+	return isSaturated || recent.mostly(func(s Sample) bool { return s.Backlogged })
 }
