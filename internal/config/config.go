@@ -2,16 +2,12 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
-	"strings"
 	"time"
 
 	"handoff/adapt"
@@ -35,6 +31,7 @@ const (
 	formatVersion = 1
 	settingsFile  = "handoff.toml"
 	keyFile       = "key.pem"
+	novaInstances = "/var/lib/nova/instances"
 )
 
 // Settings is handoff.toml.
@@ -116,10 +113,10 @@ func defaults() Settings {
 	return Settings{
 		Version:           formatVersion,
 		Listen:            ":" + defaultPort,
-		DiskDirectories:   []string{"/var/lib/libvirt/images", "/var/lib/nova/instances"},
+		DiskDirectories:   []string{"/var/lib/libvirt/images", novaInstances},
 		SharedDirectories: []string{},
 		SharedVolumes:     []string{},
-		ImageDirectories:  []string{"/var/lib/nova/instances/_base"},
+		ImageDirectories:  []string{novaInstances + "/_base"},
 		LinkTimeout:       Duration{5 * time.Minute},
 		PausedTimeout:     Duration{30 * time.Second},
 		Levelling:         true,
@@ -138,62 +135,9 @@ func defaults() Settings {
 	}
 }
 
-func (s *Settings) validate() error {
-	for _, text := range []*string{
-		&s.Listen, &s.MetricsListen, &s.TLSFront, &s.LibvirtAddress, &s.CA, &s.CRL, &s.Certificate,
-		&s.PrivateKey, &s.ClientCertificate, &s.ClientPrivateKey, &s.StockURI,
-	} {
-		*text = strings.TrimSpace(*text)
-	}
-	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.SharedVolumes, s.ImageDirectories, s.CANames, s.StockPeers} {
-		for i := range list {
-			list[i] = strings.TrimSpace(list[i])
-		}
-	}
-	for _, dir := range slices.Concat(s.DiskDirectories, s.SharedDirectories, s.ImageDirectories) {
-		if !filepath.IsAbs(dir) {
-			return fmt.Errorf("directory %q must be an absolute path", dir)
-		}
-	}
-	for _, volume := range s.SharedVolumes {
-		if !strings.Contains(volume, ":") || strings.Contains(volume, "://") {
-			return fmt.Errorf("%q in shared_volumes must be PROTOCOL:NAME without a host, such as \"rbd:volumes/*\"", volume)
-		}
-	}
-	if min(s.LinkTimeout.Duration, s.PausedTimeout.Duration) < 2*time.Second {
-		return errors.New("link_timeout and paused_timeout must be at least 2s")
-	}
-	if s.Cores < 0 || s.Cores > 1024 {
-		return errors.New("cores must be from 0 to 1024")
-	}
-	if s.MaxHandoffs < 1 || s.EventTimeout.Duration == 0 {
-		return errors.New("max_handoffs and event_timeout must be above 0")
-	}
-	for _, address := range []string{s.Listen, s.MetricsListen, s.TLSFront, s.LibvirtAddress} {
-		if _, _, err := net.SplitHostPort(address); err != nil && address != "" {
-			return fmt.Errorf("%q is not an address; write HOST:PORT, [IPV6]:PORT or :PORT", address)
-		}
-	}
-	if s.CA == "" && s.TLSFront+s.LibvirtAddress+s.CRL != "" {
-		return errors.New("tls_front, libvirt_address and crl need ca")
-	}
-	if err := s.validateStock(); err != nil {
-		return err
-	}
-	s.Cores = cmp.Or(s.Cores, runtime.GOMAXPROCS(0))
-	return checkVersion(s.Version)
-}
-
 // PeerDirectories are all those in which an incoming guest's images may be.
 func (s *Settings) PeerDirectories() []string {
 	return slices.Concat(s.DiskDirectories, s.SharedDirectories)
-}
-
-func checkVersion(version int) error {
-	if version != formatVersion {
-		return fmt.Errorf("it has version %d, and this release reads version %d", version, formatVersion)
-	}
-	return nil
 }
 
 // Config is all of a configuration directory.
@@ -229,7 +173,7 @@ func Init(dir string) error {
 // LoadIdentity reads this host's key.
 func LoadIdentity(dir string) (*link.Identity, error) {
 	path := filepath.Join(dir, keyFile)
-	key, err := os.ReadFile(path)
+	key, err := readText(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, errors.New("this host has no key yet; run `handoff init`")
 	} else if err != nil {
@@ -248,7 +192,11 @@ func Load(dir string) (c *Config, err error) {
 	if c.Identity, err = LoadIdentity(dir); err != nil {
 		return nil, err
 	}
-	if err := readTOML(filepath.Join(dir, settingsFile), &c.Settings); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	path := filepath.Join(dir, settingsFile)
+	if err = readTOML(path, &c.Settings); errors.Is(err, fs.ErrNotExist) {
+		err = c.validate()
+	}
+	if err != nil {
 		return nil, err
 	}
 	if c.Peers, err = LoadPeers(dir); err != nil {
@@ -258,21 +206,13 @@ func Load(dir string) (c *Config, err error) {
 		return nil, err
 	}
 	if c.CA != "" {
-		if c.Site, err = loadSite(&c.Settings); err != nil {
-			return nil, err
+		var wrong *wrongSetting
+		if c.Site, wrong = loadSite(&c.Settings); wrong != nil {
+			return nil, wrong.locate(path)
 		}
 	}
-	table, err := os.ReadFile(ProfilePath(dir))
-	if errors.Is(err, fs.ErrNotExist) {
-		c.Profile, err = adapt.BuiltIn()
-	} else if err == nil {
-		c.Profile, err = adapt.ParseProfile(table)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", ProfilePath(dir), err)
+	if c.Profile, err = loadProfile(dir); err != nil {
+		return nil, err
 	}
 	return c, nil
 }
-
-// ProfilePath is where a table from `handoff profile` replaces the built-in one.
-func ProfilePath(dir string) string { return filepath.Join(dir, "profile.json") }

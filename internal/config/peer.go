@@ -1,15 +1,13 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
 	"os"
 	"path/filepath"
 	"regexp"
-	"strconv"
-	"strings"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -24,13 +22,13 @@ type Peer struct {
 	Name        string           `toml:"-"           json:"name"`
 	Address     string           `toml:"address"     json:"address"`
 	Fingerprint link.Fingerprint `toml:"fingerprint" json:"fingerprint"`
+
+	// formerKeys are joined by spaces, so that peers can be compared.
+	formerKeys string
 }
 
-var (
-	// Names become file names, and parts of URIs.
-	validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
-	validHost = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
-)
+// Names become file names, and parts of URIs.
+var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
 
 // CheckName accepts a name for a peer or a base.
 func CheckName(name string) error {
@@ -42,20 +40,21 @@ func CheckName(name string) error {
 }
 
 func (p *Peer) validate() error {
-	address := strings.TrimSpace(p.Address)
-	host, port, err := net.SplitHostPort(address)
-	if err != nil {
-		host = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")
-		port = defaultPort
+	if err := checkVersion(p.Version); err != nil {
+		return err
 	}
-	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || !isHost(host) {
-		return fmt.Errorf("%q is not an address; write HOST, HOST:PORT or [IPV6]:PORT", p.Address)
+	if p.Address == "" {
+		return &missingError{"address", "the peer's HOST or HOST:PORT"}
+	}
+	address, err := withPort(p.Address)
+	if err != nil {
+		return err
 	}
 	if p.Fingerprint == (link.Fingerprint{}) {
-		return errors.New("the peer needs the fingerprint that `handoff id` prints there")
+		return &missingError{"fingerprint", "the one that `handoff id` prints on the peer"}
 	}
-	p.Address = net.JoinHostPort(host, port)
-	return errors.Join(CheckName(p.Name), checkVersion(p.Version))
+	p.Address = address
+	return nil
 }
 
 func peerFile(dir, name string) string { return filepath.Join(dir, "peers", name+".toml") }
@@ -88,24 +87,68 @@ func LoadPeer(dir, name string) (Peer, error) {
 	}
 	err := readTOML(peerFile(dir, name), &peer)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = unknownPeer(name)
+		return peer, unknownPeer(name)
+	} else if err != nil {
+		return peer, err
 	}
+	peer.formerKeys, err = loadFormerKeys(dir, name)
 	return peer, err
 }
 
+var errUnknownPeer = errors.New("unknown peer")
+
 func unknownPeer(name string) error {
-	return fmt.Errorf("unknown peer %q; add it with `handoff peer add`, or see `handoff peer list`", name)
+	return fmt.Errorf("%w %q; add it with `handoff peer add`, or see `handoff peer list`", errUnknownPeer, name)
+}
+
+// CheckPeer returns a peer as it would be stored, or says what is wrong with it. It is stricter than
+// LoadPeer, which must take all that an earlier release has stored.
+func CheckPeer(dir string, peer Peer) (Peer, error) {
+	peer.Version = formatVersion
+	if err := cmp.Or(CheckName(peer.Name), peer.validate()); err != nil {
+		return peer, err
+	}
+	return peer, cmp.Or(checkPeerHost(peer.host()), checkNotOwn(dir, peer.Fingerprint))
 }
 
 // AddPeer stores a peer. Adding the same one again changes nothing.
 func AddPeer(dir string, peer Peer) error {
-	peer.Version = formatVersion
-	if err := peer.validate(); err != nil {
+	peer, err := CheckPeer(dir, peer)
+	if err != nil {
 		return err
 	}
-	if old, err := LoadPeer(dir, peer.Name); err == nil && old != peer {
-		return fmt.Errorf("peer %s exists with another address or key; first run `handoff peer remove %[1]s`", peer.Name)
+	old, err := LoadPeer(dir, peer.Name)
+	if err == nil && (old.Address != peer.Address || old.Fingerprint != peer.Fingerprint) {
+		return fmt.Errorf("peer %s exists with another address or key; change either with `handoff peer set %[1]s`", peer.Name)
 	}
+	if errors.Is(CheckPeerExists(dir, peer.Name), errUnknownPeer) {
+		// Release 0.2.0 leaves these behind when it removes a peer.
+		if err := durable.Remove(formerKeysFile(dir, peer.Name)); err != nil {
+			return err
+		}
+	}
+	return savePeer(dir, peer)
+}
+
+// SetPeer changes the address or the key of a peer. It keeps its map, and the records that name it stay its own.
+func SetPeer(dir string, peer Peer) error {
+	peer, err := CheckPeer(dir, peer)
+	if err != nil {
+		return err
+	}
+	old, err := LoadPeer(dir, peer.Name)
+	if err != nil {
+		return err
+	}
+	if old.Fingerprint != peer.Fingerprint {
+		if err := noteFormerKey(dir, old); err != nil {
+			return err
+		}
+	}
+	return savePeer(dir, peer)
+}
+
+func savePeer(dir string, peer Peer) error {
 	content, err := toml.Marshal(peer)
 	if err != nil {
 		return err
@@ -113,16 +156,27 @@ func AddPeer(dir string, peer Peer) error {
 	return durable.WriteFile(peerFile(dir, peer.Name), content, 0o600)
 }
 
-// RemovePeer forgets a peer and its map, even one whose file cannot be read.
-func RemovePeer(dir, name string) error {
+// CheckPeerExists passes a peer whose file cannot be read, too.
+func CheckPeerExists(dir, name string) error {
 	if err := CheckName(name); err != nil {
 		return err
 	}
 	if _, err := os.Lstat(peerFile(dir, name)); errors.Is(err, fs.ErrNotExist) {
 		return unknownPeer(name)
 	}
+	return nil
+}
+
+// RemovePeer forgets a peer and its map, even one whose file cannot be read.
+func RemovePeer(dir, name string) error {
+	if err := CheckPeerExists(dir, name); err != nil {
+		return err
+	}
 	if err := SaveMap(dir, name, sitemap.Map{}); err != nil {
 		return err
 	}
-	return durable.Remove(peerFile(dir, name))
+	if err := durable.Remove(peerFile(dir, name)); err != nil {
+		return err
+	}
+	return durable.Remove(formerKeysFile(dir, name))
 }

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -24,31 +23,52 @@ type Site struct {
 	names   []string
 }
 
-func loadSite(s *Settings) (site *Site, err error) {
-	site = &Site{roots: x509.NewCertPool(), names: s.CANames}
-	text, err := os.ReadFile(s.CA)
+func loadSite(s *Settings) (*Site, *wrongSetting) {
+	site := &Site{roots: x509.NewCertPool(), names: s.CANames}
+	text, err := readText(s.CA)
 	if err != nil {
-		return nil, fmt.Errorf("read the CA: %w", err)
+		return nil, &wrongSetting{"ca", err}
 	}
 	if !site.roots.AppendCertsFromPEM(text) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", s.CA)
+		return nil, &wrongSetting{"ca", fmt.Errorf("%s holds no PEM certificate", s.CA)}
 	}
-	if site.Server, err = tls.LoadX509KeyPair(s.Certificate, s.PrivateKey); err != nil {
-		return nil, fmt.Errorf("read certificate and private_key: %w", err)
+	var wrong *wrongSetting
+	if site.Server, wrong = loadKeyPair("", s.Certificate, s.PrivateKey); wrong != nil {
+		return nil, wrong
 	}
-	if site.Client, err = tls.LoadX509KeyPair(s.ClientCertificate, s.ClientPrivateKey); err != nil {
-		return nil, fmt.Errorf("read client_certificate and client_private_key: %w", err)
+	if site.Client, wrong = loadKeyPair("client_", s.ClientCertificate, s.ClientPrivateKey); wrong != nil {
+		return nil, wrong
 	}
 	if s.CRL != "" {
 		if site.revoked, err = loadRevocations(s.CRL); err != nil {
-			return nil, fmt.Errorf("read the CRL %s: %w", s.CRL, err)
+			return nil, &wrongSetting{"crl", fmt.Errorf("read the CRL %s: %w", s.CRL, err)}
 		}
 	}
 	return site, nil
 }
 
+// loadKeyPair takes what the names of the two settings begin with.
+func loadKeyPair(prefix, certificateFile, keyFile string) (tls.Certificate, *wrongSetting) {
+	certificate, err := readText(certificateFile)
+	if err == nil && !x509.NewCertPool().AppendCertsFromPEM(certificate) {
+		err = fmt.Errorf("%s holds no PEM certificate", certificateFile)
+	}
+	if err != nil {
+		return tls.Certificate{}, &wrongSetting{prefix + "certificate", err}
+	}
+	key, err := readText(keyFile)
+	if err != nil {
+		return tls.Certificate{}, &wrongSetting{prefix + "private_key", err}
+	}
+	pair, err := tls.X509KeyPair(certificate, key)
+	if err != nil {
+		return pair, &wrongSetting{prefix + "private_key", fmt.Errorf("%s is not the key of %s: %w", keyFile, certificateFile, err)}
+	}
+	return pair, nil
+}
+
 func loadRevocations(file string) (lists []*x509.RevocationList, err error) {
-	text, err := os.ReadFile(file)
+	text, err := readText(file)
 	for block, rest := pem.Decode(text); block != nil && err == nil; block, rest = pem.Decode(rest) {
 		var list *x509.RevocationList
 		list, err = x509.ParseRevocationList(block.Bytes)

@@ -5,12 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"os"
-	"reflect"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -19,9 +16,9 @@ import (
 
 type document interface{ validate() error }
 
-// readTOML is the one place where files that people write are read.
+// readTOML is the one place where the TOML files that people write are read.
 func readTOML(path string, into document) error {
-	content, err := os.ReadFile(path)
+	content, err := readText(path)
 	if err != nil {
 		return err
 	}
@@ -29,6 +26,19 @@ func readTOML(path string, into document) error {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
+}
+
+// readText returns a file as UTF-8 with plain line ends, however an editor has saved it.
+func readText(path string) ([]byte, error) {
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	content, _, err = transform.Bytes(unicode.BOMOverride(guessEncoding(content).NewDecoder()), content)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content))), nil
 }
 
 // tomlNames lists a directory's TOML files in order, without their ending. The directory may be absent.
@@ -45,17 +55,24 @@ func tomlNames(dir string) (names []string, err error) {
 	return names, nil
 }
 
+// decodeTOML names the line and the key of any mistake.
 func decodeTOML(content []byte, into document) error {
-	content, _, err := transform.Bytes(unicode.BOMOverride(guessEncoding(content).NewDecoder()), content)
-	if err != nil {
-		return err
-	}
-	content = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content)))
 	if err := checkDecoded(content); err != nil {
 		return err
 	}
+	file := draft{content: content, entries: entriesOf(content), blank: copyOf(into)}
+	if err := checkKeys(file.entries, into); err != nil {
+		return err
+	}
+	if err := decode(content, into); err != nil {
+		return file.explain(err)
+	}
+	return nil
+}
+
+func decode(content []byte, into document) error {
 	if err := toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into); err != nil {
-		return explain(err, content, into)
+		return err
 	}
 	return into.validate()
 }
@@ -79,32 +96,4 @@ func checkDecoded(content []byte) error {
 		}
 	}
 	return nil
-}
-
-func explain(err error, content []byte, into document) error {
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		key := strings.Join(unknown.Errors[0].Key(), ".")
-		return fmt.Errorf("line %d: unknown key %q; the nearest is %q", line, key, nearestKey(key, into))
-	}
-	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := bad.Position()
-		if wrongType := checkTypeAt(line, content, into); wrongType != nil {
-			return wrongType
-		}
-		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
-	}
-	return err
-}
-
-func nearestKey(key string, of document) (nearest string) {
-	least := math.MaxInt
-	for field := range reflect.TypeOf(of).Elem().Fields() {
-		name := field.Tag.Get("toml")
-		distance := levenshtein.ComputeDistance(key, name)
-		if name != "-" && distance < least {
-			nearest, least = name, distance
-		}
-	}
-	return nearest
 }

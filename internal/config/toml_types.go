@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"reflect"
 	"strings"
@@ -30,65 +29,6 @@ var valueTypes = map[reflect.Type]valueType{
 	reflect.TypeFor[link.Fingerprint]():  {unstable.String, "the 64 hex digits that `handoff id` prints, in quotes"},
 }
 
-// An entry is one of a file's top-level keys, as it was written.
-type entry struct {
-	key  string
-	line int
-	kind unstable.Kind // It is Invalid for a list that holds anything but strings.
-}
-
-// checkTypeAt fails if the key that a line belongs to has a value of the wrong type. The
-// decoder finds that too, but describes it by Go's types.
-func checkTypeAt(line int, content []byte, of document) error {
-	written, found := entryAt(line, content)
-	if !found {
-		return nil
-	}
-	for field := range reflect.TypeOf(of).Elem().Fields() {
-		key := field.Tag.Get("toml")
-		wanted := valueTypes[field.Type]
-		if strings.EqualFold(key, written.key) && written.kind != wanted.kind {
-			return fmt.Errorf("line %d: %s must be %s", written.line, key, wanted.words)
-		}
-	}
-	return nil
-}
-
-// entryAt finds nothing for a line whose syntax is wrong.
-func entryAt(line int, content []byte) (last entry, found bool) {
-	var parser unstable.Parser
-	parser.Reset(content)
-	for parser.NextExpression() {
-		expression := parser.Expression()
-		key := expression.Key()
-		key.Next()
-		next := entry{key: string(key.Node().Data), line: parser.Shape(key.Node().Raw).Start.Line}
-		if next.line > line {
-			return last, found
-		}
-		switch {
-		case expression.Kind != unstable.KeyValue:
-			next.kind = unstable.Table
-		case last.kind == unstable.Table:
-			continue // This key is a part of the table above it.
-		case !key.IsLast():
-			next.kind = unstable.InlineTable // A dotted key makes one.
-		default:
-			next.kind = kindOf(expression.Value())
-		}
-		last, found = next, true
-	}
-	if err, isSyntax := errors.AsType[*unstable.ParserError](parser.Error()); isSyntax {
-		found = found && parser.Shape(parser.Range(err.Highlight)).Start.Line > line
-	}
-	return last, found
-}
-
-func kindOf(value *unstable.Node) unstable.Kind {
-	for items := value.Children(); value.Kind == unstable.Array && items.Next(); {
-		if items.Node().Kind != unstable.String {
-			return unstable.Invalid
-		}
-	}
-	return value.Kind
+func wrongType(e entry, wanted reflect.Type) error {
+	return fmt.Errorf("line %d: %s must be %s", e.line, strings.ToLower(e.key[0]), valueTypes[wanted].words)
 }

@@ -23,6 +23,9 @@ func TestNoValueOfAnyKeyShowsAGoType(t *testing.T) {
 	} {
 		for field := range reflect.TypeOf(empty()).Elem().Fields() {
 			key := field.Tag.Get("toml")
+			if key == "" {
+				continue
+			}
 			if _, known := valueTypes[field.Type]; !known {
 				t.Errorf("valueTypes does not say what %s takes", key)
 			}

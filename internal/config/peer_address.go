@@ -1,0 +1,58 @@
+package config
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+var (
+	validHost = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
+	// Underscores are not in the standard, but resolvers take them.
+	validLabel = regexp.MustCompile(`^\w([\w-]{0,61}\w)?$`)
+	// Some resolvers read a name that ends so as an address, in octal or with parts left out.
+	numericLabel = regexp.MustCompile(`^([0-9]+|0[xX][0-9a-fA-F]*)$`)
+)
+
+// withPort returns a peer's address as it is stored. It takes all that release 0.2.0 did.
+func withPort(text string) (string, error) {
+	address := strings.TrimSpace(text)
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		host = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")
+		port = defaultPort
+	}
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || !isHost(host) {
+		return "", fmt.Errorf("%q is not an address; write HOST, HOST:PORT or [IPV6]:PORT", text)
+	}
+	return net.JoinHostPort(host, port), nil
+}
+
+// checkHost is stricter than isHost, by which files that are stored already are read.
+func checkHost(host string) error {
+	if _, err := netip.ParseAddr(host); err == nil {
+		return nil
+	}
+	labels := strings.Split(strings.TrimSuffix(host, "."), ".")
+	if numericLabel.MatchString(labels[len(labels)-1]) {
+		return fmt.Errorf("%q is not an address; IPv4 has four numbers from 0 to 255, without leading zeroes", host)
+	}
+	if slices.ContainsFunc(labels, func(label string) bool { return !validLabel.MatchString(label) }) {
+		return fmt.Errorf("%q is not an address, nor a host's name", host)
+	}
+	return nil
+}
+
+func checkPeerHost(host string) error {
+	broadcast := netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	address, _ := netip.ParseAddr(host) // A name gives the zero address, which is none of these.
+	address = address.Unmap()
+	if address.IsUnspecified() || address.IsMulticast() || address == broadcast {
+		return fmt.Errorf("%q is not an address of one host; give that at which this host reaches the peer", host)
+	}
+	return checkHost(host)
+}
