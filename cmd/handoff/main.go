@@ -31,30 +31,9 @@ func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends it at once
+	root := rootCommand()
 	understood := false
-	root := &cobra.Command{
-		Use:   "handoff",
-		Short: "Move a running VM over a slow network, with virsh migrate",
-		Long: `Move a running VM over a slow network, with virsh migrate.
-
-Run "handoff init" on two hosts, pair them with "handoff peer add", and start
-"handoff daemon" on both. Then:
-
-  virsh migrate --live --copy-storage-all DOMAIN "$(handoff uri NAME)"
-
-A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
-		Version:          release.Version(),
-		SilenceErrors:    true,
-		SilenceUsage:     true,
-		PersistentPreRun: func(*cobra.Command, []string) { understood = true },
-	}
-	root.SetFlagErrorFunc(explainFlagError)
-	root.AddCommand(
-		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
-		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), forgetCommand(), reportCommand(), profileCommand(),
-		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
-		tetherCommand(), hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
-	)
+	root.PersistentPreRun = func(*cobra.Command, []string) { understood = true }
 	cmd, err := root.ExecuteContextC(ctx)
 	switch {
 	case err == nil:
@@ -67,6 +46,33 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 	}
 	fmt.Fprintln(os.Stderr, "handoff:", err)
 	return exitFailure
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "handoff",
+		Short: "Move a running VM over a slow network, with virsh migrate",
+		Long: `Move a running VM over a slow network, with virsh migrate.
+
+Run "handoff init" on two hosts, pair them with "handoff peer add", and start
+"handoff daemon" on both. Then:
+
+  virsh migrate --live --copy-storage-all DOMAIN "$(handoff uri NAME)"
+
+A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
+		Version:       release.Version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(explainFlagError)
+	root.AddCommand(
+		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
+		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), forgetCommand(), reportCommand(), profileCommand(),
+		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
+		tetherCommand(), hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
+	)
+	refuseRepeatedFlags(root)
+	return root
 }
 
 var errUsage = errors.New("wrong usage")
