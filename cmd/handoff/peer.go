@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -9,32 +10,6 @@ import (
 )
 
 func peerCommand() *cobra.Command {
-	add := &cobra.Command{
-		Use:   "add NAME HOST[:PORT] FINGERPRINT",
-		Short: "Let guests go to a host and come from it",
-		Args:  cobra.ExactArgs(3),
-		RunE: func(_ *cobra.Command, args []string) error {
-			peer := config.Peer{Name: args[0], Address: args[1]}
-			if err := peer.Fingerprint.UnmarshalText([]byte(args[2])); err != nil {
-				return err
-			}
-			if err := config.AddPeer(config.Dir, peer); err != nil {
-				return err
-			}
-			return tellDaemon()
-		},
-	}
-	remove := &cobra.Command{
-		Use:   "remove NAME",
-		Short: "Forget a peer, and end its handoffs",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			if err := config.RemovePeer(config.Dir, args[0]); err != nil {
-				return err
-			}
-			return tellDaemon()
-		},
-	}
 	list := listing(&cobra.Command{Use: "list", Short: "List the peers"},
 		func() ([]config.Peer, error) { return config.LoadPeers(config.Dir) },
 		func(w io.Writer, peers []config.Peer) {
@@ -43,5 +18,34 @@ func peerCommand() *cobra.Command {
 				row(w, peer.Name, peer.Address, peer.Fingerprint.String())
 			}
 		})
-	return group("peer", "Pair this host with others", add, list, remove, peerMapCommand())
+	return group("peer", "Pair this host with others", peerAddCommand(), list, peerSetCommand(), peerRemoveCommand(), peerMapCommand())
+}
+
+func peerAddCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "add NAME HOST[:PORT] FINGERPRINT",
+		Short: "Let guests go to a host and come from it",
+		Args:  cobra.ExactArgs(3),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			peer := config.Peer{Name: args[0], Address: args[1]}
+			if err := peer.Fingerprint.UnmarshalText([]byte(args[2])); err != nil {
+				return err
+			}
+			if err := config.AddPeer(config.Dir, peer); err != nil {
+				return err
+			}
+			warnOfSameKey(cmd, peer)
+			return tellDaemon()
+		},
+	}
+}
+
+// warnOfSameKey does not refuse, since one host may be reached over two links.
+func warnOfSameKey(cmd *cobra.Command, peer config.Peer) {
+	others, _ := config.LoadPeers(config.Dir) // The daemon's reload reports a file that cannot be read.
+	for _, other := range others {
+		if other.Name != peer.Name && other.Fingerprint == peer.Fingerprint {
+			row(cmd.ErrOrStderr(), fmt.Sprintf("handoff: peer %s has that fingerprint too, so both names mean one host", other.Name))
+		}
+	}
 }

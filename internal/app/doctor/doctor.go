@@ -80,6 +80,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 	e.scriptFailures(scriptlog.Store(config.StateDir))
 	e.bases()
 	if unreadable == nil {
+		e.doubts()
 		e.sharedView()
 		e.pools(ctx)
 		e.space()

@@ -88,7 +88,7 @@ func TestRemovingAPeerEndsItsHandoff(t *testing.T) {
 		t.Fatalf("the daemon listens on %q, or the handoff has ended", addresses)
 	}
 
-	s.run(s.B, "handoff", "peer", "remove", "a")
+	s.run(s.B, "handoff", "peer", "remove", "a", "--force")
 	s.mustFail(<-result, "peer b")
 	s.eventually(func() error {
 		if after := s.snapshot(s.B); after != before || s.state(s.A, "g") != "running" {

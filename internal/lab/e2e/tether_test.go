@@ -152,7 +152,7 @@ func TestTetheredConnectionsSurviveAJourney(t *testing.T) {
 		t.Error("the guest's filter does not hold")
 	}
 
-	s.run(s.C, "handoff", "peer", "remove", "a")
+	s.run(s.C, "handoff", "peer", "remove", "a", "--force")
 	_, err := s.B.Virsh("migrate", "--live", "g", s.C.HandoffURI())
 	s.mustFail(err, `tethered to "a"`, "pair those two hosts")
 	s.must(s.C.AddPeer(s.A))
@@ -233,7 +233,7 @@ func TestTetherMendsItselfAndEnds(t *testing.T) {
 	s.virsh(s.B, "start", "g")
 	s.stillTalk("a managed save", talk)
 
-	s.run(s.A, "handoff", "peer", "remove", "b")
+	s.run(s.A, "handoff", "peer", "remove", "b", "--force")
 	s.awaitTethers(s.B, "away a down")
 	s.must(s.A.AddPeer(s.B))
 	s.stillTalk("pairing again", talk)

@@ -61,7 +61,8 @@ func explainDial(peer config.Peer, err error) error {
 	case errors.Is(err, link.ErrStranger):
 		advice = "run `handoff peer add` there, with the fingerprint that `handoff id` prints here"
 	case errors.Is(err, link.ErrWrongKey):
-		advice = "if `handoff id` prints that there, remove the peer here and add it again"
+		advice = "if `handoff id` prints that there, give it to `handoff peer set " + peer.Name + " --fingerprint`, " +
+			"or for another host than before, remove the peer here and add it again"
 	case errors.Is(err, syscall.ECONNREFUSED):
 		advice = "start `handoff daemon` there"
 	}

@@ -182,7 +182,7 @@ func (p *proxy) watchPeer() {
 	for settings.Replaced.Wait(p.ctx) == nil {
 		settings = p.host.Settings()
 		if now, known := settings.PeerNamed(p.peer); !known || now != first {
-			p.hangUp(fmt.Errorf("peer %s was removed", p.peer))
+			p.hangUp(fmt.Errorf("peer %s was removed, or its address or key was changed", p.peer))
 		}
 	}
 }

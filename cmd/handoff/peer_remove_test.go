@@ -1,0 +1,52 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"handoff/internal/config"
+	"handoff/internal/durable"
+	"handoff/internal/sitemap"
+	"handoff/internal/tether"
+	"handoff/migrate/link"
+)
+
+func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
+	dir, state := t.TempDir(), t.TempDir()
+	tethers := filepath.Join(state, "tethers")
+	if err := errors.Join(
+		config.AddPeer(dir, config.Peer{Name: "b", Address: "b", Fingerprint: link.Fingerprint{1}}),
+		config.AddPeer(dir, config.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{2}}),
+		config.SaveMap(dir, "b", sitemap.Map{Networks: map[string]string{"br0": "br1"}}),
+		durable.Save(tethers+"/home-1.json", tether.Home{Guest: tether.Guest{Domain: "gone"}, Ends: []tether.End{{Peer: "d"}, {Peer: "b"}}}),
+		durable.Save(tethers+"/away-2.json", tether.Away{Guest: tether.Guest{Domain: "come"}, Home: "b"}),
+		durable.Save(tethers+"/away-3.json", tether.Away{Guest: tether.Guest{Domain: "over"}, Home: "b", IsClosed: true}),
+	); err != nil {
+		t.Fatal(err)
+	}
+	expect := func(name string, want ...string) {
+		t.Helper()
+		got := dependentsOf(dir, state, name)
+		for _, words := range want {
+			if !strings.Contains(strings.Join(got, "\n"), words) {
+				t.Errorf("want %q in %q", words, got)
+			}
+		}
+		if len(got) != len(want) {
+			t.Errorf("peer %s has %q", name, got)
+		}
+	}
+	expect("b", "its map", `tether of domain "gone"`, `tether of domain "come"`)
+	expect("c")
+
+	for _, path := range []string{dir + "/peers/b.toml", dir + "/maps/c.toml", tethers + "/home-1.json"} {
+		if err := os.WriteFile(path, []byte("{"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	expect("b", "its map", `tether of domain "come"`, "cannot be read")
+	expect("c", "its map", "tether whose record cannot be read")
+}
