@@ -57,7 +57,7 @@ func rootCommand() *cobra.Command {
 Run "handoff init" on two hosts, pair them with "handoff peer add", and start
 "handoff daemon" on both. Then:
 
-  virsh migrate --live --copy-storage-all DOMAIN "$(handoff uri NAME)"
+  virsh migrate --live --copy-storage-all --persistent --undefinesource DOMAIN "$(handoff uri NAME)"
 
 A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 		Version:       release.Version(),

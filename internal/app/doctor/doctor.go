@@ -83,6 +83,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 		e.doubts()
 		e.sharedView()
 		e.pools(ctx)
+		e.guests(ctx)
 		e.space()
 		e.certificates()
 		e.peers(ctx)

@@ -142,11 +142,11 @@ func TestEvacuationTakesTurns(t *testing.T) {
 		<-lineSeen.Done()
 		return nil
 	})
-	result := make(chan error, 1)
-	go func() {
-		_, err := s.A.Run(s.contrib("evacuate"), "b")
-		result <- err
-	}()
+	results := map[string]<-chan error{}
+	for i := range 4 {
+		name := fmt.Sprint("g ", i)
+		results[name] = s.migrateInBackground(s.A, name, slices.Concat(copyAll, []string{"--persistent", "--undefinesource"})...)
+	}
 	var waiting string
 	s.eventually(func() error {
 		var phases []string
@@ -165,7 +165,11 @@ func TestEvacuationTakesTurns(t *testing.T) {
 	})
 	s.virsh(s.A, "domjobabort", waiting)
 	release()
-	s.mustFail(<-result, waiting)
+	for name, result := range results {
+		if err := s.outcome(result); (err != nil) != (name == waiting) {
+			t.Errorf("%q was aborted, and the migration of %q ended with %v", waiting, name, err)
+		}
+	}
 	disarm()
 	s.settled()
 	if s.virsh(s.A, "list", "--name") != waiting || strings.Count(s.virsh(s.B, "list", "--state-running", "--name"), "g ") != 3 {

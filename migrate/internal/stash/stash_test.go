@@ -1,0 +1,86 @@
+package stash
+
+import (
+	"errors"
+	"os"
+	"reflect"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"handoff/internal/durable"
+	"handoff/internal/virt"
+)
+
+const web = "00112233-4455-6677-8899-aabbccddeeff"
+
+var history = virt.Records{Snapshots: []virt.Record{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}}}
+
+type fakeDomain struct {
+	isBusy  bool
+	refusal error
+	records virt.Records
+}
+
+func (d *fakeDomain) Job() (virt.Job, error) { return virt.Job{Active: d.isBusy}, nil }
+
+func (d *fakeDomain) Redefine(records virt.Records) error {
+	if d.refusal == nil {
+		d.records = records
+	}
+	return d.refusal
+}
+
+func newStash(t *testing.T) Stash {
+	s := Stash(t.TempDir())
+	if err := s.Put(web, history); err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+func TestRecordsStayUntilLibvirtHasThem(t *testing.T) {
+	s := newStash(t)
+	for _, domain := range []*fakeDomain{{isBusy: true}, {refusal: errors.New("no")}} {
+		if err := s.ReturnTo(web, domain, virt.Running); err == nil || !domain.records.IsEmpty() {
+			t.Errorf("%+v: got %v", domain, err)
+		}
+	}
+	domain := &fakeDomain{}
+	if err := s.ReturnTo(web, domain, virt.Running); err != nil || !reflect.DeepEqual(domain.records, history) {
+		t.Errorf("libvirt has %+v, with %v", domain.records, err)
+	}
+	if left, err := s.Of(web); err != nil || !left.IsEmpty() {
+		t.Errorf("the stash has %+v, with %v", left, err)
+	}
+}
+
+func TestDamagedRecordsAreNotTakenForNone(t *testing.T) {
+	s := newStash(t)
+	if err := os.Truncate(s.path(web), 30); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.ReturnTo(web, &fakeDomain{}, virt.Off); err == nil || !strings.Contains(err.Error(), s.path(web)) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestCommandOfAnEarlierReleaseKeepsItsRecords(t *testing.T) {
+	s := newStash(t)
+	hold, err := durable.LockDir(s.dir(), unix.LOCK_SH)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, want := range []string{"", web} {
+		got := ""
+		err := s.ForEach(func(uuid string) error {
+			got = uuid
+			return nil
+		})
+		if err != nil || got != want {
+			t.Errorf("got %q with %v, want %q", got, err, want)
+		}
+		hold.Close()
+	}
+}
