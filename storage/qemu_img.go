@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"handoff/internal/qcow2"
 )
 
 // A damaged or hostile header could otherwise keep qemu-img busy, or growing, for ever.
@@ -21,17 +23,24 @@ const (
 )
 
 // qemuImg is for commands that only read or write an image's tables.
-func qemuImg(args ...string) ([]byte, error) {
+func qemuImg(args ...string) ([]byte, error) { return qemuImgIn("", args...) }
+
+func qemuImgIn(dir string, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), headerTimeLimit,
 		fmt.Errorf("qemu-img took over %s", headerTimeLimit))
 	defer cancel()
-	return runQEMUImg(ctx, headerMemoryLimit, args...)
+	return runQEMUImgIn(ctx, dir, headerMemoryLimit, args...)
 }
 
 // runQEMUImg takes 0 for no limit on memory.
 func runQEMUImg(ctx context.Context, memoryLimit uint64, args ...string) ([]byte, error) {
+	return runQEMUImgIn(ctx, "", memoryLimit, args...)
+}
+
+func runQEMUImgIn(ctx context.Context, dir string, memoryLimit uint64, args ...string) ([]byte, error) {
 	var output, complaint bytes.Buffer
 	cmd := exec.CommandContext(ctx, "qemu-img", args...)
+	cmd.Dir = dir
 	cmd.Stdout, cmd.Stderr = &output, &complaint
 	if err := cmd.Start(); err != nil {
 		return nil, err
@@ -105,6 +114,14 @@ func imageOptions(layer Layer) string {
 // Rebase changes only the name of the backing file in an image's header. It is for an image
 // that a QEMU has open, and has yet to use.
 func Rebase(image, backing Layer) error {
-	_, err := qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", imageOptions(image)+",file.locking=off")
+	file, err := openDisk(image.Path, os.O_RDWR)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if qcow2.Peek(file).LUKSLength > 0 { // qemu-img would want its key.
+		return qcow2.SetBacking(file, backing.Path, string(backing.Format))
+	}
+	_, err = qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", imageOptions(image)+",file.locking=off")
 	return err
 }

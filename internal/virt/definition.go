@@ -19,10 +19,14 @@ type Definition struct {
 	Memory int64
 	// Disks leaves out empty drives.
 	Disks []Disk
-	// StatePaths are where libvirt keeps the firmware's variables and the TPM's state.
+	// StatePaths are where libvirt keeps the firmware's variables, the TPM's state, and that of other devices.
 	StatePaths []string
-	// NVRAM and TPM are those two, or "".
+	// NVRAM and TPM are two of those, or "".
 	NVRAM, TPM string
+	// NVRAMFormat may be "" for raw.
+	NVRAMFormat string
+	// otherState has the others, by their names as state files.
+	otherState map[string]string
 	// NovaProject is as ParseProject spells it, or "".
 	NovaProject string
 	// Balloon is nil if there is none.
@@ -36,6 +40,10 @@ type Disk struct {
 	Alias     string
 	ReadOnly  bool
 	Shareable bool
+	// IsOptional means that its startupPolicy lets the guest do without it.
+	IsOptional bool
+	// IsClosed is for a caller that knows that no QEMU has it open.
+	IsClosed bool
 	// Backing is the backing chain, as far as the XML states it. ChainEnds means that this is all of it.
 	Backing   []Source
 	ChainEnds bool
@@ -58,6 +66,8 @@ type Source struct {
 	Address Address
 
 	Encrypted, HasDataFile bool
+	// DataFile is the path of that, if the XML has one.
+	DataFile string
 	// Slice is the part of the file that is the image, or nil for all of it.
 	Slice *Slice
 }
@@ -89,31 +99,6 @@ func ParseDefinition(xml string) (*Definition, error) {
 	return d, nil
 }
 
-func (d *Definition) findState(domain *libvirtxml.Domain) {
-	if domain.OS != nil && domain.OS.NVRam != nil {
-		source, _ := parseSource(domain.OS.NVRam.Source)
-		d.NVRAM = cmp.Or(source.Path, strings.TrimSpace(domain.OS.NVRam.NVRam))
-	}
-	if domain.Devices != nil {
-		for _, tpm := range domain.Devices.TPMs {
-			if tpm.Backend != nil && tpm.Backend.Emulator != nil {
-				d.TPM = tpmStatePath(tpm.Backend.Emulator.Source, d.UUID) // libvirt allows only one.
-			}
-		}
-	}
-	d.StatePaths = slices.DeleteFunc([]string{d.NVRAM, d.TPM}, func(path string) bool { return path == "" })
-}
-
-func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string {
-	switch {
-	case source != nil && source.File != nil:
-		return source.File.Path
-	case source != nil && source.Dir != nil:
-		return source.Dir.Path
-	}
-	return tpmDir + "/" + uuid
-}
-
 func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	disk.Source, loaded = parseSource(element.Source)
 	if element.Driver != nil {
@@ -122,6 +107,7 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	disk.Format = cmp.Or(disk.Format, "raw")
 	disk.ReadOnly, disk.Shareable = element.ReadOnly != nil || element.Device == "cdrom", element.Shareable != nil
 	disk.Encrypted = disk.Encrypted || element.Encryption != nil
+	disk.IsOptional = loaded && slices.Contains([]string{"optional", "requisite"}, element.Source.StartupPolicy)
 	if element.Target != nil {
 		disk.Target = element.Target.Dev
 	}
@@ -160,7 +146,11 @@ func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bo
 		return source, false
 	}
 	source.Encrypted = element.Encryption != nil
-	source.HasDataFile = element.DataStore != nil
+	if element.DataStore != nil {
+		dataFile, _ := parseSource(element.DataStore.Source)
+		source.HasDataFile = true
+		source.DataFile = dataFile.Path
+	}
 	if element.Slices != nil {
 		for _, slice := range element.Slices.Slices {
 			source.Slice = &Slice{int64(slice.Offset), int64(slice.Size)}

@@ -54,6 +54,19 @@ func (c *Conn) RefreshPool(name string) error {
 	return c.api.StoragePoolRefresh(pool, 0)
 }
 
+// RefreshPoolsOf refreshes each active pool that has any of these files in its directory.
+func (c *Conn) RefreshPoolsOf(paths []string) error {
+	directories, err := c.PoolDirectories()
+	for name, directory := range directories {
+		resolved, _ := filepath.EvalSymlinks(directory) // One that is gone holds none of them.
+		holds := func(path string) bool { return filepath.Dir(path) == resolved && resolved != "/dev" }
+		if slices.ContainsFunc(paths, holds) {
+			err = errors.Join(err, c.RefreshPool(name))
+		}
+	}
+	return err
+}
+
 // PoolDirectories returns where each active pool has its volumes, by the pool's name.
 func (c *Conn) PoolDirectories() (map[string]string, error) {
 	pools, _, err := c.api.ConnectListAllStoragePools(1, libvirt.ConnectListStoragePoolsActive)

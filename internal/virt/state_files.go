@@ -1,31 +1,119 @@
 package virt
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/digitalocean/go-libvirt"
+	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/owned"
 )
 
-// A running guest's firmware variables, TPM and memory travel in QEMU's stream. Those of one that is shut
+// A running guest's firmware variables, TPM, persistent memory and RAM travel in QEMU's stream. Those of one that is shut
 // off are state files. Each has a name that is the same on any host.
 
 const (
-	nvramDir = "/var/lib/libvirt/qemu/nvram"
-	saveDir  = "/var/lib/libvirt/qemu/save"
-	tpmDir   = "/var/lib/libvirt/swtpm"
+	nvramDir    = "/var/lib/libvirt/qemu/nvram"
+	varstoreDir = "/var/lib/libvirt/qemu/varstore"
+	saveDir     = "/var/lib/libvirt/qemu/save"
+	tpmDir      = "/var/lib/libvirt/swtpm"
 
 	// ManagedSave names the memory of a domain that `virsh managedsave` has stopped.
 	ManagedSave = "managed-save"
-	nvramFile   = "nvram"
+	// NVRAMFile names the firmware's variables, where a flash device has them.
+	NVRAMFile    = "nvram"
+	varstoreFile = "varstore"
+	pstoreFile   = "pstore"
+	// A persistent memory device has its place among the domain's memory devices after this.
+	memoryFiles = "memory/"
 	// A file in the TPM's directory has its path there after this.
 	tpmFiles = "tpm/"
 )
+
+func (d *Definition) findState(domain *libvirtxml.Domain) {
+	d.otherState = map[string]string{}
+	if domain.OS != nil {
+		d.findVariables(domain.OS)
+	}
+	if domain.Devices != nil {
+		d.findStateOfDevices(domain.Devices)
+	}
+	paths := append([]string{d.NVRAM, d.TPM}, slices.Sorted(maps.Values(d.otherState))...)
+	d.StatePaths = slices.DeleteFunc(paths, func(path string) bool { return path == "" })
+}
+
+func (d *Definition) findVariables(system *libvirtxml.DomainOS) {
+	if system.VarStore != nil {
+		d.otherState[varstoreFile] = system.VarStore.Path
+		return
+	}
+	if system.NVRam != nil {
+		source, isStated := parseSource(system.NVRam.Source)
+		d.NVRAM = cmp.Or(source.Path, strings.TrimSpace(system.NVRam.NVRam))
+		d.NVRAMFormat = system.NVRam.Format
+		if isStated || d.NVRAM != "" {
+			return
+		}
+	}
+	// Before 9.2, libvirt chooses the firmware and this file at each start, and stores neither.
+	hasNoFlash := system.Loader != nil && (system.Loader.Stateless == "yes" || system.Loader.Type == "rom")
+	if system.Firmware == "efi" && !hasNoFlash {
+		d.NVRAM = nvramDir + "/" + d.Name + "_VARS.fd"
+	}
+}
+
+func (d *Definition) findStateOfDevices(devices *libvirtxml.DomainDeviceList) {
+	for _, tpm := range devices.TPMs {
+		if tpm.Backend != nil && tpm.Backend.Emulator != nil {
+			d.TPM = tpmStatePath(tpm.Backend.Emulator.Source, d.UUID) // libvirt allows only one.
+		}
+	}
+	for i, memory := range devices.Memorydevs {
+		if memory.Source != nil && memory.Source.Path != "" {
+			d.otherState[memoryFiles+strconv.Itoa(i)] = memory.Source.Path
+		}
+	}
+	if devices.PStore != nil {
+		d.otherState[pstoreFile] = devices.PStore.Path
+	}
+}
+
+func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string {
+	switch {
+	case source != nil && source.File != nil:
+		return source.File.Path
+	case source != nil && source.Dir != nil:
+		return source.Dir.Path
+	}
+	return tpmDir + "/" + uuid
+}
+
+// WithNVRAM has a definition that names no file for the firmware's variables name this raw one.
+func WithNVRAM(document, path string) (string, error) {
+	elements, err := findElements(document)
+	if err != nil {
+		return "", err
+	}
+	var edit []replacement
+	for _, e := range elements {
+		switch {
+		case e.name == "os" && e.parent.name == "domain":
+			edit = []replacement{{span{e.content.to, e.content.to}, "<nvram>" + escaped(path) + "</nvram>"}}
+		case e.name == "nvram" && e.parent.name == "os":
+			start := strings.TrimSuffix(strings.TrimSuffix(e.newStartTag().text, ">"), "/")
+			edit = []replacement{{e.whole, start + ">" + escaped(path) + "</nvram>"}}
+		}
+	}
+	return replace(document, edit), nil
+}
 
 func managedSavePath(domain string) string { return saveDir + "/" + domain + ".save" }
 
@@ -37,7 +125,7 @@ func HasManagedSave(domain string) bool {
 
 // StateDirectories are where libvirt keeps the domain's state files, unless its XML says otherwise.
 func (d *Definition) StateDirectories() []string {
-	return []string{nvramDir, saveDir, tpmDir + "/" + d.UUID}
+	return []string{nvramDir, varstoreDir, saveDir, tpmDir + "/" + d.UUID}
 }
 
 // StateFile returns the named one as a raw disk, or false if the domain can have no such file.
@@ -46,10 +134,12 @@ func (d *Definition) StateFile(name string) (Disk, bool) {
 	switch inTPM, isOfTPM := strings.CutPrefix(name, tpmFiles); {
 	case name == ManagedSave:
 		path = managedSavePath(d.Name)
-	case name == nvramFile:
+	case name == NVRAMFile:
 		path = d.NVRAM
 	case isOfTPM && d.TPM != "" && filepath.IsLocal(inTPM):
 		path = filepath.Join(d.TPM, inTPM)
+	default:
+		path = d.otherState[name]
 	}
 	return Disk{Target: name, Source: Source{Path: path, Format: "raw"}, ChainEnds: true}, path != ""
 }
@@ -60,7 +150,8 @@ func (d *Definition) StateFiles() (files []Disk, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, name := range append(names, nvramFile, ManagedSave) {
+	names = append(names, slices.Sorted(maps.Keys(d.otherState))...)
+	for _, name := range append(names, NVRAMFile, ManagedSave) {
 		file, _ := d.StateFile(name)
 		if _, err := os.Stat(file.Path); !errors.Is(err, fs.ErrNotExist) {
 			files = append(files, file)

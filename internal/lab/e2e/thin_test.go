@@ -1,8 +1,9 @@
 package e2e
 
 import (
+	"os"
+	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 
 	"handoff/internal/lab"
@@ -18,20 +19,35 @@ func TestThinVolumes(t *testing.T) {
 	}
 }
 
-// A loop device allocates its file where it is written, with zeroes too.
+// bytesWrittenToDevice is the kernel's count, which has zeroes too.
+func (s *site) bytesWrittenToDevice(h *lab.Host) int64 {
+	s.t.Helper()
+	const writtenSectors = 6
+	number := strings.TrimSpace(s.run(h, "stat", "-Lc", "%Hr:%Lr", devicePath))
+	counters, err := os.ReadFile("/sys/dev/block/" + number + "/stat")
+	s.must(err)
+	sectors, err := strconv.ParseInt(strings.Fields(string(counters))[writtenSectors], 10, 64)
+	s.must(err)
+	return sectors * 512
+}
+
 func TestEmptyDeviceIsWrittenFromEndToEnd(t *testing.T) {
-	test := deviceSite(t).cases()
+	s := newSite(t, lab.Options{})
+	s.configure(`disk_directories = ["/dev/vg", "` + lab.Images + `"]`)
+	test := s.cases()
 	for name, write := range map[string]string{"a disk with data": "write -P 5 1M 4k", "an empty disk": "write -z 1M 4k"} {
+		if !full && name == "an empty disk" {
+			continue
+		}
 		test(name, func(s *site) {
 			s.sh(s.A, `truncate -s 32M "$1"`, diskPath)
 			s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath}), false)
 			s.readsInQEMU(s.A, "virtio-disk0", write)
-			volume := s.attachVolume(s.B)
+			s.attachVolume(s.B)
+			before := s.bytesWrittenToDevice(s.B)
 			onDevice := s.editedXML(s.A, `s|disk type='file'|disk type='block'|; s|file='`+diskPath+`'|dev='`+devicePath+`'|`)
 			s.moveSeeingTheSame(s.A, append(onDevice, copyAll...)...)
-			var stat syscall.Stat_t
-			s.must(syscall.Stat(string(volume), &stat))
-			if written := stat.Blocks * 512; written < deviceSize {
+			if written := s.bytesWrittenToDevice(s.B) - before; written < deviceSize {
 				s.t.Errorf("only %d bytes of the device were written", written)
 			}
 		})

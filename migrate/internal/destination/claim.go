@@ -72,6 +72,9 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	if err := t.install(record); err != nil {
 		return err
 	}
+	if err := t.disks.removeOldBitmaps(); err != nil {
+		return err
+	}
 	return t.refreshPools()
 }
 

@@ -81,6 +81,7 @@ func (s *Settlement) restoreDisks() error {
 			failures = append(failures, r.UndoAfter(s.custody, s.reportLeft))
 		}
 	}
+	s.refreshPools()
 	return errors.Join(failures...)
 }
 

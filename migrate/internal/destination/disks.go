@@ -132,6 +132,9 @@ func (d *diskReceiver) draft() (replacements []storage.Replacement, err error) {
 			continue
 		}
 		info := l.Offer.Info
+		if l.Offer.IsOpaque {
+			info = storage.Info{Layer: storage.Layer{Format: storage.Raw}, Size: l.Offer.FileSize}
+		}
 		info.Path = l.Path
 		l.replacement, err = storage.DraftWith(info, storage.DraftOptions{
 			Name: l.draftName, Owner: l.Offer.Owner, Directories: l.Offer.Directories, KeepOld: l.KeepOld,

@@ -15,6 +15,20 @@ type filler interface {
 	Settle() error
 }
 
+// removeOldBitmaps comes before QEMU opens the images that it fills in place. A bitmap there is of what the image held
+// before. Some releases of libvirt would take it for the guest's of that name, and with others QEMU could not resume.
+func (d *diskReceiver) removeOldBitmaps() error {
+	for _, l := range d.with(protocol.Mirror) {
+		if l.Target != plan.Prepared || l.IsNetwork() || l.Offer.Format != storage.QCOW2 {
+			continue
+		}
+		if err := storage.RemoveBitmaps(l.Path); err != nil {
+			return l.explain(err)
+		}
+	}
+	return nil
+}
+
 func (d *diskReceiver) openMirrors(exports map[*layer]*nbd.Client) error {
 	for _, l := range d.with(protocol.Mirror) {
 		l.export = exports[l]

@@ -298,6 +298,7 @@ func (s *Settlement) Adopt() error {
 			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
+	s.refreshPools()
 	if err := s.excuse(s.adoptRecords()); err != nil {
 		return err
 	}

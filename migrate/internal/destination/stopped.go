@@ -37,7 +37,7 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 				return fmt.Errorf("give the managed save this host's names: %w", err)
 			}
 		}
-		return conn.Define(t.guest.migration.Get(rpc.DomainXML))
+		return t.defineStopped(conn)
 	})
 	if err != nil {
 		return err
@@ -46,6 +46,28 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 		return err
 	}
 	return t.awaitWord()
+}
+
+// defineStopped makes sure that libvirt will use the NVRAM that has come. Where the definition names none,
+// this host's libvirt may choose a file of another name or format than the source's did.
+func (t *transfer) defineStopped(conn *virt.Conn) error {
+	xml := t.guest.migration.Get(rpc.DomainXML)
+	if err := conn.Define(xml); err != nil || !slices.ContainsFunc(t.guest.offers, protocol.DiskOffer.IsNVRAM) {
+		return err
+	}
+	domain, err := conn.Lookup(t.guest.UUID)
+	if err != nil {
+		return err
+	}
+	defined, err := domain.Definition()
+	if err != nil || defined.NVRAM == t.guest.NVRAM {
+		return err
+	}
+	xml, err = virt.WithNVRAM(xml, t.guest.NVRAM)
+	if err != nil {
+		return err
+	}
+	return conn.Define(xml)
 }
 
 // adoptRecords leaves those that libvirt refuses in the stash.

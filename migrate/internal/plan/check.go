@@ -18,6 +18,8 @@ type Checker struct {
 	Catalog *storage.Catalog
 	// Extensions are those that both hosts have.
 	Extensions protocol.Extensions
+	// FullCopy means that mirrors take in the backing files, as with --copy-storage-all.
+	FullCopy bool
 }
 
 // errPlanAgain means that the offer now names the content of a file that differs at the destination.
@@ -25,8 +27,14 @@ var errPlanAgain = errors.New("the destination's file has other content")
 
 // Check fails if a plan for one layer of a disk would lose data.
 func (c Checker) Check(ctx context.Context, disk *protocol.DiskOffer, depth int, plan protocol.LayerPlan) error {
+	if disk.IsMissing {
+		return checkMissing(plan)
+	}
 	layer := disk.Layers[depth]
 	if err := c.checkRelation(layer, plan); err != nil {
+		return err
+	}
+	if err := c.checkBitmaps(disk, depth, plan); err != nil {
 		return err
 	}
 	isWritable := depth == 0 && disk.Writable

@@ -95,7 +95,7 @@ func (l *Layer) explain(err error) error {
 
 // Decide plans a handoff. It returns every layer, and one obstacle for each disk that it refuses.
 func (p *Planner) Decide(ctx context.Context, guest Guest) (layers []*Layer, obstacles []error) {
-	if len(guest.Disks) != len(guest.Definition.Disks) {
+	if len(guest.Disks)-countParts(guest.Disks) != len(guest.Definition.Disks) {
 		obstacles = append(obstacles, errors.New("the domain's XML for the destination has other disks than the guest"))
 	}
 	plan := &decision{Planner: p, ctx: ctx, guest: guest}
@@ -118,6 +118,9 @@ func (p *Planner) Decide(ctx context.Context, guest Guest) (layers []*Layer, obs
 func (p *decision) decideDisk(d disk) error {
 	if len(d.chain) == 0 {
 		return p.decideWithoutLayers(d)
+	}
+	if d.offer.IsMissing {
+		return decideMissing(d)
 	}
 	top := d.chain[0]
 	var err error

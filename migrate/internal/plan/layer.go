@@ -88,7 +88,12 @@ func (l *Layer) IsKnownSeparate() bool {
 
 // canBeCopied reports whether an image can be made that stands for the layer until its bytes come.
 func (l *Layer) canBeCopied() bool {
-	return !l.IsNetwork() && l.Offer.Format == l.sourceFormat && (l.Offer.Unsupported == "" || l.Offer.LUKS != "")
+	return !l.IsNetwork() && l.Offer.Format == l.sourceFormat && (l.Offer.Unsupported == "" || l.Offer.LUKS != "" || l.Offer.IsOpaque)
+}
+
+// keepsSourcesHeader reports whether the layer's file here may go on naming the source's path for its backing file.
+func (l *Layer) keepsSourcesHeader() bool {
+	return l.Action == protocol.Share || l.Action == protocol.Compare || l.Offer.IsOpaque
 }
 
 // A chain is a disk's layers, or its last few, top first.

@@ -30,14 +30,14 @@ var formatName = regexp.MustCompile(`^[a-z0-9]+$`)
 // locateDisk gives each layer of an offered disk its place on this host. It does so even if it fails.
 func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 	d := disk{offer: offer}
-	i := slices.IndexFunc(guest.Definition.Disks, func(d virt.Disk) bool { return d.Target == offer.Target })
-	if i >= 0 {
-		d.Disk = guest.Definition.Disks[i]
+	var isFound bool
+	d.Disk, isFound = findDisk(guest, offer)
+	if isFound {
 		offer.Writable = offer.Writable || !d.ReadOnly
 	}
 	d.locateLayers(guest.Map)
 	switch {
-	case i < 0:
+	case !isFound:
 		return d, fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
 	case offer.IsRefused || d.Pool != "" && d.Path == "":
 		return d, errNamedAlready
@@ -45,6 +45,17 @@ func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 		return d, fmt.Errorf("disk %s has a format that QEMU does not know", d.Target)
 	}
 	return d, nil
+}
+
+func findDisk(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
+	if offer.PartOf != nil {
+		return findPart(guest, offer)
+	}
+	i := slices.IndexFunc(guest.Definition.Disks, func(d virt.Disk) bool { return d.Target == offer.Target })
+	if i < 0 {
+		return virt.Disk{}, false
+	}
+	return guest.Definition.Disks[i], true
 }
 
 // locateLayers takes the source's word for the layers that the XML leaves out. libvirt writes
@@ -81,8 +92,7 @@ func (d disk) edit() *virt.DiskEdit {
 // restate has the XML name the layers down to the last that has moved.
 func (d disk) restate() {
 	for depth, layer := range d.chain {
-		// The header of an image that both hosts see goes on naming the source's path.
-		isMisnamed := layer.isRenamed && d.chain[depth-1].Action == protocol.Share
+		isMisnamed := layer.isRenamed && d.chain[depth-1].keepsSourcesHeader()
 		if !layer.isElsewhere && !isMisnamed || layer.Action == protocol.Skip && layer.Path == "" {
 			continue
 		}
@@ -101,11 +111,11 @@ func (d disk) restate() {
 func (p *Planner) ReadOnlyPaths(guest Guest) (paths []string) {
 	for i := range guest.Disks {
 		d, _ := locateDisk(guest, &guest.Disks[i]) // Decide reports that.
-		for _, layer := range d.chain {
+		for depth, layer := range d.chain {
 			if layer.IsWritable() {
 				continue
 			}
-			for _, name := range []string{layer.Offer.Path, plainName(layer.Offer.Path), substituteName(layer.Offer)} {
+			for _, name := range []string{layer.Offer.Path, plainName(layer.Offer.Path), d.chain[depth:].substituteName()} {
 				if path, err := p.Confine(name); err == nil {
 					paths = append(paths, path)
 				}
@@ -118,11 +128,14 @@ func (p *Planner) ReadOnlyPaths(guest Guest) (paths []string) {
 // ConfineAll checks every image that a definition names, and returns an error for each disk that fails.
 func (p *Planner) ConfineAll(disks []virt.Disk) (obstacles []error) {
 	for _, disk := range disks {
-		for _, source := range disk.Chain() {
+		if disk.ReadOnly && disk.IsOptional && isGone(disk.Path) {
+			continue
+		}
+		for depth, source := range disk.Chain() {
 			if source.Path == "" {
 				continue
 			}
-			if _, err := p.Confine(source.Path); err != nil {
+			if _, err := p.confineImage(source.Path, depth > 0 || disk.ReadOnly); err != nil {
 				obstacles = append(obstacles, fmt.Errorf("disk %s: %w", disk.Target, err))
 				break
 			}

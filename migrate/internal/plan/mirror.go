@@ -23,7 +23,7 @@ func (p *decision) decideBeneathMirror(d disk) error {
 		return p.decideBeneathPrepared(d)
 	case len(below) == 0 || p.wantsFlatCopy(d):
 		return p.flatten(d)
-	case below[0].Offer.Content != "" && below.isReadable():
+	case below[0].Offer.Content != "" && below.isReadable() && !below.hasHistory():
 		if decided, err := p.overlayWhatIsHere(d); decided || err != nil {
 			return err
 		}

@@ -58,6 +58,7 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (p
 	}
 	request.Naming, err = DescribeNaming(n.Host, n.Client, n.Domain, n.Migration.Get(rpc.DomainXML))
 	n.Obstacles.Add(err)
+	n.completeOffers(ctx, survey, request)
 	n.Obstacles.Add(n.offerTether(request))
 	n.Obstacles.Add(n.offerRecords(request)...)
 	if len(n.Obstacles) > 0 && !n.Client.Extensions.Has(protocol.AnyDisk) {
@@ -106,7 +107,7 @@ func (n *Negotiation) storedXML() (string, error) {
 }
 
 func (n *Negotiation) checker() Checker {
-	return Checker{Tracker: n.Host.Tracker, Catalog: n.Host.Catalog, Extensions: n.Client.Extensions}
+	return Checker{Tracker: n.Host.Tracker, Catalog: n.Host.Catalog, Extensions: n.Client.Extensions, FullCopy: n.Migration.Flags.Has(rpc.CopyAll)}
 }
 
 func (n *Negotiation) checkPlans(ctx context.Context, disks []protocol.DiskOffer, reply protocol.Reply) (found Obstacles, again bool) {

@@ -27,13 +27,13 @@ var (
 
 func plainName(path string) string { return substituteSuffix.ReplaceAllString(path, "") }
 
-// substituteName returns "" until the source has named the layer's content.
-func substituteName(offer protocol.LayerOffer) string {
-	digits := contentDigits.FindString(string(offer.Content))
+// substituteName returns "" until the source has named the first layer's content.
+func (c chain) substituteName() string {
+	digits := contentDigits.FindString(c.contentWithHistory())
 	if digits == "" {
 		return ""
 	}
-	return plainName(offer.Path) + ".handoff-" + digits
+	return plainName(c[0].Offer.Path) + ".handoff-" + digits
 }
 
 // decideReadOnly plans layers that never change.
@@ -65,6 +65,8 @@ func (p *decision) decideFile(layers chain) error {
 		return nil
 	case !layer.isAbsent && p.isPlaceholder(layer):
 		return p.fillPlaceholder(layer)
+	case layer.Offer.Content != "" && layer.Disk.PartOf != nil && p.contentOf(layers) != layer.Offer.Content:
+		return errOtherPart
 	case layer.Offer.Content != "":
 		return p.findContent(layers)
 	case layer.isAbsent:
@@ -90,7 +92,7 @@ func (p *decision) isPlaceholder(layer *Layer) bool {
 	if !layer.IsTop || !layer.canBeCopied() || layer.Verdict.Relation != sharing.Separate || storage.IsDevice(layer.Path) {
 		return false
 	}
-	if user, _ := p.findUser(layer); user != "" {
+	if user, _ := p.findUser(layer); user != "" || !p.isConfined(layer) {
 		return false
 	}
 	isEmpty, err := p.isEmpty(layer)
@@ -121,8 +123,10 @@ func (l *Layer) checkCopyable() error {
 		return fmt.Errorf("%w: Handoff cannot create a block device, and fills one only by --copy-storage-all", errForeign)
 	case l.canBeCopied():
 		return nil
+	case l.Offer.Unsupported != "" && l.IsWritable():
+		return fmt.Errorf("%w as a file: %s. Only QEMU can copy it, while the guest runs, with --copy-storage-all", errForeign, l.Offer.Unsupported)
 	case l.Offer.Unsupported != "":
-		return fmt.Errorf("%w as a file: %s. Put a copy of it at the destination, under its own name or one that --xml gives", errForeign, l.Offer.Unsupported)
+		return fmt.Errorf("%w as a file: %s. Put a copy of it at the destination", errForeign, l.Offer.Unsupported)
 	}
 	return fmt.Errorf("%w: its format at the destination is another", errForeign)
 }
@@ -132,7 +136,7 @@ func (l *Layer) checkCopyable() error {
 func (p *decision) findContent(layers chain) error {
 	layer := layers[0]
 	stated := layer.Offer.Path
-	for _, name := range []string{plainName(stated), substituteName(layer.Offer)} {
+	for _, name := range []string{plainName(stated), layers.substituteName()} {
 		layer.Offer.Path = name
 		layer.isElsewhere = name != stated
 		if err := p.look(layer); err != nil {
@@ -156,7 +160,10 @@ func (p *decision) findContent(layers chain) error {
 func (p *decision) compare(layers chain) {
 	layer := layers[0]
 	layer.Action = protocol.Compare
-	layer.Content = p.contentOf(layers)
+	// A peer learns of a file outside its directories only whether that has the content which it names.
+	if p.isConfined(layer) || layer.Offer.Content != "" {
+		layer.Content = p.contentOf(layers)
+	}
 	if layers.isReadable() {
 		layers[1:].setAction(protocol.Skip)
 	}
@@ -166,6 +173,9 @@ func (p *decision) compare(layers chain) {
 // source's, which is thus never the same.
 func (p *decision) contentOf(layers chain) storage.ContentID {
 	if layers.isReadable() && slices.ContainsFunc(layers, func(l *Layer) bool { return p.CheckHeader(l) != nil }) {
+		return ""
+	}
+	if layers.isReadable() && slices.ContainsFunc(layers, p.lacksHistory) {
 		return ""
 	}
 	indexed, _ := p.Catalog.Identify(p.ctx, comparedAs(layers[0].Path, layers[0].Offer.Format, layers.isReadable()))
@@ -186,8 +196,11 @@ var ErrOtherBacking = errors.New("another backing file than the guest's chain")
 // CheckHeader fails unless an image's header names the planned backing file. A header is a
 // path that a peer names, like any other.
 func (p *Planner) CheckHeader(layer *Layer) error {
-	if _, err := p.Confine(layer.Offer.Path); err != nil {
+	if _, err := p.confineImage(layer.Offer.Path, !layer.IsWritable()); err != nil {
 		return err
+	}
+	if layer.Offer.IsOpaque {
+		return p.confineDataFile(layer)
 	}
 	info, err := storage.Inspect(layer.Offer.Layer)
 	if err != nil && (layer.Offer.LUKS == "" || !errors.Is(err, storage.ErrEncrypted)) {
@@ -197,6 +210,16 @@ func (p *Planner) CheckHeader(layer *Layer) error {
 		return fmt.Errorf("%s has %w", layer.Offer.Path, ErrOtherBacking)
 	}
 	return nil
+}
+
+// confineDataFile is all that is checked of an opaque image's header.
+func (p *Planner) confineDataFile(layer *Layer) error {
+	name := dataFileOf(p.Tracker, layer.Offer.Layer)
+	if name == "" || layer.stated.DataFile != "" {
+		return nil
+	}
+	_, err := p.confineImage(name, !layer.IsWritable())
+	return err
 }
 
 func isSameBacking(has, wants *storage.Layer) bool {

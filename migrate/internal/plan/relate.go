@@ -22,7 +22,7 @@ func (p *Planner) look(layer *Layer) (err error) {
 		layer.Verdict = &sharing.Verdict{Relation: p.relateNetworkDisk(layer)}
 		return nil
 	}
-	layer.Path, err = p.Confine(layer.Offer.Path)
+	layer.Path, err = p.confineImage(layer.Offer.Path, !layer.IsWritable())
 	if err != nil {
 		return fmt.Errorf("is refused: %w", err)
 	}
@@ -51,6 +51,27 @@ func (p *Planner) Confine(path string) (string, error) {
 		return filepath.EvalSymlinks(path)
 	}
 	return resolved, err
+}
+
+// confineImage is Confine, except that a file which is here already, and is only read, may be anywhere.
+func (p *Planner) confineImage(path string, isReadOnly bool) (string, error) {
+	resolved, refusal := p.Confine(path)
+	if refusal == nil || !isReadOnly {
+		return resolved, refusal
+	}
+	resolved, err := storage.Confine(path, []string{"/"})
+	if err != nil {
+		return "", refusal
+	}
+	if stat, err := os.Stat(resolved); err != nil || !stat.Mode().IsRegular() {
+		return "", refusal
+	}
+	return resolved, nil
+}
+
+func (p *Planner) isConfined(layer *Layer) bool {
+	_, err := p.Confine(layer.Offer.Path)
+	return err == nil
 }
 
 func (p *Planner) isDeclaredShared(path string) bool {

@@ -13,16 +13,9 @@ import (
 // its state files follow its disks.
 func addWhatQEMUWouldOpen(guest *virt.Definition) error {
 	for i := range guest.Disks {
-		disk := &guest.Disks[i]
-		for !disk.ChainEnds && len(disk.Backing) < storage.MaxChain {
-			backing, err := backingOf(disk.Chain()[len(disk.Backing)])
-			if err != nil {
-				return fmt.Errorf("disk %s: %w", disk.Target, err)
-			}
-			if backing == nil {
-				break
-			}
-			disk.Backing = append(disk.Backing, virt.Source{Path: backing.Path, Format: string(backing.Format)})
+		guest.Disks[i].IsClosed = true
+		if err := addBackingFiles(&guest.Disks[i]); err != nil {
+			return err
 		}
 	}
 	files, err := guest.StateFiles()
@@ -30,16 +23,30 @@ func addWhatQEMUWouldOpen(guest *virt.Definition) error {
 	return err
 }
 
+func addBackingFiles(disk *virt.Disk) error {
+	for !disk.ChainEnds && len(disk.Backing) < storage.MaxChain {
+		backing, err := backingOf(disk.Chain()[len(disk.Backing)])
+		if err != nil {
+			return fmt.Errorf("disk %s: %w", disk.Target, err)
+		}
+		if backing == nil {
+			break
+		}
+		disk.Backing = append(disk.Backing, virt.Source{Path: backing.Path, Format: string(backing.Format)})
+	}
+	return nil
+}
+
 // backingOf returns nil for an image that cannot be read too, since its survey says why.
 func backingOf(image virt.Source) (*storage.Layer, error) {
 	if image.Path == "" {
 		return nil, nil
 	}
-	info, _ := storage.Inspect(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
-	if info.Backing != nil && info.Backing.Format == "" {
+	named, _ := storage.FilesNamedBy(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
+	if named.Backing != nil && named.Backing.Format == "" {
 		return nil, fmt.Errorf("%s does not say which format its backing file has; add that with `qemu-img rebase -u -F`", image.Path)
 	}
-	return info.Backing, nil
+	return named.Backing, nil
 }
 
 // methodWhenStopped sends a file as a tracked disk is sent, byte for byte.

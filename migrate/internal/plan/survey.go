@@ -58,8 +58,11 @@ func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.C
 			source.Slice = nil // All of the file is copied, or shared.
 		}
 		layer, err := s.describeLayer(ctx, source, chain[depth+1:], depth == 0 && method == protocol.Mirrored)
-		if errors.Is(err, fs.ErrNotExist) && disk.ReadOnly && depth == 0 {
-			err = fmt.Errorf("%s has been deleted, but is still attached; eject it with `virsh change-media DOMAIN %s --eject --live`", layer.Path, disk.Target)
+		if errors.Is(err, fs.ErrNotExist) && depth == 0 && isGone(source.Path) {
+			return describeMissing(offer, disk)
+		}
+		if err == nil && layer.Path != "" && (depth > 0 || disk.ReadOnly) {
+			layer.History, layer.HasBitmaps, err = historyOf(s.Tracker, layer.Layer)
 		}
 		if err != nil {
 			return offer, fmt.Errorf("disk %s: %w", disk.Target, err)

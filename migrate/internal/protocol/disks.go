@@ -33,14 +33,35 @@ type DiskOffer struct {
 	Server virt.Address `json:"server,omitempty"`
 	// IsState means that it is no disk, but a state file of a guest that is shut off. Target is then its name.
 	IsState bool `json:"state,omitempty"`
+	// IsStored means that only the plan's StoredXML has it. Target then has words after its own. It needs WholeDefinitions.
+	IsStored bool `json:"stored,omitempty"`
 	// IsRefused means that the source has found an obstacle, and asks only for those of the other disks.
 	IsRefused bool `json:"refused,omitempty"`
 	// Layers is the image and its backing files. Without AnyDisk, a network disk has none.
 	Layers []LayerOffer `json:"layers,omitempty"`
+
+	// These need AnyFile.
+
+	// IsMissing means that its image is gone, and that its guest is shut off and may start without it.
+	IsMissing bool `json:"missing,omitempty"`
+	// PartOf is absent unless it is no disk, but a file that the header of an opaque image names.
+	PartOf *Part `json:"part_of,omitempty"`
+}
+
+// A Part is a file that holds some of an image, as the extents of a vmdk do.
+type Part struct {
+	// Target and Depth say which image.
+	Target string `json:"target"`
+	Depth  int    `json:"depth"`
+	// Name is as the image's header has it.
+	Name string `json:"name"`
 }
 
 // IsManagedSave reports whether it is the memory of a guest that `virsh managedsave` has stopped.
 func (d DiskOffer) IsManagedSave() bool { return d.IsState && d.Target == virt.ManagedSave }
+
+// IsNVRAM reports whether it is the firmware's variables of a guest that is shut off.
+func (d DiskOffer) IsNVRAM() bool { return d.IsState && d.Target == virt.NVRAMFile }
 
 // A LayerOffer describes one file of a disk.
 type LayerOffer struct {
@@ -64,6 +85,12 @@ type LayerOffer struct {
 	DataFile *LayerOffer `json:"data_file,omitempty"`
 	// Content is named once the source knows that the destination's file of that name may differ.
 	Content storage.ContentID `json:"content,omitempty"`
+
+	// IsOpaque means that it is unsupported, and can go byte for byte since no QEMU has it open. It needs AnyFile.
+	IsOpaque bool `json:"opaque,omitempty"`
+	// History is the digest of the bitmaps and internal snapshots of a read-only image that has any. It needs ImageHistory.
+	History    string `json:"history,omitempty"`
+	HasBitmaps bool   `json:"bitmaps,omitempty"`
 }
 
 // A PresendFile is as much of a LayerOffer as sending ahead needs.

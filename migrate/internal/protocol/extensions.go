@@ -22,6 +22,12 @@ const (
 	Asking Extension = "asking"
 	// TPAQ means that the destination decodes that codec.
 	TPAQ Extension = "tpaq"
+	// AnyFile means that the destination takes an image that no QEMU has open in any format, with its parts,
+	// and leaves out an optional one that is missing.
+	AnyFile Extension = "any-file"
+	// ImageHistory means that the destination uses its own copy of a backing file only if that has the same
+	// bitmaps and internal snapshots.
+	ImageHistory Extension = "image-history"
 	// Renaming means that the destination applies the source's map of names.
 	Renaming Extension = "renaming"
 	// Autostart means that the destination turns that on for a guest that has come to stay, if the plan asks.
@@ -37,7 +43,7 @@ const (
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating}
+var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, AnyFile, ImageHistory, Renaming, Autostart, Tethering, WholeGuests, Locating}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

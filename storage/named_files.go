@@ -1,0 +1,66 @@
+package storage
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"handoff/internal/qcow2"
+)
+
+// NamedFiles are those that an image's header names.
+type NamedFiles struct {
+	Backing *Layer
+	// Parts hold the image's own data. A name may be relative to the image's directory.
+	Parts []string
+}
+
+// FilesNamedBy takes an image of any format. qemu-img may open whatever its header names, so
+// it is only for the disks of this host's own guests.
+func FilesNamedBy(image Layer) (named NamedFiles, err error) {
+	if image.Format == Raw || image.Format == "iso" { // That is libvirt's other name for raw.
+		return named, nil
+	}
+	// Beside the image, a relative name shows as one that begins with "./".
+	dir, name := filepath.Split(image.Path)
+	out, err := qemuImgIn(dir, "info", "--force-share", "--output=json", "-f", string(image.Format), "./"+name)
+	if err != nil {
+		return named, fmt.Errorf("read %s: %w", image.Path, err)
+	}
+	var header struct {
+		Backing       string `json:"backing-filename"`
+		BackingFormat Format `json:"backing-filename-format"`
+		Specific      struct {
+			Data struct{ Extents []struct{ Filename string } }
+		} `json:"format-specific"`
+	}
+	if err := json.Unmarshal(out, &header); err != nil {
+		return named, fmt.Errorf("read the header of %s: %w", image.Path, err)
+	}
+	if filepath.IsAbs(header.Backing) {
+		named.Backing = &Layer{filepath.Clean(header.Backing), header.BackingFormat}
+	} else if header.Backing != "" {
+		named.Backing = &Layer{filepath.Join(dir, header.Backing), header.BackingFormat}
+	}
+	for _, extent := range header.Specific.Data.Extents {
+		if part := filepath.Clean(extent.Filename); part != name && !slices.Contains(named.Parts, part) {
+			named.Parts = append(named.Parts, part)
+		}
+	}
+	if image.Format != QCOW2 {
+		return named, nil
+	}
+	file, err := openDisk(image.Path, os.O_RDONLY)
+	if err != nil {
+		return named, err
+	}
+	defer file.Close()
+	if peeked := qcow2.Peek(file); peeked.HasDataFile && peeked.DataFile == "" {
+		return named, fmt.Errorf("%s does not name its data file; add that with `qemu-img amend -o data_file=PATH`", image.Path)
+	} else if peeked.HasDataFile {
+		named.Parts = []string{peeked.DataFile}
+	}
+	return named, nil
+}
