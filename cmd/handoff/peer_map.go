@@ -16,14 +16,14 @@ import (
 
 // mapChanges are the flags of `peer map`.
 type mapChanges struct {
-	paths, networks, removals []string
+	paths, networks, addresses, removals []string
 }
 
 func peerMapCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "map NAME",
-		Short: "Say what a peer calls this host's paths and networks, and print its map",
-		Long: `Say what a peer calls this host's paths and networks, and print its map.
+		Short: "Say what a peer calls this host's paths, networks and addresses, and print its map",
+		Long: `Say what a peer calls this host's paths, networks and addresses, and print its map.
 
 The map applies to every guest that goes to that peer, and in reverse to every guest
 that comes from it. A name that --xml gives a guest stays as it is.`,
@@ -32,7 +32,8 @@ that comes from it. A name that --xml gives a guest stays as it is.`,
 	var changes mapChanges
 	cmd.Flags().StringArrayVar(&changes.paths, "path", nil, "a directory or file here, and its path there, as `HERE=THERE`")
 	cmd.Flags().StringArrayVar(&changes.networks, "network", nil, "a network or bridge here, and its name there, as `HERE=THERE`")
-	cmd.Flags().StringArrayVar(&changes.removals, "remove", nil, "a path or network `HERE` that is to keep its name again")
+	cmd.Flags().StringArrayVar(&changes.addresses, "address", nil, "an address that guests listen on here, and the one there, as `HERE=THERE`")
+	cmd.Flags().StringArrayVar(&changes.removals, "remove", nil, "a path, network or address `HERE` that is to keep its name again")
 	listing(cmd, func() (sitemap.Map, error) { return changeMap(cmd.Context(), cmd.Flags().Arg(0), changes) }, printMap)
 	cmd.Args = cobra.ExactArgs(1)
 	return cmd
@@ -48,7 +49,7 @@ func changeMap(ctx context.Context, name string, changes mapChanges) (m sitemap.
 		return m, err
 	}
 	m, err = config.LoadMap(config.Dir, peer)
-	if err != nil || len(changes.paths)+len(changes.networks)+len(changes.removals) == 0 {
+	if err != nil || len(changes.paths)+len(changes.networks)+len(changes.addresses)+len(changes.removals) == 0 {
 		return m, err
 	}
 	if err := changes.applyTo(m); err != nil {
@@ -65,6 +66,8 @@ func (c mapChanges) applyTo(m sitemap.Map) error {
 		entries, key := m.Networks, name
 		if path, err := sitemap.PlainPath(name); err == nil {
 			entries, key = m.Paths, path
+		} else if address, _ := sitemap.PlainAddress(name); m.Addresses[address] != "" {
+			entries, key = m.Addresses, address
 		}
 		if _, isMapped := entries[key]; !isMapped {
 			return fmt.Errorf("%q is not in the map", name)
@@ -76,6 +79,9 @@ func (c mapChanges) applyTo(m sitemap.Map) error {
 	}
 	if err := addEntries(m.Networks, c.networks, sitemap.PlainNetwork); err != nil {
 		return fmt.Errorf("%w: --network: %w", errUsage, err)
+	}
+	if err := addEntries(m.Addresses, c.addresses, sitemap.PlainAddress); err != nil {
+		return fmt.Errorf("%w: --address: %w", errUsage, err)
 	}
 	return nil
 }
@@ -109,5 +115,8 @@ func printMap(w io.Writer, m sitemap.Map) {
 	}
 	for _, here := range slices.Sorted(maps.Keys(m.Networks)) {
 		row(w, "network", here, m.Networks[here])
+	}
+	for _, here := range slices.Sorted(maps.Keys(m.Addresses)) {
+		row(w, "address", here, m.Addresses[here])
 	}
 }

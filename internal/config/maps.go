@@ -18,11 +18,17 @@ type mapFile struct {
 	Version  int               `toml:"version"`
 	Paths    map[string]string `toml:"paths"`
 	Networks map[string]string `toml:"networks"`
+	// Addresses is left out unless it is used, so that an earlier release can read the rest.
+	Addresses map[string]string `toml:"addresses,omitempty"`
+}
+
+func (f *mapFile) entries() sitemap.Map {
+	return sitemap.Map{Paths: f.Paths, Networks: f.Networks, Addresses: f.Addresses}
 }
 
 func (f *mapFile) validate() error {
-	checked, err := sitemap.Map{Paths: f.Paths, Networks: f.Networks}.Checked()
-	f.Paths, f.Networks = checked.Paths, checked.Networks
+	checked, err := f.entries().Checked()
+	f.Paths, f.Networks, f.Addresses = checked.Paths, checked.Networks, checked.Addresses
 	return errors.Join(err, checkVersion(f.Version))
 }
 
@@ -35,7 +41,7 @@ func mapPath(dir, peer string) (string, error) {
 	return filepath.Join(dir, "maps", peer+".toml"), nil
 }
 
-// LoadMap returns what a peer calls this host's paths and networks.
+// LoadMap returns what a peer calls this host's paths, networks and addresses.
 func LoadMap(dir, peer string) (sitemap.Map, error) {
 	path, err := mapPath(dir, peer)
 	if err != nil {
@@ -46,7 +52,7 @@ func LoadMap(dir, peer string) (sitemap.Map, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		err = file.validate()
 	}
-	return sitemap.Map{Paths: file.Paths, Networks: file.Networks}, err
+	return file.entries(), err
 }
 
 func loadMaps(dir string) (map[string]sitemap.Map, error) {
@@ -76,7 +82,7 @@ func SaveMap(dir, peer string, m sitemap.Map) error {
 		}
 		return durable.Remove(path)
 	}
-	file := mapFile{Version: formatVersion, Paths: m.Paths, Networks: m.Networks}
+	file := mapFile{Version: formatVersion, Paths: m.Paths, Networks: m.Networks, Addresses: m.Addresses}
 	if err := file.validate(); err != nil {
 		return err
 	}

@@ -1,10 +1,13 @@
-// Package sitemap says what one host's paths and networks are called on another.
+// Package sitemap says what one host's paths, networks and addresses are called on another.
 package sitemap
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
+	"net/netip"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -16,10 +19,12 @@ type Map struct {
 	Paths map[string]string `toml:"paths" json:"paths"`
 	// Networks has libvirt's networks, bridges, and the cards beneath macvtap.
 	Networks map[string]string `toml:"networks" json:"networks"`
+	// Addresses has those on which a guest's display, or another of its devices, listens.
+	Addresses map[string]string `toml:"addresses" json:"addresses,omitempty"`
 }
 
 // IsEmpty reports whether the map has no entry.
-func (m Map) IsEmpty() bool { return len(m.Paths)+len(m.Networks) == 0 }
+func (m Map) IsEmpty() bool { return len(m.Paths)+len(m.Networks)+len(m.Addresses) == 0 }
 
 // Checked returns the map with each name in its plain spelling, or says what is wrong with it.
 func (m Map) Checked() (checked Map, err error) {
@@ -28,6 +33,10 @@ func (m Map) Checked() (checked Map, err error) {
 		return Map{}, err
 	}
 	checked.Networks, err = checkEntries(m.Networks, PlainNetwork)
+	if err != nil {
+		return Map{}, err
+	}
+	checked.Addresses, err = checkEntries(m.Addresses, PlainAddress)
 	return checked, err
 }
 
@@ -72,6 +81,27 @@ func PlainNetwork(text string) (string, error) {
 	return name, nil
 }
 
+// A host's name has a letter in its last label, or it would be a mistyped address.
+var hostName = regexp.MustCompile(`^([a-z0-9-]+\.)*[a-z][a-z0-9-]*$`)
+
+// PlainAddress returns an IP address, or a host's name, as a map holds it.
+func PlainAddress(text string) (string, error) {
+	plain := strings.ToLower(strings.TrimSpace(text))
+	if address, err := netip.ParseAddr(strings.Trim(plain, "[]")); err == nil {
+		return address.String(), nil
+	}
+	if !hostName.MatchString(plain) {
+		return "", fmt.Errorf("%q is neither an IP address nor a host's name", text)
+	}
+	return plain, nil
+}
+
+// Address returns one without an entry as it is.
+func (m Map) Address(address string) string {
+	plain, _ := PlainAddress(address) // What is no address has no entry.
+	return cmp.Or(m.Addresses[plain], address)
+}
+
 // Path follows the longest entry that a path is at or beneath. Without one, the path stays as it is.
 func (m Map) Path(path string) string {
 	if !filepath.IsAbs(path) {
@@ -87,7 +117,9 @@ func (m Map) Path(path string) string {
 }
 
 // Reversed returns the map for the way back.
-func (m Map) Reversed() Map { return Map{Paths: reversed(m.Paths), Networks: reversed(m.Networks)} }
+func (m Map) Reversed() Map {
+	return Map{Paths: reversed(m.Paths), Networks: reversed(m.Networks), Addresses: reversed(m.Addresses)}
+}
 
 func reversed(entries map[string]string) map[string]string {
 	back := map[string]string{}
@@ -99,10 +131,11 @@ func reversed(entries map[string]string) map[string]string {
 
 // Over returns the entries of both maps. Where they have the same name, m wins.
 func (m Map) Over(other Map) Map {
-	both := Map{Paths: map[string]string{}, Networks: map[string]string{}}
+	both := Map{Paths: map[string]string{}, Networks: map[string]string{}, Addresses: map[string]string{}}
 	for _, each := range []Map{other, m} {
 		maps.Copy(both.Paths, each.Paths)
 		maps.Copy(both.Networks, each.Networks)
+		maps.Copy(both.Addresses, each.Addresses)
 	}
 	return both
 }

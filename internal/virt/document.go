@@ -20,12 +20,21 @@ type element struct {
 	attributes []xml.Attr
 	text       string
 	parent     *element
+	children   []*element
+	// isForeign means that it is of another namespace, as <qemu:commandline> is.
+	isForeign bool
 	// whole runs from its start tag to its end tag, and content lies between them.
 	whole, content span
 }
 
-// findElements takes any document with a domain in it. It leaves out metadata, which is not libvirt's.
-func findElements(document string) (found []*element, err error) {
+// findElements takes any document with a domain in it, and returns those of libvirt's own namespace.
+func findElements(document string) ([]*element, error) {
+	found, err := findAllElements(document)
+	return slices.DeleteFunc(found, func(e *element) bool { return e.isForeign }), err
+}
+
+// findAllElements leaves out metadata, which is not libvirt's.
+func findAllElements(document string) (found []*element, err error) {
 	decoder := xml.NewDecoder(strings.NewReader(strings.TrimRight(document, "\x00")))
 	open := &element{}
 	for {
@@ -40,8 +49,10 @@ func findElements(document string) (found []*element, err error) {
 		switch token := token.(type) {
 		case xml.StartElement:
 			open = &element{name: token.Name.Local, attributes: token.Attr, parent: open, whole: span{from: from}, content: span{from: to}}
+			open.isForeign = token.Name.Space != ""
+			open.parent.children = append(open.parent.children, open)
 			isLibvirts := open.isBeneath("domain") || open.isBeneath("domainsnapshot")
-			if token.Name.Space == "" && isLibvirts && !open.isBeneath("metadata") {
+			if isLibvirts && !open.isBeneath("metadata") {
 				found = append(found, open)
 			}
 		case xml.CharData:
@@ -59,6 +70,16 @@ func (e *element) isBeneath(name string) bool {
 
 // isDevice reports whether the element is a device of this kind, such as "disk".
 func (e *element) isDevice(kind string) bool { return e.name == kind && e.parent.name == "devices" }
+
+// child returns the first of that name, or else an element with nothing in it.
+func (e *element) child(name string) *element {
+	for _, child := range e.children {
+		if child.name == name {
+			return child
+		}
+	}
+	return &element{}
+}
 
 func (e *element) get(attribute string) string {
 	for _, each := range e.attributes {

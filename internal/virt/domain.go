@@ -2,6 +2,7 @@ package virt
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -45,6 +46,18 @@ func (d Domain) storedXML(flags libvirt.DomainXMLFlags) (string, error) {
 		return "", err
 	}
 	return d.conn.api.DomainGetXMLDesc(d.handle, flags|libvirt.DomainXMLInactive|libvirt.DomainXMLSecure)
+}
+
+// SavedXML returns the definition with which the domain's managed save would resume, or "" if it has none.
+func (d Domain) SavedXML() (string, error) {
+	if !HasManagedSave(d.Name()) {
+		return "", nil
+	}
+	xml, err := d.conn.api.DomainSaveImageGetXMLDesc(managedSavePath(d.Name()), uint32(libvirt.DomainSaveImageXMLSecure))
+	if err != nil {
+		return "", fmt.Errorf("read the guest's managed save, which `virsh managedsave-remove` would discard: %w", err)
+	}
+	return xml, nil
 }
 
 // Capacity returns a disk's size, as the guest sees it.

@@ -2,6 +2,8 @@ package virt
 
 import (
 	"fmt"
+	"io/fs"
+	"os"
 	"slices"
 
 	"libvirt.org/go/libvirtxml"
@@ -9,7 +11,8 @@ import (
 
 // A DiskEdit changes where a disk's images are.
 type DiskEdit struct {
-	// Target and Former say which disk is meant. Another image in that drive is left alone.
+	// Target and Former say which disk is meant. Another image in that drive is left alone. With no
+	// Target, the image may be in any drive.
 	Target string
 	Former Source
 	// Chain has the disk's image and its first backing files. One without a path stays as it is.
@@ -49,7 +52,9 @@ func editDisk(text string, edits []DiskEdit) (string, error) {
 		return "", err
 	}
 	disk, loaded := parseDisk(element)
-	i := slices.IndexFunc(edits, func(e DiskEdit) bool { return loaded && e.Target == disk.Target && e.Former.isAt(disk.Source) })
+	i := slices.IndexFunc(edits, func(e DiskEdit) bool {
+		return loaded && (e.Target == "" || e.Target == disk.Target) && e.Former.IsAt(disk.Source)
+	})
 	if i < 0 {
 		return text, nil
 	}
@@ -57,7 +62,8 @@ func editDisk(text string, edits []DiskEdit) (string, error) {
 	return element.Marshal()
 }
 
-func (s Source) isAt(other Source) bool {
+// IsAt reports whether both name the same place.
+func (s Source) IsAt(other Source) bool {
 	if s.Pool != "" && other.Pool != "" {
 		return s.Pool == other.Pool && s.Volume == other.Volume
 	}
@@ -66,6 +72,9 @@ func (s Source) isAt(other Source) bool {
 
 func (e DiskEdit) apply(disk *libvirtxml.DomainDisk) {
 	e.Chain[0].placeIn(disk.Source)
+	if top := e.Chain[0]; top.Path != "" && top.Format != "" && disk.Driver != nil {
+		disk.Driver.Type = top.Format
+	}
 	if e.Size > 0 {
 		slice := libvirtxml.DomainDiskSlice{Type: "storage", Size: uint(e.Size)}
 		disk.Source.Slices = &libvirtxml.DomainDiskSlices{Slices: []libvirtxml.DomainDiskSlice{slice}}
@@ -87,11 +96,19 @@ func (e DiskEdit) apply(disk *libvirtxml.DomainDisk) {
 func (s Source) placeIn(element *libvirtxml.DomainDiskSource) {
 	switch {
 	case s.Path == "":
+	case element.Block != nil && element.Block.Dev == s.Path:
+	case isDeviceFile(s.Path):
+		element.File, element.Volume, element.Network = nil, nil, nil
+		element.Block = &libvirtxml.DomainDiskSourceBlock{Dev: s.Path}
 	case element.File != nil:
 		element.File.File = s.Path
-	case element.Block != nil && element.Block.Dev == s.Path:
 	default:
 		element.Block, element.Volume, element.Network = nil, nil, nil
 		element.File = &libvirtxml.DomainDiskSourceFile{File: s.Path}
 	}
+}
+
+func isDeviceFile(path string) bool {
+	stat, err := os.Stat(path)
+	return err == nil && stat.Mode()&fs.ModeDevice != 0
 }

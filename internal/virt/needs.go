@@ -1,102 +1,205 @@
 package virt
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
-
-	"libvirt.org/go/libvirtxml"
 )
 
-// A Lack is something that a domain needs, and this host does not have.
-type Lack struct {
-	// Thing is for people.
-	Thing string
-	// Network is its name, if it is a network or a bridge.
-	Network string
+// A NeedKind is a kind of thing that a definition can name on its host. Its text is for people, and takes the thing's name.
+type NeedKind string
+
+// The kinds that are named by a path.
+const (
+	// Image is a disk's file, which has a plan of its own.
+	Image NeedKind = "the image %s"
+	// KeptState is what the firmware, the TPM or a pstore keeps. libvirt makes it anew if it is not there.
+	KeptState NeedKind = "a directory for its state in %s"
+	// MemoryFile has the content of an NVDIMM or of virtio-pmem.
+	MemoryFile NeedKind = "its persistent memory in %s"
+	// BootFile is read into the guest at each start.
+	BootFile NeedKind = "the boot file %s"
+	File     NeedKind = "the file %s"
+	// Share is what the guest mounts by 9p or virtiofs.
+	Share NeedKind = "the shared directory %s"
+	Pipe  NeedKind = "the pipe %s"
+	// Output is a log or a socket that QEMU makes.
+	Output NeedKind = "a directory for %s"
+	// Socket is another program's.
+	Socket      NeedKind = "the socket %s"
+	UnknownFile NeedKind = "the path %s"
+)
+
+// The other kinds.
+const (
+	ListenAddress NeedKind = "the address %s to listen on"
+	ListenPort    NeedKind = "a free port at %s"
+	ActiveNetwork NeedKind = "an active network %q"
+	// PortGroup is named as NETWORK/GROUP.
+	PortGroup     NeedKind = "the port group %s"
+	HostBridge    NeedKind = "the bridge %q"
+	HostCard      NeedKind = "the network card %q"
+	Tap           NeedKind = "the tap device %q"
+	NetworkFilter NeedKind = "the nwfilter %q"
+	Secret        NeedKind = "the secret %s"
+	// SecretUsage is named as TYPE USAGE.
+	SecretUsage   NeedKind = "a secret for %s"
+	SecurityModel NeedKind = "the security driver %q"
+	Partition     NeedKind = "the cgroup partition %s"
+	HostCPUs      NeedKind = "the host CPUs %s"
+	HostNodes     NeedKind = "the NUMA nodes %s"
+	// HugePages is named by a size in KiB, or by anySize.
+	HugePages NeedKind = "huge pages of %s"
+
+	PCIDevice NeedKind = "the PCI device %s"
+	// USBDevice is named as VENDOR:PRODUCT, BUS.DEVICE or BUS-PORT.
+	USBDevice NeedKind = "the USB device %s"
+	// SCSIDevice is named as HOST:BUS:TARGET:UNIT.
+	SCSIDevice     NeedKind = "the SCSI device %s"
+	VhostSCSI      NeedKind = "the vhost-scsi target %s"
+	MediatedDevice NeedKind = "the mediated device %s"
+
+	notNeeded NeedKind = "nothing"
+)
+
+const anySize = "any size"
+
+// IsPath reports whether a map of paths applies to it.
+func (k NeedKind) IsPath() bool {
+	return slices.Contains([]NeedKind{Image, KeptState, MemoryFile, BootFile, File, Share, Pipe, Output, Socket, UnknownFile}, k)
 }
 
-// Lacks leaves out a domain's disks. libvirt would refuse the domain for the first of them.
-func (c *Conn) Lacks(xml string) (lacks []Lack) {
-	var domain libvirtxml.Domain
-	if domain.Unmarshal(xml) != nil || domain.Devices == nil || domain.OS == nil {
-		return nil
-	}
-	files := []string{domain.Devices.Emulator, domain.OS.Kernel, domain.OS.Initrd}
-	if domain.OS.Loader != nil {
-		files = append(files, domain.OS.Loader.Path)
-	}
-	for _, path := range files {
-		if _, err := os.Stat(path); path != "" && err != nil {
-			lacks = append(lacks, Lack{Thing: "the file " + path})
+// IsNetwork reports whether a map of networks applies to it.
+func (k NeedKind) IsNetwork() bool { return k == ActiveNetwork || k == HostBridge || k == HostCard }
+
+// IsDevice reports whether it is passed through to one guest.
+func (k NeedKind) IsDevice() bool {
+	return slices.Contains([]NeedKind{PCIDevice, USBDevice, SCSIDevice, VhostSCSI, MediatedDevice}, k)
+}
+
+// A Need is something of its host's that a definition names.
+type Need struct {
+	Kind NeedKind
+	Name string
+	// Element is the device, or the part of the domain, that names it.
+	Element string
+	// IsOptional means that the guest may start without it.
+	IsOptional bool
+	// TemplateOf is the file that libvirt makes from this one, if that is not there.
+	TemplateOf string
+}
+
+func (n Need) String() string { return fmt.Sprintf(string(n.Kind), n.Name) }
+
+// Is reports whether both are of the same thing.
+func (n Need) Is(other Need) bool { return n.Kind == other.Kind && n.Name == other.Name }
+
+// NeedsOf takes any document with a domain in it, and lists each thing once, in the document's order.
+func NeedsOf(document string) (needs []Need, err error) {
+	elements, err := findAllElements(document)
+	for _, e := range elements {
+		for _, need := range slices.Concat(e.simpleNeeds(), e.compoundNeeds()) {
+			need.Element = e.device().name
+			if !slices.ContainsFunc(needs, need.Is) {
+				needs = append(needs, need)
+			}
 		}
 	}
-	for _, card := range domain.Devices.Interfaces {
-		lacks = append(lacks, c.lackedNetwork(card.Source)...)
-	}
-	for _, disk := range domain.Devices.Disks {
-		lacks = append(lacks, c.lackedSecrets(disk)...)
-	}
-	slices.SortFunc(lacks, func(a, b Lack) int { return strings.Compare(a.Thing, b.Thing) })
-	return slices.Compact(lacks)
+	return needs, err
 }
 
-func (c *Conn) lackedNetwork(source *libvirtxml.DomainInterfaceSource) []Lack {
+// device returns the device that an element is part of, or else the domain's child.
+func (e *element) device() *element {
+	for e.parent.parent != nil && e.parent.name != "devices" && e.parent.name != "domain" {
+		e = e.parent
+	}
+	return e
+}
+
+// pathInValue also finds a path among QEMU's options, as in "file=/srv/web.img,format=raw".
+var pathInValue = regexp.MustCompile(`(?:^|[=:,]"?)(/[^/,"\s][^,"]*)`)
+
+func (e *element) simpleNeeds() (needs []Need) {
+	for _, v := range e.values() {
+		need := Need{Kind: e.kindAt(v.attribute), Name: v.text}
+		switch need.Kind {
+		case notNeeded:
+			continue
+		case "", UnknownFile:
+			for _, match := range pathInValue.FindAllStringSubmatch(v.text, -1) {
+				needs = append(needs, Need{Kind: UnknownFile, Name: match[1]})
+			}
+			continue
+		case Socket, Partition:
+			need.IsOptional = true // Whoever starts the guest may make it just before.
+		case SecurityModel:
+			need.IsOptional = e.get("relabel") == "no" // The newest libvirt ignores such a label.
+		}
+		if v.attribute == "template" {
+			need.TemplateOf = e.pathOfState()
+		}
+		needs = append(needs, need)
+	}
+	return needs
+}
+
+// pathOfState is for <nvram> and <varstore>.
+func (e *element) pathOfState() string {
+	return cmp.Or(strings.TrimSpace(e.text), e.get("path"), e.child("source").get("file"), e.child("source").get("dev"))
+}
+
+// compoundNeeds are those that take more than one value to name.
+func (e *element) compoundNeeds() []Need {
 	switch {
-	case source == nil:
-	case source.Network != nil && !c.hasActiveNetwork(source.Network.Network):
-		return []Lack{{fmt.Sprintf("an active network %q", source.Network.Network), source.Network.Network}}
-	case source.Bridge != nil && !hasCard(source.Bridge.Bridge):
-		return []Lack{{fmt.Sprintf("the bridge %q", source.Bridge.Bridge), source.Bridge.Bridge}}
-	case source.Direct != nil && !hasCard(source.Direct.Dev):
-		return []Lack{{fmt.Sprintf("the network card %q", source.Direct.Dev), source.Direct.Dev}}
+	case e.isAt("hostdev/source"), e.isAt("interface[type=hostdev]/source"):
+		return hostDeviceOf(e)
+	case e.isAt("secret") && e.get("usage") != "":
+		return []Need{{Kind: SecretUsage, Name: usageTypeOf(e) + " " + e.get("usage")}}
+	case e.isAt("interface[type=network]/source") && e.get("portgroup") != "":
+		return []Need{{Kind: PortGroup, Name: e.get("network") + "/" + e.get("portgroup")}}
+	case e.isAt("graphics[autoport=no]"):
+		return portNeeds(e.get("listen"), e.get("port"), e.get("tlsPort"))
+	case e.isAt("*[type=tcp]/source[mode=bind]"):
+		return portNeeds(e.get("host"), e.get("service"))
+	case e.isAt("interface[type=server]/source"):
+		return portNeeds(e.get("address"), e.get("port"))
+	case e.isAt("hugepages") && len(e.children) == 0:
+		return []Need{{Kind: HugePages, Name: anySize}}
+	case e.isAt("hugepages/page"):
+		return hugePagesOf(e.get("size"))
+	case e.isAt("memory/source/pagesize"):
+		return hugePagesOf(strings.TrimSpace(e.text))
+	case e.isAt("cachetune"), e.isAt("cputune/memorytune"), e.isAt("energytune"):
+		return []Need{{Kind: File, Name: "/sys/fs/resctrl/info"}}
 	}
 	return nil
 }
 
-// KindsOf says what a name stands for on this host: a network of libvirt's, a bridge, both or neither.
-func (c *Conn) KindsOf(name string) (kinds []NetworkKind) {
-	if _, err := c.api.NetworkLookupByName(name); err == nil {
-		kinds = append(kinds, VirtualNetwork)
+func usageTypeOf(secret *element) string {
+	if secret.parent.name == "encryption" {
+		return "volume"
 	}
-	if hasCard(name) {
-		kinds = append(kinds, Bridge)
-	}
-	return kinds
+	return secret.get("type")
 }
 
-func hasCard(name string) bool {
-	_, err := net.InterfaceByName(name)
-	return err == nil
+func portNeeds(address string, ports ...string) (needs []Need) {
+	for _, port := range ports {
+		if number, _ := strconv.Atoi(port); number > 0 {
+			needs = append(needs, Need{Kind: ListenPort, Name: net.JoinHostPort(cmp.Or(address, "127.0.0.1"), port)})
+		}
+	}
+	return needs
 }
 
-func (c *Conn) hasActiveNetwork(name string) bool {
-	network, err := c.api.NetworkLookupByName(name)
-	if err != nil {
-		return false
-	}
-	active, err := c.api.NetworkIsActive(network)
-	return err == nil && active == 1
-}
-
-func (c *Conn) lackedSecrets(disk libvirtxml.DomainDisk) (lacks []Lack) {
-	encryption := disk.Encryption
-	if encryption == nil && disk.Source != nil {
-		encryption = disk.Source.Encryption
-	}
-	if encryption == nil {
+// hugePagesOf takes a size in KiB, which is the unit that libvirt writes.
+func hugePagesOf(size string) []Need {
+	if size == strconv.Itoa(os.Getpagesize()>>10) {
 		return nil
 	}
-	for _, secret := range encryption.Secrets {
-		id, err := parseUUID(secret.UUID)
-		if err != nil {
-			continue // It is named by its usage.
-		}
-		if _, err := c.api.SecretLookupByUUID(id); err != nil {
-			lacks = append(lacks, Lack{Thing: "the secret " + formatUUID(id)})
-		}
-	}
-	return lacks
+	return []Need{{Kind: HugePages, Name: size + " KiB"}}
 }

@@ -1,9 +1,6 @@
 package virt
 
-import (
-	"slices"
-	"strings"
-)
+import "slices"
 
 // A NetworkKind is the type of an interface.
 type NetworkKind string
@@ -21,19 +18,15 @@ type Network struct {
 	Name string
 }
 
-// A Renaming gives the host's paths and networks in a definition other names, or returns them as they are.
+// A Renaming gives the host's paths, networks and addresses in a definition other names, or returns them as they are.
 type Renaming struct {
 	Path    func(string) string
 	Network func(Network) Network
+	// Address may be nil.
+	Address func(string) string
 }
 
-// These are the only places where a definition names the host's files. A path elsewhere may be the guest's own.
-var (
-	pathAttributes = map[string][]string{"source": {"file", "dev", "dir", "path"}, "log": {"file"}, "rom": {"file"}, "nvram": {"template"}}
-	pathTexts      = []string{"nvram", "loader", "kernel", "initrd", "dtb"}
-
-	networkAttributes = map[NetworkKind]string{VirtualNetwork: "network", Bridge: "bridge", Macvtap: "dev"}
-)
+var networkAttributes = map[NetworkKind]string{VirtualNetwork: "network", Bridge: "bridge", Macvtap: "dev"}
 
 // Apply takes any document with a domain in it.
 func (r Renaming) Apply(document string) (string, error) {
@@ -46,7 +39,7 @@ func (r Renaming) Apply(document string) (string, error) {
 		if network, isPlug := networkOf(e); isPlug {
 			replacements = append(replacements, replug(e, network, r.Network(network))...)
 		} else {
-			replacements = append(replacements, r.renamePaths(e)...)
+			replacements = append(replacements, r.renameValues(e)...)
 		}
 	}
 	return replace(document, replacements), nil
@@ -75,27 +68,43 @@ func replug(source *element, from, to Network) []replacement {
 	return []replacement{source.parent.newStartTag(), source.newStartTag()}
 }
 
-func (r Renaming) renamePaths(e *element) (replacements []replacement) {
-	isChanged := false
-	for _, attribute := range pathAttributes[e.name] {
-		if path := e.get(attribute); path != "" && r.Path(path) != path {
-			e.set(attribute, r.Path(path))
-			isChanged = true
+func (r Renaming) renameValues(e *element) (replacements []replacement) {
+	isTagChanged := false
+	for _, v := range e.values() {
+		switch renamed := r.rename(e.kindAt(v.attribute), v.text); {
+		case renamed == v.text:
+		case v.attribute == inText:
+			replacements = append(replacements, replacement{e.content, escaped(renamed)})
+		default:
+			e.set(v.attribute, renamed)
+			isTagChanged = true
 		}
 	}
-	if isChanged {
+	if isTagChanged {
 		replacements = append(replacements, e.newStartTag())
-	}
-	if path := strings.TrimSpace(e.text); path != "" && slices.Contains(pathTexts, e.name) && r.Path(path) != path {
-		replacements = append(replacements, replacement{e.content, escaped(r.Path(path))})
 	}
 	return replacements
 }
 
-// Names are the host's paths and networks that a guest's definitions name.
+func (r Renaming) rename(kind NeedKind, name string) string {
+	switch {
+	case kind.IsPath():
+		return r.Path(name)
+	case kind == ListenAddress && r.Address != nil:
+		return r.Address(name)
+	case kind == ActiveNetwork:
+		return r.Network(Network{VirtualNetwork, name}).Name
+	case kind == HostCard:
+		return r.Network(Network{Macvtap, name}).Name
+	}
+	return name
+}
+
+// Names are the host's paths, networks and addresses that a guest's definitions name.
 type Names struct {
-	Paths    []string `json:"paths"`
-	Networks []string `json:"networks"`
+	Paths     []string `json:"paths"`
+	Networks  []string `json:"networks"`
+	Addresses []string `json:"addresses,omitempty"`
 }
 
 // Add adds those of a document, which may be "".
@@ -109,17 +118,21 @@ func (n *Names) Add(document string) error {
 			n.Networks = append(n.Networks, network.Name)
 			return network
 		},
+		Address: func(address string) string {
+			n.Addresses = append(n.Addresses, address)
+			return address
+		},
 	}.Apply(document)
-	for _, list := range []*[]string{&n.Paths, &n.Networks} {
+	for _, list := range []*[]string{&n.Paths, &n.Networks, &n.Addresses} {
 		slices.Sort(*list)
 		*list = slices.Compact(*list)
 	}
 	return err
 }
 
-// Names returns those of the domain as it runs and as it is stored.
+// Names returns those of the domain as it runs, as it is stored and as it was saved.
 func (d Domain) Names() (names Names, err error) {
-	for _, read := range []func() (string, error){d.MigratableXML, d.StoredXML} {
+	for _, read := range []func() (string, error){d.MigratableXML, d.StoredXML, d.SavedXML} {
 		document, err := read()
 		if err != nil {
 			return names, err

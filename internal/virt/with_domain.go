@@ -26,8 +26,17 @@ func WithConn(ctx context.Context, use func(*Conn) error) error {
 
 // WithDomain is WithConn for one domain. For a domain that libvirt does not know, it passes nil.
 func WithDomain(ctx context.Context, key string, use func(*Conn, *Domain, State) error) error {
+	return withDomain(ctx, (*Conn).Lookup, key, use)
+}
+
+// WithNamedDomain is WithDomain for what a person has typed.
+func WithNamedDomain(ctx context.Context, key string, use func(*Conn, *Domain, State) error) error {
+	return withDomain(ctx, (*Conn).Find, key, use)
+}
+
+func withDomain(ctx context.Context, find func(*Conn, string) (Domain, error), key string, use func(*Conn, *Domain, State) error) error {
 	return WithConn(ctx, func(conn *Conn) error {
-		domain, err := conn.Lookup(key)
+		domain, err := find(conn, key)
 		if errors.Is(err, ErrNoDomain) {
 			return use(conn, nil, Off)
 		} else if err != nil {

@@ -42,7 +42,7 @@ func TestObstaclesComeFirstAndAllAtOnce(t *testing.T) {
 		flags := append([]string{"--persistent"}, copyAll...)
 
 		before := s.snapshot(s.B)
-		checks := s.check("--all", "b")
+		checks := s.check("--all", "--copy-storage-all", "b")
 		if len(checks) != 2 || len(checks[0].Obstacles) != 0 || len(checks[1].Obstacles) != 4 || s.snapshot(s.B) != before {
 			s.t.Fatalf("check says %+v", checks)
 		}
@@ -104,7 +104,7 @@ func TestDoctorLooksWhereLibvirtDoes(t *testing.T) {
 
 	// As under kolla, libvirtd has its own hooks, logs and disks.
 	s.must(s.A.Stop("libvirtd", syscall.SIGTERM))
-	s.must(s.A.Spawn("libvirtd", "unshare", "--mount", "sh", "-c", `for dir; do mount -t tmpfs tmpfs "$dir"; done; exec libvirtd`,
+	s.must(s.A.Spawn("libvirtd", "unshare", "--mount", "sh", "-c", `for dir; do mount -t tmpfs tmpfs "$dir"; done; exec `+s.A.LibvirtDaemon(),
 		"sh", "/etc/libvirt/hooks", "/var/log/libvirt/qemu", lab.Images))
 	s.eventually(func() error {
 		_, err := s.A.Virsh("list")

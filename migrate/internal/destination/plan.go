@@ -29,6 +29,8 @@ type guest struct {
 	arrival tether.Arrival
 	// lacks are what it needs, and this host did not have when the plan was made.
 	lacks []virt.Lack
+	// warnings are those of the plan that are not of one layer.
+	warnings []string
 	// neighbours are the domains that this host had when the plan was made.
 	neighbours  []*virt.Definition
 	isTracked   bool
@@ -68,6 +70,13 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 		migration.Set(rpc.DomainName, name) // This drops any second name.
 	}
 	if err := checkLimits(request); err != nil {
+		return nil, err
+	}
+	storedXML, err := withOurNames(request.StoredXML, request.Tether, renamer)
+	if err != nil {
+		return nil, err
+	}
+	if err := plan.AddStoredDisks(definition, storedXML, request.Disks); err != nil {
 		return nil, err
 	}
 	if request.IsStopped {
@@ -126,6 +135,7 @@ func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, er
 	for _, l := range t.disks.layers {
 		reply.Plans = append(reply.Plans, l.LayerPlan)
 	}
+	reply.Warnings = t.guest.warnings
 	t.isAgreed = len(obstacles) == 0 && !request.IsCheck
 	if !t.link.extensions.Has(protocol.AnyDisk) {
 		return reply, obstacles.Err()
@@ -156,7 +166,6 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	}
 	obstacles = append(obstacles, here.obstacles...)
 	t.guest.neighbours = here.neighbours
-	t.guest.lacks = here.lacks
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
 		Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
@@ -172,6 +181,7 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	}
 	layers, refusals := t.planner.Decide(t.ctx, guest)
 	obstacles.Add(refusals...)
+	obstacles.Add(plan.CheckStoredLayers(layers)...)
 	for _, planned := range layers {
 		t.disks.layers = append(t.disks.layers, &layer{Layer: planned})
 	}
@@ -181,38 +191,17 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	if request.StoredXML != "" {
 		obstacles.Add(t.checkStored(request.StoredXML)...)
 	}
-	// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
-	if request.IsCheck || request.IsStopped || len(obstacles) > 0 {
-		for _, lack := range here.lacks {
-			obstacles = append(obstacles, t.guest.describeLack(lack))
-		}
+	unmet, err := t.checkNeeds(request, len(obstacles) > 0)
+	if err != nil {
+		return nil, err
 	}
-	return obstacles, context.Cause(t.ctx)
-}
-
-func (g *guest) describeLack(lack virt.Lack) string {
-	text := "the guest needs " + lack.Thing + ", which is not there"
-	if lack.Network == "" {
-		return text
-	}
-	return text + "; " + g.renamer.WayOut(lack.Network)
-}
-
-// addLackedNetworks gives libvirt's refusal of the guest a way out.
-func (g *guest) addLackedNetworks(refusal error) error {
-	for _, lack := range g.lacks {
-		if lack.Network != "" {
-			refusal = fmt.Errorf("%s. %v", g.describeLack(lack), refusal) //nolint:errorlint // A libvirt error inside would be reported alone.
-		}
-	}
-	return refusal
+	return append(obstacles, unmet...), context.Cause(t.ctx)
 }
 
 // surroundings are what this host's libvirt has to say of a guest.
 type surroundings struct {
 	neighbours []*virt.Definition
 	obstacles  plan.Obstacles
-	lacks      []virt.Lack
 }
 
 // lookAround also finds the guest's volumes in this host's pools.
@@ -222,7 +211,6 @@ func (t *transfer) lookAround() (here surroundings, err error) {
 			return errAlreadyHere
 		}
 		here.obstacles.Add(conn.Locate(t.guest.Definition))
-		here.lacks = slices.DeleteFunc(conn.Lacks(t.guest.migration.Get(rpc.DomainXML)), t.guest.isMadeByTether)
 		here.neighbours, err = conn.AllDefinitions()
 		return err
 	})

@@ -1,11 +1,13 @@
 package destination
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
 	"handoff/internal/virt"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
@@ -23,11 +25,12 @@ func (t *transfer) checkStored(xml string) []error {
 	if err != nil {
 		return []error{err}
 	}
+	obstacles, warnings := t.judgeUnplanned(stored)
+	t.guest.warnings = append(t.guest.warnings, warnings...)
 	// The guest's present disks have had their own look.
 	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk virt.Disk) bool {
 		return slices.ContainsFunc(t.guest.Disks, func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) })
 	})
-	var obstacles []error
 	for _, err := range t.confine(stored) {
 		obstacles = append(obstacles, fmt.Errorf("the definition that --persistent stores has %w. "+
 			"Or take it out of that definition, as with `virsh change-media --eject --config`", err))
@@ -35,9 +38,24 @@ func (t *transfer) checkStored(xml string) []error {
 	return obstacles
 }
 
+// judgeUnplanned takes a definition that editStored has been through.
+func (t *transfer) judgeUnplanned(stored *virt.Definition) (obstacles []error, warnings []string) {
+	if err := t.locate(stored); err != nil {
+		return []error{err}, nil
+	}
+	planned := *t.guest.Definition
+	planned.Disks = slices.Clone(planned.Disks)
+	for _, l := range t.disks.layers {
+		if l.IsTop && l.Edit != nil { // It may have been given another path.
+			planned.Disks = append(planned.Disks, virt.Disk{Source: virt.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()})
+		}
+	}
+	return t.planner.JudgeUnplanned(plan.Guest{Definition: &planned, Neighbours: t.guest.neighbours, IsStopped: t.guest.isStopped}, stored)
+}
+
 func pathsOf(disk virt.Disk) (paths []string) {
 	for _, source := range disk.Chain() {
-		paths = append(paths, source.Path+source.Pool+source.Volume)
+		paths = append(paths, cmp.Or(source.Pool+source.Volume, source.Path))
 	}
 	return paths
 }
@@ -52,11 +70,15 @@ func (t *transfer) editStored(document string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return virt.EditDisks(document, t.disks.edits())
+	edits := t.disks.edits()
+	for i := range edits {
+		edits[i].Target = "" // An image may be in another drive at the next boot.
+	}
+	return virt.EditDisks(document, edits)
 }
 
-// followMovedDisks is for a disk that --xml has taken out of a directory that peers may not use, or away
-// from where a map would put it. Before 10.2, libvirt would store its old path.
+// followMovedDisks is for a disk to which --xml has given another path. Before 10.2, libvirt would store
+// its old path, where this host has no disk, or another's.
 func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
 	for _, disk := range t.guest.Disks {
 		i := slices.IndexFunc(t.guest.offers, func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target })
@@ -65,7 +87,7 @@ func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
 		}
 		atSource := t.guest.offers[i].Layers[0].Path
 		former := t.guest.renamer.Map.Path(atSource)
-		if _, err := t.planner.Confine(former); (err != nil || former != atSource) && former != "" && former != disk.Path {
+		if former != "" && former != disk.Path {
 			edits = append(edits, virt.DiskEdit{Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source}})
 		}
 	}
@@ -91,7 +113,8 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 		if definition.UUID != t.guest.UUID {
 			return errors.New("the persistent definition is of another domain")
 		}
-		if err := errors.Join(t.confine(definition)...); err != nil {
+		obstacles, _ := t.judgeUnplanned(definition) // The plan has given the warnings.
+		if err := errors.Join(append(obstacles, t.confine(definition)...)...); err != nil {
 			return err
 		}
 	}
@@ -100,12 +123,19 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 
 // confine checks every image that a definition names, by path or by pool.
 func (t *transfer) confine(definition *virt.Definition) []error {
-	err := virt.WithDomain(t.ctx, definition.UUID, func(conn *virt.Conn, _ *virt.Domain, _ virt.State) error {
-		_ = conn.Locate(definition) // A pool that is not here leads to no file.
-		return nil
-	})
-	if err != nil {
+	if err := t.locate(definition); err != nil {
 		return []error{err}
 	}
 	return t.planner.ConfineAll(definition.Disks)
+}
+
+// locate asks libvirt only for a definition that has a volume.
+func (t *transfer) locate(definition *virt.Definition) error {
+	if !slices.ContainsFunc(definition.Disks, func(disk virt.Disk) bool { return disk.Pool != "" }) {
+		return nil
+	}
+	return virt.WithConn(t.ctx, func(conn *virt.Conn) error {
+		_ = conn.Locate(definition) // A pool that is not here leads to no file.
+		return nil
+	})
 }

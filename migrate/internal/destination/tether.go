@@ -36,8 +36,8 @@ func (t *transfer) planTether() error {
 	return nil
 }
 
-func (g *guest) isMadeByTether(lack virt.Lack) bool {
-	return slices.Contains(g.arrival.Bridges(), lack.Network)
+func (g *guest) isMadeByTether(need virt.Need) bool {
+	return need.Kind.IsNetwork() && slices.Contains(g.arrival.Bridges(), need.Name)
 }
 
 // openTether follows the journal, by which it is undone.

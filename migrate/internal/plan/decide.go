@@ -180,6 +180,8 @@ func (p *decision) decideTop(d disk) error {
 	case top.Verdict.Relation == sharing.Shared:
 		top.Action = protocol.Share
 		return nil
+	case isLeftBehind && d.offer.IsStored:
+		return errors.New(notCopiedWhenStored)
 	case isLeftBehind && p.guest.IsStopped:
 		return errors.New(notCopiedWhenStopped)
 	case isLeftBehind && top.IsNetwork():

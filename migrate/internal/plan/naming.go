@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -9,7 +10,7 @@ import (
 	"handoff/migrate/internal/protocol"
 )
 
-var errCannotRename = errors.New("`handoff peer map` has other names for this guest's paths or networks, which the destination's release " +
+var errCannotRename = errors.New("`handoff peer map` has other names for this guest's paths, networks or addresses, which the destination's release " +
 	"of Handoff would ignore; upgrade Handoff there, or give the names with --xml")
 
 // DescribeNaming is the source's part in renaming. The XML is the one that libvirt is migrating.
@@ -19,11 +20,22 @@ func DescribeNaming(host *local.Host, client *protocol.Client, domain virt.Domai
 		return protocol.Naming{}, err
 	}
 	naming := protocol.Naming{Map: host.Settings().Maps[client.Peer], Own: &own, Destination: client.Peer}
-	if naming.Map.IsEmpty() || client.Extensions.Has(protocol.Renaming) {
+	if naming.Map.IsEmpty() || client.Extensions.Has(protocol.WholeDefinitions) {
 		return naming, nil
 	}
 	renamed, err := (&Renamer{Naming: naming}).Rename(xml)
-	if err == nil && renamed != xml {
+	if err != nil || renamed == xml {
+		return naming, err
+	}
+	if !client.Extensions.Has(protocol.Renaming) {
+		return naming, errCannotRename
+	}
+	needs, err := virt.NeedsOf(xml)
+	isIgnored := func(need virt.Need) bool {
+		isMappedEmulator := need.Element == "emulator" && naming.Map.Path(need.Name) != need.Name
+		return isMappedEmulator || need.Kind == virt.ListenAddress && naming.Map.Address(need.Name) != need.Name
+	}
+	if slices.ContainsFunc(needs, isIgnored) {
 		err = errCannotRename
 	}
 	return naming, err
@@ -59,7 +71,7 @@ func (r *Renamer) Rename(document string) (string, error) {
 	if r.Map.IsEmpty() {
 		return document, nil
 	}
-	return virt.Renaming{Path: r.renamePath, Network: r.renameNetwork}.Apply(document)
+	return virt.Renaming{Path: r.renamePath, Network: r.renameNetwork, Address: r.renameAddress}.Apply(document)
 }
 
 // A source of an earlier release lists no names, so all count as the guest's own.
@@ -83,13 +95,29 @@ func (r *Renamer) renameNetwork(network virt.Network) virt.Network {
 	return network
 }
 
-// WayOut says how to give the guest another network in place of one that this host lacks.
-func (r *Renamer) WayOut(network string) string {
+func (r *Renamer) renameAddress(address string) string {
+	if r.Own != nil && !slices.Contains(r.Own.Addresses, address) {
+		return address
+	}
+	return r.Map.Address(address)
+}
+
+// WayOut says what to do about something that this host lacks.
+func (r *Renamer) WayOut(lack virt.Need) string {
+	back := r.Map.Reversed()
+	var entry string
+	switch {
+	case lack.Kind.IsNetwork():
+		entry = "--network " + cmp.Or(back.Networks[lack.Name], lack.Name) + "=NETWORK"
+	case lack.Kind == virt.ListenAddress:
+		entry = "--address " + back.Address(lack.Name) + "=ADDRESS"
+	case lack.Kind.IsPath():
+		entry = "--path " + back.Path(lack.Name) + "=PATH"
+	default:
+		return "provide that there, or change the guest's <" + lack.Element + ">"
+	}
 	if r.Destination == "" {
 		return "give the guest another with --xml"
 	}
-	if original, wasMapped := r.Map.Reversed().Networks[network]; wasMapped {
-		network = original
-	}
-	return "name another at the source, with `handoff peer map " + r.Destination + " --network " + network + "=NETWORK`"
+	return "provide that there, or name another at the source, with `handoff peer map " + r.Destination + " " + entry + "`"
 }

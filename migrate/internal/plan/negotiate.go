@@ -56,11 +56,16 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) (p
 	if err != nil {
 		return nil, err
 	}
+	if err := errors.Join(n.offerStoredDisks(ctx, survey, request), n.offerNeeds(request)); err != nil {
+		return nil, err
+	}
 	request.Naming, err = DescribeNaming(n.Host, n.Client, n.Domain, n.Migration.Get(rpc.DomainXML))
 	n.Obstacles.Add(err)
 	n.completeOffers(ctx, survey, request)
 	n.Obstacles.Add(n.offerTether(request))
 	n.Obstacles.Add(n.offerRecords(request)...)
+	request.Records, err = request.Records.Edit(virt.WithoutDefaultWatchdog)
+	n.Obstacles.Add(err)
 	if len(n.Obstacles) > 0 && !n.Client.Extensions.Has(protocol.AnyDisk) {
 		return nil, n.Obstacles
 	}
@@ -84,6 +89,7 @@ func (n *Negotiation) takeNotes(reply protocol.Reply) {
 			n.Warnings = append(n.Warnings, plan.Note)
 		}
 	}
+	n.Warnings = append(n.Warnings, reply.Warnings...)
 }
 
 // MigrationWhenStopped stands for libvirt's Prepare, for a guest that is shut off.
@@ -92,18 +98,6 @@ func MigrationWhenStopped(domain virt.Domain) (*rpc.Migration, error) {
 	m := &rpc.Migration{Flags: rpc.Offline | rpc.Persist}
 	m.Set(rpc.DomainXML, xml)
 	return m, err
-}
-
-// storedXML returns the definition that libvirt will send with Finish, as far as that can be
-// known now. With --p2p, libvirt keeps --persistent-xml from us.
-func (n *Negotiation) storedXML() (string, error) {
-	if !n.Migration.Flags.Has(rpc.Persist) {
-		return "", nil
-	}
-	if given := n.Migration.Get(rpc.PersistentXML); given != "" {
-		return given, nil
-	}
-	return n.Domain.MigratableStoredXML()
 }
 
 func (n *Negotiation) checker() Checker {

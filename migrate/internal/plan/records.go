@@ -65,7 +65,7 @@ func (r *Renamer) PlaceRecords(records virt.Records, layers []*Layer) (virt.Reco
 	}
 	// A record also has names that the guest had long ago.
 	everyName := &Renamer{Naming: protocol.Naming{Map: r.Map}, kinds: r.kinds}
-	renaming := virt.Renaming{Network: everyName.renameNetwork, Path: func(path string) string {
+	renaming := virt.Renaming{Network: everyName.renameNetwork, Address: everyName.renameAddress, Path: func(path string) string {
 		if place := places[path]; place != "" {
 			return place
 		}

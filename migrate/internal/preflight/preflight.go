@@ -53,7 +53,7 @@ func firstOpen(
 // try has a session of its own, since a peer's refusal may end it.
 func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way) (check control.Check, err error) {
 	check = control.Check{Domain: n.Domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
-	if err := checkIdle(n); err != nil {
+	if err := checkIdle(ctx, n); err != nil {
 		check.Obstacles = []string{err.Error()}
 		return check, nil // That is the answer.
 	}
@@ -75,9 +75,9 @@ func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way)
 	return check, err
 }
 
-func checkIdle(n *plan.Negotiation) error {
-	if n.IsStopped {
-		return nil
+func checkIdle(ctx context.Context, n *plan.Negotiation) error {
+	if err := n.Host.CheckDeparture(ctx, n.Domain.UUID(), n.IsStopped); err != nil || n.IsStopped {
+		return err
 	}
 	state, err := n.Domain.State()
 	if err != nil {

@@ -38,7 +38,7 @@ type liveGuest struct {
 
 func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, error) {
 	g := &liveGuest{}
-	err := virt.WithDomain(ctx, name, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+	err := virt.WithNamedDomain(ctx, name, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		if state == virt.Off {
 			return fmt.Errorf("domain %q: %w; `virsh list` shows those that do", name, ErrNotRunning)
 		}

@@ -38,12 +38,17 @@ const (
 	WholeGuests Extension = "whole-guests"
 	// Locating means that the peer says whether it has a guest, and asks the host that the guest has gone on to.
 	Locating Extension = "locating"
+	// WholeDefinitions means that the destination takes stored disks, looks for all that a definition names, and maps addresses.
+	WholeDefinitions Extension = "whole-definitions"
 )
 
 // Extensions is a set of them. Nil is that of the first release.
 type Extensions []Extension
 
-var ownExtensions = Extensions{SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, AnyFile, ImageHistory, Renaming, Autostart, Tethering, WholeGuests, Locating}
+var ownExtensions = Extensions{
+	SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating,
+	AnyFile, ImageHistory, WholeDefinitions,
+}
 
 // Agree returns those of a peer's extensions that this release has too.
 func (e Extensions) Agree() Extensions {

@@ -79,6 +79,8 @@ type Reply struct {
 	Plans []LayerPlan `json:"fates,omitempty"`
 	// Obstacles refuse a plan, with AnyDisk. Without it, a Failure does.
 	Obstacles []string `json:"obstacles,omitempty"`
+	// Warnings are those of a plan that are not of one layer.
+	Warnings []string `json:"plan_warnings,omitempty"`
 
 	// Libvirt is libvirt's own reply to Prepare or Finish.
 	Libvirt       []byte              `json:"libvirt,omitempty"`
@@ -113,8 +115,12 @@ type PlanRequest struct {
 	Tracked     bool        `json:"tracked,omitempty"`
 	KeepsMemory bool        `json:"keeps_memory,omitempty"`
 	Disks       []DiskOffer `json:"disks"`
-	// StoredXML is the definition that Finish is expected to bring.
+	// StoredXML is the definition that Finish is expected to bring or, for a guest that is shut off, that of its managed save.
 	StoredXML string `json:"stored_xml,omitempty"`
+	// HasGivenXML means that the definition in Arguments names other things of its host's than the guest does.
+	HasGivenXML bool `json:"given_xml,omitempty"`
+	// Identities say what the guest's host devices and boot files are at the source, by their names.
+	Identities map[string]string `json:"identities,omitempty"`
 	// IsCheck means that no Prepare will follow.
 	IsCheck bool `json:"check,omitempty"`
 	Naming

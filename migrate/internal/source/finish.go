@@ -105,7 +105,7 @@ func (t *transfer) sendTheRest(ctx context.Context) error {
 	if err := t.disks.sent.Wait(ctx); err != nil {
 		return err
 	}
-	if err := t.disks.checkMirrored(); err != nil {
+	if err := errors.Join(t.disks.checkMirrored(), t.disks.checkStoredUnchanged()); err != nil {
 		return err
 	}
 	if !t.memory.understood {

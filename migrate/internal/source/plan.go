@@ -1,12 +1,14 @@
 package source
 
 import (
+	"errors"
 	"fmt"
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
+	"handoff/storage"
 )
 
 // plan agrees with the destination on the action for each layer. It adds the disks to the request.
@@ -24,6 +26,7 @@ func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 		return nil, err
 	}
 	t.tether = negotiation.Tether
+	t.cookie = withStoredXML(t.cookie, request.StoredXML) // It stands in for Finish's own if libvirt goes away.
 	for _, warning := range negotiation.Warnings {
 		t.settlement.status.Warn(warning)
 	}
@@ -32,11 +35,22 @@ func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 		for depth, offer := range disk.Layers {
 			index := len(layers)
 			layers = append(layers, &layer{
-				Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index], isStopped: t.guest.isStopped,
+				Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index],
+				isStopped: t.guest.isStopped || disk.IsStored,
 			})
 		}
 	}
 	return layers, nil
+}
+
+// checkStoredUnchanged is for the disks that only the stored definition has. Nothing tracks them, so each had one pass.
+func (all layers) checkStoredUnchanged() error {
+	for _, l := range all {
+		if l.disk.IsStored && l.plan.Action == protocol.CopyFile && (!l.isUnchanged() || l.isWritableFile() && storage.InUse(l.Path)) {
+			return l.explain(errors.New("it has been used meanwhile; move the guest again"))
+		}
+	}
+	return nil
 }
 
 // recordsToCarry are none for a plain migration. `handoff move` stashes those of a running guest.

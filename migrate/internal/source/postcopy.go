@@ -1,8 +1,11 @@
 package source
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"slices"
+	"strings"
 	"time"
 
 	"handoff/internal/fault"
@@ -64,4 +67,14 @@ func (t *transfer) finishUnattended() {
 	if t.switched.IsSet() && !t.finishCalled {
 		_, _ = t.finish(&rpc.Migration{Flags: t.flags, Cookie: rpc.ForFinish(t.cookie)}) // A failure becomes the transfer's cause.
 	}
+}
+
+// withStoredXML adds what libvirt adds to the cookie for Finish. Without it, the destination would store the running definition.
+func withStoredXML(cookie []byte, xml string) []byte {
+	end := bytes.LastIndex(cookie, []byte("</qemu-migration>"))
+	start := strings.Index(xml, "<domain") // That of --persistent-xml may have a declaration.
+	if end < 0 || start < 0 {
+		return cookie
+	}
+	return slices.Concat(cookie[:end], []byte(xml[start:]), cookie[end:])
 }

@@ -1,0 +1,143 @@
+package destination
+
+import (
+	"fmt"
+	"slices"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/rpc"
+)
+
+// checkNeeds looks for all that the guest's definitions name beside their disks. It follows the plan for those.
+func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (obstacles plan.Obstacles, err error) {
+	g := t.guest
+	xml := g.migration.Get(rpc.DomainXML)
+	needs, err := virt.NeedsOf(xml)
+	if err != nil {
+		return nil, err
+	}
+	needs = slices.DeleteFunc(needs, g.isMadeByTether)
+	err = virt.WithConn(t.ctx, func(conn *virt.Conn) error {
+		judge := t.newJudge(conn, request)
+		found, err := judge.Examine(t.ctx, needs, !g.isStopped)
+		if err != nil {
+			return err
+		}
+		obstacles = found.Obstacles
+		g.lacks = found.Lacks
+		g.warnings = append(g.warnings, found.Warnings...)
+		// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
+		if request.IsCheck || g.isStopped || isRefused {
+			obstacles = append(obstacles, g.whyNotStarted(conn, xml)...)
+			if err := conn.CompareCPU(xml); err != nil {
+				g.warnings = append(g.warnings, fmt.Sprintf("the destination may not have the guest's CPU: %v", err))
+			}
+		}
+		stored, err := t.checkStoredNeeds(judge, request, needs)
+		obstacles = append(obstacles, stored...)
+		return err
+	})
+	return obstacles, err
+}
+
+func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan.Judge {
+	judge := plan.Judge{Libvirt: conn, UUID: t.guest.UUID, Identities: map[string]string{}}
+	for _, l := range t.disks.layers {
+		judge.Brought = append(judge.Brought, l.Offer.Path)
+	}
+	for name, identity := range request.Identities {
+		judge.Identities[t.guest.renamer.Map.Path(name)] = identity
+	}
+	return judge
+}
+
+// checkStoredNeeds leaves out what has been judged for the guest's first definition.
+func (t *transfer) checkStoredNeeds(judge plan.Judge, request *protocol.PlanRequest, judged []virt.Need) (plan.Obstacles, error) {
+	g := t.guest
+	if request.StoredXML == "" {
+		return nil, nil
+	}
+	xml, err := t.editStored(request.StoredXML)
+	if err != nil {
+		return nil, err
+	}
+	needs, err := virt.NeedsOf(xml)
+	if err != nil {
+		return nil, err
+	}
+	needs = slices.DeleteFunc(needs, func(need virt.Need) bool { return slices.ContainsFunc(judged, need.Is) })
+	found, err := judge.Examine(t.ctx, needs, false)
+	if err != nil {
+		return nil, err
+	}
+	g.warnings = append(g.warnings, found.Warnings...)
+	if g.tether != nil {
+		found.Lacks = g.warnOfLackedNetworks(found.Lacks)
+	}
+	name := plan.StoredName(g.isStopped)
+	reasons := g.describeLacks(name, found.Lacks)
+	// Who gives --xml may have given another definition to be stored too, which libvirt shows us only at the end.
+	mayBeAnother := request.HasGivenXML || !t.link.extensions.Has(protocol.WholeDefinitions)
+	if mayBeAnother && !request.IsCheck && !g.isStopped {
+		for _, reason := range reasons {
+			g.warnings = append(g.warnings, "at the destination, "+reason)
+		}
+		return found.Obstacles, nil
+	}
+	obstacles := append(found.Obstacles, reasons...)
+	// A fault that the first definition has too is named once, for that.
+	if err := judge.Libvirt.Validate(xml); err != nil && judge.Libvirt.Validate(g.migration.Get(rpc.DomainXML)) == nil {
+		obstacles.Add(fmt.Errorf("libvirt refuses %s: %w", name, err))
+	}
+	return obstacles, nil
+}
+
+// warnOfLackedNetworks returns the other lacks. A tethered guest needs no network of this host's until it starts here anew.
+func (g *guest) warnOfLackedNetworks(lacks []virt.Lack) (others []virt.Lack) {
+	for _, lack := range lacks {
+		if lack.Kind.IsNetwork() || lack.Kind == virt.PortGroup {
+			g.warnings = append(g.warnings, "at the destination, "+g.describeLack("the guest's next start", lack))
+		} else {
+			others = append(others, lack)
+		}
+	}
+	return others
+}
+
+// whyNotStarted does not ask libvirt about a guest without an emulator, since it would only say that again.
+func (g *guest) whyNotStarted(conn *virt.Conn, xml string) (reasons []string) {
+	reasons = g.describeLacks("the guest", g.lacks)
+	if slices.ContainsFunc(g.lacks, func(lack virt.Lack) bool { return lack.Element == "emulator" }) {
+		return reasons
+	}
+	if err := conn.Validate(xml); err != nil {
+		reasons = append(reasons, fmt.Sprintf("libvirt refuses the guest's definition: %v", err))
+	}
+	return reasons
+}
+
+func (g *guest) describeLacks(definition string, lacks []virt.Lack) (texts []string) {
+	for _, lack := range lacks {
+		texts = append(texts, g.describeLack(definition, lack))
+	}
+	return texts
+}
+
+func (g *guest) describeLack(definition string, lack virt.Lack) string {
+	if lack.Cause != nil {
+		return fmt.Sprintf("%s needs %s, which libvirt cannot look for: %v", definition, lack.Need, lack.Cause)
+	}
+	return fmt.Sprintf("%s needs %s, which is not there; %s", definition, lack.Need, g.renamer.WayOut(lack.Need))
+}
+
+// addLackedNetworks gives libvirt's refusal of the guest a way out, for each lack that a map can mend.
+func (g *guest) addLackedNetworks(refusal error) error {
+	for _, lack := range g.lacks {
+		if lack.Kind.IsNetwork() || lack.Kind == virt.ListenAddress || lack.Element == "emulator" {
+			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal) //nolint:errorlint // A libvirt error inside would be reported alone.
+		}
+	}
+	return refusal
+}
