@@ -13,7 +13,7 @@ const (
 	slowLink = 100e6
 	// A shaper lets a burst through at any rate, so the link counts as fast only once it has carried more than that.
 	longestBurst = 2 << 20
-	paceEvery    = 50 * time.Millisecond
+	paceEvery    = 100 * time.Millisecond
 )
 
 // inTurn calls move for each of count guests, in order. They go one after the other until isFast

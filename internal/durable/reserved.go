@@ -119,19 +119,20 @@ func extend(file *os.File, size int64) error {
 }
 
 // LoadReserved is Load for a Reserved that another process may be saving. The file that it has opened can
-// become the spare meanwhile, so it reads until it has seen the same twice.
+// become the spare meanwhile, so it believes only damage that it has seen twice.
 func LoadReserved[R Record](path string) (record R, err error) {
 	const tries = 10
-	var content, earlier []byte
+	var earlier []byte
 	for try := range tries {
-		earlier = content
-		content, err = os.ReadFile(path)
-		if err != nil {
-			return record, err
+		content, readErr := os.ReadFile(path)
+		if readErr != nil {
+			return record, readErr
 		}
-		if try > 0 && bytes.Equal(content, earlier) {
+		record, err = parse[R](path, content)
+		if err == nil || try > 0 && bytes.Equal(content, earlier) {
 			break
 		}
+		earlier = content
 	}
-	return parse[R](path, content)
+	return record, err
 }

@@ -1,6 +1,10 @@
 package ownership
 
-import "time"
+import (
+	"errors"
+	"slices"
+	"time"
+)
 
 // A Departure says where a guest went.
 type Departure struct {
@@ -10,6 +14,9 @@ type Departure struct {
 	Handoff string `json:"handoff,omitempty"`
 	// Undefines means that the guest was to leave no definition here.
 	Undefines bool `json:"undefines,omitempty"`
+	// IsUndefined means that it was seen to have left none. Any that is here later was put here on purpose, as when
+	// oVirt or Nova restarts the guest of a host that has died.
+	IsUndefined bool `json:"undefined,omitempty"`
 
 	// libvirt's hook is told of a migration that comes in, and then of a start like any other. Returning is set
 	// between the two, and MayBeBack from then until the daemon has seen how the migration ended.
@@ -46,4 +53,23 @@ func (s Store) EditDeparture(uuid string, change func(*Departure)) error {
 			change(record.Departure)
 		}
 	})
+}
+
+// maxDepartures is how many guests are remembered that have left nothing here. They only point the way for others.
+const maxDepartures = 1000
+
+// DropOldDepartures keeps the number of records within a bound.
+func (s Store) DropOldDepartures(records []Record) (err error) {
+	gone := slices.DeleteFunc(slices.Clone(records), func(r Record) bool {
+		return r.Departure == nil || !r.Departure.IsUndefined || r.Move != nil
+	})
+	slices.SortFunc(gone, func(a, b Record) int { return a.Departure.Time.Compare(b.Departure.Time) })
+	for _, old := range gone[:max(0, len(gone)-maxDepartures)] {
+		err = errors.Join(err, s.Edit(old.UUID, func(record *Record) {
+			if record.Departure != nil && record.Departure.IsUndefined {
+				record.Departure = nil
+			}
+		}))
+	}
+	return err
 }

@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"net"
+	"net/http"
 	"regexp"
 	"strings"
 	"syscall"
@@ -88,7 +91,7 @@ func TestMoveIsMendedAfterACrash(t *testing.T) {
 	test("of libvirtd", func(s *site) {
 		history := s.startWithHistory()
 		move := s.moveUnder(fault.Prepared, func() error { return errors.Join(s.killer(s.A, "libvirtd")(), s.A.StartLibvirt()) })
-		s.expectStayed(move, "restarted")
+		s.expectStayed(move, "this host's libvirt")
 		s.awaitAutostart(s.A)
 		s.expectHistory(s.A, history)
 		s.settled()
@@ -147,6 +150,15 @@ func TestMoveAdvisesWhatItAllows(t *testing.T) {
 		s.run(s.A, "rm", diskPath)
 		expectAdvice(s, diskPath)
 	})
+	test("a peer whose libvirt is down", func(s *site) {
+		s.start(s.A, bareSpec("g"), false)
+		s.must(s.B.Stop("libvirtd", syscall.SIGTERM))
+		said := s.sh(s.A, `handoff warm g b 2>&1 || true; handoff check g b 2>&1 || true`)
+		s.must(s.B.StartLibvirt())
+		if !strings.Contains(said, "neither libvirtd") || strings.Contains(said, "handoff: handoff:") {
+			s.t.Errorf("they said:\n%s", said)
+		}
+	})
 	test("a guest that is not there", func(s *site) {
 		s.expectStayed(s.moveByCommand(s.A, "nope", "b")["nope"], "no such domain")
 	})
@@ -178,4 +190,26 @@ func TestMoveAllFollowsTheLink(t *testing.T) {
 	s.must(s.A.Stop("libvirtd", syscall.SIGTERM))
 	_, err := s.A.Run(s.contrib("evacuate"), "b")
 	s.mustFail(err, "libvirtd")
+}
+
+// A command of 0.2.0 turns autostart off itself, and then makes this call for a guest that is shut off.
+func TestMoveCallOfAnEarlierCommand(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.defineSmall()
+	dial := func(context.Context, string, string) (net.Conn, error) {
+		return net.Dial("unix", s.A.Path(control.Socket("/run/handoff")))
+	}
+	client := http.Client{Timeout: settleLimit, Transport: &http.Transport{DialContext: dial}}
+	call := fmt.Sprintf(`{"uuid": %q, "peer": "b", "autostart": true}`, s.virsh(s.A, "domuuid", "g"))
+	for _, want := range []int{http.StatusOK, http.StatusConflict} {
+		response, err := client.Post("http://handoff/v1/move", "application/json", strings.NewReader(call))
+		s.must(err)
+		response.Body.Close()
+		if response.StatusCode != want {
+			t.Fatalf("got %s, want %d", response.Status, want)
+		}
+	}
+	s.expectStates("absent", "shut off")
+	s.awaitAutostart(s.B)
 }

@@ -210,6 +210,22 @@ func TestDefinitionThatIsLeftDoesNotStart(t *testing.T) {
 			s.virsh(s.A, "start", "g")
 		})
 	})
+	test("but a guest that left none can be restarted when its host has died", func(s *site) {
+		g := s.newGuest(bareSpec("g"))
+		s.virsh(s.A, "create", g.XML)
+		uuid := s.virsh(s.A, "domuuid", "g")
+		s.migrate(s.A, "g", "--live")
+		s.eventually(func() error {
+			_, err := s.A.Run("grep", `"undefined": true`, "/var/lib/handoff/guests/"+uuid+".json")
+			return err
+		})
+		_, err := s.A.Virsh("create", g.XML)
+		s.mustFail(err, "runs there")
+		s.restartDaemon(s.B, func() {
+			s.virsh(s.B, "destroy", "g")
+			s.virsh(s.A, "create", g.XML)
+		})
+	})
 	test("but stock libvirt can bring the guest back", func(s *site) {
 		s.start(s.A, bareSpec("g"), false)
 		s.migrate(s.A, "g", "--live")
@@ -307,14 +323,23 @@ func TestAbortedMeansStayed(t *testing.T) {
 			if h == s.B && point == fault.Journalled {
 				continue // It holds the guest by then.
 			}
-			move := s.moveUnder(point, func() error {
+			abort := func() error {
 				_, err := h.Run("handoff", "abort", "g")
 				return err
-			})
+			}
+			move := s.moveUnder(point, abort)
 			s.expectStayed(move, "an operator aborted")
 			if state := s.state(s.A, "g"); state != "running" || strings.Contains(fmt.Sprint(move.Reasons), "handoff: ") {
 				t.Fatalf("after an abort on %s at %s the guest is %s: %+v", h.Name, point, state, move)
 			}
+			s.settled()
+			if !full {
+				continue
+			}
+			disarm := s.trap(point, abort)
+			err := s.tryMigrate(s.A, "g", copyAll...)
+			disarm()
+			s.mustFail(err, "an operator aborted")
 			s.settled()
 		}
 	}

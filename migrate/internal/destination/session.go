@@ -17,7 +17,10 @@ import (
 	"handoff/migrate/rpc"
 )
 
-var errOutOfTurn = errors.New("the request is out of turn, or from a later release of Handoff")
+var (
+	errOutOfTurn = errors.New("the request is out of turn, or from a later release of Handoff")
+	errCalledOff = errors.New("the source has called the handoff off; `handoff report` there says why")
+)
 
 // A peerLink is a session with a peer, as its transfer may use it.
 type peerLink struct {
@@ -54,6 +57,9 @@ func (s *Service) ServePeer(linked *link.Session) {
 	err = session.serve()
 	if session.presend != nil {
 		session.presend.End()
+	}
+	if errors.Is(err, link.ErrClosed) {
+		err = errCalledOff
 	}
 	if session.transfer != nil {
 		err = session.transfer.end(err)

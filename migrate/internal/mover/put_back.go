@@ -16,6 +16,8 @@ const (
 	putBackEvery = 5 * time.Second
 	// After a failure the next round comes sooner, since the guest takes no other migration meanwhile.
 	retryEvery = 500 * time.Millisecond
+	// Whoever has migrated a guest removes its definition within this time, or means to keep it.
+	watchDefinitionFor = time.Hour
 )
 
 var errNotSettled = errors.New("the handoff of an earlier move of this guest is not settled; see `handoff status`")
@@ -63,7 +65,11 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 		if record.Departure != nil && record.Departure.MayBeBack {
 			err = errors.Join(err, s.ifIdle(ctx, record.UUID, s.noteIfBack))
 		}
+		if went := record.Departure; went != nil && !went.IsUndefined && time.Since(went.Time) < watchDefinitionFor {
+			_ = s.noteIfUndefined(ctx, record.UUID, *went) // Until that succeeds, the guest is taken to be defined.
+		}
 	}
+	err = errors.Join(err, guests.DropOldDepartures(records))
 	return errors.Join(err, s.host.Stash().ForEach(func(uuid string) error { return s.ifIdle(ctx, uuid, s.endMove) }))
 }
 
@@ -120,12 +126,14 @@ func (s *Service) restore(record ownership.Record, found domain, state virt.Stat
 		}
 		return s.host.Stash().Drop(record.UUID)
 	}
-	if err := s.host.Stash().ReturnTo(record.UUID, found, state); err != nil {
+	err := s.host.Stash().ReturnTo(record.UUID, found, state)
+	if move == nil || hasLeft || !move.Autostarts {
 		return err
 	}
-	if move == nil || hasLeft || !move.Autostarts {
-		return nil
-	}
+	return errors.Join(err, turnOnAutostart(found))
+}
+
+func turnOnAutostart(found domain) error {
 	if stored, err := found.StoredXML(); err != nil || stored == "" {
 		return err // An operator has undefined it meanwhile.
 	}
@@ -155,5 +163,18 @@ func (s *Service) noteIfBack(ctx context.Context, uuid string) error {
 			return s.host.Guests().Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
 		}
 		return nil // It is still on its way.
+	})
+}
+
+// noteIfUndefined is for a guest that has lately left.
+func (s *Service) noteIfUndefined(ctx context.Context, uuid string, seen ownership.Departure) error {
+	return s.libvirt.withDomain(ctx, uuid, func(found domain, _ virt.State) error {
+		if found != nil {
+			return nil
+		}
+		// The guest may have come and gone again meanwhile.
+		return s.host.Guests().EditDeparture(uuid, func(went *ownership.Departure) {
+			went.IsUndefined = went.IsUndefined || went.Time.Equal(seen.Time)
+		})
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"handoff/internal/control"
@@ -28,7 +29,7 @@ func (j *job) judge(ending local.Ending, err error) {
 	}
 	switch {
 	case ending.Outcome == commit.Stay:
-		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, err, errors.New("libvirt did not hand the guest to Handoff")))
+		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, explainAbort(err), errors.New("libvirt did not hand the guest to Handoff")))
 	case ending.Outcome == "" || !ending.IsConfirmed:
 		move.Outcome = control.Unsettled
 		move.Reasons = []string{cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest") + "; " + whereToLook}
@@ -38,6 +39,15 @@ func (j *job) judge(ending local.Ending, err error) {
 	default:
 		move.Outcome = control.Moved
 	}
+}
+
+// explainAbort is for a migration that we have not ended, and whose socket we have therefore kept open. QEMU shuts
+// that before it notes an abort, and may report just the write that fails.
+func explainAbort(err error) error {
+	if err != nil && strings.Contains(err.Error(), "Broken pipe") {
+		return errors.New("the migration was aborted through libvirt, as by `virsh domjobabort`")
+	}
+	return err
 }
 
 func (j *job) explainStay(cause error) {

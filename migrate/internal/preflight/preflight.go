@@ -32,6 +32,7 @@ func firstOpen(
 		return choice, err
 	}
 	defer conn.Close()
+	defer func() { err = conn.Explain(err) }()
 	domain, err := conn.Find(name)
 	if err != nil {
 		return choice, err

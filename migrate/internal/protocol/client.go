@@ -90,7 +90,7 @@ func (c *Client) receive() {
 		case err != nil:
 			c.end(fmt.Errorf("lost peer %s: %w", c.Peer, err))
 		case reply.Failure != nil:
-			c.end(reply.Failure)
+			c.end(failure{reply.Failure})
 		case reply.ReturnPath != nil:
 			deliver(c, c.ReturnPath, reply.ReturnPath)
 		default:

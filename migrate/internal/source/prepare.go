@@ -119,6 +119,8 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	if err != nil {
 		return err
 	}
+	explainSession := t.tasks.explain // No task that can fail has started yet.
+	t.tasks.explain = func(err error) error { return explainSession(t.guest.libvirt.Explain(err)) }
 	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
 		return err
 	}

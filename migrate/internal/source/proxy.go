@@ -252,8 +252,10 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	prepared, err := p.transfer.prepare(m)
 	if err != nil {
 		p.transfer.tasks.fail(err)
+		// After an abort, err knows only that its link or its libvirt was closed.
+		cause := context.Cause(p.transfer.tasks.ctx)
 		p.endTransfer()
-		return nil, err
+		return nil, cause
 	}
 	return prepared.Encode(call.Procedure), nil
 }

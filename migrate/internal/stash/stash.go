@@ -73,7 +73,7 @@ func (s Stash) ReturnTo(uuid string, domain Domain, state virt.State) error {
 		}
 	}
 	if err := domain.Redefine(records); err != nil {
-		return fmt.Errorf("give libvirt the records in %s: %w", s.path(uuid), err)
+		return fmt.Errorf("libvirt has not taken the records in %s (%w); to give them up, remove that file", s.path(uuid), err)
 	}
 	return s.Drop(uuid)
 }

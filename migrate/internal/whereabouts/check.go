@@ -27,7 +27,7 @@ func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
 	}
 	// An operator who kept the definition here may mean to go back to it. One that was to go is only out of date.
 	request := protocol.LocateRequest{UUID: uuid, StartsIf: []protocol.Presence{protocol.Absent}}
-	if !record.Departure.Undefines {
+	if !record.Departure.Undefines || record.Departure.IsUndefined {
 		request.StartsIf = append(request.StartsIf, protocol.ShutOff)
 	}
 	if err := f.check(ctx, *record.Departure, request, request.StartsIf); err != nil {
@@ -49,7 +49,9 @@ func (f Finder) CheckCopy(ctx context.Context, uuid string) error {
 func (f Finder) check(ctx context.Context, went ownership.Departure, request protocol.LocateRequest, allowed []protocol.Presence) error {
 	peer, when := went.Peer.NameIn(f.Settings), went.Time.Local().Format(time.DateTime)
 	location, err := f.Ask(ctx, went.Peer, request)
-	if err != nil {
+	if err != nil && went.IsUndefined {
+		return nil //nolint:nilerr // Whoever has defined the guest anew has given up on that host.
+	} else if err != nil {
 		//nolint:errorlint // A libvirt error inside would be reported alone.
 		return fmt.Errorf("%w to %s at %s, and that host cannot say whether it has it (%v). If it is gone for good, "+
 			"run `handoff forget %s`", ErrElsewhere, peer, when, err, request.UUID)
