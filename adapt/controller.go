@@ -88,6 +88,7 @@ type Controller struct {
 	cores    float64
 	paper    bool
 	decoders int
+	budget   reduce.Budget
 	// frontiers is empty if every segment is to be in the one mode.
 	frontiers map[reduce.Delta][]reduce.Mode
 
@@ -116,6 +117,8 @@ type Policy struct {
 	Distant bool
 	// Decoders is how many segments in a TPAQ mode the peer unpacks at once. With 0, those modes are left out.
 	Decoders int
+	// Budget, if not 0, is that of the compressors. In a heavy mode it may leave room for only a few.
+	Budget reduce.Budget
 }
 
 // NewController returns a controller for so many compressors.
@@ -126,6 +129,7 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		available: float64(cores),
 		paper:     policy.Paper,
 		decoders:  policy.Decoders,
+		budget:    policy.Budget,
 		changedAt: -holdModeFor,
 		link:      linkMeter{assumed: leastAssumed, sustained: leastAssumed, rampingUp: !policy.Paper, isDistant: policy.Distant},
 	}
@@ -201,7 +205,7 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 	}
 	cpu := cost.P + otherStages(mode, 1, cost.R)
 	decoding := cost.D + linkCost*cost.R
-	return min(headroom*c.available*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
+	return min(headroom*c.coresFor(mode)*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
 }
 
 func (c *Controller) best(bandwidth float64) reduce.Mode { return c.bestOf(c.modes, bandwidth) }
@@ -267,15 +271,35 @@ func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, span time.Durati
 	return int64(max(min(wanted, mostSegment), leastSegment))
 }
 
+// fitting returns how many compressors have the memory to work at once in a mode.
+func (c *Controller) fitting(mode reduce.Mode) int {
+	if c.budget == 0 {
+		return int(c.cores)
+	}
+	return min(int(c.cores), c.budget.Compressors(mode))
+}
+
+// coresFor returns how much CPU those can get.
+func (c *Controller) coresFor(mode reduce.Mode) float64 {
+	if fitting := float64(c.fitting(mode)); fitting < c.cores {
+		return min(c.available, fitting)
+	}
+	return c.available
+}
+
 // compressors returns 0 for all of them. Near the end, each segment that is being packed is
 // more downtime, so only a few more work than keep the link full.
 func (c *Controller) compressors(mode reduce.Mode, stage Stage, bandwidth float64) int {
 	const margin, least = 2, 2
-	if stage == Bulk {
+	fitting := c.fitting(mode)
+	if stage == Bulk && fitting == int(c.cores) {
 		return 0
 	}
+	if stage == Bulk {
+		return fitting
+	}
 	needed := c.throughput(mode, bandwidth) * c.cost(mode).P / 1e9 / c.shareOfACore()
-	return max(least, int(math.Ceil(margin*needed)))
+	return max(least, min(int(math.Ceil(margin*needed)), fitting))
 }
 
 // shareOfACore is what each compressor gets.

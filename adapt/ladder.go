@@ -72,7 +72,7 @@ func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, 
 		if !isDecodedInTime || isTooSlow || !suits(mode, stage) {
 			continue
 		}
-		if c.available*1e9/cost.P >= floorSpeed*bandwidth/cost.R && !isHeavier || len(ladder) == 0 {
+		if c.coresFor(mode)*1e9/cost.P >= floorSpeed*bandwidth/cost.R && !isHeavier || len(ladder) == 0 {
 			ladder = []reduce.Rung{{Mode: mode}}
 			continue
 		}

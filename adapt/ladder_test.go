@@ -122,3 +122,12 @@ func TestFastLocalNetworkHasNoLadder(t *testing.T) {
 		}
 	}
 }
+
+func TestModeFitsTheBudgetOfManyCores(t *testing.T) {
+	codecWithin := func(budget reduce.Budget) reduce.Codec {
+		return NewController(newTrace(t, nil).profile, Policy{Decoders: 16, Budget: budget}, 64).best(25e6 / 8).Codec
+	}
+	if least, ample := codecWithin(reduce.LeastBudget), codecWithin(16*reduce.LeastBudget); least != reduce.LZMA || ample != reduce.TPAQ {
+		t.Errorf("the least budget gets codec %d, and an ample one %d", least, ample)
+	}
+}

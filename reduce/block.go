@@ -72,6 +72,8 @@ type Common struct {
 	// Questions, if not nil, lets the encoder ask what the decoder's Library has.
 	Questions *Questions
 	Library   Library
+	// Unpackers, if not nil, bounds the memory in which the decoder unpacks.
+	Unpackers *Unpackers
 }
 
 const (

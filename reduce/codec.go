@@ -54,32 +54,20 @@ const (
 	zstdDictionary = 1
 )
 
-// An encoder's tables are large, and depend on both of these.
-type zstdKind struct {
-	level         int
-	hasDictionary bool
-}
+// zstdTables has the size of each level's.
+var zstdTables = [...]int64{1: 1 << 20, 2: 2 << 20, 3: 5 << 20, 4: 35 << 20}
 
-type zstdEncoder struct {
-	*zstd.Encoder
-	lastSegment int
-}
-
-func (c *core) zstdEncoder(kind zstdKind) (*zstd.Encoder, error) {
-	if c.zstd[kind] == nil {
-		encoder, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(kind.level)), zstd.WithEncoderConcurrency(1),
+func (c *core) zstdEncoder(level int, hasDictionary bool) (_ *zstd.Encoder, err error) {
+	t := c.tablesFor(tableKind{Zstd, uint8(level), hasDictionary})
+	if t.zstd == nil {
+		t.zstd, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.EncoderLevel(level)), zstd.WithEncoderConcurrency(1),
 			zstd.WithEncoderCRC(false), zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true))
-		if err != nil {
-			return nil, err
-		}
-		c.zstd[kind] = &zstdEncoder{Encoder: encoder}
 	}
-	c.zstd[kind].lastSegment = c.segments
-	return c.zstd[kind].Encoder, nil
+	return t.zstd, err
 }
 
 func packZstd(c *core, level int, dictionary, plain []byte) ([]byte, error) {
-	encoder, err := c.zstdEncoder(zstdKind{level, len(dictionary) > 0})
+	encoder, err := c.zstdEncoder(level, len(dictionary) > 0)
 	if err != nil {
 		return nil, err
 	}

@@ -26,14 +26,14 @@ func TestOneCorePacksAnyRunOfSegments(t *testing.T) {
 func TestLastEncoderFreesTheTables(t *testing.T) {
 	cores := NewCores(1)
 	hasTables := func() (has bool) {
-		_ = cores.use(t.Context(), func(c *core) error {
-			has = c.mapped != nil || len(c.zstd) > 0
+		_ = cores.use(t.Context(), func() demand { return demand{} }, func(c *core) error {
+			has = c.tables[tableKind{codec: LZMA}] != nil
 			return nil
 		})
 		return has
 	}
 	first, second := cores.join(), cores.join()
-	if err := cores.use(t.Context(), func(c *core) error {
+	if err := cores.use(t.Context(), func() demand { return demand{} }, func(c *core) error {
 		_, err := c.pack(Mode{Codec: LZMA, Level: 1}, nil, noise(1))
 		return err
 	}); err != nil {

@@ -1,6 +1,7 @@
 package reduce
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -20,15 +21,18 @@ import (
 //
 // Stage 2 waits for stage 3 of an earlier segment only if its dictionary has that one's blocks.
 type decoder struct {
-	wire    Wire
-	bases   []Base
-	history *blockHistory
-	sink    Sink
-	keep    func(Mode, Digest, []byte)
-	answers answerer
+	wire      Wire
+	bases     []Base
+	history   *blockHistory
+	sink      Sink
+	keep      func(Mode, Digest, []byte)
+	answers   answerer
+	unpackers *Unpackers
 
 	// spare has a set of buffers for each segment that may be under way. It is never closed.
 	spare chan *buffers
+	// buffered is the size of all sets. It belongs to stage 1.
+	buffered int64
 	// ctx ends with Decode, or makes it end.
 	ctx     context.Context
 	stopFor context.CancelCauseFunc
@@ -44,8 +48,12 @@ type decoder struct {
 	hasStopped bool
 }
 
-// More segments than this are never in flight, unless they are small.
-const maxDecoding = maxUnacknowledged / maxContent
+const (
+	// More segments than this are never in flight, unless they are small.
+	maxDecoding = maxUnacknowledged / maxContent
+	// maxBuffered holds that many usual segments, or five of the largest.
+	maxBuffered = 192 << 20
+)
 
 var errStopped = errors.New("the decoder has stopped")
 
@@ -59,6 +67,7 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 	d := &decoder{
 		wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep,
 		spare: make(chan *buffers, underWay), answers: answerer{library: common.Library},
+		unpackers: cmp.Or(common.Unpackers, NewUnpackers(noBudget)),
 	}
 	d.ctx, d.stopFor = context.WithCancelCause(context.Background())
 	d.changed.L = &d.mu
@@ -127,6 +136,9 @@ func (d *decoder) readAll(read chan<- *arrival) {
 			return
 		}
 		frame, err := readFrame(d.wire.Segments, &a.body)
+		if err == nil && !d.makeRoom(a.buffers, frame) {
+			return
+		}
 		a.frame, a.err, a.came = frame, err, time.Now()
 		d.change(func() {
 			if !d.hasStopped {
@@ -138,6 +150,23 @@ func (d *decoder) readAll(read chan<- *arrival) {
 			return
 		}
 	}
+}
+
+// makeRoom gives up other sets of buffers for good, if this one has to grow too much for a frame. It
+// reports false if the decoder stops first.
+func (d *decoder) makeRoom(b *buffers, f *frame) bool {
+	size := b.sizeFor(f)
+	d.buffered += size - b.counted
+	b.counted = size
+	for d.buffered > maxBuffered {
+		select {
+		case other := <-d.spare:
+			d.buffered -= other.counted
+		case <-d.ctx.Done():
+			return false
+		}
+	}
+	return true
 }
 
 func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
@@ -172,7 +201,7 @@ func (a *arrival) delay(lastDone time.Time) time.Duration {
 	took := min(time.Since(a.came), time.Since(lastDone))
 	// A segment that had the cores to itself could have shared them.
 	if a.err == nil && a.Mode.Codec == TPAQ {
-		took = min(took, time.Since(a.came)/time.Duration(Decoders()))
+		took = min(took, time.Since(a.came)/time.Duration(a.decoder.unpackers.Decoders()))
 	}
 	return max(0, took-a.waited)
 }

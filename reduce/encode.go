@@ -31,6 +31,8 @@ const (
 	// maxUnacknowledged bounds the content between stages 2 and 5. Encoders that share
 	// cores divide it among them.
 	maxUnacknowledged = 16 * maxContent
+	// maxFromBases bounds the blocks of bases in those segments' dictionaries, which are kept for repairs.
+	maxFromBases = 16 * maxContent
 	// A part-filled segment waits no longer than this beside an idle wire.
 	idleCheck = 5 * time.Millisecond
 )
@@ -67,8 +69,10 @@ type Encoder struct {
 func NewEncoder(ctx context.Context, wire Wire, common Common, spill Spill, cores *Cores, tuning Tuning) *Encoder {
 	e := &Encoder{
 		wire: wire, common: common, cores: cores, open: newSegment(0),
-		history: digestHistory{capacity: common.HistoryBlocks, slots: map[uint32]uint32{}},
-		similar: similarityIndex{bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks)},
+		history: digestHistory{capacity: min(common.HistoryBlocks, cores.budget.historyBlocks()), slots: map[uint32]uint32{}},
+		similar: similarityIndex{
+			bases: common.Bases, content: newBlockHistory(spill, common.HistoryBlocks), places: newPlaceMap(cores.budget.placeGroups()),
+		},
 	}
 	e.Tune(tuning)
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
@@ -104,6 +108,10 @@ func (e *Encoder) Tune(tuning Tuning) { e.tuning.Store(&tuning) }
 
 // StopAsking is for when writes can no longer wait for a round trip.
 func (e *Encoder) StopAsking() { e.isAsking.Store(false) }
+
+// HistoryBlocks returns how many of the latest new blocks it knows again. The budget may make that
+// fewer than the decoder keeps.
+func (e *Encoder) HistoryBlocks() int64 { return e.history.capacity }
 
 // Stats returns the totals so far.
 func (e *Encoder) Stats() Stats { return e.meter.read() }
@@ -276,6 +284,7 @@ func (e *Encoder) seal() error {
 	e.alongside = append(e.alongside, s.firstLiteral)
 	e.alongside = e.alongside[max(0, len(e.alongside)-max(1, e.tuning.Load().Decoders)):]
 	s.firstAlongside = e.alongside[0]
+	s.settleDictionary()
 	if !e.inFlight.admit(s, e.hasRoom) {
 		return context.Cause(e.ctx)
 	}
@@ -306,10 +315,13 @@ func (e *Encoder) sealWhenIdle() error {
 
 func (e *Encoder) compress(s *segment) {
 	var encoded []byte
-	err := e.cores.use(e.ctx, func(c *core) (err error) {
-		var cost ModeStats
+	choose := func() demand {
 		_, queued := e.inFlight.backlog()
 		s.mode = e.tuning.Load().climb(s.mode, queued)
+		return s.demand()
+	}
+	err := e.cores.use(e.ctx, choose, func(c *core) (err error) {
+		var cost ModeStats
 		encoded, cost, err = e.build(c, s)
 		e.meter.addCost(s.mode, cost)
 		return err

@@ -11,17 +11,18 @@ var errUnknownSegment = errors.New("the decoder named a segment that is not in f
 
 // A flight is the segments that have been sealed and not yet acknowledged.
 type flight struct {
-	mu       sync.Mutex
-	changed  sync.Cond
-	stopped  bool
-	segments []*segment // oldest first
-	oldest   uint64     // the number of segments[0]
-	next     uint64     // the number of the one to emit next
-	waiting  int        // how many have not been emitted
-	packing  int
-	unpacked int64 // new bytes that have not been compressed
-	queued   int64 // compressed bytes that have not been emitted
-	content  int64
+	mu        sync.Mutex
+	changed   sync.Cond
+	stopped   bool
+	segments  []*segment // oldest first
+	oldest    uint64     // the number of segments[0]
+	next      uint64     // the number of the one to emit next
+	waiting   int        // how many have not been emitted
+	packing   int
+	unpacked  int64 // new bytes that have not been compressed
+	queued    int64 // compressed bytes that have not been emitted
+	content   int64
+	fromBases int64
 }
 
 func (f *flight) start(ctx context.Context) {
@@ -39,7 +40,7 @@ func (f *flight) change(change func()) {
 // admit waits for room, and reports false if the encoder stops first.
 func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64) bool) (admitted bool) {
 	f.change(func() {
-		for !f.stopped && !hasRoom(f.unpacked, f.queued, f.content+s.weight()) {
+		for !f.stopped && (f.fromBases+s.fromBases > maxFromBases || !hasRoom(f.unpacked, f.queued, f.content+s.weight())) {
 			f.changed.Wait()
 		}
 		admitted = !f.stopped
@@ -48,6 +49,7 @@ func (f *flight) admit(s *segment, hasRoom func(unpacked, queued, content int64)
 			f.segments = append(f.segments, s)
 			f.waiting++
 			f.packing++
+			f.fromBases += s.fromBases
 			f.unpacked, f.content = f.unpacked+s.newBytes, f.content+s.weight()
 		}
 	})
@@ -108,6 +110,7 @@ func (f *flight) retireOldest() (s *segment, err error) {
 		f.segments[0] = nil
 		f.segments = f.segments[1:]
 		f.oldest, f.content = f.oldest+1, f.content-s.weight()
+		f.fromBases -= s.fromBases
 		for _, part := range s.based {
 			for _, kept := range part {
 				spareBlocks.Put(kept)

@@ -14,7 +14,9 @@ import (
 // The encoder needs their digests, and the decoder their content. In the Similar
 // modes the encoder needs the content too.
 
-// A digestHistory takes at most 40 bytes for each block that it has had.
+// bytesPerDigest is the most that a digestHistory takes for each block.
+const bytesPerDigest = 40
+
 type digestHistory struct {
 	capacity int64
 

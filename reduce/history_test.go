@@ -26,9 +26,9 @@ func TestHistoryKnowsJustItsLatestBlocks(t *testing.T) {
 	}
 }
 
-func TestPlacesAreNeverForgotten(t *testing.T) {
+func TestPlacesOutlastTheSketches(t *testing.T) {
 	const pages, first = 4 * sketchedBlocks, 1<<32 - 1000 // The numbers outgrow 32 bits on the way.
-	places := placeMap{}
+	places := newPlaceMap(LeastBudget.placeGroups())
 	for page := range int64(pages) {
 		if _, found := places.swap(0, page*BlockSize, first+page); found {
 			t.Fatalf("page %d was found before it was sent", page)

@@ -12,6 +12,9 @@ import (
 // A segment in an LZMA mode is a bare LZMA2 stream. liblzma writes one that is about a
 // tenth smaller, and can start from a dictionary; Go alone can read either.
 
+// lzmaTables is the most that an encoder takes for each byte of its window.
+const lzmaTables = 14
+
 func packLZMA(c *core, level int, dictionary, plain []byte) ([]byte, error) {
 	if HasLibLZMA() {
 		return packLibLZMA(c.workspace(), level, dictionary, plain)

@@ -43,8 +43,10 @@ func (e *Encoder) serveRepairs() error {
 
 // packRepair holds the core until the frame is copied, since the frame lies in the core's buffer.
 func (e *Encoder) packRepair(blocks []byte) (encoded []byte, err error) {
-	err = e.cores.use(e.ctx, func(c *core) error {
-		f, err := c.pack(Mode{Codec: Zstd, Level: 2}, nil, blocks)
+	mode := Mode{Codec: Zstd, Level: 2}
+	choose := func() demand { return demandOf(mode, 0, int64(len(blocks))) }
+	err = e.cores.use(e.ctx, choose, func(c *core) error {
+		f, err := c.pack(mode, nil, blocks)
 		if err != nil {
 			return err
 		}
@@ -136,5 +138,5 @@ func (a *arrival) fetch(request *repairRequest) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return f.unpack(nil, new([]byte))
+	return d.unpackers.unpack(d.ctx, f, nil, new([]byte))
 }

@@ -36,6 +36,7 @@ func removeRepeats(window []byte, start, least int) (repeats, kept []byte) {
 	for at := 0; at < start && at+repeatKey <= len(window); at++ {
 		latest[repeatSlot(window[at:])] = int32(at)
 	}
+	kept = make([]byte, 0, len(window)-start)
 	keptFrom, distance := start, 1
 	for at := max(start, 1); at+repeatKey <= len(window); at++ {
 		slot := &latest[repeatSlot(window[at:])]

@@ -27,7 +27,17 @@ type arrival struct {
 }
 
 // buffers are kept from one segment to a later one.
-type buffers struct{ body, dictionary, plain, content []byte }
+type buffers struct {
+	body, dictionary, plain, content []byte
+	// counted is their part of the decoder's buffered.
+	counted int64
+}
+
+// sizeFor returns how large they are at most, once they hold a frame that has been read into body.
+func (b *buffers) sizeFor(f *frame) int64 {
+	_, dictionary, _ := parseTable(f.dictionaryRefs, maxDictionary) // If it is malformed, resolve says so.
+	return int64(cap(b.body) + max(cap(b.dictionary), int(dictionary)) + max(cap(b.plain), int(f.PlainSize)) + maxContent)
+}
 
 // A piece is a record with its content, and the digests of its blocks.
 type piece = baseRead
@@ -66,7 +76,7 @@ func (a *arrival) unpackWithDictionary() ([]byte, error) {
 			return nil, err
 		}
 	}
-	return a.unpack(a.dictionary, &a.plain)
+	return a.decoder.unpackers.unpack(a.decoder.ctx, a.frame, a.dictionary, &a.plain)
 }
 
 // awaitHistory waits until the history reaches a number, or has all that comes before this segment.

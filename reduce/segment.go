@@ -1,6 +1,7 @@
 package reduce
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"slices"
@@ -36,10 +37,12 @@ type segment struct {
 	found [holders]int64
 
 	newBytes int64 // its share of the backlog
-	sealed   time.Time
-	built    atomic.Bool
-	frame    chan []byte   // never closed
-	applied  chan struct{} // closed by retire
+	// fromBases is the part of its dictionary that comes from those.
+	fromBases int64
+	sealed    time.Time
+	built     atomic.Bool
+	frame     chan []byte   // never closed
+	applied   chan struct{} // closed by retire
 }
 
 type span struct {
@@ -140,6 +143,25 @@ func appendDoubling(to, data []byte) []byte {
 
 // weight is never zero, so that the window also bounds the number of segments.
 func (s *segment) weight() int64 { return max(s.content, BlockSize) }
+
+// settleDictionary puts the references in order, and drops those that are repeated or too many.
+func (s *segment) settleDictionary() {
+	slices.SortFunc(s.dictionaryRefs, func(a, b reference) int {
+		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.block, b.block))
+	})
+	s.dictionaryRefs = slices.Compact(s.dictionaryRefs)
+	s.dictionaryRefs = s.dictionaryRefs[:min(len(s.dictionaryRefs), maxDictionary/BlockSize)]
+	for _, r := range s.dictionaryRefs {
+		if r.source != historySource {
+			s.fromBases += BlockSize
+		}
+	}
+}
+
+func (s *segment) demand() demand {
+	table := int64(len(s.records)) * (maxTable / maxRecords)
+	return demandOf(s.mode, int64(len(s.dictionaryRefs))*BlockSize, table+int64(len(s.literals)))
+}
 
 // applyDeltas turns each literal block into its difference from the block at the same
 // offset in its space's base, where that is smaller.

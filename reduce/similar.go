@@ -1,9 +1,6 @@
 package reduce
 
-import (
-	"cmp"
-	"slices"
-)
+import "slices"
 
 const (
 	// historySource numbers the history among the bases.
@@ -66,7 +63,6 @@ func (x *similarityIndex) flush() {
 func (x *similarityIndex) remember(b *examined, number int64) (earlier int64, found bool) {
 	if x.features == nil {
 		x.features = make(FeatureTable, FeatureTableSize(min(sketchedBlocks, x.content.capacity)))
-		x.places = placeMap{}
 	}
 	x.store(number, b.data)
 	x.features.Add(uint32(number), b.traits.sketch[:]...)
@@ -119,11 +115,6 @@ func (x *similarityIndex) note(s *segment, b *examined, number int64) (votes int
 // gather reads a segment's dictionary into buffer. It returns the runs that the decoder is to
 // read, and copies of those blocks that come from bases.
 func (x *similarityIndex) gather(dictionaryRefs []reference, buffer []byte) (runs []record, dictionary []byte, based []*block) {
-	slices.SortFunc(dictionaryRefs, func(a, b reference) int {
-		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.block, b.block))
-	})
-	dictionaryRefs = slices.Compact(dictionaryRefs)
-	dictionaryRefs = dictionaryRefs[:min(len(dictionaryRefs), maxDictionary/BlockSize)]
 	dictionary = slices.Grow(buffer[:0], len(dictionaryRefs)*BlockSize)
 	for _, match := range dictionaryRefs {
 		data := dictionary[len(dictionary):][:BlockSize]

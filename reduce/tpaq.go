@@ -24,12 +24,14 @@ type tpaqLevel struct {
 	leastRepeat    int
 	// learnsDictionary means that the model first sees the dictionary, which takes as long as coding it would.
 	learnsDictionary bool
+	// modelSize follows from the rest.
+	modelSize int64
 }
 
-// A model takes about 40 MiB at level 1, and 100 MiB at level 2. Larger ones gain 1%, and would break the memory bound.
+// Larger models gain 1%, and few of them would fit a Budget.
 var tpaqLevels = [...]tpaqLevel{
-	1: {model: "TPAQ", window: 2 << 20, mixers: 64 << 10, leastRepeat: 32},
-	2: {model: "TPAQX", window: 2 << 20, mixers: 64 << 10, leastRepeat: 64, learnsDictionary: true},
+	1: {model: "TPAQ", window: 2 << 20, mixers: 64 << 10, leastRepeat: 32, modelSize: 40 << 20},
+	2: {model: "TPAQX", window: 2 << 20, mixers: 64 << 10, leastRepeat: 64, learnsDictionary: true, modelSize: 104 << 20},
 }
 
 const (
@@ -37,11 +39,26 @@ const (
 	kanziBuffers = 64 << 10
 )
 
-// Decoders returns how many segments in a TPAQ mode this host unpacks at once.
+// Decoders returns how many segments in a TPAQ mode this host can unpack at once, given the memory.
 func Decoders() int { return cap(unmixing) }
 
-// unmixing has a token for each model that decoders are using. It bounds their memory.
+// unmixing has a token for each model that decoders are using. More would only share the cores.
 var unmixing = make(chan struct{}, min(runtime.GOMAXPROCS(0), maxDecoding))
+
+// tpaqLevelOf returns the largest level for a segment that names none.
+func tpaqLevelOf(packed []byte) tpaqLevel {
+	level, _ := binary.Uvarint(packed)
+	if level == 0 || level >= uint64(len(tpaqLevels)) {
+		return tpaqLevels[len(tpaqLevels)-1]
+	}
+	return tpaqLevels[level]
+}
+
+// memoryFor is the most that either end takes over a segment.
+func (l tpaqLevel) memoryFor(dictionary, plain int64) int64 {
+	const repeatTables = 2 * 4 << repeatSlotBits
+	return l.modelSize + repeatTables + 2*dictionary + 6*plain
+}
 
 func (l tpaqLevel) newModel(dictionary []byte) (*entropy.TPAQPredictor, error) {
 	options := map[string]any{"entropy": l.model, "bsVersion": uint(kanziFormat), "blockSize": l.window, "size": l.mixers}

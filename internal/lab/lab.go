@@ -168,7 +168,8 @@ func (l *Lab) Close() error {
 }
 
 // MemoryBound is what docs/guarantees.md lets a daemon take, given the most data that one of the lab's
-// handoffs has moved, and the most of them that were under way at once. Zeroes do not count.
+// handoffs has moved, and the most of them that were under way at once. Zeroes do not count. That is 1 GiB for
+// each of those, or less on a machine with few cores.
 func (l *Lab) MemoryBound() (int64, error) {
 	var all []control.Record
 	for _, h := range l.Hosts() {
@@ -184,7 +185,8 @@ func (l *Lab) MemoryBound() (int64, error) {
 		furtherHandoffs = max(furtherHandoffs, underWayBefore(record.Started, all))
 	}
 	furtherCores := int64(max(0, runtime.NumCPU()-2))
-	return 512<<20 + furtherCores*256<<20 + furtherHandoffs*96<<20 + moved*15/1000, nil
+	onFewCores := 512<<20 + furtherCores*256<<20 + furtherHandoffs*96<<20 + moved*15/1000
+	return min((1+furtherHandoffs)<<30, onFewCores), nil
 }
 
 // underWayBefore counts the handoffs that had begun by a moment, and had not ended.

@@ -85,6 +85,7 @@ func NewSender(
 // PolicyFor narrows the settings' policy to what a peer can decode.
 func PolicyFor(settings *local.Settings, client *protocol.Client, agreed protocol.Reply) adapt.Policy {
 	policy := settings.Mode.Policy
+	policy.Budget = settings.Budget()
 	if client.Extensions.Has(protocol.TPAQ) {
 		policy.Decoders = max(1, agreed.Decoders)
 	} else if policy.Pinned != nil && policy.Pinned.Codec == reduce.TPAQ {

@@ -180,7 +180,7 @@ func (t *transfer) run(m *rpc.Migration, endpoint endpoint, prepared rpc.Prepare
 		return t.tuner.run(ctx, t.memory.expectedData()+t.disks.expectedData(t.flags.Has(rpc.CopyAll)))
 	})
 	if t.settings.Levelling && t.flags.Has(rpc.Live) && t.guest.wasRunning {
-		t.startIn(sendingDisks, readAhead{t.memory, t.tuner, t.encoder.Common.HistoryBlocks}.run)
+		t.startIn(sendingDisks, readAhead{t.memory, t.tuner, t.encoder.HistoryBlocks()}.run)
 	}
 	return prepared, t.watchQEMU()
 }
