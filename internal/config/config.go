@@ -49,6 +49,7 @@ type Settings struct {
 	MaxDowntime       Duration `toml:"max_downtime"`
 	Levelling         bool     `toml:"levelling"`
 	Cores             int      `toml:"cores"`
+	MemoryLimit       Size     `toml:"memory_limit"`
 	MaxHandoffs       int      `toml:"max_handoffs"`
 	CacheQuota        Size     `toml:"cache_quota"`
 	CacheExpiry       Duration `toml:"cache_expiry"`
@@ -84,6 +85,7 @@ version = 1
 # paused_timeout = "30s"
 # mode = "auto"
 # cores = 0
+# memory_limit = "1 GiB"
 # bandwidth = "unlimited"
 # max_downtime = "0s"
 # levelling = true
@@ -120,6 +122,7 @@ func defaults() Settings {
 		LinkTimeout:       Duration{5 * time.Minute},
 		PausedTimeout:     Duration{30 * time.Second},
 		Levelling:         true,
+		MemoryLimit:       Size{1 << 30},
 		MaxHandoffs:       4,
 		CacheQuota:        Size{8 << 30},
 		CacheExpiry:       Duration{7 * day},

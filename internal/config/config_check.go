@@ -79,6 +79,8 @@ func (s *Settings) checkAmounts() error {
 		return fmt.Errorf("it must be at least %s", leastTimeout)
 	case s.Cores < 0 || s.Cores > mostCores:
 		return fmt.Errorf("it must be from 0 to %d", mostCores)
+	case s.MemoryLimit.Bytes < 1<<30:
+		return errors.New("it must be at least 1 GiB")
 	case s.MaxHandoffs < 1 || s.EventTimeout.Duration == 0:
 		return errors.New("it must be above 0")
 	}

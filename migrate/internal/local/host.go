@@ -44,8 +44,9 @@ type Host struct {
 // Settings are one reading of the configuration.
 type Settings struct {
 	*config.Config
-	// Compressors are shared by all handoffs.
+	// Compressors and Unpackers are shared by all handoffs.
 	Compressors *reduce.Cores
+	Unpackers   *reduce.Unpackers
 	// Replaced is set once there is a later reading.
 	Replaced *syncx.Latch
 }
@@ -59,9 +60,12 @@ func NewHost(lifetime context.Context, options Options, settings *config.Config)
 
 // Configure replaces the settings.
 func (h *Host) Configure(settings *config.Config) {
-	next := &Settings{Config: settings, Compressors: reduce.NewCores(settings.Cores), Replaced: syncx.NewLatch()}
-	if current := h.settings.Load(); current != nil && current.Cores == settings.Cores {
-		next.Compressors = current.Compressors
+	next := &Settings{
+		Config: settings, Replaced: syncx.NewLatch(),
+		Compressors: reduce.NewCoresWithin(settings.Cores, settings.Budget()), Unpackers: reduce.NewUnpackers(settings.Budget()),
+	}
+	if current := h.settings.Load(); current != nil && current.Cores == settings.Cores && current.Budget() == settings.Budget() {
+		next.Compressors, next.Unpackers = current.Compressors, current.Unpackers
 	}
 	previous := h.settings.Swap(next)
 	if previous != nil {

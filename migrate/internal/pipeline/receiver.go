@@ -31,6 +31,7 @@ func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cac
 		return nil, err
 	}
 	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, host: host, cache: cache, spill: spill}
+	r.common.Unpackers = host.Settings().Unpackers
 	contents := host.Catalog.Contents()
 	for _, id := range offer.Bases {
 		if len(r.Indexes) == maxBases || r.Indexes[id] != nil {
@@ -65,7 +66,7 @@ func (r *Receiver) Answer(reply *protocol.Reply) {
 	reply.Bases = r.accepted.Bases
 	reply.HistoryBlocks = r.accepted.HistoryBlocks
 	reply.Library = r.describeLibrary()
-	reply.Decoders = reduce.Decoders()
+	reply.Decoders = r.common.Unpackers.Decoders()
 }
 
 // Run returns when the session ends, if not before. New blocks also go to the cache, whatever

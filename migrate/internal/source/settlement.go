@@ -291,6 +291,7 @@ func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.letGoOfStopped(), s.noteLeftDisks())
 	} else {
 		if s.hasQEMU() && !s.superseded.Load() {
+			s.endAbandonedStorageCopy()
 			err = s.whenIdle(s.restoreGuest)
 		}
 		err = errors.Join(err, s.host.Tethers().NoteStayed(s.ID))

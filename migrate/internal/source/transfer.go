@@ -158,7 +158,11 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
 func (t *transfer) run(m *rpc.Migration, endpoint endpoint, prepared rpc.Prepared) (_ rpc.Prepared, err error) {
 	t.tasks.start(t.freeQEMU)
-	go (&rescue{Settlement: t.settlement, guest: t.guest, memoryBegun: t.memory.begun}).run(t.tasks.ctx)
+	rescue := &rescue{Settlement: t.settlement, guest: t.guest, memoryBegun: t.memory.begun}
+	go rescue.run(t.tasks.ctx)
+	if t.flags.Has(rpc.CopyStorage) {
+		go rescue.endStorageCopy(t.tasks.ctx)
+	}
 	if t.tunnel != nil {
 		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
 	} else {
