@@ -45,12 +45,19 @@ func TestMain(m *testing.M) {
 	var err error
 	if binaries, err = os.MkdirTemp("", "handoff-e2e-"); err == nil {
 		defer os.RemoveAll(binaries)
-		err = lab.Build(filepath.Join(binaries, "handoff"), "-tags=faultpoints")
+		err = provideBinary(filepath.Join(binaries, "handoff"))
 	}
 	if err != nil {
 		log.Panic(err)
 	}
 	m.Run()
+}
+
+func provideBinary(path string) error {
+	if given := os.Getenv("HANDOFF_BINARY"); given != "" {
+		return lab.Copy(given, path)
+	}
+	return lab.Build(path, "-tags=faultpoints")
 }
 
 func inFullSuiteOnly(t *testing.T) {
@@ -69,7 +76,7 @@ type site struct {
 func newSite(t *testing.T, options lab.Options) *site {
 	t.Helper()
 	t.Parallel() // sites share nothing, and spend much of their time waiting
-	options.Binary = cmp.Or(options.Binary, os.Getenv("HANDOFF_BINARY"), filepath.Join(binaries, "handoff"))
+	options.Binary = cmp.Or(options.Binary, filepath.Join(binaries, "handoff"))
 	s := startSite(t, options)
 	s.must(s.Pair())
 	return s
