@@ -2,8 +2,10 @@ package e2e
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"handoff/internal/control"
@@ -219,4 +221,28 @@ func TestDefinitionGoesToAnOlderLibvirt(t *testing.T) {
 		s.movedAndStartsCold()
 		s.virsh(s.B, "snapshot-info", "g", "first")
 	})
+}
+
+func TestDefinitionGoesToAnOlderHandoffAndBack(t *testing.T) {
+	inFullSuiteOnly(t)
+	released := filepath.Join(t.TempDir(), "handoff")
+	if err := lab.BuildCommit("a999f2a", released, "-tags=faultpoints"); err != nil {
+		t.Fatal(err)
+	}
+	s := newSite(t, lab.Options{})
+	s.must(s.B.Stop("handoff", syscall.SIGTERM))
+	s.install(s.B, released)
+	s.defineWithElements("")
+	s.writeNoise(s.A, nextBootDisk, 2)
+	s.sh(s.A, `virsh start g; virsh attach-disk --config g "$1" vdb`, nextBootDisk)
+	s.refusedAlike("vdb of the stored definition", "upgrade Handoff there")
+
+	s.sh(s.A, `virsh destroy g; virsh start g`)
+	s.movedAndStartsCold()
+	const another = lab.Images + "/another.img"
+	s.sh(s.B, `truncate -s 1M "$1"; virsh attach-disk --config g "$1" vdc`, another)
+	flags := append([]string{"--persistent"}, copyAll...)
+	s.mustFail(s.tryMigrate(s.B, "g", flags...), "vdc of the stored definition", "upgrade Handoff at the source")
+	s.virsh(s.B, "detach-disk", "--config", "g", "vdc")
+	s.migrate(s.B, "g", flags...)
 }

@@ -189,7 +189,11 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	t.guest.records, err = t.guest.renamer.PlaceRecords(request.Records, layers)
 	obstacles.Add(err)
 	if request.StoredXML != "" {
-		obstacles.Add(t.checkStored(request.StoredXML)...)
+		refusals, err := t.checkStored(request.StoredXML)
+		if err != nil {
+			return nil, err
+		}
+		obstacles.Add(refusals...)
 	}
 	unmet, err := t.checkNeeds(request, len(obstacles) > 0)
 	if err != nil {

@@ -16,14 +16,17 @@ import (
 // so the source sends its own copy with the plan, to be checked before any data flows.
 
 // checkStored returns the obstacles in the definition that is to be stored.
-func (t *transfer) checkStored(xml string) []error {
+func (t *transfer) checkStored(xml string) ([]error, error) {
 	xml, err := t.editStored(xml)
 	if err != nil {
-		return []error{err}
+		return nil, err
 	}
 	stored, err := virt.ParseDefinition(xml)
 	if err != nil {
-		return []error{err}
+		return nil, err
+	}
+	if err := t.locate(stored); err != nil {
+		return nil, err
 	}
 	obstacles, warnings := t.judgeUnplanned(stored)
 	t.guest.warnings = append(t.guest.warnings, warnings...)
@@ -31,18 +34,15 @@ func (t *transfer) checkStored(xml string) []error {
 	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk virt.Disk) bool {
 		return slices.ContainsFunc(t.guest.Disks, func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) })
 	})
-	for _, err := range t.confine(stored) {
+	for _, err := range t.planner.ConfineAll(stored.Disks) {
 		obstacles = append(obstacles, fmt.Errorf("the definition that --persistent stores has %w. "+
 			"Or take it out of that definition, as with `virsh change-media --eject --config`", err))
 	}
-	return obstacles
+	return obstacles, nil
 }
 
-// judgeUnplanned takes a definition that editStored has been through.
+// judgeUnplanned takes a definition that editStored and locate have been through.
 func (t *transfer) judgeUnplanned(stored *virt.Definition) (obstacles []error, warnings []string) {
-	if err := t.locate(stored); err != nil {
-		return []error{err}, nil
-	}
 	planned := *t.guest.Definition
 	planned.Disks = slices.Clone(planned.Disks)
 	for _, l := range t.disks.layers {
@@ -113,9 +113,12 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 		if definition.UUID != t.guest.UUID {
 			return errors.New("the persistent definition is of another domain")
 		}
-		obstacles, _ := t.judgeUnplanned(definition) // The plan has given the warnings.
-		if err := errors.Join(append(obstacles, t.confine(definition)...)...); err != nil {
+		if err := errors.Join(t.confine(definition)...); err != nil {
 			return err
+		}
+		// After a switch to post-copy, a refusal would cost the guest its memory.
+		if obstacles, _ := t.judgeUnplanned(definition); len(obstacles) > 0 && !t.guest.mayPostCopy {
+			return errors.Join(obstacles...)
 		}
 	}
 	return nil

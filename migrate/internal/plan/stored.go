@@ -120,6 +120,7 @@ func (n *Negotiation) leaveStoredDisk(disk virt.Disk) {
 }
 
 func describeStoredDisk(ctx context.Context, survey *Survey, disk virt.Disk) (protocol.DiskOffer, error) {
+	disk.IsClosed = true
 	if err := addBackingFiles(&disk); err != nil {
 		return protocol.DiskOffer{}, err
 	}

@@ -1,0 +1,92 @@
+package plan
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"handoff/internal/virt"
+	"handoff/migrate/internal/protocol"
+)
+
+// saysOnly checks that there is one message with these words, or none if they are "".
+func saysOnly[Message any](t *testing.T, messages []Message, words string) {
+	t.Helper()
+	if len(messages) != min(1, len(words)) || !strings.Contains(fmt.Sprint(messages), words) {
+		t.Errorf("got %q, want %q", fmt.Sprint(messages), words)
+	}
+}
+
+func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
+	dir := t.TempDir()
+	at := func(name string) virt.Disk {
+		return virt.Disk{Target: "vdb", Source: virt.Source{Path: filepath.Join(dir, name), Format: "raw"}}
+	}
+	for _, name := range []string{"planned", "others", "nobodys"} {
+		if err := os.WriteFile(at(name).Path, []byte(name), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	guest := Guest{
+		Definition: &virt.Definition{UUID: "ours", Disks: []virt.Disk{at("planned")}},
+		Neighbours: []*virt.Definition{{UUID: "theirs", Name: "other", Disks: []virt.Disk{at("others")}}},
+	}
+	readOnly := at("others")
+	readOnly.ReadOnly = true
+	today := protocol.Extensions{protocol.WholeDefinitions}
+	for name, c := range map[string]struct {
+		disk              virt.Disk
+		source            protocol.Extensions
+		obstacle, warning string
+	}{
+		"planned":                        {at("planned"), today, "", ""},
+		"another guest's":                {at("others"), today, `domain "other"`, ""},
+		"another guest's, but only read": {readOnly, today, "", "does not go along"},
+		"nobody's":                       {at("nobodys"), today, "", "gets the file that is at the destination"},
+		"on neither host":                {at("absent"), today, "", "is not at the destination"},
+		"kept back by an older source":   {at("absent"), nil, "upgrade Handoff at the source", ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			obstacles, warnings := (&Planner{Extensions: c.source}).JudgeUnplanned(guest, &virt.Definition{Disks: []virt.Disk{c.disk}})
+			saysOnly(t, obstacles, c.obstacle)
+			saysOnly(t, warnings, c.warning)
+		})
+	}
+}
+
+func TestStoredDiskIsNeverTheFileOfAnother(t *testing.T) {
+	live := &Layer{IsTop: true, Disk: &protocol.DiskOffer{Target: "vda", Writable: true}}
+	live.Action, live.Path = protocol.Mirror, "/images/a"
+	backing := &Layer{Disk: &protocol.DiskOffer{Target: "vdb", Writable: true, IsStored: true}}
+	backing.Action, backing.Path = protocol.CopyFile, "/images/a"
+	saysOnly(t, CheckStoredLayers([]*Layer{live, backing}), "same file as disk vda")
+	backing.Path = "/images/b"
+	saysOnly(t, CheckStoredLayers([]*Layer{live, backing}), "")
+}
+
+func TestWhatIsAnothersIsRefused(t *testing.T) {
+	card := virt.Need{Kind: virt.PCIDevice, Name: "ffff:ff:1f.7", Element: "hostdev"}
+	nvram := virt.Need{Kind: virt.KeptState, Name: "/vars"}
+	log := virt.Need{Kind: virt.Output, Name: "/log"}
+	for name, c := range map[string]struct {
+		holder            virt.Holder
+		obstacle, warning string
+	}{
+		"a device of a guest that runs":   {virt.Holder{Need: card, IsActive: true}, "is in use by", ""},
+		"a device of a guest that is off": {virt.Holder{Need: card}, "", "only one of the two"},
+		"state":                           {virt.Holder{Need: nvram}, "has the state of", ""},
+		"a log":                           {virt.Holder{Need: log, IsActive: true}, "", "writes to /log too"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var found Findings
+			found.judgeHolders(c.holder.Need, []virt.Holder{c.holder})
+			saysOnly(t, found.Obstacles, c.obstacle)
+			saysOnly(t, found.Warnings, c.warning)
+		})
+	}
+	var found Findings
+	found.judgePresent(card, "10de:1db4")
+	saysOnly(t, found.Obstacles, `the guest's is "10de:1db4"`)
+}
