@@ -53,17 +53,26 @@ func (f qcow2File) data() iter.Seq[Extent] {
 	return slices.Values(extents)
 }
 
-// mapData asks qemu-img where an image may hold other than zeroes.
-func mapData(args ...string) (extents []Extent, err error) {
+// A mapped is a range of an image, as `qemu-img map` describes it.
+type mapped struct {
+	Start, Length int64
+	Zero          bool
+	// Present means that the image decides what is there. QEMU before 6.1 does not say.
+	Present *bool
+}
+
+func mapImage(args ...string) (ranges []mapped, err error) {
 	out, err := qemuImg(append([]string{"map", "--force-share", "--output=json"}, args...)...)
 	if err != nil {
 		return nil, err
 	}
-	var ranges []struct {
-		Start, Length int64
-		Zero          bool
-	}
 	err = json.Unmarshal(out, &ranges)
+	return ranges, err
+}
+
+// mapData asks qemu-img where an image may hold other than zeroes.
+func mapData(args ...string) (extents []Extent, err error) {
+	ranges, err := mapImage(args...)
 	for _, r := range ranges {
 		if n := len(extents); !r.Zero && n > 0 && extents[n-1].End() == r.Start {
 			extents[n-1].Length += r.Length
@@ -87,4 +96,10 @@ func isEmptyQCOW2(path string) bool {
 func HoldsData(layer Layer) (bool, error) {
 	extents, err := mapData("--image-opts", imageOptions(layer))
 	return len(extents) > 0, err
+}
+
+// HidesBacking reports whether an overlay may hide any of its backing file, as zeroes of its own do too.
+func HidesBacking(layer Layer) (bool, error) {
+	ranges, err := mapImage("--image-opts", imageOptions(layer))
+	return slices.ContainsFunc(ranges, func(r mapped) bool { return r.Present == nil || *r.Present }), err
 }

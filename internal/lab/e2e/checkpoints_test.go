@@ -50,6 +50,7 @@ func (s *site) migrateRedefiningTheCheckpoint(from *lab.Host, flags ...string) {
 	record := s.virsh(from, "checkpoint-dumpxml", "g", "since", "--no-domain")
 	s.migrate(from, "g", flags...)
 	s.settled()
+	s.logged(from, "checkpoint-create --redefine")
 	s.sh(s.Other(from), `echo "$1" >/run/since.xml; virsh checkpoint-create g /run/since.xml --redefine`, record)
 }
 

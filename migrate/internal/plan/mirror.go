@@ -126,6 +126,6 @@ func (p *decision) isNewOverlay(d disk) bool {
 	if top.IsNetwork() || d.hasOtherChain || d.chain[1].Offer.Content != "" || p.CheckHeader(top) != nil {
 		return false
 	}
-	holdsData, err := storage.HoldsData(top.Offer.Layer)
-	return err == nil && !holdsData
+	hidesBacking, err := storage.HidesBacking(top.Offer.Layer)
+	return err == nil && !hidesBacking
 }

@@ -20,7 +20,7 @@ func (n *Negotiation) completeOffers(ctx context.Context, survey *Survey, reques
 		n.Warnings = append(n.Warnings, saveIsUnknown) // libvirt looks for saves only when it starts.
 	}
 	if !n.IsStopped {
-		n.Obstacles.Add(n.checkNVRAM())
+		n.Obstacles.Add(n.checkNVRAM(), n.nameCheckpointsThatStay())
 	}
 }
 
@@ -44,4 +44,17 @@ func (n *Negotiation) checkNVRAM() error {
 	n.Warnings = append(n.Warnings, fmt.Sprintf("the guest's NVRAM (%s) holds part of its internal snapshots, "+
 		"which are lost unless the destination sees that very file", definition.NVRAM))
 	return nil
+}
+
+// nameCheckpointsThatStay is for a plain migration, which libvirt refuses for records of snapshots but not for these.
+func (n *Negotiation) nameCheckpointsThatStay() error {
+	if !n.Records.IsEmpty() {
+		return nil
+	}
+	records, err := n.Domain.Records()
+	if len(records.Checkpoints) > 0 {
+		n.Warnings = append(n.Warnings, "`virsh migrate` takes the bitmaps of the guest's checkpoints, but not libvirt's records of them; "+
+			"define those again at the destination with `virsh checkpoint-create --redefine`, or use `handoff move`")
+	}
+	return err
 }
