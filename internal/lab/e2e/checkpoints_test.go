@@ -120,3 +120,23 @@ func TestCheckpointOnTheWayHomeToAnImageThatIsFilledInPlace(t *testing.T) {
 	}
 	s.expectIncrementalBackup(s.A)
 }
+
+// At home, the image that the guest left has the content of its new backing file, but maybe not its bitmap.
+func TestCheckpointOnTheWayHomeFromASnapshot(t *testing.T) {
+	inFullSuiteOnly(t)
+	t.Parallel()
+	for name, root := range map[string]string{"oldest": "", "newest": lab.Cache("newest")} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t, lab.Options{RootA: root, RootB: root})
+			s.mapImages()
+			s.sh(s.A, `truncate -s 16M "$2"; qemu-img create -q -f qcow2 -b "$2" -F raw "$1"`, diskPath, basePath)
+			s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
+			s.writeAroundASnapshot()
+			s.moveWhole(s.A)
+			s.expectIncrementalBackup(s.B)
+			s.virsh(s.B, "snapshot-create-as", "g", "away", "--disk-only")
+			s.moveWhole(s.B)
+			s.expectIncrementalBackup(s.A)
+		})
+	}
+}

@@ -63,10 +63,13 @@ func TestStateFilesOfTheNewestLibvirt(t *testing.T) {
 		s.virsh(s.B, "start", "--paused", "g")
 	})
 	test("internal snapshots in a qcow2 NVRAM", func(s *site) {
-		const nvram = "/var/lib/libvirt/qemu/nvram/g_VARS.qcow2"
-		s.sh(s.A, `qemu-img convert -f raw -O qcow2 /usr/share/OVMF/OVMF_VARS_4M.fd "$1"; qemu-img create -f qcow2 "$2" 8M`, nvram, diskPath)
+		const nvram, template = "/var/lib/libvirt/qemu/nvram/g_VARS.qcow2", "/var/lib/libvirt/boot/VARS.qcow2"
+		for _, h := range s.Hosts() {
+			s.run(h, "qemu-img", "convert", "-f", "raw", "-O", "qcow2", "/usr/share/OVMF/OVMF_VARS_4M.fd", template)
+		}
+		s.run(s.A, "qemu-img", "create", "-f", "qcow2", diskPath, "8M")
 		s.defineWith(`<os>`+q35+`<loader readonly='yes' type='pflash'>/usr/share/OVMF/OVMF_CODE_4M.fd</loader>
-			<nvram format='qcow2' templateFormat='raw' template='/usr/share/OVMF/OVMF_VARS_4M.fd'>`+nvram+`</nvram></os>`,
+			<nvram format='qcow2' templateFormat='qcow2' template='`+template+`'>`+nvram+`</nvram></os>`,
 			lab.Disk{Path: diskPath, Format: "qcow2"})
 		s.sh(s.A, `handoff track g; virsh start --paused g; virsh snapshot-create-as g first`)
 		s.expectStayed(s.moveByCommand(s.A, "g", "b")["g"], "holds part of its internal snapshots")
