@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -74,13 +75,19 @@ func moveGuests(cmd *cobra.Command, names []string, peer string, all, keepSource
 
 	// A guest is checked only when its turn comes, so that the check is fresh and no QEMU waits at the peer.
 	moves := make([]control.Move, len(guests))
+	var wasFast atomic.Bool
 	isFast := func() bool {
 		status, _ := daemonClient().Status() // Without the daemon, the moves fail and say so.
-		return showsFastLink(status.Handoffs, courier.Peer)
+		return wasFast.Load() || showsFastLink(status.Handoffs, courier.Peer)
 	}
 	inTurn(cmd.Context(), len(guests), courier.Settings.MaxHandoffs, isFast, func(i int) {
 		moves[i] = courier.Move(cmd.Context(), guests[i].UUID, keepSource)
 		moves[i].Domain = guests[i].Name
+		if id := moves[i].Handoff; id != "" {
+			if report, err := findRecord(id); err == nil && hadFastLink(report) {
+				wasFast.Store(true)
+			}
+		}
 	})
 	return moves, nil
 }

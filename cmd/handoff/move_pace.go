@@ -50,3 +50,18 @@ func showsFastLink(handoffs []control.Handoff, peer string) bool {
 		return h.Peer == peer && h.Bandwidth > slowLink && h.SentBytes > longestBurst
 	})
 }
+
+// hadFastLink is showsFastLink for a handoff that was over before its status had shown anything.
+func hadFastLink(report control.Record) bool {
+	var seconds float64
+	for _, phase := range report.Phases {
+		if slices.Contains([]string{"disks", "memory", "finishing"}, phase.Name) {
+			seconds += phase.Seconds
+		}
+	}
+	wasFast := 8*float64(report.Bytes.Sent) > slowLink*seconds
+	if last := len(report.Trace) - 1; last >= 0 && report.Trace[last].Bandwidth > slowLink {
+		wasFast = true
+	}
+	return report.Moved && report.Bytes.Sent > longestBurst && wasFast
+}

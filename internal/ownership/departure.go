@@ -26,7 +26,7 @@ type Departure struct {
 
 // IsReturning reports whether a start is that of a migration which brings the guest back without Handoff.
 func (d Departure) IsReturning() bool {
-	const limit = 30 * time.Second // libvirt waits this long for a domain that is busy.
+	const limit = 10 * time.Second // No start follows a migration with --offline, or one that fails at once.
 	return time.Since(d.Returning).Abs() < limit
 }
 

@@ -220,41 +220,6 @@ func (s *Settlement) warnBothHosts(warning string) {
 	s.status.Warn(warning)
 }
 
-// Resolve takes an operator's decision. One that repeats the outcome gives up on its clear-up.
-func (s *Settlement) Resolve(outcome commit.Outcome) error {
-	if s.IsUnderWay() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
-	}
-	return s.step(func() error {
-		if outcome == s.machine.Outcome && !s.machine.Done {
-			s.excused = true
-			return s.machine.Settle()
-		}
-		if err := s.machine.Force(outcome); err != nil {
-			return err
-		}
-		s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
-		s.status.SetProblem(fmt.Errorf("an operator kept the %s's copy, and the source has not been heard from", outcome), false)
-		return nil
-	})
-}
-
-// GiveUpOnPeer ends a handoff that waits only for the source's word, which an operator says will never come.
-func (s *Settlement) GiveUpOnPeer() error {
-	if s.IsUnderWay() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
-	}
-	return s.step(func() error {
-		if s.machine.Held && s.machine.Outcome == "" {
-			return fmt.Errorf("the guest may be at the source of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
-		}
-		if err := s.machine.Settle(); err != nil || s.settled.IsSet() {
-			return err
-		}
-		return s.Forget()
-	})
-}
-
 // Save implements commit.DestinationWorld.
 func (s *Settlement) Save(state commit.DestinationState) error {
 	s.record.State = state

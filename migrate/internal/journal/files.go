@@ -123,14 +123,20 @@ func (j Journal) Remove(record Record) error {
 	return file.Remove()
 }
 
-// RemoveSpares removes those whose records have gone. It is for a daemon that has yet to begin a handoff.
+// RemoveSpares removes those whose records have gone, and the room that was set aside for them. It is for a daemon
+// that has yet to begin a handoff.
 func (j Journal) RemoveSpares() error {
 	names, err := j.names()
 	for _, name := range names {
-		stem, _, _ := strings.Cut(name, ".")
-		if strings.HasSuffix(name, ".spare") && !slices.Contains(names, stem+".json") {
-			err = errors.Join(err, durable.Remove(filepath.Join(j.dir(), name)))
+		rest, isSpare := strings.CutSuffix(name, ".spare")
+		stem, uuid, _ := strings.Cut(rest, ".")
+		if !isSpare || slices.Contains(names, stem+".json") {
+			continue
 		}
+		if _, id, _ := strings.Cut(stem, "-"); IsID(id) {
+			err = errors.Join(err, j.guests().RemoveHandoff(uuid, id))
+		}
+		err = errors.Join(err, durable.Remove(filepath.Join(j.dir(), name)))
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -88,4 +89,14 @@ func TestDamagedRecordOfAnEarlierRelease(t *testing.T) {
 	must(t, j.CheckReturn(db))
 	must(t, j.RemoveDamaged(j.Load().Damaged[0]))
 	must(t, j.CheckStart(db))
+}
+
+func TestRecordThatWasRemovedByHandLeavesNothing(t *testing.T) {
+	j := Journal(t.TempDir())
+	must(t, j.Begin(Outgoing{Handoff: handoff}, nil))
+	must(t, os.Remove(j.OutgoingPath(handoff.ID)))
+	must(t, j.RemoveSpares())
+	if left, _ := filepath.Glob(string(j) + "/*/*.*"); len(left) > 0 {
+		t.Errorf("it left %q", left)
+	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -21,12 +20,6 @@ import (
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 )
-
-// tellLimit bounds one try at telling the destination, so that an operator's
-// decision or a new handoff never waits long behind it.
-const tellLimit = 15 * time.Second
-
-var errKeptThere = errors.New("an operator has discarded the destination's copy, so the guest stays here")
 
 // A Settlement is the source's journalled side of a handoff. It is the world that
 // commit.Source acts on.
@@ -173,43 +166,6 @@ func (s *Settlement) trySettling() bool {
 
 func (s *Settlement) hasQEMU() bool { return !s.record.IsStopped && s.record.QEMU.Lives() }
 
-// Resolve takes an operator's decision.
-func (s *Settlement) Resolve(outcome commit.Outcome) error {
-	if !s.begun.Load() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case s.told.IsSet():
-		return errors.New("the outcome is not in doubt")
-	case outcome == commit.Move && (s.hasQEMU() || s.machine.Outcome == commit.Stay):
-		return errors.New("the guest has stayed on this host, so the destination's copy is out of date")
-	}
-	s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
-	if err := s.machine.Decide(outcome); err != nil {
-		return err
-	}
-	s.isResolved = true
-	return nil
-}
-
-// GiveUpOnPeer settles a handoff without the destination, which an operator says is gone for good.
-func (s *Settlement) GiveUpOnPeer() error {
-	if !s.begun.Load() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
-	}
-	s.mu.Lock()
-	mayHaveLeft := s.machine.Offered && s.machine.Outcome != commit.Stay
-	isInDoubt := mayHaveLeft && !s.isResolved && !s.told.IsSet()
-	s.isForgotten = !isInDoubt
-	s.mu.Unlock()
-	if isInDoubt {
-		return fmt.Errorf("the guest may be at the destination of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
-	}
-	return s.settle()
-}
-
 // Save implements commit.SourceWorld.
 func (s *Settlement) Save(state commit.SourceState) error {
 	s.record.State = state
@@ -338,52 +294,4 @@ func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
 		}
 	}
 	return nil
-}
-
-// Tell implements commit.SourceWorld.
-func (s *Settlement) Tell(outcome commit.Outcome) error {
-	s.outcome.Store(&outcome)
-	if s.isForgotten {
-		s.told.Set()
-		return nil
-	}
-	reply, err := s.callSettle(outcome)
-	// A peer that was removed is owed nothing, unless it holds the only copy.
-	isExcused := outcome == commit.Stay && errors.Is(err, protocol.ErrNoSuchPeer)
-	if err != nil && !isExcused {
-		return fmt.Errorf("the guest belongs at the %s, and the destination has yet to confirm that: %w", outcome, err)
-	}
-	// Ours is then the only copy, and it is still whole.
-	if outcome == commit.Move && s.record.IsStopped && strings.Contains(reply.Warning, commit.ErrConflict.Error()) {
-		s.isRefused = true
-		s.status.Warn(errKeptThere.Error())
-		return errKeptThere
-	}
-	if reply.Warning != "" {
-		s.status.Warn(reply.Warning)
-	}
-	s.scripts.HearPeer(reply.Scripts)
-	s.told.Set()
-	return nil
-}
-
-func (s *Settlement) callSettle(outcome commit.Outcome) (_ protocol.Reply, err error) {
-	ctx, cancel := context.WithTimeout(s.host.Lifetime, tellLimit)
-	defer cancel()
-	client := s.client
-	s.client = nil
-	if client == nil || client.Context().Err() != nil {
-		settings := s.host.Settings().Config
-		name, isPeer := s.Other().Find(settings)
-		// Another host that has taken its name knows of no such handoff, and would seem to confirm it.
-		if !isPeer && outcome == commit.Move {
-			return protocol.Reply{}, fmt.Errorf("peer %s: %w", name, protocol.ErrNoSuchPeer)
-		}
-		client, err = protocol.Dial(ctx, settings, name)
-		if err != nil {
-			return protocol.Reply{}, err
-		}
-	}
-	defer client.Close()
-	return client.Call(ctx, protocol.Request{Settle: &protocol.SettleRequest{ID: s.ID, Outcome: outcome}})
 }

@@ -50,11 +50,10 @@ func (f Finder) check(ctx context.Context, went ownership.Departure, request pro
 	peer, when := went.Peer.NameIn(f.Settings), went.Time.Local().Format(time.DateTime)
 	location, err := f.Ask(ctx, went.Peer, request)
 	if err != nil && went.IsUndefined {
-		return nil //nolint:nilerr // Whoever has defined the guest anew has given up on that host.
+		return nil // Whoever has defined the guest anew has given up on that host.
 	} else if err != nil {
-		//nolint:errorlint // A libvirt error inside would be reported alone.
-		return fmt.Errorf("%w to %s at %s, and that host cannot say whether it has it (%v). If it is gone for good, "+
-			"run `handoff forget %s`", ErrElsewhere, peer, when, err, request.UUID)
+		return fmt.Errorf("%w to %s at %s, and that host cannot say whether it has it (%s). If it is gone for good, "+
+			"run `handoff forget %s`", ErrElsewhere, peer, when, err.Error(), request.UUID)
 	}
 	if slices.Contains(allowed, location.Presence) {
 		return nil
