@@ -10,8 +10,8 @@ import (
 	"testing"
 )
 
-// run runs a script in a directory, and returns what it prints.
-func run(t testing.TB, dir, script string) string {
+// run runs a script in a directory.
+func run(t testing.TB, dir, script string) {
 	t.Helper()
 	cmd := exec.Command("sh", "-ec", script)
 	cmd.Dir = dir
@@ -19,7 +19,6 @@ func run(t testing.TB, dir, script string) string {
 	if err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	return string(out)
 }
 
 // newImage returns an image of 8 MiB, once a script has had it.

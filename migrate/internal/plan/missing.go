@@ -36,7 +36,7 @@ func decideMissing(d disk) error {
 		return top.explain(errors.New("is missing at the source, and the guest would start with the file that is at the destination; " +
 			"take the disk out of its definition"))
 	}
-	d.chain.setAction(protocol.Skip)
+	d.setAction(protocol.Skip)
 	return nil
 }
 
