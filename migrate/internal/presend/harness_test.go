@@ -123,7 +123,9 @@ func (p *pair) serve(session *link.Session) {
 		(*onOpen)()
 	}
 	for err == nil && protocol.Write(control, reply) == nil {
-		if request, err = protocol.Read[protocol.Request](control); err == nil {
+		request, err = protocol.Read[protocol.Request](control)
+		reply = protocol.Reply{} // This answers a greeting.
+		if request.PresendDone != nil {
 			reply, err = receiver.Finish(*request.PresendDone)
 		}
 	}

@@ -1,0 +1,31 @@
+package presend
+
+import (
+	"context"
+	"slices"
+	"testing"
+
+	"handoff/internal/control"
+)
+
+func TestEstimateCountsWhatThePeerLacksAndLeavesItsCacheAlone(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, 8*mib))
+	p.mustWarm()
+	p.addDisk(slices.Concat(noise(2, 2*mib), make([]byte, 8*mib)))
+
+	p.Bandwidth = 2 * mib // The link is filled with noise for seconds.
+	guest, err := p.findGuest()
+	must(t, err)
+	var estimate control.Estimate
+	must(t, p.withGuest(t.Context(), guest, true, func(ctx context.Context, session *session) (err error) {
+		estimate, err = session.estimate(ctx, guest)
+		return err
+	}))
+	p.serving.Wait()
+	expectAbout(t, "the estimate", estimate.Bytes, 2*mib)
+	expectAbout(t, "kept", p.cached(), 8*mib)
+	if estimate.Warning != memoryNotFound || estimate.Seconds <= estimate.DowntimeSeconds {
+		t.Errorf("%+v", estimate)
+	}
+}
