@@ -8,7 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/ownership"
 	"handoff/internal/tether"
+	"handoff/migrate"
 )
 
 func peerRemoveCommand() *cobra.Command {
@@ -55,7 +57,10 @@ func refuseRemoval(name string, dependents []string) error {
 // dependentsOf says what would be lost with a peer. What cannot be read counts, since it may be the peer's.
 func dependentsOf(configDir, stateDir, name string) []string {
 	peer, _ := config.LoadPeer(configDir, name) // If its file cannot be read, its name still tells.
-	return slices.Concat(mapOf(configDir, name), tethersTo(tether.Store(stateDir), peer))
+	return slices.Concat(
+		mapOf(configDir, name), tethersTo(tether.Store(stateDir), peer), migrate.DependentsOf(stateDir, peer),
+		departuresTo(ownership.Store(stateDir), peer),
+	)
 }
 
 func mapOf(configDir, name string) []string {
@@ -85,6 +90,18 @@ func tethersTo(store tether.Store, peer config.Peer) (dependents []string) {
 	for _, err := range []error{homesErr, awaysErr} {
 		if err != nil {
 			dependents = append(dependents, "perhaps a tether whose record cannot be read: "+err.Error())
+		}
+	}
+	return dependents
+}
+
+// departuresTo leaves out the guests that were seen to leave no definition here.
+func departuresTo(store ownership.Store, peer config.Peer) (dependents []string) {
+	records, _ := store.List() // One that cannot be read keeps its guest from starting, with or without the peer.
+	for _, record := range records {
+		if went := record.Departure; went != nil && !went.IsUndefined && went.Peer.Is(peer) {
+			dependents = append(dependents, fmt.Sprintf(
+				"domain %q went there, and without the peer, a definition that it left here could start while it runs there", record.Name))
 		}
 	}
 	return dependents

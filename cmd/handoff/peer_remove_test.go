@@ -9,6 +9,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/durable"
+	"handoff/internal/ownership"
 	"handoff/internal/sitemap"
 	"handoff/internal/tether"
 	"handoff/migrate/link"
@@ -24,6 +25,8 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 		durable.Save(tethers+"/home-1.json", tether.Home{Guest: tether.Guest{Domain: "gone"}, Ends: []tether.End{{Peer: "d"}, {Peer: "b"}}}),
 		durable.Save(tethers+"/away-2.json", tether.Away{Guest: tether.Guest{Domain: "come"}, Home: "b"}),
 		durable.Save(tethers+"/away-3.json", tether.Away{Guest: tether.Guest{Domain: "over"}, Home: "b", IsClosed: true}),
+		noteDeparture(state, "1", "kept", ownership.Departure{Peer: ownership.Peer{Name: "earlier name", Key: link.Fingerprint{2}}}),
+		noteDeparture(state, "2", "undefined", ownership.Departure{Peer: ownership.Peer{Name: "c", Key: link.Fingerprint{2}}, IsUndefined: true}),
 	); err != nil {
 		t.Fatal(err)
 	}
@@ -40,7 +43,11 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 		}
 	}
 	expect("b", "its map", `tether of domain "gone"`, `tether of domain "come"`)
-	expect("c")
+	expect("c", `domain "kept" went there`)
+	if err := config.SetPeer(dir, config.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{3}}); err != nil {
+		t.Fatal(err)
+	}
+	expect("c", `domain "kept" went there`)
 
 	for _, path := range []string{dir + "/peers/b.toml", dir + "/maps/c.toml", tethers + "/home-1.json"} {
 		if err := os.WriteFile(path, []byte("{"), 0o600); err != nil {
@@ -48,5 +55,11 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 		}
 	}
 	expect("b", "its map", `tether of domain "come"`, "cannot be read")
-	expect("c", "its map", "tether whose record cannot be read")
+	expect("c", "its map", "tether whose record cannot be read", `domain "kept" went there`)
+}
+
+func noteDeparture(state, digit, name string, departure ownership.Departure) error {
+	return ownership.Store(state).Edit("00000000-0000-4000-8000-00000000000"+digit, func(record *ownership.Record) {
+		record.Name, record.Departure = name, &departure
+	})
 }

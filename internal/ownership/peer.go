@@ -30,6 +30,11 @@ func (p Peer) Find(settings *config.Config) (name string, isPeer bool) {
 			return peer.Name, true
 		}
 	}
+	for _, peer := range settings.Peers {
+		if peer.HasHadKey(p.Key) {
+			return peer.Name, true
+		}
+	}
 	return p.Name, false
 }
 
@@ -44,5 +49,5 @@ func (p Peer) Is(peer config.Peer) bool {
 	if p.Key == (link.Fingerprint{}) {
 		return p.Name == peer.Name
 	}
-	return p.Key == peer.Fingerprint
+	return peer.HasHadKey(p.Key)
 }

@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"fmt"
+	"os"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -9,6 +11,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/lab"
+	"handoff/reduce"
 )
 
 // restartAndLose restarts a host's daemon, and takes away meanwhile what a pattern matches.
@@ -66,13 +69,24 @@ func TestWhatACacheKeeps(t *testing.T) {
 			s.defineSecret(h)
 		}
 		s.makeEncrypted(s.A, diskPath, "raw")
-		s.startWithDisk("file", "raw", fileSource+encryption, false) // Where it has not been written, the disk reads as noise.
-		const leastNoise = 7 * mib
+		// Releases up to 0.2.0 cached only what compresses, and half of each of these blocks does.
+		const leastNoise = 3 * mib
+		s.writeNoise(s.A, "/run/plain", 2)
+		content, err := os.ReadFile(s.A.Path("/run/plain"))
+		s.must(err)
+		for block := range slices.Chunk(content, reduce.BlockSize) {
+			clear(block[:reduce.BlockSize/2])
+		}
+		s.must(os.WriteFile(s.A.Path("/run/plain"), content, 0o600))
+		s.sh(s.A, `qemu-img convert -n --object secret,id=s,data=word -f raw /run/plain --target-image-opts "driver=luks,key-secret=s,file.filename=$1"`, diskPath)
+		s.startWithDisk("file", "raw", fileSource+encryption, false)
 		if first := s.failAtFinish(); first < leastNoise {
 			s.t.Fatalf("the disk took only %d bytes", first)
 		}
 		s.restartAndLose(s.B, "")
-		s.expectCopies("a retry after the daemon's restart", s.failAtFinish(), 0)
+		if retry := s.failAtFinish(); retry > mib {
+			s.t.Errorf("a retry after the daemon's restart took %d bytes", retry)
+		}
 		s.restartAndLose(s.B, "/run/handoff/*.key")
 		if afterReboot := s.migrate(s.A, "g", copyAll...); afterReboot < leastNoise {
 			s.t.Errorf("the key on disk opened the cache: a retry took only %d bytes", afterReboot)

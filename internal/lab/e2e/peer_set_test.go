@@ -10,6 +10,7 @@ import (
 )
 
 func TestPeersAndSettingsAreChangedSafely(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	test := s.cases()
 	try := func(args ...string) error {
@@ -38,13 +39,13 @@ func TestPeersAndSettingsAreChangedSafely(t *testing.T) {
 		disarm := s.trap(fault.Taken, func() error { return s.B.Stop("handoff", syscall.SIGKILL) })
 		s.must(s.tryMigrate(s.A, "g", "--live"))
 		disarm()
-		s.mustFail(try("peer", "remove", "b"), "its map", `domain "g"`, "--force")
+		s.mustFail(try("peer", "remove", "b"), "its map", `domain "g" is not settled`, "--force")
 
 		// The peer comes back with another key and port.
 		s.sh(s.B, `rm /etc/handoff/key.pem; handoff init; echo 'listen = ":7461"' >/etc/handoff/handoff.toml`)
 		s.must(s.B.StartDaemon())
 		s.must(try("peer", "set", "b", "--fingerprint", s.run(s.B, "handoff", "id")))
-		s.mustFail(try("peer", "remove", "b"), `domain "g"`)
+		s.mustFail(try("peer", "remove", "b"), `domain "g" is not settled`)
 		s.must(try("peer", "set", "b", "--address", s.B.Address+":7461"))
 		s.settled()
 		if state := s.state(s.B, "g"); state != "running" {

@@ -47,9 +47,9 @@ func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.E
 }
 
 func (s *session) estimate(ctx context.Context, guest *liveGuest) (control.Estimate, error) {
-	freeMemory := watchFreeMemory(ctx, guest.definition)
+	endWatch := watchFreeMemory(ctx, s.Host.Guests(), guest.definition)
 	bandwidth, err := s.measureLink(ctx)
-	free := freeMemory()
+	free := endWatch()
 	if err != nil {
 		return control.Estimate{}, err
 	}

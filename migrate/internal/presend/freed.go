@@ -3,36 +3,53 @@ package presend
 import (
 	"context"
 
+	"handoff/internal/ownership"
 	"handoff/internal/virt"
 )
 
 // watchFreeMemory has the guest's balloon polled until the result is called, a few seconds later.
 // That returns the bytes that the guest does not use, or 0 if that is not known or costs nothing.
-func watchFreeMemory(ctx context.Context, guest *virt.Definition) (result func() int64) {
+func watchFreeMemory(ctx context.Context, records ownership.Store, guest *virt.Definition) (result func() int64) {
+	unknown := func() int64 { return 0 }
 	balloon := guest.Balloon
 	if balloon == nil || balloon.ReportsFreePages {
-		return func() int64 { return 0 }
+		return unknown
 	}
-	// An estimate that is interrupted still puts the balloon back. One that fails here only gives less advice.
-	withDomain := func(use func(*virt.Domain) error) {
-		_ = virt.WithDomain(context.WithoutCancel(ctx), guest.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
-			if state == virt.Off {
-				return nil
-			}
-			return use(domain)
-		})
+	ctx = context.WithoutCancel(ctx) // An estimate that is interrupted still puts the balloon back.
+	if balloon.IsPolled {
+		return func() int64 { return freeMemory(ctx, guest.UUID) }
 	}
-	if !balloon.IsPolled {
-		withDomain(func(domain *virt.Domain) error { return domain.PollBalloon(1) })
+	done, err := records.NoteBalloonPolled(guest.UUID)
+	if err != nil {
+		return unknown // Nothing would put the balloon back after a crash.
 	}
-	return func() (free int64) {
-		withDomain(func(domain *virt.Domain) (err error) {
-			free, err = domain.FreeMemory()
-			return err
-		})
-		if !balloon.IsPolled {
-			withDomain(func(domain *virt.Domain) error { return domain.PollBalloon(0) })
-		}
+	_ = pollBalloon(ctx, guest.UUID, 1) // If this fails, the estimate only gives less advice.
+	return func() int64 {
+		free := freeMemory(ctx, guest.UUID)
+		err := pollBalloon(ctx, guest.UUID, 0)
+		done(err == nil)
 		return free
 	}
+}
+
+func pollBalloon(ctx context.Context, uuid string, seconds int32) error {
+	return whileRunning(ctx, uuid, func(domain *virt.Domain) error { return domain.PollBalloon(seconds) })
+}
+
+// freeMemory returns 0 if the guest does not say.
+func freeMemory(ctx context.Context, uuid string) (free int64) {
+	_ = whileRunning(ctx, uuid, func(domain *virt.Domain) (err error) {
+		free, err = domain.FreeMemory()
+		return err
+	})
+	return free
+}
+
+func whileRunning(ctx context.Context, uuid string, use func(*virt.Domain) error) error {
+	return virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if state == virt.Off {
+			return nil
+		}
+		return use(domain)
+	})
 }

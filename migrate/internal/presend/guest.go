@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"time"
 
+	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
@@ -54,6 +56,9 @@ func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, 
 	if err != nil {
 		return nil, err
 	}
+	if err := awaitIdle(ctx, host, g.definition.UUID); err != nil {
+		return nil, fmt.Errorf("domain %q: %w", name, err)
+	}
 	g.qemu, err = qemuproc.Find(g.definition.Name)
 	if err != nil {
 		return nil, err
@@ -61,6 +66,23 @@ func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, 
 	g.memory = g.qemu.FindMemory(g.definition.Memory)
 	g.isTracked = host.Tracker.Tracks(g.definition.UUID)
 	return g, nil
+}
+
+// awaitIdle fails for a guest that is leaving or arriving. It allows for a move that is just ending.
+func awaitIdle(ctx context.Context, host *local.Host, uuid string) error {
+	const pause = 50 * time.Millisecond
+	err := host.CheckIdle(uuid)
+	for end := time.Now().Add(ownership.LockPatience); local.IsElsewhere(err) && ctx.Err() == nil && time.Now().Before(end); {
+		time.Sleep(pause)
+		err = host.CheckIdle(uuid)
+	}
+	switch {
+	case errors.Is(err, ownership.ErrLocked):
+		return ErrMigrating
+	case local.IsElsewhere(err):
+		return fmt.Errorf("%w: %w", ErrMigrating, err)
+	}
+	return err
 }
 
 type writeFunc func(space reduce.Space, offset int64, data []byte) error

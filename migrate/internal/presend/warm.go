@@ -50,6 +50,10 @@ func (s Sender) warmFound(ctx context.Context, find func() (*liveGuest, error)) 
 }
 
 func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Receipt, error) {
+	omissions := guest.omissions()
+	if len(guest.files) == 0 && len(guest.memory.Blocks) == 0 {
+		return Receipt{}, fmt.Errorf("domain %q is not warm on %s, as nothing of it can be sent ahead: %s", guest.definition.Name, s.Peer, omissions)
+	}
 	began := time.Now()
 	var note warmNote
 	if !readsAll {
@@ -66,12 +70,17 @@ func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Re
 		return receipt, err
 	}
 	s.noteWarmed(guest, note, began)
-	warnings := guest.leftOut
-	if len(guest.memory.Blocks) == 0 {
-		warnings = append(warnings, memoryNotFound)
-	}
-	receipt.Warning = strings.Join(warnings, "; ")
+	receipt.Warning = omissions
 	return receipt, nil
+}
+
+// omissions says what a handoff may have to send, and a warming cannot. It is "" if there is nothing.
+func (g *liveGuest) omissions() string {
+	omissions := slices.Clone(g.leftOut)
+	if len(g.memory.Blocks) == 0 {
+		omissions = append(omissions, memoryNotFound)
+	}
+	return strings.Join(omissions, "; ")
 }
 
 // fillCache fails unless the peer has kept all.

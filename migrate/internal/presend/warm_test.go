@@ -150,6 +150,25 @@ func TestWarmNamesWhatItLeavesOut(t *testing.T) {
 	expectFailure(t, errors.New(receipt.Warning), "disk vdb is left out: it is encrypted", "disk vdc is left out", memoryNotFound)
 }
 
+func TestGuestOfWhichAllIsLeftOutIsNotWarm(t *testing.T) {
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	p.disks[0].Encrypted = true
+	_, err := p.tryWarm()
+	expectFailure(t, err, "is not warm on b", "disk vda is left out", memoryNotFound)
+}
+
+func TestGuestThatAMoveHasIsNotRead(t *testing.T) {
+	host := newHost(t)
+	lock, err := host.Guests().Lock(t.Context(), uuid, 0)
+	must(t, err)
+	if err := awaitIdle(t.Context(), host, uuid); !errors.Is(err, ErrMigrating) {
+		t.Errorf("got %v", err)
+	}
+	lock.Release()
+	must(t, awaitIdle(t.Context(), host, uuid))
+}
+
 func TestKeptKeyOpensNothingOfAGuestWithAnEncryptedDisk(t *testing.T) {
 	for _, isEncrypted := range []bool{false, true} {
 		p := newPair(t)
