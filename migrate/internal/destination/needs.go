@@ -86,7 +86,7 @@ func (t *transfer) checkStoredNeeds(judge plan.Judge, request *protocol.PlanRequ
 		}
 		return found.Obstacles, nil
 	}
-	obstacles := append(found.Obstacles, reasons...)
+	obstacles := slices.Concat(found.Obstacles, reasons)
 	// A fault that the first definition has too is named once, for that.
 	if err := judge.Libvirt.Validate(xml); err != nil && judge.Libvirt.Validate(g.migration.Get(rpc.DomainXML)) == nil {
 		obstacles.Add(fmt.Errorf("libvirt refuses %s: %w", name, err))
@@ -136,7 +136,8 @@ func (g *guest) describeLack(definition string, lack virt.Lack) string {
 func (g *guest) addLackedNetworks(refusal error) error {
 	for _, lack := range g.lacks {
 		if lack.Kind.IsNetwork() || lack.Kind == virt.ListenAddress || lack.Element == "emulator" {
-			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal) //nolint:errorlint // A libvirt error inside would be reported alone.
+			//nolint:errorlint // A libvirt error inside would be reported alone.
+			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal)
 		}
 	}
 	return refusal

@@ -44,7 +44,8 @@ func (n *Negotiation) offerNeeds(request *protocol.PlanRequest) error {
 	}
 	for _, need := range stored {
 		if _, err := os.Stat(need.Name); err == nil && need.Kind == virt.KeptState && !n.IsStopped {
-			n.Warnings = append(n.Warnings, fmt.Sprintf("the state in %s stays behind, since only the stored definition's <%s> names it", need.Name, need.Element))
+			n.Warnings = append(n.Warnings, fmt.Sprintf(
+				"the state in %s stays behind, since only the stored definition's <%s> names it", need.Name, need.Element))
 		}
 	}
 	return nil
@@ -77,7 +78,8 @@ func (n *Negotiation) warnOfUnchecked(needs, stored []virt.Need) {
 		}
 	}
 	if len(names) > 0 {
-		n.Warnings = append(n.Warnings, "the destination's release of Handoff does not look for all that the guest needs to start: "+strings.Join(names, ", "))
+		n.Warnings = append(n.Warnings,
+			"the destination's release of Handoff does not look for all that the guest needs to start: "+strings.Join(names, ", "))
 	}
 }
 
@@ -114,7 +116,8 @@ func (j Judge) Examine(ctx context.Context, needs []virt.Need, isLive bool) (fou
 		switch lack, isLacking := j.Libvirt.Lacks(ctx, need); {
 		case j.isBrought(need):
 		case need.Kind == virt.MemoryFile && !isLive:
-			found.Obstacles.Add(fmt.Errorf("%s would be left behind, since it goes along only in QEMU's stream; move the guest while it runs with that memory", need))
+			found.Obstacles.Add(fmt.Errorf("%s would be left behind, since it goes along only in QEMU's stream; "+
+				"move the guest while it runs with that memory", need))
 		case !isLacking:
 			found.judgePresent(need, j.Identities[need.Name])
 			found.judgeHolders(need, holders)
@@ -154,13 +157,15 @@ func (f *Findings) judgePresent(need virt.Need, atSource string) {
 	}
 	switch {
 	case need.Kind == virt.UnknownFile:
-		f.warn("the guest's <%s> names %s in a way that Handoff does not know, so it neither takes that along nor looks for it", need.Element, need)
+		f.warn("the guest's <%s> names %s in a way that Handoff does not know, "+
+			"so it neither takes that along nor looks for it", need.Element, need)
 	case need.Kind == virt.Share:
 		f.warn("what is in %s does not go along; the guest gets what the destination has there", need)
 	case need.Kind == virt.BootFile && here != atSource:
 		f.warn("%s has other content at the destination, and the guest will start with that", need)
 	case need.Kind.IsDevice() && here != atSource:
-		f.Obstacles.Add(fmt.Errorf("%s is %q there, and the guest's is %q; take the <%s> out of its definition", need, here, atSource, need.Element))
+		f.Obstacles.Add(fmt.Errorf("%s is %q there, and the guest's is %q; "+
+			"take the <%s> out of its definition", need, here, atSource, need.Element))
 	case need.Kind.IsDevice():
 		f.warn("%s does not go along; the guest gets the destination's", need)
 	}

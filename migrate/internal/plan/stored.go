@@ -156,7 +156,8 @@ func CheckStoredLayers(layers []*Layer) (obstacles []error) {
 			return other != layer && other.IsWritable() && other.Action.Writes() && other.Path != "" && other.Path == layer.Path
 		}
 		if i := slices.IndexFunc(layers, isFilledAs); i >= 0 && (layer.Disk.IsStored || layers[i].Disk.IsStored) {
-			obstacles = append(obstacles, layer.explain(fmt.Errorf("would be the same file as disk %s; take either out of the guest", layers[i].Disk.Target)))
+			err := fmt.Errorf("would be the same file as disk %s; take either out of the guest", layers[i].Disk.Target)
+			obstacles = append(obstacles, layer.explain(err))
 		}
 	}
 	return obstacles
@@ -173,11 +174,13 @@ func (p *Planner) JudgeUnplanned(guest Guest, stored *virt.Definition) (obstacle
 		user := otherUserOf(guest, disk.Path)
 		switch {
 		case user != "" && !disk.ReadOnly && !disk.Shareable:
-			obstacles = append(obstacles, fmt.Errorf("%s is in use by domain %q; take the disk out of that definition, or give it another path", name, user))
+			obstacles = append(obstacles, fmt.Errorf("%s is in use by domain %q; "+
+				"take the disk out of that definition, or give it another path", name, user))
 		case !isMissing(disk.Source):
 			warnings = append(warnings, name+" does not go along, so the guest gets the file that is at the destination")
 		case !disk.ReadOnly && !p.Extensions.Has(protocol.WholeDefinitions):
-			obstacles = append(obstacles, fmt.Errorf("%s would be left behind; upgrade Handoff at the source, or shut the guest down and start it again first", name))
+			obstacles = append(obstacles, fmt.Errorf("%s would be left behind; "+
+				"upgrade Handoff at the source, or shut the guest down and start it again first", name))
 		default:
 			warnings = append(warnings, name+" is not at the destination, and does not go along")
 		}
