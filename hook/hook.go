@@ -4,8 +4,10 @@ package hook
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -27,10 +29,13 @@ const script = `#!/bin/sh
 handoff=%s
 case "$2" in
 prepare | release) [ -x "$handoff" ] && exec "$handoff" hook -- "$@" ;;
-# Any output would replace the domain's XML.
-migrate) [ -x "$handoff" ] && "$handoff" hook -- "$@" >/dev/null ;;
-esac
+` + migrateCase + `esac
 cat >/dev/null
+`
+
+// migrateCase is what the script of 0.1.0 and 0.2.0 lacks.
+const migrateCase = `# Any output would replace the domain's XML.
+migrate) [ -x "$handoff" ] && "$handoff" hook -- "$@" >/dev/null ;;
 `
 
 // Script returns the hook that calls binary.
@@ -49,6 +54,27 @@ func Install(path, binary string) (changed bool, err error) {
 		return false, err
 	}
 	return true, durable.WriteFile(path, content, 0o755)
+}
+
+// Upgrade rewrites the hook at path if it is just as an earlier release wrote it. It goes on calling the same binary.
+func Upgrade(path string) error {
+	old, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	before, after, _ := strings.Cut(strings.Replace(script, migrateCase, "", 1), "%s")
+	binary, hasStart := strings.CutPrefix(string(old), before)
+	binary, hasEnd := strings.CutSuffix(binary, after)
+	if !hasStart || !hasEnd || strings.Contains(binary, "\n") {
+		return nil
+	}
+	stat, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(path, fmt.Appendf(nil, script, binary), stat.Mode().Perm())
 }
 
 // Parse reads libvirt's arguments and standard input. It reports false for a call

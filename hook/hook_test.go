@@ -49,3 +49,26 @@ func TestScriptCallsTheBinaryAndOutlivesIt(t *testing.T) {
 	os.Remove(binary)
 	expect("prepare", "")
 }
+
+func TestOnlyAnEarlierReleasesOwnScriptIsUpgraded(t *testing.T) {
+	const released = `#!/bin/sh
+# Written by "handoff init".
+handoff='/opt/handoff'
+case "$2" in
+prepare | release) [ -x "$handoff" ] && exec "$handoff" hook -- "$@" ;;
+esac
+cat >/dev/null
+`
+	current := string(Script("/opt/handoff"))
+	edited := strings.Replace(released, "case", "logger called\ncase", 1)
+	for old, want := range map[string]string{released: current, current: current, edited: edited} {
+		path := filepath.Join(t.TempDir(), "handoff")
+		if err := os.WriteFile(path, []byte(old), 0o755); err != nil {
+			t.Fatal(err)
+		}
+		err := Upgrade(path)
+		if got, _ := os.ReadFile(path); err != nil || string(got) != want {
+			t.Errorf("with %v,\n%s\nbecame\n%s", err, old, got)
+		}
+	}
+}

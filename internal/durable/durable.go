@@ -13,6 +13,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"golang.org/x/sys/unix"
+
 	"handoff/internal/owned"
 )
 
@@ -27,6 +29,7 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 		return err
 	}
 	defer file.Close() // It stays locked until it has its name, and is synced by then.
+	keepLabel(path, file)
 	err = fill(file, content, mode)
 	if err == nil {
 		err = owned.Private(dir).Rename(filepath.Base(file.Name()), filepath.Base(path))
@@ -36,6 +39,15 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return owned.SyncDir(dir)
+}
+
+// keepLabel gives a draft the SELinux label of the file that it replaces. libvirt may not run a hook without its own.
+func keepLabel(path string, draft *os.File) {
+	const attribute = "security.selinux"
+	label := make([]byte, 256)
+	if size, err := unix.Getxattr(path, attribute, label); err == nil {
+		_ = unix.Fsetxattr(int(draft.Fd()), attribute, label[:size], 0) // The doctor names a hook that lacks it.
+	}
 }
 
 func fill(file *os.File, content []byte, mode fs.FileMode) error {

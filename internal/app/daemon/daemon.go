@@ -68,6 +68,9 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 	if err := removeDrafts(); err != nil {
 		log.WithError(err).Warn("could not remove what a crash left half written")
 	}
+	if err := hook.Upgrade(hook.Path); err != nil {
+		log.WithError(err).Warn("could not bring the libvirt hook up to date; run `handoff init`")
+	}
 	peers, err := net.Listen("tcp", settings.Listen)
 	if err != nil {
 		return fmt.Errorf("listen for peers: %w", err)

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 
+	"libvirt.org/go/libvirtxml"
+
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/lab"
@@ -111,6 +113,18 @@ func TestMoveIsMendedAfterACrash(t *testing.T) {
 			return nil
 		}))
 		s.settled()
+	})
+	test("of an estimate that has the balloon polled", func(s *site) {
+		s.writeNoise(s.A, diskPath, 1)
+		spec := bareSpec("g", lab.Disk{Path: diskPath})
+		spec.Edit = func(d *libvirtxml.Domain) { d.Devices.MemBalloon = &libvirtxml.DomainMemBalloon{Model: "virtio"} }
+		s.start(s.A, spec, false)
+		const isPolled = `virsh dumpxml g | grep -q "stats period='[1-9]"`
+		s.sh(s.A, `handoff estimate g b & until `+isPolled+`; do kill -0 $!; done; kill -9 $!`)
+		s.must(lab.Await(settleLimit/4, func() error {
+			_, err := s.A.Run("sh", "-c", "! "+isPolled)
+			return err
+		}))
 	})
 	test("of the destination's QEMU, which is no success", func(s *site) {
 		s.start(s.A, bareSpec("g"), false)

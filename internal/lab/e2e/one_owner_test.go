@@ -141,6 +141,9 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 		s.expectStates("absent", "shut off")
 		s.virsh(s.B, "start", "g")
 	})
+	if !full {
+		return
+	}
 	test("each host can give the other up", func(s *site) {
 		s.defineSmall()
 		s.virsh(s.A, "autostart", "g")

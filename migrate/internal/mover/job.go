@@ -91,6 +91,8 @@ func (j *job) check() error {
 	if err := j.service.endMove(j.ctx, j.guest.uuid); err != nil {
 		return err
 	}
+	// Otherwise the polling would go along. If it cannot be ended, that is no cause to keep the guest.
+	_ = j.host.Guests().PutBackBalloon(j.guest.uuid, func() error { return j.service.stopPolling(j.ctx, j.guest.uuid) })
 	j.choice, err = j.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
 	if err != nil {
 		return err

@@ -71,10 +71,29 @@ func (f Finder) answerInactive(
 	if !slices.Contains(request.StartsIf, location.Presence) || here == protocol.Absent && record.Departure == nil {
 		return location, nil
 	}
-	// From now on it is the definition here that must not start while the guest runs.
-	return location, f.guests().Edit(request.UUID, func(record *ownership.Record) {
+	isActive, err := f.yieldTo(ctx, asker, request.UUID)
+	if isActive {
+		location = protocol.Location{Presence: protocol.Active}
+	}
+	return location, err
+}
+
+// yieldTo makes the definition here the one that must not start while the guest runs, unless it has just started.
+func (f Finder) yieldTo(ctx context.Context, asker ownership.Peer, uuid string) (isActive bool, err error) {
+	var former *ownership.Departure
+	err = f.guests().Edit(uuid, func(record *ownership.Record) {
+		former = record.Departure
 		record.Departure = &ownership.Departure{Peer: asker, Time: time.Now()}
 	})
+	if err != nil {
+		return false, err
+	}
+	// A start takes no lock. But libvirt shows one from before its hook, so it has either read this note or shows now.
+	here, err := presenceOf(ctx, uuid)
+	if err == nil && here != protocol.Active {
+		return false, nil
+	}
+	return err == nil, errors.Join(err, f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = former }))
 }
 
 func presenceOf(ctx context.Context, uuid string) (presence protocol.Presence, err error) {
