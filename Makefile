@@ -173,9 +173,10 @@ test-modular: setup-test
 	HANDOFF_ROOT=modular $(MAKE) --no-print-directory test-full
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
-test-product: setup-test
-	@$(MAKE) --no-print-directory $(CACHE)/product $(CACHE)/nova $(NFPM)
-	go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/lab/e2e
+test-product: setup-test rpm
+	@$(MAKE) --no-print-directory $(CACHE)/product $(CACHE)/nova
+	HANDOFF_RPM=$(CURDIR)/dist/handoff-$(VERSION)-1.x86_64.rpm \
+		go test -tags product -count 1 -timeout 30m -run '^TestProduct' ./internal/lab/e2e
 
 # The deb on emulated machines with systemd, KVM, and AppArmor or SELinux. RUN picks cases, as for go test -run.
 test-hosts: setup-hosts deb

@@ -12,10 +12,10 @@ import (
 // The hosts have an SELinux policy that does not run, as a system has while its image is built.
 func TestProductRPM(t *testing.T) {
 	t.Parallel()
-	clone, root := filepath.Join(t.TempDir(), "clone"), filepath.Join(t.TempDir(), "root")
-	onMachine(t, "../../..", `git clone -q . "$1"; cp -a "$2" "$3"`, clone, lab.Cache("product"), root)
+	root := filepath.Join(t.TempDir(), "root")
+	onMachine(t, "", `cp -a "$1" "$2"`, lab.Cache("product"), root)
 	s := startSite(t, lab.Options{RootA: root, RootB: root})
-	onMachine(t, clone, `make rpm; cp dist/*.rpm "$1/handoff.rpm"`, s.Dir)
+	onMachine(t, "", `cp "${HANDOFF_RPM:?make test-product sets it}" "$1/handoff.rpm"`, s.Dir)
 	for _, h := range s.Hosts() {
 		onMachine(t, root, `cp -a var/lib/selinux "$1"`, h.Path("/var/lib"))
 	}
