@@ -6,9 +6,10 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils dnsmasq-base iptables
 TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm selinux-policy-default systemd
-# What tests use on a host, and what builds libvirt's modular daemons.
+# What tests use on a host.
 HOST_TOOLS = $(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES))
-MODULAR_PACKAGES = openssh-server systemd dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
+# ssh, and what builds libvirt's modular daemons.
+MODULAR_PACKAGES = openssh-client openssh-server dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
 	libglib2.0-dev libgnutls28-dev libtirpc-dev libxml2-dev
 NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \

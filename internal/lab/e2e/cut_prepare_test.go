@@ -17,7 +17,7 @@ func TestTunnelledPrepareThatIsCutShort(t *testing.T) {
 		touch /run/stalled
 		timeout 300 sh -c 'while [ -e /run/stall ]; do sleep 0.1; done'`
 	s.installScript(s.B, "/etc/libvirt/hooks/qemu.d/stall", stall)
-	s.sh(s.B, `kill -HUP "$(cat /run/libvirtd.pid)"`)
+	s.sh(s.B, `kill -HUP "$(cat /run/libvirtd.lab-pid)"`)
 
 	abort := func() { s.run(s.A, "handoff", "abort", "g") }
 	restart := func() {
