@@ -15,9 +15,11 @@ import (
 
 const (
 	tunnelLimit = 15 * time.Second
-	// With STP's usual timers, a new port forwards after 30 s.
-	forwardingLimit = 45 * time.Second
-	askEvery        = 50 * time.Millisecond
+	// With STP, a new port forwards after twice the forward delay, which is at most 30 s.
+	forwardingLimit = 75 * time.Second
+	// The server tests a guest's taps as soon as it is asked, but their ports may take a moment to come up.
+	tapLimit = 10 * time.Second
+	askEvery = 50 * time.Millisecond
 )
 
 // Unplug takes a guest's cards off the source's bridges for the tether, in any document with its domain.
@@ -108,7 +110,11 @@ func (a *Away) takeCards(offered []Card, xml string) (string, error) {
 		if i < 0 || checkKind(actual[i]) != nil {
 			return "", fmt.Errorf("--xml gives card %q a kind of network that cannot be tethered; leave the card as it is", card.MAC)
 		}
+		if err := checkFilter(actual[i].Filter); err != nil {
+			return "", fmt.Errorf("card %s cannot be tethered: %w", card.MAC, err)
+		}
 		card.Plug = actual[i].Plug
+		card.IsFiltered = actual[i].Filter.Name != ""
 		a.Cards = append(a.Cards, card)
 		plugs[card.MAC] = virt.Plug{Kind: virt.Bridge, Name: BridgeOf(a.Handoff, card)}
 	}
@@ -120,7 +126,15 @@ func (s Store) Open(ctx context.Context, away Away) error {
 	if err := durable.Save(s.awayPath(away.Handoff), away); err != nil {
 		return err
 	}
+	return s.awaitUp(ctx, away, forwardingLimit)
+}
+
+// AwaitTaps follows Open and the start of QEMU. It returns once frames are seen to reach the guest's taps.
+func (s Store) AwaitTaps(ctx context.Context, away Away) error { return s.awaitUp(ctx, away, tapLimit) }
+
+func (s Store) awaitUp(ctx context.Context, away Away, limit time.Duration) error {
 	began := time.Now()
+	joinedAt := began
 	return await(ctx, func() (mayPass bool, err error) {
 		tethers, err := s.Sync()
 		i := slices.IndexFunc(tethers, func(t control.Tether) bool { return t.Handoff == away.Handoff })
@@ -131,15 +145,17 @@ func (s Store) Open(ctx context.Context, away Away) error {
 		case status.State == control.TetherUp:
 			return false, nil
 		case status.Transport == "":
-			return time.Since(began) < tunnelLimit, fmt.Errorf("there is no tunnel to the guest's home, %s: %s", away.Home, status.Problem)
+			return time.Since(joinedAt) < tunnelLimit, fmt.Errorf("there is no tunnel to the guest's home, %s: %s", away.Home, status.Problem)
 		default:
-			return time.Since(began) < forwardingLimit, fmt.Errorf("the tether to %s does not work: %s", away.Home, status.Problem)
+			joinedAt = time.Now()
+			return time.Since(began) < limit, fmt.Errorf("the tether to %s does not work: %s", away.Home, status.Problem)
 		}
 	})
 }
 
 // AwaitForwarding is for a guest that is coming home, whose new taps STP would cut off for a while.
-func AwaitForwarding(ctx context.Context, cards []virt.Card) {
+func (s Store) AwaitForwarding(ctx context.Context, cards []virt.Card) {
+	_, _ = s.Sync() // The server must see the new taps before the guest resumes. If it is not running, it has no ports.
 	began := time.Now()
 	for _, card := range cards {
 		// A guest that waited in vain is no worse off than after a stock migration.

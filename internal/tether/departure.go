@@ -1,6 +1,7 @@
 package tether
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -65,9 +66,8 @@ func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Depa
 
 // PlanStoppedDeparture is for a guest that is shut off. It has no connection to keep, so only its mark goes with it.
 func (s Store) PlanStoppedDeparture(domain virt.Domain) (*Departure, error) {
-	aways, err := s.Aways()
-	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && away.NeedsBridges() }
-	if virt.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse) {
+	_, err := s.Aways()
+	if s.isSavedAway(domain) {
 		return nil, errors.New("the guest was saved while it was tethered, and only a running guest takes its tether along; start it first")
 	}
 	if !s.IsMarked(domain.UUID()) {
@@ -130,8 +130,17 @@ func checkKind(actual virt.Card) error {
 	return nil
 }
 
+// checkFilter fails for a card that another host's libvirt would cut off until the guest renews its lease.
+func checkFilter(filter virt.Filter) error {
+	if filter.SnoopsDHCP && !filter.HasAddress {
+		return fmt.Errorf("its nwfilter %q learns its address from DHCP, so another host would drop its frames until its next lease; "+
+			"give its <filterref> the parameter IP, with `virsh update-device`", filter.Name)
+	}
+	return nil
+}
+
 func (c *Card) readFrom(actual virt.Card) error {
-	if err := checkKind(actual); err != nil {
+	if err := cmp.Or(checkKind(actual), checkFilter(actual.Filter)); err != nil {
 		return err
 	}
 	tap, err := netlink.LinkByName(actual.Tap)

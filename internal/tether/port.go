@@ -3,8 +3,10 @@ package tether
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -29,10 +31,19 @@ type VLAN struct {
 	IsUntagged bool   `json:"untagged,omitempty"`
 }
 
+const devices = "/sys/class/net"
+
 // attribute returns "" for one that the device lacks.
 func attribute(device, name string) string {
-	text, _ := os.ReadFile(filepath.Join("/sys/class/net", device, name))
+	text, _ := os.ReadFile(filepath.Join(devices, device, name))
 	return strings.TrimSpace(string(text))
+}
+
+func setAttribute(device, name, value string) error {
+	if attribute(device, name) == value {
+		return nil
+	}
+	return os.WriteFile(filepath.Join(devices, device, name), []byte(value), 0)
 }
 
 // ReadPort describes a device that is on a Linux bridge.
@@ -109,6 +120,39 @@ func (p Port) setVLANs(tap netlink.Link) error {
 		err = errors.Join(err, netlink.BridgeVlanAdd(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, onItself, onItsBridge))
 	}
 	return err
+}
+
+// TapAddress returns the address that libvirt gives the tap of a card.
+func TapAddress(card net.HardwareAddr) net.HardwareAddr {
+	address := slices.Clone(card)
+	address[0] = 0xfe
+	if card[0] == 0xfe {
+		address[0] = 0xfa
+	}
+	return address
+}
+
+// YieldToLibvirt keeps the bridge from learning a card's address on our tap, for as long as the card's own tap
+// is there under macTableManager='libvirt'. libvirt adds that address whenever it resumes the guest, and fails
+// if the bridge has it already. Frames for an address that is not learnt still reach our tap.
+func (p Port) YieldToLibvirt(tap string, card net.HardwareAddr) error {
+	if !p.FiltersVLANs {
+		return nil // libvirt has each bridge whose table it manages filter VLANs.
+	}
+	ports, err := os.ReadDir(filepath.Join(devices, p.Bridge, "brif"))
+	if err != nil {
+		return err
+	}
+	isManaged := slices.ContainsFunc(ports, func(port os.DirEntry) bool {
+		return attribute(port.Name(), "brport/learning") == "0" && attribute(port.Name(), "address") == TapAddress(card).String()
+	})
+	if !isManaged {
+		return setAttribute(tap, "brport/learning", "1")
+	}
+	if err := setAttribute(tap, "brport/learning", "0"); err != nil {
+		return err
+	}
+	return setAttribute(tap, "brport/flush", "1")
 }
 
 // CheckForwarding fails while a bridge passes no frames of this port, as in the first seconds with STP.

@@ -28,6 +28,9 @@ type Guest struct {
 	UUID   string `json:"uuid"`
 }
 
+// IsNamed takes a domain's name or its UUID.
+func (g Guest) IsNamed(key string) bool { return g.Domain == key || g.UUID == key }
+
 // A Mark says that a guest of this host is to be tethered whenever it leaves.
 type Mark struct {
 	Guest
@@ -47,6 +50,8 @@ type Card struct {
 	Plug virt.Plug `json:"plug"`
 	// Port is known only at home.
 	Port Port `json:"port,omitzero"`
+	// IsFiltered is known only away from home. It means that the card came with an nwfilter.
+	IsFiltered bool `json:"filtered,omitempty"`
 }
 
 // A Home is the record at the host whose networks the guest is on.
@@ -91,6 +96,8 @@ type Away struct {
 	Stay
 	// IsClosed means that home need not be told anything, so the server only has to clear up.
 	IsClosed bool `json:"closed,omitempty"`
+	// HasRules means that the host's firewall may have rules of ours for the bridges.
+	HasRules bool `json:"rules,omitempty"`
 }
 
 // FormatVersion implements durable.Record.
@@ -98,6 +105,9 @@ func (Away) FormatVersion() int { return 1 }
 
 // NeedsBridges reports whether the guest is on them, or may yet be.
 func (a Away) NeedsBridges() bool { return !a.HasLeft && !a.IsClosed }
+
+// IsMoving reports whether a handoff is bringing the guest here, or taking it on.
+func (a Away) IsMoving() bool { return !a.IsClosed && (!a.HasArrived || a.Next != Move{}) }
 
 // A Stay is how things stand with the guest at a host away from home.
 type Stay struct {

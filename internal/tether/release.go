@@ -1,6 +1,7 @@
 package tether
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -9,22 +10,30 @@ import (
 	"handoff/internal/virt"
 )
 
-// A guest's network manager may overlook a shorter loss of its link.
-const bounce = 2 * time.Second
+const (
+	// A guest's network manager may overlook a shorter loss of its link.
+	bounce        = 2 * time.Second
+	clearingLimit = 30 * time.Second
+)
 
 // Release puts a guest's cards on this host's own networks, and leaves the guest untethered from
-// now on. It returns nil for a guest that was on no tether.
-func (s Store) Release(conn *virt.Conn, domain virt.Domain) (*Away, error) {
+// now on. It returns nil for a guest that was on no tether. isSettled means that the guest surely has
+// no handoff, whatever its record says.
+func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Away, error) {
 	actual, err := domain.Cards()
 	if err != nil {
 		return nil, err
 	}
 	away, isAway := s.inUse(domain.UUID(), actual)
+	if !isAway && s.isSavedAway(domain) {
+		return nil, errors.New("the guest was saved while it was tethered, and needs the tether's bridges to resume; " +
+			"start it first, or discard its memory with `virsh managedsave-remove`")
+	}
 	if !isAway {
 		return nil, s.Unmark(domain.UUID())
 	}
-	if !away.HasArrived || away.Next != (Move{}) {
-		return nil, errors.New("the guest is being moved; try again when `handoff status` shows no handoff of it")
+	if away.IsMoving() && !isSettled {
+		return nil, errors.New("the guest is being moved; when `handoff status` shows no handoff of it, try again, with --force if need be")
 	}
 	for _, card := range away.Cards {
 		if !conn.Has(card.Plug) {
@@ -38,6 +47,33 @@ func (s Store) Release(conn *virt.Conn, domain virt.Domain) (*Away, error) {
 	err = s.UpdateAway(away.Handoff, func(away *Away) { away.HasLeft = true })
 	_, _ = s.Sync() // This only saves the server's next look.
 	return &away, errors.Join(err, s.Unmark(domain.UUID()))
+}
+
+func (s Store) isSavedAway(domain virt.Domain) bool {
+	aways, _ := s.Aways() // One that cannot be read has no bridges to keep.
+	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && away.NeedsBridges() }
+	return virt.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse)
+}
+
+// Forget ends a tether here without waiting for home to hear of that, and returns once its record has gone.
+// The guest must be off its bridges.
+func (s Store) Forget(ctx context.Context, away Away) error {
+	if err := s.UpdateAway(away.Handoff, func(away *Away) { away.IsClosed = true }); err != nil {
+		return err
+	}
+	began := time.Now()
+	return await(ctx, func() (mayPass bool, err error) {
+		tethers, err := s.Sync()
+		if !s.HasAway(away.Handoff) {
+			return false, nil
+		}
+		for _, t := range tethers {
+			if t.Handoff == away.Handoff && t.Problem != "" {
+				err = errors.New(t.Problem)
+			}
+		}
+		return time.Since(began) < clearingLimit, errors.Join(errors.New("the tethers' server has yet to remove the tether"), err)
+	})
 }
 
 // replug leaves a link down if it was so before.

@@ -40,6 +40,17 @@ func (s Store) IsMarked(uuid string) bool {
 	return err == nil
 }
 
+// HasHome reports whether there may be such a record, even one that cannot be read.
+func (s Store) HasHome(handoff string) bool { return mayExist(s.homePath(handoff)) }
+
+// HasAway is like HasHome.
+func (s Store) HasAway(handoff string) bool { return mayExist(s.awayPath(handoff)) }
+
+func mayExist(path string) bool {
+	_, err := os.Stat(path)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // Marks returns those that it could read, along with the errors of the others.
 func (s Store) Marks() ([]Mark, error) { return durable.LoadAll[Mark](s.markPath("*")) }
 

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -14,8 +15,12 @@ import (
 	"handoff/migrate/link"
 )
 
-// A packet cannot be dropped for its age once the kernel has it.
-const unsentInKernel = 16 << 10
+const (
+	// A packet cannot be dropped for its age once the kernel has it.
+	unsentInKernel = 16 << 10
+	// A path may drop larger segments in silence. This fits IPv6's least MTU, and binds both ends.
+	maxSegment = 1220
+)
 
 // A tcpCarrier sends each packet after its length, in 16 big-endian bits.
 type tcpCarrier struct {
@@ -64,9 +69,15 @@ func (c *tcpCarrier) receive() ([]byte, error) {
 // close goes round TLS, whose goodbye could wait for a dark link.
 func (c *tcpCarrier) close() { c.conn.NetConn().Close() }
 
+func limitSegments(_, _ string, socket syscall.RawConn) error {
+	return socket.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, maxSegment) // Most paths do without.
+	})
+}
+
 // DialTCP opens a tunnel. The context limits only the opening.
 func DialTCP(ctx context.Context, dialer link.Dialer) (*Tunnel, error) {
-	socket, err := (&net.Dialer{}).DialContext(ctx, "tcp", dialer.Address)
+	socket, err := (&net.Dialer{Control: limitSegments}).DialContext(ctx, "tcp", dialer.Address)
 	if err != nil {
 		return nil, err
 	}

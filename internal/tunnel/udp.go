@@ -2,7 +2,9 @@ package tunnel
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
+	"time"
 
 	"github.com/quic-go/quic-go"
 
@@ -28,14 +30,37 @@ func quicConfig() *quic.Config {
 type udpCarrier struct {
 	cutter
 	joiner
-	conn *quic.Conn
+	conn  *quic.Conn
+	watch pathWatch
 }
 
 func startUDP(conn *quic.Conn) *Tunnel {
 	c := &udpCarrier{conn: conn}
-	c.room, c.send = c.askRoom, conn.SendDatagram
-	c.next = func() ([]byte, error) { return conn.ReceiveDatagram(context.Background()) }
+	c.room = func() int { return c.askRoom() - probeMargin }
+	c.send = conn.SendDatagram
+	c.next = c.receiveDatagram
+	go c.keepProbing()
 	return start(UDP, link.CredentialOf(conn.ConnectionState().TLS), c)
+}
+
+func (c *udpCarrier) receiveDatagram() ([]byte, error) {
+	datagram, err := c.conn.ReceiveDatagram(context.Background())
+	if err != nil {
+		return nil, err
+	}
+	return datagram, c.watch.see(datagram, time.Now())
+}
+
+// keepProbing returns once the connection has ended.
+func (c *udpCarrier) keepProbing() {
+	for {
+		_ = c.conn.SendDatagram(probeOf(c.askRoom())) // The other end notices if probes stay away.
+		select {
+		case <-time.After(probeEvery):
+		case <-c.conn.Context().Done():
+			return
+		}
+	}
 }
 
 func (c *udpCarrier) askRoom() int {
@@ -56,9 +81,13 @@ func DialUDP(ctx context.Context, dialer link.Dialer) (*Tunnel, error) {
 	return startUDP(conn), nil
 }
 
-// ServeUDP passes on the tunnels that peers open to an address, until ctx ends.
-func ServeUDP(ctx context.Context, address string, server *link.Server, serve func(*Tunnel)) error {
-	listener, err := quic.ListenAddr(address, server.TetherTLS(), quicConfig())
+// ServeUDP passes on the tunnels that peers open to an address, until ctx ends. It asks for the server
+// at each handshake, since this host's key can change.
+func ServeUDP(ctx context.Context, address string, server func() *link.Server, serve func(*Tunnel)) error {
+	chooseConfig := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		return server().TetherTLS().GetConfigForClient(hello)
+	}
+	listener, err := quic.ListenAddr(address, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig}, quicConfig())
 	if err != nil {
 		return err
 	}

@@ -16,6 +16,15 @@ type Card struct {
 	Tap            string
 	HasVirtualPort bool
 	IsLinkDown     bool
+	Filter         Filter
+}
+
+// A Filter is a card's reference to an nwfilter.
+type Filter struct {
+	// Name is "" for a card without one.
+	Name string
+	// SnoopsDHCP means that libvirt is to learn the card's address from its leases, unless the reference HasAddress.
+	SnoopsDHCP, HasAddress bool
 }
 
 // A Plug is all that a card's element says of the network that it is on.
@@ -52,10 +61,15 @@ func (c *cardElement) take(document string, e *element) {
 	if e.name == "inbound" && e.get("floor") != "" {
 		c.takeSetting(document, e.parent) // Only a network of libvirt's can promise a floor.
 	}
+	if e.name == "parameter" && e.parent.name == "filterref" && e.parent.parent == c.whole {
+		c.Filter.take(e.get("name"), e.get("value"))
+	}
 	if e.parent != c.whole {
 		return
 	}
 	switch e.name {
+	case "filterref":
+		c.Filter.Name = e.get("filter")
 	case "mac":
 		c.MAC = strings.ToLower(e.get("address"))
 	case "source":
@@ -68,6 +82,15 @@ func (c *cardElement) take(document string, e *element) {
 		c.link, c.IsLinkDown = e, e.get("state") == "down"
 	case "vlan":
 		c.takeSetting(document, e)
+	}
+}
+
+func (f *Filter) take(parameter, value string) {
+	switch parameter {
+	case "CTRL_IP_LEARNING":
+		f.SnoopsDHCP = strings.EqualFold(value, "dhcp")
+	case "IP":
+		f.HasAddress = true
 	}
 }
 

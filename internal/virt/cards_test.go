@@ -17,7 +17,7 @@ func TestReplugGoesThereAndBack(t *testing.T) {
 	want := []Card{
 		{MAC: "52:54:00:aa:00:01", Plug: Plug{
 			VirtualNetwork, "a&b", "gold", "<vlan><tag id='7'/></vlan><bandwidth><inbound average='9' floor='1'/></bandwidth>",
-		}},
+		}, Filter: Filter{Name: "clean-traffic"}},
 		{MAC: "52:54:00:aa:00:02", Plug: Plug{Kind: "user"}},
 	}
 	original := want[0].Plug

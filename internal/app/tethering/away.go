@@ -2,13 +2,7 @@ package tethering
 
 import (
 	"errors"
-	"fmt"
-	"net"
-	"os"
-	"path/filepath"
 	"time"
-
-	"github.com/vishvananda/netlink"
 
 	"handoff/internal/control"
 	"handoff/internal/owned"
@@ -19,13 +13,18 @@ import (
 // libvirt removes a guest's taps and its managed save in steps, and we may look in between.
 const absenceLimit = 750 * time.Millisecond
 
+var errSaved = errors.New("the guest is saved, and has no tap until `virsh start` resumes it")
+
 // An away gives each of a guest's cards a bridge that leads only home. The bridges outlive this
 // process, since the guest's own taps are on them.
 type away struct {
 	server *server
 	record tether.Away
 	taps   taps
-	line   *line
+	// bridges has one for each of the record's cards.
+	bridges  []*bridge
+	firewall firewall
+	line     *line
 	// problem says why a tap passes no frames.
 	problem error
 	// seenAt is when the guest was last on a bridge.
@@ -35,8 +34,11 @@ type away struct {
 }
 
 func newAway(s *server, record tether.Away) *away {
-	a := &away{server: s, record: record, seenAt: time.Now()}
+	a := &away{server: s, record: record, seenAt: time.Now(), firewall: firewall{run: runIPTables}}
 	a.line = s.newLine(lineKey{handoff: record.Handoff, side: control.Away}, record.Home, a)
+	for _, card := range record.Cards {
+		a.bridges = append(a.bridges, newBridge(record.Handoff, card, &a.taps, a.line.send))
+	}
 	return a
 }
 
@@ -47,8 +49,9 @@ func (a *away) follow(record tether.Away) bool {
 		a.problem = a.keepBridges()
 		return true
 	}
-	a.problem = a.removeBridges()
-	if a.problem == nil && (record.IsClosed || a.isDisowned) {
+	var isCleared bool
+	isCleared, a.problem = a.removeBridges()
+	if isCleared && (record.IsClosed || a.isDisowned) {
 		a.problem = a.server.store.RemoveAway(record.Handoff)
 		return a.problem != nil
 	}
@@ -56,89 +59,67 @@ func (a *away) follow(record tether.Away) bool {
 }
 
 func (a *away) keepBridges() (problem error) {
-	for _, card := range a.record.Cards {
-		problem = errors.Join(problem, a.keepBridge(card))
+	isPresent := false
+	for _, b := range a.bridges {
+		problem = errors.Join(problem, b.keep())
+		isPresent = isPresent || !b.isEmpty
 	}
+	problem = errors.Join(problem, a.keepRules())
 	// A guest that libvirt has saved comes back to the same bridges.
-	if !a.record.HasArrived || virt.HasManagedSave(a.record.Domain) {
+	isSaved := !isPresent && virt.HasManagedSave(a.record.Domain)
+	if isPresent || isSaved || !a.record.HasArrived {
 		a.seenAt = time.Now()
 	}
 	if time.Since(a.seenAt) > absenceLimit {
 		return a.server.store.UpdateAway(a.record.Handoff, func(record *tether.Away) { record.HasLeft = true })
 	}
+	if isSaved && a.record.HasArrived {
+		return errors.Join(problem, errSaved)
+	}
 	return problem
 }
 
-func (a *away) keepBridge(card tether.Card) error {
-	bridge := tether.BridgeOf(a.record.Handoff, card)
-	if err := a.makeBridge(card); err != nil {
-		a.seenAt = time.Now() // In doubt the tether lasts.
-		return fmt.Errorf("make the bridge %s: %w", bridge, err)
+// keepRules has the firewall pass the frames that cannot go round it. It fails only while they do not pass.
+func (a *away) keepRules() error {
+	var names []string
+	areDropped := false
+	for _, b := range a.bridges {
+		if b.needsRules {
+			names = append(names, b.name)
+			areDropped = areDropped || b.isBlocked
+		}
 	}
-	others, err := a.othersOn(bridge, card)
-	if len(others) > 0 || err != nil {
-		a.seenAt = time.Now()
+	if len(names) == 0 {
+		return nil
 	}
-	if err != nil {
-		return err
-	}
-	if len(others) > 1 || len(others) == 1 && !isTap(others[0]) {
-		a.taps.closeOne(card.Number)
-		return fmt.Errorf("the bridge %s has %q on it, which could make a loop; take off all but the guest's tap", bridge, others)
-	}
-	_, err = a.taps.attach(card, tether.Port{Bridge: bridge}, a.line.send)
-	return err
-}
-
-func (a *away) makeBridge(card tether.Card) error {
-	name := tether.BridgeOf(a.record.Handoff, card)
-	bridge, err := netlink.LinkByName(name)
-	if err != nil {
-		// Snooping would hold back multicast, and have the bridge speak for itself.
-		bridge = &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: new(false)}
-		attributes := bridge.Attrs()
-		attributes.Name, attributes.MTU, attributes.HardwareAddr = name, card.MTU, tether.AddressOf(a.record.Handoff, card)
-		if err := netlink.LinkAdd(bridge); err != nil {
+	if !a.record.HasRules {
+		if err := a.server.store.UpdateAway(a.record.Handoff, func(record *tether.Away) { record.HasRules = true }); err != nil {
 			return err
 		}
 	}
-	if bridge.Attrs().Flags&net.FlagUp != 0 {
-		return nil
-	}
-	if err := errors.Join(keepHostOff(name), netlink.LinkSetARPOff(bridge)); err != nil {
-		return err
-	}
-	return netlink.LinkSetUp(bridge)
+	return a.firewall.admit(names, areDropped)
 }
 
-// othersOn lists a bridge's ports, but for our own.
-func (a *away) othersOn(bridge string, card tether.Card) (names []string, err error) {
-	ports, err := os.ReadDir(filepath.Join("/sys/class/net", bridge, "brif"))
-	ours := a.taps.of(card.Number)
-	for _, port := range ports {
-		if ours == nil || port.Name() != ours.Name() {
-			names = append(names, port.Name())
-		}
-	}
-	return names, err
-}
-
-func isTap(name string) bool {
-	_, err := os.Stat(filepath.Join("/sys/class/net", name, "tun_flags"))
-	return err == nil
-}
-
-func (a *away) removeBridges() error {
-	a.taps.close()
-	for _, card := range a.record.Cards {
-		err := owned.RemoveBridge(tether.BridgeOf(a.record.Handoff, card), tether.AddressOf(a.record.Handoff, card))
+// removeBridges reports whether all has gone.
+func (a *away) removeBridges() (isDone bool, err error) {
+	a.closeBridges()
+	var names []string
+	for _, b := range a.bridges {
+		names = append(names, b.name)
+		err := owned.RemoveBridge(b.name, b.address)
 		if owned.IsLeft(err) {
 			a.server.warn(err.Error())
 		} else if err != nil {
-			return err
+			return false, err
 		}
 	}
-	return nil
+	return !a.record.HasRules || a.firewall.forget(names, a.server.warn), nil
+}
+
+func (a *away) closeBridges() {
+	for _, b := range a.bridges {
+		b.close()
+	}
 }
 
 func (a *away) deliver(_ *line, card uint8, frame []byte) {
@@ -166,5 +147,5 @@ func (a *away) status() control.Tether {
 
 func (a *away) close() {
 	a.line.stop()
-	a.taps.close()
+	a.closeBridges()
 }

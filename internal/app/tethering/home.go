@@ -15,6 +15,8 @@ type home struct {
 	server *server
 	record tether.Home
 	taps   taps
+	// bridges are by their cards' numbers.
+	bridges [tether.MaxCards]addressWatch
 	// lines has one for each of the record's ends, in their order.
 	lines []*line
 	// current is the last of them on which the guest has run, or nil.
@@ -29,15 +31,28 @@ func (h *home) follow(record tether.Home) {
 	hadProblem := h.problem != nil
 	h.problem = nil
 	for _, card := range record.Cards {
-		t, err := h.taps.attach(card, card.Port, h.send)
-		if err == nil {
-			err = tether.CheckForwarding(t.Name())
-		}
-		h.problem = errors.Join(h.problem, err)
+		h.problem = errors.Join(h.problem, h.keepTap(card))
 	}
 	if hadProblem && h.problem == nil {
 		h.announce()
 	}
+	for _, card := range record.Cards {
+		h.bridges[card.Number].follow(card)
+	}
+}
+
+func (h *home) keepTap(card tether.Card) error {
+	t, err := h.taps.open(card, belowGuestsTap, h.send)
+	if err != nil {
+		return err
+	}
+	if err := card.Port.Attach(t.Name()); err != nil {
+		return err
+	}
+	if err := card.Port.YieldToLibvirt(t.Name(), t.card); err != nil {
+		return err
+	}
+	return tether.CheckForwarding(t.Name())
 }
 
 func (h *home) followEnds() {
@@ -76,6 +91,7 @@ func (h *home) announce() {
 	for _, card := range h.record.Cards {
 		if t := h.taps.of(card.Number); t != nil && h.current.Load() != nil {
 			t.announce()
+			h.bridges[card.Number].repeat()
 		}
 	}
 }
@@ -163,4 +179,7 @@ func (h *home) close() {
 	h.record.Ends = nil
 	h.followEnds()
 	h.taps.close()
+	for _, card := range h.record.Cards {
+		h.bridges[card.Number].follow(card)
+	}
 }

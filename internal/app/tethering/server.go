@@ -7,6 +7,7 @@
 //	line.go    it goes into the best tunnel to the far end
 //	talk.go    it comes out there, among the notes that the two ends send each other
 //	home.go    or away.go, which writes it to that card's tap
+//	bridge.go  away from home, it goes from that tap to the guest's
 package tethering
 
 import (
@@ -37,7 +38,6 @@ type server struct {
 	ctx      context.Context
 	store    tether.Store
 	settings atomic.Pointer[config.Config]
-	acceptor *link.Server
 	warn     func(string)
 	// strangers has a place for each TCP connection that is not yet authenticated.
 	strangers chan struct{}
@@ -49,16 +49,23 @@ type server struct {
 	lastNeeded time.Time
 	// unreadable says why a record could not be read, so that there may be tethers that it does not know of.
 	unreadable error
+	// udpAddress is where it listens, or "". stopUDP ends that.
+	udpAddress string
+	stopUDP    context.CancelFunc
+}
+
+func newServer(ctx context.Context, store tether.Store, warn func(string)) *server {
+	return &server{
+		ctx: ctx, store: store, warn: warn, strangers: make(chan struct{}, maxStrangers),
+		homes: map[string]*home{}, aways: map[string]*away{}, lastNeeded: time.Now(), stopUDP: func() {},
+	}
 }
 
 // Run serves until ctx ends, or no tether is left. It calls ready once the host has a server, which may be another.
 func Run(ctx context.Context, ready func(), warn func(string)) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	s := &server{
-		ctx: ctx, store: tether.Store(config.StateDir), warn: warn, strangers: make(chan struct{}, maxStrangers),
-		homes: map[string]*home{}, aways: map[string]*away{}, lastNeeded: time.Now(),
-	}
+	s := newServer(ctx, tether.Store(config.StateDir), warn)
 	lock, err := becomeTheServer(ctx)
 	if lock == nil {
 		return err
@@ -66,12 +73,6 @@ func Run(ctx context.Context, ready func(), warn func(string)) error {
 	defer lock.Close()
 	if err := s.reload(); err != nil {
 		return err
-	}
-	s.acceptor = config.NewServer(s.settings.Load)
-	// This comes first, since a peer takes it as final that we do not know its tether.
-	s.follow()
-	if err := tunnel.ServeUDP(ctx, s.settings.Load().Listen, s.acceptor, s.accept); err != nil {
-		warn(fmt.Sprintf("peers' tethers must come over TCP: %v", err))
 	}
 	listener, err := s.listen()
 	if err != nil {
@@ -86,10 +87,38 @@ func Run(ctx context.Context, ready func(), warn func(string)) error {
 func (s *server) reload() error {
 	settings, err := config.Load(config.Dir)
 	if err == nil {
-		s.settings.Store(settings)
+		s.configure(settings)
 	}
 	return err
 }
+
+func (s *server) configure(settings *config.Config) {
+	s.settings.Store(settings)
+	// This comes first, since a peer takes it as final that we do not know its tether.
+	s.follow()
+	if err := s.listenOnUDP(settings.Listen); err != nil {
+		s.warn(fmt.Sprintf("peers' tethers must come over TCP: %v", err))
+	}
+}
+
+func (s *server) listenOnUDP(address string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if address == s.udpAddress {
+		return nil
+	}
+	ctx, stop := context.WithCancel(s.ctx)
+	if err := tunnel.ServeUDP(ctx, address, s.acceptor, s.accept); err != nil {
+		stop()
+		return err
+	}
+	s.stopUDP()
+	s.udpAddress, s.stopUDP = address, stop
+	return nil
+}
+
+// acceptor has this host's present key.
+func (s *server) acceptor() *link.Server { return config.NewServer(s.settings.Load) }
 
 func (s *server) followIfNeeded() error {
 	s.follow()
@@ -130,7 +159,7 @@ func (s *server) followHomes() error {
 	}
 	for handoff, h := range s.homes {
 		// A record that cannot be read now is no reason to cut a guest off.
-		if !isRecorded[handoff] && err == nil {
+		if !isRecorded[handoff] && !s.store.HasHome(handoff) {
 			h.close()
 			delete(s.homes, handoff)
 		}
@@ -148,7 +177,7 @@ func (s *server) followAways() error {
 		isRecorded[record.Handoff] = s.aways[record.Handoff].follow(record)
 	}
 	for handoff, a := range s.aways {
-		if !isRecorded[handoff] && err == nil {
+		if !isRecorded[handoff] && !s.store.HasAway(handoff) {
 			a.close()
 			delete(s.aways, handoff)
 		}

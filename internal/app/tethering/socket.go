@@ -112,7 +112,7 @@ func (s *server) acceptTCP(socket *net.TCPConn) {
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, dialLimit)
 	defer cancel()
-	if t, err := tunnel.AcceptTCP(ctx, socket, s.acceptor); err == nil {
+	if t, err := tunnel.AcceptTCP(ctx, socket, s.acceptor()); err == nil {
 		s.accept(t)
 	}
 }

@@ -28,6 +28,7 @@ const (
 var (
 	errDisowned = errors.New("the peer has no record of this tether")
 	errNotAPeer = errors.New("it is no longer a peer")
+	errOtherKey = errors.New("the peer has been given another key")
 	errStray    = errors.New("the peer does not answer")
 )
 
@@ -144,11 +145,14 @@ func (k *talk) find() (*line, error) {
 	if l == nil {
 		return nil, k.server.unreadable
 	}
-	_, isPeer := k.server.settings.Load().PeerNamed(k.peer)
+	peer, isPeer := k.server.settings.Load().PeerNamed(k.peer)
 	// A CA's host has several names, and only the right one knows the handoff's ID.
 	isLines := l.peer == k.peer || config.IsSigned(l.peer) && config.IsSigned(k.peer)
 	if !isPeer || !isLines {
 		return nil, errNotAPeer
+	}
+	if !config.IsSigned(k.peer) && peer.Fingerprint != k.tunnel.Peer.Key {
+		return nil, errOtherKey
 	}
 	return l, nil
 }

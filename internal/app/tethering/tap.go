@@ -27,23 +27,29 @@ type tap struct {
 // taps has a guest's, by their cards' numbers.
 type taps [tether.MaxCards]atomic.Pointer[tap]
 
-// attach opens a card's tap unless it is open, and puts it on a port. Each of its frames goes to send as a packet.
-func (all *taps) attach(card tether.Card, port tether.Port, send func(packet []byte)) (*tap, error) {
+// open makes a card's tap unless it is there, and gives it the address that addressFor derives from the card's.
+// Each of its frames goes to send as a packet.
+func (all *taps) open(card tether.Card, addressFor func(card net.HardwareAddr) net.HardwareAddr, send func(packet []byte)) (*tap, error) {
 	slot := &all[card.Number]
 	if t := slot.Load(); t != nil {
-		return t, port.Attach(t.Name())
+		return t, nil
 	}
-	t, err := openTap(card)
+	address, err := net.ParseMAC(card.MAC)
+	if err != nil {
+		return nil, err
+	}
+	t, err := openTap(addressFor(address), card.MTU)
 	if err != nil {
 		return nil, fmt.Errorf("make a tap: %w", err)
 	}
+	t.card = address
 	slot.Store(t)
 	go func() {
 		t.read(card.Number, send)
 		t.Close()
 		slot.CompareAndSwap(t, nil) // One that somebody has removed is made again.
 	}()
-	return t, port.Attach(t.Name())
+	return t, nil
 }
 
 // of returns nil for a card without a tap.
@@ -66,11 +72,7 @@ func (all *taps) close() {
 	}
 }
 
-func openTap(card tether.Card) (*tap, error) {
-	address, err := net.ParseMAC(card.MAC)
-	if err != nil {
-		return nil, err
-	}
+func openTap(address net.HardwareAddr, mtu int) (*tap, error) {
 	request, err := unix.NewIfreq("tether%d")
 	if err != nil {
 		return nil, err
@@ -82,24 +84,28 @@ func openTap(card tether.Card) (*tap, error) {
 	}
 	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
 	if err == nil {
-		err = setUpTap(request.Name(), card.MTU)
+		err = setUpTap(request.Name(), address, mtu)
 	}
 	if err != nil {
 		unix.Close(fd)
 		return nil, err
 	}
-	return &tap{File: os.NewFile(uintptr(fd), request.Name()), card: address}, nil
+	return &tap{File: os.NewFile(uintptr(fd), request.Name())}, nil
 }
 
-func setUpTap(name string, mtu int) error {
+func setUpTap(name string, address net.HardwareAddr, mtu int) error {
 	device, err := netlink.LinkByName(name)
 	if err != nil {
 		return err
 	}
-	// A bridge takes the lowest address of its ports, and must keep the one that it has.
+	return errors.Join(netlink.LinkSetHardwareAddr(device, address), netlink.LinkSetMTU(device, mtu), keepHostOff(name))
+}
+
+// randomAddress returns one that no guest and no bridge at home is likely to have.
+func randomAddress() net.HardwareAddr {
 	address := net.HardwareAddr{0xfe, 0xff, 0, 0, 0, 0}
 	rand.Read(address[2:])
-	return errors.Join(netlink.LinkSetHardwareAddr(device, address), netlink.LinkSetMTU(device, mtu), keepHostOff(name))
+	return address
 }
 
 // keepHostOff has this host neither speak on a device nor listen to it. Where there is no address, a
@@ -137,11 +143,7 @@ func (t *tap) isFromGuest(frame []byte) bool {
 
 // announce teaches the switches where the card is, with a request of RARP as QEMU does after a migration.
 func (t *tap) announce() {
-	const leastFrame = 60
-	everyone := []byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-	// Its type, and then Ethernet, IPv4, the lengths of their addresses, and the operation.
-	request := []byte{0x80, 0x35, 0, 1, 0x08, 0x00, 6, 4, 0, 3}
-	frame := make([]byte, leastFrame)
-	copy(frame, slices.Concat[[]byte](everyone, t.card, request, t.card, net.IPv4zero.To4(), t.card))
-	t.write(frame)
+	// Ethernet, IPv4, the lengths of their addresses, and the operation.
+	request := []byte{0, 1, 0x08, 0x00, 6, 4, 0, 3}
+	t.write(frameOf(everyone, t.card, unix.ETH_P_RARP, slices.Concat[[]byte](request, t.card, net.IPv4zero.To4(), t.card)))
 }

@@ -48,8 +48,11 @@ func (t *transfer) openTether() error {
 	return t.host.Tethers().Open(t.ctx, *t.guest.arrival.Away)
 }
 
-// awaitHomeNetworks follows the start of QEMU.
+// awaitHomeNetworks follows the start of QEMU, and returns once those networks reach the guest's taps.
 func (t *transfer) awaitHomeNetworks() error {
+	if away := t.guest.arrival.Away; away != nil {
+		return t.host.Tethers().AwaitTaps(t.ctx, *away)
+	}
 	if t.guest.arrival.Ends == "" {
 		return nil
 	}
@@ -60,7 +63,7 @@ func (t *transfer) awaitHomeNetworks() error {
 		}
 		return err
 	})
-	tether.AwaitForwarding(t.ctx, cards)
+	t.host.Tethers().AwaitForwarding(t.ctx, cards)
 	return err
 }
 
