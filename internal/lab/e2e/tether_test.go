@@ -229,6 +229,9 @@ func TestTetherMendsItselfAndEnds(t *testing.T) {
 	s.stillTalk("a stranger on the guest's bridge", talk)
 
 	s.virsh(s.B, "managedsave", "g")
+	s.awaitTetherProblem(s.B, "is saved")
+	_, err := s.B.Run("handoff", "tether", "release", "--force", "g")
+	s.mustFail(err, "start it first")
 	time.Sleep(3 * time.Second) // It would have ended by now.
 	s.virsh(s.B, "start", "g")
 	s.stillTalk("a managed save", talk)
@@ -321,8 +324,10 @@ func TestTetherKeepsVLANs(t *testing.T) {
 	inFullSuiteOnly(t)
 	t.Parallel()
 	out, err := lab.RunInKernel(t.TempDir(), "handoff/internal/tether", "llc", "stp", "bridge", "tun")
-	if err != nil || !strings.Contains(out, "--- PASS: TestTapTakesOverTheCardsPort") {
-		t.Errorf("%v\n%s", err, out)
+	for _, test := range []string{"TestTapTakesOverTheCardsPort", "TestLibvirtCanAddTheAddressOfAGuestThatReturns"} {
+		if err != nil || !strings.Contains(out, "--- PASS: "+test) {
+			t.Fatalf("%v\n%s", err, out)
+		}
 	}
 }
 
