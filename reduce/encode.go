@@ -170,6 +170,7 @@ func (e *Encoder) Sync() error {
 	err := e.seal()
 	e.mu.Unlock()
 	if newest := e.inFlight.newest(); err == nil && newest != nil {
+		e.meter.update(func(s *Stats) { s.Syncs++ })
 		select {
 		case <-newest.applied:
 		case <-e.ctx.Done():

@@ -26,6 +26,8 @@ type Stats struct {
 	Repaired int64
 	// Sent is what went on the wire.
 	Sent int64
+	// Syncs counts the waits for the decoder in Sync.
+	Syncs int64
 	// Hashing is the time that writers spent hashing and looking blocks up.
 	Hashing time.Duration
 	Modes   map[Mode]ModeStats

@@ -22,6 +22,9 @@ type Record struct {
 
 	// LastChanges is what was reduced after the guest stopped, in bytes on the link.
 	LastChanges int64 `json:"last_changes"`
+	// PauseBytes is that and what was still on its way. With PauseRoundTrips, it is the link's part of the downtime.
+	PauseBytes      int64 `json:"pause_bytes,omitempty"`
+	PauseRoundTrips int64 `json:"pause_round_trips,omitempty"`
 
 	// Phases follow on from each other, and add up to Seconds.
 	Phases []PhaseTime `json:"phases,omitempty"`

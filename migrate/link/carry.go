@@ -278,6 +278,10 @@ func (s *Session) take(kind byte, payload []byte, moreHasCome bool) error {
 	if l.in.Len()+len(payload) > window {
 		return fmt.Errorf("%w: it sent more than the window of %d bytes", errProtocol, window)
 	}
+	if l.awaitsAnswer {
+		l.awaitsAnswer = false
+		s.roundTrips++
+	}
 	l.in.Write(payload)
 	l.own.Received += int64(len(payload))
 	return nil

@@ -61,8 +61,9 @@ type Session struct {
 	heard      time.Time
 	maxSilence time.Duration
 	// busy is how long bulk data has waited to be sent, but for the wait since busySince.
-	busy      time.Duration
-	busySince time.Time
+	busy       time.Duration
+	busySince  time.Time
+	roundTrips int64
 }
 
 // Positions in a lane count bytes from the start of the session.
@@ -73,6 +74,8 @@ type lane struct {
 	in       bytes.Buffer
 	own      position
 	reported position
+	// awaitsAnswer means that it has been written to since the peer last sent anything in it.
+	awaitsAnswer bool
 }
 
 // A position is an acknowledgement. Received frees the sender's copy, and
@@ -139,6 +142,13 @@ func (s *Session) BulkUsage() (delivered int64, busy time.Duration) {
 	return s.lanes[Bulk].peer.Received, s.busy
 }
 
+// RoundTrips counts how often the peer has answered a write. It leaves out the bulk lane, where nothing waits its turn.
+func (s *Session) RoundTrips() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.roundTrips
+}
+
 func (s *Session) noteBusy() {
 	now := time.Now()
 	if !s.busySince.IsZero() {
@@ -167,6 +177,7 @@ func (s stream) Write(p []byte) (int, error) {
 		return 0, context.Cause(s.ctx)
 	}
 	l.out.Write(p)
+	l.awaitsAnswer = s.number != Bulk
 	s.noteBusy()
 	s.changed.Broadcast()
 	for l.unsent() > s.number.queue() {

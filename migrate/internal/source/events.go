@@ -103,7 +103,12 @@ func (f transferFlow) InLaterPass() bool                 { return f.memory.first
 func (f transferFlow) Taken() int64                      { return f.memory.taken.Load() + f.disks.taken.Load() }
 func (f transferFlow) DiskBacklog() int64                { return f.disks.backlog() }
 func (f transferFlow) HurryDisks()                       { f.disks.mirrors.hurry.Raise() }
-func (f transferFlow) Packed() int64                     { return f.encoder.Stats().Total().Packed }
+
+func (f transferFlow) Traffic() traffic {
+	stats := f.encoder.Stats()
+	crossed, _ := f.client.Session.BulkUsage()
+	return traffic{packed: stats.Total().Packed, crossed: crossed, roundTrips: f.client.Session.RoundTrips() + stats.Syncs}
+}
 
 func (f transferFlow) Delivered() int64 {
 	acknowledged, _ := f.client.Session.BulkUsage()

@@ -9,6 +9,7 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/config"
+	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
@@ -39,8 +40,14 @@ type flow interface {
 	// Taken rises as real content enters, and Delivered as anything leaves.
 	Taken() int64
 	Delivered() int64
-	// Packed is the size of all new data so far, reduced.
-	Packed() int64
+	Traffic() traffic
+}
+
+// traffic is the totals of a flow so far.
+type traffic struct {
+	// packed is the size of all new data, reduced, and crossed is how much of that the peer has.
+	packed, crossed int64
+	roundTrips      int64
 }
 
 type switchoverOptions struct {
@@ -76,9 +83,9 @@ type switchover struct {
 	answers atomic.Int64
 
 	// These may be read once paused is set.
-	pausing       sync.Once
-	pausedAt      time.Time
-	packedAtPause int64
+	pausing  sync.Once
+	pausedAt time.Time
+	atPause  traffic
 
 	// These belong to watchJob. Elapsed leaves out any time for which the link was down.
 	iteration  adapt.Iteration
@@ -107,10 +114,19 @@ func (s *switchover) notePause() {
 	s.pausing.Do(func() {
 		fault.Reach(fault.Paused)
 		s.pausedAt = time.Now()
-		s.packedAtPause = s.flow.Packed()
+		s.atPause = s.flow.Traffic()
 		s.paused.Set()
 		s.onPause()
 	})
+}
+
+// describePause is for a guest that has paused, once its transfer has ended.
+func (s *switchover) describePause(record *control.Record, ended time.Time) {
+	now := s.flow.Traffic()
+	record.DowntimeSeconds = ended.Sub(s.pausedAt).Seconds()
+	record.LastChanges = now.packed - s.atPause.packed
+	record.PauseBytes = now.packed - s.atPause.crossed
+	record.PauseRoundTrips = now.roundTrips - s.atPause.roundTrips
 }
 
 func (s *switchover) noteSpinning() { s.limit.lift(s.guest) }

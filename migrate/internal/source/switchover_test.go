@@ -124,7 +124,7 @@ func (q *simulatedQEMU) Taken() (taken int64) {
 }
 
 func (q *simulatedQEMU) Delivered() int64  { return q.Taken() }
-func (q *simulatedQEMU) Packed() int64     { return q.Taken() }
+func (q *simulatedQEMU) Traffic() traffic  { return traffic{packed: q.Taken()} }
 func (q *simulatedQEMU) InLaterPass() bool { return false }
 func (q *simulatedQEMU) HurryDisks()       { q.locked(func() { q.hurried = true }) }
 
