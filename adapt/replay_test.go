@@ -1,9 +1,8 @@
 package adapt
 
 import (
+	"embed"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -21,15 +20,20 @@ type recording struct {
 	samples     samples
 }
 
+//go:embed testdata/*.csv
+var recordings embed.FS
+
 func loadRecordings(t *testing.T) (all []recording) {
-	paths, _ := filepath.Glob("testdata/*.csv") // The pattern is well formed.
-	if len(paths) == 0 {
-		t.Fatal("there are no recordings")
+	files, err := recordings.ReadDir("testdata")
+	if err != nil {
+		t.Fatal(err)
 	}
-	for _, path := range paths {
-		r := recording{name: strings.TrimSuffix(filepath.Base(path), ".csv")}
+	for _, file := range files {
+		path := "testdata/" + file.Name()
+		r := recording{name: strings.TrimSuffix(file.Name(), ".csv")}
+		_, link, _ := strings.Cut(r.name, "-")
 		var mbit, kB int
-		if _, err := fmt.Sscanf(r.name[strings.Index(r.name, "-"):], "-%dMbit-%dkB", &mbit, &kB); err != nil {
+		if _, err := fmt.Sscanf(link, "%dMbit-%dkB", &mbit, &kB); err != nil {
 			t.Fatal(path, err)
 		}
 		r.rate, r.burst, r.samples = float64(mbit)*1e6/8, float64(kB)*1e3, loadSamples(t, path)
@@ -39,7 +43,7 @@ func loadRecordings(t *testing.T) (all []recording) {
 }
 
 func loadSamples(t *testing.T, path string) (all samples) {
-	text, err := os.ReadFile(path)
+	text, err := recordings.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
 	}

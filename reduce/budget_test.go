@@ -99,7 +99,7 @@ func (c *crowd) stay() {
 // crowdAtBothEnds sends many segments between hosts of 64 cores, in a TPAQ that only waits.
 func crowdAtBothEnds(t *testing.T, source, destination Budget) (packing, unpacking int) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(64))
-	defer func(real codec) { codecs[TPAQ] = real }(codecs[TPAQ])
+	defer func(usual codec) { codecs[TPAQ] = usual }(codecs[TPAQ])
 	var packers, unpackers crowd
 	codecs[TPAQ].pack = func(c *core, level int, _, plain []byte) ([]byte, error) {
 		packers.stay()
