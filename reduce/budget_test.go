@@ -139,10 +139,10 @@ func TestIdleCoresGiveUpTheirTablesForOthers(t *testing.T) {
 			choose := func() demand { return demandOf(mode, maxDictionary, maxContent) }
 			err := cores.use(t.Context(), choose, func(*core) error {
 				runtime.Gosched()
-				cores.mu.Lock()
-				defer cores.mu.Unlock()
-				if cores.reserved > LeastBudget.codecs() {
-					t.Errorf("%d MiB are reserved", cores.reserved>>20)
+				cores.pool.mu.Lock()
+				defer cores.pool.mu.Unlock()
+				if cores.pool.reserved > LeastBudget.codecs() {
+					t.Errorf("%d MiB are reserved", cores.pool.reserved>>20)
 				}
 				return nil
 			})
@@ -153,8 +153,8 @@ func TestIdleCoresGiveUpTheirTablesForOthers(t *testing.T) {
 	}
 	all.Wait()
 	cores.join()()
-	if cores.reserved != 0 {
-		t.Errorf("%d bytes stay reserved", cores.reserved)
+	if cores.pool.reserved != 0 {
+		t.Errorf("%d bytes stay reserved", cores.pool.reserved)
 	}
 }
 
