@@ -38,8 +38,7 @@ func (t *transfer) record(ended time.Time) control.Record {
 		record.Advice = t.encoder.Advise(pipeline.Case{Domain: status.Domain, Stats: stats, Bytes: stats.Sent})
 	}
 	if t.switchover != nil && t.switchover.paused.IsSet() {
-		record.DowntimeSeconds = ended.Sub(t.switchover.pausedAt).Seconds()
-		record.LastChanges = stats.Total().Packed - t.switchover.packedAtPause
+		t.switchover.describePause(&record, ended)
 	}
 	return record
 }
