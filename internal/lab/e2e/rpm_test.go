@@ -21,7 +21,7 @@ func TestProductRPM(t *testing.T) {
 	}
 	// rpm does not know of the libraries that dpkg has installed.
 	const rpm = `rpm() { command rpm --dbpath /var/lib/rpm "$@"; }; `
-	const hasModule = `semodule -l | grep -qx handoff; grep -q handoff_runtime_t /etc/selinux/default/contexts/files/file_contexts`
+	const hasModule = `semodule -l | grep -qx handoff; ls -Z /etc/libvirt/hooks/qemu.d/handoff | grep -q :bin_t:`
 	s.sh(s.A, rpm+`rpm -i --nodeps "$1/handoff.rpm"; rpm -V --nodeps handoff; `+hasModule, s.Dir)
 
 	// The policy comes later in the same transaction.
