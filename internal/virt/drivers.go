@@ -20,6 +20,5 @@ func (c *Conn) MissingDrivers() (missing []Driver) {
 	ask("virtstoraged", "storage pools", c.api.ConnectNumOfStoragePools)
 	ask("virtsecretd", "secrets", c.api.ConnectNumOfSecrets)
 	ask("virtnwfilterd", "network filters", c.api.ConnectNumOfNwfilters)
-	ask("virtnodedevd", "host devices", func() (int32, error) { return c.api.NodeNumOfDevices(nil, 0) })
 	return missing
 }

@@ -3,6 +3,7 @@ package virt
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -78,7 +79,34 @@ func forwardSocket(uri *url.URL) (net.Conn, error) {
 	if options.Get("no_verify") == "1" {
 		chosen = append(chosen, dialers.WithInsecureIgnoreHostKey())
 	}
-	return dialers.NewSSH(uri.Hostname(), chosen...).Dial()
+	return dialWithin(CallLimit, dialers.NewSSH(uri.Hostname(), chosen...).Dial)
+}
+
+// dialWithin is for a dialer whose handshake has no deadline. It closes a connection that comes too late.
+func dialWithin(limit time.Duration, dial func() (net.Conn, error)) (net.Conn, error) {
+	type result struct {
+		conn net.Conn
+		err  error
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	results := make(chan result) // never closed
+	go func() {
+		conn, err := dial()
+		select {
+		case results <- result{conn, err}:
+		case <-ctx.Done():
+			if err == nil {
+				conn.Close()
+			}
+		}
+	}()
+	select {
+	case dialled := <-results:
+		return dialled.conn, dialled.err
+	case <-ctx.Done():
+		return nil, ErrSilent
+	}
 }
 
 // A commandConn is a command's standard input and output.
@@ -101,7 +129,7 @@ func dialCommand(cmd *exec.Cmd, limit time.Duration) (net.Conn, error) {
 	if err == nil {
 		return conn, nil
 	}
-	conn.Close()
+	_ = conn.Close() // The complaints are whole once the command has ended.
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil, ErrSilent
 	}

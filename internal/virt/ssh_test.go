@@ -3,6 +3,7 @@ package virt
 import (
 	"errors"
 	"io"
+	"net"
 	"os/exec"
 	"strings"
 	"testing"
@@ -41,6 +42,23 @@ func TestACommandCarriesBothWays(t *testing.T) {
 	conn.Close()
 	if cmd.ProcessState == nil {
 		t.Error("the command outlives its connection")
+	}
+}
+
+func TestAConnectionThatComesTooLateIsClosed(t *testing.T) {
+	ours, theirs := net.Pipe()
+	givenUp := make(chan struct{})
+	_, err := dialWithin(time.Millisecond, func() (net.Conn, error) {
+		<-givenUp
+		return ours, nil
+	})
+	close(givenUp)
+	if !errors.Is(err, ErrSilent) {
+		t.Errorf("got %v", err)
+	}
+	_ = theirs.SetDeadline(time.Now().Add(time.Minute)) // It may be closed already.
+	if _, err := io.ReadAll(theirs); err != nil {
+		t.Error(err)
 	}
 }
 

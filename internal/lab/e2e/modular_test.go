@@ -75,7 +75,7 @@ func TestVirtqemudWithoutItsSiblings(t *testing.T) {
 
 	s.must(s.B.StopSiblings())
 	said := s.run(s.B, "handoff", "doctor")
-	for _, daemon := range []string{"virtnetworkd", "virtstoraged", "virtsecretd", "virtnwfilterd", "virtnodedevd"} {
+	for _, daemon := range []string{"virtnetworkd", "virtstoraged", "virtsecretd", "virtnwfilterd"} {
 		if !strings.Contains(said, "enable --now "+daemon+".socket") {
 			t.Errorf("the doctor does not miss %s:\n%s", daemon, said)
 		}
