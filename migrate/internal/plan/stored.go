@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -167,10 +168,10 @@ func CheckStoredLayers(layers []*Layer) (obstacles []error) {
 // earlier release, or an operator has named them. The guest would start with whatever is at their paths here.
 func (p *Planner) JudgeUnplanned(guest Guest, stored *virt.Definition) (obstacles []error, warnings []string) {
 	for _, disk := range stored.Disks {
-		if disk.Path == "" || isAmong(disk, guest.Definition.Disks) {
+		if disk.Path+disk.Pool == "" || isAmong(disk, guest.Definition.Disks) {
 			continue
 		}
-		name := fmt.Sprintf("disk %s of %s (%s)", disk.Target, StoredName(guest.IsStopped), disk.Path)
+		name := fmt.Sprintf("disk %s of %s (%s)", disk.Target, StoredName(guest.IsStopped), cmp.Or(disk.Path, disk.Pool+"/"+disk.Volume))
 		user := otherUserOf(guest, disk.Path)
 		switch {
 		case user != "" && !disk.ReadOnly && !disk.Shareable:
@@ -190,7 +191,9 @@ func (p *Planner) JudgeUnplanned(guest Guest, stored *virt.Definition) (obstacle
 
 // otherUserOf returns the name of another domain that has a file in one of its disks, or "".
 func otherUserOf(guest Guest, path string) string {
-	isFile := func(source virt.Source) bool { return source.Path != "" && storage.SameFile(source.Path, path) }
+	isFile := func(source virt.Source) bool {
+		return source.Path != "" && path != "" && storage.SameFile(source.Path, path)
+	}
 	hasFile := func(disk virt.Disk) bool { return slices.ContainsFunc(filesOf(disk, true), isFile) }
 	for _, neighbour := range guest.Neighbours {
 		if neighbour.UUID != guest.Definition.UUID && slices.ContainsFunc(neighbour.Disks, hasFile) {

@@ -46,6 +46,7 @@ func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 		"another guest's, but only read": {readOnly, today, "", "does not go along"},
 		"nobody's":                       {at("nobodys"), today, "", "gets the file that is at the destination"},
 		"on neither host":                {at("absent"), today, "", "is not at the destination"},
+		"in a pool that is not there":    {virt.Disk{Source: virt.Source{Pool: "p", Volume: "v"}}, today, "", "(p/v) is not at"},
 		"kept back by an older source":   {at("absent"), nil, "upgrade Handoff at the source", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
