@@ -59,6 +59,7 @@ Run "handoff init" on two hosts, pair them with "handoff peer add", and start
 
   virsh migrate --live --copy-storage-all --persistent --undefinesource DOMAIN "$(handoff uri NAME)"
 
+A flag that takes one value is refused if it is given two.
 A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 		Version:       release.Version(),
 		SilenceErrors: true,

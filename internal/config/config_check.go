@@ -35,7 +35,9 @@ func (s *Settings) trim() {
 	} {
 		*text = strings.TrimSpace(*text)
 	}
-	for _, list := range [][]string{s.DiskDirectories, s.SharedDirectories, s.SharedVolumes, s.ImageDirectories, s.CANames, s.StockPeers} {
+	for _, list := range [][]string{
+		s.DiskDirectories, s.SharedDirectories, s.SharedVolumes, s.ImageDirectories, s.CANames, s.StockPeers,
+	} {
 		for i := range list {
 			list[i] = strings.TrimSpace(list[i])
 		}

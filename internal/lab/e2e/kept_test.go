@@ -78,7 +78,8 @@ func TestWhatACacheKeeps(t *testing.T) {
 			clear(block[:reduce.BlockSize/2])
 		}
 		s.must(os.WriteFile(s.A.Path("/run/plain"), content, 0o600))
-		s.sh(s.A, `qemu-img convert -n --object secret,id=s,data=word -f raw /run/plain --target-image-opts "driver=luks,key-secret=s,file.filename=$1"`, diskPath)
+		s.sh(s.A, `qemu-img convert -n --object secret,id=s,data=word -f raw /run/plain \
+			--target-image-opts "driver=luks,key-secret=s,file.filename=$1"`, diskPath)
 		s.startWithDisk("file", "raw", fileSource+encryption, false)
 		if first := s.failAtFinish(); first < leastNoise {
 			s.t.Fatalf("the disk took only %d bytes", first)

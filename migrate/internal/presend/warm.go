@@ -52,7 +52,8 @@ func (s Sender) warmFound(ctx context.Context, find func() (*liveGuest, error)) 
 func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Receipt, error) {
 	omissions := guest.omissions()
 	if len(guest.files) == 0 && len(guest.memory.Blocks) == 0 {
-		return Receipt{}, fmt.Errorf("domain %q is not warm on %s, as nothing of it can be sent ahead: %s", guest.definition.Name, s.Peer, omissions)
+		return Receipt{}, fmt.Errorf("domain %q is not warm on %s, as nothing of it can be sent ahead: %s",
+			guest.definition.Name, s.Peer, omissions)
 	}
 	began := time.Now()
 	var note warmNote
@@ -140,7 +141,8 @@ func (s Sender) withGuest(ctx context.Context, guest *liveGuest, isTrial bool, u
 func (s Sender) describe(ctx context.Context, survey *plan.Survey, guest *liveGuest) protocol.PresendRequest {
 	owner := local.CacheOwnerOf(guest.definition)
 	request := protocol.PresendRequest{
-		UUID: owner.UUID, Name: owner.Name, HasEncryptedDisk: owner.HasEncryptedDisk, Map: s.Host.Settings().Maps[s.Peer], KeepsToRoom: true,
+		UUID: owner.UUID, Name: owner.Name, HasEncryptedDisk: owner.HasEncryptedDisk,
+		Map: s.Host.Settings().Maps[s.Peer], KeepsToRoom: true,
 	}
 	for _, disk := range guest.definition.Disks {
 		offer, err := survey.Describe(ctx, disk, protocol.NotCopied)
