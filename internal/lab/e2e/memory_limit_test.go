@@ -39,7 +39,7 @@ func TestMemoryLimitHoldsOnManyCores(t *testing.T) {
 		mode string
 		// isAmple raises the source's limit, so that segments come faster than the destination may unpack them.
 		isAmple bool
-	}{{"tpaq-2", false}, {"tpaq-2", true}, {"similar+lzma-9", false}, {"similar+zstd-4", false}} {
+	}{{"similar+zstd-4", false}, {"similar+lzma-9", false}, {"tpaq-2", false}, {"tpaq-2", true}} {
 		s.cases()(fmt.Sprint(c), func(s *site) {
 			if i > 0 {
 				inFullSuiteOnly(s.t)
