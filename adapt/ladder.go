@@ -72,7 +72,7 @@ func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, 
 		if !isDecodedInTime || isTooSlow || !suits(mode, stage) {
 			continue
 		}
-		if c.coresFor(mode)*1e9/cost.P >= floorSpeed*bandwidth/cost.R && !isHeavier || len(ladder) == 0 {
+		if len(ladder) == 0 || !isHeavier && c.isBetterFloor(mode, ladder[0].Mode, stage, bandwidth) {
 			ladder = []reduce.Rung{{Mode: mode}}
 			continue
 		}
@@ -80,6 +80,20 @@ func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, 
 		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
 	}
 	return ladder
+}
+
+// isBetterFloor reports whether a mode is to replace a lighter one as the rung for an empty queue.
+func (c *Controller) isBetterFloor(mode, lighter reduce.Mode, stage Stage, bandwidth float64) bool {
+	cost := c.cost(mode)
+	fillsLink := c.coresFor(mode)*1e9/cost.P >= floorSpeed*bandwidth/cost.R
+	// A paused guest waits while its last segment is packed, sent and unpacked, one after the other.
+	return fillsLink && (stage != Ending || c.latency(mode, bandwidth) < c.latency(lighter, bandwidth))
+}
+
+// latency is in nanoseconds a new byte.
+func (c *Controller) latency(mode reduce.Mode, bandwidth float64) float64 {
+	cost := c.cost(mode)
+	return cost.P/c.shareOfACore() + cost.R*1e9/bandwidth + cost.D
 }
 
 // suits is false for TPAQ once the guest can stop, as each end takes a second over a segment.

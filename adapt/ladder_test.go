@@ -131,3 +131,16 @@ func TestModeFitsTheBudgetOfManyCores(t *testing.T) {
 		t.Errorf("the least budget gets codec %d, and an ample one %d", least, ample)
 	}
 }
+
+func TestLastSegmentsTakeTheQuickestRung(t *testing.T) {
+	c := NewController(newTrace(t, nil).profile, Policy{Distant: true}, 2)
+	c.link.bandwidth, c.link.sustained, c.link.rampingUp = 10e6/8, 10e6/8, false
+	c.mode = c.best(c.link.bandwidth)
+	bulk, ending := c.Tuning(Bulk, 0), c.Tuning(Ending, 0)
+	if rung(bulk, 0).Codec != reduce.LZMA || rung(ending, 0).Codec != reduce.Zstd {
+		t.Errorf("an empty queue gets %s at first, and %s at the end", rung(bulk, 0), rung(ending, 0))
+	}
+	if full := rung(ending, float64(ending.Queue)); full.Codec != reduce.LZMA {
+		t.Errorf("a full queue gets %s at the end", full)
+	}
+}
