@@ -10,10 +10,11 @@ import (
 	"handoff/internal/qcow2"
 )
 
-// NamedFiles are those that an image's header names.
+// NamedFiles are those that an image's header names. A name may be relative to the image's directory.
 type NamedFiles struct {
+	// Backing has a name as its path, and is nil for none.
 	Backing *Layer
-	// Parts hold the image's own data. A name may be relative to the image's directory.
+	// Parts hold the image's own data.
 	Parts []string
 }
 
@@ -39,10 +40,8 @@ func FilesNamedBy(image Layer) (named NamedFiles, err error) {
 	if err := json.Unmarshal(out, &header); err != nil {
 		return named, fmt.Errorf("read the header of %s: %w", image.Path, err)
 	}
-	if filepath.IsAbs(header.Backing) {
-		named.Backing = &Layer{filepath.Clean(header.Backing), header.BackingFormat}
-	} else if header.Backing != "" {
-		named.Backing = &Layer{filepath.Join(dir, header.Backing), header.BackingFormat}
+	if header.Backing != "" {
+		named.Backing = &Layer{header.Backing, header.BackingFormat}
 	}
 	for _, extent := range header.Specific.Data.Extents {
 		if part := filepath.Clean(extent.Filename); part != name && !slices.Contains(named.Parts, part) {

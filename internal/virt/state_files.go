@@ -106,8 +106,9 @@ func WithNVRAM(document, path string) (string, error) {
 	for _, e := range elements {
 		switch {
 		case e.name == "os" && e.parent.name == "domain":
-			edit = []replacement{{span{e.content.to, e.content.to}, "<nvram>" + escaped(path) + "</nvram>"}}
+			edit = []replacement{{span{e.content.to, e.content.to}, "<nvram format='raw'>" + escaped(path) + "</nvram>"}}
 		case e.name == "nvram" && e.parent.name == "os":
+			e.set("format", "raw")
 			start := strings.TrimSuffix(strings.TrimSuffix(e.newStartTag().text, ">"), "/")
 			edit = []replacement{{e.whole, start + ">" + escaped(path) + "</nvram>"}}
 		}

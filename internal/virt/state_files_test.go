@@ -32,8 +32,8 @@ func TestStateFilesAreWhereLibvirtWouldLook(t *testing.T) {
 
 func TestWithNVRAM(t *testing.T) {
 	for inside, want := range map[string]string{
-		`<type>hvm</type>`:       `<type>hvm</type><nvram>/a&amp;b</nvram>`,
-		`<nvram template='/t'/>`: `<nvram template='/t'>/a&amp;b</nvram>`,
+		`<type>hvm</type>`:       `<type>hvm</type><nvram format='raw'>/a&amp;b</nvram>`,
+		`<nvram template='/t'/>`: `<nvram template='/t' format='raw'>/a&amp;b</nvram>`,
 	} {
 		got, err := WithNVRAM(domainWith("<os>"+inside+"</os>"), "/a&b")
 		if err != nil || got != domainWith("<os>"+want+"</os>") {

@@ -49,10 +49,12 @@ func TestShutOffGuestMovesInAnyFormat(t *testing.T) {
 		format, create string
 		isMapped       bool
 	}{
-		"vmdk": {"vmdk", `qemu-img create -f vmdk g.img 8M`, false},
+		"vmdk": {"vmdk", `qemu-img create -f vmdk base.vmdk 8M; qemu-io -f vmdk base.vmdk -c "write -P 1 0 2M"
+			qemu-img create -f vmdk -b base.vmdk -F vmdk g.img`, true},
 		"vmdk in extents": {"vmdk", `qemu-img create -f vmdk -o subformat=twoGbMaxExtentFlat base.vmdk 8M
 			qemu-io -f vmdk base.vmdk -c "write -P 1 0 2M"
 			qemu-img create -f vmdk -o subformat=twoGbMaxExtentSparse -b "$PWD/base.vmdk" -F vmdk g.img`, true},
+		"qed":       {"qed", `yes | head -c 8M >base; qemu-img create -f qed -b "$PWD/base" -F raw g.img`, true},
 		"vdi":       {"vdi", `qemu-img create -f vdi g.img 8M`, false},
 		"data file": {"qcow2", `qemu-img create -f qcow2 -o data_file="$PWD/g.data" g.img 8M`, false},
 	} {

@@ -40,8 +40,8 @@ func TestImagesWhoseHolesAreSlowOrImpossibleToFind(t *testing.T) {
 				writes = append(writes, fmt.Sprintf("write -P %d %d 4k", i+1, i*apart))
 			}
 			s.scribble(s.A, dir+".real/g.img", "raw", writes...)
-			s.start(s.A, bareSpec("g", lab.Disk{Path: path}), true)
-			s.migrate(s.A, "g", tunnelled...)
+			s.defineWith("", lab.Disk{Path: path}) // A disk on FUSE cannot be tracked.
+			s.moveWhole(s.A)
 			if here, there := s.flatDigest(s.A, dir+".real/g.img"), s.flatDigest(s.B, path); here != there {
 				t.Errorf("the disk went from %s to %s", here, there)
 			}

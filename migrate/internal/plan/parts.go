@@ -15,6 +15,11 @@ import (
 // An image that no QEMU has open can go as a plain file, even if we cannot read it. Such an image is opaque. It
 // may have parts, which are other files that its header names: the extents of a vmdk, or the data file of a qcow2.
 // Each part is offered as a raw disk of its own.
+//
+// libvirt finds the parent of some kinds of vmdk and not of others, and guesses its format. To name a parent in the
+// domain's XML could thus change what the guest sees. So one that the XML leaves out is a part too.
+
+const vmdk = "vmdk"
 
 // offerOpaqueImages follows the guest's disks.
 func (n *Negotiation) offerOpaqueImages(ctx context.Context, survey *Survey, request *protocol.PlanRequest) {
@@ -46,8 +51,13 @@ func (s *Survey) describeParts(ctx context.Context, disk protocol.DiskOffer) (pa
 			continue
 		}
 		layer.IsOpaque = true
-		for _, name := range named.Parts {
-			part, err := s.describePart(ctx, disk, protocol.Part{Target: disk.Target, Depth: depth, Name: name}, len(parts)+1)
+		names := named.Parts
+		if layer.Format == vmdk && depth == len(disk.Layers)-1 {
+			names = append(names, filesOfParents(layer.Path, named.Backing)...)
+		}
+		for i, name := range names {
+			isWritable := disk.Writable && depth == 0 && i < len(named.Parts)
+			part, err := s.describePart(ctx, disk, protocol.Part{Target: disk.Target, Depth: depth, Name: name}, isWritable, len(parts)+1)
 			if err != nil {
 				return nil, err
 			}
@@ -57,8 +67,35 @@ func (s *Survey) describeParts(ctx context.Context, disk protocol.DiskOffer) (pa
 	return parts, nil
 }
 
-func (s *Survey) describePart(ctx context.Context, of protocol.DiskOffer, part protocol.Part, number int) (protocol.DiskOffer, error) {
-	disk := partAsDisk(part, of.Layers[part.Depth].Path, of.Writable)
+// filesOfParents names them as the image itself would. It ends at one that cannot be read, which is of no use here either.
+func filesOfParents(image string, parent *storage.Layer) (names []string) {
+	for child, depth := "", 1; parent != nil && depth < storage.MaxChain; depth++ {
+		name := namedBy(child, parent.Path)
+		named, err := storage.FilesNamedBy(storage.Layer{Path: namedBy(image, name), Format: vmdk})
+		if err != nil {
+			break
+		}
+		names = append(names, name)
+		for _, part := range named.Parts {
+			names = append(names, namedBy(name, part))
+		}
+		child, parent = name, named.Backing
+	}
+	return names
+}
+
+// namedBy returns the file that a name in an image's header stands for.
+func namedBy(image, name string) string {
+	if filepath.IsAbs(name) {
+		return filepath.Clean(name)
+	}
+	return filepath.Join(filepath.Dir(image), name)
+}
+
+func (s *Survey) describePart(
+	ctx context.Context, of protocol.DiskOffer, part protocol.Part, isWritable bool, number int,
+) (protocol.DiskOffer, error) {
+	disk := partAsDisk(part, of.Layers[part.Depth].Path, isWritable)
 	disk.Target = fmt.Sprintf("part %d of %s", number, of.Target)
 	disk.Shareable = of.Method == protocol.NotCopied
 	method, err := methodWhenStopped(disk)
@@ -72,15 +109,9 @@ func (s *Survey) describePart(ctx context.Context, of protocol.DiskOffer, part p
 }
 
 // partAsDisk puts a part where QEMU will look for it, given the path of its image.
-func partAsDisk(part protocol.Part, image string, isDiskWritable bool) virt.Disk {
-	path := part.Name
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(filepath.Dir(image), path)
-	}
-	return virt.Disk{
-		Source:   virt.Source{Path: path, Format: string(storage.Raw)},
-		ReadOnly: part.Depth > 0 || !isDiskWritable, ChainEnds: true,
-	}
+func partAsDisk(part protocol.Part, image string, isWritable bool) virt.Disk {
+	source := virt.Source{Path: namedBy(image, part.Name), Format: string(storage.Raw)}
+	return virt.Disk{Source: source, ReadOnly: !isWritable, ChainEnds: true}
 }
 
 // findPart is for the destination. No map applies to a name in a header, but the domain's XML may name a data file.
@@ -98,7 +129,7 @@ func findPart(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
 	if image.stated.DataFile != "" {
 		part.Name = image.stated.DataFile
 	}
-	disk := partAsDisk(part, image.Offer.Path, whole.offer.Writable)
+	disk := partAsDisk(part, image.Offer.Path, offer.Writable)
 	disk.Target = offer.Target
 	return disk, true
 }

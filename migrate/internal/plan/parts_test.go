@@ -18,7 +18,8 @@ func vmdkIn(dir string) virt.Disk {
 }
 
 func TestPartsOfAnImageGoBesideIt(t *testing.T) {
-	p := newPair(t, makeVMDK)
+	p := newPair(t, `cd "$SOURCE"; mkdir old; qemu-img create -q -f vmdk -o subformat=monolithicFlat old/base.vmdk 1M
+		qemu-img create -q -f vmdk -o subformat=twoGbMaxExtentSparse -b old/base.vmdk -F vmdk g.vmdk 3G`)
 	layers, err := p.planDisk(t, vmdkIn, protocol.Tracked, true)
 	if err != nil {
 		t.Fatal(err)
@@ -29,7 +30,8 @@ func TestPartsOfAnImageGoBesideIt(t *testing.T) {
 			copied = append(copied, strings.TrimPrefix(layer.Path, p.destination))
 		}
 	}
-	if want := []string{"/g.vmdk", "/g-s001.vmdk", "/g-s002.vmdk"}; !slices.Equal(copied, want) {
+	want := []string{"/g.vmdk", "/g-s001.vmdk", "/g-s002.vmdk", "/old/base.vmdk", "/old/base-flat.vmdk"}
+	if !slices.Equal(copied, want) {
 		t.Errorf("%q are copied, want %q", copied, want)
 	}
 }

@@ -37,16 +37,20 @@ func addBackingFiles(disk *virt.Disk) error {
 	return nil
 }
 
-// backingOf returns nil for an image that cannot be read too, since its survey says why.
+// backingOf returns nil for an image that cannot be read too, since its survey says why. The parents
+// of a vmdk go as its parts.
 func backingOf(image virt.Source) (*storage.Layer, error) {
-	if image.Path == "" {
+	if image.Path == "" || image.Format == vmdk {
 		return nil, nil
 	}
 	named, _ := storage.FilesNamedBy(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
-	if named.Backing != nil && named.Backing.Format == "" {
+	if named.Backing == nil {
+		return nil, nil
+	}
+	if named.Backing.Format == "" {
 		return nil, fmt.Errorf("%s does not say which format its backing file has; add that with `qemu-img rebase -u -F`", image.Path)
 	}
-	return named.Backing, nil
+	return &storage.Layer{Path: namedBy(image.Path, named.Backing.Path), Format: named.Backing.Format}, nil
 }
 
 // methodWhenStopped sends a file as a tracked disk is sent, byte for byte.
