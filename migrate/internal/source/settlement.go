@@ -49,6 +49,8 @@ type Settlement struct {
 	record  journal.Outgoing
 	machine commit.Source
 	client  *protocol.Client // the transfer's own, for the first try
+	// isJournalled is false for a handoff that was refused before it had changed anything.
+	isJournalled bool
 	// isResolved means that an operator has decided, and isForgotten that one has given up on the destination.
 	isResolved, isForgotten bool
 	// isRefused means that an operator has discarded the destination's copy of a guest that is shut off.
@@ -60,7 +62,7 @@ type Settlement struct {
 
 func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error) *Settlement {
 	settlement := &Settlement{
-		Handoff: record.Handoff, service: s, host: s.host, abort: abort, record: record,
+		Handoff: record.Handoff, service: s, host: s.host, abort: abort, record: record, isJournalled: abort == nil,
 		status:  notify.NewStatus(record.Handoff, control.Outgoing, s.host.Log),
 		scripts: notify.NewScripts(s.host, record.Handoff, commit.Stay),
 		told:    syncx.NewLatch(), restored: syncx.NewLatch(), settled: syncx.NewLatch(),
@@ -108,7 +110,9 @@ func (s *Settlement) start(disks []protocol.DiskOffer) error {
 		}
 	}
 	s.record.Libvirtd = virt.DaemonPID()
-	return s.service.journal.Begin(s.record, paths)
+	err := s.service.journal.Begin(s.record, paths)
+	s.isJournalled = err == nil
+	return err
 }
 
 func (s *Settlement) offer(leftBehind []string) error {
@@ -169,6 +173,9 @@ func (s *Settlement) hasQEMU() bool { return !s.record.IsStopped && s.record.QEM
 // Save implements commit.SourceWorld.
 func (s *Settlement) Save(state commit.SourceState) error {
 	s.record.State = state
+	if !s.isJournalled {
+		return nil // It has taken no room, and a restart has nothing to settle.
+	}
 	return s.service.journal.Save(s.record)
 }
 
