@@ -70,8 +70,9 @@ func TestStoredDefinitionIsPlannedToo(t *testing.T) {
 		s.virsh(s.A, "attach-disk", "--config", "g", nextBootDisk, "vdb")
 		s.writeNoise(s.B, nextBootDisk, 3)
 		s.virsh(s.B, "define", s.newGuest(bareSpec("other", lab.Disk{Path: nextBootDisk})).XML)
+		defer s.sh(s.B, `virsh undefine other || true`)
 		s.refusedAlike("vdb of the stored definition", `in use by domain "other"`)
-		s.refused(append([]string{"--persistent"}, copyAll...), `in use by domain "other"`)
+		s.refused(append([]string{"--persistent"}, copyAll...), `in use by domain "other"`, "another path with `handoff peer map")
 
 		s.sh(s.A, `mv "$1" "$1.away"`, nextBootDisk)
 		s.refusedAlike(`in use by domain "other"`)

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"handoff/internal/sharing"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
+	"handoff/migrate/internal/advice"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -106,6 +108,9 @@ func (n *Negotiation) checker() Checker {
 
 func (n *Negotiation) checkPlans(ctx context.Context, disks []protocol.DiskOffer, reply protocol.Reply) (found Obstacles, again bool) {
 	for _, obstacle := range reply.Obstacles {
+		if strings.Contains(obstacle, " of "+StoredName(n.IsStopped)) {
+			obstacle = advice.ForMove(obstacle, true) // No flag of `virsh migrate` copies a stored disk, or gives it a path.
+		}
 		found = append(found, "at the destination: "+obstacle)
 	}
 	plans := reply.Plans
