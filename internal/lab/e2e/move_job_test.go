@@ -159,7 +159,7 @@ func TestMoveAdvisesWhatItAllows(t *testing.T) {
 		s.virsh(s.A, "start", "g")
 		expectAdvice(s, "handoff peer map")
 	})
-	test("a medium that is gone", func(s *site) {
+	test("a disk that is gone", func(s *site) {
 		s.defineSmall()
 		s.run(s.A, "rm", diskPath)
 		expectAdvice(s, diskPath)
