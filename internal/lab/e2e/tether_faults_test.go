@@ -236,9 +236,10 @@ func TestTetherFollowsItsPathAndKeys(t *testing.T) {
 		s.must(s.B.Stop("handoff", syscall.SIGTERM))
 		s.sh(s.B, `rm /etc/handoff/key.pem; handoff init`)
 		s.must(s.B.StartDaemon())
-		s.run(s.A, "handoff", "peer", "remove", "b")
+		s.Link.SetDark(true)
 		s.awaitTethers(s.A, "home b down")
-		s.must(s.A.AddPeer(s.B))
+		s.Link.SetDark(false)
+		s.run(s.A, "handoff", "peer", "set", "b", "--fingerprint", s.run(s.B, "handoff", "id"))
 		s.awaitTethers(s.A, "home b up udp")
 		s.awaitEcho(s.A, bridgedIPv4)
 	})
@@ -296,8 +297,18 @@ func TestTetherIsRefusedWhereFramesWouldBeLost(t *testing.T) {
 	test("a firewall that no rule of ours can open", func(s *site) {
 		s.startBareTethered(withFilter("IP", bridgedIPv4))
 		s.sh(s.B, dockersFirewall+"; iptables -A FORWARD -j REJECT")
-		s.refused([]string{"--live"}, "IPv4 do not reach", "the firewall drops them")
+		s.mustFail(s.tryMigrate(s.A, "g", "--live"), "IPv4 do not reach", "the firewall drops them")
+		s.settled()
 		s.noTetherIsLeft(s.A, s.B)
+		// The link's bytes would count the tunnel's probes, for as long as the handoff has waited.
+		const copying = "phase=" + string(control.Copying)
+		if log := s.run(s.A, "cat", "/var/log/handoff.log"); strings.Contains(log, copying) {
+			s.t.Errorf("data flowed before the refusal:\n%s", log)
+		}
+
+		s.sh(s.B, `iptables -D FORWARD -j REJECT`)
+		s.migrate(s.A, "g", "--live")
+		s.logged(s.A, copying)
 	})
 }
 
