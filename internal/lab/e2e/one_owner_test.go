@@ -163,16 +163,21 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 		s.settled()
 		s.expectStates("running", "absent")
 	})
-	test("the source keeps a guest that the destination has discarded", func(s *site) {
-		s.defineSmall()
-		s.moveUnder(fault.Taken, s.darken)
-		s.awaitPhase(s.B, control.Unknown)
-		s.run(s.B, "handoff", "resolve", "g", "--keep", "source")
-		s.restartDaemon(s.A, func() { s.Link.SetDark(false) })
-		s.settled()
-		s.virsh(s.A, "start", "g")
-		s.expectStates("running", "absent")
-	})
+	for name, script := range map[string]string{
+		"discarded":               "handoff resolve g --keep source",
+		"discarded and forgotten": "handoff resolve g --keep source; handoff forget g",
+	} {
+		test("the source keeps a guest that the destination has "+name, func(s *site) {
+			s.defineSmall()
+			s.moveUnder(fault.Taken, s.darken)
+			s.awaitPhase(s.B, control.Unknown)
+			s.sh(s.B, script)
+			s.restartDaemon(s.A, func() { s.Link.SetDark(false) })
+			s.settled()
+			s.virsh(s.A, "start", "g")
+			s.expectStates("running", "absent")
+		})
+	}
 }
 
 func (s *site) awaitAutostart(h *lab.Host) {

@@ -198,8 +198,7 @@ func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, 
 	}
 	settlement := s.service.find(request.ID)
 	if settlement == nil {
-		// A reply says that the outcome has been carried out, so the source may let go of its own copy.
-		return reply, s.service.journal.CheckSettled(request.ID)
+		return s.confirmSettled(request)
 	}
 	if !settlement.isWith(s.link) {
 		return reply, fmt.Errorf("handoff %s is with another host; see `handoff status` there", request.ID)
@@ -208,5 +207,23 @@ func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, 
 		fault.Reach(fault.CommitSent)
 	}
 	reply.Warning, err = settlement.hear(request.Outcome)
+	return reply, err
+}
+
+// confirmSettled is for a handoff that is no longer in the journal. A reply says that the outcome has been carried
+// out, so that the source lets go of its own copy.
+func (s *session) confirmSettled(request protocol.SettleRequest) (reply protocol.Reply, err error) {
+	if err := s.service.journal.CheckSettled(request.ID); err != nil {
+		return reply, err
+	}
+	if request.Outcome != commit.Move || request.StoppedGuest == "" {
+		return reply, nil
+	}
+	// An operator may have discarded the guest here, and then given up on the source.
+	question := protocol.LocateRequest{UUID: request.StoppedGuest}
+	location, err := s.service.host.Finder().Answer(s.link.Context(), s.link.peer, question)
+	if err == nil && location.Presence == protocol.Absent {
+		reply.Warning = commit.ErrConflict.Error()
+	}
 	return reply, err
 }

@@ -214,6 +214,8 @@ type FinishRequest struct {
 type SettleRequest struct {
 	ID      string         `json:"id"`
 	Outcome commit.Outcome `json:"outcome"`
+	// StoppedGuest is the UUID of a guest that is shut off, which the source still has whole.
+	StoppedGuest string `json:"stopped_guest,omitempty"`
 }
 
 // A SignRequest asks for the certificate chain or, with a message, for its signature.

@@ -62,5 +62,9 @@ func (s *Settlement) callSettle(outcome commit.Outcome) (_ protocol.Reply, err e
 		}
 	}
 	defer client.Close()
-	return client.Call(ctx, protocol.Request{Settle: &protocol.SettleRequest{ID: s.ID, Outcome: outcome}})
+	request := protocol.SettleRequest{ID: s.ID, Outcome: outcome}
+	if s.record.IsStopped {
+		request.StoppedGuest = s.UUID
+	}
+	return client.Call(ctx, protocol.Request{Settle: &request})
 }
