@@ -26,8 +26,6 @@ type Proof struct {
 	DeviceID string `json:"device_id,omitempty"`
 }
 
-const tokenPrefix = ".handoff-probe-"
-
 // OfferProof holds a proof out until withdraw is called. A part that cannot be
 // made is left out, which can only leave shared storage unproved.
 func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err error) {
@@ -47,27 +45,16 @@ func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err err
 		return proof, func() { file.Close() }, nil
 	}
 	token := rand.Text()
-	removeToken, err := placeToken(filepath.Join(filepath.Dir(path), tokenPrefix+token))
+	withdrawToken, err := t.placeToken(filepath.Dir(path), token)
 	if err != nil {
 		return proof, func() { file.Close() }, nil //nolint:nilerr // The lock may still show.
 	}
 	proof.Token = token
 	proof.Name = filepath.Base(path)
 	return proof, func() {
-		removeToken()
+		withdrawToken()
 		file.Close()
 	}, nil
-}
-
-func placeToken(path string) (remove func(), err error) {
-	dir := filepath.Dir(path)
-	if err := asOwnerOf(dir, func() error { return os.WriteFile(path, nil, 0o600) }); err != nil {
-		return nil, err
-	}
-	token, err := owned.Identify(path)
-	return func() {
-		_ = asOwnerOf(dir, func() error { return token.Remove(path) }) // An empty file that stays does no harm.
-	}, err
 }
 
 // Proves reports whether the proof, which is being held out, is of this path. False does

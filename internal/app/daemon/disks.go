@@ -102,6 +102,9 @@ func (d *Daemon) keepIndexes() {
 		if err := d.tracker.ReleaseAbandoned(); err != nil {
 			d.log.WithError(err).Warn("could not unmount a disk that is no longer tracked")
 		}
+		if err := d.tracker.RemoveAbandonedProofs(); err != nil {
+			d.log.WithError(err).Warn("could not remove an empty file that a crash left beside a disk")
+		}
 		if reloaded { // A reload may have brought a new base to compare with.
 			d.compareIdle()
 		}
