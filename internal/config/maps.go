@@ -15,11 +15,10 @@ import (
 
 // A mapFile is maps/PEER.toml. It is apart from the peer's own file, since a peer that a CA vouches for has none.
 type mapFile struct {
-	Version  int               `toml:"version"`
-	Paths    map[string]string `toml:"paths"`
-	Networks map[string]string `toml:"networks"`
-	// Addresses is left out unless it is used, so that an earlier release can read the rest.
-	Addresses map[string]string `toml:"addresses,omitempty"`
+	Version   int               `toml:"version"`
+	Paths     map[string]string `toml:"paths"`
+	Networks  map[string]string `toml:"networks"`
+	Addresses map[string]string `toml:"addresses"`
 }
 
 func (f *mapFile) entries() sitemap.Map {
@@ -85,6 +84,9 @@ func SaveMap(dir, peer string, m sitemap.Map) error {
 	file := mapFile{Version: formatVersion, Paths: m.Paths, Networks: m.Networks, Addresses: m.Addresses}
 	if err := file.validate(); err != nil {
 		return err
+	}
+	if len(file.Addresses) == 0 {
+		file.Addresses = nil // That leaves the table out, so that an earlier release can read the rest.
 	}
 	content, err := toml.Marshal(file)
 	if err != nil {

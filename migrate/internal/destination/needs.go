@@ -132,10 +132,11 @@ func (g *guest) describeLack(definition string, lack virt.Lack) string {
 	return fmt.Sprintf("%s needs %s, which is not there; %s", definition, lack.Need, g.renamer.WayOut(lack.Need))
 }
 
-// addLackedNetworks gives libvirt's refusal of the guest a way out, for each lack that a map can mend.
+// addLackedNetworks gives libvirt's refusal of the guest a way out, for each network or address that this host lacks.
+// Any other refusal reaches the caller as libvirt made it.
 func (g *guest) addLackedNetworks(refusal error) error {
 	for _, lack := range g.lacks {
-		if lack.Kind.IsNetwork() || lack.Kind == virt.ListenAddress || lack.Element == "emulator" {
+		if lack.Kind.IsNetwork() || lack.Kind == virt.ListenAddress {
 			//nolint:errorlint // A libvirt error inside would be reported alone.
 			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal)
 		}
