@@ -138,13 +138,10 @@ func TestBasePushAndOverlay(t *testing.T) {
 		_, err := s.B.Run("sh", "-c", `test -s /var/lib/handoff/bases/.push-*/memory.pages`)
 		return err
 	})
-	s.must(s.A.Stop("push", syscall.SIGTERM))
+	s.must(s.A.Stop("push", syscall.SIGKILL))
 	s.run(s.A, "mv", basePath, basePath+".real")
 	s.run(s.A, "truncate", "-s", "64M", basePath) // were the disk sent again, it would be wrong
-	s.eventually(func() error {
-		_, err := s.A.Run("handoff", "base", "push", "system", "b")
-		return err
-	})
+	s.run(s.A, "handoff", "base", "push", "system", "b")
 	if again := s.run(s.A, "handoff", "base", "push", "system", "b"); !strings.Contains(again, "sent 0 B") {
 		t.Errorf("a third push says %q", again)
 	}

@@ -37,6 +37,7 @@ type Host struct {
 	Lifetime context.Context
 	// Settled is raised when a handoff has come further, so that what waited for that can be put back.
 	Settled syncx.Signal
+	Pushes  Pushes
 
 	settings atomic.Pointer[Settings]
 }

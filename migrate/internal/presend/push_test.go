@@ -2,12 +2,14 @@ package presend
 
 import (
 	"bytes"
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
@@ -46,6 +48,22 @@ func TestPushSendsWhatThePeerLacks(t *testing.T) {
 	if err != nil || !bytes.HasPrefix(arrived, content) {
 		t.Errorf("the peer has other content: %v", err)
 	}
+}
+
+func TestPushTakesOverFromOneThatWasKilled(t *testing.T) {
+	p := newPair(t)
+	base := addBase(t, p.Host, "base", noise(1, mib))
+	// To the peer, the session of a command that has died is one that says nothing.
+	parts := []storage.Part{{ID: base.Disk.ID, Size: mib, Allocated: mib}}
+	silent, err := p.open(t.Context(), protocol.PresendRequest{Name: base.Name, Parts: parts})
+	must(t, err)
+	defer silent.client.Close()
+	// The daemon ends a session whose receiver has failed, and this test's peer only reports that.
+	context.AfterFunc(silent.client.Context(), silent.client.Close)
+
+	_, err = p.Push(t.Context(), base)
+	must(t, err)
+	baseNamed(t, p.peer, "base")
 }
 
 func TestPushLeavesAnotherBaseOfThatNameAlone(t *testing.T) {

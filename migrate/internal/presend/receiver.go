@@ -32,7 +32,9 @@ type Receiver struct {
 	cancel  context.CancelCauseFunc
 
 	cache *storage.Cache
-	base  *storage.Delivery // nil for a guest
+	// base and endPush are nil for a guest.
+	base    *storage.Delivery
+	endPush func()
 }
 
 // NewReceiver returns a receiver on a session.
@@ -122,6 +124,11 @@ func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64
 	if err := config.CheckName(request.Name); err != nil {
 		return nil, err
 	}
+	stop := func() { r.cancel(errors.New("another `handoff base push` has taken over this base")) }
+	r.endPush, err = r.host.Pushes.TakeOver(r.ctx, local.Push{Peer: r.session.Peer().Key, Base: request.Name}, stop)
+	if err != nil {
+		return nil, err
+	}
 	r.base, err = r.host.Catalog.Receive(request.Name, request.Parts)
 	if err != nil {
 		return nil, err
@@ -158,6 +165,9 @@ func (r *Receiver) End() {
 		r.base.Close()
 	} else if r.cache != nil {
 		r.cache.Close()
+	}
+	if r.endPush != nil {
+		r.endPush()
 	}
 }
 

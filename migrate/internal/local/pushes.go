@@ -1,0 +1,58 @@
+package local
+
+import (
+	"context"
+	"sync"
+
+	"handoff/migrate/link"
+)
+
+// A Push is a base that a peer is sending here.
+type Push struct {
+	Peer link.Fingerprint
+	Base string
+}
+
+// Pushes are those that are being received. The session of a command that has died stays until link_timeout, as
+// that of a link which is down does. So a peer's next push of the same base takes over.
+type Pushes struct {
+	mu      sync.Mutex
+	current map[Push]*pushReceiver
+}
+
+type pushReceiver struct {
+	stop  func()
+	ended chan struct{} // closed by the function that TakeOver returns
+}
+
+// TakeOver stops an earlier receiver of the same push, and waits for its end. The caller is in turn stopped through
+// stop, and calls end once it has let go of the base, even if TakeOver fails.
+func (p *Pushes) TakeOver(ctx context.Context, push Push, stop func()) (end func(), err error) {
+	receiver := &pushReceiver{stop: stop, ended: make(chan struct{})}
+	p.mu.Lock()
+	if p.current == nil {
+		p.current = map[Push]*pushReceiver{}
+	}
+	earlier := p.current[push]
+	p.current[push] = receiver
+	p.mu.Unlock()
+
+	end = func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.current[push] == receiver {
+			delete(p.current, push)
+		}
+		close(receiver.ended)
+	}
+	if earlier == nil {
+		return end, nil
+	}
+	earlier.stop()
+	select {
+	case <-earlier.ended:
+		return end, nil
+	case <-ctx.Done():
+		return end, context.Cause(ctx)
+	}
+}
