@@ -110,6 +110,15 @@ func (f transferFlow) Traffic() traffic {
 	return traffic{packed: stats.Total().Packed, crossed: crossed, roundTrips: f.client.Session.RoundTrips() + stats.Syncs}
 }
 
+func (f transferFlow) QueueTime() time.Duration {
+	bandwidth := f.tuner.bandwidth.Load()
+	if bandwidth == 0 {
+		return 0
+	}
+	now := f.Traffic()
+	return time.Duration(float64(now.packed-now.crossed) / float64(bandwidth) * float64(time.Second))
+}
+
 func (f transferFlow) Delivered() int64 {
 	acknowledged, _ := f.client.Session.BulkUsage()
 	return acknowledged + f.encoder.Stats().Total().Decoded

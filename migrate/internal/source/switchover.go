@@ -33,6 +33,8 @@ type flow interface {
 	Lag() time.Duration
 	// TimeFor is how long new data would take on the link, or 0 if that is not known.
 	TimeFor(bytes int64) time.Duration
+	// QueueTime is how long the link needs for what has been packed, and is not known to have crossed.
+	QueueTime() time.Duration
 	InLaterPass() bool
 	// DiskBacklog is the writes that wait for the disks' next pass, and HurryDisks starts that.
 	DiskBacklog() int64
@@ -169,15 +171,17 @@ func (s *switchover) sampleJob(ctx context.Context) error {
 }
 
 func (s *switchover) decide(ctx context.Context, job virt.Job) error {
+	remainder := s.flow.TimeFor(job.MemoryRemaining + job.DiskRemaining + s.flow.DiskBacklog())
 	verdict := s.iteration.Observe(adapt.Progress{
 		Elapsed: s.elapsed, Pass: job.Pass, DowntimeLimit: s.downtimeLimit(job),
 		MemoryProcessed: job.MemoryProcessed, MemoryCovered: job.MemoryCovered, MemoryRemaining: job.MemoryRemaining,
 		DiskProcessed: job.DiskProcessed, DiskRemaining: job.DiskRemaining,
-		Remainder: s.flow.TimeFor(job.MemoryRemaining + job.DiskRemaining + s.flow.DiskBacklog()),
+		Remainder: remainder,
 	})
 	switch verdict {
 	case adapt.Stop:
 		s.awaitCatchUp(ctx)
+		s.awaitShortQueue(ctx, remainder)
 		s.pauseAsked = s.pauseGuest(ctx)
 	case adapt.GiveUp:
 		return errors.New("the guest changes too fast for its downtime limit on this link; " +
@@ -210,6 +214,20 @@ func (s *switchover) awaitCatchUp(ctx context.Context) {
 		} else if s.flow.Lag() <= usualLag+s.roundTrip {
 			return
 		}
+	}
+}
+
+// awaitShortQueue is for a guest that changes little. QEMU gets through its passes before the link has
+// carried the first of them, so they are not late yet, and would all be downtime.
+func (s *switchover) awaitShortQueue(ctx context.Context, remainder time.Duration) {
+	// The peer acknowledges every 50 ms, so a shorter queue cannot be told from an empty one.
+	const little, shortQueue, limit = 100 * time.Millisecond, 50 * time.Millisecond, 300 * time.Millisecond
+	if remainder > little {
+		return // It would fill the queue again meanwhile.
+	}
+	deadline := time.Now().Add(limit)
+	for s.flow.QueueTime() > shortQueue+s.roundTrip && time.Now().Before(deadline) && ctx.Err() == nil {
+		time.Sleep(encoderPoll)
 	}
 }
 

@@ -31,15 +31,18 @@ type simulatedQEMU struct {
 	linkFails, destinationFreezes bool
 	// diskBacklog waits until it is hurried, or the guest has paused.
 	diskBacklog int64
+	// queue is what the first pass leaves for the link, from firstPassEnded on.
+	queue time.Duration
 
-	mu       sync.Mutex
-	job      virt.Job
-	limit    time.Duration
-	dirty    int64
-	taken    int64
-	pausedAt time.Time
-	ended    bool
-	hurried  bool
+	mu             sync.Mutex
+	job            virt.Job
+	limit          time.Duration
+	dirty          int64
+	taken          int64
+	pausedAt       time.Time
+	firstPassEnded time.Time
+	ended          bool
+	hurried        bool
 }
 
 func (q *simulatedQEMU) step() {
@@ -63,6 +66,9 @@ func (q *simulatedQEMU) step() {
 	fits := int64(linkRate * q.limit.Seconds())
 	if q.job.MemoryRemaining > 0 || q.needsLimitToSync && q.checkpoints >= fits {
 		return
+	}
+	if q.job.Pass == 1 {
+		q.firstPassEnded = time.Now()
 	}
 	q.job.Pass++
 	q.job.MemoryRemaining, q.dirty = q.dirty, 0
@@ -130,6 +136,11 @@ func (q *simulatedQEMU) HurryDisks()       { q.locked(func() { q.hurried = true 
 
 func (q *simulatedQEMU) TimeFor(bytes int64) time.Duration {
 	return time.Duration(bytes) * time.Second / linkRate
+}
+
+func (q *simulatedQEMU) QueueTime() (left time.Duration) {
+	q.locked(func() { left = max(0, q.queue-time.Since(q.firstPassEnded)) })
+	return left
 }
 
 func (q *simulatedQEMU) DiskBacklog() (bytes int64) {
@@ -204,5 +215,27 @@ func TestEveryPauseEnds(t *testing.T) {
 				}
 			})
 		})
+	}
+}
+
+func TestGuestThatChangesLittleRunsUntilTheQueueIsShort(t *testing.T) {
+	ranOn := func(queue time.Duration) (span time.Duration) {
+		synctest.Test(t, func(t *testing.T) {
+			q := &simulatedQEMU{hotSet: 64 << 10, queue: queue}
+			if err := q.migrate(t, 0); err != nil {
+				t.Fatal(err)
+			}
+			span = q.pausedAt.Sub(q.firstPassEnded)
+		})
+		return span
+	}
+	if span := ranOn(0); span > 110*time.Millisecond {
+		t.Errorf("with no queue, it ran on for %s", span)
+	}
+	if span := ranOn(300 * time.Millisecond); span < 250*time.Millisecond {
+		t.Errorf("with a queue of 300 ms, it ran on for only %s", span)
+	}
+	if span := ranOn(time.Hour); span > 410*time.Millisecond {
+		t.Errorf("with a queue that stays, it ran on for %s", span)
 	}
 }
