@@ -152,6 +152,10 @@ func (l *linkMeter) testGuess() bool {
 	if !l.isGuess() || full == nil || full.steadyRate() == 0 {
 		return false
 	}
+	// Each pass over memory brings a sample of its own, so many can come within a moment.
+	if full.seconds() < (shortWindow-1)*SampleEvery.Seconds() {
+		return false
+	}
 	if l.isDistant && full.last().Capacity > slowStart*l.latest().first().Capacity {
 		return false
 	}

@@ -54,3 +54,18 @@ func TestShapedLinkThatBecomesFastIsFollowed(t *testing.T) {
 		t.Errorf("it believes in %.0f Mbit/s, and uses %s", l.Estimate().Bandwidth*8/1e6, tuning.Mode)
 	}
 }
+
+func TestSamplesOfOneMomentTestNoGuess(t *testing.T) {
+	l := newShapedLink(t)
+	l.carry(100, false, time.Second)
+	l.now.LinkStarved = false
+	for range shortWindow + 1 {
+		l.now.Elapsed += time.Millisecond
+		l.now.LinkBusy += time.Millisecond
+		l.now.Delivered += 100e3
+		l.Observe(l.now)
+	}
+	if tuning := l.Tuning(Ending, 0); !isLight(tuning.Mode) {
+		t.Errorf("it believes in %.0f Mbit/s, and uses %s", l.Estimate().Bandwidth*8/1e6, tuning.Mode)
+	}
+}
