@@ -241,11 +241,11 @@ func TestFullFramesPassAfterThePathShrinks(t *testing.T) {
 	// Frames are cut to the size that QUIC finds, so they are lost here only once it has grown.
 	eventually(t, func() error {
 		path.limit.Store(1312)
-		if areLost := bothWays() != nil; areLost {
-			return nil
+		if bothWays() == nil {
+			path.limit.Store(1472)
+			return errors.Join(errors.New("the datagrams stay small"), bothWays())
 		}
-		path.limit.Store(1472)
-		return errors.Join(errors.New("the datagrams stay small"), bothWays())
+		return nil
 	})
 	eventually(t, bothWays)
 }

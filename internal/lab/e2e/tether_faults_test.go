@@ -34,7 +34,7 @@ func (s *site) startOnHomeBridge() *lab.Guest {
 	s.t.Helper()
 	s.configure(`mode = "s2"`)
 	s.addHomeBridge(s.A)
-	card := bridgedCard("br0")
+	card := bridgedCard()
 	card.MAC = lab.DefaultCard().MAC
 	g := s.start(s.A, lab.Spec{Name: "g", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withCards(card)}, false)
 	s.expectAnswer(g, s.A, "address eth0 1500 "+bridgedIPv4+"/24 "+bridgedIPv6+"/64", "done")
@@ -46,7 +46,7 @@ func (s *site) startOnHomeBridge() *lab.Guest {
 // startBareTethered starts a guest without an operating system on br0 of A.
 func (s *site) startBareTethered(edit func(*libvirtxml.DomainInterface)) {
 	s.t.Helper()
-	card := bridgedCard("br0")
+	card := bridgedCard()
 	edit(&card)
 	spec := bareSpec("g")
 	spec.Edit = withCards(card)
@@ -115,7 +115,7 @@ func TestTetherPassesAFirewallThatForwardsNothing(t *testing.T) {
 	filtered.FilterRef = &libvirtxml.DomainInterfaceFilterRef{
 		Filter: "echo-only", Parameters: []libvirtxml.DomainInterfaceFilterParam{{Name: "IP", Value: lab.GuestIPv4}},
 	}
-	g := s.startTethered(filtered, bridgedCard("br0"))
+	g := s.startTethered(filtered, bridgedCard())
 	s.expectAnswer(g, s.A, "address eth1 1500 "+bridgedIPv4+"/24 "+bridgedIPv6+"/64", "done")
 	all := []string{bridgedIPv4, bridgedIPv6, lab.GuestIPv4, lab.GuestIPv6}
 
@@ -260,7 +260,7 @@ func TestTetherIsRemovedWhenTheOtherHostIsGone(t *testing.T) {
 			s.startBareTethered(plainCard)
 			s.must(s.tryMigrate(s.A, "g", "--live", "--persistent", "--undefinesource"))
 			s.settled()
-			s.darken()
+			s.Link.SetDark(true)
 			defer s.Link.SetDark(false)
 			s.sh(s.B, fate)
 			for _, h := range s.Hosts() {

@@ -28,10 +28,11 @@ func withCards(cards ...libvirtxml.DomainInterface) func(*libvirtxml.Domain) {
 	return func(domain *libvirtxml.Domain) { domain.Devices.Interfaces = cards }
 }
 
-func bridgedCard(bridge string) libvirtxml.DomainInterface {
+// bridgedCard is on br0.
+func bridgedCard() libvirtxml.DomainInterface {
 	card := lab.DefaultCard()
 	card.MAC = nil
-	card.Source = &libvirtxml.DomainInterfaceSource{Bridge: &libvirtxml.DomainInterfaceSourceBridge{Bridge: bridge}}
+	card.Source = &libvirtxml.DomainInterfaceSource{Bridge: &libvirtxml.DomainInterfaceSourceBridge{Bridge: "br0"}}
 	return card
 }
 
@@ -134,7 +135,7 @@ func TestTetheredConnectionsSurviveAJourney(t *testing.T) {
 	}
 	filtered := lab.DefaultCard()
 	filtered.FilterRef = &libvirtxml.DomainInterfaceFilterRef{Filter: "no-source"}
-	g := s.startTethered(filtered, bridgedCard("br0"))
+	g := s.startTethered(filtered, bridgedCard())
 	s.expectAnswer(g, s.A, "address eth1 9000 "+jumboAddress+"/24", "done")
 	talks := []*lab.Conversation{s.converse(lab.GuestIPv4, turnSize), s.converse(lab.GuestIPv6, turnSize), s.converse(jumboAddress, 20_000)}
 	s.awaitTethers(s.A, "home idle")
@@ -338,7 +339,7 @@ func TestTetherUnderACAEndsWithItsGuest(t *testing.T) {
 	s.configure(withCA)
 	s.sh(s.A, `ip link add br0 type bridge; ip link set br0 up`)
 	spec := bareSpec("g")
-	spec.Edit = withCards(bridgedCard("br0"))
+	spec.Edit = withCards(bridgedCard())
 	s.start(s.A, spec, false)
 	s.run(s.A, "handoff", "tether", "add", "g")
 	s.must(s.migrateTo(s.A, s.B.Address))
