@@ -102,8 +102,9 @@ type Controller struct {
 	lately    []float64
 	available float64
 	// measured and expected are decaying sums over the same work. Their quotient
-	// scales the profile to this workload on this machine.
+	// scales the profile's P and R to this workload on this machine.
 	measured, expected Cost
+	decoding           decodingCosts
 	cpu, wall          float64
 }
 
@@ -130,6 +131,7 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		paper:     policy.Paper,
 		decoders:  policy.Decoders,
 		budget:    policy.Budget,
+		decoding:  decodingCosts{},
 		changedAt: -holdModeFor,
 		link:      linkMeter{assumed: leastAssumed, sustained: leastAssumed, rampingUp: !policy.Paper, isDistant: policy.Distant},
 	}
@@ -179,7 +181,7 @@ func (c *Controller) cost(mode reduce.Mode) Cost {
 	listed := c.listed(mode)
 	return Cost{
 		P: scale(listed.P, c.measured.P, c.expected.P),
-		D: scale(listed.D, c.measured.D, c.expected.D),
+		D: c.decoding.of(mode.Codec, listed.D),
 		// Nothing grows, since a segment that would is sent as it is.
 		R: min(1, scale(listed.R, c.measured.R, c.expected.R)),
 	}

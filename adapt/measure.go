@@ -36,12 +36,10 @@ type Sample struct {
 
 func (c *Controller) learnCosts(last, now Sample) {
 	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
-	for _, sum := range []*float64{
-		&c.measured.P, &c.measured.D, &c.measured.R, &c.expected.P, &c.expected.D, &c.expected.R,
-		&c.cpu, &c.wall,
-	} {
+	for _, sum := range []*float64{&c.measured.P, &c.measured.R, &c.expected.P, &c.expected.R, &c.cpu, &c.wall} {
 		*sum *= keep
 	}
+	c.decoding.decay(keep)
 	for mode, total := range now.Work {
 		work := total.Plus(-1, last.Work[mode])
 		listed := c.listed(mode)
@@ -50,8 +48,7 @@ func (c *Controller) learnCosts(last, now Sample) {
 		c.wall += float64(work.Wall)
 		c.measured.P += cpu
 		c.expected.P += listed.P * float64(work.Bytes)
-		c.measured.D += float64(work.DecodeTime)
-		c.expected.D += listed.D * float64(work.Decoded)
+		c.decoding.add(mode.Codec, listed.D, work)
 		if mode.Codec != reduce.None { // Uncompressed segments do not show how well the content compresses.
 			c.measured.R += float64(work.Packed)
 			c.expected.R += listed.R * float64(work.Bytes)
