@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -133,12 +134,19 @@ func TestStoredDefinitionIsPlannedToo(t *testing.T) {
 		s.systemImage(s.A, diskPath)
 		s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath}), false)
 		s.virsh(s.A, "desc", "--config", "g", "for the next boot")
-		killVirsh := func() error {
-			_, err := s.A.Run("sh", "-c", `kill -9 "$(cat /run/virsh.lab-pid)"`)
+		signal := func(name string) error {
+			_, err := s.A.Run("sh", "-c", `kill -"$0" "$(cat /run/virsh.lab-pid)"`, name)
 			return err
 		}
-		disarm := s.trapAll(strikes{fault.Reading: askForPostCopy(s.A), fault.Switched: killVirsh})
-		s.mustFail(s.tryMigrate(s.A, "g", append([]string{"--postcopy", "--persistent"}, copyAll...)...))
+		disarm := s.trapAll(strikes{
+			// A virsh that runs calls Finish as soon as QEMU has switched.
+			fault.Reading:  func() error { return errors.Join(signal("STOP"), askForPostCopy(s.A)()) },
+			fault.Switched: func() error { return signal("KILL") },
+		})
+		// The shell stays, since nsenter would stop with its child.
+		const migrate = `virsh migrate --live --copy-storage-all --postcopy --persistent g "$0" & echo $! >/run/virsh.lab-pid; wait $!`
+		_, err := s.A.Run("sh", "-c", migrate, s.B.HandoffURI())
+		s.mustFail(err)
 		s.settled()
 		disarm()
 		s.sh(s.B, `virsh domstate g | grep running; virsh dumpxml --inactive g | grep 'for the next boot'`)
