@@ -36,7 +36,9 @@ linters:
     depguard:
       rules:
         reduce:
-          files: ["**/reduce/*.go"]
+          files: ["**/reduce/**"]
+          list-mode: lax
+          allow: [handoff/reduce]
           deny: [{pkg: handoff/, desc: the reducer imports nothing of ours}]
         adapt:
           files: ["**/adapt/*.go"]
@@ -47,19 +49,20 @@ linters:
             - {pkg: os, desc: adapt does no I/O}
             - {pkg: net, desc: adapt does no I/O}
         storage:
-          files: ["**/storage/*.go"]
+          files: ["**/storage/**"]
           list-mode: lax
-          allow: [handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/holes, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
+          allow: [handoff/storage, handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/holes, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
           deny: [{pkg: handoff/, desc: storage knows only the reducer}]
         wire-formats:
-          files: ["**/migrate/*/*.go", "!**/migrate/internal/**"]
+          files: ["**/migrate/*/*.go", "!**/migrate/internal/**", "!**/migrate/link/**"]
           list-mode: lax
           allow: [handoff/reduce]
           deny: [{pkg: handoff/, desc: a wire format knows only the block model}]
-        foundation:
-          files: ["**/internal/*/*.go", "!**/migrate/internal/**", "!**/internal/app/*.go", "!**/internal/lab/*.go"]
-          list-mode: lax
-          allow: [handoff/migrate/link]
+        link:
+          files: ["**/internal/link/**"]
+          deny: [{pkg: handoff/, desc: the link imports nothing of ours}]
+        below-migrate:
+          files: ["**/internal/**", "!**/migrate/internal/**", "!**/storage/internal/**", "!**/internal/app/**", "!**/internal/lab/**"]
           deny:
             - {pkg: handoff/migrate, desc: migrate stands on this package}
             - {pkg: handoff/storage, desc: storage stands on this package}

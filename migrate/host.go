@@ -17,6 +17,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/internal/scriptlog"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/destination"
@@ -26,7 +27,6 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/source"
 	"handoff/migrate/internal/tlsfront"
-	"handoff/migrate/link"
 	"handoff/storage"
 )
 

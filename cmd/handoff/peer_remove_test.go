@@ -9,10 +9,10 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/durable"
+	"handoff/internal/link"
 	"handoff/internal/ownership"
 	"handoff/internal/sitemap"
 	"handoff/internal/tether"
-	"handoff/migrate/link"
 )
 
 func TestWhatDependsOnAPeerIsNamed(t *testing.T) {

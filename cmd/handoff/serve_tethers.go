@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/app/tethering"
 	"handoff/internal/tether"
+	"handoff/internal/tether/server"
 )
 
 func serveTethersCommand() *cobra.Command {
@@ -21,7 +21,7 @@ func serveTethersCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			signal.Ignore(syscall.SIGHUP)
 			standApart(cmd.Context(), "tethers", "tethers", "server of tethers")
-			err := tethering.Run(cmd.Context(), func() { os.Stdout.Close() }, warnInSyslog)
+			err := server.Run(cmd.Context(), func() { os.Stdout.Close() }, warnInSyslog)
 			if err != nil {
 				fmt.Println(err)
 			}

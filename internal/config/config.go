@@ -12,8 +12,8 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/durable"
+	"handoff/internal/link"
 	"handoff/internal/sitemap"
-	"handoff/migrate/link"
 )
 
 // Where Handoff keeps things.

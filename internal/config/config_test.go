@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 func load(t *testing.T, text string) (Settings, error) {

@@ -12,8 +12,8 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"handoff/internal/durable"
+	"handoff/internal/link"
 	"handoff/internal/sitemap"
-	"handoff/migrate/link"
 )
 
 // A Peer is a host that guests may go to and come from. Its file is peers/NAME.toml.

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"handoff/internal/durable"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // formerKeys are those that a peer had before `handoff peer set`. They let no host in, and only say

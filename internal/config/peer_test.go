@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"handoff/internal/link"
 	"handoff/internal/sitemap"
-	"handoff/migrate/link"
 )
 
 func TestAddressesThatNoPeerCanHave(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // signedPrefix starts the name of a peer that the CA vouches for. No other name has a colon.

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 var wrongValues = []string{

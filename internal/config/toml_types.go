@@ -7,7 +7,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // A valueType is what a key takes, in TOML's terms and in words.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"handoff/internal/config"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 const (

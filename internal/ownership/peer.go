@@ -2,7 +2,7 @@ package ownership
 
 import (
 	"handoff/internal/config"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // A Peer is a host as a record names it. Its key says which host is meant, whatever that is called later.

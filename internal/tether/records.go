@@ -4,7 +4,7 @@
 // each card is alone on a bridge with another tap. A server on each host joins the taps by a tunnel.
 //
 // This package has the records, which say what there should be, and a handoff's steps on them. The
-// server, in internal/app/tethering, follows the records.
+// server, in internal/tether/server, follows the records.
 package tether
 
 import (
@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/virt"
-	"handoff/migrate/link"
 )
 
 // MaxCards keeps the names of bridges within the kernel's limit.

@@ -23,13 +23,13 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/link"
 	"handoff/internal/owned"
 	"handoff/internal/release"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate"
 	"handoff/migrate/commit"
-	"handoff/migrate/link"
 	"handoff/storage"
 )
 

@@ -6,7 +6,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
+	"handoff/internal/tether/tunnel"
 )
 
 func (e *exam) tethers() {

@@ -14,7 +14,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/lab"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 	"handoff/migrate/rpc"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/config"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 	"handoff/reduce"
 )
 

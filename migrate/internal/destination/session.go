@@ -7,13 +7,13 @@ import (
 	"net"
 
 	"handoff/internal/fault"
+	"handoff/internal/link"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/tlsfront"
-	"handoff/migrate/link"
 	"handoff/migrate/rpc"
 )
 

@@ -12,12 +12,12 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/qemuproc"
-	"handoff/migrate/link"
 	"handoff/storage"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // A Push is a base that a peer is sending here.

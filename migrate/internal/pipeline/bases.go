@@ -5,9 +5,9 @@ package pipeline
 import (
 	"slices"
 
+	"handoff/internal/link"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )

@@ -3,9 +3,9 @@ package pipeline
 import (
 	"context"
 
+	"handoff/internal/link"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )

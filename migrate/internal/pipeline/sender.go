@@ -11,10 +11,10 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )

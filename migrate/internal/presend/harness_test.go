@@ -13,12 +13,12 @@ import (
 	"time"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
-	"handoff/migrate/link"
 	"handoff/migrate/rpc"
 	"handoff/storage"
 )

@@ -10,12 +10,12 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )

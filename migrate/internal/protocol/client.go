@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"handoff/internal/config"
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // ErrNoSuchPeer means that a peer has been removed.

@@ -1,6 +1,6 @@
 package protocol
 
-import "handoff/migrate/link"
+import "handoff/internal/link"
 
 // JobParameter is in the URI of a migration that the daemon's own job has asked libvirt for. It has the job's ID.
 const JobParameter = "job"

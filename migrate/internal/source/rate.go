@@ -3,7 +3,7 @@ package source
 import (
 	"math"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 // A rateLimit applies libvirt's limit to the link as well as our own. QEMU applies it to its

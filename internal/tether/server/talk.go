@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"context"
@@ -11,7 +11,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
+	"handoff/internal/tether/tunnel"
 )
 
 // A packet's first byte is a card's number, before a frame, or else notePacket, before a note in JSON.

@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"errors"
@@ -13,8 +13,8 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/link"
 	"handoff/internal/tether"
-	"handoff/migrate/link"
 )
 
 // These tests need no root. Their servers talk over loopback, about a guest without cards.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 const (

@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
+	"handoff/internal/tether/tunnel"
 )
 
 const (

@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"encoding/binary"

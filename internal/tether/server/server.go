@@ -1,4 +1,4 @@
-// Package tethering is the server of a host's tethers. It is a process of its own, so that guests do
+// Package server is the server of a host's tethers. It is a process of its own, so that guests do
 // not depend on the daemon, and it runs only while there are records for it to follow.
 //
 // A frame passes these:
@@ -8,7 +8,7 @@
 //	talk.go    it comes out there, among the notes that the two ends send each other
 //	home.go    or away.go, which writes it to that card's tap
 //	bridge.go  away from home, it goes from that tap to the guest's
-package tethering
+package server
 
 import (
 	"context"
@@ -20,10 +20,10 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
-	"handoff/migrate/link"
+	"handoff/internal/tether/tunnel"
 )
 
 const (

@@ -1,12 +1,12 @@
-package tethering
+package server
 
 import (
 	"slices"
 	"testing"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/tether"
-	"handoff/migrate/link"
 )
 
 func TestOnlyTheGuestsHostSaysWhereItMayBe(t *testing.T) {

@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"context"
@@ -14,7 +14,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/owned"
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
+	"handoff/internal/tether/tunnel"
 )
 
 const (

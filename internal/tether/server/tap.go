@@ -1,4 +1,4 @@
-package tethering
+package server
 
 import (
 	"crypto/rand"
@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/tether"
-	"handoff/internal/tunnel"
+	"handoff/internal/tether/tunnel"
 )
 
 // A tap is our port on a bridge. The kernel removes it when it is closed, or this process ends.

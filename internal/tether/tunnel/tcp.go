@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 const (

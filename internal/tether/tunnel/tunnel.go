@@ -7,7 +7,7 @@ import (
 	"net"
 	"time"
 
-	"handoff/migrate/link"
+	"handoff/internal/link"
 )
 
 const (
