@@ -10,8 +10,8 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/journal"
-	"handoff/migrate/internal/stash"
-	"handoff/migrate/internal/whereabouts"
+	"handoff/migrate/internal/locate"
+	"handoff/migrate/internal/snapshots"
 )
 
 // The functions of this file need only the state directory, and so work while the daemon is down.
@@ -26,7 +26,7 @@ func AdmitStart(ctx context.Context, stateDir string, settings *config.Config, u
 	if err := CheckStart(stateDir, uuid); err != nil {
 		return err
 	}
-	return whereabouts.Finder{StateDir: stateDir, Settings: settings}.AdmitStart(ctx, uuid)
+	return locate.Finder{StateDir: stateDir, Settings: settings}.AdmitStart(ctx, uuid)
 }
 
 // DependentsOf describes each handoff that cannot settle without a peer.
@@ -70,7 +70,7 @@ func (h *Host) Forget(key string) error {
 		}
 	}
 	if isFound {
-		return nil // Where the guest went is another matter, which takes another word.
+		return nil // Forgetting where the guest went takes a second `handoff forget`.
 	}
 	return Forget(h.local.Lifetime, h.StateDir, key)
 }
@@ -131,15 +131,15 @@ func uuidOf(guests ownership.Store, key string) (string, error) {
 }
 
 func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err error) {
-	guests, stashed := ownership.Store(stateDir), stash.Stash(stateDir)
+	guests, saved := ownership.Store(stateDir), snapshots.Store(stateDir)
 	lock, err := guests.Lock(ctx, uuid, ownership.LockPatience)
 	if err != nil {
 		return false, err
 	}
 	defer lock.Release()
-	// Records of snapshots go only if they are of no use to anyone.
-	if _, err := stashed.Of(uuid); err != nil {
-		return true, stashed.Drop(uuid)
+	// Saved snapshot metadata is removed only if it cannot be read.
+	if _, err := saved.Of(uuid); err != nil {
+		return true, saved.Drop(uuid)
 	}
 	record, err := guests.Load(uuid)
 	if err != nil {

@@ -7,7 +7,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/preflight"
-	"handoff/migrate/internal/stash"
+	"handoff/migrate/internal/snapshots"
 	"handoff/migrate/rpc"
 )
 
@@ -16,7 +16,7 @@ type guest struct{ uuid, name string }
 
 // A domain is what a job does with one of libvirt's.
 type domain interface {
-	stash.Domain
+	snapshots.Domain
 	Autostarts() (bool, error)
 	SetAutostart(isOn bool) error
 	StoredXML() (string, error)

@@ -1,4 +1,4 @@
-package whereabouts
+package locate
 
 import (
 	"context"
@@ -13,10 +13,10 @@ import (
 	"handoff/migrate/internal/protocol"
 )
 
-// maxHosts ends a question that goes round in a circle of hosts that have no keys in the records.
+// maxHosts ends a request that goes round in a circle. That can happen if the hosts' records lack their keys.
 const maxHosts = 16
 
-// Answer is for a request from the named peer.
+// Answer tells the named peer where a guest is, as far as this host can find out.
 func (f Finder) Answer(ctx context.Context, peer string, request protocol.LocateRequest) (protocol.Location, error) {
 	if len(request.Asked) > maxHosts {
 		return protocol.Location{}, fmt.Errorf("the guest has been followed through %d hosts", maxHosts)
@@ -24,7 +24,7 @@ func (f Finder) Answer(ctx context.Context, peer string, request protocol.Locate
 	if !virt.IsUUID(request.UUID) {
 		return protocol.Location{}, errors.New("the question names no guest")
 	}
-	// While this is held, no move takes the guest from one answer to another. One that is ending is waited for.
+	// The lock keeps a move from changing the answer while we look. A move that is about to end is waited for.
 	lock, lockErr := f.guests().Lock(ctx, request.UUID, time.Second)
 	defer lock.Release()
 	here, err := presenceOf(ctx, request.UUID)
@@ -78,7 +78,8 @@ func (f Finder) answerInactive(
 	return location, err
 }
 
-// yieldTo makes the definition here the one that must not start while the guest runs, unless it has just started.
+// yieldTo records that the guest is now the asker's, so that the hook refuses to start it here. If the guest has
+// just started here, it reports that and leaves the record as it was.
 func (f Finder) yieldTo(ctx context.Context, asker ownership.Peer, uuid string) (isActive bool, err error) {
 	var former *ownership.Departure
 	err = f.guests().Edit(uuid, func(record *ownership.Record) {
@@ -88,12 +89,14 @@ func (f Finder) yieldTo(ctx context.Context, asker ownership.Peer, uuid string) 
 	if err != nil {
 		return false, err
 	}
-	// A start takes no lock. But libvirt shows one from before its hook, so it has either read this note or shows now.
+	// A start takes no lock. But libvirt shows the domain as active before it calls the hook. So either the hook
+	// sees the record that we have just written, or we see the start now.
 	here, err := presenceOf(ctx, uuid)
 	if err == nil && here != protocol.Active {
 		return false, nil
 	}
-	return err == nil, errors.Join(err, f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = former }))
+	undoErr := f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = former })
+	return err == nil, errors.Join(err, undoErr)
 }
 
 func presenceOf(ctx context.Context, uuid string) (presence protocol.Presence, err error) {

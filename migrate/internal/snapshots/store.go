@@ -1,6 +1,6 @@
-// Package stash keeps libvirt's records of a guest's snapshots and checkpoints while libvirt cannot. It
-// migrates no guest with records of snapshots, so they are taken from it for the length of a move.
-package stash
+// Package snapshots saves libvirt's metadata of a guest's snapshots and checkpoints. libvirt refuses to migrate a
+// guest that has snapshot metadata, so `handoff move` takes that out of libvirt until the move has ended.
+package snapshots
 
 import (
 	"cmp"
@@ -18,8 +18,8 @@ import (
 	"handoff/internal/virt"
 )
 
-// A Stash is the state directory that holds it.
-type Stash string
+// A Store is the state directory in which the metadata is saved.
+type Store string
 
 type entry struct {
 	UUID string `json:"uuid"`
@@ -29,17 +29,17 @@ type entry struct {
 // FormatVersion implements durable.Record.
 func (entry) FormatVersion() int { return 1 }
 
-func (s Stash) dir() string             { return filepath.Join(string(s), "snapshots") }
-func (s Stash) path(uuid string) string { return filepath.Join(s.dir(), uuid+".json") }
+func (s Store) dir() string             { return filepath.Join(string(s), "snapshots") }
+func (s Store) path(uuid string) string { return filepath.Join(s.dir(), uuid+".json") }
 
-// Put replaces a guest's records.
-func (s Stash) Put(uuid string, records virt.Records) error {
+// Put replaces a guest's saved metadata.
+func (s Store) Put(uuid string, records virt.Records) error {
 	return durable.Save(s.path(uuid), entry{uuid, records})
 }
 
-// Of returns none for a guest that has none here.
-func (s Stash) Of(uuid string) (virt.Records, error) {
-	stashed, err := durable.Load[entry](s.path(uuid))
+// Of returns a guest's saved metadata, which is empty if none was saved.
+func (s Store) Of(uuid string) (virt.Records, error) {
+	saved, err := durable.Load[entry](s.path(uuid))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
@@ -47,13 +47,13 @@ func (s Stash) Of(uuid string) (virt.Records, error) {
 		return virt.Records{}, fmt.Errorf("the records of the guest's snapshots are damaged (%w); "+
 			"mend that file, or give them up with `handoff forget %s`", err, uuid)
 	}
-	return stashed.Records, nil
+	return saved.Records, nil
 }
 
-// Drop gives up a guest's records.
-func (s Stash) Drop(uuid string) error { return durable.Remove(s.path(uuid)) }
+// Drop removes a guest's saved metadata.
+func (s Store) Drop(uuid string) error { return durable.Remove(s.path(uuid)) }
 
-// A Domain is one of libvirt's, as far as its records go.
+// A Domain is what ReturnTo needs of a libvirt domain.
 type Domain interface {
 	Job() (virt.Job, error)
 	Redefine(virt.Records) error
@@ -61,8 +61,8 @@ type Domain interface {
 
 var errBusy = errors.New("libvirt is still migrating or saving the guest")
 
-// ReturnTo gives libvirt a guest's records. They stay here unless it has taken them all.
-func (s Stash) ReturnTo(uuid string, domain Domain, state virt.State) error {
+// ReturnTo redefines a guest's snapshots and checkpoints. The saved copy stays unless libvirt has taken them all.
+func (s Store) ReturnTo(uuid string, domain Domain, state virt.State) error {
 	records, err := s.Of(uuid)
 	if err != nil || records.IsEmpty() {
 		return err
@@ -73,13 +73,14 @@ func (s Stash) ReturnTo(uuid string, domain Domain, state virt.State) error {
 		}
 	}
 	if err := domain.Redefine(records); err != nil {
-		return fmt.Errorf("libvirt has not taken the records in %s (%w); to give them up, remove that file", s.path(uuid), err)
+		return fmt.Errorf("libvirt has not taken the records in %s (%w); to give them up, remove that file",
+			s.path(uuid), err)
 	}
 	return s.Drop(uuid)
 }
 
 // Return is ReturnTo for a guest that has arrived.
-func (s Stash) Return(ctx context.Context, uuid string) error {
+func (s Store) Return(ctx context.Context, uuid string) error {
 	err := virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if domain == nil {
 			return s.Drop(uuid)
@@ -92,9 +93,9 @@ func (s Stash) Return(ctx context.Context, uuid string) error {
 	return nil
 }
 
-// ForEach calls use for each guest that has records here. It calls it for none while a `handoff move` of 0.2.0
-// is at work, which takes no guest's lock.
-func (s Stash) ForEach(use func(uuid string) error) error {
+// ForEach calls use for each guest that has saved metadata. It does nothing while a `handoff move` of 0.2.0
+// is running, because that command locks this directory and not the guest.
+func (s Store) ForEach(use func(uuid string) error) error {
 	lock, err := durable.LockDir(s.dir(), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EWOULDBLOCK) {
 		return nil

@@ -1,4 +1,4 @@
-package whereabouts
+package locate
 
 import (
 	"context"
@@ -25,7 +25,8 @@ func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
 	if record.Departure.IsReturning() {
 		return f.guests().NoteMayBeBack(uuid)
 	}
-	// An operator who kept the definition here may mean to go back to it. One that was to go is only out of date.
+	// An operator who kept the definition here may mean to go back to it while the guest is shut off elsewhere.
+	// A definition that the migration should have removed is only out of date.
 	request := protocol.LocateRequest{UUID: uuid, StartsIf: []protocol.Presence{protocol.Absent}}
 	if !record.Departure.Undefines || record.Departure.IsUndefined {
 		request.StartsIf = append(request.StartsIf, protocol.ShutOff)
@@ -46,7 +47,9 @@ func (f Finder) CheckCopy(ctx context.Context, uuid string) error {
 	return f.check(ctx, *record.Departure, protocol.LocateRequest{UUID: uuid}, []protocol.Presence{protocol.Absent})
 }
 
-func (f Finder) check(ctx context.Context, went ownership.Departure, request protocol.LocateRequest, allowed []protocol.Presence) error {
+func (f Finder) check(
+	ctx context.Context, went ownership.Departure, request protocol.LocateRequest, allowed []protocol.Presence,
+) error {
 	peer, when := went.Peer.NameIn(f.Settings), went.Time.Local().Format(time.DateTime)
 	location, err := f.Ask(ctx, went.Peer, request)
 	if err != nil && went.IsUndefined {
@@ -61,10 +64,12 @@ func (f Finder) check(ctx context.Context, went ownership.Departure, request pro
 	route := strings.Join(slices.Insert(location.Via, 0, peer), " and on to ")
 	switch location.Presence {
 	case protocol.Active:
-		return fmt.Errorf("%w to %s, and runs there; remove the definition that it left here with `virsh undefine`", ErrElsewhere, route)
+		return fmt.Errorf("%w to %s, and runs there; remove the definition that it left here with `virsh undefine`",
+			ErrElsewhere, route)
 	case protocol.ShutOff:
 		return fmt.Errorf("%w to %s, and is shut off there; what it left here is as of %s. Move it back, "+
 			"or undefine it there to go back to that", ErrElsewhere, route, when)
 	}
-	return fmt.Errorf("%w to %s, where a move of it is not settled; see `handoff status` there", ErrElsewhere, route)
+	return fmt.Errorf("%w to %s, where a move of it is not settled; see `handoff status` there",
+		ErrElsewhere, route)
 }

@@ -1,4 +1,4 @@
-package stash
+package snapshots
 
 import (
 	"errors"
@@ -15,7 +15,7 @@ import (
 
 const web = "00112233-4455-6677-8899-aabbccddeeff"
 
-var history = virt.Records{Snapshots: []virt.Record{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}}}
+var metadata = virt.Records{Snapshots: []virt.Record{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}}}
 
 type fakeDomain struct {
 	isBusy  bool
@@ -32,32 +32,32 @@ func (d *fakeDomain) Redefine(records virt.Records) error {
 	return d.refusal
 }
 
-func newStash(t *testing.T) Stash {
-	s := Stash(t.TempDir())
-	if err := s.Put(web, history); err != nil {
+func newStore(t *testing.T) Store {
+	s := Store(t.TempDir())
+	if err := s.Put(web, metadata); err != nil {
 		t.Fatal(err)
 	}
 	return s
 }
 
 func TestRecordsStayUntilLibvirtHasThem(t *testing.T) {
-	s := newStash(t)
+	s := newStore(t)
 	for _, domain := range []*fakeDomain{{isBusy: true}, {refusal: errors.New("no")}} {
 		if err := s.ReturnTo(web, domain, virt.Running); err == nil || !domain.records.IsEmpty() {
 			t.Errorf("%+v: got %v", domain, err)
 		}
 	}
 	domain := &fakeDomain{}
-	if err := s.ReturnTo(web, domain, virt.Running); err != nil || !reflect.DeepEqual(domain.records, history) {
+	if err := s.ReturnTo(web, domain, virt.Running); err != nil || !reflect.DeepEqual(domain.records, metadata) {
 		t.Errorf("libvirt has %+v, with %v", domain.records, err)
 	}
 	if left, err := s.Of(web); err != nil || !left.IsEmpty() {
-		t.Errorf("the stash has %+v, with %v", left, err)
+		t.Errorf("the store has %+v, with %v", left, err)
 	}
 }
 
 func TestDamagedRecordsAreNotTakenForNone(t *testing.T) {
-	s := newStash(t)
+	s := newStore(t)
 	if err := os.Truncate(s.path(web), 30); err != nil {
 		t.Fatal(err)
 	}
@@ -67,7 +67,7 @@ func TestDamagedRecordsAreNotTakenForNone(t *testing.T) {
 }
 
 func TestCommandOfAnEarlierReleaseKeepsItsRecords(t *testing.T) {
-	s := newStash(t)
+	s := newStore(t)
 	hold, err := durable.LockDir(s.dir(), unix.LOCK_SH)
 	if err != nil {
 		t.Fatal(err)

@@ -1,9 +1,9 @@
-// Package whereabouts finds a guest that has left this host, so that the definition which it left is neither
+// Package locate finds a guest that has left this host, so that the definition which it left is neither
 // started nor sent on while the guest lives elsewhere.
 //
 // Each host's record says only where the guest went from there. So a host that is asked, and no longer has
 // the guest, asks the next.
-package whereabouts
+package locate
 
 import (
 	"context"
@@ -32,7 +32,9 @@ func (f Finder) guests() ownership.Store { return ownership.Store(f.StateDir) }
 
 // Ask returns what a peer knows of a guest. A host that is no longer a peer has been given up by the operator,
 // and so has nothing.
-func (f Finder) Ask(ctx context.Context, peer ownership.Peer, request protocol.LocateRequest) (protocol.Location, error) {
+func (f Finder) Ask(
+	ctx context.Context, peer ownership.Peer, request protocol.LocateRequest,
+) (protocol.Location, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, askLimit, fmt.Errorf("it has not answered for %s", askLimit))
 	defer cancel()
 	client, err := protocol.Dial(ctx, f.Settings, peer.NameIn(f.Settings))
@@ -56,7 +58,7 @@ func (f Finder) Ask(ctx context.Context, peer ownership.Peer, request protocol.L
 // activeThere is how 0.1.0 and 0.2.0 refuse the plan for a guest that they run.
 const activeThere = "a domain with this UUID is already active there"
 
-// askOlderRelease has it check a plan, which changes nothing. That tells only whether it runs the guest itself.
+// askOlderRelease has the peer check a plan, which changes nothing. That shows only whether the guest runs there.
 func askOlderRelease(ctx context.Context, client *protocol.Client, uuid string) (protocol.Location, error) {
 	m := rpc.Migration{Flags: rpc.Live}
 	m.Set(rpc.DomainXML, fmt.Sprintf("<domain><name>%s</name><uuid>%[1]s</uuid></domain>", uuid))
