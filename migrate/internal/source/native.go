@@ -27,6 +27,8 @@ type nativePorts struct {
 	qemuFreed *syncx.Latch
 	qemu      qemuproc.Process
 	log       logrus.FieldLogger
+	// onMemoryConnection is called before we know whose connection it is, since one that has closed is nobody's.
+	onMemoryConnection func()
 
 	listeners []net.Listener
 	accepting sync.WaitGroup
@@ -40,7 +42,7 @@ var preemption = regexp.MustCompile(`<cap name=.postcopy-preempt.[^>]*/>`)
 func (n *nativePorts) listen(
 	prepared rpc.Prepared, flags rpc.Flags, takeMemory func(net.Conn) error, openExport func(string) nbd.Export,
 ) (rpc.Prepared, error) {
-	memoryPort, err := n.serve(takeMemory)
+	memoryPort, err := n.serve(n.onMemoryConnection, takeMemory)
 	if err != nil {
 		return prepared, err
 	}
@@ -49,7 +51,7 @@ func (n *nativePorts) listen(
 	if !flags.Has(rpc.CopyStorage) {
 		return prepared, nil
 	}
-	mirrorPort, err := n.serve(func(conn net.Conn) error {
+	mirrorPort, err := n.serve(func() {}, func(conn net.Conn) error {
 		if err := nbd.ServeTLS(conn, n.tls, openExport); err != nil {
 			return fmt.Errorf("take QEMU's disk mirror: %w", err)
 		}
@@ -76,7 +78,7 @@ func (n *nativePorts) secure(conn net.Conn) (net.Conn, error) {
 
 // serve goes on accepting after a failure, until close. libvirt would report a refused
 // connection in place of the cause, but a broken one makes it ask Finish.
-func (n *nativePorts) serve(handle func(net.Conn) error) (port int, err error) {
+func (n *nativePorts) serve(onAccept func(), handle func(net.Conn) error) (port int, err error) {
 	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(n.address, 0)))
 	if err != nil {
 		return 0, err
@@ -89,6 +91,7 @@ func (n *nativePorts) serve(handle func(net.Conn) error) (port int, err error) {
 				n.tasks.fail(err)
 				return
 			}
+			onAccept()
 			// Any user can reach the port.
 			if !n.qemu.IsOursOrRoots(conn) {
 				n.log.Warn("refused a local connection that was neither libvirt's nor the guest's QEMU's")

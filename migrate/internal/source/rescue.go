@@ -15,8 +15,10 @@ import (
 //   - QEMU resumes the guest before libvirt has looked, and libvirt waits for it to stop.
 type rescue struct {
 	*Settlement
-	guest       *guest
-	memoryBegun *syncx.Latch
+	guest *guest
+	// migrating is set once QEMU's own migration may have begun. A small guest's can reach the switchover,
+	// and be aborted there, before we have read a byte of it.
+	migrating *syncx.Latch
 	// runningLooks counts how often the guest has been found running with the job still there.
 	runningLooks int
 }
@@ -33,7 +35,10 @@ func (r *rescue) run(failed context.Context) {
 			return
 		case <-time.After(rescueEvery):
 		}
-		if r.superseded.Load() || !r.memoryBegun.IsSet() || !r.freeIfStuck() {
+		if r.superseded.Load() {
+			return
+		}
+		if r.migrating.IsSet() && !r.freeIfStuck() {
 			return
 		}
 	}

@@ -26,7 +26,7 @@ func (r *rescue) endStorageCopy(failed context.Context) {
 	pause := rescueEvery
 	if rpc.IsCancelled(context.Cause(failed)) {
 		pause = wakeEvery
-	} else if r.memoryBegun.IsSet() {
+	} else if r.migrating.IsSet() {
 		return // QEMU's own migration fails at once, and run wakes a libvirt that still waits after that.
 	}
 	for range tries {

@@ -158,15 +158,19 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
 func (t *transfer) run(m *rpc.Migration, endpoint endpoint, prepared rpc.Prepared) (_ rpc.Prepared, err error) {
 	t.tasks.start(t.freeQEMU)
-	rescue := &rescue{Settlement: t.settlement, guest: t.guest, memoryBegun: t.memory.begun}
+	rescue := &rescue{Settlement: t.settlement, guest: t.guest, migrating: syncx.NewLatch()}
 	go rescue.run(t.tasks.ctx)
 	if t.flags.Has(rpc.CopyStorage) {
 		go rescue.endStorageCopy(t.tasks.ctx)
 	}
 	if t.tunnel != nil {
+		rescue.migrating.Set()
 		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
 	} else {
-		ports := &nativePorts{endpoint: endpoint, tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, log: t.settlement.status.Log}
+		ports := &nativePorts{
+			endpoint: endpoint, tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, log: t.settlement.status.Log,
+			onMemoryConnection: rescue.migrating.Set,
+		}
 		t.native = &nativeMemory{
 			ports: ports, client: t.client, send: t.sendMemory, streamEnded: t.memory.ended,
 			mayPostCopy: t.flags.Has(rpc.PostCopy), switched: t.switched, noteSwitch: t.noteSwitch,
