@@ -46,7 +46,9 @@ func (s *site) migrateTo(from *lab.Host, host string) error {
 func TestPeersByAddressAndByCA(t *testing.T) {
 	s := newSite(t, lab.Options{})
 	s.startOnSystemImage(false)
-	s.sh(s.B, `echo "$1 other-name" >>/etc/hosts`, s.A.Address)
+	// Go reads /etc/hosts at most every 5 s, so every name must be there before a daemon looks one up.
+	s.sh(s.B, `echo "$1 other-name a.lab" >>/etc/hosts`, s.A.Address)
+	s.sh(s.A, `echo "$1 b.lab wrong.lab" >>/etc/hosts`, s.B.Address)
 	s.must(s.migrateTo(s.A, s.B.Address))
 	s.must(s.migrateTo(s.B, "other-name"))
 
