@@ -50,11 +50,11 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	}
 	record.Drafts, record.DraftDirectories = t.nameDrafts()
 	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
-	t.settlement.status.Log.Info("handoff starts")
+	t.settlement.Progress.Log.Info("handoff starts")
 	t.handOverReserved()
 	for _, l := range t.disks.layers {
 		if l.Note != "" {
-			t.settlement.status.Warn(l.Note)
+			t.settlement.Progress.Warn(l.Note)
 		}
 	}
 	go t.heartbeat()

@@ -24,7 +24,7 @@ var (
 
 // Discard implements commit.DestinationWorld.
 func (s *Settlement) Discard() error {
-	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
+	s.FreeRoom()
 	if err := s.excuse(s.removeDrafts()); err != nil {
 		return err
 	}
@@ -34,20 +34,20 @@ func (s *Settlement) Discard() error {
 			return err
 		}
 	}
-	err := virt.WithDomain(s.host.Lifetime, s.UUID, s.discardDomain)
+	err := virt.WithDomain(s.Host.Lifetime, s.UUID, s.discardDomain)
 	if err == nil || errors.Is(err, errOtherQEMU) {
-		if err := s.excuse(s.host.Tethers().NoteDiscarded(s.ID)); err != nil {
+		if err := s.excuse(s.Host.Tethers().NoteDiscarded(s.ID)); err != nil {
 			return err
 		}
 	}
 	if errors.Is(err, errOtherQEMU) {
-		s.status.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths(), err))
-		s.scripts.End(commit.Stay)
+		s.Progress.Warn(fmt.Sprintf("left the domain and its disks %q alone: %v", s.paths(), err))
+		s.Scripts.End(commit.Stay)
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer s.scripts.End(commit.Stay)
+	defer s.Scripts.End(commit.Stay)
 	return s.excuse(s.restoreDisks())
 }
 
@@ -56,21 +56,21 @@ func (s *Settlement) excuse(err error) error {
 	if err == nil || !s.excused {
 		return err
 	}
-	s.status.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths(), err))
+	s.Progress.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths(), err))
 	return nil
 }
 
 func (s *Settlement) restoreDisks() error {
 	for _, file := range s.record.Borrowed {
 		if err := file.RestoreOwner(); err != nil {
-			s.status.Warn(err.Error())
+			s.Progress.Warn(err.Error())
 		}
 	}
-	if err := s.host.Tracker.Release(s.UUID); err != nil {
+	if err := s.Host.Tracker.Release(s.UUID); err != nil {
 		return err
 	}
 	if s.record.StartsTracking {
-		if err := s.host.Tracker.Untrack(s.UUID); err != nil {
+		if err := s.Host.Tracker.Untrack(s.UUID); err != nil {
 			return err
 		}
 	}
@@ -91,11 +91,11 @@ func (s *Settlement) noteHalfCopies() {
 		return
 	}
 	for _, path := range s.record.FilledInPlace {
-		_ = s.host.LeftDisks().Record(s.UUID, path) // Without the record, the next try says what is in its way.
+		_ = s.Host.LeftDisks().Record(s.UUID, path) // Without the record, the next try says what is in its way.
 	}
 }
 
-func (s *Settlement) reportLeft(left error) { s.status.Warn(left.Error()) }
+func (s *Settlement) reportLeft(left error) { s.Progress.Warn(left.Error()) }
 
 // removeDrafts is for a daemon that died as it made the images. Their names have the handoff's ID, which proves them ours.
 func (s *Settlement) removeDrafts() error {
@@ -150,7 +150,7 @@ func (s *Settlement) checkOurQEMU(domain *virt.Domain) error {
 }
 
 func (s *Settlement) discardDomain(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
-	decoys := decoy.NewSet(s.host.StateDir, s.ID, s.record.Borrowed)
+	decoys := decoy.NewSet(s.Host.StateDir, s.ID, s.record.Borrowed)
 	defer func() { err = errors.Join(err, decoys.Remove()) }()
 	if state != virt.Off {
 		if err := s.checkOurQEMU(domain); err != nil {
@@ -195,7 +195,7 @@ func (s *Settlement) restoreDefinition(conn *virt.Conn, domain *virt.Domain) err
 	case err != nil || stored == s.record.FormerXML:
 		return err
 	case !s.custody.Unbroken && digestOfXML(stored) != s.record.DefinedDigest:
-		s.status.Warn("left the domain's definition alone: it may not be the one that this handoff stored")
+		s.Progress.Warn("left the domain's definition alone: it may not be the one that this handoff stored")
 		return nil
 	case s.record.FormerXML == "":
 		return domain.Undefine()

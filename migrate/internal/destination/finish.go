@@ -32,7 +32,7 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 		reply.Libvirt, err = t.qemu.Load().finish(m)
 		return reply, err
 	}
-	t.settlement.status.Advance(control.Switching)
+	t.settlement.Progress.Advance(control.Switching)
 	t.scripts.Switchover()
 	if err := t.verify(request); err != nil {
 		return reply, err

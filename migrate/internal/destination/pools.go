@@ -6,8 +6,8 @@ import (
 
 // refreshPools has libvirt list the volumes that the handoff has made or taken away.
 func (s *Settlement) refreshPools() {
-	err := virt.WithConn(s.host.Lifetime, func(conn *virt.Conn) error { return conn.RefreshPoolsOf(s.paths()) })
+	err := virt.WithConn(s.Host.Lifetime, func(conn *virt.Conn) error { return conn.RefreshPoolsOf(s.paths()) })
 	if err != nil {
-		s.status.Warn("a pool's list of volumes is out of date, so run `virsh pool-refresh`: " + err.Error())
+		s.Progress.Warn("a pool's list of volumes is out of date, so run `virsh pool-refresh`: " + err.Error())
 	}
 }

@@ -81,7 +81,7 @@ func (t *transfer) handOverReserved() {
 
 func (t *transfer) shareWhenWanted(path string, r *reservation) {
 	defer r.released.Set()
-	settled := t.settlement.settled.Done()
+	settled := t.settlement.Settled.Done()
 	select {
 	case <-r.wanted.Done():
 	case <-settled:

@@ -1,16 +1,16 @@
 package destination
 
 import (
-	"errors"
 	"fmt"
 
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/unsettled"
 )
 
 // Resolve takes an operator's decision. One that repeats the outcome gives up on its clear-up.
 func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	if s.IsUnderWay() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+		return unsettled.ErrUnderWay
 	}
 	return s.step(func() error {
 		if outcome == s.machine.Outcome && !s.machine.Done {
@@ -20,8 +20,8 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 		if err := s.machine.Force(outcome); err != nil {
 			return err
 		}
-		s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
-		s.status.SetProblem(fmt.Errorf("an operator kept the %s's copy, and the source has not been heard from", outcome), false)
+		s.Progress.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
+		s.Progress.SetProblem(fmt.Errorf("an operator kept the %s's copy, and the source has not been heard from", outcome), false)
 		return nil
 	})
 }
@@ -29,13 +29,13 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 // GiveUpOnPeer ends a handoff that waits only for the source's word, which an operator says will never come.
 func (s *Settlement) GiveUpOnPeer() error {
 	if s.IsUnderWay() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+		return unsettled.ErrUnderWay
 	}
 	return s.step(func() error {
 		if s.machine.Held && s.machine.Outcome == "" {
 			return fmt.Errorf("the guest may be at the source of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
 		}
-		if err := s.machine.Settle(); err != nil || s.settled.IsSet() {
+		if err := s.machine.Settle(); err != nil || s.Settled.IsSet() {
 			return err
 		}
 		return s.Forget()

@@ -7,7 +7,6 @@ package destination
 
 import (
 	"errors"
-	"maps"
 	"slices"
 	"sync"
 
@@ -15,6 +14,7 @@ import (
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
+	"handoff/migrate/internal/unsettled"
 	"handoff/storage"
 )
 
@@ -25,20 +25,15 @@ type Service struct {
 	// claiming is held while a transfer checks its guest and paths against the others', and joins them.
 	claiming     sync.Mutex
 	reservations reservations
-
-	mu        sync.Mutex
-	unsettled map[string]*Settlement
+	unsettled    unsettled.List[Settlement]
 }
 
 // NewService takes up the handoffs that an earlier daemon left.
 func NewService(host *local.Host, records []journal.Incoming) *Service {
-	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}}
+	s := &Service{host: host, journal: host.Journal()}
 	s.reservations.byPath = map[string]*reservation{}
 	for _, record := range records {
-		isChanged := record.NoteKey(host.Settings().Config)
-		if err := s.journal.TakeUp(record, isChanged); err != nil {
-			record.Logger(host.Log).WithError(err).Warn("could not take room for the handoff's records")
-		}
+		unsettled.TakeUp(host, &record)
 		custody := s.journal.RecoverCustody(&record, host.Tracker)
 		settlement := s.addSettlement(record, nil, notify.NewScripts(host, record.Handoff, commit.Move))
 		settlement.custody = custody
@@ -48,18 +43,7 @@ func NewService(host *local.Host, records []journal.Incoming) *Service {
 }
 
 // Unsettled lists the handoffs that are under way or unsettled.
-func (s *Service) Unsettled() []*Settlement {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Collect(maps.Values(s.unsettled))
-}
-
-// find returns nil for a handoff that is settled already, or never began.
-func (s *Service) find(id string) *Settlement {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.unsettled[id]
-}
+func (s *Service) Unsettled() []*Settlement { return s.unsettled.All() }
 
 // Receiving reports whether a transfer is bringing this guest here right now.
 func (s *Service) Receiving(uuid string) bool {
@@ -74,7 +58,7 @@ func (s *Service) StartsQEMUOf(uuid string) bool {
 // ForgetRemovedPeers ends the handoffs that wait only for the word of a host that is no longer a peer.
 func (s *Service) ForgetRemovedPeers() {
 	for _, each := range s.Unsettled() {
-		if _, isPeer := s.host.Settings().PeerNamed(each.peerName()); !isPeer {
+		if _, isPeer := s.host.Settings().PeerNamed(each.PeerName()); !isPeer {
 			_ = each.GiveUpOnPeer() // One that is not decided yet stays, and `handoff status` shows it.
 		}
 	}
@@ -83,7 +67,7 @@ func (s *Service) ForgetRemovedPeers() {
 // dropStale ends what is left of a peer's earlier try, which that peer has given up.
 func (s *Service) dropStale(peer, uuid string) {
 	for _, earlier := range s.Unsettled() {
-		if earlier.peerName() == peer && earlier.UUID == uuid {
+		if earlier.PeerName() == peer && earlier.UUID == uuid {
 			earlier.stopTransfer()
 			earlier.settleSoon()
 		}

@@ -36,7 +36,7 @@ func (l *peerLink) send(reply protocol.Reply) error {
 
 // isWith goes by the peer's key, or by its name once no peer has that key.
 func (s *Settlement) isWith(l *peerLink) bool {
-	return s.PeerKey != link.Fingerprint{} && s.PeerKey == l.Peer().Key || s.peerName() == l.peer
+	return s.PeerKey != link.Fingerprint{} && s.PeerKey == l.Peer().Key || s.PeerName() == l.peer
 }
 
 // A session answers one peer's requests. It can bring one guest, or data that is sent ahead.
@@ -196,7 +196,7 @@ func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, 
 	if request.Outcome != commit.Stay && request.Outcome != commit.Move || s.isTransferring() {
 		return reply, errOutOfTurn
 	}
-	settlement := s.service.find(request.ID)
+	settlement := s.service.unsettled.Find(request.ID)
 	if settlement == nil {
 		return s.confirmSettled(request)
 	}

@@ -12,24 +12,20 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
-	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
-	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/unsettled"
 	"handoff/storage"
 )
 
 // A Settlement is the destination's journalled side of a handoff. It is the world that
 // commit.Destination acts on.
 type Settlement struct {
-	journal.Handoff
+	unsettled.Handoff
 	service *Service
-	host    *local.Host
-	status  *notify.Status
-	scripts *notify.Scripts
 	// startsQEMU is set while the transfer waits for libvirt to do that.
 	startsQEMU atomic.Bool
 	// claimed has the paths that it writes to.
@@ -37,7 +33,6 @@ type Settlement struct {
 	// transfer is nil for a handoff that was found in the journal.
 	transfer *transferHandle
 	begun    atomic.Bool
-	settled  *syncx.Latch
 
 	mu      sync.Mutex
 	record  journal.Incoming
@@ -54,14 +49,12 @@ type Settlement struct {
 
 func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts) *Settlement {
 	settlement := &Settlement{
-		Handoff: record.Handoff, service: s, host: s.host, scripts: scripts, transfer: transfer, record: record,
-		status: notify.NewStatus(record.Handoff, control.Incoming, s.host.Log), settled: syncx.NewLatch(),
+		Handoff: unsettled.New(s.host, record.Handoff, control.Incoming, scripts),
+		service: s, transfer: transfer, record: record,
 	}
 	settlement.machine = commit.Destination{DestinationState: record.State, World: settlement}
 	settlement.notePaths()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.unsettled[record.ID] = settlement
+	s.unsettled.Add(record.ID, settlement)
 	return settlement
 }
 
@@ -93,15 +86,6 @@ func (s *Settlement) keepForOthers(path string) error {
 	})
 }
 
-// Status returns the handoff as `handoff status` shows it.
-func (s *Settlement) Status() control.Handoff {
-	status := s.status.Read()
-	status.Peer = s.peerName()
-	return status
-}
-
-func (s *Settlement) peerName() string { return s.Other().NameIn(s.host.Settings().Config) }
-
 // IsUnderWay reports whether the transfer has yet to end.
 func (s *Settlement) IsUnderWay() bool { return s.transfer != nil && !s.transfer.ended.IsSet() }
 
@@ -128,7 +112,7 @@ func (s *Settlement) stopTransfer() {
 func (s *Settlement) step(do func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.settled.IsSet() {
+	if s.Settled.IsSet() {
 		return nil
 	}
 	if s.transfer != nil && s.transfer.ended.IsSet() && s.custody.Until.IsZero() {
@@ -177,14 +161,14 @@ func (s *Settlement) hold(leavePaused bool, definedDigest string) error {
 
 // begin settles in the background, once the transfer has ended. It can be repeated.
 func (s *Settlement) begin() {
-	if s.begun.Swap(true) || s.settled.IsSet() {
+	if s.begun.Swap(true) || s.Settled.IsSet() {
 		return
 	}
-	s.status.Advance(control.Settling)
-	s.host.KeepTrying(func() bool {
+	s.Progress.Advance(control.Settling)
+	s.Host.KeepTrying(func() bool {
 		err := s.step(s.machine.Settle)
 		if err != nil {
-			s.status.SetProblem(err, errors.Is(err, commit.ErrAwaitingSource))
+			s.Progress.SetProblem(err, errors.Is(err, commit.ErrAwaitingSource))
 		}
 		return err == nil
 	})
@@ -217,7 +201,7 @@ func (s *Settlement) hear(outcome commit.Outcome) (warning string, err error) {
 
 func (s *Settlement) warnBothHosts(warning string) {
 	s.warning = warning
-	s.status.Warn(warning)
+	s.Progress.Warn(warning)
 }
 
 // Save implements commit.DestinationWorld.
@@ -228,39 +212,31 @@ func (s *Settlement) Save(state commit.DestinationState) error {
 
 // Forget implements commit.DestinationWorld.
 func (s *Settlement) Forget() error {
-	if err := s.service.journal.Remove(s.record); err != nil {
-		return err
-	}
-	s.service.mu.Lock()
-	defer s.service.mu.Unlock()
-	delete(s.service.unsettled, s.ID)
-	s.settled.Set()
-	s.status.Log.WithField("guest_at", s.machine.Outcome).Info("handoff is settled")
-	return nil
+	return s.service.unsettled.Forget(&s.Handoff, s.record, s.machine.Outcome)
 }
 
 // Adopt implements commit.DestinationWorld.
 func (s *Settlement) Adopt() error {
 	if !s.resumed && !s.record.IsStopped {
-		if err := virt.WithDomain(s.host.Lifetime, s.UUID, s.resume); err != nil {
+		if err := virt.WithDomain(s.Host.Lifetime, s.UUID, s.resume); err != nil {
 			return fmt.Errorf("resume the guest: %w", err)
 		}
 		s.resumed = true
 	}
-	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
+	s.FreeRoom()
 	if err := s.excuse(s.noteArrived()); err != nil {
 		return err
 	}
 	if err := s.excuse(s.adoptTether()); err != nil {
 		return fmt.Errorf("note the guest's tether: %w", err)
 	}
-	s.scripts.End(commit.Move)
+	s.Scripts.End(commit.Move)
 	for _, replacement := range s.record.Replacements {
 		if err := s.excuse(replacement.Confirm()); err != nil {
 			return err
 		}
 		if _, err := os.Lstat(replacement.Aside); err == nil {
-			s.status.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
+			s.Progress.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
 	s.refreshPools()
@@ -268,29 +244,29 @@ func (s *Settlement) Adopt() error {
 		return err
 	}
 	if s.record.Autostarts {
-		if err := virt.WithDomain(s.host.Lifetime, s.UUID, turnOnAutostart); err != nil {
+		if err := virt.WithDomain(s.Host.Lifetime, s.UUID, turnOnAutostart); err != nil {
 			s.warnBothHosts("run `virsh autostart` for the guest at the destination, where that failed: " + err.Error())
 		}
 	}
 	cacheErr := s.settleCache()
-	markErr := s.host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
+	markErr := s.Host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
 	if err := errors.Join(cacheErr, markErr); err != nil {
-		s.status.Log.WithError(err).Warn("could not update the guest's cache")
+		s.Progress.Log.WithError(err).Warn("could not update the guest's cache")
 	}
-	s.host.Arrived(s.UUID)
+	s.Host.Arrived(s.UUID)
 	return nil
 }
 
 // noteArrived ends all that this host had kept since the guest last left it.
 func (s *Settlement) noteArrived() error {
-	err := s.host.Guests().Edit(s.UUID, func(record *ownership.Record) {
+	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
 		record.Departure = nil
 		record.Move = nil
 	})
 	if err != nil {
 		return err
 	}
-	return s.host.Stash().Drop(s.UUID)
+	return s.Host.Stash().Drop(s.UUID)
 }
 
 func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
@@ -302,10 +278,10 @@ func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
 
 // settleCache is for a guest that has come to stay. Only its group has any use for its cache now.
 func (s *Settlement) settleCache() error {
-	if s.host.Groups().Has(s.UUID) {
-		return s.host.Caches.NoteArrived(s.UUID, s.Domain)
+	if s.Host.Groups().Has(s.UUID) {
+		return s.Host.Caches.NoteArrived(s.UUID, s.Domain)
 	}
-	return s.host.Caches.Drop(s.UUID)
+	return s.Host.Caches.Drop(s.UUID)
 }
 
 func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
@@ -318,7 +294,7 @@ func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State)
 	}
 	err := s.checkOurQEMU(domain)
 	if errors.Is(err, errOtherQEMU) {
-		s.status.Warn("left the domain paused: " + err.Error())
+		s.Progress.Warn("left the domain paused: " + err.Error())
 		return nil
 	} else if err != nil {
 		return err

@@ -30,7 +30,7 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 	if err := t.verify(request); err != nil {
 		return err
 	}
-	t.settlement.status.Advance(control.Switching)
+	t.settlement.Progress.Advance(control.Switching)
 	err := virt.WithConn(t.ctx, func(conn *virt.Conn) error {
 		if t.guest.bringsSave() {
 			if err := conn.EditManagedSave(t.guest.Name, t.editStored); err != nil {
@@ -75,10 +75,10 @@ func (s *Settlement) adoptRecords() error {
 	if s.record.Records.IsEmpty() {
 		return nil
 	}
-	if err := s.host.Stash().Put(s.UUID, s.record.Records); err != nil {
+	if err := s.Host.Stash().Put(s.UUID, s.record.Records); err != nil {
 		return fmt.Errorf("keep the records of the guest's snapshots: %w", err)
 	}
-	if err := s.host.Stash().Return(s.host.Lifetime, s.UUID); err != nil {
+	if err := s.Host.Stash().Return(s.Host.Lifetime, s.UUID); err != nil {
 		s.warnBothHosts("at the destination, " + err.Error())
 	}
 	return nil

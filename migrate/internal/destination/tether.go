@@ -71,5 +71,5 @@ func (s *Settlement) adoptTether() error {
 	if !s.record.IsTethered {
 		return nil
 	}
-	return s.host.Tethers().NoteArrived(s.ID, tether.Guest{Domain: s.Domain, UUID: s.UUID}, s.record.EndsTether)
+	return s.Host.Tethers().NoteArrived(s.ID, tether.Guest{Domain: s.Domain, UUID: s.UUID}, s.record.EndsTether)
 }

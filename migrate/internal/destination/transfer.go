@@ -165,7 +165,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		t.cancel(err)
 	}
 	go t.decode(decoder)
-	t.settlement.status.Advance(control.Copying)
+	t.settlement.Progress.Advance(control.Copying)
 	return reply, err
 }
 
@@ -250,7 +250,7 @@ func (t *transfer) settle() {
 	}
 	t.settlement.begin()
 	select {
-	case <-t.settlement.settled.Done():
+	case <-t.settlement.Settled.Done():
 	case <-t.link.Context().Done():
 	case <-time.After(reportLimit):
 	}

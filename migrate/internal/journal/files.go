@@ -47,8 +47,8 @@ func (j Journal) IncomingPath(id string) string {
 	return filepath.Join(j.dir(), incomingPrefix+id+".json")
 }
 
-// A Record is an Outgoing or an Incoming.
-type Record interface {
+// An Entry is the record of one handoff: an Outgoing or an Incoming.
+type Entry interface {
 	durable.Record
 	locate(Journal) (Handoff, durable.Reserved)
 }
@@ -67,7 +67,7 @@ func withSpare(path, uuid string) durable.Reserved {
 
 // Begin saves a handoff's first record, and takes the room for all that this host will write until it is
 // settled. The handoff has the images at these paths.
-func (j Journal) Begin(record Record, paths []string) error {
+func (j Journal) Begin(record Entry, paths []string) error {
 	handoff, file := record.locate(j)
 	var forFiles int64
 	for _, path := range paths {
@@ -84,9 +84,9 @@ func (j Journal) Begin(record Record, paths []string) error {
 	return j.guests().AddHandoff(handoff.UUID, handoff.Domain, handoff.ID, settlingRoom+2*forFiles+2*int64(len(content)))
 }
 
-// TakeUp is Begin for a record that an earlier daemon left, as far as the disk allows. If that was of 0.2.0 or
-// earlier, the caller has noted the peer's key in it.
-func (j Journal) TakeUp(record Record, isChanged bool) error {
+// TakeUp is Begin for a record that an earlier daemon left, as far as the disk allows. isChanged means that the caller
+// has added the peer's key, which a record of 0.2.0 or earlier lacks.
+func (j Journal) TakeUp(record Entry, isChanged bool) error {
 	handoff, file := record.locate(j)
 	stat, err := os.Stat(file.Path)
 	if err != nil {
@@ -104,7 +104,7 @@ func (j Journal) TakeUp(record Record, isChanged bool) error {
 }
 
 // Save needs no room after Begin.
-func (j Journal) Save(record Record) error {
+func (j Journal) Save(record Entry) error {
 	handoff, file := record.locate(j)
 	err := file.Save(record)
 	// A file system that never writes in place, such as ZFS, wants free blocks even so.
@@ -115,7 +115,7 @@ func (j Journal) Save(record Record) error {
 }
 
 // Remove is for a handoff that is settled.
-func (j Journal) Remove(record Record) error {
+func (j Journal) Remove(record Entry) error {
 	handoff, file := record.locate(j)
 	if err := j.guests().RemoveHandoff(handoff.UUID, handoff.ID); err != nil {
 		return err
@@ -184,15 +184,15 @@ func (j Journal) Load() (contents Contents) {
 	return contents
 }
 
-type checkedRecord interface {
-	Record
+type checkedEntry interface {
+	Entry
 	outcome() commit.Outcome
 }
 
 func (r Outgoing) outcome() commit.Outcome { return r.State.Outcome }
 func (r Incoming) outcome() commit.Outcome { return r.State.Outcome }
 
-func appendRecord[R checkedRecord](records *[]R, j Journal, path string) error {
+func appendRecord[R checkedEntry](records *[]R, j Journal, path string) error {
 	record, err := durable.LoadReserved[R](path)
 	if err != nil {
 		return err

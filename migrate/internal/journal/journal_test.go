@@ -28,7 +28,7 @@ func TestWhatAnUnsettledHandoffAllows(t *testing.T) {
 	offered := commit.SourceState{Offered: true}
 	kept := commit.SourceState{Offered: true, Outcome: commit.Stay}
 	for name, c := range map[string]struct {
-		record                              Record
+		record                              Entry
 		starts, leavesStopped, leavesActive bool
 	}{
 		"not offered":       {Outgoing{Handoff: handoff}, true, true, true},
