@@ -1,11 +1,7 @@
 package destination
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"handoff/internal/boot"
@@ -14,6 +10,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 	"handoff/storage"
@@ -33,7 +30,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
 		Borrowed:       t.findBorrowed(),
-		FilledInPlace:  t.disks.filledInPlace(),
+		FilledInPlace:  t.disks.FilledInPlace(),
 	}
 	record.NoteKey(t.host.Settings().Config)
 	if err := t.own(); err != nil {
@@ -48,22 +45,22 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	if err != nil {
 		return err
 	}
-	record.Drafts, record.DraftDirectories = t.nameDrafts()
+	record.Drafts, record.DraftDirectories = t.disks.NameDrafts(handoff.ID)
 	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
 	t.settlement.Progress.Log.Info("handoff starts")
 	t.handOverReserved()
-	for _, l := range t.disks.layers {
+	for _, l := range t.disks.Layers() {
 		if l.Note != "" {
 			t.settlement.Progress.Warn(l.Note)
 		}
 	}
 	go t.heartbeat()
-	if err := t.settlement.start(t.disks.paths()); err != nil {
+	if err := t.settlement.start(t.disks.Paths()); err != nil {
 		return fmt.Errorf("take room for the handoff's records: %w", err)
 	}
-	record.Replacements, err = t.disks.draft()
+	record.Replacements, err = t.disks.Draft()
 	if err != nil {
-		return errors.Join(err, undoDrafts(record.Replacements))
+		return err
 	}
 	fault.Reach(fault.Drafted)
 	if err := t.settlement.noteDrafted(record.Replacements); err != nil {
@@ -72,7 +69,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	if err := t.install(record); err != nil {
 		return err
 	}
-	if err := t.disks.removeOldBitmaps(); err != nil {
+	if err := t.disks.RemoveOldBitmaps(); err != nil {
 		return err
 	}
 	return t.refreshPools()
@@ -91,35 +88,13 @@ func (t *transfer) own() error {
 	return t.service.journal.CheckReturn(t.guest.UUID)
 }
 
-// nameDrafts returns the files that are to be made, and the directories that they lack, outermost first.
-func (t *transfer) nameDrafts() (files, directories []string) {
-	for i, l := range t.disks.layers {
-		if !l.Action.Writes() || !l.IsDrafted() || storage.IsDevice(l.Path) {
-			continue
-		}
-		l.draftName = journal.DraftName(t.guest.handoffID, i)
-		dir := filepath.Dir(l.Path)
-		files = append(files, filepath.Join(dir, l.draftName))
-		for ; isMissing(dir); dir = filepath.Dir(dir) {
-			directories = append(directories, dir)
-		}
-	}
-	slices.Sort(directories)
-	return files, slices.Compact(directories)
-}
-
-func isMissing(path string) bool {
-	_, err := os.Stat(path)
-	return errors.Is(err, fs.ErrNotExist)
-}
-
 // findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.
 func (t *transfer) findBorrowed() (files []decoy.File) {
 	if t.guest.isStopped {
 		return nil // It gets no QEMU.
 	}
 	paths := slices.Clone(t.guest.StatePaths)
-	for _, l := range t.disks.layers {
+	for _, l := range t.disks.Layers() {
 		if l.Action == protocol.Share && l.IsWritable() && !l.IsNetwork() {
 			paths = append(paths, l.Path)
 		}
@@ -135,7 +110,7 @@ func (t *transfer) findBorrowed() (files []decoy.File) {
 // checkUnclaimed fails if another handoff is bringing this guest or one of its files.
 func (t *transfer) checkUnclaimed() error {
 	for _, other := range t.service.Unsettled() {
-		sharesFile := slices.ContainsFunc(t.disks.layers, func(l *layer) bool { return slices.Contains(other.paths(), l.Path) })
+		sharesFile := slices.ContainsFunc(t.disks.Layers(), func(l *plan.Layer) bool { return slices.Contains(other.paths(), l.Path) })
 		if other.ID == t.guest.handoffID || other.UUID == t.guest.UUID || sharesFile {
 			return fmt.Errorf("handoff %s of domain %q has this guest or one of its files; "+
 				"see `handoff status` there, and try again when it is over", other.ID, other.Domain)

@@ -12,7 +12,6 @@ import (
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/qemuproc"
-	"handoff/storage"
 )
 
 var (
@@ -115,16 +114,6 @@ func (s *Settlement) removeDrafts() error {
 		}
 	}
 	return nil
-}
-
-// undoDrafts is for replacements that were never installed.
-func undoDrafts(replacements []storage.Replacement) (err error) {
-	for _, r := range slices.Backward(replacements) {
-		if !r.Device {
-			err = errors.Join(err, r.Undo())
-		}
-	}
-	return err
 }
 
 // checkOurQEMU fails unless an active domain's QEMU is the one that this handoff started.

@@ -13,11 +13,8 @@ import (
 	"handoff/migrate/rpc"
 )
 
-var (
-	errQEMUEnded = errors.New("the guest's QEMU has ended")
-	// errSourceKept is the cause of any failure once the guest is held.
-	errSourceKept = errors.New("the source kept the guest")
-)
+// errSourceKept is the cause of any failure once the guest is held.
+var errSourceKept = errors.New("the source kept the guest")
 
 func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply, err error) {
 	if t.guest.isStopped {
@@ -29,7 +26,7 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 	}
 	t.phase = holding
 	if t.guest.isOffline() {
-		reply.Libvirt, err = t.qemu.Load().finish(m)
+		reply.Libvirt, err = t.qemu.Load().Finish(m)
 		return reply, err
 	}
 	t.settlement.Progress.Advance(control.Switching)
@@ -39,11 +36,11 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 	}
 	leavePaused := m.Flags.Has(rpc.Paused)
 	m.Flags |= rpc.Paused
-	reply.Libvirt, err = t.qemu.Load().finish(m)
+	reply.Libvirt, err = t.qemu.Load().Finish(m)
 	if err != nil {
-		return reply, t.qemu.Load().addLastWords(err)
+		return reply, t.qemu.Load().AddLogTail(err)
 	}
-	t.disks.noteQEMUsLocks()
+	t.disks.NoteQEMUsLocks()
 	if err := t.hold(leavePaused); err != nil {
 		return reply, err
 	}
@@ -77,17 +74,17 @@ func (t *transfer) verify(request *protocol.FinishRequest) error {
 		return err
 	}
 	if !t.guest.isStopped {
-		if err := t.qemu.Load().memory.Check(request.Memory); err != nil {
+		if err := t.qemu.Load().Memory.Check(request.Memory); err != nil {
 			return err
 		}
 	}
-	if err := t.disks.finishWritable(request.Sizes); err != nil {
+	if err := t.disks.FinishWritable(request.Sizes); err != nil {
 		return err
 	}
 	if t.ctx.Err() != nil {
 		return context.Cause(t.ctx) // A seed may have failed.
 	}
-	return t.disks.checkLockable()
+	return t.disks.CheckLockable()
 }
 
 func (t *transfer) hold(leavePaused bool) error {
@@ -110,7 +107,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 		if domain == nil && t.guest.isStopped {
 			return virt.ErrNoDomain
 		} else if domain == nil {
-			return t.qemu.Load().explainEnd()
+			return t.qemu.Load().ExplainEnd()
 		}
 		stored, err := domain.StoredXML()
 		digest = digestOfXML(stored)
@@ -122,7 +119,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 // checkHolding is the last look before the source lets go of the guest.
 func (t *transfer) checkHolding() error {
 	if _, err := qemuproc.Find(t.guest.Name); err != nil && !t.guest.isStopped {
-		return t.qemu.Load().explainEnd()
+		return t.qemu.Load().ExplainEnd()
 	}
-	return t.disks.checkLockable()
+	return t.disks.CheckLockable()
 }

@@ -44,7 +44,7 @@ func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (ob
 
 func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan.Judge {
 	judge := plan.Judge{Libvirt: conn, UUID: t.guest.UUID, Identities: map[string]string{}}
-	for _, l := range t.disks.layers {
+	for _, l := range t.disks.Layers() {
 		judge.Brought = append(judge.Brought, l.Offer.Path)
 	}
 	for name, identity := range request.Identities {

@@ -115,7 +115,8 @@ func checkLimits(request *protocol.PlanRequest) error {
 
 // plan decides the action for each layer, or refuses. It changes nothing, and can be repeated.
 func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, err error) {
-	t.isAgreed, t.disks.layers = false, nil
+	t.isAgreed = false
+	t.disks.SetPlan(nil)
 	renamer, err := t.newRenamer(request.Naming)
 	if err != nil {
 		return reply, err
@@ -132,7 +133,7 @@ func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, er
 	if err != nil {
 		return reply, err
 	}
-	for _, l := range t.disks.layers {
+	for _, l := range t.disks.Layers() {
 		reply.Plans = append(reply.Plans, l.LayerPlan)
 	}
 	reply.Warnings = t.guest.warnings
@@ -182,10 +183,8 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	layers, refusals := t.planner.Decide(t.ctx, guest)
 	obstacles.Add(refusals...)
 	obstacles.Add(plan.CheckStoredLayers(layers)...)
-	for _, planned := range layers {
-		t.disks.layers = append(t.disks.layers, &layer{Layer: planned})
-	}
-	t.releaseExcept(t.disks.layers)
+	t.disks.SetPlan(layers)
+	t.releaseExcept(layers)
 	t.guest.records, err = t.guest.renamer.PlaceRecords(request.Records, layers)
 	obstacles.Add(err)
 	if request.StoredXML != "" {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"handoff/internal/syncx"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 )
 
@@ -62,9 +63,9 @@ func (t *transfer) reserve(paths []string) (err error) {
 }
 
 // releaseExcept keeps only the files that these layers bring.
-func (t *transfer) releaseExcept(layers []*layer) {
+func (t *transfer) releaseExcept(layers []*plan.Layer) {
 	for path, each := range t.reserved {
-		if !slices.ContainsFunc(layers, func(l *layer) bool { return l.Action == protocol.CopyFile && l.Path == path }) {
+		if !slices.ContainsFunc(layers, func(l *plan.Layer) bool { return l.Action == protocol.CopyFile && l.Path == path }) {
 			each.released.Set()
 			delete(t.reserved, path)
 		}

@@ -2,8 +2,6 @@ package destination
 
 import (
 	"errors"
-	"fmt"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -11,8 +9,6 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/owned"
-	"handoff/internal/ownership"
-	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/notify"
@@ -213,91 +209,4 @@ func (s *Settlement) Save(state commit.DestinationState) error {
 // Forget implements commit.DestinationWorld.
 func (s *Settlement) Forget() error {
 	return s.service.unsettled.Forget(&s.Handoff, s.record, s.machine.Outcome)
-}
-
-// Adopt implements commit.DestinationWorld.
-func (s *Settlement) Adopt() error {
-	if !s.resumed && !s.record.IsStopped {
-		if err := virt.WithDomain(s.Host.Lifetime, s.UUID, s.resume); err != nil {
-			return fmt.Errorf("resume the guest: %w", err)
-		}
-		s.resumed = true
-	}
-	s.FreeRoom()
-	if err := s.excuse(s.noteArrived()); err != nil {
-		return err
-	}
-	if err := s.excuse(s.adoptTether()); err != nil {
-		return fmt.Errorf("note the guest's tether: %w", err)
-	}
-	s.Scripts.End(commit.Move)
-	for _, replacement := range s.record.Replacements {
-		if err := s.excuse(replacement.Confirm()); err != nil {
-			return err
-		}
-		if _, err := os.Lstat(replacement.Aside); err == nil {
-			s.Progress.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
-		}
-	}
-	s.refreshPools()
-	if err := s.excuse(s.adoptRecords()); err != nil {
-		return err
-	}
-	if s.record.Autostarts {
-		if err := virt.WithDomain(s.Host.Lifetime, s.UUID, turnOnAutostart); err != nil {
-			s.warnBothHosts("run `virsh autostart` for the guest at the destination, where that failed: " + err.Error())
-		}
-	}
-	cacheErr := s.settleCache()
-	markErr := s.Host.Caches.KeepMemory(s.UUID, s.record.KeepsMemory)
-	if err := errors.Join(cacheErr, markErr); err != nil {
-		s.Progress.Log.WithError(err).Warn("could not update the guest's cache")
-	}
-	s.Host.Arrived(s.UUID)
-	return nil
-}
-
-// noteArrived ends all that this host had kept since the guest last left it.
-func (s *Settlement) noteArrived() error {
-	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
-		record.Departure = nil
-		record.Move = nil
-	})
-	if err != nil {
-		return err
-	}
-	return s.Host.Stash().Drop(s.UUID)
-}
-
-func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
-	if domain == nil {
-		return virt.ErrNoDomain
-	}
-	return domain.SetAutostart(true)
-}
-
-// settleCache is for a guest that has come to stay. Only its group has any use for its cache now.
-func (s *Settlement) settleCache() error {
-	if s.Host.Groups().Has(s.UUID) {
-		return s.Host.Caches.NoteArrived(s.UUID, s.Domain)
-	}
-	return s.Host.Caches.Drop(s.UUID)
-}
-
-func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
-	if state == virt.Off {
-		s.warnBothHosts("the guest's QEMU at the destination ended before it could resume; its disks there are complete, so start it there")
-		return nil
-	}
-	if state == virt.Running || s.record.LeavePaused {
-		return nil
-	}
-	err := s.checkOurQEMU(domain)
-	if errors.Is(err, errOtherQEMU) {
-		s.Progress.Warn("left the domain paused: " + err.Error())
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return domain.Resume()
 }

@@ -8,15 +8,14 @@ import (
 	"time"
 
 	"handoff/internal/syncx"
+	"handoff/migrate/internal/destination/disks"
+	"handoff/migrate/internal/destination/incoming"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
 )
 
-var (
-	errBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
-	errNoQEMU           = errors.New("memory came for a guest that is shut off")
-)
+var errNoQEMU = errors.New("memory came for a guest that is shut off")
 
 // A sink takes the decoder's verified writes to QEMU and to the disks. A block's way ends here:
 //
@@ -25,9 +24,9 @@ var (
 //	file    it is written directly; QEMU reads it anew before it uses it
 type sink struct {
 	ctx   context.Context
-	disks *diskReceiver
+	disks *disks.Receiver
 	// qemu returns nil for a guest that is shut off.
-	qemu        func() *incomingQEMU
+	qemu        func() *incoming.QEMU
 	restartQEMU func() error
 	// filesWhole is set once the read-only files are, and are durable.
 	filesWhole *syncx.Latch
@@ -41,8 +40,11 @@ type sink struct {
 	filesArrived bool
 }
 
-func newSink(ctx context.Context, disks *diskReceiver, qemu func() *incomingQEMU, restartQEMU func() error) *sink {
-	return &sink{ctx: ctx, disks: disks, qemu: qemu, restartQEMU: restartQEMU, filesWhole: syncx.NewLatch(), complete: syncx.NewLatch()}
+func newSink(t *transfer) *sink {
+	return &sink{
+		ctx: t.ctx, disks: t.disks, qemu: t.qemu.Load, restartQEMU: t.restartQEMU,
+		filesWhole: syncx.NewLatch(), complete: syncx.NewLatch(),
+	}
 }
 
 func (s *sink) Write(space reduce.Space, offset int64, data []byte) error {
@@ -57,7 +59,7 @@ func (s *sink) Opaque(_ reduce.Space, data []byte) error {
 	if s.qemu() == nil {
 		return errNoQEMU
 	}
-	return s.handOn(func() error { return s.qemu().writeOpaque(data) })
+	return s.handOn(func() error { return s.qemu().WriteOpaque(data) })
 }
 
 func (s *sink) writeTo(space reduce.Space, write func(storage.Writer) error) error {
@@ -66,9 +68,9 @@ func (s *sink) writeTo(space reduce.Space, write func(storage.Writer) error) err
 	}
 	return s.handOn(func() error {
 		if space == protocol.MemorySpace {
-			return blameQEMU(write(s.qemu().memory))
+			return incoming.MarkFailure(write(s.qemu().Memory))
 		}
-		return s.disks.writeTo(space, s.filesArrived, write)
+		return s.disks.WithWriter(space, s.filesArrived, write)
 	})
 }
 
@@ -79,17 +81,17 @@ func (s *sink) Barrier(_ reduce.Space, barrier reduce.Barrier) error {
 			s.filesArrived = true
 			return s.beginMirrors()
 		case barrier == protocol.MirrorsReady:
-			return s.disks.zeroWhatMirrorsOwe(false)
+			return s.disks.WriteDeferredZeroes(false)
 		case barrier == protocol.AllSent && s.filesArrived:
 			return s.endStreams()
 		}
-		return errBarrierOutOfTurn
+		return disks.ErrBarrierOutOfTurn
 	})
 }
 
 // beginMirrors comes after the read-only files, since a mirror is compared with its backing file.
 func (s *sink) beginMirrors() error {
-	qemuIsStale, err := s.disks.finishReadOnly()
+	qemuIsStale, err := s.disks.FinishReadOnly()
 	if err != nil {
 		return err
 	}
@@ -102,16 +104,16 @@ func (s *sink) beginMirrors() error {
 			return err
 		}
 	}
-	return s.disks.openMirrors(s.qemu().exports)
+	return s.disks.OpenMirrors(s.qemu().Exports)
 }
 
 func (s *sink) endStreams() error {
 	if qemu := s.qemu(); qemu != nil {
-		if err := qemu.endMemory(); err != nil {
+		if err := qemu.EndMemory(); err != nil {
 			return err
 		}
 	}
-	if err := s.disks.finishMirrors(); err != nil {
+	if err := s.disks.FinishMirrors(); err != nil {
 		return err
 	}
 	s.complete.Set()

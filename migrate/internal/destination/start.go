@@ -3,11 +3,11 @@ package destination
 import (
 	"context"
 	"fmt"
-	"net/url"
-	"strconv"
 	"time"
 
 	"handoff/internal/virt"
+	"handoff/migrate/internal/destination/incoming"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemutls"
 	"handoff/migrate/rpc"
@@ -22,9 +22,9 @@ func (t *transfer) startQEMU() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	q := newIncomingQEMU(client, dialLoopback, t.cancel)
+	q := incoming.New(client, t.cancel)
 	defer t.qemu.Store(q)
-	context.AfterFunc(t.ctx, func() { q.closeFor(context.Cause(t.ctx)) })
+	context.AfterFunc(t.ctx, func() { q.CloseFor(context.Cause(t.ctx)) })
 
 	limit := t.host.Settings().LinkTimeout.Duration
 	deadline := time.AfterFunc(limit, func() {
@@ -38,51 +38,45 @@ func (t *transfer) startQEMU() ([]byte, error) {
 	return payload, err
 }
 
-func (t *transfer) callPrepare(q *incomingQEMU) ([]byte, error) {
-	m, mirrors := t.guest.migration, t.disks.with(protocol.Mirror)
+func (t *transfer) callPrepare(q *incoming.QEMU) ([]byte, error) {
+	m, mirrors := t.guest.migration, t.disks.Mirrors()
 	keepOnLoopback(m, mirrors)
 	if settings := qemutls.ReadSettings(); settings.Forced && m.Flags.Has(rpc.TLS) {
-		q.tls = settings.ClientConfig()
+		q.TLS = settings.ClientConfig()
 	} else {
 		m.Flags &^= rpc.TLS // It would protect only loopback.
 	}
-	procedure := protocol.PrepareProcedure(m.Flags)
-	payload, err := t.callAsArrival(q, procedure, m.Encode(procedure))
+	payload, err := t.prepareWithStartAllowed(q)
 	if err != nil {
 		return nil, t.guest.addLackedNetworks(err)
 	}
 	if t.guest.isOffline() {
 		return payload, nil
 	}
-	q.process, err = t.settlement.noteQEMU()
+	process, err := t.settlement.noteQEMU()
 	if err != nil {
 		return nil, err
 	}
-	q.logSize = q.process.LogSize()
-	context.AfterFunc(q.libvirt.Context(), func() { q.report(context.Cause(q.libvirt.Context())) })
-	if procedure == rpc.PrepareTunnel {
+	q.Watch(process)
+	if m.Flags.Has(rpc.Tunnelled) {
 		return payload, nil
 	}
-	ports, err := portsOf(payload)
-	if err != nil {
-		return nil, err
-	}
 	toSource := func(message []byte) error { return t.link.send(protocol.Reply{ReturnPath: message}) }
-	return payload, q.connect(ports, mirrors, toSource)
+	return payload, q.Connect(payload, mirrors, toSource)
 }
 
-// callAsArrival has the hook let the guest start for the length of the call, and at no other time.
-func (t *transfer) callAsArrival(q *incomingQEMU, procedure rpc.Procedure, arguments []byte) ([]byte, error) {
+// prepareWithStartAllowed has the hook let the guest start for the length of the call, and at no other time.
+func (t *transfer) prepareWithStartAllowed(q *incoming.QEMU) ([]byte, error) {
 	if t.settlement != nil {
 		t.settlement.startsQEMU.Store(true)
 		defer t.settlement.startsQEMU.Store(false)
 	}
-	return q.libvirt.Call(procedure, arguments)
+	return q.Prepare(t.guest.migration)
 }
 
 // keepOnLoopback replaces the addresses that were meant for the source to reach, and
 // has libvirt export only the disks that we fill.
-func keepOnLoopback(m *rpc.Migration, mirrors []*layer) {
+func keepOnLoopback(m *rpc.Migration, mirrors []*plan.Layer) {
 	for _, name := range []string{rpc.MigrateURI, rpc.ListenAddress, rpc.DisksPort, rpc.DisksURI, rpc.MigrateDisks, rpc.TargetZero} {
 		m.Set(name)
 	}
@@ -100,23 +94,6 @@ func keepOnLoopback(m *rpc.Migration, mirrors []*layer) {
 	if len(targets) == 0 {
 		m.Flags &^= rpc.CopyStorage | rpc.SyncWrites
 	}
-}
-
-// portsOf reads libvirt's reply to a Prepare that is not tunnelled.
-func portsOf(payload []byte) (qemuPorts, error) {
-	prepared, err := rpc.ParsePrepared(rpc.Prepare, payload)
-	if err != nil {
-		return qemuPorts{}, err
-	}
-	uri, err := url.Parse(prepared.URI)
-	if err != nil {
-		return qemuPorts{}, fmt.Errorf("libvirt's address for QEMU: %w", err)
-	}
-	cookie, err := rpc.ParseCookie(prepared.Cookie)
-	if err != nil {
-		return qemuPorts{}, err
-	}
-	return qemuPorts{memory: uri.Port(), mirrors: strconv.Itoa(cookie.NBD.Port)}, nil
 }
 
 // restartQEMU is for the sink.
@@ -138,6 +115,6 @@ func (t *transfer) restartQEMU() error {
 
 func (t *transfer) closeQEMU() {
 	if q := t.qemu.Load(); q != nil {
-		q.close()
+		q.Close()
 	}
 }

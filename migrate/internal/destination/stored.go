@@ -45,7 +45,7 @@ func (t *transfer) checkStored(xml string) ([]error, error) {
 func (t *transfer) judgeUnplanned(stored *virt.Definition) (obstacles []error, warnings []string) {
 	planned := *t.guest.Definition
 	planned.Disks = slices.Clone(planned.Disks)
-	for _, l := range t.disks.layers {
+	for _, l := range t.disks.Layers() {
 		if l.IsTop && l.Edit != nil { // It may have been given another path.
 			planned.Disks = append(planned.Disks, virt.Disk{Source: virt.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()})
 		}
@@ -70,7 +70,7 @@ func (t *transfer) editStored(document string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	edits := t.disks.edits()
+	edits := t.disks.Edits()
 	for i := range edits {
 		edits[i].Target = "" // An image may be in another drive at the next boot.
 	}

@@ -12,6 +12,8 @@ import (
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/destination/disks"
+	"handoff/migrate/internal/destination/incoming"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
@@ -64,10 +66,10 @@ type transfer struct {
 	reserved map[string]*reservation
 
 	guest *guest
-	disks *diskReceiver
+	disks *disks.Receiver
 	sink  *sink
 	// qemu is replaced if it has to be started again.
-	qemu  atomic.Pointer[incomingQEMU]
+	qemu  atomic.Pointer[incoming.QEMU]
 	cache *storage.Cache
 
 	scripts    *notify.Scripts // nil until it is being prepared
@@ -87,9 +89,9 @@ func newTransfer(service *Service, link *peerLink) *transfer {
 	host := service.host
 	ctx, cancel := context.WithCancelCause(link.Context())
 	t := &transfer{service: service, host: host, link: link, planner: plan.NewPlanner(host, link.extensions), ctx: ctx}
-	t.disks = &diskReceiver{tracker: host.Tracker, history: t.planner.History, checkHeader: t.planner.CheckHeader}
-	t.sink = newSink(ctx, t.disks, t.qemu.Load, t.restartQEMU)
-	t.transferHandle = &transferHandle{cancel: cancel, ended: syncx.NewLatch(), neverWrote: t.disks.neverWrote}
+	t.disks = disks.NewReceiver(host.Tracker, t.planner)
+	t.sink = newSink(t)
+	t.transferHandle = &transferHandle{cancel: cancel, ended: syncx.NewLatch(), neverWrote: t.disks.NeverWrote}
 	return t
 }
 
@@ -100,7 +102,7 @@ func (t *transfer) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Prepare != nil && t.phase == planning && t.isAgreed:
 		return t.prepare(request.Prepare)
 	case request.Seeded != nil && t.phase == receiving:
-		return protocol.Reply{Damaged: t.disks.awaitSeeds()}, context.Cause(t.ctx)
+		return protocol.Reply{Damaged: t.disks.DamageInBases()}, context.Cause(t.ctx)
 	case request.Finish != nil && t.phase == receiving:
 		return t.finish(request.Finish)
 	case request.Holding != nil && t.phase == holding:
@@ -132,7 +134,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	if err := t.applyPlan(request); err != nil {
 		return reply, err
 	}
-	free, err := plan.SpaceLeft(t.host.StateDir, t.disks.planned())
+	free, err := plan.SpaceLeft(t.host.StateDir, t.disks.Layers())
 	if err != nil {
 		return reply, err
 	}
@@ -157,10 +159,10 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		return reply, err
 	}
 	if canAsk {
-		decoder.OpenLibrary(pipeline.Visitor{UUID: t.guest.UUID, Paths: t.disks.paths(), Neighbours: t.guest.neighbours})
+		decoder.OpenLibrary(pipeline.Visitor{UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours})
 	}
 	decoder.Answer(&reply)
-	err = t.disks.openFiles(t.ctx, request.Seeds, decoder.Indexes, t.cancel)
+	err = t.disks.OpenFiles(t.ctx, request.Seeds, decoder.Indexes, t.cancel)
 	if err != nil {
 		t.cancel(err)
 	}
@@ -181,19 +183,19 @@ func (t *transfer) cacheOwner() local.CacheOwner {
 }
 
 func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
-	xml, err := virt.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.edits())
+	xml, err := virt.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.Edits())
 	if err != nil {
 		return err
 	}
 	t.guest.migration.Set(rpc.DomainXML, xml)
-	return t.disks.takeLUKSHeaders(request.LUKSHeaders)
+	return t.disks.TakeLUKSHeaders(request.LUKSHeaders)
 }
 
 // decode runs by itself. It waits on the link until the session ends, after the transfer has.
 func (t *transfer) decode(decoder *pipeline.Receiver) {
 	defer decoder.Close()
 	t.cancel(decoder.Run(t.ctx, t.link.Session, t.sink))
-	t.disks.seeding.Wait()
+	t.disks.AwaitBases()
 }
 
 // heartbeat runs by itself. It keeps the journal's time fresh, and ends a transfer whose QEMU
@@ -221,13 +223,13 @@ func (t *transfer) end(cause error) error {
 		return cause
 	}
 	t.cancel(cause)
-	if qemu := t.qemu.Load(); qemu != nil && errors.Is(cause, errQEMU) {
-		cause = qemu.diagnose(t.guest, cause)
+	if qemu := t.qemu.Load(); qemu != nil && errors.Is(cause, incoming.ErrFailed) {
+		cause = qemu.Diagnose(t.guest.Name, t.guest.migration.Flags, cause)
 	}
 	t.closeQEMU() // This frees a sink that waits on it.
 	t.sink.stop()
 	t.closeQEMU() // The sink may have started another.
-	t.disks.close()
+	t.disks.Close()
 	t.releaseExcept(nil)
 	if t.cache != nil {
 		t.cache.Close()

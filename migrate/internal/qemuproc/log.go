@@ -29,8 +29,8 @@ func (p Process) LogSize() int64 {
 	return stat.Size()
 }
 
-// LastWords returns the last lines of the log that follow its given size, as one line.
-func (p Process) LastWords(logSize int64) string {
+// LogTail returns the last lines of the log that follow its given size, as one line.
+func (p Process) LogTail(logSize int64) string {
 	log := p.readLog()
 	if added := p.LogSize() - logSize; added >= 0 { // Otherwise the log has been rotated.
 		log = log[max(0, int64(len(log))-added):]
@@ -41,8 +41,8 @@ func (p Process) LastWords(logSize int64) string {
 func lastLines(log string) string {
 	const mostLines, mostBytes = 5, 1000
 	lines := strings.FieldsFunc(log, func(r rune) bool { return r == '\n' })
-	words := strings.Join(lines[max(0, len(lines)-mostLines):], " | ")
-	return strings.ToValidUTF8(words[max(0, len(words)-mostBytes):], "")
+	tail := strings.Join(lines[max(0, len(lines)-mostLines):], " | ")
+	return strings.ToValidUTF8(tail[max(0, len(tail)-mostBytes):], "")
 }
 
 func (p Process) readLog() string {

@@ -1,4 +1,4 @@
-package destination
+package disks
 
 import (
 	"context"
@@ -13,12 +13,14 @@ import (
 	"handoff/storage"
 )
 
-// maxDamaged keeps the list of the seeds' damage well within a message.
+// maxDamaged keeps the list of the bases' damage well within a message.
 const maxDamaged = 10_000
 
-// openFiles starts to fill the files, each from its seed if it has one. A seed that fails calls fail.
-func (d *diskReceiver) openFiles(
-	ctx context.Context, seeds map[reduce.Space]storage.ContentID, bases map[storage.ContentID]*storage.Index, fail func(error),
+// OpenFiles opens the files that come byte for byte. Each that is sent as a difference from a base is first copied
+// from that base, in the background. A copy that fails calls fail.
+func (d *Receiver) OpenFiles(
+	ctx context.Context, baseOf map[reduce.Space]storage.ContentID, bases map[storage.ContentID]*storage.Index,
+	fail func(error),
 ) error {
 	for i, l := range d.layers {
 		if l.Action != protocol.CopyFile {
@@ -32,11 +34,11 @@ func (d *diskReceiver) openFiles(
 		if err != nil {
 			return err
 		}
-		base := bases[seeds[protocol.LayerSpace(i)]]
+		base := bases[baseOf[protocol.LayerSpace(i)]]
 		if base == nil {
 			continue
 		}
-		d.seeding.Go(func() {
+		d.copyingBases.Go(func() {
 			damaged, err := l.file.Seed(ctx, base, l.Offer.FileSize)
 			l.damaged = damaged
 			if err != nil {
@@ -47,9 +49,13 @@ func (d *diskReceiver) openFiles(
 	return nil
 }
 
-// awaitSeeds returns where the bases were not what their indexes say, for the source to send.
-func (d *diskReceiver) awaitSeeds() map[reduce.Space][]storage.Extent {
-	d.seeding.Wait()
+// AwaitBases returns once no file is being copied from a base.
+func (d *Receiver) AwaitBases() { d.copyingBases.Wait() }
+
+// DamageInBases waits for those copies. It returns where the bases were not what their indexes say, so that the source
+// can send those parts.
+func (d *Receiver) DamageInBases() map[reduce.Space][]storage.Extent {
+	d.AwaitBases()
 	bySpace, room := map[reduce.Space][]storage.Extent{}, maxDamaged
 	for i, l := range d.layers {
 		damaged := l.damaged
@@ -65,11 +71,11 @@ func (d *diskReceiver) awaitSeeds() map[reduce.Space][]storage.Extent {
 }
 
 // finishFile makes a file durable, and checks the header that came with it.
-func (d *diskReceiver) finishFile(l *layer, size int64) error {
+func (d *Receiver) finishFile(l *layer, size int64) error {
 	if err := l.file.Finish(size); err != nil {
 		return l.explain(err)
 	}
-	// QEMU has read the draft already.
+	// QEMU has read the empty image already, and the kernel may still have those pages.
 	if err := storage.ForgetCached(l.Path); err != nil {
 		return l.explain(err)
 	}
@@ -87,9 +93,9 @@ func (d *diskReceiver) finishFile(l *layer, size int64) error {
 	return d.checkHeader(l.Layer)
 }
 
-// finishReadOnly completes the files that have only one pass. It reports whether QEMU must be
+// FinishReadOnly completes the files that have only one pass. It reports whether QEMU must be
 // started again: to take a mirror, it has read the tables of the disk's backing files already.
-func (d *diskReceiver) finishReadOnly() (qemuIsStale bool, err error) {
+func (d *Receiver) FinishReadOnly() (qemuIsStale bool, err error) {
 	for _, l := range d.with(protocol.CopyFile) {
 		if l.IsWritable() {
 			continue
@@ -104,9 +110,9 @@ func (d *diskReceiver) finishReadOnly() (qemuIsStale bool, err error) {
 	return qemuIsStale, nil
 }
 
-// checkLockable looks ahead to the resume. QEMU may lock a file that we filled only then,
+// CheckLockable looks ahead to the resume. QEMU may lock a file that we filled only then,
 // when it is too late to fail.
-func (d *diskReceiver) checkLockable() error {
+func (d *Receiver) CheckLockable() error {
 	for _, l := range d.with(protocol.CopyFile) {
 		if l.IsWritable() && !l.isActive && isLockedAgainstWriting(l.Path) {
 			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume", l.Disk.Target, l.Path)
@@ -115,8 +121,8 @@ func (d *diskReceiver) checkLockable() error {
 	return nil
 }
 
-// noteQEMUsLocks follows Finish, in which some releases of libvirt have QEMU take its locks.
-func (d *diskReceiver) noteQEMUsLocks() {
+// NoteQEMUsLocks follows Finish, in which some releases of libvirt have QEMU take its locks.
+func (d *Receiver) NoteQEMUsLocks() {
 	for _, l := range d.with(protocol.CopyFile) {
 		l.isActive = l.IsWritable() && isLockedAgainstWriting(l.Path)
 	}
@@ -124,7 +130,7 @@ func (d *diskReceiver) noteQEMUsLocks() {
 
 // isLockedAgainstWriting reports whether some QEMU writes to an image, or forbids others to.
 func isLockedAgainstWriting(path string) bool {
-	const writes, forbidsWriting = 101, 201
+	const writes, forbidsWriting = 101, 201 // QEMU locks these bytes of an image.
 	file, err := os.Open(path)
 	if err != nil {
 		return false

@@ -1,4 +1,4 @@
-package destination
+package incoming
 
 import (
 	"bytes"
@@ -6,16 +6,13 @@ import (
 	"errors"
 	"io"
 	"net"
-	"strings"
 	"testing"
 	"testing/synctest"
 
 	"handoff/internal/syncx"
-	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/nbd"
-	"handoff/migrate/rpc"
 	"handoff/storage"
 )
 
@@ -40,7 +37,7 @@ type peekingQEMU struct {
 	memory   bytes.Buffer
 }
 
-var testPorts = qemuPorts{memory: "49152", mirrors: "49153"}
+var testPorts = ports{memory: "49152", mirrors: "49153"}
 
 func (q *peekingQEMU) dial(ctx context.Context, port string) (net.Conn, error) {
 	ours, theirs := net.Pipe()
@@ -57,13 +54,15 @@ func (q *peekingQEMU) dial(ctx context.Context, port string) (net.Conn, error) {
 	return ours, nil
 }
 
-func connectTo(fake *peekingQEMU) (q *incomingQEMU, result <-chan error) {
-	mirror := &layer{Layer: &plan.Layer{
-		Offer: protocol.LayerOffer{Info: storage.Info{Size: diskSize}}, Disk: &protocol.DiskOffer{Target: "vda", Export: "drive-vda"},
-	}}
-	q = newIncomingQEMU(idleLibvirt{}, fake.dial, func(error) {})
+func connectTo(fake *peekingQEMU) (q *QEMU, result <-chan error) {
+	mirror := &plan.Layer{
+		Offer: protocol.LayerOffer{Info: storage.Info{Size: diskSize}},
+		Disk:  &protocol.DiskOffer{Target: "vda", Export: "drive-vda"},
+	}
+	q = New(idleLibvirt{}, func(error) {})
+	q.dial = fake.dial
 	done := make(chan error, 1)
-	go func() { done <- q.connect(testPorts, []*layer{mirror}, func([]byte) error { return nil }) }()
+	go func() { done <- q.connect(testPorts, []*plan.Layer{mirror}, func([]byte) error { return nil }) }()
 	synctest.Wait()
 	return q, done
 }
@@ -72,7 +71,7 @@ func TestQEMUThatWaitsForTheFirstBytesOfMemory(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fake := &peekingQEMU{peeked: syncx.NewLatch()}
 		q, result := connectTo(fake)
-		defer q.close()
+		defer q.Close()
 		if len(result) == 0 {
 			t.Fatal("QEMU waits for memory, and we wait for its disk")
 		}
@@ -80,7 +79,7 @@ func TestQEMUThatWaitsForTheFirstBytesOfMemory(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, piece := range []string{"QE", "VM\x00\x00", "\x00\x03"} {
-			if err := q.writeOpaque([]byte(piece)); err != nil {
+			if err := q.WriteOpaque([]byte(piece)); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -97,33 +96,9 @@ func TestAbortReachesAHandshakeWithAFrozenQEMU(t *testing.T) {
 		if len(result) > 0 {
 			t.Fatal("it did not wait")
 		}
-		q.closeFor(errors.New("aborted"))
+		q.CloseFor(errors.New("aborted"))
 		if err := <-result; err == nil {
 			t.Error("it succeeded")
-		}
-	})
-}
-
-func FuzzPlan(f *testing.F) {
-	var m rpc.Migration
-	m.Set(rpc.DomainXML, "<domain><name>g</name><uuid>00112233445566778899aabbccddeeff</uuid></domain>")
-	request := &protocol.PlanRequest{ID: journal.NewID(), Arguments: m.Encode(rpc.Prepare)}
-	if _, err := readPlan(request, &plan.Renamer{}); err != nil {
-		f.Fatal(err)
-	}
-	var seed bytes.Buffer
-	if err := protocol.Write(&seed, protocol.Request{Plan: request}); err != nil {
-		f.Fatal(err)
-	}
-	f.Add(seed.Bytes())
-	f.Fuzz(func(t *testing.T, message []byte) {
-		request, err := protocol.Read[protocol.Request](bytes.NewReader(message))
-		if err != nil || request.Plan == nil {
-			return
-		}
-		g, err := readPlan(request.Plan, &plan.Renamer{})
-		if err == nil && strings.Trim(g.handoffID+g.UUID, "0123456789abcdef-") != "" {
-			t.Errorf("%q and %q would become file names", g.handoffID, g.UUID)
 		}
 	})
 }

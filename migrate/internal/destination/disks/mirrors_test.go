@@ -1,4 +1,4 @@
-package destination
+package disks
 
 import (
 	"bytes"
@@ -13,6 +13,7 @@ import (
 )
 
 const (
+	diskSize  = 1 << 20
 	thinChunk = 64 << 10
 	oldData   = 0xee
 )
@@ -43,10 +44,14 @@ func (v *unzeroedVolume) Zero(offset, length int64) error {
 // newDeviceMirror plans all of a disk for a separate device that reads as zeroes.
 func newDeviceMirror(path string, size int64) *layer {
 	return &layer{Layer: &plan.Layer{
-		LayerPlan: protocol.LayerPlan{Action: protocol.Mirror, Path: path, Verdict: &sharing.Verdict{Relation: sharing.Separate}},
-		Offer:     protocol.LayerOffer{Info: storage.Info{Layer: storage.Layer{Path: path, Format: storage.Raw}, Size: size}},
-		Disk:      &protocol.DiskOffer{Target: "vda", Writable: true},
-		IsTop:     true, IsWhole: true, Target: plan.BlankDevice, Unchanged: func() bool { return true },
+		LayerPlan: protocol.LayerPlan{
+			Action: protocol.Mirror, Path: path, Verdict: &sharing.Verdict{Relation: sharing.Separate},
+		},
+		Offer: protocol.LayerOffer{
+			Info: storage.Info{Layer: storage.Layer{Path: path, Format: storage.Raw}, Size: size},
+		},
+		Disk:  &protocol.DiskOffer{Target: "vda", Writable: true},
+		IsTop: true, IsWhole: true, Target: plan.BlankDevice, Unchanged: func() bool { return true },
 	}}
 }
 
@@ -59,22 +64,22 @@ func mirrorInto(t *testing.T, l *layer, export nbd.Export, disk []byte) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	disks := &diskReceiver{layers: []*layer{l}}
-	if err := disks.openMirrors(map[*layer]*nbd.Client{l: client}); err != nil {
+	receiver := &Receiver{layers: []*layer{l}}
+	if err := receiver.OpenMirrors(map[*plan.Layer]*nbd.Client{l.Layer: client}); err != nil {
 		t.Fatal(err)
 	}
 	for at := 0; at < len(disk); at += 4096 {
 		if disk[at] == 0 {
 			continue
 		}
-		if err := l.filler.Write(int64(at), disk[at:at+4096]); err != nil {
+		if err := l.writer.Write(int64(at), disk[at:at+4096]); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if err := disks.zeroWhatMirrorsOwe(false); err != nil {
+	if err := receiver.WriteDeferredZeroes(false); err != nil {
 		t.Fatal(err)
 	}
-	if err := disks.finishMirrors(); err != nil {
+	if err := receiver.FinishMirrors(); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -94,7 +99,8 @@ func TestDeviceThatReadsAsZeroesGetsTheDisksZeroes(t *testing.T) {
 			t.Fatal(err)
 		}
 		if !bytes.Equal(volume.content[:], disk) {
-			t.Errorf("%s: the volume shows %d bytes of the pool's old data", name, bytes.Count(volume.content[:], []byte{oldData}))
+			shown := bytes.Count(volume.content[:], []byte{oldData})
+			t.Errorf("%s: the volume shows %d bytes of the pool's old data", name, shown)
 		}
 	}
 }

@@ -1,6 +1,6 @@
 //go:build kernel
 
-package destination
+package disks
 
 import (
 	"bytes"
@@ -105,7 +105,7 @@ func (e deviceExport) Zero(offset, length int64) error {
 func fillVolume(t *testing.T, path string, disk []byte) *layer {
 	t.Helper()
 	l := newDeviceMirror(path, volumeSize)
-	_, err := (&diskReceiver{layers: []*layer{l}}).draft()
+	_, err := (&Receiver{layers: []*layer{l}}).Draft()
 	check(t, err)
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_SYNC, 0)
 	check(t, err)

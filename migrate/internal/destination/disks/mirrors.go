@@ -1,4 +1,4 @@
-package destination
+package disks
 
 import (
 	"handoff/internal/devmapper"
@@ -9,15 +9,15 @@ import (
 	"handoff/storage"
 )
 
-// A filler takes a mirror's writes, and may put off its zeroes until Settle.
-type filler interface {
+// A mirrorWriter takes a mirror's writes, and may put off its zeroes until Settle.
+type mirrorWriter interface {
 	storage.Writer
 	Settle() error
 }
 
-// removeOldBitmaps comes before QEMU opens the images that it fills in place. A bitmap there is of what the image held
+// RemoveOldBitmaps comes before QEMU opens the images that it fills in place. A bitmap there is of what the image held
 // before. Some releases of libvirt would take it for the guest's of that name, and with others QEMU could not resume.
-func (d *diskReceiver) removeOldBitmaps() error {
+func (d *Receiver) RemoveOldBitmaps() error {
 	for _, l := range d.with(protocol.Mirror) {
 		if l.Target != plan.Prepared || l.IsNetwork() || l.Offer.Format != storage.QCOW2 {
 			continue
@@ -29,9 +29,10 @@ func (d *diskReceiver) removeOldBitmaps() error {
 	return nil
 }
 
-func (d *diskReceiver) openMirrors(exports map[*layer]*nbd.Client) error {
+// OpenMirrors takes the NBD connection to each of them.
+func (d *Receiver) OpenMirrors(exports map[*plan.Layer]*nbd.Client) error {
 	for _, l := range d.with(protocol.Mirror) {
-		l.export = exports[l]
+		l.export = exports[l.Layer]
 		if err := d.openMirror(l); err != nil {
 			return l.explain(err)
 		}
@@ -39,7 +40,7 @@ func (d *diskReceiver) openMirrors(exports map[*layer]*nbd.Client) error {
 	return nil
 }
 
-func (d *diskReceiver) openMirror(l *layer) (err error) {
+func (d *Receiver) openMirror(l *layer) (err error) {
 	if l.Target == plan.Prepared && l.Verdict.Relation == sharing.Separate {
 		if err := d.rememberSeparate(l); err != nil {
 			return err
@@ -50,7 +51,7 @@ func (d *diskReceiver) openMirror(l *layer) (err error) {
 	}
 	target, size := d.guardTarget(l), protocol.WholeSectors(l.Offer.Size)
 	if !l.readsAsNew() {
-		l.filler = storage.NewOverwriter(target, size)
+		l.writer = storage.NewOverwriter(target, size)
 	} else {
 		if l.Offer.Backing != nil {
 			l.backing, err = storage.OpenImage(*l.Offer.Backing)
@@ -58,18 +59,18 @@ func (d *diskReceiver) openMirror(l *layer) (err error) {
 				return err
 			}
 		}
-		l.filler = storage.NewThin(target, size, l.backing)
+		l.writer = storage.NewThin(target, size, l.backing)
 	}
 	if !l.IsWhole {
 		return nil
 	}
 	// Neither a backfill, nor a mirror that was told of an empty target, sends its zeroes.
-	return l.filler.Zero(0, size)
+	return l.writer.Zero(0, size)
 }
 
 // readsAsNew reports whether a mirror's target shows only zeroes, or a backing file that we can
 // read, and will go on doing so around what is written. Raw LUKS shows noise where nothing has been
-// written. That a device reads as zeroes says nothing of what its first write will bring to light.
+// written. A thin volume may read as zeroes, and yet show its pool's old data around its first write.
 func (l *layer) readsAsNew() bool {
 	if l.Target == plan.BlankDevice {
 		return devmapper.ProvisioningOf(l.Path) == devmapper.ThinZeroed
@@ -78,7 +79,7 @@ func (l *layer) readsAsNew() bool {
 	return l.Target == plan.NewImage && !l.HasOpaqueBacking && !isRawLUKS
 }
 
-func (d *diskReceiver) guardTarget(l *layer) storage.Writer {
+func (d *Receiver) guardTarget(l *layer) storage.Writer {
 	remember := func() error { return d.rememberSeparate(l) }
 	if device := l.replacement.Identities.Device; device != nil {
 		l.device = &deviceWriter{
@@ -94,35 +95,35 @@ func (d *diskReceiver) guardTarget(l *layer) storage.Writer {
 	return l.export
 }
 
-// rememberSeparate is for a second try, and for the guest's way home.
-func (d *diskReceiver) rememberSeparate(l *layer) error {
+// rememberSeparate records that the hosts' disks are two, so that a second try or the guest's return needs no proof.
+func (d *Receiver) rememberSeparate(l *layer) error {
 	if l.Offer.Evidence == nil {
 		return nil
 	}
 	return d.history.Record(l.Identity, l.Offer.Evidence.Identity)
 }
 
-// zeroWhatMirrorsOwe writes the zeroes that have been put off, in case data followed them.
+// WriteDeferredZeroes writes the zeroes that have been put off, in case data followed them.
 // A disk that may be the guest's own gets them only once the guest has stopped for good.
-func (d *diskReceiver) zeroWhatMirrorsOwe(isLast bool) error {
+func (d *Receiver) WriteDeferredZeroes(isLast bool) error {
 	for _, l := range d.with(protocol.Mirror) {
-		if l.filler == nil {
-			return errBarrierOutOfTurn
+		if l.writer == nil {
+			return ErrBarrierOutOfTurn
 		}
 		isUnproved := l.network != nil && !l.network.isProved || l.device != nil && l.device.awaitsData()
 		if isUnproved && !isLast {
 			continue
 		}
-		if err := l.filler.Settle(); err != nil {
+		if err := l.writer.Settle(); err != nil {
 			return l.explain(err)
 		}
 	}
 	return nil
 }
 
-// finishMirrors returns once they are whole and durable.
-func (d *diskReceiver) finishMirrors() error {
-	if err := d.zeroWhatMirrorsOwe(true); err != nil {
+// FinishMirrors returns once the mirrors are whole and durable.
+func (d *Receiver) FinishMirrors() error {
+	if err := d.WriteDeferredZeroes(true); err != nil {
 		return err
 	}
 	for _, l := range d.with(protocol.Mirror) {
@@ -141,7 +142,7 @@ func (d *diskReceiver) finishMirrors() error {
 }
 
 // trimPadding is for a raw file that ends within a sector, since a mirror writes whole ones.
-func (d *diskReceiver) trimPadding(l *layer, size int64) error {
+func (d *Receiver) trimPadding(l *layer, size int64) error {
 	isPadded := size%nbd.SectorSize > 0 && protocol.WholeSectors(size) == protocol.WholeSectors(l.Offer.Size)
 	if !isPadded || l.Target != plan.NewImage || l.Offer.Format != storage.Raw {
 		return nil

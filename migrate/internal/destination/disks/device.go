@@ -1,4 +1,4 @@
-package destination
+package disks
 
 import (
 	"errors"
@@ -8,8 +8,8 @@ import (
 	"handoff/storage"
 )
 
-var errUnproved = errors.New("the guest has begun to write to it, and while it was empty nothing showed whether both hosts see one volume. " +
-	"Try again, now that it has data")
+var errMayBeLive = errors.New("the guest has begun to write to it, " +
+	"and while it was empty nothing showed whether both hosts see one volume. Try again, now that it has data")
 
 // A deviceWriter fills a block device. Until the copy is whole, the device's first block is
 // Handoff's mark, and what belongs there waits in memory.
@@ -18,7 +18,7 @@ type deviceWriter struct {
 	device owned.Device
 	// forbidden is set for a device that may be the guest's own disk.
 	forbidden bool
-	// isSeparate is set for one that cannot be. With neither, the guest's first data will tell.
+	// isSeparate is set for one that cannot be. If neither is set, the guest's first data shows which it is.
 	isSeparate bool
 	isBlank    bool
 	// proved is called once the device carries the mark.
@@ -30,7 +30,7 @@ type deviceWriter struct {
 
 func (w *deviceWriter) begin(firstData int64) error {
 	if w.forbidden {
-		return errUnproved
+		return errMayBeLive
 	}
 	if w.begun {
 		return nil
@@ -83,9 +83,9 @@ func (w *deviceWriter) finish() error {
 	return w.export.Write(0, w.first[:min(owned.MarkSize, w.export.Size())])
 }
 
-// neverWrote reports whether a replacement is of a device that this transfer left untouched.
+// NeverWrote reports whether a replacement is of a device that this transfer left untouched.
 // It is for a transfer that has ended.
-func (d *diskReceiver) neverWrote(r storage.Replacement) bool {
+func (d *Receiver) NeverWrote(r storage.Replacement) bool {
 	for _, layer := range d.layers {
 		if layer.Path == r.Path && layer.device != nil && layer.device.begun {
 			return false

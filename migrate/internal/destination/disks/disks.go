@@ -1,14 +1,19 @@
-package destination
+// Package disks makes and fills an incoming guest's disks, as the plan says.
+//
+// files.go has those that come byte for byte, and mirrors.go those that QEMU copies. device.go and network.go guard
+// the target of a mirror that may be the very disk which the guest is using.
+package disks
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
-	"os"
 	"sync"
 
 	"handoff/internal/luks"
 	"handoff/internal/sharing"
 	"handoff/internal/virt"
+	"handoff/migrate/internal/destination/incoming"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/nbd"
@@ -16,15 +21,17 @@ import (
 	"handoff/storage"
 )
 
-// A diskReceiver makes and fills a guest's disks. files.go has those that come byte for byte,
-// and mirrors.go those that QEMU copies.
-type diskReceiver struct {
+// ErrBarrierOutOfTurn means that the source has not kept to the order of package protocol's barriers.
+var ErrBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
+
+// A Receiver has the disks of one handoff.
+type Receiver struct {
 	tracker     *storage.Tracker
 	history     sharing.History
 	checkHeader func(*plan.Layer) error
 	layers      []*layer
-	// seeding are the files that are being copied from their bases.
-	seeding sync.WaitGroup
+	// copyingBases counts the files that are being copied from their bases.
+	copyingBases sync.WaitGroup
 }
 
 // A layer is one planned file of one of the guest's disks, and what fills it.
@@ -36,12 +43,12 @@ type layer struct {
 
 	// Of a file:
 	file    *storage.FileWriter
-	damaged []storage.Extent // in its seed
+	damaged []storage.Extent // in the base that it was copied from
 	// isActive means that our QEMU has its locks on it.
 	isActive bool
 
 	// Of a mirror, whose writes pass from the first of these to the last:
-	filler filler
+	writer mirrorWriter
 	// These guard a target that needs it.
 	device  *deviceWriter
 	network *networkWriter
@@ -49,24 +56,47 @@ type layer struct {
 	backing *storage.Image
 }
 
+// NewReceiver returns a receiver that has no disks yet.
+func NewReceiver(tracker *storage.Tracker, planner *plan.Planner) *Receiver {
+	return &Receiver{tracker: tracker, history: planner.History, checkHeader: planner.CheckHeader}
+}
+
+// SetPlan replaces the layers. It comes before anything is made for them.
+func (d *Receiver) SetPlan(planned []*plan.Layer) {
+	d.layers = nil
+	for _, l := range planned {
+		d.layers = append(d.layers, &layer{Layer: l})
+	}
+}
+
 func (l *layer) explain(err error) error {
 	if err == nil {
 		return nil
 	}
 	if l.export != nil {
-		err = blameIfBroken(err)
+		err = incoming.MarkIfBroken(err)
 	}
 	return fmt.Errorf("write disk %s (%s): %w", l.Disk.Target, l.Name(), err)
 }
 
-func (d *diskReceiver) planned() (layers []*plan.Layer) {
+// Layers returns the layers of all disks, in the plan's order.
+func (d *Receiver) Layers() (layers []*plan.Layer) {
 	for _, l := range d.layers {
 		layers = append(layers, l.Layer)
 	}
 	return layers
 }
 
-func (d *diskReceiver) paths() (paths []string) {
+// Mirrors returns the layers that QEMU copies.
+func (d *Receiver) Mirrors() (layers []*plan.Layer) {
+	for _, l := range d.with(protocol.Mirror) {
+		layers = append(layers, l.Layer)
+	}
+	return layers
+}
+
+// Paths returns the path of each layer on this host.
+func (d *Receiver) Paths() (paths []string) {
 	for _, l := range d.layers {
 		paths = append(paths, l.Path)
 	}
@@ -74,7 +104,7 @@ func (d *diskReceiver) paths() (paths []string) {
 }
 
 // with returns the layers that have an action.
-func (d *diskReceiver) with(action protocol.Action) (layers []*layer) {
+func (d *Receiver) with(action protocol.Action) (layers []*layer) {
 	for _, l := range d.layers {
 		if l.Action == action {
 			layers = append(layers, l)
@@ -83,8 +113,8 @@ func (d *diskReceiver) with(action protocol.Action) (layers []*layer) {
 	return layers
 }
 
-// edits returns the changes that the plan makes to the domain's XML.
-func (d *diskReceiver) edits() (edits []virt.DiskEdit) {
+// Edits returns the changes that the plan makes to the domain's XML.
+func (d *Receiver) Edits() (edits []virt.DiskEdit) {
 	for _, l := range d.layers {
 		if l.Edit != nil {
 			edits = append(edits, *l.Edit)
@@ -93,8 +123,8 @@ func (d *diskReceiver) edits() (edits []virt.DiskEdit) {
 	return edits
 }
 
-// filledInPlace lists the files and devices that QEMU fills, and that no replacement stands for.
-func (d *diskReceiver) filledInPlace() (paths []string) {
+// FilledInPlace lists the files and devices that QEMU fills, and that no replacement stands for.
+func (d *Receiver) FilledInPlace() (paths []string) {
 	for _, l := range d.with(protocol.Mirror) {
 		if !l.IsDrafted() && !l.IsNetwork() {
 			paths = append(paths, l.Path)
@@ -103,8 +133,8 @@ func (d *diskReceiver) filledInPlace() (paths []string) {
 	return paths
 }
 
-// takeLUKSHeaders gives each encrypted layer the header that the plan named.
-func (d *diskReceiver) takeLUKSHeaders(headers map[reduce.Space]protocol.Packed) error {
+// TakeLUKSHeaders gives each encrypted layer the header that the plan named.
+func (d *Receiver) TakeLUKSHeaders(headers map[reduce.Space]protocol.Packed) error {
 	for i, l := range d.layers {
 		if !l.IsDrafted() || l.Offer.LUKS == "" {
 			continue
@@ -118,67 +148,22 @@ func (d *diskReceiver) takeLUKSHeaders(headers map[reduce.Space]protocol.Packed)
 	return nil
 }
 
-// draft makes a valid image for each layer that is to come, as QEMU opens them all when it
-// starts. If it fails, it returns those that it has made.
-func (d *diskReceiver) draft() (replacements []storage.Replacement, err error) {
-	for _, l := range d.layers {
-		if !l.Action.Writes() {
-			continue
-		}
-		if !l.Unchanged() {
-			return replacements, fmt.Errorf("%s changed while the handoff was being planned", l.Path)
-		}
-		if !l.IsDrafted() {
-			continue
-		}
-		info := l.Offer.Info
-		if l.Offer.IsOpaque {
-			info = storage.Info{Layer: storage.Layer{Format: storage.Raw}, Size: l.Offer.FileSize}
-		}
-		info.Path = l.Path
-		l.replacement, err = storage.DraftWith(info, storage.DraftOptions{
-			Name: l.draftName, Owner: l.Offer.Owner, Directories: l.Offer.Directories, KeepOld: l.KeepOld,
-		})
-		if err != nil {
-			return replacements, err
-		}
-		if device := l.replacement.Identities.Device; device != nil {
-			device.Paths = append(device.Paths, l.Offer.Path)
-		}
-		replacements = append(replacements, l.replacement)
-	}
-	return replacements, nil
-}
-
-// openOurImage fails if another file has taken the path of the image that was drafted.
-func (d *diskReceiver) openOurImage(l *layer) (*os.File, error) {
-	file, err := d.tracker.OpenBeneath(l.Path, os.O_RDWR)
-	if err != nil {
-		return nil, err
-	}
-	if err := l.replacement.Identities.New.CheckOpen(file, l.Path); err != nil {
-		file.Close()
-		return nil, err
-	}
-	return file, nil
-}
-
-// writeTo is for a disk's space. A read-only file takes nothing once the files have arrived.
-func (d *diskReceiver) writeTo(space reduce.Space, filesArrived bool, write func(storage.Writer) error) error {
+// WithWriter calls write with the writer of a disk's space. A read-only file takes nothing once the files have arrived.
+func (d *Receiver) WithWriter(space reduce.Space, filesArrived bool, write func(storage.Writer) error) error {
 	if index := int(space - protocol.LayerSpace(0)); index < len(d.layers) {
 		switch l := d.layers[index]; {
 		case l.file != nil && (l.IsWritable() || !filesArrived):
 			return l.explain(write(l.file))
-		case l.filler != nil:
-			return l.explain(write(l.filler))
+		case l.writer != nil:
+			return l.explain(write(l.writer))
 		}
 	}
 	return fmt.Errorf("data came for space %d, which takes none", space)
 }
 
-// finishWritable gives each writable disk its last size, and makes the files durable.
-func (d *diskReceiver) finishWritable(sizes map[reduce.Space]int64) error {
-	d.seeding.Wait()
+// FinishWritable gives each writable disk its last size, and makes the files durable.
+func (d *Receiver) FinishWritable(sizes map[reduce.Space]int64) error {
+	d.AwaitBases()
 	for i, l := range d.layers {
 		size, isKnown := sizes[protocol.LayerSpace(i)]
 		var err error
@@ -198,9 +183,9 @@ func (d *diskReceiver) finishWritable(sizes map[reduce.Space]int64) error {
 	return nil
 }
 
-// close is for when nobody writes any more.
-func (d *diskReceiver) close() {
-	d.seeding.Wait()
+// Close is for when nobody writes any more.
+func (d *Receiver) Close() {
+	d.AwaitBases()
 	for _, l := range d.layers {
 		if l.file != nil {
 			l.file.Close()

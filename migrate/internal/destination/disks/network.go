@@ -1,4 +1,4 @@
-package destination
+package disks
 
 import (
 	"bytes"
@@ -9,8 +9,10 @@ import (
 	"handoff/reduce"
 )
 
-var errHoldsGuestsData = errors.New("it holds the guest's data already, and may be the very disk that the guest is using, so Handoff will not write to it. " +
-	"If both hosts reach this disk, add it to shared_volumes in handoff.toml at the destination. If they do not, give the guest a new, empty one")
+var errHoldsGuestsData = errors.New("it holds the guest's data already, " +
+	"and may be the very disk that the guest is using, so Handoff will not write to it. " +
+	"If both hosts reach this disk, add it to shared_volumes in handoff.toml at the destination. " +
+	"If they do not, give the guest a new, empty one")
 
 // A networkWriter fills a network disk that may be the guest's own under another address. Only
 // QEMU can read such a disk, so the proof has to wait for the guest's first data.
