@@ -1,7 +1,7 @@
 // Package migrate runs handoffs from start to end, as their source and as their
 // destination, and sends data ahead of them.
 //
-// It is a front. The work is done in the packages beneath it, chiefly internal/source,
+// It only wires together the packages beneath it, chiefly internal/source,
 // internal/destination and internal/presend.
 package migrate
 
@@ -25,6 +25,7 @@ import (
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/mover"
 	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/proxy"
 	"handoff/migrate/internal/source"
 	"handoff/migrate/internal/tlsfront"
 	"handoff/storage"
@@ -50,6 +51,7 @@ type Host struct {
 	Options
 	local    *local.Host
 	outgoing *source.Service
+	proxy    proxy.Server
 	incoming *destination.Service
 	moves    *mover.Service
 }
@@ -67,8 +69,10 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 	records := host.Journal().Load()
 	h := &Host{
 		Options: options, local: host,
-		outgoing: source.NewService(host, records.Outgoing), incoming: destination.NewService(host, records.Incoming),
+		outgoing: source.NewService(host, records.Outgoing),
+		incoming: destination.NewService(host, records.Incoming),
 	}
+	h.proxy = proxy.Server{Host: host, Source: h.outgoing}
 	h.moves = mover.NewService(host, func(id string) mover.Handoff { return h.outgoing.Expect(id) })
 	for _, problem := range h.Problems() {
 		host.Log.WithField("problem", problem).Error("a record cannot be read")
@@ -86,7 +90,7 @@ func (h *Host) Configure(settings *config.Config) {
 // ServeLibvirt serves a connection to the named peer's socket, until it or ctx ends.
 // With no name, the URI's parameter "peer" says which is meant.
 func (h *Host) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
-	h.outgoing.ServeLibvirt(ctx, peer, socket)
+	h.proxy.Serve(ctx, peer, socket)
 }
 
 // ServeFront serves a TLS connection that was meant for libvirtd at an address.
@@ -96,14 +100,15 @@ func (h *Host) ServeFront(ctx context.Context, socket net.Conn, meantFor string)
 	if err != nil {
 		return err
 	}
-	h.outgoing.ServeFront(ctx, peer, conn)
+	h.proxy.ServeRedirected(ctx, peer, conn)
 	return nil
 }
 
 // ServePeer answers a peer's requests until its session ends, or one of them fails.
 func (h *Host) ServePeer(session *link.Session) { h.incoming.ServePeer(session) }
 
-// KeepMembers indexes the disks of the guests here that are in groups, and drops the caches of those that no longer are.
+// KeepMembers indexes the disks of the guests here that are in groups, and drops the caches of those that no
+// longer are.
 func (h *Host) KeepMembers(ctx context.Context) { h.local.KeepMembers(ctx) }
 
 // Receiving reports whether a transfer is bringing this domain here right now, and starts its QEMU.
@@ -115,7 +120,8 @@ func (h *Host) RunMove(job control.MoveJob) control.Move { return h.moves.Run(jo
 // MoveStopped is RunMove for a command of 0.2.0, which takes any error to mean that the guest has stayed.
 func (h *Host) MoveStopped(call control.MoveCall) error {
 	move := h.RunMove(control.MoveJob{
-		ID: journal.NewID(), Domain: call.UUID, Peer: call.Peer, KeepsSource: call.KeepsSource, Autostarts: call.Autostarts,
+		ID: journal.NewID(), Domain: call.UUID, Peer: call.Peer,
+		KeepsSource: call.KeepsSource, Autostarts: call.Autostarts,
 	})
 	if move.Outcome == control.Stayed {
 		return plan.Obstacles(move.Reasons).Err()
@@ -123,7 +129,7 @@ func (h *Host) MoveStopped(call control.MoveCall) error {
 	return nil
 }
 
-// ReturnRecords puts back what no move needs any more: the records of snapshots and checkpoints, autostart, and
+// ReturnRecords puts back what no move needs any more: snapshot and checkpoint metadata, autostart, and
 // a balloon's polling.
 func (h *Host) ReturnRecords(ctx context.Context) error { return h.moves.PutBack(ctx) }
 
@@ -156,7 +162,9 @@ func (h *Host) Handoffs() []control.Handoff {
 	for _, handoff := range h.unsettled() {
 		all = append(all, handoff.Status())
 	}
-	slices.SortFunc(all, func(a, b control.Handoff) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(all, func(a, b control.Handoff) int {
+		return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID))
+	})
 	return all
 }
 

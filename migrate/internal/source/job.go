@@ -9,12 +9,14 @@ import (
 	"handoff/internal/syncx"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/source/phase"
 	"handoff/migrate/rpc"
 )
 
-var errNoSuchJob = errors.New("the move that began this migration has ended")
+// ErrHungUp is the cause of a transfer that its caller has left.
+var ErrHungUp = errors.New("libvirt or virsh closed its connection")
 
-// A Job is a move's link to its transfer. The move holds the guest's lock already, so the transfer takes none.
+// A Job ties a `handoff move` to its transfer. The move holds the guest's lock already, so the transfer takes none.
 type Job struct {
 	id      string
 	service *Service
@@ -22,9 +24,9 @@ type Job struct {
 	mu sync.Mutex
 	// abortCause is set once no transfer may begin.
 	abortCause error
-	// hangUp ends what is to begin the transfer, until that is there.
+	// hangUp ends the connection that is about to begin the transfer.
 	hangUp   context.CancelCauseFunc
-	transfer *transfer
+	transfer *Transfer
 }
 
 // Expect lets a migration whose URI has this ID go ahead, until End.
@@ -36,29 +38,31 @@ func (s *Service) Expect(id string) *Job {
 	return job
 }
 
-func (s *Service) findJob(id string) (*Job, error) {
+// FindJob returns the job whose ID is in a URI.
+func (s *Service) FindJob(id string) (*Job, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if job := s.jobs[id]; job != nil {
 		return job, nil
 	}
-	return nil, errNoSuchJob
+	return nil, errors.New("the move that began this migration has ended")
 }
 
-// connect lets an abort reach what dials the peer.
-func (j *Job) connect(hangUp context.CancelCauseFunc) error {
+// Connect has an abort call hangUp, until there is a transfer. It fails if the job has been aborted already.
+func (j *Job) Connect(hangUp context.CancelCauseFunc) error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.hangUp = hangUp
 	return j.abortCause
 }
 
-func (j *Job) attach(t *transfer) {
+func (j *Job) attach(t *Transfer) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	t.job, j.transfer = j, t
+	t.job = j
+	j.transfer = t
 	if j.abortCause != nil {
-		t.tasks.cancel(j.abortCause)
+		t.tasks.Cancel(j.abortCause)
 	}
 }
 
@@ -81,7 +85,7 @@ func (j *Job) End(ctx context.Context) local.Ending {
 	j.service.mu.Lock()
 	delete(j.service.jobs, j.id)
 	j.service.mu.Unlock()
-	_ = j.Abort(errHungUp) // It is too late for that if the guest has moved.
+	_ = j.Abort(ErrHungUp) // It is too late for that if the guest has moved.
 	j.mu.Lock()
 	t := j.transfer
 	j.mu.Unlock()
@@ -92,7 +96,7 @@ func (j *Job) End(ctx context.Context) local.Ending {
 		return local.Ending{Problem: "the daemon is stopping"}
 	}
 	ending := local.Ending{Outcome: commit.Stay, Report: t.finalReport}
-	if cause := context.Cause(t.tasks.ctx); !errors.Is(cause, errHungUp) && !rpc.IsCancelled(cause) {
+	if cause := t.tasks.Cause(); !errors.Is(cause, ErrHungUp) && !rpc.IsCancelled(cause) {
 		ending.Cause = cause
 	}
 	if t.settlement == nil {
@@ -101,7 +105,7 @@ func (j *Job) End(ctx context.Context) local.Ending {
 	if !t.hasMoved() { // Otherwise the report has waited as long.
 		awaitWithin(ctx, t.settlement.restored, t.settings.PausedTimeout.Duration)
 	}
-	if t.phases.reached(offered) {
+	if t.phases.Reached(phase.Offered) {
 		ending.Outcome = t.settlement.knownOutcome()
 	}
 	ending.IsConfirmed = t.settlement.told.IsSet()

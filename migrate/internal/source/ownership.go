@@ -1,20 +1,23 @@
 package source
 
 import (
-	"context"
 	"errors"
 	"sync"
 	"time"
 
 	"handoff/internal/ownership"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/source/phase"
 )
 
-var errMoveNotOver = errors.New("an earlier `handoff move` of this guest has yet to put back its autostart and snapshots; " +
-	"see `handoff status`")
+var (
+	errMoveNotOver = errors.New("an earlier `handoff move` of this guest has yet to put back its autostart and " +
+		"snapshots; see `handoff status`")
+	errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
+)
 
-// A tenure is a transfer's right to its guest, and to let that go.
-type tenure struct {
+// guestLocks keep other moves away from a transfer's guest, and aborts away from its commit.
+type guestLocks struct {
 	// job is nil unless the daemon's own move holds the guest's lock. Otherwise lock is the transfer's.
 	job  *Job
 	lock *ownership.Lock
@@ -25,8 +28,8 @@ type tenure struct {
 }
 
 // own fails unless the guest is this host's to send, and nothing else is moving it.
-func (t *transfer) own(uuid string, isStopped bool) (err error) {
-	ctx, guests := t.tasks.ctx, t.host.Guests()
+func (t *Transfer) own(uuid string, isStopped bool) (err error) {
+	ctx, guests := t.tasks.Context(), t.host.Guests()
 	if t.job == nil {
 		t.lock, err = guests.Lock(ctx, uuid, ownership.LockPatience)
 		if err != nil {
@@ -44,28 +47,29 @@ func (t *transfer) own(uuid string, isStopped bool) (err error) {
 }
 
 // abortUnlessCommitted returns nil only if the guest is sure to stay.
-func (t *transfer) abortUnlessCommitted(cause error) error {
+func (t *Transfer) abortUnlessCommitted(cause error) error {
 	t.committing.Lock()
 	defer t.committing.Unlock()
-	if t.isCommitted {
+	if t.isCommitted || t.phases.Reached(phase.Offered) || t.switched.IsSet() {
 		return errTooLate
 	}
-	return t.abort(cause)
+	t.tasks.Cancel(cause)
+	return nil
 }
 
 // refuseAborts comes just before the step that lets the guest go. It fails if an abort came first.
-func (t *transfer) refuseAborts() error {
+func (t *Transfer) refuseAborts() error {
 	t.committing.Lock()
 	defer t.committing.Unlock()
-	if t.tasks.ctx.Err() != nil {
-		return context.Cause(t.tasks.ctx)
+	if t.tasks.Context().Err() != nil {
+		return t.tasks.Cause()
 	}
 	t.isCommitted = true
 	return nil
 }
 
-// noteWhereabouts keeps in the guest's record what the journal is about to forget.
-func (s *Settlement) noteWhereabouts(outcome commit.Outcome) error {
+// noteLocation writes into the guest's record where it went, since the handoff is about to leave the journal.
+func (s *Settlement) noteLocation(outcome commit.Outcome) error {
 	if outcome == commit.Stay && !s.record.State.Offered {
 		return nil
 	}
@@ -76,7 +80,9 @@ func (s *Settlement) noteWhereabouts(outcome commit.Outcome) error {
 			record.Departure = nil // An operator has given up on the destination.
 		case outcome == commit.Move && !isNoted:
 			record.Name = s.Domain
-			record.Departure = &ownership.Departure{Peer: s.Other(), Time: time.Now(), Handoff: s.ID, Undefines: s.record.Undefines}
+			record.Departure = &ownership.Departure{
+				Peer: s.Other(), Time: time.Now(), Handoff: s.ID, Undefines: s.record.Undefines,
+			}
 		}
 	})
 }

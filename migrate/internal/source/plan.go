@@ -1,68 +1,54 @@
 package source
 
 import (
-	"errors"
 	"fmt"
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/source/disks"
 	"handoff/migrate/rpc"
-	"handoff/storage"
 )
 
-// plan agrees with the destination on the action for each layer. It adds the disks to the request.
-func (t *transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found plan.Obstacles) (layers []*layer, err error) {
+// plan agrees with the destination on the action for each layer. It adds the disks to the request, and
+// opens them.
+func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found plan.Obstacles) (err error) {
 	negotiation := plan.Negotiation{
 		Host: t.host, Client: t.client, Libvirt: t.guest.libvirt, Domain: t.guest.Domain, QEMU: t.guest.qemu.PID,
 		Migration: m, Obstacles: found, IsStopped: t.guest.isStopped,
 	}
-	negotiation.Records, err = t.recordsToCarry()
+	negotiation.Records, err = t.snapshotsToCarry()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	plans, err := negotiation.Run(t.tasks.ctx, request)
+	plans, err := negotiation.Run(t.tasks.Context(), request)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	t.tether = negotiation.Tether
-	t.cookie = withStoredXML(t.cookie, request.StoredXML) // It stands in for Finish's own if libvirt goes away.
+	// This cookie stands in for that of Finish, if libvirt goes away after a switch to post-copy.
+	t.cookie = withStoredXML(t.cookie, request.StoredXML)
 	for _, warning := range negotiation.Warnings {
 		t.settlement.status.Warn(warning)
 	}
-	for i := range request.Disks {
-		disk := &request.Disks[i]
-		for depth, offer := range disk.Layers {
-			index := len(layers)
-			layers = append(layers, &layer{
-				Info: offer.Info, space: protocol.LayerSpace(index), disk: disk, depth: depth, plan: plans[index],
-				isStopped: t.guest.isStopped || disk.IsStored,
-			})
-		}
-	}
-	return layers, nil
+	t.disks = disks.NewSender(t.tasks.Context(), disks.Options{
+		Client: t.client, Phases: t.phases, Status: t.settlement.status, IsStopped: t.guest.isStopped,
+		MemoryBegun: t.memoryBegun, Paused: t.paused,
+	})
+	return t.disks.Open(t.host.Tracker, request.Disks, plans)
 }
 
-// checkStoredUnchanged is for the disks that only the stored definition has. Nothing tracks them, so each had one pass.
-func (all layers) checkStoredUnchanged() error {
-	for _, l := range all {
-		if l.disk.IsStored && l.plan.Action == protocol.CopyFile && (!l.isUnchanged() || l.isWritableFile() && storage.InUse(l.Path)) {
-			return l.explain(errors.New("it has been used meanwhile; move the guest again"))
-		}
-	}
-	return nil
-}
-
-// recordsToCarry are none for a plain migration. `handoff move` stashes those of a running guest.
-func (t *transfer) recordsToCarry() (virt.Records, error) {
+// snapshotsToCarry returns the snapshot metadata that goes with the guest. For one that runs, that is what
+// `handoff move` has saved, so a plain migration has none.
+func (t *Transfer) snapshotsToCarry() (virt.Records, error) {
 	if t.guest.isStopped {
 		return t.guest.Records()
 	}
 	return t.host.Stash().Of(t.guest.UUID())
 }
 
-// beginTether follows the journal, by which it is undone.
-func (t *transfer) beginTether() error {
+// beginTether must be called after the handoff is journalled, so that a crash cannot leave the tether behind.
+func (t *Transfer) beginTether() error {
 	if t.tether == nil {
 		return nil
 	}

@@ -16,37 +16,38 @@ import (
 )
 
 // Once QEMU has switched to post-copy, libvirt never resumes the guest here. The destination's
-// QEMU still runs only when it has everything, so the one way that is left is forward.
+// QEMU still runs only when it has everything, so the handoff can no longer be aborted, and has to finish.
 
-const switchedWarning = "QEMU has switched to post-copy, so the guest stays paused until all its memory has arrived, and cannot resume here"
+const switchedWarning = "QEMU has switched to post-copy, so the guest stays paused " +
+	"until all its memory has arrived, and cannot resume here"
 
 // noteSwitch can be repeated.
-func (t *transfer) noteSwitch() {
+func (t *Transfer) noteSwitch() {
 	t.switching.Do(func() {
 		t.client.Session.SetPatience(max(protocol.PostCopyPatience, t.settings.LinkTimeout.Duration))
 		t.switched.Set()
-		t.switchover.notePause()
+		t.switchover.NotePause()
 		t.settlement.status.Warn(switchedWarning)
 		fault.Reach(fault.Switched)
 	})
 }
 
 // followCaller ends the transfer when libvirt or virsh hangs up, unless it is too late for that.
-func (t *transfer) followCaller() error {
+func (t *Transfer) followCaller() error {
 	select {
 	case <-t.caller.Done():
 		if !t.switched.IsSet() {
-			t.tasks.cancel(context.Cause(t.caller))
+			t.tasks.Cancel(context.Cause(t.caller))
 		}
-	case <-t.tasks.ctx.Done():
+	case <-t.tasks.Context().Done():
 	}
 	return nil
 }
 
 // watchUnattended is for a libvirtd that has gone since the switch. One that comes back takes the
 // migration up, but tells us nothing, and a QEMU that gives up may keep its connection open.
-func (t *transfer) watchUnattended() error {
-	ctx := t.tasks.ctx
+func (t *Transfer) watchUnattended() error {
+	ctx := t.tasks.Context()
 	return syncx.Every(ctx, time.Second, nil, func() error {
 		hasGivenUp := false
 		// A libvirtd that is not back yet is asked again.
@@ -63,13 +64,15 @@ func (t *transfer) watchUnattended() error {
 
 // finishUnattended is for a caller that left between the switch and Finish. libvirt ends the
 // source's QEMU by itself once that has been told that its stream was loaded.
-func (t *transfer) finishUnattended() {
+func (t *Transfer) finishUnattended() {
 	if t.switched.IsSet() && !t.finishCalled {
-		_, _ = t.finish(&rpc.Migration{Flags: t.flags, Cookie: rpc.ForFinish(t.cookie)}) // A failure becomes the transfer's cause.
+		m := &rpc.Migration{Flags: t.flags, Cookie: rpc.ForFinish(t.cookie)}
+		_, _ = t.Finish(m) // A failure becomes the transfer's cause.
 	}
 }
 
-// withStoredXML adds what libvirt adds to the cookie for Finish. Without it, the destination would store the running definition.
+// withStoredXML adds what libvirt adds to the cookie for Finish. Without it, the destination would store the
+// running definition.
 func withStoredXML(cookie []byte, xml string) []byte {
 	end := bytes.LastIndex(cookie, []byte("</qemu-migration>"))
 	start := strings.Index(xml, "<domain") // That of --persistent-xml may have a declaration.

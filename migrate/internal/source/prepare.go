@@ -10,12 +10,26 @@ import (
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/source/native"
 	"handoff/migrate/rpc"
 )
 
 var qemuWithSoundTCG = virt.Version{Major: 9}
 
-func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
+// Prepare answers libvirt's call of that name, which came on conn. If it fails, only Close may follow.
+func (t *Transfer) Prepare(m *rpc.Migration, conn *rpc.Conn, call rpc.Header) (rpc.Prepared, error) {
+	if m.Flags.Has(rpc.Tunnelled) {
+		t.tunnelled = newTunnelledStream(t.tasks.Context(), t.qemuFreed, conn, call)
+	}
+	prepared, err := t.prepare(m)
+	if err != nil {
+		t.tasks.Fail(err)
+		return prepared, t.tasks.Cause() // After an abort, err says only that a connection was closed.
+	}
+	return prepared, nil
+}
+
+func (t *Transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
 	t.flags = m.Flags
 	t.cookie = m.Cookie
 	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
@@ -27,7 +41,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	if err != nil {
 		return prepared, err
 	}
-	endpoint, err := t.chooseEndpoint(m)
+	endpoint, err := native.ChooseEndpoint(t.tasks.Context(), m, t.client, t.settings.BorrowQEMUCertificate)
 	obstacles.Add(err)
 	request := t.newPlanRequest(arguments, wanted)
 	if m.Flags.Has(rpc.Offline) {
@@ -47,7 +61,7 @@ func (t *transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	return t.run(m, endpoint, prepared)
 }
 
-func (t *transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *protocol.PlanRequest {
+func (t *Transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *protocol.PlanRequest {
 	return &protocol.PlanRequest{
 		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts, IsStopped: t.stopped != nil,
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
@@ -55,18 +69,13 @@ func (t *transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *pr
 }
 
 // prepareBothHosts returns the destination's reply to Prepare.
-func (t *transfer) prepareBothHosts(
+func (t *Transfer) prepareBothHosts(
 	m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition, found plan.Obstacles,
 ) (reply protocol.Reply, err error) {
 	if err := t.begin(request.ID, wanted); err != nil {
 		return reply, err
 	}
-	layers, err := t.plan(m, request, found)
-	if err != nil {
-		return reply, err
-	}
-	t.disks = newDiskSender(t.tasks.ctx, layers)
-	if err := t.disks.open(t.host.Tracker); err != nil {
+	if err := t.plan(m, request, found); err != nil {
 		return reply, err
 	}
 	if err := t.settlement.start(request.Disks); err != nil {
@@ -75,7 +84,7 @@ func (t *transfer) prepareBothHosts(
 	if err := t.beginTether(); err != nil {
 		return reply, err
 	}
-	accepted, err := t.disks.prepareRequest(t.host.Tracker)
+	accepted, err := t.disks.PrepareRequest(t.host.Tracker)
 	if err != nil {
 		return reply, err
 	}
@@ -83,9 +92,11 @@ func (t *transfer) prepareBothHosts(
 }
 
 // prepareOffline moves only a definition.
-func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition) (rpc.Prepared, error) {
-	runs := false
-	err := virt.WithDomain(t.tasks.ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+func (t *Transfer) prepareOffline(
+	m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition,
+) (rpc.Prepared, error) {
+	ctx, runs := t.tasks.Context(), false
+	err := virt.WithDomain(ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		runs = state != virt.Off
 		if domain != nil {
 			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
@@ -99,7 +110,7 @@ func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanReques
 	if err := t.host.Journal().CheckDeparture(wanted.UUID, runs); err != nil {
 		return rpc.Prepared{}, err
 	}
-	if _, err := t.client.Call(t.tasks.ctx, protocol.Request{Plan: request}); err != nil {
+	if _, err := t.client.Call(ctx, protocol.Request{Plan: request}); err != nil {
 		return rpc.Prepared{}, err
 	}
 	reply, err := t.callPrepare(&protocol.PrepareRequest{}, wanted)
@@ -110,8 +121,8 @@ func (t *transfer) prepareOffline(m *rpc.Migration, request *protocol.PlanReques
 }
 
 // begin finds the guest, and makes the handoff known on this host.
-func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
-	ctx := t.tasks.ctx
+func (t *Transfer) begin(id string, wanted *virt.Definition) (err error) {
+	ctx := t.tasks.Context()
 	if err := t.own(wanted.UUID, t.stopped != nil); err != nil {
 		return err
 	}
@@ -119,33 +130,46 @@ func (t *transfer) begin(id string, wanted *virt.Definition) (err error) {
 	if err != nil {
 		return err
 	}
-	explainSession := t.tasks.explain // No task that can fail has started yet.
-	t.tasks.explain = func(err error) error { return explainSession(t.guest.libvirt.Explain(err)) }
+	explainSession := t.tasks.Explain // No task that can fail has started yet.
+	t.tasks.Explain = func(err error) error { return explainSession(t.guest.libvirt.Explain(err)) }
 	if err := t.service.supersede(ctx, wanted.UUID, t.client.Peer); err != nil {
 		return err
 	}
 	record := journal.Outgoing{
-		Handoff: journal.Handoff{ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now()},
-		QEMU:    t.guest.qemu, WasRunning: t.guest.wasRunning, Undefines: t.flags.Has(protocol.UndefineSource),
+		Handoff: journal.Handoff{
+			ID: id, Domain: t.guest.Name(), UUID: wanted.UUID, Peer: t.client.Peer, Started: time.Now(),
+		},
+		QEMU: t.guest.qemu, WasRunning: t.guest.wasRunning, Undefines: t.flags.Has(protocol.UndefineSource),
 	}
 	if t.guest.isStopped {
-		record.IsStopped, record.KeepsSource, record.Undefines = true, t.stopped.KeepsSource, !t.stopped.KeepsSource
+		record.IsStopped = true
+		record.KeepsSource = t.stopped.KeepsSource
+		record.Undefines = !t.stopped.KeepsSource
 	}
 	record.NoteKey(t.settings.Config)
 	t.settlement = t.service.addSettlement(record, t.abortUnlessCommitted)
 	t.settlement.status.Log.Info("handoff starts")
-	if version, err := t.guest.libvirt.QEMUVersion(); err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
-		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; upgrade QEMU, or migrate without --live")
-	}
-	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
-		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; run `virsh autostart` for the guest there")
-	}
+	t.warnOfOldReleases(wanted)
 	return t.settlement.scripts.Start(ctx)
 }
 
-// callPrepare adds this host's other bases, and the guest's group, to the request. It leaves the destination time to
-// meet its own deadline first, which says more.
-func (t *transfer) callPrepare(request *protocol.PrepareRequest, wanted *virt.Definition) (reply protocol.Reply, err error) {
+func (t *Transfer) warnOfOldReleases(wanted *virt.Definition) {
+	version, err := t.guest.libvirt.QEMUVersion()
+	if err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
+		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; " +
+			"upgrade QEMU, or migrate without --live")
+	}
+	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
+		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; " +
+			"run `virsh autostart` for the guest there")
+	}
+}
+
+// callPrepare adds this host's other bases, and the guest's group, to the request. Its deadline is later than the
+// destination's own, whose error says more.
+func (t *Transfer) callPrepare(
+	request *protocol.PrepareRequest, wanted *virt.Definition,
+) (reply protocol.Reply, err error) {
 	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, wanted.Memory)
 	if err != nil {
 		return reply, err
@@ -153,7 +177,7 @@ func (t *transfer) callPrepare(request *protocol.PrepareRequest, wanted *virt.De
 	request.Group = pipeline.OfferGroup(t.host, wanted)
 	limit := 2*t.settings.LinkTimeout.Duration + virt.CallLimit
 	late := fmt.Errorf("peer %s has not prepared for the guest within %s", t.client.Peer, limit)
-	ctx, cancel := context.WithTimeoutCause(t.tasks.ctx, limit, late)
+	ctx, cancel := context.WithTimeoutCause(t.tasks.Context(), limit, late)
 	defer cancel()
 	return t.client.Call(ctx, protocol.Request{Prepare: request})
 }

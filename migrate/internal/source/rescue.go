@@ -13,19 +13,21 @@ import (
 //
 //   - QEMU 7.2 misses the wake-up, and the guest stays paused.
 //   - QEMU resumes the guest before libvirt has looked, and libvirt waits for it to stop.
+//
+// A rescue ends those waits.
 type rescue struct {
 	*Settlement
 	guest *guest
 	// migrating is set once QEMU's own migration may have begun. A small guest's can reach the switchover,
 	// and be aborted there, before we have read a byte of it.
 	migrating *syncx.Latch
-	// runningLooks counts how often the guest has been found running with the job still there.
-	runningLooks int
+	// timesRunning counts how often the guest has been found running with the job still there.
+	timesRunning int
 }
 
 const rescueEvery = 1500 * time.Millisecond
 
-// run is for a transfer that fails.
+// run waits for the transfer to fail, and then looks at libvirt's job until that has gone.
 func (r *rescue) run(failed context.Context) {
 	const tries = 20
 	<-failed.Done()
@@ -56,7 +58,7 @@ func (r *rescue) freeIfStuck() (isActive bool) {
 		switch {
 		case !isActive:
 		case state == virt.Running:
-			r.showAStop(domain)
+			r.pauseBriefly(domain)
 		case domain.WakeCancelledMigration():
 			r.status.Warn("QEMU missed the abort, and had to be woken")
 		}
@@ -65,10 +67,10 @@ func (r *rescue) freeIfStuck() (isActive bool) {
 	return isActive
 }
 
-// showAStop pauses the guest, once. libvirt then finds the migration over, and resumes it.
-func (r *rescue) showAStop(domain *virt.Domain) {
-	r.runningLooks++
-	if r.runningLooks != 2 || !domain.HasGivenUpMigration() || r.guest.Pause() != nil {
+// pauseBriefly pauses the guest, once. libvirt then finds the migration over, and resumes it.
+func (r *rescue) pauseBriefly(domain *virt.Domain) {
+	r.timesRunning++
+	if r.timesRunning != 2 || !domain.HasGivenUpMigration() || r.guest.Pause() != nil {
 		return
 	}
 	r.status.Warn("libvirt missed the abort, and had to be woken by pausing the guest for a moment")

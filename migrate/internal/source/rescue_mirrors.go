@@ -18,7 +18,7 @@ import (
 
 const wakeEvery = 400 * time.Millisecond
 
-// endStorageCopy is for a transfer that fails.
+// endStorageCopy waits for the transfer to fail, and then aborts libvirt's job until that has gone.
 func (r *rescue) endStorageCopy(failed context.Context) {
 	const tries = 75
 	<-failed.Done()
@@ -52,7 +52,8 @@ func (s *Settlement) endAbandonedStorageCopy() {
 // abortMigration reports whether libvirt still had this handoff's job.
 func (s *Settlement) abortMigration() (isFound bool) {
 	// A libvirtd that cannot be asked is not waiting for QEMU either.
-	_ = virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
+	ctx := s.host.Lifetime
+	_ = virt.WithDomain(ctx, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			isFound, err = domain.AbortMigration(s.Started)
 		}

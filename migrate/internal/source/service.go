@@ -1,8 +1,9 @@
 // Package source is a handoff at the host that the guest leaves.
 //
-// A proxy stands in for the peer's libvirtd, and starts a transfer when libvirt calls
-// Prepare. The transfer lives in memory; phases.go draws its course. Its settlement is
-// journalled, and outlives it until the outcome has been carried out on both hosts.
+// Package proxy starts a Transfer when libvirt calls Prepare. The transfer lives in memory,
+// and package phase draws its course. Its Settlement is journalled, and outlives it until
+// the outcome has been carried out on both hosts. The packages below this one are the parts
+// that a transfer wires together.
 package source
 
 import (
@@ -15,13 +16,14 @@ import (
 
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/source/admission"
 )
 
 // A Service runs all of a host's outgoing handoffs.
 type Service struct {
 	host      *local.Host
 	journal   journal.Journal
-	admission admissionQueue
+	admission admission.Queue
 
 	mu        sync.Mutex
 	unsettled map[string]*Settlement
@@ -30,7 +32,9 @@ type Service struct {
 
 // NewService takes up the handoffs that an earlier daemon left.
 func NewService(host *local.Host, records []journal.Outgoing) *Service {
-	s := &Service{host: host, journal: journal.Journal(host.StateDir), unsettled: map[string]*Settlement{}, jobs: map[string]*Job{}}
+	s := &Service{
+		host: host, journal: host.Journal(), unsettled: map[string]*Settlement{}, jobs: map[string]*Job{},
+	}
 	s.Reconfigure()
 	for _, record := range records {
 		isChanged := record.NoteKey(host.Settings().Config)
@@ -43,7 +47,7 @@ func NewService(host *local.Host, records []journal.Outgoing) *Service {
 }
 
 // Reconfigure is called once the host has new settings.
-func (s *Service) Reconfigure() { s.admission.setLimit(s.host.Settings().MaxHandoffs) }
+func (s *Service) Reconfigure() { s.admission.SetLimit(s.host.Settings().MaxHandoffs) }
 
 // Unsettled lists the handoffs that are under way or unsettled.
 func (s *Service) Unsettled() []*Settlement {
@@ -68,7 +72,8 @@ func (s *Service) supersede(ctx context.Context, uuid, peer string) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-time.After(2 * tellLimit):
-			return fmt.Errorf("the earlier handoff %s of this domain is not settled: %s", earlier.ID, earlier.status.Read().Problem)
+			return fmt.Errorf("the earlier handoff %s of this domain is not settled: %s",
+				earlier.ID, earlier.status.Read().Problem)
 		}
 	}
 	return nil

@@ -19,6 +19,7 @@ import (
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/source/switchover"
 )
 
 // A Settlement is the source's journalled side of a handoff. It is the world that
@@ -31,7 +32,7 @@ type Settlement struct {
 	scripts *notify.Scripts
 	// abort is nil for a handoff that was found in the journal.
 	abort func(cause error) error
-	limit qemuLimit
+	limit switchover.Limit
 
 	// superseded means that a later migration of the guest has begun here.
 	superseded atomic.Bool
@@ -120,7 +121,10 @@ func (s *Settlement) offer(leftBehind []string) error {
 	defer s.mu.Unlock()
 	s.record.LeftBehind = leftBehind
 	s.record.QEMU.NoteMigration()
-	return s.machine.Offer()
+	if err := s.machine.Offer(); err != nil {
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	return nil
 }
 
 func (s *Settlement) decide(outcome commit.Outcome) error {
@@ -251,7 +255,7 @@ func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 	s.outcome.Store(&outcome)
 	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
 	if outcome == commit.Move {
-		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.letGoOfStopped(), s.noteLeftDisks())
+		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.undefineStopped(), s.noteLeftDisks())
 	} else {
 		if s.hasQEMU() && !s.superseded.Load() {
 			s.endAbandonedStorageCopy()
@@ -259,7 +263,7 @@ func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 		}
 		err = errors.Join(err, s.host.Tethers().NoteStayed(s.ID))
 	}
-	err = errors.Join(err, s.noteWhereabouts(outcome))
+	err = errors.Join(err, s.noteLocation(outcome))
 	s.reportOutcome(outcome)
 	if err == nil {
 		s.scripts.End(outcome)
@@ -271,7 +275,8 @@ func (s *Settlement) noteLeftDisks() error {
 	for _, path := range s.record.LeftBehind {
 		err := s.host.LeftDisks().Record(s.UUID, path)
 		if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-			s.status.Warn(fmt.Sprintf("there is no room to note that the guest left %s, so that will be in the way of its return", path))
+			s.status.Warn(fmt.Sprintf("there is no room to note that the guest left %s, "+
+				"so that will be in the way of its return", path))
 		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
@@ -289,7 +294,7 @@ func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
 			return err
 		}
 	}
-	if err := s.limit.restore(domain); err != nil {
+	if err := s.limit.Restore(domain); err != nil {
 		s.status.Log.WithError(err).Warn("could not put QEMU's downtime limit back")
 	}
 	if virt.DaemonPID() == s.record.Libvirtd {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"handoff/adapt"
@@ -15,8 +14,8 @@ import (
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/source/phase"
 	"handoff/migrate/rpc"
-	"handoff/storage"
 )
 
 // libvirt cannot migrate a guest that is shut off, so we take its part too. The files go byte for byte, and the
@@ -27,27 +26,26 @@ import (
 func (j *Job) MoveStopped(call control.MoveCall) error {
 	s := j.service
 	caller, hangUp := context.WithCancelCause(s.host.Lifetime)
-	defer hangUp(errHungUp)
-	if err := j.connect(hangUp); err != nil {
+	defer hangUp(ErrHungUp)
+	if err := j.Connect(hangUp); err != nil {
 		return err
 	}
 	client, err := protocol.Dial(caller, s.host.Settings().Config, call.Peer)
 	if err != nil {
 		return err
 	}
-	t := newTransfer(caller, s, client)
-	t.stopped, t.autostarts = &call, call.Autostarts
-	j.attach(t)
-	defer t.close()
+	t := s.NewTransfer(caller, client, j, call.Autostarts)
+	t.stopped = &call
+	defer t.Close()
 	if err := t.moveStopped(); err != nil {
-		t.tasks.fail(err)
-		return context.Cause(t.tasks.ctx)
+		t.tasks.Fail(err)
+		return t.tasks.Cause()
 	}
 	return nil
 }
 
-func (t *transfer) moveStopped() error {
-	ctx := t.tasks.ctx
+func (t *Transfer) moveStopped() error {
+	ctx := t.tasks.Context()
 	if _, err := t.client.Greet(ctx); err != nil {
 		return err
 	}
@@ -67,17 +65,16 @@ func (t *transfer) moveStopped() error {
 	if err := t.sendStopped(wanted, reply); err != nil {
 		return err
 	}
-	t.phases.enter(finishing)
-	if _, err := t.callFinish(ctx, &protocol.FinishRequest{Sizes: t.disks.fileSizes()}); err != nil {
+	t.phases.Enter(phase.Finishing)
+	if _, err := t.callFinish(ctx, &protocol.FinishRequest{Sizes: t.disks.FileSizes()}); err != nil {
 		return err
 	}
 	return t.commitStopped(xml)
 }
 
-func isSave(l *layer) bool { return l.disk.IsManagedSave() }
-
-func (t *transfer) readStopped() (m *rpc.Migration, err error) {
-	err = virt.WithDomain(t.tasks.ctx, t.stopped.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
+func (t *Transfer) readStopped() (m *rpc.Migration, err error) {
+	ctx := t.tasks.Context()
+	err = virt.WithDomain(ctx, t.stopped.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
 		if domain == nil {
 			return virt.ErrNoDomain
 		}
@@ -90,41 +87,38 @@ func (t *transfer) readStopped() (m *rpc.Migration, err error) {
 // onlyBulk is the stage of a guest that has no pause to come.
 type onlyBulk struct{}
 
-func (onlyBulk) stage() adapt.Stage   { return adapt.Bulk }
-func (onlyBulk) slack() time.Duration { return 0 }
+func (onlyBulk) Stage() adapt.Stage   { return adapt.Bulk }
+func (onlyBulk) Slack() time.Duration { return 0 }
 
-func (t *transfer) sendStopped(wanted *virt.Definition, reply protocol.Reply) error {
+func (t *Transfer) sendStopped(wanted *virt.Definition, reply protocol.Reply) error {
 	if err := t.startEncoder(wanted, reply); err != nil {
 		return err
 	}
-	status := t.settlement.status
-	t.disks.connect(diskPeers{encoder: t.encoder, client: t.client, phases: t.phases, status: status})
-	t.tuner = &tuner{encoder: t.encoder, stages: onlyBulk{}, status: status, started: t.settlement.Started}
-	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, 0, &t.service.admission)
-	rate.apply()
-	t.tasks.start(func() error {
-		return syncx.Every(t.tasks.ctx, time.Second, nil, func() error {
-			rate.apply()
+	t.tuner = t.newTuner(onlyBulk{}, nil)
+	rate := t.limitRate(0)
+	t.tasks.Start(func() error {
+		return syncx.Every(t.tasks.Context(), time.Second, nil, func() error {
+			rate.Apply()
 			return nil
 		})
 	})
-	t.phases.enter(queued)
+	t.phases.Enter(phase.Queued)
 	if err := t.awaitTurn(); err != nil {
 		return err
 	}
-	expected := max(1, t.disks.expectedData(false))
-	t.tasks.start(func() error { return t.tuner.run(t.tasks.ctx, expected) })
-	if err := t.disks.sendFiles(t.tasks.ctx); err != nil {
+	expected := max(1, t.disks.ExpectedData(false))
+	t.tasks.Start(func() error { return t.tuner.run(t.tasks.Context(), expected) })
+	if err := t.disks.SendFiles(t.encoder); err != nil {
 		return err
 	}
-	t.phases.enter(sendingMemory) // There is none.
+	t.phases.Enter(phase.SendingMemory) // The guest has no memory to send, but the report lists every phase.
 	return t.encoder.Barrier(protocol.MemorySpace, protocol.AllSent)
 }
 
 // commitStopped takes the guest's definition as it was sent.
-func (t *transfer) commitStopped(xml string) error {
-	if err := t.settlement.offer(t.disks.leftBehind()); err != nil {
-		return fmt.Errorf("write the journal: %w", err)
+func (t *Transfer) commitStopped(xml string) error {
+	if err := t.settlement.offer(t.disks.LeftBehind()); err != nil {
+		return err
 	}
 	fault.Reach(fault.Offered)
 	if err := t.guest.checkStopped(); err != nil {
@@ -133,13 +127,11 @@ func (t *transfer) commitStopped(xml string) error {
 	if now, err := t.guest.MigratableStoredXML(); err != nil || now != xml {
 		return errors.Join(err, errors.New("the guest's definition has changed meanwhile; move it again"))
 	}
-	if slices.ContainsFunc(t.disks.layers, isSave) != virt.HasManagedSave(t.guest.Name()) {
+	if t.disks.HasManagedSave() != virt.HasManagedSave(t.guest.Name()) {
 		return errors.New("the guest has run meanwhile; move it again")
 	}
-	for _, l := range t.disks.layers {
-		if l.plan.Action == protocol.CopyFile && !l.isUnchanged() || l.isWritableFile() && storage.InUse(l.Path) {
-			return l.explain(errors.New("it has been used meanwhile; move the guest again"))
-		}
+	if err := t.disks.CheckUnchanged(); err != nil {
+		return err
 	}
 	if err := t.refuseAborts(); err != nil {
 		return err
@@ -147,14 +139,14 @@ func (t *transfer) commitStopped(xml string) error {
 	if err := t.settlement.decide(commit.Move); err != nil {
 		return fmt.Errorf("write the journal: %w", err)
 	}
-	t.phases.enter(offered)
+	t.phases.Enter(phase.Offered)
 	fault.Reach(fault.Taken)
 	return nil
 }
 
-// letGoOfStopped does what libvirt does after a migration. It waits until the destination has the guest
+// undefineStopped does what libvirt does after a migration. It waits until the destination has the guest
 // for good, so that an operator who gives up on that host still has it here.
-func (s *Settlement) letGoOfStopped() error {
+func (s *Settlement) undefineStopped() error {
 	if !s.record.IsStopped {
 		return nil
 	}

@@ -2,39 +2,43 @@ package source
 
 import (
 	"context"
-	"errors"
-	"io"
 	"sync"
 
 	"handoff/internal/control"
+	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/source/admission"
+	"handoff/migrate/internal/source/disks"
+	"handoff/migrate/internal/source/memory"
+	"handoff/migrate/internal/source/native"
+	"handoff/migrate/internal/source/phase"
+	"handoff/migrate/internal/source/switchover"
+	"handoff/migrate/internal/source/tasks"
 	"handoff/migrate/rpc"
 )
 
-var errTooLate = errors.New("it is too late to abort the handoff; `handoff status` shows how it ends")
-
-// A transfer sends one guest. The proxy calls prepare, finish and close, in that order. It
+// A Transfer sends one guest. The proxy calls Prepare, Finish and Close, in that order. It
 // wires these parts together, each of which owns its state and runs its own goroutines:
 //
-//	memory      QEMU's stream, from the tunnel or the native socket, to the encoder
+//	memory      QEMU's stream, tunnelled or native, to the encoder
 //	disks       files and mirrors, pass by pass, to the encoder
 //	encoder     segments, to the link
 //	tuner       measurements to the controller, and its mode to the encoder
 //	switchover  when the guest pauses, and for how long it may
-type transfer struct {
+type Transfer struct {
 	service  *Service
 	host     *local.Host
 	settings *local.Settings
 	client   *protocol.Client
 	// caller ends when libvirt, or virsh, closes its connection.
 	caller context.Context
-	tasks  *tasks
-	phases *phases
+	tasks  *tasks.Group
+	phases *phase.Progress
 	flags  rpc.Flags
 	// autostarts means that the guest is to start with its new host.
 	autostarts bool
@@ -42,6 +46,8 @@ type transfer struct {
 	stopped *control.MoveCall
 	// cookie is the one that came with Prepare.
 	cookie []byte
+	// memoryBegun is set once QEMU has begun its stream, and paused once the guest has paused.
+	memoryBegun, paused *syncx.Latch
 	// qemuFreed is set once a transfer that has ended may cut off QEMU's stream.
 	qemuFreed *syncx.Latch
 	// switched is set once QEMU has switched to post-copy; see postcopy.go.
@@ -51,60 +57,59 @@ type transfer struct {
 	// These are nil for an offline migration.
 	guest      *guest
 	settlement *Settlement
-	disks      *diskSender
+	disks      *disks.Sender
 	// tether is nil for a guest that is not to be tethered.
 	tether *tether.Departure
 
 	// These are nil until the destination has prepared.
 	encoder    *pipeline.Sender
-	memory     *memorySender
+	memory     *memory.Sender
 	tuner      *tuner
-	switchover *switchover
+	switchover *switchover.Switchover
 
 	// Memory comes through one of these.
-	tunnel *tunnel
-	native *nativeMemory
+	tunnelled *tunnelledStream
+	native    *native.Server
 
+	guestLocks
 	ending
 }
 
-func newTransfer(caller context.Context, service *Service, client *protocol.Client) *transfer {
-	t := &transfer{
-		service: service, host: service.host, settings: service.host.Settings(), client: client, caller: caller,
-		tasks: newTasks(service.host.Lifetime, client.Explain), phases: newPhases(), qemuFreed: syncx.NewLatch(), switched: syncx.NewLatch(),
+// NewTransfer takes over a client. job is nil unless the migration is that of a `handoff move`.
+func (s *Service) NewTransfer(caller context.Context, client *protocol.Client, job *Job, autostarts bool) *Transfer {
+	t := &Transfer{
+		service: s, host: s.host, settings: s.host.Settings(), client: client, caller: caller, autostarts: autostarts,
+		tasks: tasks.NewGroup(s.host.Lifetime, client.Explain), phases: phase.NewProgress(),
+		memoryBegun: syncx.NewLatch(), paused: syncx.NewLatch(),
+		qemuFreed: syncx.NewLatch(), switched: syncx.NewLatch(),
 		ending: ending{tasksEnded: syncx.NewLatch(), reported: syncx.NewLatch()},
 	}
-	t.tasks.start(t.followCaller)
-	t.tasks.start(t.followSession)
+	t.tasks.Start(t.followCaller)
+	t.tasks.Start(t.followSession)
+	if job != nil {
+		job.attach(t)
+	}
 	return t
 }
 
 // followSession ends the transfer with the session, and the session with the transfer.
-func (t *transfer) followSession() error {
+func (t *Transfer) followSession() error {
 	select {
 	case <-t.client.Context().Done():
-		t.tasks.cancel(context.Cause(t.client.Context()))
-	case <-t.tasks.ctx.Done():
+		t.tasks.Cancel(context.Cause(t.client.Context()))
+	case <-t.tasks.Context().Done():
 	}
 	// Closing makes the destination clear up, and frees all that waits on the link.
-	if !t.phases.reached(offered) {
+	if !t.phases.Reached(phase.Offered) {
 		t.client.Close()
 	}
 	return nil
 }
 
-func (t *transfer) abort(cause error) error {
-	if t.phases.reached(offered) || t.switched.IsSet() {
-		return errTooLate
-	}
-	t.tasks.cancel(cause)
-	return nil
-}
-
-func (t *transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (err error) {
-	ctx, status := t.tasks.ctx, t.settlement.status
-	t.disks.dropSeedsExcept(reply.Bases)
-	origins := t.disks.origins(t.host.Catalog, reply.Bases)
+func (t *Transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (err error) {
+	ctx, status := t.tasks.Context(), t.settlement.status
+	t.disks.DropBasesExcept(reply.Bases)
+	origins := t.disks.Origins(t.host.Catalog, reply.Bases)
 	t.encoder, err = pipeline.NewSender(ctx, t.host, t.settings, t.client, reply, origins)
 	if err != nil {
 		return err
@@ -112,11 +117,12 @@ func (t *transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (
 	isMember := t.host.Groups().Of(wanted).Group != ""
 	t.encoder.FillsCache = isMember
 	if isMember && !t.client.Extensions.Has(protocol.Asking) {
-		status.Warn("the peer's release knows no groups, so the guest leaves its group; upgrade Handoff there, and add it again")
+		status.Warn("the peer's release knows no groups, so the guest leaves its group; " +
+			"upgrade Handoff there, and add it again")
 	}
 	// The encoder outlasts the transfer, until the session ends, but has nothing more to do.
 	go func() {
-		t.tasks.fail(t.encoder.Run())
+		t.tasks.Fail(t.encoder.Run())
 		<-t.tasksEnded.Done()
 		t.encoder.Close()
 	}()
@@ -124,30 +130,32 @@ func (t *transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (
 }
 
 // assemble makes the parts that need the destination's reply.
-func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) error {
+func (t *Transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) error {
 	if err := t.startEncoder(wanted, reply); err != nil {
 		return err
 	}
 	status := t.settlement.status
-	paused := syncx.NewLatch()
-	t.memory = newMemorySender(t.encoder.Encoder, t.guest.qemu.FindMemory(wanted.Memory), wanted.Memory, paused)
-	t.memory.keepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
-	t.disks.connect(diskPeers{
-		encoder: t.encoder, client: t.client, phases: t.phases, status: status, memoryBegun: t.memory.begun, paused: paused,
-	})
-	t.tuner = &tuner{encoder: t.encoder, stages: t.memory, stageChanged: t.memory.stageChanged, status: status, started: t.settlement.Started}
-	rate := newRateLimit(t.guest, t.client.Session, t.settings.Bandwidth.BytesPerSecond, m.Speed(), &t.service.admission)
-	rate.apply()
+	ram := t.guest.qemu.FindMemory(wanted.Memory)
+	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.memoryBegun, t.paused)
+	t.memory.KeepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
+	t.tuner = t.newTuner(t.memory, t.memory.StageChanged)
+	rate := t.limitRate(m.Speed())
 
-	t.switchover = newSwitchover(switchoverOptions{
-		guest: t.guest, flow: transferFlow{t.client, t.encoder, t.memory, t.disks, t.tuner},
-		phases: t.phases, paused: paused, switched: t.switched, memoryBegun: t.memory.begun, limit: &t.settlement.limit,
-		peer: t.client.Peer, roundTrip: t.client.RoundTrip, settings: &t.settings.Settings,
-		onSample: func(job virt.Job) {
-			status.Update(func(h *control.Handoff) { h.Pass, h.RemainingBytes = job.Pass, job.MemoryRemaining+job.DiskRemaining })
-			rate.apply()
+	t.switchover = switchover.New(switchover.Options{
+		Guest: t.guest, Flow: flow{t}, Limit: &t.settlement.limit, Phases: t.phases,
+		Settings: &t.settings.Settings, Peer: t.client.Peer, RoundTrip: t.client.RoundTrip,
+		MemoryBegun: t.memoryBegun, Switched: t.switched, Paused: t.paused,
+		OnSample: func(job virt.Job) {
+			status.Update(func(h *control.Handoff) {
+				h.Pass = job.Pass
+				h.RemainingBytes = job.MemoryRemaining + job.DiskRemaining
+			})
+			rate.Apply()
+			if job.MemoryProcessed > memory.SocketBuffers {
+				fault.Reach(fault.FirstPass)
+			}
 		},
-		onPause: func() {
+		OnPause: func() {
 			status.Advance(control.Switching)
 			t.settlement.scripts.Switchover()
 		},
@@ -155,69 +163,77 @@ func (t *transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	return nil
 }
 
+// limitRate takes the migration's --bandwidth, or 0. The caller applies the limit again from time to time.
+func (t *Transfer) limitRate(asked int64) admission.RateLimit {
+	configured := t.settings.Bandwidth.BytesPerSecond
+	rate := t.service.admission.NewRateLimit(t.guest.Domain, t.client.Session, configured, asked)
+	rate.Apply()
+	return rate
+}
+
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.
-func (t *transfer) run(m *rpc.Migration, endpoint endpoint, prepared rpc.Prepared) (_ rpc.Prepared, err error) {
-	t.tasks.start(t.freeQEMU)
+func (t *Transfer) run(m *rpc.Migration, endpoint native.Endpoint, prepared rpc.Prepared) (_ rpc.Prepared, err error) {
+	t.tasks.Start(t.freeQEMU)
 	rescue := &rescue{Settlement: t.settlement, guest: t.guest, migrating: syncx.NewLatch()}
-	go rescue.run(t.tasks.ctx)
+	go rescue.run(t.tasks.Context())
 	if t.flags.Has(rpc.CopyStorage) {
-		go rescue.endStorageCopy(t.tasks.ctx)
+		go rescue.endStorageCopy(t.tasks.Context())
 	}
-	if t.tunnel != nil {
+	if t.tunnelled != nil {
 		rescue.migrating.Set()
-		t.tasks.start(func() error { return t.sendMemory(t.tunnel.reader) })
+		t.tasks.Start(func() error { return t.sendMemory(t.tunnelled.reader) })
 	} else {
-		ports := &nativePorts{
-			endpoint: endpoint, tasks: t.tasks, qemuFreed: t.qemuFreed, qemu: t.guest.qemu, log: t.settlement.status.Log,
-			onMemoryConnection: rescue.migrating.Set,
-		}
-		t.native = &nativeMemory{
-			ports: ports, client: t.client, send: t.sendMemory, streamEnded: t.memory.ended,
-			mayPostCopy: t.flags.Has(rpc.PostCopy), switched: t.switched, noteSwitch: t.noteSwitch,
-			channels: make(chan io.Reader, protocol.Channels(m)),
-		}
-		prepared, err = ports.listen(prepared, t.flags, t.native.take, t.disks.openExport)
+		t.native = native.NewServer(native.Options{
+			Endpoint: endpoint, Migration: m, QEMU: t.guest.qemu, Client: t.client, Tasks: t.tasks,
+			Log: t.settlement.status.Log, OpenExport: t.disks.OpenExport,
+			OnMemoryConnection: rescue.migrating.Set, SendMemory: t.sendMemory, StreamEnded: t.memory.Ended,
+			NoteSwitch: t.noteSwitch, Switched: t.switched, QEMUFreed: t.qemuFreed,
+		})
+		prepared, err = t.native.Listen(prepared)
 		if err != nil {
 			return prepared, err
 		}
 	}
-	t.phases.enter(queued)
-	t.tasks.start(t.awaitTurn)
-	t.startIn(sendingDisks, t.disks.send)
-	t.startIn(sendingDisks, func(ctx context.Context) error {
-		return t.tuner.run(ctx, t.memory.expectedData()+t.disks.expectedData(t.flags.Has(rpc.CopyAll)))
+	t.phases.Enter(phase.Queued)
+	t.tasks.Start(t.awaitTurn)
+	t.startWithDisks(func(context.Context) error { return t.disks.Send(t.encoder) })
+	t.startWithDisks(func(ctx context.Context) error {
+		return t.tuner.run(ctx, t.memory.ExpectedData()+t.disks.ExpectedData(t.flags.Has(rpc.CopyAll)))
 	})
 	if t.settings.Levelling && t.flags.Has(rpc.Live) && t.guest.wasRunning {
-		t.startIn(sendingDisks, readAhead{t.memory, t.tuner, t.encoder.HistoryBlocks()}.run)
+		historyBlocks := t.encoder.HistoryBlocks()
+		t.startWithDisks(func(ctx context.Context) error {
+			return t.memory.ReadAhead(ctx, historyBlocks, t.tuner.bandwidth.Load)
+		})
 	}
 	return prepared, t.watchQEMU()
 }
 
-// startIn runs work from a phase on.
-func (t *transfer) startIn(ph phase, work func(context.Context) error) {
-	t.tasks.start(func() error {
-		if err := t.phases.await(t.tasks.ctx, ph); err != nil {
+// startWithDisks runs work once the disks may be sent.
+func (t *Transfer) startWithDisks(work func(context.Context) error) {
+	t.tasks.Start(func() error {
+		if err := t.phases.Await(t.tasks.Context(), phase.SendingDisks); err != nil {
 			return err
 		}
-		return work(t.tasks.ctx)
+		return work(t.tasks.Context())
 	})
 }
 
 // awaitTurn comes after Prepare, since libvirt would not pass on an abort during that.
-func (t *transfer) awaitTurn() error {
-	ctx := t.tasks.ctx
-	turn := t.service.admission.join(ctx)
+func (t *Transfer) awaitTurn() error {
+	ctx := t.tasks.Context()
+	turn := t.service.admission.Join(ctx)
 	if !turn.IsSet() {
 		t.settlement.status.Advance(control.Queued)
 	}
 	if err := turn.Wait(ctx); err != nil {
 		return err
 	}
-	t.phases.enter(starting)
+	t.phases.Enter(phase.Starting)
 	t.settlement.status.Advance(control.Copying)
 	if err := t.encoder.Ready.Wait(ctx); err != nil {
 		return err
 	}
-	t.phases.enter(sendingDisks)
+	t.phases.Enter(phase.SendingDisks)
 	return nil
 }

@@ -16,8 +16,8 @@ const maxMoments = 600
 
 // stages say how near the guest's pause is.
 type stages interface {
-	stage() adapt.Stage
-	slack() time.Duration
+	Stage() adapt.Stage
+	Slack() time.Duration
 }
 
 // A tuner runs the controller, and publishes what it measures.
@@ -36,11 +36,18 @@ type tuner struct {
 	trace trace
 }
 
+func (t *Transfer) newTuner(stages stages, stageChanged syncx.Signal) *tuner {
+	return &tuner{
+		encoder: t.encoder, stages: stages, stageChanged: stageChanged,
+		status: t.settlement.status, started: t.settlement.Started,
+	}
+}
+
 // run takes the data that the first pass is expected to have, to show progress by.
 func (t *tuner) run(ctx context.Context, expected int64) error {
 	began := time.Now()
 	return syncx.Every(ctx, adapt.SampleEvery, t.stageChanged, func() error {
-		now := t.encoder.Adapt(t.stages.stage(), t.stages.slack())
+		now := t.encoder.Adapt(t.stages.Stage(), t.stages.Slack())
 		now.Seconds = time.Since(t.started).Seconds()
 		t.bandwidth.Store(int64(now.Bandwidth / 8))
 		if now.Bandwidth > 0 {
