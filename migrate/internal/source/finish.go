@@ -112,7 +112,7 @@ func (t *Transfer) sendTheRest(ctx context.Context) error {
 		return err
 	}
 	if !t.memory.Understood {
-		t.settlement.status.Warn(streamNotUnderstood)
+		t.settlement.Progress.Warn(streamNotUnderstood)
 	}
 	return t.encoder.Barrier(protocol.MemorySpace, protocol.AllSent)
 }
@@ -155,14 +155,14 @@ func (t *Transfer) shutDown() {
 		return
 	}
 	cause := t.tasks.Cause()
-	t.settlement.scripts.SetCause(cause)
+	t.settlement.Scripts.SetCause(cause)
 	if wasOffered {
 		// The guest is paused at the destination, so it must be told before we wait for anything.
 		t.settlement.begin(t.client)
 		t.endTasks()
 	} else {
 		t.endTasks()
-		t.settlement.status.Log.WithError(cause).Warn("handoff failed")
+		t.settlement.Progress.Log.WithError(cause).Warn("handoff failed")
 		t.settlement.begin(nil)
 	}
 	go t.report()
@@ -206,7 +206,7 @@ func (t *Transfer) report() {
 	defer t.reported.Set()
 	limit, acted := clearUpLimit, t.settlement.told
 	if t.hasMoved() {
-		limit, acted = t.settings.PausedTimeout.Duration, t.settlement.settled
+		limit, acted = t.settings.PausedTimeout.Duration, t.settlement.Settled
 	}
 	select {
 	case <-acted.Done():

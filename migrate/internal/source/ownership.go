@@ -73,7 +73,7 @@ func (s *Settlement) noteLocation(outcome commit.Outcome) error {
 	if outcome == commit.Stay && !s.record.State.Offered {
 		return nil
 	}
-	return s.host.Guests().Edit(s.UUID, func(record *ownership.Record) {
+	return s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
 		isNoted := record.Departure != nil && record.Departure.Handoff == s.ID
 		switch {
 		case outcome == commit.Stay && isNoted:

@@ -29,10 +29,10 @@ func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 	// This cookie stands in for that of Finish, if libvirt goes away after a switch to post-copy.
 	t.cookie = withStoredXML(t.cookie, request.StoredXML)
 	for _, warning := range negotiation.Warnings {
-		t.settlement.status.Warn(warning)
+		t.settlement.Progress.Warn(warning)
 	}
 	t.disks = disks.NewSender(t.tasks.Context(), disks.Options{
-		Client: t.client, Phases: t.phases, Status: t.settlement.status, IsStopped: t.guest.isStopped,
+		Client: t.client, Phases: t.phases, Status: t.settlement.Progress, IsStopped: t.guest.isStopped,
 		MemoryBegun: t.memoryBegun, Paused: t.paused,
 	})
 	return t.disks.Open(t.host.Tracker, request.Disks, plans)

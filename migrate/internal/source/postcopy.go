@@ -27,7 +27,7 @@ func (t *Transfer) noteSwitch() {
 		t.client.Session.SetPatience(max(protocol.PostCopyPatience, t.settings.LinkTimeout.Duration))
 		t.switched.Set()
 		t.switchover.NotePause()
-		t.settlement.status.Warn(switchedWarning)
+		t.settlement.Progress.Warn(switchedWarning)
 		fault.Reach(fault.Switched)
 	})
 }

@@ -148,19 +148,19 @@ func (t *Transfer) begin(id string, wanted *virt.Definition) (err error) {
 	}
 	record.NoteKey(t.settings.Config)
 	t.settlement = t.service.addSettlement(record, t.abortUnlessCommitted)
-	t.settlement.status.Log.Info("handoff starts")
+	t.settlement.Progress.Log.Info("handoff starts")
 	t.warnOfOldReleases(wanted)
-	return t.settlement.scripts.Start(ctx)
+	return t.settlement.Scripts.Start(ctx)
 }
 
 func (t *Transfer) warnOfOldReleases(wanted *virt.Definition) {
 	version, err := t.guest.libvirt.QEMUVersion()
 	if err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
-		t.settlement.status.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; " +
+		t.settlement.Progress.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; " +
 			"upgrade QEMU, or migrate without --live")
 	}
 	if t.autostarts && !t.client.Extensions.Has(protocol.Autostart) {
-		t.settlement.status.Warn("the peer's release of Handoff does not take over autostart; " +
+		t.settlement.Progress.Warn("the peer's release of Handoff does not take over autostart; " +
 			"run `virsh autostart` for the guest there")
 	}
 }

@@ -18,7 +18,7 @@ const maxRecords = 1000
 
 // record describes a transfer whose tasks have ended, for `handoff report`.
 func (t *Transfer) record(ended time.Time) control.Record {
-	status := t.settlement.status.Read()
+	status := t.settlement.Progress.Read()
 	record := control.Record{
 		ID: status.ID, Domain: status.Domain, UUID: status.UUID, Peer: status.Peer, Started: status.Started,
 		Moved: t.hasMoved(), Warnings: status.Warnings, Passes: status.Pass,
@@ -43,7 +43,7 @@ func (t *Transfer) record(ended time.Time) control.Record {
 }
 
 func (s *Settlement) reportPath() string {
-	return control.RecordPath(s.host.StateDir, s.Started.UTC().Format("20060102T150405.000")+"-"+s.ID)
+	return control.RecordPath(s.Host.StateDir, s.Started.UTC().Format("20060102T150405.000")+"-"+s.ID)
 }
 
 // saveReport saves the transfer's report, which has all the figures.
@@ -88,8 +88,8 @@ func setOutcome(report *control.Record, outcome commit.Outcome) {
 }
 
 func (s *Settlement) writeReport(report control.Record) {
-	if err := saveRecord(s.host.StateDir, s.reportPath(), report); err != nil {
-		s.status.Log.WithError(err).Warn("could not write the handoff's record")
+	if err := saveRecord(s.Host.StateDir, s.reportPath(), report); err != nil {
+		s.Progress.Log.WithError(err).Warn("could not write the handoff's record")
 	}
 }
 

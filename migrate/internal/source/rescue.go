@@ -33,7 +33,7 @@ func (r *rescue) run(failed context.Context) {
 	<-failed.Done()
 	for range tries {
 		select {
-		case <-r.settled.Done():
+		case <-r.Settled.Done():
 			return
 		case <-time.After(rescueEvery):
 		}
@@ -49,7 +49,7 @@ func (r *rescue) run(failed context.Context) {
 // freeIfStuck reports whether libvirt's job is still there.
 func (r *rescue) freeIfStuck() (isActive bool) {
 	// A libvirtd that cannot be asked is not waiting for QEMU either.
-	_ = virt.WithDomain(r.host.Lifetime, r.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	_ = virt.WithDomain(r.Host.Lifetime, r.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return nil
 		}
@@ -60,7 +60,7 @@ func (r *rescue) freeIfStuck() (isActive bool) {
 		case state == virt.Running:
 			r.pauseBriefly(domain)
 		case domain.WakeCancelledMigration():
-			r.status.Warn("QEMU missed the abort, and had to be woken")
+			r.Progress.Warn("QEMU missed the abort, and had to be woken")
 		}
 		return nil
 	})
@@ -73,9 +73,9 @@ func (r *rescue) pauseBriefly(domain *virt.Domain) {
 	if r.timesRunning != 2 || !domain.HasGivenUpMigration() || r.guest.Pause() != nil {
 		return
 	}
-	r.status.Warn("libvirt missed the abort, and had to be woken by pausing the guest for a moment")
+	r.Progress.Warn("libvirt missed the abort, and had to be woken by pausing the guest for a moment")
 	select {
-	case <-r.settled.Done():
+	case <-r.Settled.Done():
 	case <-time.After(rescueEvery):
 	}
 	if job, err := domain.Job(); err == nil && job.Active && !r.superseded.Load() {

@@ -31,7 +31,7 @@ func (r *rescue) endStorageCopy(failed context.Context) {
 	}
 	for range tries {
 		select {
-		case <-r.settled.Done():
+		case <-r.Settled.Done():
 			return
 		case <-time.After(pause):
 		}
@@ -52,7 +52,7 @@ func (s *Settlement) endAbandonedStorageCopy() {
 // abortMigration reports whether libvirt still had this handoff's job.
 func (s *Settlement) abortMigration() (isFound bool) {
 	// A libvirtd that cannot be asked is not waiting for QEMU either.
-	ctx := s.host.Lifetime
+	ctx := s.Host.Lifetime
 	_ = virt.WithDomain(ctx, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			isFound, err = domain.AbortMigration(s.Started)

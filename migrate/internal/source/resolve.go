@@ -5,12 +5,13 @@ import (
 	"fmt"
 
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/unsettled"
 )
 
 // Resolve takes an operator's decision.
 func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	if !s.begun.Load() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+		return unsettled.ErrUnderWay
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -20,7 +21,7 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 	case outcome == commit.Move && (s.hasQEMU() || s.machine.Outcome == commit.Stay):
 		return errors.New("the guest has stayed on this host, so the destination's copy is out of date")
 	}
-	s.status.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
+	s.Progress.Log.WithField("keep", outcome).Warn("an operator decided the handoff")
 	if err := s.machine.Decide(outcome); err != nil {
 		return err
 	}
@@ -31,7 +32,7 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 // GiveUpOnPeer settles a handoff without the destination, which an operator says is gone for good.
 func (s *Settlement) GiveUpOnPeer() error {
 	if !s.begun.Load() {
-		return errors.New("the handoff is under way; to stop it, run `handoff abort`")
+		return unsettled.ErrUnderWay
 	}
 	s.mu.Lock()
 	mayHaveLeft := s.machine.Offered && s.machine.Outcome != commit.Stay
@@ -39,7 +40,8 @@ func (s *Settlement) GiveUpOnPeer() error {
 	s.isForgotten = !isInDoubt
 	s.mu.Unlock()
 	if isInDoubt {
-		return fmt.Errorf("the guest may be at the destination of handoff %s; first say which copy lives, with `handoff resolve`", s.ID)
+		return fmt.Errorf("the guest may be at the destination of handoff %s; "+
+			"first say which copy lives, with `handoff resolve`", s.ID)
 	}
 	return s.settle()
 }

@@ -9,38 +9,31 @@ package source
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/source/admission"
+	"handoff/migrate/internal/unsettled"
 )
 
 // A Service runs all of a host's outgoing handoffs.
 type Service struct {
 	host      *local.Host
-	journal   journal.Journal
 	admission admission.Queue
+	unsettled unsettled.List[Settlement]
 
-	mu        sync.Mutex
-	unsettled map[string]*Settlement
-	jobs      map[string]*Job
+	mu   sync.Mutex
+	jobs map[string]*Job
 }
 
 // NewService takes up the handoffs that an earlier daemon left.
 func NewService(host *local.Host, records []journal.Outgoing) *Service {
-	s := &Service{
-		host: host, journal: host.Journal(), unsettled: map[string]*Settlement{}, jobs: map[string]*Job{},
-	}
+	s := &Service{host: host, jobs: map[string]*Job{}}
 	s.Reconfigure()
 	for _, record := range records {
-		isChanged := record.NoteKey(host.Settings().Config)
-		if err := s.journal.TakeUp(record, isChanged); err != nil {
-			record.Logger(host.Log).WithError(err).Warn("could not take room for the handoff's records")
-		}
+		unsettled.TakeUp(host, &record)
 		s.addSettlement(record, nil).begin(nil)
 	}
 	return s
@@ -50,11 +43,7 @@ func NewService(host *local.Host, records []journal.Outgoing) *Service {
 func (s *Service) Reconfigure() { s.admission.SetLimit(s.host.Settings().MaxHandoffs) }
 
 // Unsettled lists the handoffs that are under way or unsettled.
-func (s *Service) Unsettled() []*Settlement {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Collect(maps.Values(s.unsettled))
-}
+func (s *Service) Unsettled() []*Settlement { return s.unsettled.All() }
 
 // supersede settles a guest's earlier handoffs before a new one starts. The guest is
 // evidently here, and the same peer must first drop its old copy.
@@ -64,16 +53,16 @@ func (s *Service) supersede(ctx context.Context, uuid, peer string) error {
 			continue
 		}
 		earlier.superseded.Store(true)
-		if earlier.peerName() != peer {
+		if earlier.PeerName() != peer {
 			continue
 		}
 		select {
-		case <-earlier.settled.Done():
+		case <-earlier.Settled.Done():
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-time.After(2 * tellLimit):
 			return fmt.Errorf("the earlier handoff %s of this domain is not settled: %s",
-				earlier.ID, earlier.status.Read().Problem)
+				earlier.ID, earlier.Progress.Read().Problem)
 		}
 	}
 	return nil

@@ -15,21 +15,18 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
-	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/internal/source/switchover"
+	"handoff/migrate/internal/unsettled"
 )
 
 // A Settlement is the source's journalled side of a handoff. It is the world that
 // commit.Source acts on.
 type Settlement struct {
-	journal.Handoff
+	unsettled.Handoff
 	service *Service
-	host    *local.Host
-	status  *notify.Status
-	scripts *notify.Scripts
 	// abort is nil for a handoff that was found in the journal.
 	abort func(cause error) error
 	limit switchover.Limit
@@ -40,11 +37,10 @@ type Settlement struct {
 	begun atomic.Bool
 	// sawMigration means that QEMU was seen to end while libvirt had no cause to resume the guest.
 	sawMigration atomic.Bool
-	// outcome is the machine's, for those that cannot wait for mu.
-	outcome  atomic.Pointer[commit.Outcome]
-	told     *syncx.Latch
-	restored *syncx.Latch
-	settled  *syncx.Latch
+	// outcome is a copy of the machine's, for readers that cannot wait for mu.
+	outcome atomic.Pointer[commit.Outcome]
+	// told is set once the destination has acted on the outcome, and restored once this host has.
+	told, restored *syncx.Latch
 
 	mu      sync.Mutex
 	record  journal.Outgoing
@@ -62,27 +58,16 @@ type Settlement struct {
 }
 
 func (s *Service) addSettlement(record journal.Outgoing, abort func(error) error) *Settlement {
+	scripts := notify.NewScripts(s.host, record.Handoff, commit.Stay)
 	settlement := &Settlement{
-		Handoff: record.Handoff, service: s, host: s.host, abort: abort, record: record, isJournalled: abort == nil,
-		status:  notify.NewStatus(record.Handoff, control.Outgoing, s.host.Log),
-		scripts: notify.NewScripts(s.host, record.Handoff, commit.Stay),
-		told:    syncx.NewLatch(), restored: syncx.NewLatch(), settled: syncx.NewLatch(),
+		Handoff: unsettled.New(s.host, record.Handoff, control.Outgoing, scripts),
+		service: s, abort: abort, record: record, isJournalled: abort == nil,
+		told: syncx.NewLatch(), restored: syncx.NewLatch(),
 	}
 	settlement.machine = commit.Source{SourceState: record.State, World: settlement}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.unsettled[record.ID] = settlement
+	s.unsettled.Add(record.ID, settlement)
 	return settlement
 }
-
-// Status returns the handoff as `handoff status` shows it.
-func (s *Settlement) Status() control.Handoff {
-	status := s.status.Read()
-	status.Peer = s.peerName()
-	return status
-}
-
-func (s *Settlement) peerName() string { return s.Other().NameIn(s.host.Settings().Config) }
 
 func (s *Settlement) knownOutcome() commit.Outcome {
 	if outcome := s.outcome.Load(); outcome != nil {
@@ -111,7 +96,7 @@ func (s *Settlement) start(disks []protocol.DiskOffer) error {
 		}
 	}
 	s.record.Libvirtd = virt.DaemonPID()
-	err := s.service.journal.Begin(s.record, paths)
+	err := s.Host.Journal().Begin(s.record, paths)
 	s.isJournalled = err == nil
 	return err
 }
@@ -139,14 +124,14 @@ func (s *Settlement) begin(client *protocol.Client) {
 	s.client = client
 	s.mu.Unlock()
 	s.begun.Store(true)
-	s.status.Advance(control.Settling)
-	s.host.KeepTrying(s.trySettling)
+	s.Progress.Advance(control.Settling)
+	s.Host.KeepTrying(s.trySettling)
 }
 
 func (s *Settlement) settle() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.settled.IsSet() {
+	if s.Settled.IsSet() {
 		return nil
 	}
 	wasRestored := s.machine.Restored
@@ -157,7 +142,7 @@ func (s *Settlement) settle() error {
 	}
 	if s.machine.Restored && !wasRestored {
 		s.restored.Set()
-		s.host.Settled.Raise()
+		s.Host.Settled.Raise()
 	}
 	return err
 }
@@ -167,7 +152,7 @@ func (s *Settlement) trySettling() bool {
 	// Once the destination knows, libvirt's last steps here are not worth a warning.
 	isRoutine := errors.Is(err, commit.ErrPending) && s.told.IsSet()
 	if err != nil && !isRoutine {
-		s.status.SetProblem(err, errors.Is(err, commit.ErrUnknown))
+		s.Progress.SetProblem(err, errors.Is(err, commit.ErrUnknown))
 	}
 	return err == nil
 }
@@ -180,20 +165,15 @@ func (s *Settlement) Save(state commit.SourceState) error {
 	if !s.isJournalled {
 		return nil // It has taken no room, and a restart has nothing to settle.
 	}
-	return s.service.journal.Save(s.record)
+	return s.Host.Journal().Save(s.record)
 }
 
 // Forget implements commit.SourceWorld.
 func (s *Settlement) Forget() error {
-	if err := s.service.journal.Remove(s.record); err != nil {
+	if err := s.service.unsettled.Forget(&s.Handoff, s.record, s.machine.Outcome); err != nil {
 		return err
 	}
-	s.service.mu.Lock()
-	defer s.service.mu.Unlock()
-	delete(s.service.unsettled, s.ID)
-	s.settled.Set()
-	s.host.Settled.Raise()
-	s.status.Log.WithField("guest_at", s.machine.Outcome).Info("handoff is settled")
+	s.Host.Settled.Raise()
 	return nil
 }
 
@@ -219,7 +199,7 @@ func (s *Settlement) Fate() (fate commit.Fate, err error) {
 
 // whenIdle calls use if our QEMU lives and libvirt is done with the migration.
 func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
-	ctx, cancel := context.WithCancelCause(s.host.Lifetime)
+	ctx, cancel := context.WithCancelCause(s.Host.Lifetime)
 	defer cancel(nil)
 	// A call that meets libvirt ending the domain may wait half a minute, with the guest paused.
 	go func(qemu qemuproc.Process) {
@@ -253,36 +233,36 @@ func (s *Settlement) whenIdle(use func(virt.Domain, virt.State) error) error {
 // Restore implements commit.SourceWorld.
 func (s *Settlement) Restore(outcome commit.Outcome) (err error) {
 	s.outcome.Store(&outcome)
-	_ = s.host.Guests().FreeRoom(s.ID) // Without it, what follows may still find room.
+	s.FreeRoom()
 	if outcome == commit.Move {
-		err = errors.Join(s.host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.undefineStopped(), s.noteLeftDisks())
+		err = errors.Join(s.Host.Tethers().NoteLeft(s.ID, s.UUID, s.Started), s.undefineStopped(), s.noteLeftDisks())
 	} else {
 		if s.hasQEMU() && !s.superseded.Load() {
 			s.endAbandonedStorageCopy()
 			err = s.whenIdle(s.restoreGuest)
 		}
-		err = errors.Join(err, s.host.Tethers().NoteStayed(s.ID))
+		err = errors.Join(err, s.Host.Tethers().NoteStayed(s.ID))
 	}
 	err = errors.Join(err, s.noteLocation(outcome))
 	s.reportOutcome(outcome)
 	if err == nil {
-		s.scripts.End(outcome)
+		s.Scripts.End(outcome)
 	}
 	return err
 }
 
 func (s *Settlement) noteLeftDisks() error {
 	for _, path := range s.record.LeftBehind {
-		err := s.host.LeftDisks().Record(s.UUID, path)
+		err := s.Host.LeftDisks().Record(s.UUID, path)
 		if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-			s.status.Warn(fmt.Sprintf("there is no room to note that the guest left %s, "+
+			s.Progress.Warn(fmt.Sprintf("there is no room to note that the guest left %s, "+
 				"so that will be in the way of its return", path))
 		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
-	if err := s.host.Caches.NoteLeft(s.UUID, s.Domain, s.record.LeftBehind); err != nil {
-		s.status.Log.WithError(err).Warn("the disks that the guest left will not seed its return")
+	if err := s.Host.Caches.NoteLeft(s.UUID, s.Domain, s.record.LeftBehind); err != nil {
+		s.Progress.Log.WithError(err).Warn("the disks that the guest left will not speed up its return")
 	}
 	return nil
 }
@@ -295,14 +275,14 @@ func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
 		}
 	}
 	if err := s.limit.Restore(domain); err != nil {
-		s.status.Log.WithError(err).Warn("could not put QEMU's downtime limit back")
+		s.Progress.Log.WithError(err).Warn("could not put QEMU's downtime limit back")
 	}
 	if virt.DaemonPID() == s.record.Libvirtd {
 		return nil // The libvirtd that began the mirrors has ended them.
 	}
 	for _, mirror := range s.record.Mirrors {
 		if err := domain.DropMirror(mirror); err != nil {
-			s.status.Warn(err.Error())
+			s.Progress.Warn(err.Error())
 		}
 	}
 	return nil

@@ -153,7 +153,7 @@ func (s *Settlement) undefineStopped() error {
 	if !s.told.IsSet() {
 		return commit.ErrPending
 	}
-	return virt.WithDomain(s.host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
+	return virt.WithDomain(s.Host.Lifetime, s.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if domain == nil || state != virt.Off {
 			return nil // Only a host without the hook could have started it.
 		}

@@ -33,24 +33,24 @@ func (s *Settlement) Tell(outcome commit.Outcome) error {
 	// Ours is then the only copy, and it is still whole.
 	if outcome == commit.Move && s.record.IsStopped && strings.Contains(reply.Warning, commit.ErrConflict.Error()) {
 		s.isRefused = true
-		s.status.Warn(errKeptThere.Error())
+		s.Progress.Warn(errKeptThere.Error())
 		return errKeptThere
 	}
 	if reply.Warning != "" {
-		s.status.Warn(reply.Warning)
+		s.Progress.Warn(reply.Warning)
 	}
-	s.scripts.HearPeer(reply.Scripts)
+	s.Scripts.HearPeer(reply.Scripts)
 	s.told.Set()
 	return nil
 }
 
 func (s *Settlement) callSettle(outcome commit.Outcome) (_ protocol.Reply, err error) {
-	ctx, cancel := context.WithTimeout(s.host.Lifetime, tellLimit)
+	ctx, cancel := context.WithTimeout(s.Host.Lifetime, tellLimit)
 	defer cancel()
 	client := s.client
 	s.client = nil
 	if client == nil || client.Context().Err() != nil {
-		settings := s.host.Settings().Config
+		settings := s.Host.Settings().Config
 		name, isPeer := s.Other().Find(settings)
 		// Another host that has taken its name knows of no such handoff, and would seem to confirm it.
 		if !isPeer && outcome == commit.Move {

@@ -107,7 +107,7 @@ func (t *Transfer) followSession() error {
 }
 
 func (t *Transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (err error) {
-	ctx, status := t.tasks.Context(), t.settlement.status
+	ctx, status := t.tasks.Context(), t.settlement.Progress
 	t.disks.DropBasesExcept(reply.Bases)
 	origins := t.disks.Origins(t.host.Catalog, reply.Bases)
 	t.encoder, err = pipeline.NewSender(ctx, t.host, t.settings, t.client, reply, origins)
@@ -134,7 +134,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	if err := t.startEncoder(wanted, reply); err != nil {
 		return err
 	}
-	status := t.settlement.status
+	status := t.settlement.Progress
 	ram := t.guest.qemu.FindMemory(wanted.Memory)
 	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.memoryBegun, t.paused)
 	t.memory.KeepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
@@ -157,7 +157,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 		},
 		OnPause: func() {
 			status.Advance(control.Switching)
-			t.settlement.scripts.Switchover()
+			t.settlement.Scripts.Switchover()
 		},
 	})
 	return nil
@@ -185,7 +185,7 @@ func (t *Transfer) run(m *rpc.Migration, endpoint native.Endpoint, prepared rpc.
 	} else {
 		t.native = native.NewServer(native.Options{
 			Endpoint: endpoint, Migration: m, QEMU: t.guest.qemu, Client: t.client, Tasks: t.tasks,
-			Log: t.settlement.status.Log, OpenExport: t.disks.OpenExport,
+			Log: t.settlement.Progress.Log, OpenExport: t.disks.OpenExport,
 			OnMemoryConnection: rescue.migrating.Set, SendMemory: t.sendMemory, StreamEnded: t.memory.Ended,
 			NoteSwitch: t.noteSwitch, Switched: t.switched, QEMUFreed: t.qemuFreed,
 		})
@@ -224,13 +224,13 @@ func (t *Transfer) awaitTurn() error {
 	ctx := t.tasks.Context()
 	turn := t.service.admission.Join(ctx)
 	if !turn.IsSet() {
-		t.settlement.status.Advance(control.Queued)
+		t.settlement.Progress.Advance(control.Queued)
 	}
 	if err := turn.Wait(ctx); err != nil {
 		return err
 	}
 	t.phases.Enter(phase.Starting)
-	t.settlement.status.Advance(control.Copying)
+	t.settlement.Progress.Advance(control.Copying)
 	if err := t.encoder.Ready.Wait(ctx); err != nil {
 		return err
 	}

@@ -39,7 +39,7 @@ type tuner struct {
 func (t *Transfer) newTuner(stages stages, stageChanged syncx.Signal) *tuner {
 	return &tuner{
 		encoder: t.encoder, stages: stages, stageChanged: stageChanged,
-		status: t.settlement.status, started: t.settlement.Started,
+		status: t.settlement.Progress, started: t.settlement.Started,
 	}
 }
 
