@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/owned"
+	"handoff/storage/internal/hostfile"
 )
 
 const (
@@ -83,7 +84,7 @@ func letQEMUThrough(dir string, mode fs.FileMode) error {
 	} else if err != nil {
 		return err
 	}
-	acl, err := searchACL(mode, system(home).Uid)
+	acl, err := searchACL(mode, hostfile.Stat(home).Uid)
 	if err != nil {
 		return err
 	}

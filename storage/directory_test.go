@@ -24,7 +24,7 @@ func TestNewDirectoriesAreAsPrivateAsTheSources(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	info := Info{Layer: Layer{filepath.Join(destination, "tenant/private/disk"), Raw}}
+	info := Info{Layer: Layer{Path: filepath.Join(destination, "tenant/private/disk"), Format: Raw}}
 	if _, err := DraftWith(info, DraftOptions{Owner: models[0].Owner, Directories: models}); err != nil {
 		t.Fatal(err)
 	}

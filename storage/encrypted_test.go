@@ -8,13 +8,14 @@ import (
 	"testing"
 
 	"handoff/internal/luks"
+	"handoff/storage/internal/storagetest"
 )
 
 // mistimeOnce has the next run of qemu-img fail as it does on a fast CPU, where it also deletes its file.
 func mistimeOnce(t *testing.T) (marker string) {
 	t.Helper()
 	program, err := exec.LookPath("qemu-img")
-	must(t, err)
+	storagetest.Must(t, err)
 	dir := t.TempDir()
 	script := `#!/bin/sh
 [ -e "$0.failed" ] && exec ` + program + ` "$@"
@@ -24,36 +25,37 @@ rm -f "$1"
 echo "qemu-img: $1: Unable to get accurate CPU usage" >&2
 exit 1
 `
-	must(t, os.WriteFile(filepath.Join(dir, "qemu-img"), []byte(script), 0o700))
+	storagetest.Must(t, os.WriteFile(filepath.Join(dir, "qemu-img"), []byte(script), 0o700))
 	t.Setenv("PATH", dir+":"+os.Getenv("PATH"))
 	return filepath.Join(dir, "qemu-img.failed")
 }
 
 func luksHeaderOf(t *testing.T, path string) []byte {
 	t.Helper()
-	image, err := os.ReadFile(path)
-	must(t, err)
-	header, err := luks.ReadHeader(bytes.NewReader(image), true)
-	must(t, err)
+	content, err := os.ReadFile(path)
+	storagetest.Must(t, err)
+	header, err := luks.ReadHeader(bytes.NewReader(content), true)
+	storagetest.Must(t, err)
 	return header
 }
 
 func TestEncryptedDraftOutlivesAMistimedQEMUImg(t *testing.T) {
 	dir := t.TempDir()
 	info := Info{Layer: Layer{Path: filepath.Join(dir, "copy"), Format: QCOW2}, Size: 8 << 20}
-	original, err := os.Create(filepath.Join(dir, "original"))
-	must(t, err)
-	defer original.Close()
-	must(t, createStandIn(original, info, "encrypt.format=luks,encrypt.iter-time=1"))
-	header := luksHeaderOf(t, original.Name())
+	// qemu-img is tried again where it fails to time its key derivation.
+	storagetest.Shell(t, dir, `for try in 1 2 3 4 5 6 7 8 9 10; do
+		qemu-img create --object secret,id=s,data=word -f qcow2 \
+			-o encrypt.format=luks,encrypt.key-secret=s,encrypt.iter-time=1 original 8M && break
+	done`)
+	header := luksHeaderOf(t, filepath.Join(dir, "original"))
 	info.LUKSHeader = string(header)
 
 	marker := mistimeOnce(t)
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	r, err := Draft(info, Owner{User: "0", Group: "0", Mode: 0o600}, false)
-	must(t, err)
-	must(t, r.Install())
+	storagetest.Must(t, err)
+	storagetest.Must(t, r.Install())
 	if _, err := os.Stat(marker); err != nil {
 		t.Error("qemu-img never failed:", err)
 	}

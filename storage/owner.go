@@ -9,6 +9,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"handoff/storage/internal/hostfile"
 )
 
 // An Owner is a file's owner and permissions, by name, as IDs differ between hosts.
@@ -24,7 +26,7 @@ func OwnerOf(path string) (Owner, error) {
 	if err != nil {
 		return Owner{}, err
 	}
-	uid, gid := system(stat).Uid, system(stat).Gid
+	uid, gid := hostfile.Stat(stat).Uid, hostfile.Stat(stat).Gid
 	remembered := make([]byte, 64)
 	if n, err := unix.Getxattr(path, "trusted.libvirt.security.dac", remembered); err == nil {
 		_, _ = fmt.Sscanf(string(remembered[:n]), "+%d:+%d", &uid, &gid) // If this fails, the present owner stands.

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"handoff/internal/owned"
+	"handoff/storage/internal/image"
 )
 
 // A Replacement puts a new image at a path, in steps that can be undone after a
@@ -97,7 +98,7 @@ func (r *Replacement) create(info Info, options DraftOptions) error {
 		return err
 	}
 	r.Inode = r.Identities.New.Inode
-	if err := createEmpty(file, info); err != nil {
+	if err := image.Create(file, info); err != nil {
 		return err
 	}
 	if err := options.Owner.apply(file); err != nil {

@@ -1,0 +1,139 @@
+package cache
+
+import (
+	"errors"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"handoff/storage/internal/blockstore"
+)
+
+// Room is how far a cache can grow. It is not set aside, so other guests' caches may take it first.
+type Room struct {
+	// Bytes counts the blocks that it can still take, and Held those that it has.
+	Bytes int64 `json:"bytes"`
+	Held  int64 `json:"held"`
+	// LacksSpace means that the free space is the limit, and not the quota.
+	LacksSpace bool `json:"lacks_space,omitempty"`
+}
+
+// An allowance is what one open cache may still take. The mutex of that cache guards it.
+type allowance struct {
+	// All caches count against the quota.
+	quota int64
+	used  *atomic.Int64
+	// space is this one's share of the free space.
+	space int64
+}
+
+func (a *allowance) takeSlot() (isTaken bool) {
+	if a.space < blockSize {
+		return false
+	}
+	if a.used.Add(blockstore.SlotSize) > a.quota {
+		a.used.Add(-blockstore.SlotSize)
+		return false
+	}
+	a.space -= blockSize
+	return true
+}
+
+func (a *allowance) giveBack(slots int64) {
+	a.used.Add(-slots * blockSize) // Their digests' room stays allocated.
+	a.space += slots * blockSize
+}
+
+// Room is none for a cache that cannot be written.
+func (c *Cache) Room() Room {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.blocks == nil {
+		return Room{LacksSpace: true}
+	}
+	inQuota := max(0, c.allowance.quota-c.allowance.used.Load()) / blockstore.SlotSize
+	inSpace := max(0, c.allowance.space) / blockSize
+	return Room{Bytes: min(inQuota, inSpace) * blockSize, Held: c.blocks.Len() * blockSize, LacksSpace: inSpace < inQuota}
+}
+
+// Sync returns once all that Keep had room for is on disk. It fails if the cache has been dropped since Open.
+func (c *Cache) Sync() error {
+	shelf := c.lendShelf()
+	if shelf == nil {
+		return nil // Refused counts all that it was given.
+	}
+	defer shelf.close()
+	if err := shelf.Sync(); err != nil {
+		return err
+	}
+	if c.caches.loadRecord(c.record.UUID).Lineage != c.record.Lineage {
+		return errors.New("the guest's cache has been dropped meanwhile")
+	}
+	return nil
+}
+
+// shareOfGuestsHere leaves room for the guests that are still to come.
+func shareOfGuestsHere(quota int64) int64 { return quota / 2 }
+
+// withMargin allows for what takeSlot does not count, such as records and the file system's own
+// blocks. Without it, a cache that has been filled to the quota would be over it, and be dropped.
+func withMargin(quota int64) int64 {
+	const forRecords = 256 << 10
+	return max(quota, quota+min(quota/16, forRecords+quota/1000)) // The sum may overflow.
+}
+
+// Sweep drops what has expired, and then the least lately used until the rest fit the quota.
+// Only the guests whose caches it drops wait for it.
+func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
+	quota = withMargin(quota)
+	quotaHere := shareOfGuestsHere(quota)
+	for _, entry := range c.List() {
+		fits := entry.Bytes <= quota && (!entry.IsHere || entry.Bytes <= quotaHere)
+		if !fits || time.Since(entry.Used) >= expiry {
+			wasIdle, dropErr := c.dropIfIdle(entry)
+			err = errors.Join(err, dropErr)
+			if wasIdle {
+				continue
+			}
+		}
+		quota -= entry.Bytes
+		if entry.IsHere {
+			quotaHere -= entry.Bytes
+		}
+	}
+	return err
+}
+
+// dropIfIdle spares a cache that is open, or has been used since it was listed.
+func (c *Caches) dropIfIdle(entry Entry) (wasIdle bool, err error) {
+	defer c.lockGuest(entry.UUID)()
+	if c.opened(entry.UUID) != nil {
+		return false, nil
+	}
+	if used, err := c.lastUse(entry.UUID); err == nil && used.After(entry.Used) {
+		return false, nil
+	}
+	return true, c.Drop(entry.UUID)
+}
+
+func (c *Caches) lastUse(uuid string) (time.Time, error) {
+	stat, err := os.Stat(c.recordPath(uuid))
+	if err != nil {
+		stat, err = os.Stat(c.dir(uuid))
+	}
+	if err != nil {
+		return time.Time{}, err
+	}
+	return stat.ModTime(), nil
+}
+
+func (c *Caches) noteUse(uuid string) {
+	_ = os.Chtimes(c.recordPath(uuid), time.Time{}, time.Now()) // If this fails, the cache only expires sooner.
+}
+
+func (c *Caches) measure() (bytes int64) {
+	for _, entry := range c.List() {
+		bytes += entry.Bytes
+	}
+	return bytes
+}

@@ -1,0 +1,237 @@
+// Package catalog keeps this host's bases, and the indexes of the images that serve as bases by themselves.
+package catalog
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"handoff/internal/durable"
+	"handoff/internal/owned"
+	"handoff/storage/internal/hostfile"
+	"handoff/storage/internal/image"
+	"handoff/storage/internal/index"
+	"handoff/storage/internal/stamp"
+)
+
+// A Catalog holds the indexes on this host: of the bases that an operator added,
+// and of images that serve as bases by themselves.
+type Catalog struct {
+	dir string
+	// touches is nil unless FollowTouches was called.
+	touches *stamp.Watcher
+
+	mu   sync.Mutex
+	busy map[string]chan struct{} // each closed by whoever made it
+}
+
+// New returns the catalog in a state directory.
+func New(stateDir string) *Catalog {
+	return &Catalog{dir: stateDir, busy: map[string]chan struct{}{}}
+}
+
+// FollowTouches spares reading an image again when only its times or its owner have changed.
+// That lasts until ctx ends. It comes before any other use of the catalog.
+func (c *Catalog) FollowTouches(ctx context.Context) (err error) {
+	c.touches, err = stamp.NewWatcher(ctx)
+	return err
+}
+
+// renew stores an image's present stamps, if it has only been touched.
+func (c *Catalog) renew(record string, found *foundImage) error {
+	if c.touches == nil || found.current() {
+		return nil
+	}
+	stamps := slices.Clone(found.Stamps)
+	for i, then := range stamps {
+		if then.IsCurrent() {
+			continue
+		}
+		now, isSame := c.touches.Renew(then)
+		if !isSame {
+			return nil
+		}
+		stamps[i] = now
+	}
+	found.Stamps = stamps
+	return durable.Save(record, *found)
+}
+
+// A foundImage is a backing file, or a file in an image directory.
+type foundImage struct {
+	index.Indexed
+	Stamps []stamp.Stamp `json:"stamps"` // of its whole chain
+}
+
+func (foundImage) FormatVersion() int { return 1 }
+
+func (f foundImage) current() bool {
+	return !slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return !s.IsCurrent() })
+}
+
+// Contents lists all that has an index, the named bases first.
+func (c *Catalog) Contents() (contents []index.Indexed) {
+	// What cannot be read costs bytes, and nothing else.
+	bases, _ := c.Bases()
+	for _, base := range bases {
+		contents = append(contents, base.Disk)
+		if base.Memory != nil {
+			contents = append(contents, *base.Memory)
+		}
+	}
+	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
+	for _, found := range images {
+		contents = append(contents, found.Indexed)
+	}
+	return contents
+}
+
+func (c *Catalog) recordOf(path string) string {
+	return filepath.Join(c.dir, "images", hostfile.NameFor(path)+".json")
+}
+
+// Identify returns the index of an image as it is now, building it if need be.
+func (c *Catalog) Identify(ctx context.Context, layer image.Layer) (index.Indexed, error) {
+	record := c.recordOf(layer.Path)
+	release, err := c.claim(ctx, record)
+	if err != nil {
+		return index.Indexed{}, err
+	}
+	defer release()
+	found, err := durable.Load[foundImage](record)
+	if err == nil {
+		err = c.renew(record, &found)
+	}
+	if err != nil || layer.Format != "" && layer.Format != found.Format || !found.trusted() {
+		if found, err = c.indexImage(ctx, layer, record); err != nil {
+			return index.Indexed{}, fmt.Errorf("index %s: %w", layer.Path, err)
+		}
+	}
+	c.watch(found.Stamps)
+	return found.Indexed, nil
+}
+
+func (c *Catalog) watch(stamps []stamp.Stamp) {
+	if c.touches == nil {
+		return
+	}
+	for _, s := range stamps {
+		c.touches.Add(s)
+	}
+}
+
+// claim waits until nobody else works on a record.
+func (c *Catalog) claim(ctx context.Context, record string) (release func(), err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for other := c.busy[record]; other != nil; other = c.busy[record] {
+		c.mu.Unlock()
+		select {
+		case <-other:
+		case <-ctx.Done():
+		}
+		c.mu.Lock()
+		if ctx.Err() != nil {
+			return nil, context.Cause(ctx)
+		}
+	}
+	c.busy[record] = make(chan struct{})
+	return func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		close(c.busy[record])
+		delete(c.busy, record)
+	}, nil
+}
+
+// trusted is false for a device, whose stamp does not follow its content.
+func (f foundImage) trusted() bool {
+	_, err := os.Stat(f.Index)
+	return err == nil && f.current() && !slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return s.Size == 0 })
+}
+
+func (c *Catalog) indexImage(ctx context.Context, layer image.Layer, record string) (found foundImage, err error) {
+	chain, err := image.InspectChain(layer)
+	if err != nil {
+		return found, err
+	}
+	found.Layer = chain[0].Layer
+	found.Index = record + "." + rand.Text() + ".index"
+	for _, info := range chain {
+		s, err := stamp.Of(info.Path)
+		if err != nil {
+			return found, err
+		}
+		found.Stamps = append(found.Stamps, s)
+	}
+	c.watch(found.Stamps) // It may be touched while it is read.
+	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
+		return found, err
+	}
+	found.ID = c.linkIndex(ctx, found.Indexed)
+	if found.ID == "" {
+		found.ID, err = index.Build(ctx, found.Layer, found.Index)
+	}
+	if err == nil {
+		err = durable.Save(record, found)
+	}
+	if err != nil {
+		_ = c.removeFromImages(filepath.Base(found.Index)) // The next Refresh tries again.
+	}
+	return found, err
+}
+
+// linkIndex takes over an earlier index of this path, if the content is still the same.
+// That is a few times quicker than building one, and libvirt often changes just the owner.
+func (c *Catalog) linkIndex(ctx context.Context, found index.Indexed) index.ContentID {
+	earlier := slices.DeleteFunc(c.Contents(), func(known index.Indexed) bool { return known.Layer != found.Layer })
+	if len(earlier) == 0 {
+		return ""
+	}
+	id, err := index.Build(ctx, found.Layer, "")
+	for _, known := range earlier {
+		if err == nil && known.ID == id && os.Link(known.Index, found.Index) == nil {
+			return id
+		}
+	}
+	return ""
+}
+
+// Refresh indexes these images where they are new or changed, and forgets the
+// others once they change or go.
+func (c *Catalog) Refresh(ctx context.Context, layers []image.Layer) (err error) {
+	for _, layer := range layers {
+		if stat, _ := os.Stat(layer.Path); stat != nil && stat.Mode().IsRegular() && stat.Size() > 0 {
+			_, failure := c.Identify(ctx, layer)
+			err = errors.Join(err, failure)
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.busy) > 0 { // an index that is being built would look abandoned
+		return err
+	}
+	keep := map[string]bool{}
+	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
+	for _, found := range images {
+		err = errors.Join(err, c.renew(c.recordOf(found.Path), &found))
+		keep[filepath.Base(found.Index)] = found.current()
+		keep[hostfile.NameFor(found.Path)+".json"] = found.current()
+	}
+	entries, _ := os.ReadDir(filepath.Join(c.dir, "images"))
+	for _, entry := range entries {
+		if !keep[entry.Name()] {
+			err = errors.Join(err, c.removeFromImages(entry.Name()))
+		}
+	}
+	return err
+}
+
+func (c *Catalog) removeFromImages(name string) error {
+	return owned.Private(filepath.Join(c.dir, "images")).Remove(name)
+}

@@ -1,0 +1,55 @@
+package image
+
+import (
+	"errors"
+	"slices"
+
+	"handoff/reduce"
+	"handoff/storage/internal/extent"
+	"handoff/storage/internal/hostfile"
+)
+
+var errNotEmpty = errors.New("not empty")
+
+// IsEmpty reports whether replacing an image would lose nothing: it is all zeroes,
+// or a qcow2 image with no data and no snapshots of its own.
+func IsEmpty(path string) (bool, error) {
+	file, err := Open(Layer{path, Raw})
+	if err != nil {
+		return false, err
+	}
+	defer file.Close()
+	err = file.Scan(file.Data(), func(offset int64, data []byte) error {
+		for _, block := range extent.SplitBlocks(offset, data) {
+			if !reduce.IsZero(block) {
+				return errNotEmpty
+			}
+		}
+		return nil
+	})
+	if !errors.Is(err, errNotEmpty) {
+		return err == nil, err
+	}
+	return !hostfile.IsDevice(path) && isEmptyQCOW2(path), nil
+}
+
+func isEmptyQCOW2(path string) bool {
+	info, err := Inspect(Layer{path, QCOW2})
+	if err != nil || info.Snapshots > 0 {
+		return false
+	}
+	holdsData, err := HoldsData(Layer{path, QCOW2})
+	return err == nil && !holdsData
+}
+
+// HoldsData reports whether an image of any format has data of its own.
+func HoldsData(layer Layer) (bool, error) {
+	extents, err := mapData("--image-opts", imageOptions(layer))
+	return len(extents) > 0, err
+}
+
+// HidesBacking reports whether an overlay may hide any of its backing file, as zeroes of its own do too.
+func HidesBacking(layer Layer) (bool, error) {
+	ranges, err := mapImage("--image-opts", imageOptions(layer))
+	return slices.ContainsFunc(ranges, func(r mapped) bool { return r.Present == nil || *r.Present }), err
+}

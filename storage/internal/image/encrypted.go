@@ -1,0 +1,75 @@
+package image
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"handoff/internal/luks"
+	"handoff/internal/owned"
+	"handoff/internal/qcow2"
+)
+
+// createEncrypted makes a new file an empty image with info's LUKS header.
+func createEncrypted(file *os.File, info Info) error {
+	header := []byte(info.LUKSHeader)
+	if info.Format == Raw {
+		if _, err := file.WriteAt(header, 0); err != nil {
+			return err
+		}
+		return file.Truncate(info.FileSize)
+	}
+	options, err := luks.StandIn(header)
+	if err != nil {
+		return err
+	}
+	if err := createStandIn(file, info, options); err != nil {
+		return err
+	}
+	made := qcow2.Peek(file)
+	if made.LUKSLength != int64(len(header)) {
+		return errors.New("qemu-img lays out a LUKS header otherwise than the source's did; prepare the image by hand")
+	}
+	_, err = file.WriteAt(header, made.LUKSOffset)
+	return err
+}
+
+// createStandIn makes the image elsewhere and copies it, since a qemu-img that fails deletes its file.
+func createStandIn(file *os.File, info Info, options string) error {
+	dir, err := os.MkdirTemp("", "handoff-")
+	if err != nil {
+		return err
+	}
+	made, err := owned.Identify(dir)
+	if err != nil {
+		return err
+	}
+	defer made.RemoveDir(dir)
+	const name = "stand-in"
+	defer func() { _ = owned.Private(dir).Remove(name) }() // It holds nothing of the guest's.
+	path := filepath.Join(dir, name)
+	if err := createLUKS(path, info, options); err != nil {
+		return err
+	}
+	standIn, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer standIn.Close()
+	_, err = io.Copy(file, standIn)
+	return err
+}
+
+// createLUKS tries again where qemu-img fails to time its key derivation, as on a fast CPU.
+func createLUKS(path string, info Info, options string) (err error) {
+	const tries = 10
+	for range tries {
+		err = createQCOW2(path, info, "--object", "secret,id=stand-in,data=stand-in", "-o", options+",encrypt.key-secret=stand-in")
+		if err == nil || !strings.Contains(err.Error(), "accurate CPU usage") {
+			break
+		}
+	}
+	return err
+}

@@ -1,0 +1,66 @@
+package image
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"handoff/internal/qcow2"
+	"handoff/storage/internal/hostfile"
+)
+
+// NamedFiles are those that an image's header names. A name may be relative to the image's directory.
+type NamedFiles struct {
+	// Backing has a name as its path, and is nil for none.
+	Backing *Layer
+	// Parts hold the image's own data.
+	Parts []string
+}
+
+// FilesNamedBy takes an image of any format. qemu-img may open whatever its header names, so
+// it is only for the disks of this host's own guests.
+func FilesNamedBy(layer Layer) (named NamedFiles, err error) {
+	if layer.Format == Raw || layer.Format == "iso" { // That is libvirt's other name for raw.
+		return named, nil
+	}
+	// Beside the image, a relative name shows as one that begins with "./".
+	dir, name := filepath.Split(layer.Path)
+	out, err := qemuImgIn(dir, "info", "--force-share", "--output=json", "-f", string(layer.Format), "./"+name)
+	if err != nil {
+		return named, fmt.Errorf("read %s: %w", layer.Path, err)
+	}
+	var header struct {
+		Backing       string `json:"backing-filename"`
+		BackingFormat Format `json:"backing-filename-format"`
+		Specific      struct {
+			Data struct{ Extents []struct{ Filename string } }
+		} `json:"format-specific"`
+	}
+	if err := json.Unmarshal(out, &header); err != nil {
+		return named, fmt.Errorf("read the header of %s: %w", layer.Path, err)
+	}
+	if header.Backing != "" {
+		named.Backing = &Layer{header.Backing, header.BackingFormat}
+	}
+	for _, each := range header.Specific.Data.Extents {
+		if part := filepath.Clean(each.Filename); part != name && !slices.Contains(named.Parts, part) {
+			named.Parts = append(named.Parts, part)
+		}
+	}
+	if layer.Format != QCOW2 {
+		return named, nil
+	}
+	file, err := hostfile.OpenDisk(layer.Path, os.O_RDONLY)
+	if err != nil {
+		return named, err
+	}
+	defer file.Close()
+	if peeked := qcow2.Peek(file); peeked.HasDataFile && peeked.DataFile == "" {
+		return named, fmt.Errorf("%s does not name its data file; add that with `qemu-img amend -o data_file=PATH`", layer.Path)
+	} else if peeked.HasDataFile {
+		named.Parts = []string{peeked.DataFile}
+	}
+	return named, nil
+}

@@ -1,0 +1,74 @@
+package index
+
+import (
+	"encoding/binary"
+	"iter"
+	"os"
+
+	"handoff/reduce"
+	"handoff/storage/internal/extent"
+	"handoff/storage/internal/image"
+)
+
+// These are functions and not methods, since storage exports every method of Index.
+
+// DiskSize returns the size of the indexed disk.
+func DiskSize(x *Index) int64 { return x.header.Size }
+
+// RawFile returns the file of the indexed disk, or nil unless that is open and raw.
+func RawFile(x *Index) *os.File {
+	if x.image == nil {
+		return nil
+	}
+	return image.RawFile(x.image)
+}
+
+// DigestOf returns the digest of a block of the disk. Past the disk's end it is that of zeroes.
+func DigestOf(x *Index, block int64) reduce.Digest {
+	if block*blockSize >= x.header.Size {
+		return reduce.Digest{}
+	}
+	return x.digest(block)
+}
+
+// SumOrZero is a block's digest as an index has it.
+func SumOrZero(block []byte) reduce.Digest {
+	if reduce.IsZero(block) {
+		return reduce.Digest{}
+	}
+	return reduce.Sum(block)
+}
+
+// DataBlocks yields the blocks along the disk that are not zeroes.
+func DataBlocks(x *Index) iter.Seq2[int64, reduce.Digest] {
+	return x.dataBelow(extent.RoundUp(x.header.Size, blockSize) / blockSize)
+}
+
+// AllDataBlocks is DataBlocks, followed by the blocks along the partitions of the disk's grid.
+func AllDataBlocks(x *Index) iter.Seq2[int64, reduce.Digest] {
+	return x.dataBelow(x.header.blockCount())
+}
+
+func (x *Index) dataBelow(limit int64) iter.Seq2[int64, reduce.Digest] {
+	return func(yield func(int64, reduce.Digest) bool) {
+		for e := range x.file.Data() {
+			end := min((e.End()-digestsAt)/digestSize, limit)
+			for block := max(0, e.Offset-digestsAt) / digestSize; block < end; block++ {
+				digest := x.digest(block)
+				if digest != (reduce.Digest{}) && !yield(block, digest) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// FindShortHash is Find for the first bytes of a digest. Those also choose its slot in the table,
+// unless the index has over 8 TiB of data. In such an index it misses.
+func FindShortHash(x *Index, short reduce.Tag) (block int64, digest reduce.Digest, found bool) {
+	block, found = x.probe(uint64(short), binary.LittleEndian.AppendUint32(nil, uint32(short)))
+	if found {
+		digest = x.digest(block)
+	}
+	return block, digest, found
+}
