@@ -39,7 +39,8 @@ var (
 	// ErrUnknown means that only an operator can decide.
 	ErrUnknown = errors.New("the source's QEMU is gone, and may have run after the destination took its copy")
 	// ErrConflict means that an operator decided against the source.
-	ErrConflict = errors.New("an operator decided otherwise at the destination; check at once that the guest runs on one host only")
+	ErrConflict = errors.New("an operator decided otherwise at the destination; " +
+		"check at once that the guest runs on one host only")
 	// ErrNotHeld means that the destination has no complete copy.
 	ErrNotHeld = errors.New("the destination does not hold a complete copy of the guest")
 )

@@ -29,7 +29,7 @@ type Destination struct {
 	World DestinationWorld
 }
 
-// ErrAwaitingSource means that the guest is paused until the source, or an operator, speaks.
+// ErrAwaitingSource means that the guest is paused until the source, or an operator, decides.
 var ErrAwaitingSource = errors.New("the guest is held paused until the source says whether it let go")
 
 func (d *Destination) save(next DestinationState) error {
@@ -48,7 +48,7 @@ func (d *Destination) Hold() error {
 	return d.save(DestinationState{Held: true})
 }
 
-// Hear takes the source's word, and acts on it.
+// Hear takes the source's decision, and acts on it.
 func (d *Destination) Hear(outcome Outcome) error {
 	next := DestinationState{Held: d.Held, Outcome: outcome, Done: d.Done}
 	conflict := d.Outcome != "" && d.Outcome != outcome
@@ -67,7 +67,7 @@ func (d *Destination) Hear(outcome Outcome) error {
 	return ErrConflict
 }
 
-// Force takes an operator's word, and acts on it.
+// Force takes an operator's decision, and acts on it.
 func (d *Destination) Force(outcome Outcome) error {
 	if !d.Held || d.Outcome != "" {
 		return errors.New("the outcome is not in doubt")

@@ -320,7 +320,8 @@ func TestSourceLearnsOfAnOperatorsContraryDecision(t *testing.T) {
 	if err := errors.Join(d.Hold(), d.Force(Move)); err != nil || w.destinationJournal == nil {
 		t.Fatalf("forced with %v, journal %v", err, w.destinationJournal)
 	}
-	if err := d.Hear(Stay); !errors.Is(err, ErrConflict) || w.destinationQEMU != running || w.destinationJournal != nil {
+	err := d.Hear(Stay)
+	if !errors.Is(err, ErrConflict) || w.destinationQEMU != running || w.destinationJournal != nil {
 		t.Errorf("heard with %v, QEMU in state %d, journal %v", err, w.destinationQEMU, w.destinationJournal)
 	}
 }

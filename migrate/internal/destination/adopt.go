@@ -19,15 +19,15 @@ func (s *Settlement) Adopt() error {
 		s.resumed = true
 	}
 	s.FreeRoom()
-	if err := s.excuse(s.noteArrived()); err != nil {
+	if err := s.unlessGivenUp(s.noteArrived()); err != nil {
 		return err
 	}
-	if err := s.excuse(s.adoptTether()); err != nil {
+	if err := s.unlessGivenUp(s.adoptTether()); err != nil {
 		return fmt.Errorf("note the guest's tether: %w", err)
 	}
 	s.Scripts.End(commit.Move)
 	for _, replacement := range s.record.Replacements {
-		if err := s.excuse(replacement.Confirm()); err != nil {
+		if err := s.unlessGivenUp(replacement.Confirm()); err != nil {
 			return err
 		}
 		if _, err := os.Lstat(replacement.Aside); err == nil {
@@ -35,7 +35,7 @@ func (s *Settlement) Adopt() error {
 		}
 	}
 	s.refreshPools()
-	if err := s.excuse(s.adoptRecords()); err != nil {
+	if err := s.unlessGivenUp(s.adoptRecords()); err != nil {
 		return err
 	}
 	if s.record.Autostarts {
@@ -52,7 +52,7 @@ func (s *Settlement) Adopt() error {
 	return nil
 }
 
-// noteArrived ends all that this host had kept since the guest last left it.
+// noteArrived drops the records that this host had kept since the guest last left it.
 func (s *Settlement) noteArrived() error {
 	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
 		record.Departure = nil
@@ -61,7 +61,7 @@ func (s *Settlement) noteArrived() error {
 	if err != nil {
 		return err
 	}
-	return s.Host.Stash().Drop(s.UUID)
+	return s.Host.SavedSnapshots().Drop(s.UUID)
 }
 
 func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
@@ -71,7 +71,7 @@ func turnOnAutostart(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
 	return domain.SetAutostart(true)
 }
 
-// settleCache is for a guest that has come to stay. Only its group has any use for its cache now.
+// settleCache drops the cache of a guest that has come to stay, unless its group members can still use that.
 func (s *Settlement) settleCache() error {
 	if s.Host.Groups().Has(s.UUID) {
 		return s.Host.Caches.NoteArrived(s.UUID, s.Domain)
@@ -81,7 +81,8 @@ func (s *Settlement) settleCache() error {
 
 func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 	if state == virt.Off {
-		s.warnBothHosts("the guest's QEMU at the destination ended before it could resume; its disks there are complete, so start it there")
+		s.warnBothHosts("the guest's QEMU at the destination ended before it could resume; " +
+			"its disks there are complete, so start it there")
 		return nil
 	}
 	if state == virt.Running || s.record.LeavePaused {

@@ -8,10 +8,9 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
-	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/journal"
-	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/sharedfiles"
 	"handoff/migrate/rpc"
 	"handoff/storage"
 )
@@ -26,14 +25,14 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		IsTethered:     t.guest.tether != nil,
 		IsStopped:      t.guest.isStopped,
 		Records:        t.guest.records,
-		EndsTether:     t.guest.arrival.Ends,
+		EndsTether:     t.guest.tetherPlan.Ends,
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
-		Borrowed:       t.findBorrowed(),
+		SharedFiles:    t.findSharedFiles(),
 		FilledInPlace:  t.disks.FilledInPlace(),
 	}
 	record.NoteKey(t.host.Settings().Config)
-	if err := t.own(); err != nil {
+	if err := t.lockGuest(); err != nil {
 		return err
 	}
 	t.service.claiming.Lock()
@@ -75,8 +74,8 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	return t.refreshPools()
 }
 
-// own holds the guest's lock until the transfer ends. From then on the journal speaks for the guest.
-func (t *transfer) own() error {
+// lockGuest holds the guest's lock until the transfer ends. From then on, the journal keeps others from the guest.
+func (t *transfer) lockGuest() error {
 	lock, err := t.host.Guests().Lock(t.ctx, t.guest.UUID, ownership.LockPatience)
 	if err != nil {
 		return err
@@ -88,8 +87,8 @@ func (t *transfer) own() error {
 	return t.service.journal.CheckReturn(t.guest.UUID)
 }
 
-// findBorrowed lists what the copy will use in place. libvirt never relabels what is read-only.
-func (t *transfer) findBorrowed() (files []decoy.File) {
+// findSharedFiles lists what the copy will use in place. libvirt never relabels what is read-only.
+func (t *transfer) findSharedFiles() (files []sharedfiles.File) {
 	if t.guest.isStopped {
 		return nil // It gets no QEMU.
 	}
@@ -100,7 +99,7 @@ func (t *transfer) findBorrowed() (files []decoy.File) {
 		}
 	}
 	for _, path := range paths {
-		if file, found := decoy.Describe(path); found {
+		if file, found := sharedfiles.Describe(path); found {
 			files = append(files, file)
 		}
 	}
@@ -110,7 +109,8 @@ func (t *transfer) findBorrowed() (files []decoy.File) {
 // checkUnclaimed fails if another handoff is bringing this guest or one of its files.
 func (t *transfer) checkUnclaimed() error {
 	for _, other := range t.service.Unsettled() {
-		sharesFile := slices.ContainsFunc(t.disks.Layers(), func(l *plan.Layer) bool { return slices.Contains(other.paths(), l.Path) })
+		isClaimed := func(path string) bool { return slices.Contains(other.paths(), path) }
+		sharesFile := slices.ContainsFunc(t.disks.Paths(), isClaimed)
 		if other.ID == t.guest.handoffID || other.UUID == t.guest.UUID || sharesFile {
 			return fmt.Errorf("handoff %s of domain %q has this guest or one of its files; "+
 				"see `handoff status` there, and try again when it is over", other.ID, other.Domain)
@@ -134,7 +134,7 @@ func (t *transfer) formerDefinition() (xml string, err error) {
 }
 
 func (t *transfer) install(record journal.Incoming) error {
-	// A mount that an earlier life of the guest left here would be in the way.
+	// A mount that is left from when the guest last ran here would be in the way.
 	if err := t.host.Tracker.Release(record.UUID); err != nil {
 		return err
 	}

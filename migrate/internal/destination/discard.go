@@ -10,8 +10,8 @@ import (
 	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
-	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/sharedfiles"
 )
 
 var (
@@ -24,18 +24,18 @@ var (
 // Discard implements commit.DestinationWorld.
 func (s *Settlement) Discard() error {
 	s.FreeRoom()
-	if err := s.excuse(s.removeDrafts()); err != nil {
+	if err := s.unlessGivenUp(s.removeDrafts()); err != nil {
 		return err
 	}
 	// libvirt removes no definition while its managed save is there.
 	if s.record.IsStopped {
-		if err := s.excuse(s.restoreDisks()); err != nil {
+		if err := s.unlessGivenUp(s.restoreDisks()); err != nil {
 			return err
 		}
 	}
 	err := virt.WithDomain(s.Host.Lifetime, s.UUID, s.discardDomain)
 	if err == nil || errors.Is(err, errOtherQEMU) {
-		if err := s.excuse(s.Host.Tethers().NoteDiscarded(s.ID)); err != nil {
+		if err := s.unlessGivenUp(s.Host.Tethers().NoteDiscarded(s.ID)); err != nil {
 			return err
 		}
 	}
@@ -47,12 +47,12 @@ func (s *Settlement) Discard() error {
 		return err
 	}
 	defer s.Scripts.End(commit.Stay)
-	return s.excuse(s.restoreDisks())
+	return s.unlessGivenUp(s.restoreDisks())
 }
 
-// excuse turns an error into a warning, once an operator has given up on the clear-up.
-func (s *Settlement) excuse(err error) error {
-	if err == nil || !s.excused {
+// unlessGivenUp turns an error into a warning, once an operator has given up on the clear-up.
+func (s *Settlement) unlessGivenUp(err error) error {
+	if err == nil || !s.isGivenUp {
 		return err
 	}
 	s.Progress.Warn(fmt.Sprintf("left the disks %q as they are: %v", s.paths(), err))
@@ -60,7 +60,7 @@ func (s *Settlement) excuse(err error) error {
 }
 
 func (s *Settlement) restoreDisks() error {
-	for _, file := range s.record.Borrowed {
+	for _, file := range s.record.SharedFiles {
 		if err := file.RestoreOwner(); err != nil {
 			s.Progress.Warn(err.Error())
 		}
@@ -96,7 +96,8 @@ func (s *Settlement) noteHalfCopies() {
 
 func (s *Settlement) reportLeft(left error) { s.Progress.Warn(left.Error()) }
 
-// removeDrafts is for a daemon that died as it made the images. Their names have the handoff's ID, which proves them ours.
+// removeDrafts is for a daemon that died as it made the images. Their names have the handoff's ID,
+// which proves them ours.
 func (s *Settlement) removeDrafts() error {
 	for _, path := range s.record.Drafts {
 		draft, err := owned.Identify(path)
@@ -130,7 +131,7 @@ func (s *Settlement) checkOurQEMU(domain *virt.Domain) error {
 		return errOtherQEMU
 	}
 	// A QEMU whose Prepare was cut short was never journalled. libvirt ends it when our connection is freed, which
-	// never happens if a tunnel's stream was added to that after it had closed. The hook has let no other QEMU
+	// never happens if a tunnelled stream was added to that after it had closed. The hook has let no other QEMU
 	// start meanwhile, and ending one that still waits for its guest can lose nothing.
 	if s.record.QEMU == nil && !s.record.State.Held && domain.IsPausedInPreCopy() {
 		return nil
@@ -139,8 +140,8 @@ func (s *Settlement) checkOurQEMU(domain *virt.Domain) error {
 }
 
 func (s *Settlement) discardDomain(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
-	decoys := decoy.NewSet(s.Host.StateDir, s.ID, s.record.Borrowed)
-	defer func() { err = errors.Join(err, decoys.Remove()) }()
+	placeholders := sharedfiles.NewPlaceholders(s.Host.StateDir, s.ID, s.record.SharedFiles)
+	defer func() { err = errors.Join(err, placeholders.Remove()) }()
 	if state != virt.Off {
 		if err := s.checkOurQEMU(domain); err != nil {
 			return err
@@ -152,7 +153,7 @@ func (s *Settlement) discardDomain(conn *virt.Conn, domain *virt.Domain, state v
 	if domain == nil {
 		return nil
 	}
-	if err := decoys.Place(); err != nil {
+	if err := placeholders.Mount(); err != nil {
 		return err
 	}
 	if state != virt.Off {

@@ -44,13 +44,13 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 	if err := t.hold(leavePaused); err != nil {
 		return reply, err
 	}
-	return reply, t.awaitWord()
+	return reply, t.endHeld()
 }
 
-// awaitWord ends a transfer whose guest is held.
-func (t *transfer) awaitWord() error {
+// endHeld ends a transfer whose guest is held.
+func (t *transfer) endHeld() error {
 	_ = t.end(errSourceKept) // It returns that same error.
-	// The source's word is due within a round trip. If it is late, status says so.
+	// The source's decision is due within a round trip. If it is late, status says so.
 	time.AfterFunc(protocol.LinkDownAfter, t.settlement.begin)
 	fault.Reach(fault.FinishSent)
 	return t.checkHolding()
@@ -82,7 +82,7 @@ func (t *transfer) verify(request *protocol.FinishRequest) error {
 		return err
 	}
 	if t.ctx.Err() != nil {
-		return context.Cause(t.ctx) // A seed may have failed.
+		return context.Cause(t.ctx) // The copy of a base may have failed.
 	}
 	return t.disks.CheckLockable()
 }
@@ -116,7 +116,7 @@ func (t *transfer) digestOfDefinition() (digest string, err error) {
 	return digest, err
 }
 
-// checkHolding is the last look before the source lets go of the guest.
+// checkHolding is the last check before the source lets go of the guest.
 func (t *transfer) checkHolding() error {
 	if _, err := qemuproc.Find(t.guest.Name); err != nil && !t.guest.isStopped {
 		return t.qemu.Load().ExplainEnd()

@@ -10,7 +10,7 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// checkNeeds looks for all that the guest's definitions name beside their disks. It follows the plan for those.
+// checkNeeds looks for all that the guest's definitions name beside their disks. It follows the disks' plan.
 func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (obstacles plan.Obstacles, err error) {
 	g := t.guest
 	xml := g.migration.Get(rpc.DomainXML)
@@ -28,7 +28,7 @@ func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (ob
 		obstacles = found.Obstacles
 		g.lacks = found.Lacks
 		g.warnings = append(g.warnings, found.Warnings...)
-		// A hook may yet mend these, so by themselves they are left to libvirt, whose turn comes next.
+		// A libvirt hook may yet supply what a running guest lacks. So if nothing else refuses it, libvirt decides.
 		if request.IsCheck || g.isStopped || isRefused {
 			obstacles = append(obstacles, g.whyNotStarted(conn, xml)...)
 			if err := conn.CompareCPU(xml); err != nil {
@@ -54,7 +54,9 @@ func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan
 }
 
 // checkStoredNeeds leaves out what has been judged for the guest's first definition.
-func (t *transfer) checkStoredNeeds(judge plan.Judge, request *protocol.PlanRequest, judged []virt.Need) (plan.Obstacles, error) {
+func (t *transfer) checkStoredNeeds(
+	judge plan.Judge, request *protocol.PlanRequest, judged []virt.Need,
+) (plan.Obstacles, error) {
 	g := t.guest
 	if request.StoredXML == "" {
 		return nil, nil
@@ -78,7 +80,7 @@ func (t *transfer) checkStoredNeeds(judge plan.Judge, request *protocol.PlanRequ
 	}
 	name := plan.StoredName(g.isStopped)
 	reasons := g.describeLacks(name, found.Lacks)
-	// Who gives --xml may have given another definition to be stored too, which libvirt shows us only at the end.
+	// An operator who gives --xml may have given --persistent-xml too, which libvirt shows us only at Finish.
 	mayBeAnother := request.HasGivenXML || !t.link.extensions.Has(protocol.WholeDefinitions)
 	if mayBeAnother && !request.IsCheck && !g.isStopped {
 		for _, reason := range reasons {
@@ -94,7 +96,8 @@ func (t *transfer) checkStoredNeeds(judge plan.Judge, request *protocol.PlanRequ
 	return obstacles, nil
 }
 
-// warnOfLackedNetworks returns the other lacks. A tethered guest needs no network of this host's until it starts here anew.
+// warnOfLackedNetworks returns the other lacks. A tethered guest needs no network of this host's until it
+// starts here anew.
 func (g *guest) warnOfLackedNetworks(lacks []virt.Lack) (others []virt.Lack) {
 	for _, lack := range lacks {
 		if lack.Kind.IsNetwork() || lack.Kind == virt.PortGroup {

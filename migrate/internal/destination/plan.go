@@ -25,9 +25,9 @@ type guest struct {
 	offers    []protocol.DiskOffer
 	renamer   *plan.Renamer
 	// tether is nil for a guest that is not to be tethered.
-	tether  *tether.Offer
-	arrival tether.Arrival
-	// lacks are what it needs, and this host did not have when the plan was made.
+	tether     *tether.Offer
+	tetherPlan tether.Arrival
+	// lacks are the things that it needs and that this host did not have when the plan was made.
 	lacks []virt.Lack
 	// warnings are those of the plan that are not of one layer.
 	warnings []string
@@ -87,9 +87,9 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 	mayPostCopy := migration.Flags.Has(rpc.PostCopy)
 	migration.Flags &^= rpc.PostCopy | rpc.Parallel | rpc.ZeroCopy // Only one plain stream comes.
 	return &guest{
-		Definition: definition, handoffID: request.ID, migration: migration, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
-		offers: request.Disks, mayPostCopy: mayPostCopy, renamer: renamer, autostarts: request.Autostart, tether: request.Tether,
-		isStopped: request.IsStopped,
+		Definition: definition, handoffID: request.ID, migration: migration, offers: request.Disks, renamer: renamer,
+		tether: request.Tether, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
+		autostarts: request.Autostart, isStopped: request.IsStopped, mayPostCopy: mayPostCopy,
 	}, nil
 }
 
@@ -161,15 +161,15 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 		t.service.dropStale(t.link.peer, t.guest.UUID)
 	}
 	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.planTether())
-	here, err := t.lookAround()
+	here, err := t.queryLibvirt()
 	if err != nil {
 		return nil, err
 	}
 	obstacles = append(obstacles, here.obstacles...)
 	t.guest.neighbours = here.neighbours
 	guest := plan.Guest{
-		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll), Neighbours: here.neighbours,
-		Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
+		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll),
+		Neighbours: here.neighbours, Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
 	}
 	if t.guest.isStopped {
 		t.planner.Directories = slices.Concat(t.planner.Directories, t.guest.StateDirectories())
@@ -201,14 +201,14 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	return append(obstacles, unmet...), context.Cause(t.ctx)
 }
 
-// surroundings are what this host's libvirt has to say of a guest.
-type surroundings struct {
+// libvirtFindings are what this host's libvirt has to say of a guest.
+type libvirtFindings struct {
 	neighbours []*virt.Definition
 	obstacles  plan.Obstacles
 }
 
-// lookAround also finds the guest's volumes in this host's pools.
-func (t *transfer) lookAround() (here surroundings, err error) {
+// queryLibvirt also finds the guest's volumes in this host's pools.
+func (t *transfer) queryLibvirt() (here libvirtFindings, err error) {
 	err = virt.WithDomain(t.ctx, t.guest.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			return errAlreadyHere
@@ -219,7 +219,8 @@ func (t *transfer) lookAround() (here surroundings, err error) {
 	})
 	isNamesake := func(other *virt.Definition) bool { return other.Name == t.guest.Name && other.UUID != t.guest.UUID }
 	if slices.ContainsFunc(here.neighbours, isNamesake) {
-		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname", t.guest.Name))
+		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname",
+			t.guest.Name))
 	}
 	return here, err
 }

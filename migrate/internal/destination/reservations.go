@@ -25,7 +25,9 @@ type reservation struct {
 }
 
 // take waits until it can have all the paths at once, so that no two takers wait for each other.
-func (r *reservations) take(ctx context.Context, paths []string, onWait func(path string)) (map[string]*reservation, error) {
+func (r *reservations) take(
+	ctx context.Context, paths []string, onWait func(path string),
+) (map[string]*reservation, error) {
 	for {
 		taken, path, other := r.try(paths)
 		if other == nil {
@@ -57,7 +59,8 @@ func (r *reservations) try(paths []string) (taken map[string]*reservation, busyP
 func (t *transfer) reserve(paths []string) (err error) {
 	t.releaseExcept(nil)
 	t.reserved, err = t.service.reservations.take(t.ctx, paths, func(path string) {
-		t.host.Log.WithField("domain", t.guest.Name).WithField("path", path).Info("waiting for a file that another handoff may be bringing")
+		log := t.host.Log.WithField("domain", t.guest.Name).WithField("path", path)
+		log.Info("waiting for a file that another handoff may be bringing")
 	})
 	return err
 }
@@ -65,7 +68,8 @@ func (t *transfer) reserve(paths []string) (err error) {
 // releaseExcept keeps only the files that these layers bring.
 func (t *transfer) releaseExcept(layers []*plan.Layer) {
 	for path, each := range t.reserved {
-		if !slices.ContainsFunc(layers, func(l *plan.Layer) bool { return l.Action == protocol.CopyFile && l.Path == path }) {
+		bringsIt := func(l *plan.Layer) bool { return l.Action == protocol.CopyFile && l.Path == path }
+		if !slices.ContainsFunc(layers, bringsIt) {
 			each.released.Set()
 			delete(t.reserved, path)
 		}
@@ -95,7 +99,7 @@ func (t *transfer) shareWhenWanted(path string, r *reservation) {
 	if t.sink.filesWhole.IsSet() && t.settlement.keepForOthers(path) == nil {
 		return
 	}
-	// If the half file is still there after this, the others' claims say so.
+	// If the incomplete file is still there after this, checkUnclaimed refuses the others.
 	select {
 	case <-settled:
 	case <-time.After(t.host.Settings().LinkTimeout.Duration):

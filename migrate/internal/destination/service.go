@@ -2,7 +2,8 @@
 //
 // A session answers a peer's requests, and starts a transfer when one of them is a plan. The
 // transfer lives in memory, and drives this host's libvirtd; transfer.go draws its course. Its
-// settlement is journalled, and outlives it until the outcome has been carried out.
+// settlement is journalled, and outlives it until the outcome has been carried out, by adopt.go or
+// discard.go. Package disks fills the guest's disks, and package incoming talks to its QEMU.
 package destination
 
 import (
@@ -47,15 +48,19 @@ func (s *Service) Unsettled() []*Settlement { return s.unsettled.All() }
 
 // Receiving reports whether a transfer is bringing this guest here right now.
 func (s *Service) Receiving(uuid string) bool {
-	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.IsUnderWay() })
+	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool {
+		return each.UUID == uuid && each.IsUnderWay()
+	})
 }
 
 // StartsQEMUOf reports whether a transfer is waiting for libvirt to start this guest's QEMU.
 func (s *Service) StartsQEMUOf(uuid string) bool {
-	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool { return each.UUID == uuid && each.startsQEMU.Load() })
+	return slices.ContainsFunc(s.Unsettled(), func(each *Settlement) bool {
+		return each.UUID == uuid && each.startsQEMU.Load()
+	})
 }
 
-// ForgetRemovedPeers ends the handoffs that wait only for the word of a host that is no longer a peer.
+// ForgetRemovedPeers ends the handoffs that wait only for the decision of a host that is no longer a peer.
 func (s *Service) ForgetRemovedPeers() {
 	for _, each := range s.Unsettled() {
 		if _, isPeer := s.host.Settings().PeerNamed(each.PeerName()); !isPeer {

@@ -13,7 +13,7 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/internal/tlsfront"
+	"handoff/migrate/internal/tlsproxy"
 	"handoff/migrate/rpc"
 )
 
@@ -34,7 +34,8 @@ func (l *peerLink) send(reply protocol.Reply) error {
 	return protocol.Write(l.Lane(link.Control), reply)
 }
 
-// isWith goes by the peer's key, or by its name once no peer has that key.
+// isWith reports whether the handoff is with a session's peer.
+// It goes by the peer's key, or by its name once no peer has that key.
 func (s *Settlement) isWith(l *peerLink) bool {
 	return s.PeerKey != link.Fingerprint{} && s.PeerKey == l.Peer().Key || s.PeerName() == l.peer
 }
@@ -151,7 +152,7 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Hello != nil:
 		return hello(s.link.Context())
 	case request.Sign != nil:
-		return tlsfront.Sign(host.Settings().Config, request.Sign)
+		return tlsproxy.Sign(host.Settings().Config, request.Sign)
 	case request.Settle != nil:
 		reply, err := s.settle(*request.Settle)
 		reply.Scripts = notify.ResultFor(host, s.link.peer, request.Settle.ID)
@@ -206,7 +207,7 @@ func (s *session) settle(request protocol.SettleRequest) (reply protocol.Reply, 
 	if request.Outcome == commit.Move {
 		fault.Reach(fault.CommitSent)
 	}
-	reply.Warning, err = settlement.hear(request.Outcome)
+	reply.Warning, err = settlement.applyDecision(request.Outcome)
 	return reply, err
 }
 
@@ -220,8 +221,8 @@ func (s *session) confirmSettled(request protocol.SettleRequest) (reply protocol
 		return reply, nil
 	}
 	// An operator may have discarded the guest here, and then given up on the source.
-	question := protocol.LocateRequest{UUID: request.StoppedGuest}
-	location, err := s.service.host.Finder().Answer(s.link.Context(), s.link.peer, question)
+	query := protocol.LocateRequest{UUID: request.StoppedGuest}
+	location, err := s.service.host.Finder().Answer(s.link.Context(), s.link.peer, query)
 	if err == nil && location.Presence == protocol.Absent {
 		reply.Warning = commit.ErrConflict.Error()
 	}

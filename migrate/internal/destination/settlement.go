@@ -22,7 +22,7 @@ import (
 type Settlement struct {
 	unsettled.Handoff
 	service *Service
-	// startsQEMU is set while the transfer waits for libvirt to do that.
+	// startsQEMU is set while the transfer waits for libvirt to start the guest's QEMU.
 	startsQEMU atomic.Bool
 	// claimed has the paths that it writes to.
 	claimed atomic.Pointer[[]string]
@@ -37,13 +37,15 @@ type Settlement struct {
 	resumed bool
 	// abortCause is set if an operator has aborted the handoff.
 	abortCause error
-	// excused means that an operator has given up on a clear-up that keeps failing.
-	excused bool
+	// isGivenUp means that an operator has given up on a clear-up that keeps failing.
+	isGivenUp bool
 	// warning is for the source's operator.
 	warning string
 }
 
-func (s *Service) addSettlement(record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts) *Settlement {
+func (s *Service) addSettlement(
+	record journal.Incoming, transfer *transferHandle, scripts *notify.Scripts,
+) *Settlement {
 	settlement := &Settlement{
 		Handoff: unsettled.New(s.host, record.Handoff, control.Incoming, scripts),
 		service: s, transfer: transfer, record: record,
@@ -64,7 +66,7 @@ func (s *Settlement) notePaths() {
 
 func (s *Settlement) paths() []string { return *s.claimed.Load() }
 
-// keepForOthers gives up a read-only file that has arrived whole, so that no failure removes it.
+// keepForOthers takes a read-only file that has arrived whole out of the journal, so that no failure removes it.
 func (s *Settlement) keepForOthers(path string) error {
 	return s.step(func() error {
 		all := s.record.Replacements
@@ -180,8 +182,8 @@ func (s *Settlement) settleSoon() {
 	}
 }
 
-// hear acts on the source's word. The warning is for the source's operator.
-func (s *Settlement) hear(outcome commit.Outcome) (warning string, err error) {
+// applyDecision acts on the source's decision. The warning is for the source's operator.
+func (s *Settlement) applyDecision(outcome commit.Outcome) (warning string, err error) {
 	s.stopTransfer()
 	err = s.step(func() error {
 		err := s.machine.Hear(outcome)

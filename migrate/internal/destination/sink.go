@@ -59,14 +59,14 @@ func (s *sink) Opaque(_ reduce.Space, data []byte) error {
 	if s.qemu() == nil {
 		return errNoQEMU
 	}
-	return s.handOn(func() error { return s.qemu().WriteOpaque(data) })
+	return s.write(func() error { return s.qemu().WriteOpaque(data) })
 }
 
 func (s *sink) writeTo(space reduce.Space, write func(storage.Writer) error) error {
 	if space == protocol.MemorySpace && s.qemu() == nil {
 		return errNoQEMU
 	}
-	return s.handOn(func() error {
+	return s.write(func() error {
 		if space == protocol.MemorySpace {
 			return incoming.MarkFailure(write(s.qemu().Memory))
 		}
@@ -120,8 +120,8 @@ func (s *sink) endStreams() error {
 	return nil
 }
 
-// handOn is work that QEMU or a disk should take at once.
-func (s *sink) handOn(do func() error) error {
+// write is work that QEMU or a disk should take at once, so blockedFor times it.
+func (s *sink) write(do func() error) error {
 	s.writingSince.Store(new(time.Now()))
 	defer s.writingSince.Store(nil)
 	return s.work(do)

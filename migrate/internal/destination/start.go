@@ -77,7 +77,9 @@ func (t *transfer) prepareWithStartAllowed(q *incoming.QEMU) ([]byte, error) {
 // keepOnLoopback replaces the addresses that were meant for the source to reach, and
 // has libvirt export only the disks that we fill.
 func keepOnLoopback(m *rpc.Migration, mirrors []*plan.Layer) {
-	for _, name := range []string{rpc.MigrateURI, rpc.ListenAddress, rpc.DisksPort, rpc.DisksURI, rpc.MigrateDisks, rpc.TargetZero} {
+	for _, name := range []string{
+		rpc.MigrateURI, rpc.ListenAddress, rpc.DisksPort, rpc.DisksURI, rpc.MigrateDisks, rpc.TargetZero,
+	} {
 		m.Set(name)
 	}
 	if !m.Flags.Has(rpc.Tunnelled) {
@@ -96,7 +98,7 @@ func keepOnLoopback(m *rpc.Migration, mirrors []*plan.Layer) {
 	}
 }
 
-// restartQEMU is for the sink.
+// restartQEMU is called by the sink, once a backing file that QEMU has read too early is whole.
 func (t *transfer) restartQEMU() error {
 	t.closeQEMU()
 	err := virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {

@@ -11,7 +11,7 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// A guest that is shut off gets no QEMU. It is held by the hook, which refuses to start it until the source has spoken.
+// A guest that is shut off gets no QEMU. The hook holds it, by refusing to start it until the source has decided.
 
 func (g *guest) bringsSave() bool {
 	return slices.ContainsFunc(g.offers, protocol.DiskOffer.IsManagedSave)
@@ -20,7 +20,8 @@ func (g *guest) bringsSave() bool {
 // checkNoOtherSave keeps the guest from resuming with memory that does not fit its disks.
 func (t *transfer) checkNoOtherSave() error {
 	if virt.HasManagedSave(t.guest.Name) && !t.guest.bringsSave() {
-		return errors.New("there is an older managed save under the guest's name; remove it there with `virsh managedsave-remove`")
+		return errors.New("there is an older managed save under the guest's name; " +
+			"remove it there with `virsh managedsave-remove`")
 	}
 	return nil
 }
@@ -45,7 +46,7 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 	if err := t.hold(false); err != nil {
 		return err
 	}
-	return t.awaitWord()
+	return t.endHeld()
 }
 
 // defineStopped makes sure that libvirt will use the NVRAM that has come. Where the definition names none,
@@ -70,15 +71,15 @@ func (t *transfer) defineStopped(conn *virt.Conn) error {
 	return conn.Define(xml)
 }
 
-// adoptRecords leaves those that libvirt refuses in the stash.
+// adoptRecords gives libvirt the metadata of the guest's snapshots and checkpoints. What it refuses stays saved.
 func (s *Settlement) adoptRecords() error {
 	if s.record.Records.IsEmpty() {
 		return nil
 	}
-	if err := s.Host.Stash().Put(s.UUID, s.record.Records); err != nil {
+	if err := s.Host.SavedSnapshots().Put(s.UUID, s.record.Records); err != nil {
 		return fmt.Errorf("keep the records of the guest's snapshots: %w", err)
 	}
-	if err := s.Host.Stash().Return(s.Host.Lifetime, s.UUID); err != nil {
+	if err := s.Host.SavedSnapshots().Return(s.Host.Lifetime, s.UUID); err != nil {
 		s.warnBothHosts("at the destination, " + err.Error())
 	}
 	return nil

@@ -30,9 +30,10 @@ func (t *transfer) checkStored(xml string) ([]error, error) {
 	}
 	obstacles, warnings := t.judgeUnplanned(stored)
 	t.guest.warnings = append(t.guest.warnings, warnings...)
-	// The guest's present disks have had their own look.
+	// The guest's present disks have been checked already.
 	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk virt.Disk) bool {
-		return slices.ContainsFunc(t.guest.Disks, func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) })
+		isSame := func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) }
+		return slices.ContainsFunc(t.guest.Disks, isSame)
 	})
 	for _, err := range t.planner.ConfineAll(stored.Disks) {
 		obstacles = append(obstacles, fmt.Errorf("the definition that --persistent stores has %w. "+
@@ -47,10 +48,12 @@ func (t *transfer) judgeUnplanned(stored *virt.Definition) (obstacles []error, w
 	planned.Disks = slices.Clone(planned.Disks)
 	for _, l := range t.disks.Layers() {
 		if l.IsTop && l.Edit != nil { // It may have been given another path.
-			planned.Disks = append(planned.Disks, virt.Disk{Source: virt.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()})
+			disk := virt.Disk{Source: virt.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()}
+			planned.Disks = append(planned.Disks, disk)
 		}
 	}
-	return t.planner.JudgeUnplanned(plan.Guest{Definition: &planned, Neighbours: t.guest.neighbours, IsStopped: t.guest.isStopped}, stored)
+	guest := plan.Guest{Definition: &planned, Neighbours: t.guest.neighbours, IsStopped: t.guest.isStopped}
+	return t.planner.JudgeUnplanned(guest, stored)
 }
 
 func pathsOf(disk virt.Disk) (paths []string) {
@@ -81,14 +84,17 @@ func (t *transfer) editStored(document string) (string, error) {
 // its old path, where this host has no disk, or another's.
 func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
 	for _, disk := range t.guest.Disks {
-		i := slices.IndexFunc(t.guest.offers, func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target })
+		isOfDisk := func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target }
+		i := slices.IndexFunc(t.guest.offers, isOfDisk)
 		if i < 0 || len(t.guest.offers[i].Layers) == 0 {
 			continue
 		}
 		atSource := t.guest.offers[i].Layers[0].Path
 		former := t.guest.renamer.Map.Path(atSource)
 		if former != "" && former != disk.Path {
-			edits = append(edits, virt.DiskEdit{Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source}})
+			edits = append(edits, virt.DiskEdit{
+				Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source},
+			})
 		}
 	}
 	return edits

@@ -9,7 +9,7 @@ import (
 	"handoff/migrate/rpc"
 )
 
-// withOurNames takes any document with the guest's domain, and puts its cards on this host's own networks.
+// withOurNames takes any document with the guest's domain, and puts its interfaces on this host's own networks.
 func withOurNames(document string, offer *tether.Offer, renamer *plan.Renamer) (string, error) {
 	document, err := offer.Unplug(document)
 	if err != nil {
@@ -24,46 +24,46 @@ func (t *transfer) planTether() error {
 	if g.tether == nil {
 		return nil
 	}
-	arrival, xml, err := t.host.Tethers().PlanArrival(tether.Arriving{
+	tetherPlan, xml, err := t.host.Tethers().PlanArrival(tether.Arriving{
 		Guest: tether.Guest{Domain: g.Name, UUID: g.UUID}, Handoff: g.handoffID, Peer: t.link.peer,
 		XML: g.migration.Get(rpc.DomainXML), Offer: *g.tether,
 	}, t.host.Settings().Config)
 	if err != nil {
 		return err
 	}
-	g.arrival = arrival
+	g.tetherPlan = tetherPlan
 	g.migration.Set(rpc.DomainXML, xml)
 	return nil
 }
 
 func (g *guest) isMadeByTether(need virt.Need) bool {
-	return need.Kind.IsNetwork() && slices.Contains(g.arrival.Bridges(), need.Name)
+	return need.Kind.IsNetwork() && slices.Contains(g.tetherPlan.Bridges(), need.Name)
 }
 
-// openTether follows the journal, by which it is undone.
+// openTether comes after the handoff is journalled, so that a restart can undo it.
 func (t *transfer) openTether() error {
-	if t.guest.arrival.Away == nil {
+	if t.guest.tetherPlan.Away == nil {
 		return nil
 	}
-	return t.host.Tethers().Open(t.ctx, *t.guest.arrival.Away)
+	return t.host.Tethers().Open(t.ctx, *t.guest.tetherPlan.Away)
 }
 
 // awaitHomeNetworks follows the start of QEMU, and returns once those networks reach the guest's taps.
 func (t *transfer) awaitHomeNetworks() error {
-	if away := t.guest.arrival.Away; away != nil {
+	if away := t.guest.tetherPlan.Away; away != nil {
 		return t.host.Tethers().AwaitTaps(t.ctx, *away)
 	}
-	if t.guest.arrival.Ends == "" {
+	if t.guest.tetherPlan.Ends == "" {
 		return nil
 	}
-	var cards []virt.Card
+	var interfaces []virt.Card
 	err := virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
 		if domain != nil {
-			cards, err = domain.Cards()
+			interfaces, err = domain.Cards()
 		}
 		return err
 	})
-	t.host.Tethers().AwaitForwarding(t.ctx, cards)
+	t.host.Tethers().AwaitForwarding(t.ctx, interfaces)
 	return err
 }
 

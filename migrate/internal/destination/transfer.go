@@ -113,8 +113,8 @@ func (t *transfer) answer(request protocol.Request) (protocol.Reply, error) {
 
 func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Reply, err error) {
 	t.phase = receiving
-	canAsk := t.link.extensions.Has(protocol.Asking)
-	if canAsk {
+	hasLookups := t.link.extensions.Has(protocol.Lookups)
+	if hasLookups {
 		if err := pipeline.FollowGroup(t.host, t.guest.UUID, t.guest.Name, request.Group); err != nil {
 			return reply, fmt.Errorf("note the guest's group: %w", err)
 		}
@@ -124,9 +124,11 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		return reply, err
 	}
 	if t.guest.mayPostCopy {
-		t.link.SetPatience(max(protocol.PostCopyPatience, t.host.Settings().LinkTimeout.Duration))
+		t.link.SetPatience(max(protocol.PostCopyTimeout, t.host.Settings().LinkTimeout.Duration))
 	}
-	handoff := journal.Handoff{ID: t.guest.handoffID, Domain: t.guest.Name, UUID: t.guest.UUID, Peer: t.link.peer, Started: time.Now()}
+	handoff := journal.Handoff{
+		ID: t.guest.handoffID, Domain: t.guest.Name, UUID: t.guest.UUID, Peer: t.link.peer, Started: time.Now(),
+	}
 	t.scripts = notify.NewScripts(t.host, handoff, commit.Move)
 	if err := t.scripts.Start(t.ctx); err != nil {
 		return reply, err
@@ -158,8 +160,10 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	if err != nil {
 		return reply, err
 	}
-	if canAsk {
-		decoder.OpenLibrary(pipeline.Visitor{UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours})
+	if hasLookups {
+		decoder.OpenLibrary(pipeline.Visitor{
+			UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours,
+		})
 	}
 	decoder.Answer(&reply)
 	err = t.disks.OpenFiles(t.ctx, request.Seeds, decoder.Indexes, t.cancel)

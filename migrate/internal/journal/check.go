@@ -16,10 +16,10 @@ func (h Handoff) unsettled() error {
 
 func (r Outgoing) mayHaveLeft() bool { return r.State.Offered && r.State.Outcome != commit.Stay }
 
-// checkReadable fails if a record of the guest's is damaged, or with orAnyones one that could be any guest's.
-func (c Contents) checkReadable(uuid string, orAnyones bool) error {
+// checkReadable fails if a record of the guest's is damaged, or with orUnknown one whose guest is not known.
+func (c Contents) checkReadable(uuid string, orUnknown bool) error {
 	for _, damaged := range c.Damaged {
-		if damaged.UUID == uuid || damaged.UUID == "" && orAnyones {
+		if damaged.UUID == uuid || damaged.UUID == "" && orUnknown {
 			return damaged.Err()
 		}
 	}
@@ -46,8 +46,8 @@ func (j Journal) CheckStart(uuid string) error {
 	return err
 }
 
-// CheckDeparture fails unless the journal lets this host send a guest on. One that runs here is evidently the copy
-// that lives, so neither a migration that it has outlived nor a record that names no guest stands in its way.
+// CheckDeparture fails unless the journal lets this host send a guest on. A guest that runs here is evidently the
+// copy that lives. So it may leave despite an earlier migration that is not settled, or a record that names no guest.
 func (j Journal) CheckDeparture(uuid string, runs bool) error {
 	contents := j.Load()
 	for _, record := range contents.Outgoing {
@@ -73,7 +73,8 @@ func (j Journal) CheckReturn(uuid string) error {
 	contents := j.Load()
 	for _, record := range contents.Outgoing {
 		if record.UUID == uuid && record.IsStopped && !record.State.Restored {
-			return fmt.Errorf("handoff %s, which took this guest from there, is not settled; see `handoff status` there", record.ID)
+			return fmt.Errorf("handoff %s, which took this guest from there, is not settled; "+
+				"see `handoff status` there", record.ID)
 		}
 	}
 	if err := contents.checkReadable(uuid, false); err != nil {

@@ -13,7 +13,7 @@ import (
 // A destination's record is touched for as long as its disks are being filled. After a crash
 // its time thus says when our writes ended, and a later write is someone else's.
 
-// A file's time may be this old on the platter when the power fails.
+// When the power fails, the time that a file has on disk may be this much out of date.
 const writebackDelay = time.Minute
 
 // Touch notes that the daemon is alive, and may still be writing to a handoff's disks.
@@ -29,7 +29,7 @@ func modified(path string) time.Time {
 	return stat.ModTime()
 }
 
-// RecoverCustody is for a record that an earlier daemon left.
+// RecoverCustody returns until when an earlier daemon may have written to the disks of a record that it left.
 func (j Journal) RecoverCustody(record *Incoming, tracker *storage.Tracker) owned.Custody {
 	lastAlive := modified(j.IncomingPath(record.ID))
 	switch record.Boot {
@@ -42,9 +42,9 @@ func (j Journal) RecoverCustody(record *Incoming, tracker *storage.Tracker) owne
 	return owned.Custody{Until: lastAlive.Add(owned.ClockSlack)}
 }
 
-// identifyAfterTheFact completes a record that has no identities, as the first release wrote
-// them. What was born before the record was written is taken to be what it names. A device
-// has no time of birth, and stays unidentified. The result is when our writes ended.
+// identifyAfterTheFact completes a record that has no identities, as 0.1.0 wrote
+// them. A file that was made before the record was written is taken to be the one that it names. A device
+// has no time of creation, and stays unidentified. The result is when our writes ended.
 func identifyAfterTheFact(record *Incoming, written time.Time, tracker *storage.Tracker) (lastAlive time.Time) {
 	for i := range record.Replacements {
 		if r := &record.Replacements[i]; !r.Device {
@@ -54,7 +54,7 @@ func identifyAfterTheFact(record *Incoming, written time.Time, tracker *storage.
 	if qemu, err := qemuproc.Find(record.Domain); err == nil && record.State.Held && qemu.Started().Before(written) {
 		record.QEMU = &qemu
 	}
-	// That release never touched its journal, but libvirt logs the end of the copy's QEMU.
+	// 0.1.0 never touched its journal, but libvirt logs the end of the copy's QEMU.
 	if ended := modified(qemuproc.LogPath(record.Domain)); ended.After(written) {
 		return ended
 	}

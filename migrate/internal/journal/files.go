@@ -81,7 +81,8 @@ func (j Journal) Begin(record Entry, paths []string) error {
 	if err != nil {
 		return err
 	}
-	return j.guests().AddHandoff(handoff.UUID, handoff.Domain, handoff.ID, settlingRoom+2*forFiles+2*int64(len(content)))
+	room := settlingRoom + 2*forFiles + 2*int64(len(content))
+	return j.guests().AddHandoff(handoff.UUID, handoff.Domain, handoff.ID, room)
 }
 
 // TakeUp is Begin for a record that an earlier daemon left, as far as the disk allows. isChanged means that the caller
@@ -178,7 +179,8 @@ func (j Journal) Load() (contents Contents) {
 			continue
 		}
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			contents.Damaged = append(contents.Damaged, Damaged{Path: path, ID: id, UUID: guestOf(path, names), Cause: err})
+			damaged := Damaged{Path: path, ID: id, UUID: guestOf(path, names), Cause: err}
+			contents.Damaged = append(contents.Damaged, damaged)
 		}
 	}
 	return contents
@@ -242,7 +244,8 @@ func (d Damaged) Err() error {
 		whose = "that may be any guest's"
 	}
 	return fmt.Errorf("a handoff %s is not settled, and its record cannot be read (%w); "+
-		"find out from `handoff status` on the peers which copy lives, then run `handoff forget %s`", whose, d.Cause, d.ID)
+		"find out from `handoff status` on the peers which copy lives, then run `handoff forget %s`",
+		whose, d.Cause, d.ID)
 }
 
 // RemoveDamaged takes an operator's word that no guest depends on the record.

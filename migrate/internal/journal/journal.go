@@ -16,8 +16,8 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
-	"handoff/migrate/internal/decoy"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/sharedfiles"
 	"handoff/storage"
 )
 
@@ -76,12 +76,13 @@ type Outgoing struct {
 	State      commit.SourceState `json:"state"`
 	QEMU       qemuproc.Process   `json:"qemu"`
 	WasRunning bool               `json:"was_running"`
-	// Mirrors were left to the libvirtd of this process ID to end.
+	// Mirrors are ended by the libvirtd that began them, whose process ID is Libvirtd. If that has gone, we end them.
 	Mirrors  []virt.Mirror `json:"mirrors,omitempty"`
 	Libvirtd int           `json:"libvirtd,omitempty"`
 	// LeftBehind are the disks of which the destination has its own copy.
 	LeftBehind []string `json:"left_behind,omitempty"`
-	// IsStopped means that the guest is shut off, and has no QEMU. If it moves, we remove its definition, unless KeepsSource.
+	// IsStopped means that the guest is shut off, and has no QEMU. If it moves, we remove its definition,
+	// unless KeepsSource.
 	IsStopped   bool `json:"stopped,omitempty"`
 	KeepsSource bool `json:"keeps_source,omitempty"`
 	// Undefines means that the guest is to leave no definition here, whoever removes it.
@@ -96,7 +97,8 @@ type Incoming struct {
 	Handoff
 	State        commit.DestinationState `json:"state"`
 	Replacements []storage.Replacement   `json:"replacements,omitempty"`
-	// Drafts are the files that are about to be made, in DraftDirectories that are too. Replacements take their place.
+	// Drafts and DraftDirectories are the files and directories that are about to be made. Once they have been,
+	// Replacements lists them instead.
 	Drafts           []string `json:"drafts,omitempty"`
 	DraftDirectories []string `json:"draft_directories,omitempty"`
 	// StartsTracking means that the domain was not tracked here before.
@@ -114,13 +116,14 @@ type Incoming struct {
 	FormerXML   string `json:"former_xml,omitempty"`
 	LeavePaused bool   `json:"leave_paused,omitempty"`
 
-	// Boot is the host's, and is absent from a record whose replacements have no identities.
+	// Boot is the ID of the host's boot. It is absent from a record of 0.1.0, whose replacements have no identities.
 	Boot string `json:"boot,omitempty"`
 	// QEMU is the one that was started for the guest.
 	QEMU *qemuproc.Process `json:"qemu,omitempty"`
 	// DefinedDigest is of the definition that Finish stored.
-	DefinedDigest string       `json:"defined_digest,omitempty"`
-	Borrowed      []decoy.File `json:"borrowed,omitempty"`
+	DefinedDigest string `json:"defined_digest,omitempty"`
+	// SharedFiles are those that the copy uses in place.
+	SharedFiles []sharedfiles.File `json:"borrowed,omitempty"`
 	// FilledInPlace are the targets that an operator prepared. A failure leaves them as they are.
 	FilledInPlace []string `json:"filled_in_place,omitempty"`
 }

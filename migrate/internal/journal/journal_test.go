@@ -26,6 +26,9 @@ var handoff = Handoff{ID: "0123456789abcdef", Domain: "web", UUID: web, Peer: "e
 
 func TestWhatAnUnsettledHandoffAllows(t *testing.T) {
 	offered := commit.SourceState{Offered: true}
+	held := commit.DestinationState{Held: true}
+	adopting := commit.DestinationState{Outcome: commit.Move}
+	adopted := commit.DestinationState{Outcome: commit.Move, Done: true}
 	kept := commit.SourceState{Offered: true, Outcome: commit.Stay}
 	for name, c := range map[string]struct {
 		record                              Entry
@@ -36,13 +39,15 @@ func TestWhatAnUnsettledHandoffAllows(t *testing.T) {
 		"offered, shut off": {Outgoing{Handoff: handoff, State: offered, IsStopped: true}, false, false, false},
 		"kept":              {Outgoing{Handoff: handoff, State: kept}, true, true, true},
 		"arriving":          {Incoming{Handoff: handoff}, false, false, false},
-		"held":              {Incoming{Handoff: handoff, State: commit.DestinationState{Held: true}}, false, false, false},
-		"being adopted":     {Incoming{Handoff: handoff, State: commit.DestinationState{Outcome: commit.Move}}, true, false, false},
-		"adopted":           {Incoming{Handoff: handoff, State: commit.DestinationState{Outcome: commit.Move, Done: true}}, true, true, true},
+		"held":              {Incoming{Handoff: handoff, State: held}, false, false, false},
+		"being adopted":     {Incoming{Handoff: handoff, State: adopting}, true, false, false},
+		"adopted":           {Incoming{Handoff: handoff, State: adopted}, true, true, true},
 	} {
 		j := Journal(t.TempDir())
 		must(t, j.Begin(c.record, nil))
-		got := [3]bool{j.CheckStart(web) == nil, j.CheckDeparture(web, false) == nil, j.CheckDeparture(web, true) == nil}
+		got := [3]bool{
+			j.CheckStart(web) == nil, j.CheckDeparture(web, false) == nil, j.CheckDeparture(web, true) == nil,
+		}
 		if want := [3]bool{c.starts, c.leavesStopped, c.leavesActive}; got != want {
 			t.Errorf("%s: it starts, leaves shut off and leaves running: %v, want %v", name, got, want)
 		}
@@ -62,7 +67,9 @@ func TestRecordThatIsCutAnywhereRefusesItsGuestAlone(t *testing.T) {
 	must(t, err)
 	for size := len(strings.TrimSpace(string(content))) - 1; size >= 0; size-- {
 		must(t, os.Truncate(path, int64(size)))
-		for _, err := range []error{j.CheckStart(web), j.CheckDeparture(web, true), j.CheckReturn(web), j.CheckSettled(handoff.ID)} {
+		for _, err := range []error{
+			j.CheckStart(web), j.CheckDeparture(web, true), j.CheckReturn(web), j.CheckSettled(handoff.ID),
+		} {
 			if err == nil || !strings.Contains(err.Error(), path) {
 				t.Fatalf("with %d bytes: got %v", size, err)
 			}

@@ -10,7 +10,7 @@ import (
 // A CacheOwner is the guest whose cache is meant.
 type CacheOwner struct {
 	UUID, Name string
-	// HasEncryptedDisk bears on all of the cache, since a guest's memory has its disks' blocks too.
+	// HasEncryptedDisk applies to all of the cache, since a guest's memory has its disks' blocks too.
 	HasEncryptedDisk bool
 }
 
@@ -19,7 +19,8 @@ func CacheOwnerOf(guest *virt.Definition) CacheOwner {
 	isEncrypted := func(disk virt.Disk) bool {
 		return slices.ContainsFunc(disk.Chain(), func(source virt.Source) bool { return source.Encrypted })
 	}
-	return CacheOwner{UUID: guest.UUID, Name: guest.Name, HasEncryptedDisk: slices.ContainsFunc(guest.Disks, isEncrypted)}
+	hasEncryptedDisk := slices.ContainsFunc(guest.Disks, isEncrypted)
+	return CacheOwner{UUID: guest.UUID, Name: guest.Name, HasEncryptedDisk: hasEncryptedDisk}
 }
 
 // OpenGuestCache lets a guest's cache grow to a quarter of the space that would be free without it.

@@ -8,7 +8,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
-	"handoff/migrate/internal/whereabouts"
+	"handoff/migrate/internal/locate"
 )
 
 // Guests has each guest's record and lock.
@@ -17,9 +17,9 @@ func (h *Host) Guests() ownership.Store { return ownership.Store(h.StateDir) }
 // Journal has the handoffs that are not settled.
 func (h *Host) Journal() journal.Journal { return journal.Journal(h.StateDir) }
 
-// Finder asks after the guests that have left.
-func (h *Host) Finder() whereabouts.Finder {
-	return whereabouts.Finder{StateDir: h.StateDir, Settings: h.Settings().Config}
+// Finder locates the guests that have left.
+func (h *Host) Finder() locate.Finder {
+	return locate.Finder{StateDir: h.StateDir, Settings: h.Settings().Config}
 }
 
 // CheckDeparture fails unless a guest is this host's to send. It does not look at the lock.
@@ -40,7 +40,8 @@ func (h *Host) CheckIdle(uuid string) error {
 
 // IsElsewhere reports whether a refusal means that another move has the guest, or has taken it.
 func IsElsewhere(refusal error) bool {
-	return errors.Is(refusal, ownership.ErrLocked) || errors.Is(refusal, journal.ErrUnsettled) || errors.Is(refusal, whereabouts.ErrElsewhere)
+	return errors.Is(refusal, ownership.ErrLocked) || errors.Is(refusal, journal.ErrUnsettled) ||
+		errors.Is(refusal, locate.ErrElsewhere)
 }
 
 // An Ending is how an outgoing handoff has ended, for the job that began it.

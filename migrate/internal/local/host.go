@@ -13,7 +13,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
-	"handoff/migrate/internal/stash"
+	"handoff/migrate/internal/snapshots"
 	"handoff/reduce"
 	"handoff/storage"
 )
@@ -62,10 +62,13 @@ func NewHost(lifetime context.Context, options Options, settings *config.Config)
 // Configure replaces the settings.
 func (h *Host) Configure(settings *config.Config) {
 	next := &Settings{
-		Config: settings, Replaced: syncx.NewLatch(),
-		Compressors: reduce.NewCoresWithin(settings.Cores, settings.Budget()), Unpackers: reduce.NewUnpackers(settings.Budget()),
+		Config:      settings,
+		Compressors: reduce.NewCoresWithin(settings.Cores, settings.Budget()),
+		Unpackers:   reduce.NewUnpackers(settings.Budget()),
+		Replaced:    syncx.NewLatch(),
 	}
-	if current := h.settings.Load(); current != nil && current.Cores == settings.Cores && current.Budget() == settings.Budget() {
+	current := h.settings.Load()
+	if current != nil && current.Cores == settings.Cores && current.Budget() == settings.Budget() {
 		next.Compressors, next.Unpackers = current.Compressors, current.Unpackers
 	}
 	previous := h.settings.Swap(next)
@@ -83,8 +86,8 @@ func (h *Host) LeftDisks() storage.Departures { return storage.NewDepartures(h.S
 // Tethers says which guests stay on their homes' networks.
 func (h *Host) Tethers() tether.Store { return tether.Store(h.StateDir) }
 
-// Stash has the records of snapshots and checkpoints of the guests that are being moved.
-func (h *Host) Stash() stash.Stash { return stash.Stash(h.StateDir) }
+// SavedSnapshots has the metadata of the snapshots and checkpoints of the guests that are being moved.
+func (h *Host) SavedSnapshots() snapshots.Store { return snapshots.Store(h.StateDir) }
 
 // KeepTrying calls try in the background until it reports success, less and less often.
 func (h *Host) KeepTrying(try func() bool) {

@@ -7,7 +7,6 @@ import (
 
 	"handoff/internal/groups"
 	"handoff/internal/virt"
-	"handoff/migrate/internal/journal"
 	"handoff/storage"
 )
 
@@ -24,7 +23,7 @@ func (h *Host) Members(here []*virt.Definition, isWanted func(groups.Membership)
 		}
 		member := storage.Member{UUID: m.UUID, Name: m.Domain}
 		// The disks of a guest that is still arriving are incomplete.
-		if journal.Journal(h.StateDir).CheckStart(m.UUID) == nil {
+		if h.Journal().CheckStart(m.UUID) == nil {
 			member.Disks = ownDisks(here, m.UUID)
 		}
 		members = append(members, member)
@@ -32,11 +31,12 @@ func (h *Host) Members(here []*virt.Definition, isWanted func(groups.Membership)
 	return members
 }
 
-// ownDisks leaves out what other guests may write to, and what would match nothing.
+// ownDisks leaves out a disk that other guests may write to, and an encrypted one, whose blocks would match nothing.
 func ownDisks(here []*virt.Definition, uuid string) (paths []string) {
 	for _, guest := range here {
 		for _, disk := range guest.Disks {
-			if guest.UUID == uuid && disk.Path != "" && !disk.Shareable && !disk.Encrypted && !slices.Contains(paths, disk.Path) {
+			isUseful := disk.Path != "" && !disk.Shareable && !disk.Encrypted
+			if guest.UUID == uuid && isUseful && !slices.Contains(paths, disk.Path) {
 				paths = append(paths, disk.Path)
 			}
 		}

@@ -33,7 +33,7 @@ const (
 // quickMode finds the same similar blocks as the slow modes do, in a tenth of their time.
 var quickMode = reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
 
-// Estimate predicts a handoff. It asks the peer about the guest's blocks, and sends none of them.
+// Estimate predicts a handoff. It looks the guest's blocks up at the peer, and sends none of them.
 func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.Estimate, err error) {
 	guest, err := findGuest(ctx, s.Host, domain)
 	if err != nil {
@@ -81,7 +81,7 @@ func (s *session) forecast(trial dryRun, bandwidth float64) control.Estimate {
 	downtime := onLink(trial.lastChanges) + pipeline.SwitchoverTime + roundTrip
 	total := setUp + setUpTrips*roundTrip + max(forecast.Time, trial.reading) + onLink(trial.changes) + downtime
 	packed := trial.firstPass.Packed + trial.changes + trial.lastChanges
-	bytes := framing * (forecast.Shrink*float64(packed) + float64(trial.asked))
+	bytes := framing * (forecast.Shrink*float64(packed) + float64(trial.lookups))
 	return control.Estimate{
 		Peer: s.Peer, Bytes: int64(bytes), Seconds: total.Seconds(), DowntimeSeconds: downtime.Seconds(),
 		Mode: forecast.Mode.String(), Bandwidth: 8 * bandwidth, RoundTripSeconds: roundTrip.Seconds(),
@@ -95,7 +95,7 @@ func (s *session) measureLink(ctx context.Context) (bandwidth float64, err error
 	}
 	noise := make([]byte, 32<<10)
 	rand.Read(noise)
-	s.encoder.StopAsking() // The questions are left to the dry run.
+	s.encoder.StopAsking() // Lookups are left to the dry run.
 	s.encoder.Tune(reduce.Tuning{SegmentSize: int64(len(noise)), Queue: int64(len(noise))})
 	before, err := s.sendFor(probeSettles+4*s.client.RoundTrip, noise)
 	if err != nil {
@@ -122,8 +122,8 @@ type dryRun struct {
 	firstPass reduce.ModeStats
 	// stats are those of the first pass, as far as it was sampled.
 	stats reduce.Stats
-	// These are its bytes of questions, and of memory that is not zeroes.
-	asked, memoryData int64
+	// lookups and memoryData are its bytes of lookups, and of memory that is not zeroes.
+	lookups, memoryData int64
 	// reading is how long it takes to get through a guest with nothing new in it.
 	reading time.Duration
 	// In reduced bytes: what changed during the first pass, and in a moment after that.
@@ -131,14 +131,15 @@ type dryRun struct {
 }
 
 func (s *session) dryRun(ctx context.Context, guest *liveGuest) (trial dryRun, err error) {
-	spill, err := storage.Scratch(s.Host.StateDir)
+	historyFile, err := storage.Scratch(s.Host.StateDir)
 	if err != nil {
 		return trial, err
 	}
-	defer spill.Close()
-	archive := reduce.Archive{Common: s.encoder.Common, Spill: spill}
+	defer historyFile.Close()
+	archive := reduce.Archive{Common: s.encoder.Common, Spill: historyFile}
 	tuning := reduce.Tuning{Mode: quickMode, SegmentSize: 1 << 20}
-	_, err = archive.Pack(ctx, io.Discard, s.Host.Settings().Compressors, tuning, func(encoder *reduce.Encoder) (err error) {
+	cores := s.Host.Settings().Compressors
+	_, err = archive.Pack(ctx, io.Discard, cores, tuning, func(encoder *reduce.Encoder) (err error) {
 		trial, err = sampler{encoder, guest.size()/mostSampled + 1}.threePasses(guest)
 		return err
 	})
@@ -162,7 +163,7 @@ func (s sampler) threePasses(guest *liveGuest) (trial dryRun, err error) {
 		return trial, err
 	}
 	trial.stats = s.encoder.Stats()
-	trial.asked = s.oneIn * trial.stats.Asked
+	trial.lookups = s.oneIn * trial.stats.Asked
 	began := time.Now()
 	second, err := s.pass(guest.read, s.encoder.Hint)
 	if err != nil {

@@ -23,8 +23,8 @@ var (
 	ErrMigrating  = errors.New("it is being migrated or saved")
 )
 
-// A liveGuest is read while it runs. What comes out is no consistent state, and can only
-// ever be a hint.
+// A liveGuest is read while it runs. What comes out is no consistent state, so it only fills a cache, and never says
+// what the guest contains.
 type liveGuest struct {
 	definition *virt.Definition
 	qemu       qemuproc.Process
@@ -34,7 +34,7 @@ type liveGuest struct {
 	files []storage.Layer
 	// leftOut says of each disk that cannot be read why that is.
 	leftOut []string
-	// changes has, by path, the only parts of some of them that are to be read.
+	// changes has, by path, the parts that a refresh reads of a file. A file that is not in it is read whole.
 	changes map[string]iter.Seq[storage.Extent]
 }
 
@@ -72,7 +72,8 @@ func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, 
 func awaitIdle(ctx context.Context, host *local.Host, uuid string) error {
 	const pause = 50 * time.Millisecond
 	err := host.CheckIdle(uuid)
-	for end := time.Now().Add(ownership.LockPatience); local.IsElsewhere(err) && ctx.Err() == nil && time.Now().Before(end); {
+	end := time.Now().Add(ownership.LockPatience)
+	for local.IsElsewhere(err) && ctx.Err() == nil && time.Now().Before(end) {
 		time.Sleep(pause)
 		err = host.CheckIdle(uuid)
 	}

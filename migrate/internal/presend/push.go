@@ -38,7 +38,8 @@ func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, e
 		return receipt, errors.New("the peer's answer does not cover the base")
 	}
 	err = session.run(ctx, func(ctx context.Context) (err error) {
-		if err := session.deliver(ctx, func(sink reduce.Sink) error { return writeParts(sink, images, received) }); err != nil {
+		produce := func(sink reduce.Sink) error { return writeParts(sink, images, received) }
+		if err := session.deliver(ctx, produce); err != nil {
 			return err
 		}
 		receipt, _, err = session.finish(ctx, protocol.PresendDone{})

@@ -17,7 +17,8 @@ func addBase(t *testing.T, host *local.Host, name string, content []byte) storag
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name+".img")
 	must(t, os.WriteFile(path, content, 0o600))
-	base, err := host.Catalog.AddBase(t.Context(), name, storage.BaseSource{Disk: storage.Layer{Path: path, Format: storage.Raw}})
+	source := storage.BaseSource{Disk: storage.Layer{Path: path, Format: storage.Raw}}
+	base, err := host.Catalog.AddBase(t.Context(), name, source)
 	must(t, err)
 	return base
 }

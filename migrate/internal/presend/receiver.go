@@ -25,11 +25,11 @@ type CacheOpener func(owner local.CacheOwner, free int64) (*storage.Cache, error
 
 // A Receiver takes what a peer sends ahead. Its session calls Begin, Finish and End, in that order.
 type Receiver struct {
-	host    *local.Host
-	session *link.Session
-	canAsk  bool
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
+	host       *local.Host
+	session    *link.Session
+	hasLookups bool
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
 
 	cache *storage.Cache
 	// base and endPush are nil for a guest.
@@ -39,7 +39,7 @@ type Receiver struct {
 
 // NewReceiver returns a receiver on a session.
 func NewReceiver(host *local.Host, session *link.Session, extensions protocol.Extensions) *Receiver {
-	r := &Receiver{host: host, session: session, canAsk: extensions.Has(protocol.Asking)}
+	r := &Receiver{host: host, session: session, hasLookups: extensions.Has(protocol.Lookups)}
 	r.ctx, r.cancel = context.WithCancelCause(session.Context())
 	return r
 }
@@ -48,7 +48,9 @@ func NewReceiver(host *local.Host, session *link.Session, extensions protocol.Ex
 func (r *Receiver) Context() context.Context { return r.ctx }
 
 // Begin answers the request, and starts to decode.
-func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner, openCache CacheOpener) (reply protocol.Reply, err error) {
+func (r *Receiver) Begin(
+	request *protocol.PresendRequest, planner *plan.Planner, openCache CacheOpener,
+) (reply protocol.Reply, err error) {
 	free, _, err := storage.FreeSpace(r.host.StateDir)
 	if err != nil {
 		return reply, err
@@ -73,8 +75,8 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 	if err != nil {
 		return reply, err
 	}
-	if r.canAsk {
-		decoder.OpenLibrary(r.visitorOf(request))
+	if r.hasLookups {
+		decoder.OpenLibrary(r.describeGuest(request))
 		reply.Lineage = r.cache.Lineage()
 	}
 	decoder.Answer(&reply)
@@ -85,9 +87,9 @@ func (r *Receiver) Begin(request *protocol.PresendRequest, planner *plan.Planner
 	return reply, nil
 }
 
-func (r *Receiver) visitorOf(request *protocol.PresendRequest) pipeline.Visitor {
+func (r *Receiver) describeGuest(request *protocol.PresendRequest) pipeline.Visitor {
 	visitor := pipeline.Visitor{UUID: request.UUID, IsTrial: request.IsTrial}
-	visitor.Neighbours, _ = r.host.Domains(r.ctx) // Without them, less is found.
+	visitor.Neighbours, _ = r.host.Domains(r.ctx) // Without them, fewer blocks are found here.
 	for _, file := range slices.Concat(request.Disks...) {
 		visitor.Paths = append(visitor.Paths, file.Path)
 	}
@@ -108,7 +110,7 @@ func (r *Receiver) beginGuest(
 	if err != nil {
 		return nil, err
 	}
-	if r.canAsk && !request.IsTrial {
+	if r.hasLookups && !request.IsTrial {
 		if err := pipeline.FollowGroup(r.host, request.UUID, request.Name, request.Group); err != nil {
 			return nil, fmt.Errorf("note the guest's group: %w", err)
 		}
@@ -137,7 +139,7 @@ func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64
 	return r.base.Received(), nil
 }
 
-// Finish puts away what has come.
+// Finish makes what has come durable.
 func (r *Receiver) Finish(done protocol.PresendDone) (reply protocol.Reply, err error) {
 	switch {
 	case r.cache == nil:
@@ -153,7 +155,8 @@ func (r *Receiver) Finish(done protocol.PresendDone) (reply protocol.Reply, err 
 	}
 	reply.Room = new(r.cache.Room())
 	if refused := r.cache.Refused(); refused > 0 {
-		reply.Warning = fmt.Sprintf("the peer had no room for %s; raise cache_quota there, or free some space", humanize.IBytes(uint64(refused)))
+		reply.Warning = fmt.Sprintf("the peer had no room for %s; raise cache_quota there, or free some space",
+			humanize.IBytes(uint64(refused)))
 	}
 	return reply, context.Cause(r.ctx)
 }

@@ -10,9 +10,10 @@ import (
 
 func TestMalformedRequestStoresNothing(t *testing.T) {
 	p := newPair(t)
+	tooMany := make([]protocol.PresendFile, protocol.MaxLayers+1)
 	for name, request := range map[string]protocol.PresendRequest{
 		"a UUID that is a path": {UUID: "../bases", Name: "g"},
-		"too many files":        {UUID: uuid, Name: "g", Disks: [][]protocol.PresendFile{make([]protocol.PresendFile, protocol.MaxLayers+1)}},
+		"too many files":        {UUID: uuid, Name: "g", Disks: [][]protocol.PresendFile{tooMany}},
 		"a name that is a path": {Name: "../base", Parts: []storage.Part{{Size: mib}}},
 	} {
 		if session, err := p.open(t.Context(), request); err == nil {

@@ -22,9 +22,9 @@ const (
 	clockMargin = 2 * time.Second // A file's time may be this coarse.
 )
 
-// A warmNote says what a peer's cache has of a guest's files, so that a refresh reads only their changes.
+// A warmState says what a peer's cache has of a guest's files, so that a refresh reads only their changes.
 // If it is wrong, a handoff sends more.
-type warmNote struct {
+type warmState struct {
 	Lineage string           `json:"lineage"`
 	QEMU    qemuproc.Process `json:"qemu"`
 	// The cache has these files as they were at Read, or later.
@@ -36,60 +36,61 @@ type warmNote struct {
 	AddedBytes int64     `json:"added_bytes"`
 }
 
-func (warmNote) FormatVersion() int { return 1 }
+func (warmState) FormatVersion() int { return 1 }
 
-func (s Sender) notePath(uuid string) string {
+func (s Sender) statePath(uuid string) string {
 	peer := sha256.Sum256([]byte(s.Peer))
 	return filepath.Join(s.Host.StateDir, "warmed", fmt.Sprintf("%s-%x.json", uuid, peer[:8]))
 }
 
-// usableNote returns the zero note if all of the guest is to be read.
-func (s *session) usableNote(guest *liveGuest) warmNote {
-	note, err := durable.Load[warmNote](s.notePath(guest.definition.UUID))
-	isOfThisCache := err == nil && note.Lineage != "" && note.Lineage == s.reply.Lineage && note.QEMU == guest.qemu
-	isDue := time.Since(note.WholeRead) > wholeEvery || float64(note.AddedBytes) > mostGrowth*float64(note.WholeBytes)
+// usableState returns the zero state if all of the guest is to be read.
+func (s *session) usableState(guest *liveGuest) warmState {
+	state, err := durable.Load[warmState](s.statePath(guest.definition.UUID))
+	isOfThisCache := err == nil && state.Lineage != "" && state.Lineage == s.reply.Lineage && state.QEMU == guest.qemu
+	hasGrown := float64(state.AddedBytes) > mostGrowth*float64(state.WholeBytes)
+	isDue := hasGrown || time.Since(state.WholeRead) > wholeEvery
 	if !isOfThisCache || isDue {
-		return warmNote{}
+		return warmState{}
 	}
-	return note
+	return state
 }
 
-// changesOf returns false unless it is known where a file has been written since the note.
-func (n warmNote) changesOf(tracker *storage.Tracker, path string) (iter.Seq[storage.Extent], bool) {
-	if !slices.Contains(n.Paths, path) {
+// changesOf returns false unless it is known where a file has been written since it was last read.
+func (w warmState) changesOf(tracker *storage.Tracker, path string) (iter.Seq[storage.Extent], bool) {
+	if !slices.Contains(w.Paths, path) {
 		return nil, false
 	}
 	if disk, err := tracker.Open(path); err == nil {
 		defer disk.Close()
-		if written, err := disk.WrittenSince(n.Read); err == nil {
+		if written, err := disk.WrittenSince(w.Read); err == nil {
 			return written, true
 		}
 	}
 	stat, err := os.Stat(path)
-	isUnchanged := err == nil && stat.Mode().IsRegular() && stat.ModTime().Before(n.Read.Add(-clockMargin))
+	isUnchanged := err == nil && stat.Mode().IsRegular() && stat.ModTime().Before(w.Read.Add(-clockMargin))
 	return slices.Values([]storage.Extent{}), isUnchanged
 }
 
-// noteWarmed follows a reading that began at a time, and that the peer had room for.
-func (s *session) noteWarmed(guest *liveGuest, note warmNote, began time.Time) {
+// saveState follows a reading that the peer had room for.
+func (s *session) saveState(guest *liveGuest, state warmState, began time.Time) {
 	stats := s.encoder.Stats()
-	note.AddedBytes += stats.Literal
+	state.AddedBytes += stats.Literal
 	for _, bytes := range stats.Found {
-		note.AddedBytes -= bytes
+		state.AddedBytes -= bytes
 	}
 	if len(guest.changes) == 0 {
-		note = warmNote{WholeRead: began, WholeBytes: stats.Input - stats.Zero}
+		state = warmState{WholeRead: began, WholeBytes: stats.Input - stats.Zero}
 	}
-	note.Lineage, note.QEMU, note.Read = s.reply.Lineage, guest.qemu, began
-	note.Paths = nil
+	state.Lineage, state.QEMU, state.Read = s.reply.Lineage, guest.qemu, began
+	state.Paths = nil
 	for _, file := range guest.files {
-		note.Paths = append(note.Paths, file.Path)
+		state.Paths = append(state.Paths, file.Path)
 	}
-	_ = durable.Save(s.notePath(guest.definition.UUID), note) // Without it, the next refresh reads more.
-	s.sweepNotes()
+	_ = durable.Save(s.statePath(guest.definition.UUID), state) // Without it, the next refresh reads more.
+	s.sweepStates()
 }
 
-func (s Sender) sweepNotes() {
+func (s Sender) sweepStates() {
 	paths, _ := filepath.Glob(filepath.Join(s.Host.StateDir, "warmed", "*.json"))
 	for _, path := range paths {
 		if stat, err := os.Stat(path); err == nil && time.Since(stat.ModTime()) > wholeEvery {

@@ -104,7 +104,7 @@ func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) 
 	return s.encoder.Sync()
 }
 
-// finish has the peer put away what has been delivered.
+// finish has the peer make what has been delivered durable.
 func (s *session) finish(ctx context.Context, done protocol.PresendDone) (Receipt, protocol.Reply, error) {
 	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &done})
 	stats := s.encoder.Stats()

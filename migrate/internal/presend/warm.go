@@ -56,13 +56,13 @@ func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Re
 			guest.definition.Name, s.Peer, omissions)
 	}
 	began := time.Now()
-	var note warmNote
+	var state warmState
 	if !readsAll {
-		note = s.usableNote(guest)
+		state = s.usableState(guest)
 	}
 	guest.changes = map[string]iter.Seq[storage.Extent]{}
 	for _, file := range guest.files {
-		if changes, areKnown := note.changesOf(s.Host.Tracker, file.Path); areKnown {
+		if changes, areKnown := state.changesOf(s.Host.Tracker, file.Path); areKnown {
 			guest.changes[file.Path] = changes
 		}
 	}
@@ -70,7 +70,7 @@ func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Re
 	if err != nil {
 		return receipt, err
 	}
-	s.noteWarmed(guest, note, began)
+	s.saveState(guest, state, began)
 	receipt.Warning = omissions
 	return receipt, nil
 }
@@ -105,7 +105,9 @@ func (s *session) fillCache(ctx context.Context, guest *liveGuest) (Receipt, err
 		return receipt, nil
 	}
 	stats := s.encoder.Stats()
-	short := &shortfall{domain: guest.definition.Name, peer: s.Peer, kept: stats.Input - stats.Zero, missing: s.encoder.LeftOut()}
+	short := &shortfall{
+		domain: guest.definition.Name, peer: s.Peer, kept: stats.Input - stats.Zero, missing: s.encoder.LeftOut(),
+	}
 	if reply.Room != nil {
 		short.room = *reply.Room
 	}
@@ -117,7 +119,9 @@ func (s *session) fillCache(ctx context.Context, guest *liveGuest) (Receipt, err
 }
 
 // withGuest calls use once the peer has said which of the guest's files it lacks.
-func (s Sender) withGuest(ctx context.Context, guest *liveGuest, isTrial bool, use func(context.Context, *session) error) error {
+func (s Sender) withGuest(
+	ctx context.Context, guest *liveGuest, isTrial bool, use func(context.Context, *session) error,
+) error {
 	survey := &plan.Survey{Tracker: s.Host.Tracker}
 	request := s.describe(ctx, survey, guest)
 	request.IsTrial = isTrial
@@ -151,13 +155,16 @@ func (s Sender) describe(ctx context.Context, survey *plan.Survey, guest *liveGu
 			continue
 		}
 		if i := slices.IndexFunc(offer.Layers, isUnsupported); i >= 0 {
-			guest.leftOut = append(guest.leftOut, fmt.Sprintf("disk %s is left out: %s", disk.Target, offer.Layers[i].Unsupported))
+			reason := offer.Layers[i].Unsupported
+			guest.leftOut = append(guest.leftOut, fmt.Sprintf("disk %s is left out: %s", disk.Target, reason))
 			continue
 		}
 		var files []protocol.PresendFile
 		for depth, layer := range offer.Layers {
 			isWritable := depth == 0 && offer.Writable
-			files = append(files, protocol.PresendFile{Layer: layer.Layer, Proof: layer.Proof, Evidence: layer.Evidence, Writable: isWritable})
+			files = append(files, protocol.PresendFile{
+				Layer: layer.Layer, Proof: layer.Proof, Evidence: layer.Evidence, Writable: isWritable,
+			})
 		}
 		request.Disks = append(request.Disks, files)
 		if len(files) == 1 {

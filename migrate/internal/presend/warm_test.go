@@ -147,7 +147,8 @@ func TestWarmNamesWhatItLeavesOut(t *testing.T) {
 	must(t, os.Remove(p.addDisk(nil)))
 	receipt := p.mustWarm()
 	expectAbout(t, "sent", receipt.Sent, mib)
-	expectFailure(t, errors.New(receipt.Warning), "disk vdb is left out: it is encrypted", "disk vdc is left out", memoryNotFound)
+	expectFailure(t, errors.New(receipt.Warning),
+		"disk vdb is left out: it is encrypted", "disk vdc is left out", memoryNotFound)
 }
 
 func TestGuestOfWhichAllIsLeftOutIsNotWarm(t *testing.T) {

@@ -69,11 +69,11 @@ func explainDial(peer config.Peer, err error) error {
 	return fmt.Errorf("cannot reach peer %s at %s: %w; %s", peer.Name, peer.Address, err, advice)
 }
 
-// Context ends when the session does. Its cause is the destination's own words, if it had any.
+// Context ends when the session does. Its cause is the destination's own error, if it sent one.
 func (c *Client) Context() context.Context { return c.ctx }
 
-// Explain returns the destination's words in place of err if the session has ended, since
-// they say why a lane broke.
+// Explain returns the destination's error in place of err if the session has ended, since
+// that says why a lane broke.
 func (c *Client) Explain(err error) error {
 	if c.Session.Context().Err() == nil {
 		return err
@@ -150,5 +150,5 @@ func (c *Client) Close() {
 	c.Session.Close()
 }
 
-// LinkDownAfter is the silence that means a link that is down. A peer speaks every second.
+// LinkDownAfter is how long a peer may be silent before its link counts as down. It sends something every second.
 const LinkDownAfter = 2 * time.Second

@@ -33,7 +33,8 @@ type DiskOffer struct {
 	Server virt.Address `json:"server,omitempty"`
 	// IsState means that it is no disk, but a state file of a guest that is shut off. Target is then its name.
 	IsState bool `json:"state,omitempty"`
-	// IsStored means that only the plan's StoredXML has it. Target then has words after its own. It needs WholeDefinitions.
+	// IsStored means that only the plan's StoredXML has it. Target then has a suffix, which tells it from the running
+	// guest's disk of that name. It needs WholeDefinitions.
 	IsStored bool `json:"stored,omitempty"`
 	// IsRefused means that the source has found an obstacle, and asks only for those of the other disks.
 	IsRefused bool `json:"refused,omitempty"`
@@ -88,7 +89,8 @@ type LayerOffer struct {
 
 	// IsOpaque means that it is unsupported, and can go byte for byte since no QEMU has it open. It needs AnyFile.
 	IsOpaque bool `json:"opaque,omitempty"`
-	// History is the digest of the bitmaps and internal snapshots of a read-only image that has any. It needs ImageHistory.
+	// History is the digest of the bitmaps and internal snapshots of a read-only image that has any.
+	// It needs ImageHistory.
 	History    string `json:"history,omitempty"`
 	HasBitmaps bool   `json:"bitmaps,omitempty"`
 }

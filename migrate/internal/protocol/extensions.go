@@ -2,7 +2,7 @@ package protocol
 
 import "slices"
 
-// An Extension is a feature that the first release lacks. The hosts use one only if both
+// An Extension is a feature that 0.1.0 lacks. The hosts use one only if both
 // have it, so that a fleet can be upgraded one host at a time.
 //
 // The source lists its extensions in a session's first request, and the destination
@@ -13,13 +13,14 @@ type Extension string
 const (
 	// SharingEvidence means that disks are judged by package sharing.
 	SharingEvidence Extension = "sharing-evidence"
-	// AllFlags means that the destination takes a migration with --tls or --postcopy, and lends
-	// its QEMU's certificate.
+	// AllFlags means that the destination takes a migration with --tls or --postcopy, and signs
+	// handshakes with its QEMU's key.
 	AllFlags Extension = "all-flags"
 	// AnyDisk means that every layer is offered, that a plan can be repeated, and that its reply lists all obstacles.
 	AnyDisk Extension = "any-disk"
-	// Asking means that the source asks what the destination has, which sends no inventory, and that groups follow their guests.
-	Asking Extension = "asking"
+	// Lookups means that the source looks blocks up at the destination, which sends no inventory, and that a guest
+	// stays in its group when it moves.
+	Lookups Extension = "asking"
 	// TPAQ means that the destination decodes that codec.
 	TPAQ Extension = "tpaq"
 	// AnyFile means that the destination takes an image that no QEMU has open in any format, with its parts,
@@ -38,15 +39,16 @@ const (
 	WholeGuests Extension = "whole-guests"
 	// Locating means that the peer says whether it has a guest, and asks the host that the guest has gone on to.
 	Locating Extension = "locating"
-	// WholeDefinitions means that the destination takes stored disks, looks for all that a definition names, and maps addresses.
+	// WholeDefinitions means that the destination takes stored disks, looks for all that a definition names, and maps
+	// addresses.
 	WholeDefinitions Extension = "whole-definitions"
 )
 
-// Extensions is a set of them. Nil is that of the first release.
+// Extensions is a set of them. Nil is that of 0.1.0.
 type Extensions []Extension
 
 var ownExtensions = Extensions{
-	SharingEvidence, AllFlags, AnyDisk, Asking, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating,
+	SharingEvidence, AllFlags, AnyDisk, Lookups, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating,
 	AnyFile, ImageHistory, WholeDefinitions,
 }
 

@@ -41,17 +41,18 @@ const (
 	WithAutostart = "autostart"
 )
 
-// PostCopyPatience is how long a handoff that cannot go back waits for a link that is down.
-const PostCopyPatience = 24 * time.Hour
+// PostCopyTimeout is how long a handoff that cannot go back waits for a link that is down.
+const PostCopyTimeout = 24 * time.Hour
 
-// CheckFlags refuses what would go round the reducer or the commit point.
+// CheckFlags refuses what would bypass the reducer or the commit point.
 func CheckFlags(m *rpc.Migration) error {
 	switch {
 	case m.Flags.Has(rpc.PostCopyResume):
 		return errors.New("--postcopy-resume is refused: the destination has no guest to resume with. " +
 			"A handoff outlives a broken link by itself; if it has failed, see `handoff status`")
 	case m.Flags.Has(rpc.TLS) && m.Flags.Has(rpc.Tunnelled):
-		return errors.New("--tls is refused with --tunnelled, since QEMU cannot shake hands through libvirt's tunnel; leave either out")
+		return errors.New("--tls is refused with --tunnelled, " +
+			"since QEMU cannot shake hands through libvirt's tunnel; leave either out")
 	case m.Get(rpc.DisksURI) != "":
 		return errors.New("--disks-uri is refused: the disks would bypass Handoff, which carries them on its own link")
 	case len(m.All(rpc.DomainXML)) != 1:
@@ -81,13 +82,15 @@ func ArgumentsForPeer(m *rpc.Migration, extensions Extensions) ([]byte, error) {
 	}
 	if !extensions.Has(AllFlags) {
 		if m.Flags.Has(rpc.PostCopy) {
-			return nil, errors.New("--postcopy is refused: the destination's release of Handoff would not wait for a broken link, " +
+			return nil, errors.New("--postcopy is refused: the destination's release of Handoff " +
+				"would not wait for a broken link, " +
 				"which could lose the guest. Upgrade Handoff there, or leave the flag out")
 		}
 		plain.Flags &^= rpc.TLS
 	}
 	plain.Flags &^= rpc.Parallel | rpc.ZeroCopy
-	for _, name := range []string{parallelConnections, "compression.zlib.level", "compression.zstd.level", TLSDestination} {
+	endAtSource := []string{parallelConnections, "compression.zlib.level", "compression.zstd.level", TLSDestination}
+	for _, name := range endAtSource {
 		plain.Set(name)
 	}
 	isOfChannels := func(method string) bool { return method == "zlib" || method == "zstd" }

@@ -8,7 +8,7 @@ const JobParameter = "job"
 // A LocateRequest asks whether the peer has a guest, or knows of a host that has. It needs Locating.
 type LocateRequest struct {
 	UUID string `json:"uuid"`
-	// Asked has the keys of the hosts that the question has come through.
+	// Asked has the keys of the hosts that the request has come through.
 	Asked []link.Fingerprint `json:"asked,omitempty"`
 	// StartsIf lists the answers on which the guest starts at the asking host. The peer then notes that.
 	StartsIf []Presence `json:"starts_if,omitempty"`

@@ -6,7 +6,7 @@
 //	hello    what the destination's libvirt can do
 //	plan     what will become of each disk; nothing has changed yet, and it may be repeated
 //	prepare  the disks are made, and libvirt starts QEMU; then segments flow
-//	seeded   answered once tracked disks have been filled from their bases
+//	seeded   answered once tracked disks have been copied from their bases
 //	finish   answered once all is verified and durable, and the guest is held
 //	holding  whether that is still so, if the answer was long in coming
 //	settle   the outcome; it may also be all that a later session says
@@ -17,10 +17,10 @@
 //	stock    what is to be sent ahead, and why
 //	stocked  answered once all of it is in the cache, or is a base
 //
-// At any time, locate asks where a guest is, and vouch lends the destination's certificate to the source's TLS front.
+// At any time, locate asks where a guest is, and vouch has the destination sign a TLS handshake for the source.
 // After settle, a later session may ask with scripts_of how the destination's event scripts ended.
-// After prepare or stock, the source may ask about the destination's library on the lane for repairs.
-// Without Asking, the destination's bulk lane opens with the inventory of its cache instead.
+// After prepare or stock, the source may look blocks up in the destination's dedup sources, on the lane for repairs.
+// Without Lookups, the destination's bulk lane opens with the inventory of its cache instead.
 //
 // The names on the wire never change. A release ignores a field that it does not know, so
 // fields can be added. What the peer must understand needs an Extension.
@@ -86,13 +86,13 @@ type Reply struct {
 	Libvirt       []byte              `json:"libvirt,omitempty"`
 	Bases         []storage.ContentID `json:"bases,omitempty"`
 	HistoryBlocks int64               `json:"history_blocks,omitempty"`
-	// Library is absent if there is nothing to ask about.
-	Library *Library `json:"library,omitempty"`
+	// Library is absent if there is nothing to look blocks up in.
+	Library *DedupSources `json:"library,omitempty"`
 	// Decoders is how many segments the destination unpacks at once, with TPAQ.
 	Decoders int `json:"decoders,omitempty"`
 	// Lineage changes whenever the guest's cache is lost.
 	Lineage string `json:"lineage,omitempty"`
-	// Room is that of the guest's cache, before and after it is warmed. Releases up to 0.2.0 do not say.
+	// Room is what the guest's cache has left, before and after it is warmed. Releases up to 0.2.0 do not say.
 	Room *storage.Room `json:"room,omitempty"`
 
 	Damaged map[reduce.Space][]storage.Extent `json:"damaged,omitempty"`
@@ -115,9 +115,10 @@ type PlanRequest struct {
 	Tracked     bool        `json:"tracked,omitempty"`
 	KeepsMemory bool        `json:"keeps_memory,omitempty"`
 	Disks       []DiskOffer `json:"disks"`
-	// StoredXML is the definition that Finish is expected to bring or, for a guest that is shut off, that of its managed save.
+	// StoredXML is the definition that Finish is expected to bring. For a guest that is shut off, it is that of its
+	// managed save.
 	StoredXML string `json:"stored_xml,omitempty"`
-	// HasGivenXML means that the definition in Arguments names other things of its host's than the guest does.
+	// HasGivenXML means that --xml has changed the paths, networks or devices that the definition in Arguments names.
 	HasGivenXML bool `json:"given_xml,omitempty"`
 	// Identities say what the guest's host devices and boot files are at the source, by their names.
 	Identities map[string]string `json:"identities,omitempty"`
@@ -157,13 +158,13 @@ type GroupOffer struct {
 	Name string `json:"name"`
 	// Project is the one through which the guest is a member, if any.
 	Project string `json:"nova_project,omitempty"`
-	// PatienceMillis is how long an answer may wait for blocks that another member is bringing.
+	// PatienceMillis is how long the reply to a lookup may wait for blocks that another member is bringing.
 	PatienceMillis int64 `json:"patience_ms"`
 }
 
-// A Library is what the destination has that the source does not know of.
-type Library struct {
-	// TakesOutlines means that it can find like blocks too.
+// DedupSources are what the destination has that the source does not know of.
+type DedupSources struct {
+	// TakesOutlines means that it can find similar blocks too, by their min-hashes.
 	TakesOutlines bool `json:"outlines,omitempty"`
 }
 
@@ -186,7 +187,7 @@ type PresendRequest struct {
 	Disks [][]PresendFile `json:"disks,omitempty"`
 	// Map is the source's for the destination.
 	Map sitemap.Map `json:"map,omitzero"`
-	// IsTrial means that the source will ask, and send nothing of the guest.
+	// IsTrial means that the source will look the guest's blocks up, and send none of them.
 	IsTrial bool `json:"trial,omitempty"`
 	// KeepsToRoom means that the source will send no more than the reply's Room.
 	KeepsToRoom bool `json:"keeps_to_room,omitempty"`
@@ -220,19 +221,19 @@ type SettleRequest struct {
 
 // A SignRequest asks for the certificate chain or, with a message, for its signature.
 type SignRequest struct {
-	Of      Holder      `json:"of,omitempty"`
-	Message []byte      `json:"message,omitempty"`
-	Hash    crypto.Hash `json:"hash,omitempty"`
+	Of      CertificateOwner `json:"of,omitempty"`
+	Message []byte           `json:"message,omitempty"`
+	Hash    crypto.Hash      `json:"hash,omitempty"`
 }
 
-// A Holder is whose certificate is meant.
-type Holder string
+// A CertificateOwner is whose certificate is meant.
+type CertificateOwner string
 
-// The holders.
+// The owners.
 const (
-	OfLibvirt Holder = ""
+	OfLibvirt CertificateOwner = ""
 	// OfQEMU needs AllFlags.
-	OfQEMU Holder = "qemu"
+	OfQEMU CertificateOwner = "qemu"
 )
 
 // MemorySpace is the space of the guest's memory.

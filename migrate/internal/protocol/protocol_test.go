@@ -14,7 +14,8 @@ func TestOversizedMessagesAreRefused(t *testing.T) {
 		binary.BigEndian.AppendUint32(nil, maxMessage+1),
 		append(binary.BigEndian.AppendUint32(nil, uint32(len(many))), many...),
 	} {
-		if _, err := Read[Request](bytes.NewReader(message)); err == nil || !strings.Contains(err.Error(), "a message") {
+		_, err := Read[Request](bytes.NewReader(message))
+		if err == nil || !strings.Contains(err.Error(), "a message") {
 			t.Errorf("got %v", err)
 		}
 	}

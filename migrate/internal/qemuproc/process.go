@@ -1,4 +1,4 @@
-// Package qemuproc is what we read of a domain's QEMU behind libvirt's back: whether it
+// Package qemuproc is what we read of a domain's QEMU without libvirt's API: whether it
 // lives, why it ended, its memory and its sockets.
 package qemuproc
 
@@ -18,23 +18,27 @@ import (
 // A Process is a domain's QEMU, in a form that still tells its fate after a crash.
 type Process struct {
 	PID int `json:"pid"`
-	// Birth tells it from any later process with that ID.
+	// Birth is the boot's ID and the process's start time, which tell it from any later process with that ID.
 	Birth string `json:"birth"`
 	// Log is libvirt's log of the domain, in which Line began this migration.
 	Log  string `json:"log"`
 	Line string `json:"line,omitempty"`
 }
 
+// StatusDir has libvirt's record of each running domain. Only tests change it.
+var StatusDir = "/run/libvirt/qemu"
+
 // Find reads libvirt's record of a running domain, as its API has no call for this.
 func Find(domain string) (Process, error) {
 	var status struct {
 		PID int `xml:"pid,attr"`
 	}
-	text, _ := os.ReadFile("/run/libvirt/qemu/" + domain + ".xml") // If it is missing, parsing fails.
+	text, _ := os.ReadFile(StatusDir + "/" + domain + ".xml") // If it is missing, parsing fails.
 	err := xml.Unmarshal(text, &status)
 	p := Process{PID: status.PID, Birth: birthOf(status.PID), Log: LogPath(domain)}
 	if err != nil || p.Birth == "" {
-		return p, fmt.Errorf("cannot find the QEMU process of domain %q; the daemon must share libvirt's /run and process IDs", domain)
+		return p, fmt.Errorf("cannot find the QEMU process of domain %q; "+
+			"the daemon must share libvirt's /run and process IDs", domain)
 	}
 	return p, nil
 }

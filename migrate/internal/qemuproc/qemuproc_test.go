@@ -10,7 +10,8 @@ import (
 )
 
 func TestQEMUsLogTellsItsFate(t *testing.T) {
-	const before = "08:00: initiating migration\n08:01: shutting down, reason=migrated\n09:00: starting up\n10:00: initiating migration\n"
+	const before = "08:00: initiating migration\n08:01: shutting down, reason=migrated\n" +
+		"09:00: starting up\n10:00: initiating migration\n"
 	line := lastMigration(before)
 	for after, want := range map[string]bool{
 		"": false,
@@ -45,7 +46,8 @@ func FuzzLog(f *testing.F) {
 
 func TestEqualBlocksAreInQEMUsOrder(t *testing.T) {
 	const gib = 1 << 30
-	firstNode, secondNode := storage.Extent{Offset: 90 * gib, Length: 4 * gib}, storage.Extent{Offset: 80 * gib, Length: 4 * gib}
+	firstNode := storage.Extent{Offset: 90 * gib, Length: 4 * gib}
+	secondNode := storage.Extent{Offset: 80 * gib, Length: 4 * gib}
 	codeBuffer := storage.Extent{Offset: 70 * gib, Length: gib}
 	got := blocksAmong([]storage.Extent{codeBuffer, secondNode, firstNode}, 8*gib)
 	if !slices.Equal(got, []storage.Extent{firstNode, secondNode}) {
@@ -74,7 +76,8 @@ func TestConnectionIsTracedToItsProcess(t *testing.T) {
 	defer accepted.Close()
 	other, found := otherEnd(accepted)
 	self, parent := Process{PID: os.Getpid()}, Process{PID: os.Getppid()}
-	if !found || other.uid != uint64(os.Geteuid()) || self.descriptorOf(other.inode) < 0 || parent.descriptorOf(other.inode) >= 0 {
+	if !found || other.uid != uint64(os.Geteuid()) ||
+		self.descriptorOf(other.inode) < 0 || parent.descriptorOf(other.inode) >= 0 {
 		t.Errorf("the other end is %+v, found: %t", other, found)
 	}
 }

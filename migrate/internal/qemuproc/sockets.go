@@ -92,7 +92,9 @@ func otherEnd(conn net.Conn) (socket tcpSocket, found bool) {
 	table, _ := readTable()
 	for _, row := range table {
 		// A socket that has been closed has no inode, and is listed as root's.
-		if row.Inode != 0 && isAddress(conn.RemoteAddr(), row.LocalAddr, row.LocalPort) && isAddress(conn.LocalAddr(), row.RemAddr, row.RemPort) {
+		if row.Inode != 0 &&
+			isAddress(conn.RemoteAddr(), row.LocalAddr, row.LocalPort) &&
+			isAddress(conn.LocalAddr(), row.RemAddr, row.RemPort) {
 			return tcpSocket{row.UID, row.Inode}, true
 		}
 	}

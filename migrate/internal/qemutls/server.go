@@ -17,12 +17,15 @@ const lookUpLimit = 5 * time.Second
 
 // ServerConfig asks for no certificate, since the kernel says who has connected.
 func ServerConfig(certificate *tls.Certificate) *tls.Config {
-	return &tls.Config{MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{*certificate}, SessionTicketsDisabled: true}
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{*certificate}, SessionTicketsDisabled: true,
+	}
 }
 
-// Covers reports whether QEMU takes a certificate for a host's.
+// Covers reports whether QEMU accepts a certificate as that of a host.
 func Covers(leaf *x509.Certificate, host string) bool {
-	return leaf.VerifyHostname(host) == nil || len(leaf.DNSNames) == 0 && strings.EqualFold(leaf.Subject.CommonName, host)
+	return leaf.VerifyHostname(host) == nil ||
+		len(leaf.DNSNames) == 0 && strings.EqualFold(leaf.Subject.CommonName, host)
 }
 
 // OwnName returns a name or an address that a certificate covers, and where on this host it
@@ -39,7 +42,8 @@ func OwnName(ctx context.Context, leaf *x509.Certificate) (name string, address 
 		}
 	}
 	if name == "" {
-		return "", address, fmt.Errorf("no name in QEMU's server certificate, %q, leads to this host", leaf.Subject.CommonName)
+		return "", address, fmt.Errorf("no name in QEMU's server certificate, %q, leads to this host",
+			leaf.Subject.CommonName)
 	}
 	return name, address, nil
 }
@@ -51,7 +55,8 @@ func candidates(ctx context.Context, leaf *x509.Certificate) (names []string) {
 	// A certificate with a wildcard does not spell this host's name.
 	hostname, _ := os.Hostname()
 	fullName, _ := net.DefaultResolver.LookupCNAME(ctx, hostname)
-	return slices.Concat(names, leaf.DNSNames, []string{leaf.Subject.CommonName, hostname, strings.TrimSuffix(fullName, ".")})
+	names = append(names, leaf.DNSNames...)
+	return append(names, leaf.Subject.CommonName, hostname, strings.TrimSuffix(fullName, "."))
 }
 
 func isLocal(address netip.Addr) bool {

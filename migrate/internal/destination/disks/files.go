@@ -115,7 +115,8 @@ func (d *Receiver) FinishReadOnly() (qemuIsStale bool, err error) {
 func (d *Receiver) CheckLockable() error {
 	for _, l := range d.with(protocol.CopyFile) {
 		if l.IsWritable() && !l.isActive && isLockedAgainstWriting(l.Path) {
-			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume", l.Disk.Target, l.Path)
+			return fmt.Errorf("another program has disk %s (%s) open, so the guest could not resume",
+				l.Disk.Target, l.Path)
 		}
 	}
 	return nil

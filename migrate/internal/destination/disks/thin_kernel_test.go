@@ -41,7 +41,8 @@ func callMapper(t *testing.T, command uintptr, name string, payload []byte) (dev
 	message.Target_count = 1
 	copy(message.Name[:], name)
 	copy(message.data[:], payload)
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, control.Fd(), command, uintptr(unsafe.Pointer(&message))); errno != 0 {
+	_, _, errno := unix.Syscall(unix.SYS_IOCTL, control.Fd(), command, uintptr(unsafe.Pointer(&message)))
+	if errno != 0 {
 		t.Fatalf("command %#x for %s: %v", command, name, errno)
 	}
 	return message.Dev, message.data[:]
@@ -74,7 +75,8 @@ func newThinVolume(t *testing.T, features string) (path string) {
 	t.Helper()
 	fillWith(t, "/dev/ram0", 0, 4096)
 	fillWith(t, "/dev/ram1", oldData, 2*volumeSize)
-	pool := mapDevice(t, "pool", 2*volumeSize, "thin-pool", fmt.Sprintf("/dev/ram0 /dev/ram1 %d 0 %s", thinChunk/512, features))
+	parameters := fmt.Sprintf("/dev/ram0 /dev/ram1 %d 0 %s", thinChunk/512, features)
+	pool := mapDevice(t, "pool", 2*volumeSize, "thin-pool", parameters)
 	callMapper(t, unix.DM_TARGET_MSG, "pool", append(make([]byte, 8), "create_thin 1"...))
 	return mapDevice(t, "volume", volumeSize, "thin", pool+" 1")
 }
@@ -119,7 +121,8 @@ func expectContent(t *testing.T, path string, want []byte) {
 	got, err := os.ReadFile(path)
 	check(t, err)
 	if !bytes.Equal(got, want) {
-		t.Errorf("the volume has other content, with %d bytes of the pool's old data", bytes.Count(got, []byte{oldData}))
+		t.Errorf("the volume has other content, with %d bytes of the pool's old data",
+			bytes.Count(got, []byte{oldData}))
 	}
 }
 

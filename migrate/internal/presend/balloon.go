@@ -7,8 +7,9 @@ import (
 	"handoff/internal/virt"
 )
 
-// watchFreeMemory has the guest's balloon polled until the result is called, a few seconds later.
-// That returns the bytes that the guest does not use, or 0 if that is not known or costs nothing.
+// watchFreeMemory has the guest's balloon polled until the caller calls result, a few seconds later. That returns the
+// bytes that the guest does not use. It returns 0 if that is not known, or if the guest already reports its free
+// pages, since those then cost a handoff nothing.
 func watchFreeMemory(ctx context.Context, records ownership.Store, guest *virt.Definition) (result func() int64) {
 	unknown := func() int64 { return 0 }
 	balloon := guest.Balloon

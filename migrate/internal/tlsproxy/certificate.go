@@ -1,4 +1,4 @@
-package tlsfront
+package tlsproxy
 
 import (
 	"context"
@@ -16,13 +16,15 @@ import (
 type remoteSigner struct {
 	ctx    context.Context
 	client *protocol.Client
-	holder protocol.Holder
+	owner  protocol.CertificateOwner
 	public crypto.PublicKey
 }
 
-// Borrow returns a certificate of a peer's, which can shake hands for as long as the client lasts.
-func Borrow(ctx context.Context, client *protocol.Client, holder protocol.Holder) (*tls.Certificate, error) {
-	reply, err := client.Call(ctx, protocol.Request{Sign: &protocol.SignRequest{Of: holder}})
+// PeerCertificate returns a certificate of a peer's. The peer signs its handshakes, so it lasts as long as the client.
+func PeerCertificate(
+	ctx context.Context, client *protocol.Client, owner protocol.CertificateOwner,
+) (*tls.Certificate, error) {
+	reply, err := client.Call(ctx, protocol.Request{Sign: &protocol.SignRequest{Of: owner}})
 	if err != nil {
 		return nil, err
 	}
@@ -33,7 +35,7 @@ func Borrow(ctx context.Context, client *protocol.Client, holder protocol.Holder
 	if err != nil {
 		return nil, fmt.Errorf("the peer's certificate: %w", err)
 	}
-	signer := &remoteSigner{ctx: ctx, client: client, holder: holder, public: leaf.PublicKey}
+	signer := &remoteSigner{ctx: ctx, client: client, owner: owner, public: leaf.PublicKey}
 	return &tls.Certificate{Certificate: reply.Chain, PrivateKey: signer, Leaf: leaf}, nil
 }
 
@@ -44,7 +46,7 @@ func (*remoteSigner) Sign(io.Reader, []byte, crypto.SignerOpts) ([]byte, error) 
 }
 
 func (s *remoteSigner) SignMessage(_ io.Reader, message []byte, options crypto.SignerOpts) ([]byte, error) {
-	request := &protocol.SignRequest{Of: s.holder, Message: message, Hash: options.HashFunc()}
+	request := &protocol.SignRequest{Of: s.owner, Message: message, Hash: options.HashFunc()}
 	reply, err := s.client.Call(s.ctx, protocol.Request{Sign: request})
 	return reply.Signature, err
 }

@@ -1,10 +1,10 @@
-// Package decoy protects what a discarded copy shares with the source's guest.
+// Package sharedfiles protects the files that a discarded copy shares with the source's guest.
 //
-// When an incoming migration fails, libvirt spares what the copy shares with the source. But
-// a held copy has finished its migration, so libvirt ends it like any other domain: it gives
-// the disks to root and deletes the TPM's state, under the guest that runs on at the source.
-// libvirt has no flag against that, so we show it decoys for that moment.
-package decoy
+// When an incoming migration fails, libvirt spares what the copy shares with the source. But a held copy has finished
+// its migration, so libvirt ends it like any other domain: it gives the disks to root and deletes the TPM's state,
+// under the guest that runs on at the source. libvirt has no flag against that, so for that moment we bind-mount an
+// empty placeholder over each of those files.
+package sharedfiles
 
 import (
 	"errors"
@@ -64,13 +64,13 @@ func attribute(path, name string) string {
 	return string(value[:size])
 }
 
-// needsDecoy is false where libvirt has counted the copy as a user, as it will then only
-// take that back.
-func (f File) needsDecoy() bool {
+// needsPlaceholder is false for a file whose count of users libvirt has raised for the copy. libvirt then only lowers
+// that count again, and leaves the owner alone.
+func (f File) needsPlaceholder() bool {
 	return f.Identity.IsAt(f.Path) && (f.IsDir || attribute(f.Path, usersAttribute) == f.Users)
 }
 
-// RestoreOwner is for a copy that ended by itself, with no decoy in place.
+// RestoreOwner is for a copy that ended by itself, with no placeholder mounted.
 func (f File) RestoreOwner() error {
 	now, found := Describe(f.Path)
 	if !found || !f.Identity.IsAt(f.Path) {
@@ -89,42 +89,42 @@ func (f File) RestoreOwner() error {
 	return nil
 }
 
-// A Set stands in for one handoff's files. Its names follow from the journal, so that a
-// daemon that restarts can take the decoys away.
-type Set struct {
+// Placeholders stand in for one handoff's shared files. Their names follow from the journal, so that a daemon that
+// restarts can unmount them.
+type Placeholders struct {
 	parent, handoff string
 	files           []File
 }
 
-// NewSet returns the decoys of a handoff, which lie in the state directory.
-func NewSet(stateDir, handoff string, files []File) Set {
-	return Set{filepath.Join(stateDir, "decoys"), handoff, files}
+// NewPlaceholders returns those of a handoff, which lie in the state directory.
+func NewPlaceholders(stateDir, handoff string, files []File) Placeholders {
+	return Placeholders{filepath.Join(stateDir, "decoys"), handoff, files}
 }
 
-func (s Set) path(index int) string {
-	return filepath.Join(s.parent, s.handoff, strconv.Itoa(index))
+func (p Placeholders) path(index int) string {
+	return filepath.Join(p.parent, p.handoff, strconv.Itoa(index))
 }
 
-// Place covers the files that libvirt would harm.
-func (s Set) Place() error {
-	for i, file := range s.files {
-		if !file.needsDecoy() {
+// Mount covers the files that libvirt would harm.
+func (p Placeholders) Mount() error {
+	for i, file := range p.files {
+		if !file.needsPlaceholder() {
 			continue
 		}
-		if err := owned.Cover(file.Path, s.path(i)); err != nil {
+		if err := owned.Cover(file.Path, p.path(i)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Remove uncovers them. It can be repeated.
-func (s Set) Remove() (err error) {
-	for i, file := range s.files {
-		err = errors.Join(err, owned.Uncover(file.Path, s.path(i)))
+// Remove unmounts and deletes the placeholders. It can be repeated.
+func (p Placeholders) Remove() (err error) {
+	for i, file := range p.files {
+		err = errors.Join(err, owned.Uncover(file.Path, p.path(i)))
 	}
 	if err != nil {
 		return err
 	}
-	return owned.Private(s.parent).Remove(s.handoff)
+	return owned.Private(p.parent).Remove(p.handoff)
 }

@@ -1,7 +1,7 @@
-// Package tlsfront is for programs that can only be given qemu+tls://HOST/system. A firewall
-// rule turns this host's libvirtd aside to the front, and libvirtd then expects HOST's
-// certificate. So the front shows that certificate, and has HOST's daemon sign the handshake.
-package tlsfront
+// Package tlsproxy serves the setting tls_front, for programs that can only be given qemu+tls://HOST/system. A firewall
+// rule redirects this host's libvirtd to the daemon, and libvirtd then expects HOST's certificate. So the daemon shows
+// that certificate, and has HOST's daemon sign the handshake.
+package tlsproxy
 
 import (
 	"context"
@@ -20,7 +20,9 @@ const handshakeLimit = 30 * time.Second
 
 // Accept shakes hands on a connection that was meant for libvirtd at an address. It returns
 // the plain connection, and the peer that the address stands for.
-func Accept(ctx context.Context, settings *config.Config, socket net.Conn, meantFor string) (conn *tls.Conn, peer string, err error) {
+func Accept(
+	ctx context.Context, settings *config.Config, socket net.Conn, meantFor string,
+) (conn *tls.Conn, peer string, err error) {
 	if settings.Site == nil {
 		return nil, "", errors.New("no CA is configured")
 	}
@@ -37,7 +39,7 @@ func Accept(ctx context.Context, settings *config.Config, socket net.Conn, meant
 			if err != nil {
 				return nil, err
 			}
-			return Borrow(ctx, client, protocol.OfLibvirt)
+			return PeerCertificate(ctx, client, protocol.OfLibvirt)
 		},
 	})
 	err = conn.HandshakeContext(ctx)

@@ -1,4 +1,4 @@
-package tlsfront
+package tlsproxy
 
 import (
 	"bytes"
@@ -20,8 +20,8 @@ var serverHandshake = []byte(strings.Repeat(" ", 64) + "TLS 1.3, server Certific
 
 var handshakeHashes = []crypto.Hash{0, crypto.SHA256, crypto.SHA384, crypto.SHA512}
 
-func certificateOf(holder protocol.Holder, settings *config.Config) (tls.Certificate, error) {
-	if holder == protocol.OfQEMU {
+func certificateOf(owner protocol.CertificateOwner, settings *config.Config) (tls.Certificate, error) {
+	if owner == protocol.OfQEMU {
 		return qemutls.ReadSettings().ServerCertificate()
 	}
 	if settings.TLSFront == "" || settings.Site == nil {
@@ -30,7 +30,7 @@ func certificateOf(holder protocol.Holder, settings *config.Config) (tls.Certifi
 	return settings.Site.Server, nil
 }
 
-// Sign answers a peer that borrows a certificate, at the destination.
+// Sign answers a peer's PeerCertificate, at the destination.
 func Sign(settings *config.Config, request *protocol.SignRequest) (protocol.Reply, error) {
 	own, err := certificateOf(request.Of, settings)
 	if err != nil {
@@ -40,7 +40,8 @@ func Sign(settings *config.Config, request *protocol.SignRequest) (protocol.Repl
 		return protocol.Reply{Chain: own.Certificate}, nil
 	}
 	key, canSign := own.PrivateKey.(crypto.Signer)
-	if !canSign || !bytes.HasPrefix(request.Message, serverHandshake) || !slices.Contains(handshakeHashes, request.Hash) {
+	isHandshake := bytes.HasPrefix(request.Message, serverHandshake) && slices.Contains(handshakeHashes, request.Hash)
+	if !canSign || !isHandshake {
 		return protocol.Reply{}, errors.New("only a server's TLS 1.3 handshake is signed")
 	}
 	var options crypto.SignerOpts = request.Hash
