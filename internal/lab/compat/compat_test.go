@@ -14,6 +14,11 @@ const (
 	wireFile  = "internal/wire/wire.go"
 )
 
+const imageType = "type Image struct{ Size, Holes int64 }"
+
+// aliasOf returns what replaces imageType once that has moved to an internal package.
+func aliasOf(name string) string { return "import \"handoff/disks/internal/image\"\ntype Image = image." + name }
+
 // An edit changes the sample module, and should be reported as want.
 type edit struct{ file, from, to, want string }
 
@@ -69,6 +74,7 @@ func TestEachKindOfBreakIsCaught(t *testing.T) {
 		{disksFile, "func Close() {}", "", "Close: removed"},
 		{disksFile, "path string", "path []byte", "Open: changed from func(string) to func([]byte)"},
 		{disksFile, "Write()", "Write(); Sync()", "Sink.Sync: added"},
+		{disksFile, imageType, aliasOf("SmallerImage"), "Image.Holes: removed"},
 
 		{mainFile, `"serve"`, `"serve-disk"`, "handoff serve: removed"},
 		{mainFile, `"secret"`, `"private"`, "handoff warm: --secret removed"},
@@ -88,7 +94,8 @@ func TestEachKindOfBreakIsCaught(t *testing.T) {
 		{wireFile, `"earlier"`, `"earlier,omitempty"`, status + ".earlier: may now be left out"},
 		{wireFile, "Offset", "Start", status + ".damaged[] .Offset: removed"},
 		{wireFile, "Name string `json:\"peer\"`", "", "JSON: internal/wire.mark: removed"},
-		{wireFile, "request struct {\n\tHello bool `json:\"hello\"`", "call struct {", "(now internal/wire.call?) .hello: removed"},
+		{wireFile, "request struct {\n\tHello bool `json:\"hello\"`", "call struct {",
+			"(now internal/wire.call?) .hello: removed"},
 	}
 	breaks := compareWithSample(t, editSample(t, edits))
 	for _, e := range edits {
@@ -104,6 +111,7 @@ func TestEachKindOfBreakIsCaught(t *testing.T) {
 func TestAddingRenamingAndMovingPass(t *testing.T) {
 	root := editSample(t, []edit{
 		{file: disksFile, from: "func Close", to: "func Sync() {}\nfunc Close"},
+		{file: disksFile, from: imageType, to: aliasOf("MovedImage")},
 		{file: mainFile, from: `Use: "status"`, to: `Use: "show", Aliases: []string{"status"}`},
 		{file: mainFile, from: `String("peer", `, to: `StringP("peer", "p", `},
 		{file: mainFile, from: "root :=", to: `warm.Flags().Bool("new", false, ""); root :=`},
@@ -112,7 +120,7 @@ func TestAddingRenamingAndMovingPass(t *testing.T) {
 		{file: wireFile, from: "Seconds", to: "Elapsed"},
 		{file: wireFile, from: "\theading\n", to: "ID string `json:\"id\"`\nMore int `json:\"more\"`\n"},
 	})
-	must(t, os.Rename(filepath.Join(root, "internal"), filepath.Join(root, "disks", "internal")))
+	must(t, os.Rename(filepath.Join(root, "internal/wire"), filepath.Join(root, "disks/internal/wire")))
 	if breaks := compareWithSample(t, root); len(breaks) > 0 {
 		t.Errorf("compatible changes were reported:\n%s", strings.Join(breaks, "\n"))
 	}

@@ -1,5 +1,5 @@
 // Command compat fails if the working tree would break a program that was written
-// against the release. It compares exported Go, commands and flags, TOML keys and
+// against a release. It compares exported Go, commands and flags, TOML keys and
 // JSON fields. Run it from the repository's root.
 package main
 
@@ -13,34 +13,48 @@ import (
 )
 
 func main() {
-	breaks, err := check()
+	compatible, err := check()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "compat:", err)
 		os.Exit(2)
 	}
-	if len(breaks) == 0 {
-		return
+	if !compatible {
+		os.Exit(1)
 	}
-	fmt.Fprintf(os.Stderr, "These changes would break programs that were written against %.7s:\n", releaseCommit)
-	for _, message := range breaks {
-		fmt.Fprintln(os.Stderr, " ", message)
-	}
-	os.Exit(1)
 }
 
-func check() ([]string, error) {
-	releaseDir, err := extractRelease()
-	if err != nil {
-		return nil, err
-	}
-	var released, current surface
+// check prints what the working tree breaks of each release.
+func check() (compatible bool, err error) {
+	var current surface
+	released := make([]surface, len(releases))
 	var loading errgroup.Group
-	loading.Go(func() error { return released.load(releaseDir) })
 	loading.Go(func() error { return current.load(".") })
-	if err := loading.Wait(); err != nil {
-		return nil, err
+	for i, r := range releases {
+		loading.Go(func() error {
+			dir, err := r.extract()
+			if err != nil {
+				return err
+			}
+			return released[i].load(dir)
+		})
 	}
-	return compare(released, current), nil
+	if err := loading.Wait(); err != nil {
+		return false, err
+	}
+
+	compatible = true
+	for i, r := range releases {
+		breaks := compare(released[i], current)
+		if len(breaks) == 0 {
+			continue
+		}
+		compatible = false
+		fmt.Fprintf(os.Stderr, "These changes would break programs that were written against %s:\n", r.version)
+		for _, message := range breaks {
+			fmt.Fprintln(os.Stderr, " ", message)
+		}
+	}
+	return compatible, nil
 }
 
 // A surface is all that other programs can depend on in one source tree.

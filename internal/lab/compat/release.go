@@ -8,20 +8,26 @@ import (
 	"path/filepath"
 )
 
-const releaseCommit = "f87863c81e757d4085eed68d32ad91c96ec26861"
+type release struct{ version, commit string }
 
-// extractRelease returns a directory with the release's source. The directory is kept
+// Programs that were written against any of these must still work.
+var releases = []release{
+	{"0.1.0", "f87863c81e757d4085eed68d32ad91c96ec26861"},
+	{"0.2.0", "a999f2afacbc2401b375cf3fa6d885a6c8ec371f"},
+}
+
+// extract returns a directory with the release's source. The directory is kept
 // between runs, because Go's build cache knows a package by its path.
-func extractRelease() (string, error) {
+func (r release) extract() (string, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		return "", err
 	}
-	dir := filepath.Join(cache, "handoff-compat", releaseCommit)
+	dir := filepath.Join(cache, "handoff-compat", r.commit)
 	if hasModule(dir) {
 		return dir, nil
 	}
-	archive, err := output(exec.Command("git", "archive", releaseCommit))
+	archive, err := output(exec.Command("git", "archive", r.commit))
 	if err != nil {
 		return "", fmt.Errorf("%w\nRun this from the root of a clone that has the full history", err)
 	}
