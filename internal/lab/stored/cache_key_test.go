@@ -7,9 +7,12 @@ import (
 	"handoff/storage"
 )
 
-// That release cached the blocks of encrypted disks like any others.
+// Both releases cached the blocks of encrypted disks like any others.
 func TestCacheIsOfUseButUnderNoKeyOnDisk(t *testing.T) {
-	h := newHost(t)
+	onEachRelease(t, testCacheIsOfUseButUnderNoKeyOnDisk)
+}
+
+func testCacheIsOfUseButUnderNoKeyOnDisk(t *testing.T, h host) {
 	must(t, os.WriteFile(h.state+"/cache.key", read(t, h.run+"/cache.key"), 0o600))
 	must(t, storage.NewCaches(h.state, h.run).KeepKey(true))
 	hasBlocks := func(runDir string) bool {

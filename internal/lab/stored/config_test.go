@@ -11,8 +11,9 @@ import (
 	"handoff/reduce"
 )
 
-func TestKeyPeersAndProfile(t *testing.T) {
-	h := newHost(t)
+func TestKeyPeersAndProfile(t *testing.T) { onEachRelease(t, testKeyPeersAndProfile) }
+
+func testKeyPeersAndProfile(t *testing.T, h host) {
 	c, err := config.Load(h.config)
 	must(t, err)
 	expect(t, "fingerprint", c.Identity.Fingerprint().String(), string(read(t, h.config+"/fingerprint.txt")))
@@ -24,9 +25,10 @@ func TestKeyPeersAndProfile(t *testing.T) {
 	expect(t, "profile", c.Profile, adapt.Profile{mode: {P: 8.5, D: 1.25, R: 0.375}})
 }
 
-// The release's handoff.toml shows every key in a comment, with its default.
-func TestSettings(t *testing.T) {
-	h := newHost(t)
+// A release's handoff.toml shows every key in a comment, with its default.
+func TestSettings(t *testing.T) { onEachRelease(t, testSettings) }
+
+func testSettings(t *testing.T, h host) {
 	asWritten, err := config.Load(h.config)
 	must(t, err)
 	path := h.config + "/handoff.toml"
@@ -36,7 +38,8 @@ func TestSettings(t *testing.T) {
 
 	expect(t, "the settings with every key given", c.Settings, asWritten.Settings)
 	expect(t, "listen", c.Listen, ":7460")
-	expect(t, "disk_directories", c.DiskDirectories, []string{"/var/lib/libvirt/images", "/var/lib/nova/instances"})
+	expect(t, "disk_directories", c.DiskDirectories,
+		[]string{"/var/lib/libvirt/images", "/var/lib/nova/instances"})
 	expect(t, "link_timeout", c.LinkTimeout.Duration, 5*time.Minute)
 	expect(t, "cache_quota", c.CacheQuota.Bytes, 8<<30)
 	expect(t, "cache_expiry", c.CacheExpiry.Duration, 7*24*time.Hour)

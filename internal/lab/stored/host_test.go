@@ -19,19 +19,34 @@ import (
 )
 
 const (
-	fixtures = "testdata/f87863c"
 	imageDir = "/var/lib/libvirt/images"
 	// Each guest's UUID is this and one more digit.
 	uuid = "00000000-0000-4000-8000-00000000000"
 )
 
-// A host is a copy of the fixtures.
+// A release has a directory of fixtures, whose paths begin with the root that they were written under.
+type release struct{ version, root string }
+
+var (
+	release010 = release{"0.1.0", ""}
+	release020 = release{"0.2.0", "/tmp/handoff-fixtures"}
+)
+
+// onEachRelease runs a test of a format that both releases wrote.
+func onEachRelease(t *testing.T, test func(t *testing.T, h host)) {
+	for _, r := range []release{release010, release020} {
+		t.Run(r.version, func(t *testing.T) { test(t, newHost(t, r)) })
+	}
+}
+
+// A host is a copy of a release's fixtures.
 type host struct{ root, config, state, run string }
 
 func (h host) image(name string) string { return filepath.Join(h.root, imageDir, name) }
 
-func newHost(t *testing.T) host {
+func newHost(t *testing.T, r release) host {
 	t.Helper()
+	fixtures := filepath.Join("testdata", r.version)
 	root, err := filepath.EvalSymlinks(t.TempDir())
 	must(t, err)
 	h := host{root, root + "/etc/handoff", root + "/var/lib/handoff", root + "/run/handoff"}
@@ -39,9 +54,9 @@ func newHost(t *testing.T) host {
 	// Records hold paths, and some files are named by the hash of an image's path.
 	images, err := os.ReadDir(fixtures + imageDir)
 	must(t, err)
-	pairs := []string{`"/var/`, `"` + root + "/var/"}
+	pairs := []string{`"` + r.root + "/var/", `"` + root + "/var/"}
 	for _, image := range images {
-		pairs = append(pairs, hashOf(imageDir+"/"+image.Name()), hashOf(h.image(image.Name())))
+		pairs = append(pairs, hashOf(r.root+imageDir+"/"+image.Name()), hashOf(h.image(image.Name())))
 	}
 	relocate := strings.NewReplacer(pairs...)
 
@@ -70,7 +85,8 @@ func hashOf(path string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-var stampForm = regexp.MustCompile(`"path": "([^"]+)",\s+"inode": \d+,\s+"size": (\d+),\s+"modified": \d+,\s+"changed": (\d+)`)
+var stampForm = regexp.MustCompile(
+	`"path": "([^"]+)",\s+"inode": \d+,\s+"size": (\d+),\s+"modified": \d+,\s+"changed": (\d+)`)
 
 // restamp gives each stamp in a record the inode and the times of the file's copy.
 func restamp(t *testing.T, record string) string {
@@ -118,7 +134,8 @@ func expectKept(t *testing.T, path string, old, now json.RawMessage) {
 		for name := range oldFields {
 			expectKept(t, path+"."+name, oldFields[name], newFields[name])
 		}
-	case json.Unmarshal(old, &oldItems) == nil && json.Unmarshal(now, &newItems) == nil && len(oldItems) == len(newItems):
+	case json.Unmarshal(old, &oldItems) == nil && json.Unmarshal(now, &newItems) == nil &&
+		len(oldItems) == len(newItems):
 		for i := range oldItems {
 			expectKept(t, fmt.Sprintf("%s[%d]", path, i), oldItems[i], newItems[i])
 		}

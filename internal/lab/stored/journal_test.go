@@ -65,8 +65,9 @@ func await(t *testing.T, what string, done func() bool) {
 	}
 }
 
-func TestJournalBlocksStarts(t *testing.T) {
-	h := newHost(t)
+func TestJournalBlocksStarts(t *testing.T) { onEachRelease(t, testJournalBlocksStarts) }
+
+func testJournalBlocksStarts(t *testing.T, h host) {
 	for _, record := range journal {
 		err := migrate.CheckStart(h.state, uuid+record.digit)
 		blocked := err != nil && strings.Contains(err.Error(), id+record.digit)
@@ -74,8 +75,9 @@ func TestJournalBlocksStarts(t *testing.T) {
 	}
 }
 
-func TestJournalIsTakenUp(t *testing.T) {
-	h := newHost(t)
+func TestJournalIsTakenUp(t *testing.T) { onEachRelease(t, testJournalIsTakenUp) }
+
+func testJournalIsTakenUp(t *testing.T, h host) {
 	// The host takes these two a step further and saves them, which shows all that it has read.
 	outPath := h.state + "/journal/out-" + id + "5.json"
 	inPath := h.state + "/journal/in-" + id + "7.json"
@@ -90,18 +92,23 @@ func TestJournalIsTakenUp(t *testing.T) {
 		expectKept(t, path, before, read(t, path))
 	}
 	await(t, "each unsettled handoff to say why", func() bool {
-		return !slices.ContainsFunc(started.Handoffs(), func(h control.Handoff) bool { return h.Problem == "" && h.Domain != "forced" })
+		return !slices.ContainsFunc(started.Handoffs(), func(h control.Handoff) bool {
+			return h.Problem == "" && h.Domain != "forced"
+		})
 	})
 
 	var got, want []string
 	for _, h := range started.Handoffs() {
-		got = append(got, fmt.Sprintln(h.ID, h.Domain, h.UUID, h.Peer, h.Started.Format(time.RFC3339), h.Direction, h.Phase))
+		when := h.Started.Format(time.RFC3339)
+		got = append(got, fmt.Sprintln(h.ID, h.Domain, h.UUID, h.Peer, when, h.Direction, h.Phase))
 	}
 	for _, r := range journal {
-		want = append(want, fmt.Sprintln(id+r.digit, r.domain, uuid+r.digit, "edge", "2026-01-02T03:04:05Z", r.direction, r.phase))
+		const when = "2026-01-02T03:04:05Z"
+		want = append(want, fmt.Sprintln(id+r.digit, r.domain, uuid+r.digit, "edge", when, r.direction, r.phase))
 	}
 	expect(t, "handoffs", got, want)
-	expect(t, "the moved guest's disk is on record", storage.NewDepartures(h.state).LeftBy(uuid+"5", h.image("moved.img")), true)
+	isOnRecord := storage.NewDepartures(h.state).LeftBy(uuid+"5", h.image("moved.img"))
+	expect(t, "the moved guest's disk is on record", isOnRecord, true)
 }
 
 func sameFile(t *testing.T, a, b string) bool {

@@ -8,8 +8,10 @@ import (
 	"handoff/internal/durable"
 )
 
-func TestReport(t *testing.T) {
-	path := control.RecordPath(newHost(t).state, "20260102T030405-0000000000000008")
+func TestReport(t *testing.T) { onEachRelease(t, testReport) }
+
+func testReport(t *testing.T, h host) {
+	path := control.RecordPath(h.state, "20260102T030405-0000000000000008")
 	record, err := durable.Load[control.Record](path)
 	must(t, err)
 	expect(t, "domain", record.Domain, "web")

@@ -24,13 +24,15 @@ func identifyAnew(t *testing.T, letters string) storage.Indexed {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "disk.img")
 	write(t, path, string(blocks(letters)))
-	indexed, err := storage.NewCatalog(t.TempDir()).Identify(t.Context(), storage.Layer{Path: path, Format: storage.Raw})
+	layer := storage.Layer{Path: path, Format: storage.Raw}
+	indexed, err := storage.NewCatalog(t.TempDir()).Identify(t.Context(), layer)
 	must(t, err)
 	return indexed
 }
 
-func TestBase(t *testing.T) {
-	h := newHost(t)
+func TestBase(t *testing.T) { onEachRelease(t, testBase) }
+
+func testBase(t *testing.T, h host) {
 	bases, err := storage.NewCatalog(h.state).Bases()
 	if err != nil || len(bases) != 1 || bases[0].Memory == nil {
 		t.Fatalf("the bases are %+v: %v", bases, err)
@@ -44,8 +46,9 @@ func TestBase(t *testing.T) {
 	expectIndexed(t, *base.Memory, "mn")
 }
 
-func TestImageRecord(t *testing.T) {
-	h := newHost(t)
+func TestImageRecord(t *testing.T) { onEachRelease(t, testImageRecord) }
+
+func testImageRecord(t *testing.T, h host) {
 	indexes, err := filepath.Glob(h.state + "/images/*.index")
 	must(t, err)
 	image, err := storage.NewCatalog(h.state).Identify(t.Context(), storage.Layer{Path: h.image("backing.img")})
@@ -55,10 +58,13 @@ func TestImageRecord(t *testing.T) {
 	expectIndexed(t, image, "ef")
 }
 
-func TestHalfPushedBase(t *testing.T) {
+func TestHalfPushedBase(t *testing.T) { onEachRelease(t, testHalfPushedBase) }
+
+func testHalfPushedBase(t *testing.T, h host) {
 	const size = 3 * reduce.BlockSize
-	catalog := storage.NewCatalog(newHost(t).state)
-	delivery, err := catalog.Receive("pushed", []storage.Part{{ID: identifyAnew(t, "pqr").ID, Size: size, Allocated: size}})
+	catalog := storage.NewCatalog(h.state)
+	disk := storage.Part{ID: identifyAnew(t, "pqr").ID, Size: size, Allocated: size}
+	delivery, err := catalog.Receive("pushed", []storage.Part{disk})
 	must(t, err)
 	defer delivery.Close()
 	expect(t, "bytes received", delivery.Received(), []int64{2 * reduce.BlockSize})
@@ -71,22 +77,25 @@ func TestHalfPushedBase(t *testing.T) {
 	expectIndexed(t, bases[1].Disk, "pqr")
 }
 
-func TestDepartedRecord(t *testing.T) {
-	h := newHost(t)
+func TestDepartedRecord(t *testing.T) { onEachRelease(t, testDepartedRecord) }
+
+func testDepartedRecord(t *testing.T, h host) {
 	departures := storage.NewDepartures(h.state)
 	expect(t, "left by its guest", departures.LeftBy(uuid+"3", h.image("left.img")), true)
 	expect(t, "left by another", departures.LeftBy(uuid+"4", h.image("left.img")), false)
 }
 
-func TestKeepMemoryMark(t *testing.T) {
-	h := newHost(t)
+func TestKeepMemoryMark(t *testing.T) { onEachRelease(t, testKeepMemoryMark) }
+
+func testKeepMemoryMark(t *testing.T, h host) {
 	caches := storage.NewCaches(h.state, h.run)
 	expect(t, "the marked guest", caches.KeepsMemory(uuid+"3"), true)
 	expect(t, "another guest", caches.KeepsMemory(uuid+"4"), false)
 }
 
-func TestCache(t *testing.T) {
-	h := newHost(t)
+func TestCache(t *testing.T) { onEachRelease(t, testCache) }
+
+func testCache(t *testing.T, h host) {
 	caches := storage.NewCaches(h.state, h.run)
 	entries := caches.List()
 	if len(entries) != 1 {

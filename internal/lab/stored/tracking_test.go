@@ -37,7 +37,8 @@ func standInForServer(t *testing.T, dir, imagePath string) {
 
 	process := fmt.Sprintf(`"pid": %d, "descriptor": %d`, os.Getpid(), image.Fd())
 	record := string(read(t, dir+"/server.json"))
-	write(t, dir+"/server.json", regexp.MustCompile(`"pid": \d+,\s+"descriptor": \d+`).ReplaceAllString(record, process))
+	stored := regexp.MustCompile(`"pid": \d+,\s+"descriptor": \d+`)
+	write(t, dir+"/server.json", stored.ReplaceAllString(record, process))
 }
 
 func expectDifference(t *testing.T, disk *storage.TrackedDisk) {
@@ -48,17 +49,20 @@ func expectDifference(t *testing.T, disk *storage.TrackedDisk) {
 	expect(t, "difference from the base", slices.Collect(differs), []storage.Extent{differed, written})
 }
 
-func TestTrackedMarks(t *testing.T) {
-	h := newHost(t)
+func TestTrackedMarks(t *testing.T) { onEachRelease(t, testTrackedMarks) }
+
+func testTrackedMarks(t *testing.T, h host) {
 	tracker := storage.NewTracker(h.state, h.run)
 	domains, err := tracker.Domains()
 	must(t, err)
-	expect(t, "domains", domains, []storage.TrackedDomain{{UUID: uuid + "1", Name: "stopped"}, {UUID: uuid + "2", Name: "running"}})
+	expect(t, "domains", domains,
+		[]storage.TrackedDomain{{UUID: uuid + "1", Name: "stopped"}, {UUID: uuid + "2", Name: "running"}})
 	expect(t, "tracks", tracker.Tracks(uuid+"1"), true)
 }
 
-func TestServersRecordAndDirtyMap(t *testing.T) {
-	h := newHost(t)
+func TestServersRecordAndDirtyMap(t *testing.T) { onEachRelease(t, testServersRecordAndDirtyMap) }
+
+func testServersRecordAndDirtyMap(t *testing.T, h host) {
 	path := h.image("running.img")
 	standInForServer(t, h.serverDir("running.img"), path)
 	tracker := storage.NewTracker(h.state, h.run)
@@ -76,8 +80,9 @@ func TestServersRecordAndDirtyMap(t *testing.T) {
 	expectDifference(t, disk)
 }
 
-func TestStoppedGuestsDirtyMap(t *testing.T) {
-	h := newHost(t)
+func TestStoppedGuestsDirtyMap(t *testing.T) { onEachRelease(t, testStoppedGuestsDirtyMap) }
+
+func testStoppedGuestsDirtyMap(t *testing.T, h host) {
 	path := h.image("stopped.img")
 	// The new server's directory has an empty map and no base, so those must come from the record.
 	prepared := t.TempDir()
@@ -86,7 +91,8 @@ func TestStoppedGuestsDirtyMap(t *testing.T) {
 	standInForServer(t, prepared, path)
 
 	tracker := storage.NewTracker(h.state, h.run)
-	_, err := tracker.Mount(uuid+"1", path, []string{"sh", "-c", `mv "$0" "$1"`, prepared, h.serverDir("stopped.img")})
+	server := []string{"sh", "-c", `mv "$0" "$1"`, prepared, h.serverDir("stopped.img")}
+	_, err := tracker.Mount(uuid+"1", path, server)
 	must(t, err)
 	disk, err := tracker.Open(path)
 	must(t, err)

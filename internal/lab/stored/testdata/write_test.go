@@ -1,6 +1,6 @@
-// This file is copied into package migrate of the release. See README.md.
+// This file is copied into package presend of the release. See README.md.
 
-package migrate
+package presend
 
 import (
 	"bytes"
@@ -12,22 +12,54 @@ import (
 	"time"
 
 	"handoff/adapt"
+	"handoff/internal/app/overlay"
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
+	"handoff/internal/groups"
+	"handoff/internal/owned"
+	"handoff/internal/sharing"
+	"handoff/internal/sitemap"
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/decoy"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/stash"
 	"handoff/migrate/link"
 	"handoff/reduce"
 	"handoff/storage"
 )
 
 const (
-	images = "/var/lib/libvirt/images/"
-	uuid   = "00000000-0000-4000-8000-00000000000"
+	root      = "/tmp/handoff-fixtures"
+	configDir = root + config.Dir
+	stateDir  = root + config.StateDir
+	runDir    = root + config.RunDir
+	images    = root + "/var/lib/libvirt/images/"
+	uuid      = "00000000-0000-4000-8000-00000000000"
 )
 
-var started = time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)
+var (
+	started     = time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)
+	qemuProcess = qemuproc.Process{
+		PID: 4242, Birth: uuid + "0/1234", Log: root + "/var/log/libvirt/qemu/guest.log", Line: "initiating migration",
+	}
+	snapshots = virt.Records{
+		Snapshots:   []virt.Record{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}},
+		Checkpoints: []virt.Record{{Name: "monday", XML: "<domaincheckpoint/>"}},
+	}
+)
+
+// init makes this program a FUSE server, when the tracker starts it as one.
+func init() {
+	if len(os.Args) == 4 && os.Args[1] == "serve-disk" {
+		check(storage.NewTracker(stateDir, runDir).ServeDisk(os.Args[2], os.Args[3], func() { os.Stdout.Close() }))
+		os.Exit(0)
+	}
+}
 
 func check(err error) {
 	if err != nil {
@@ -54,16 +86,21 @@ func image(name, letters string) storage.Layer {
 }
 
 func TestWriteFixtures(t *testing.T) {
-	out := os.Getenv("OUT")
 	check(os.MkdirAll(images, 0o700))
-	writeConfiguration(out + "/etc/handoff")
+	writeConfiguration(configDir)
 	writeCatalog(t)
 	writeCache(t)
 	writeJournal()
 	writeReport()
+	writeOverlay(t)
+	writeGroups()
+	writeTethers()
+	writeSeparateDisks()
+	writeWarming()
+	check(stash.Stash(stateDir).Put(uuid+"9", snapshots))
 	writeTracking(t)
-	check(exec.Command("cp", "-r", "--parents", config.StateDir, config.RunDir, images, out).Run())
-	check(storage.NewTracker(config.StateDir, config.RunDir).Release(uuid + "2"))
+	check(exec.Command("cp", "-rT", root, os.Getenv("OUT")).Run())
+	check(storage.NewTracker(stateDir, runDir).Release(uuid + "2"))
 }
 
 func writeConfiguration(dir string) {
@@ -71,11 +108,16 @@ func writeConfiguration(dir string) {
 	check(config.AddPeer(dir, config.Peer{Name: "edge", Address: "192.0.2.7", Fingerprint: link.Fingerprint{1, 2, 3}}))
 	profile := adapt.Profile{get(reduce.ParseMode("zstd-2")): {P: 8.5, D: 1.25, R: 0.375}}
 	check(durable.WriteFile(config.ProfilePath(dir), profile.Encode(), 0o644))
-	check(os.WriteFile(dir+"/fingerprint.txt", []byte(get(config.LoadIdentity(dir)).Fingerprint().String()), 0o600))
+	fingerprint := get(config.LoadIdentity(dir)).Fingerprint()
+	check(os.WriteFile(dir+"/fingerprint.txt", []byte(fingerprint.String()), 0o600))
+	check(config.SaveMap(dir, "edge", sitemap.Map{
+		Paths:    map[string]string{"/srv/here": "/srv/there"},
+		Networks: map[string]string{"br0": "br-edge"},
+	}))
 }
 
 func writeCatalog(t *testing.T) {
-	catalog := storage.NewCatalog(config.StateDir)
+	catalog := storage.NewCatalog(stateDir)
 	get(catalog.AddBase(t.Context(), "debian", storage.BaseSource{
 		Disk:   image("base.img", "abcd"),
 		Memory: func(sink reduce.Sink) error { return sink.Write(0, 0, blocks("mn")) },
@@ -90,14 +132,14 @@ func writeCatalog(t *testing.T) {
 }
 
 func writeCache(t *testing.T) {
-	caches := storage.NewCaches(config.StateDir, config.RunDir)
+	caches := storage.NewCaches(stateDir, runDir)
 	cache := caches.Open(uuid+"3", "away", 1<<30, 1<<30)
 	for block := range slices.Chunk(blocks("uv"), 4096) {
 		cache.Keep(reduce.Sum(block), block)
 	}
 	cache.Close()
 	left := image("left.img", "kl").Path
-	check(storage.NewDepartures(config.StateDir).Record(uuid+"3", left))
+	check(storage.NewDepartures(stateDir).Record(uuid+"3", left))
 	check(caches.NoteLeft(uuid+"3", "away", []string{left}))
 	caches.IndexLeft(t.Context())
 	check(caches.KeepMemory(uuid+"3", true))
@@ -105,12 +147,13 @@ func writeCache(t *testing.T) {
 
 // writeTracking stops one guest, and leaves the other's FUSE server running.
 func writeTracking(t *testing.T) {
-	tracker := storage.NewTracker(config.StateDir, config.RunDir)
-	bases := get(storage.NewCatalog(config.StateDir).Bases())
+	tracker := storage.NewTracker(stateDir, runDir)
+	bases := get(storage.NewCatalog(stateDir).Bases())
 	for i, name := range []string{"stopped", "running"} {
 		domain := fmt.Sprint(uuid, i+1)
 		check(tracker.Track(storage.TrackedDomain{UUID: domain, Name: name}))
-		path := get(tracker.Mount(domain, image(name+".img", "axcd").Path, []string{os.Getenv("HANDOFF"), "serve-disk"}))
+		server := []string{os.Args[0], "serve-disk"}
+		path := get(tracker.Mount(domain, image(name+".img", "axcd").Path, server))
 		disk := get(tracker.Open(path))
 		check(disk.Compare(t.Context(), bases))
 		disk.Close()
@@ -122,42 +165,112 @@ func writeTracking(t *testing.T) {
 }
 
 func writeJournal() {
-	j := journal(config.StateDir)
-	head := func(digit, domain string) heading {
-		return heading{ID: "000000000000000" + digit, Domain: domain, UUID: uuid + digit, Peer: "edge", Started: started}
+	j := journal.Journal(stateDir)
+	head := func(digit, domain string) journal.Handoff {
+		id := "000000000000000" + digit
+		return journal.Handoff{ID: id, Domain: domain, UUID: uuid + digit, Peer: "edge", Started: started}
 	}
-	out := departureRecord{
-		heading: head("4", "offered"), State: commit.SourceState{Offered: true}, WasRunning: true,
-		QEMU:    process{PID: 4242, Birth: uuid + "0/1234", Log: "/var/log/libvirt/qemu/guest.log", Line: "initiating migration"},
+	out := journal.Outgoing{
+		Handoff: head("4", "offered"), State: commit.SourceState{Offered: true}, WasRunning: true, QEMU: qemuProcess,
 		Mirrors: []virt.Mirror{{Target: "vda", Job: "drive-virtio-disk0"}}, Libvirtd: 4141,
-		LeftBehind: []string{image("moved.img", "g").Path},
+		LeftBehind: []string{image("moved.img", "g").Path}, KeepsSource: true,
 	}
-	check(durable.Save(j.departurePath(out.ID), out))
-	out.heading, out.State.Outcome = head("5", "moved"), commit.Move
-	check(durable.Save(j.departurePath(out.ID), out))
+	check(durable.Save(j.OutgoingPath(out.ID), out))
+	out.Handoff, out.State.Outcome = head("5", "moved"), commit.Move
+	check(durable.Save(j.OutgoingPath(out.ID), out))
 
-	in := arrivalRecord{
-		heading: head("6", "held"), State: commit.DestinationState{Held: true},
+	file := owned.File{Inode: 77, Born: 78, Handle: "handle", Modified: 79}
+	device := owned.Device{Paths: []string{"/dev/vg/guest"}, Size: 80, Attachment: "attachment", Mark: "mark"}
+	in := journal.Incoming{
+		Handoff: head("6", "held"), State: commit.DestinationState{Held: true},
 		StartsTracking: true, KeepsMemory: true, Defines: true, FormerXML: "<domain/>", LeavePaused: true,
+		Autostarts: true, IsTethered: true, IsStopped: true, Records: snapshots, EndsTether: "000000000000000a",
+		Boot: uuid + "0", QEMU: &qemuProcess, DefinedDigest: "digest", FilledInPlace: []string{images + "prepared.img"},
+		Borrowed: []decoy.File{{
+			Path: images + "tpm", Identity: file, IsDir: true, UID: 81, GID: 82, Label: "label", Users: "1",
+		}},
 		Replacements: []storage.Replacement{{
 			Path: images + "new/vda.img", Draft: images + "new/.handoff-AAAAAAAA", Inode: 77,
-			Aside: images + "new/vda.img.before-handoff-AAAAAAAA", KeepAside: true, Directories: []string{images + "new"},
-		}, {Path: "/dev/vg/guest", Device: true}},
+			Aside: images + "new/vda.img.before-handoff-AAAAAAAA", KeepAside: true,
+			Directories: []string{images + "new"},
+			Identities:  owned.Replacement{New: file, Old: file, Directories: []owned.File{file}},
+		}, {Path: "/dev/vg/guest", Device: true, Identities: owned.Replacement{Device: &device}}},
 	}
-	check(durable.Save(j.arrivalPath(in.ID), in))
-	in.heading, in.State = head("7", "forced"), commit.DestinationState{Held: true, Outcome: commit.Move, Forced: true, Done: true}
-	check(durable.Save(j.arrivalPath(in.ID), in))
+	check(durable.Save(j.IncomingPath(in.ID), in))
+	in.Handoff = head("7", "forced")
+	in.State = commit.DestinationState{Held: true, Outcome: commit.Move, Forced: true, Done: true}
+	check(durable.Save(j.IncomingPath(in.ID), in))
 }
 
 func writeReport() {
-	check(durable.Save(control.RecordPath(config.StateDir, "20260102T030405-0000000000000008"), control.Record{
+	check(durable.Save(control.RecordPath(stateDir, "20260102T030405-0000000000000008"), control.Record{
 		ID: "0000000000000008", Domain: "web", UUID: uuid + "8", Peer: "edge", Started: started, Moved: true,
-		Error: "an error", Warnings: []string{"a warning"}, Seconds: 1.5, DowntimeSeconds: 0.25, LastChanges: 1, Passes: 2,
-		Bytes:  control.Bytes{Input: 3, ReadAhead: 4, Zero: 5, Base: 6, Cache: 7, History: 8, Delta: 9, Compression: 10, Repaired: 11, Sent: 12},
+		Error: "an error", Warnings: []string{"a warning"},
+		Seconds: 1.5, DowntimeSeconds: 0.25, LastChanges: 1, Passes: 2,
+		Bytes: control.Bytes{
+			Input: 3, ReadAhead: 4, Zero: 5, Base: 6, Cache: 7, History: 8, Delta: 9, Compression: 10,
+			Repaired: 11, Sent: 12, Group: 27, Asked: 28,
+		},
+		Phases: []control.PhaseTime{{Name: "copying", Seconds: 29}},
+		Advice: &control.Advice{Step: "a step", Bytes: 30, IsUpperBound: true},
 		Stages: []control.Stage{{Name: "compression", Seconds: 13, P: 14, R: 15}},
 		Modes:  []control.ModeUse{{Mode: "zstd-2", Bytes: 16, P: 17, R: 18}},
 		Trace: []control.Moment{{
-			Seconds: 19, InputBytes: 20, SentBytes: 21, LinkBusySeconds: 22, Mode: "zstd-2", Bandwidth: 23, Cores: 24, P: 25, R: 26,
+			Seconds: 19, InputBytes: 20, SentBytes: 21, LinkBusySeconds: 22,
+			Mode: "zstd-2", Bandwidth: 23, Cores: 24, P: 25, R: 26,
 		}},
+	}))
+}
+
+// writeOverlay uses the default mode, which makes an overlay of version 2.
+func writeOverlay(t *testing.T) {
+	base := get(storage.NewCatalog(stateDir).Bases())[0]
+	files := overlay.Files{Disk: image("web.img", "abwz").Path}
+	check(overlay.Create(t.Context(), images+"web.overlay", base, files, overlay.DefaultMode()))
+	check(os.Remove(files.Disk))
+}
+
+func writeGroups() {
+	check(groups.Store(stateDir).Add(
+		groups.Membership{Group: "shop", UUID: uuid + "1", Domain: "stopped"},
+		groups.Membership{Group: "tenant", Project: "0f3c9d1e"},
+	))
+}
+
+func writeTethers() {
+	guest := tether.Guest{Domain: "web", UUID: uuid + "8"}
+	check(tether.Store(stateDir).Mark(guest))
+	cards := []tether.Card{{
+		Number: 1, MAC: "52:54:00:00:00:01", MTU: 1500,
+		Plug: virt.Plug{Kind: "network", Name: "default", PortGroup: "guests", Settings: "<vlan/>"},
+		Port: tether.Port{
+			Bridge: "virbr0", BridgeAddress: "52:54:00:00:00:02", IsIsolated: true,
+			FiltersVLANs: true, VLANs: []tether.VLAN{{ID: 7, IsNative: true, IsUntagged: true}},
+		},
+	}}
+	check(durable.Save(stateDir+"/tethers/home-000000000000000a.json", tether.Home{
+		Handoff: "000000000000000a", Guest: guest, Cards: cards,
+		Ends: []tether.End{{Handoff: "000000000000000a", Peer: "edge", HasAnswered: true}},
+	}))
+	next := tether.Move{Handoff: "000000000000000c", To: tether.Host{Key: link.Fingerprint{4, 5, 6}, Name: "far"}}
+	check(durable.Save(stateDir+"/tethers/away-000000000000000b.json", tether.Away{
+		Handoff: "000000000000000b", Guest: tether.Guest{Domain: "db", UUID: uuid + "9"}, Started: started,
+		Home: "edge", Cards: cards, IsClosed: true,
+		Stay: tether.Stay{Revision: 3, HasArrived: true, HasLeft: true, Next: next},
+	}))
+}
+
+func writeSeparateDisks() {
+	check(sharing.History(stateDir).Record(
+		sharing.Identity{Attachment: "here", Name: sharing.Name{Kind: "lvm", Value: "ours"}},
+		sharing.Identity{Attachment: "there", Name: sharing.Name{Kind: "lvm", Value: "theirs"}},
+	))
+}
+
+func writeWarming() {
+	sender := Sender{Host: &local.Host{Options: local.Options{StateDir: stateDir}}, Peer: "edge"}
+	check(durable.Save(sender.notePath(uuid+"2"), warmNote{
+		Lineage: "lineage", QEMU: qemuProcess, Paths: []string{images + "running.img"},
+		Read: started.Add(time.Hour), WholeRead: started, WholeBytes: 31, AddedBytes: 32,
 	}))
 }
