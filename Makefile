@@ -3,9 +3,11 @@
 CACHE ?= /var/cache/handoff-lab
 export HANDOFF_LAB_CACHE = $(CACHE)
 
-PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils dnsmasq-base iptables
+PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils \
+	dnsmasq-base iptables
 TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
-PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm selinux-policy-default systemd
+PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm \
+	selinux-policy-default systemd
 # What tests use on a host.
 HOST_TOOLS = $(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES))
 # ssh, and what builds libvirt's modular daemons.
@@ -20,20 +22,27 @@ LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
 NFPM_VERSION = v2.48.0
 NFPM = $(CACHE)/nfpm-$(NFPM_VERSION)
-# The release from which the whole hosts upgrade.
+# The whole machines upgrade from this commit, which is 0.1.0.
 OLD_RELEASE = f87863c
 OLD_DEB = $(CACHE)/handoff-$(OLD_RELEASE).deb
-UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e -e /internal/lab/guest -e /internal/lab/machine)
+UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e \
+	-e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
 SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAnySchedule
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
-apt-install = for p in $(1); do dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; done; \
-	[ -z "$$missing" ] || { apt-get -q update && DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
+apt-install = for p in $(1); do \
+		dpkg-query -Wf '$${Status}' $$p 2>/dev/null | grep -q 'ok installed' || missing="$$missing $$p"; \
+	done; \
+	[ -z "$$missing" ] || { apt-get -q update && \
+		DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
+.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo \
+	test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
 
-export VERSION ?= $(shell git log -1 --date=format:%Y%m%d.%H%M --format=0.%cd+%h 2>/dev/null || echo 0)
+export VERSION ?= $(shell sed -n 's/^var version = "\(.*\)"$$/\1/p' internal/release/release.go)
+# The packages of 0.1.0 and 0.2.0 are numbered by date, as 0.20261224.2319. Without an epoch, those would count as newer.
+export EPOCH = 1
 export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
 ROOT = build/root
 
@@ -62,7 +71,8 @@ install: stage
 
 # A package asks for the newest glibc that its binary names. One built without cgo names none.
 deb rpm: stage $(NFPM)
-	printf 'handoff (%s-1) unstable; urgency=medium\n\n  * Built from the source.\n\n -- %s  %s\n' '$(VERSION)' '$(MAINTAINER)' "$$(date -R)" | gzip -9n >build/changelog.Debian.gz
+	printf 'handoff (%s-1) unstable; urgency=medium\n\n  * Built from the source.\n\n -- %s  %s\n' \
+		'$(EPOCH):$(VERSION)' '$(MAINTAINER)' "$$(date -R)" | gzip -9n >build/changelog.Debian.gz
 	mkdir -p dist
 	glibc=$$(grep -aoP 'GLIBC_\K2\.\d+' handoff | sort -V | tail -n 1); \
 	DEB_LIBC=$${glibc:+"libc6 (>= $$glibc)"} RPM_LIBC=$${glibc:+"glibc >= $$glibc"} ARCH=$$(go env GOARCH) \
@@ -97,13 +107,16 @@ $(CACHE)/guests/%.qcow2: $(CACHE)/guests/base.img
 $(CACHE)/kernel:
 	apt-get -q update
 	rm -rf $@.new && mkdir -p $@.new
-	cd $@.new && apt-get -q download $$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $$2}')
+	cd $@.new && \
+		apt-get -q download $$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $$2}')
 	dpkg-deb -x $@.new/*.deb $@.new/tree && mv $@.new/tree $@ && rm -r $@.new
 
 # make-root SUITE,PACKAGES,OPTIONS makes a root for a lab host.
-make-root = rm -rf $@.new && unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new $(3) && mv $@.new $@
+make-root = rm -rf $@.new && \
+	unshare --mount mmdebstrap --quiet --variant=apt --include='$(PACKAGES) mount $(2)' $(1) $@.new $(3) && mv $@.new $@
 BACKPORTS = --aptopt='APT::Default-Release "trixie-backports"' \
-	--setup-hook='sed -n "s/ trixie main/ trixie-backports main/p" "$$1/etc/apt/sources.list" >"$$1/etc/apt/sources.list.d/backports.list"'
+	--setup-hook='sed -n "s/ trixie main/ trixie-backports main/p" "$$1/etc/apt/sources.list" \
+		>"$$1/etc/apt/sources.list.d/backports.list"'
 MODULAR_HOOK = --customize-hook='chroot "$$1" bash -c "$$(cat internal/lab/modular.sh)"'
 
 # libvirt 11 and QEMU 10.
@@ -136,7 +149,7 @@ $(CACHE)/machine: internal/lab/machine/image.sh internal/lab/machine/libvirt.cil
 # Its own Makefile gives it its own version.
 $(OLD_DEB):
 	rm -rf $@.new && git clone -q . $@.new && git -C $@.new checkout -q $(OLD_RELEASE)
-	env -u VERSION -u MAKEFLAGS make -C $@.new CACHE=$(CACHE) deb
+	env -u VERSION -u EPOCH -u MAKEFLAGS make -C $@.new CACHE=$(CACHE) deb
 	mv $@.new/dist/*.deb $@ && rm -rf $@.new
 
 $(LINT):
@@ -153,12 +166,14 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in shaped unprepared sizes growth disk tether settings; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in shaped unprepared sizes growth disk tether settings; do \
+		go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay shaped sizes unprepared tether; do go run ./internal/lab/bench $$part || exit 1; done
+	for part in bytes disk reducer growth settings overlay shaped sizes unprepared tether; do \
+		go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.

@@ -1,5 +1,6 @@
 # The Makefile stages the files under build/root, and sets the variables.
 name: handoff
+epoch: ${EPOCH}
 version: ${VERSION}
 version_schema: none
 release: "1"
@@ -18,10 +19,16 @@ contents:
   - {src: build/root/etc/libvirt/hooks/qemu.d/handoff, dst: /etc/libvirt/hooks/qemu.d/handoff, type: config}
   - {src: build/root/usr/lib/systemd/system/handoff.service, dst: /usr/lib/systemd/system/handoff.service}
   - {src: build/root/usr/share/man/man1/*, dst: /usr/share/man/man1/}
-  - {src: build/root/usr/share/bash-completion/completions/handoff, dst: /usr/share/bash-completion/completions/handoff}
-  - {src: build/root/usr/share/fish/vendor_completions.d/handoff.fish, dst: /usr/share/fish/vendor_completions.d/handoff.fish}
-  - {src: build/root/usr/share/zsh/site-functions/_handoff, dst: /usr/share/zsh/site-functions/_handoff, packager: rpm}
-  - {src: build/root/usr/share/zsh/site-functions/_handoff, dst: /usr/share/zsh/vendor-completions/_handoff, packager: deb}
+  - src: build/root/usr/share/bash-completion/completions/handoff
+    dst: /usr/share/bash-completion/completions/handoff
+  - src: build/root/usr/share/fish/vendor_completions.d/handoff.fish
+    dst: /usr/share/fish/vendor_completions.d/handoff.fish
+  - src: build/root/usr/share/zsh/site-functions/_handoff
+    dst: /usr/share/zsh/site-functions/_handoff
+    packager: rpm
+  - src: build/root/usr/share/zsh/site-functions/_handoff
+    dst: /usr/share/zsh/vendor-completions/_handoff
+    packager: deb
   - {src: build/root/usr/share/doc/handoff, dst: /usr/share/doc/handoff, type: tree}
   - {src: build/root/usr/share/handoff, dst: /usr/share/handoff, type: tree}
   - {src: build/changelog.Debian.gz, dst: /usr/share/doc/handoff/changelog.Debian.gz, packager: deb}

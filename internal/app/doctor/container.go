@@ -30,7 +30,8 @@ func openAsLibvirt(path string) (*os.File, error) {
 	}
 	defer root.Close()
 	// An absolute symlink must not lead back to our own root.
-	fd, err := unix.Openat2(int(root.Fd()), path, &unix.OpenHow{Flags: unix.O_RDONLY | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT})
+	how := unix.OpenHow{Flags: unix.O_RDONLY | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT}
+	fd, err := unix.Openat2(int(root.Fd()), path, &how)
 	if err != nil {
 		return os.Open(filepath.Join(rootPath, path)) // Linux before 5.6 lacks that call.
 	}
@@ -60,10 +61,11 @@ func libvirtHasHook(binary string) bool {
 
 // sharedView checks that libvirtd and Handoff mean the same by the directories that both use.
 func (e *exam) sharedView() {
-	both := append([]string{"/run/libvirt/qemu", "/var/log/libvirt/qemu", config.RunDir, config.StateDir}, e.settings.PeerDirectories()...)
+	both := []string{"/run/libvirt/qemu", "/var/log/libvirt/qemu", config.RunDir, config.StateDir}
+	both = append(both, e.settings.PeerDirectories()...)
 	var differing []string
 	for _, dir := range both {
-		own, _ := os.Stat(dir) // One that neither has is no matter.
+		own, _ := os.Stat(dir) // A directory that both lack is no problem.
 		libvirts := statAsLibvirt(dir)
 		if (own != nil || libvirts != nil) && !os.SameFile(own, libvirts) {
 			differing = append(differing, dir)

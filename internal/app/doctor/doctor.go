@@ -56,7 +56,7 @@ func (e *exam) note(level Level, check, found, fix string) {
 	e.findings = append(e.findings, Finding{level, check, strings.ReplaceAll(found, "\n", "; "), fix})
 }
 
-// Examine takes the configuration, or the reason why there is none.
+// Examine runs every check. If the configuration could not be loaded, unreadable says why.
 func Examine(ctx context.Context, settings *config.Config, unreadable error) []Finding {
 	e := &exam{settings: settings}
 	switch {
@@ -64,7 +64,8 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 		e.note(Problem, "permissions", "Handoff's files and sockets are root's alone", "run this as root")
 		return e.findings
 	case unreadable != nil:
-		e.note(Problem, "configuration", unreadable.Error(), "mend that file, or run `handoff init` if this host is new")
+		e.note(Problem, "configuration", unreadable.Error(),
+			"mend that file, or run `handoff init` if this host is new")
 	default:
 		e.note(OK, "configuration", "this host's fingerprint is "+settings.Identity.Fingerprint().String(), "")
 	}
@@ -130,7 +131,8 @@ func (e *exam) drivers(conn *virt.Conn) {
 		if strings.Contains(driver.Failure.Error(), driver.Daemon+"-sock") {
 			fix = "run `systemctl enable --now " + driver.Daemon + ".socket`"
 		}
-		e.note(Advice, "libvirt", fmt.Sprintf("no guest that uses %s can come here: %v", driver.Serves, driver.Failure), fix)
+		e.note(Advice, "libvirt",
+			fmt.Sprintf("no guest that uses %s can come here: %v", driver.Serves, driver.Failure), fix)
 	}
 }
 
@@ -160,7 +162,8 @@ func (e *exam) hook() {
 	case err != nil || stat == nil || stat.Mode()&0o100 == 0:
 		e.note(Problem, "hook", hook.Path+" is missing or not executable", "run `handoff init`")
 	case !bytes.Equal(text, hook.Script(binary)):
-		e.note(Problem, "hook", hook.Path+" does not call "+binary, "run `handoff init` with the binary that is to be used")
+		e.note(Problem, "hook", hook.Path+" does not call "+binary,
+			"run `handoff init` with the binary that is to be used")
 	case !libvirtHasHook(binary):
 		e.note(Problem, "hook", "libvirt runs in a container that lacks "+hook.Path+" or "+binary,
 			"mount both into it, and restart it; see \"Containers\" in docs/openstack.md")
@@ -169,13 +172,14 @@ func (e *exam) hook() {
 	}
 }
 
-// hookLabel is for SELinux, under which a hook that libvirt may not run stops every guest from starting.
+// hookLabel checks the hook's SELinux label. If libvirt may not run the hook, no guest can start.
 func (e *exam) hookLabel() {
 	enforce, _ := os.ReadFile("/sys/fs/selinux/enforce") // A host without SELinux has no such file.
 	label := make([]byte, 256)
 	size, err := syscall.Getxattr(hook.Path, "security.selinux", label)
 	if string(enforce) == "1" && err == nil && !bytes.Contains(label[:size], []byte(":bin_t:")) {
-		e.note(Advice, "SELinux", "the hook lacks the label that Handoff's module gives it, so libvirt may be unable to start any guest",
+		e.note(Advice, "SELinux",
+			"the hook lacks the label that Handoff's module gives it, so libvirt may be unable to start any guest",
 			"run /usr/share/handoff/selinux/install")
 	}
 }
@@ -223,7 +227,8 @@ func (e *exam) daemon() {
 	case err != nil:
 		e.note(Problem, "daemon", "it does not answer", "run `systemctl enable --now handoff`, or `handoff daemon`")
 	case status.Release != release.Version():
-		e.note(Advice, "daemon", "it is release "+status.Release+", and this command is "+release.Version(),
+		e.note(Advice, "daemon",
+			"its version is "+release.Name(status.Release)+", and this command's is "+release.Version(),
 			"restart the daemon; running guests are not disturbed")
 	default:
 		e.note(OK, "daemon", "it listens on "+status.Listen, "")
@@ -244,13 +249,16 @@ func (e *exam) daemon() {
 func (e *exam) bases() {
 	bases, err := storage.NewCatalog(config.StateDir).Bases()
 	if err != nil {
-		e.note(Advice, "bases", err.Error(), "add that base again under another name, from the files that it was made of")
+		e.note(Advice, "bases", err.Error(),
+			"add that base again under another name, from the files that it was made of")
 	} else if len(bases) == 0 {
-		e.note(Advice, "bases", "there is none, but for backing files", "for faster handoffs, see `handoff base add --help`")
+		e.note(Advice, "bases", "there is none, but for backing files",
+			"for faster handoffs, see `handoff base add --help`")
 	}
 	for _, base := range bases {
 		if err := base.Check(); err != nil {
-			e.note(Advice, "base "+base.Name, err.Error(), "restore that file, or add the base again under another name")
+			e.note(Advice, "base "+base.Name, err.Error(),
+				"restore that file, or add the base again under another name")
 		} else {
 			e.note(OK, "base "+base.Name, "its indexes are whole, and a sample of its blocks is unchanged", "")
 		}

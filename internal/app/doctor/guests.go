@@ -12,12 +12,12 @@ import (
 
 // guests finds the records that cannot be read, and the definitions that guests have left here.
 func (e *exam) guests(ctx context.Context) {
-	status, _ := control.Client(control.Socket(config.RunDir)).Status() // A daemon that is down is a finding already.
+	// Other checks report a daemon or a libvirt that does not answer.
+	status, _ := control.Client(control.Socket(config.RunDir)).Status()
 	for _, problem := range status.Problems {
 		e.note(Problem, "records", problem, "see docs/troubleshooting.md")
 	}
 	records, _ := ownership.Store(config.StateDir).List() // Those that cannot be read are among the problems.
-	// A libvirt that does not answer is a finding already, too.
 	_ = virt.WithConn(ctx, func(conn *virt.Conn) error {
 		for _, record := range records {
 			if record.Departure != nil {
@@ -36,7 +36,8 @@ func (e *exam) leftDefinition(conn *virt.Conn, record ownership.Record) {
 	if state, err := domain.State(); err != nil || state != virt.Off {
 		return
 	}
-	found := fmt.Sprintf("domain %q has moved to %s, and is still defined here", domain.Name(), record.Departure.Peer.NameIn(e.settings))
+	peer := record.Departure.Peer.NameIn(e.settings)
+	found := fmt.Sprintf("domain %q has moved to %s, and is still defined here", domain.Name(), peer)
 	undefine := "`virsh undefine " + record.UUID + "`"
 	if autostarts, _ := domain.Autostarts(); autostarts {
 		e.note(Problem, "definition", found+", and starts with this host",

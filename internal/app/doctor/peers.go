@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"strings"
 	"time"
 
@@ -43,7 +44,8 @@ func (e *exam) certificates() {
 
 func (e *exam) peers(ctx context.Context) {
 	if len(e.settings.Peers) == 0 && e.settings.Site == nil {
-		e.note(Advice, "peers", "there is none", "run `handoff peer add NAME HOST FINGERPRINT` here and on the other host")
+		e.note(Advice, "peers", "there is none",
+			"run `handoff peer add NAME HOST FINGERPRINT` here and on the other host")
 	}
 	findings := make([]Finding, len(e.settings.Peers))
 	var greetings errgroup.Group
@@ -64,19 +66,19 @@ func (e *exam) peers(ctx context.Context) {
 
 func judgePeer(theirs string, err error) Finding {
 	if err != nil {
-		// Such errors give the cause, and then the way out.
+		// A greeting's error gives the cause, and may give the fix after a semicolon.
 		found, fix, hasFix := strings.Cut(err.Error(), "; ")
 		if !hasFix {
 			fix = "run `handoff doctor` there"
 		}
 		return Finding{Level: Problem, Found: found, Fix: fix}
 	}
-	if theirs != release.Version() {
+	if own := release.Version(); theirs != own {
 		return Finding{
 			Level: Advice,
-			Found: "it answers, with release " + theirs + " to this host's " + release.Version(),
-			Fix:   "they work together; upgrade the older when it suits",
+			Found: fmt.Sprintf("it answers with Handoff %s, and this host has %s", release.Name(theirs), own),
+			Fix:   "they work together; docs/upgrading.md says what the older one lacks",
 		}
 	}
-	return Finding{Level: OK, Found: "it answers, each host knows the other's key, and the release is the same"}
+	return Finding{Level: OK, Found: "it answers with Handoff " + theirs + ", and each host knows the other's key"}
 }

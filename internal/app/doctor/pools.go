@@ -13,13 +13,13 @@ import (
 	"handoff/storage"
 )
 
-// pools finds those in which a peer could not put a guest's disk.
+// pools finds the storage pools in which a peer may not put a guest's disk.
 func (e *exam) pools(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, virt.CallLimit)
 	defer cancel()
 	conn, err := virt.ConnectWithin(ctx)
 	if err != nil {
-		return // That is a finding already.
+		return // The check of libvirt has reported that.
 	}
 	defer conn.Close()
 	directories, _ := conn.PoolDirectories() // A libvirt without a storage driver has no pools.

@@ -16,7 +16,7 @@ func (e *exam) scripts(dir string) {
 	}
 }
 
-// scriptFailures is for each guest's latest handoff, whose scripts do the work of all earlier ones.
+// scriptFailures reports only each guest's latest handoff, since its scripts supersede those of earlier ones.
 func (e *exam) scriptFailures(store scriptlog.Store) {
 	records, err := store.List()
 	if err != nil {
@@ -31,7 +31,8 @@ func (e *exam) scriptFailures(store scriptlog.Store) {
 			continue
 		}
 		for _, failure := range record.Failures() {
-			e.note(Advice, "event script", fmt.Sprintf("in the latest handoff of domain %q, %s", record.Domain, failure),
+			e.note(Advice, "event script",
+				fmt.Sprintf("in the latest handoff of domain %q, %s", record.Domain, failure),
 				"do the script's work by hand, and then remove "+store.Path(record.ID))
 		}
 	}
