@@ -12,21 +12,31 @@ import (
 	"handoff/internal/lab"
 )
 
-var buildFirstRelease = sync.OnceValues(func() (string, error) {
-	binary := filepath.Join(binaries, lab.FirstRelease)
-	return binary, lab.BuildCommit(lab.FirstRelease, binary, "-tags=faultpoints")
-})
+// Each of these builds a release once, and returns the path of its binary.
+var (
+	build010 = releaseBuilder("f87863c")
+	build020 = releaseBuilder("a999f2a")
 
-// releasedSite has the first release on both hosts.
+	buildFirstRelease = build010
+)
+
+func releaseBuilder(commit string) func() (string, error) {
+	return sync.OnceValues(func() (string, error) {
+		binary := filepath.Join(binaries, commit)
+		return binary, lab.BuildCommit(commit, binary, "-tags=faultpoints")
+	})
+}
+
+// releasedSite has 0.1.0 on both hosts.
 func releasedSite(t *testing.T) *site {
 	t.Parallel()
-	binary, err := buildFirstRelease()
+	binary, err := build010()
 	if err != nil {
 		t.Fatal(err)
 	}
 	options := lab.Options{Binary: binary}
 	if usualRoot != "" {
-		// That release cannot copy a disk to a QEMU later than this root's.
+		// 0.1.0 cannot copy a disk to a QEMU later than this root's.
 		options.RootA, options.RootB = lab.Cache("debian13"), lab.Cache("debian13")
 	}
 	s := startSite(t, options)
@@ -53,6 +63,7 @@ func (s *site) downgrade(h *lab.Host) {
 	s.must(h.StartDaemon())
 }
 
+// The hosts begin on 0.1.0. Guests then move in both directions between that and this version.
 func TestFleetUpgradesOneHostAtATime(t *testing.T) {
 	s := releasedSite(t)
 	s.configure("mode = \"similar+zstd-1\"\ndisk_directories = [\"/dev/vg\", \"" + lab.Images + "\"]")
@@ -84,7 +95,49 @@ func TestFleetUpgradesOneHostAtATime(t *testing.T) {
 	s.sameContent(devicePath)
 }
 
-func TestJournalsOfTheFirstReleaseSettle(t *testing.T) {
+// The hosts begin on 0.2.0. Guests then move in both directions between that and this version.
+func TestFleetUpgradesFrom020(t *testing.T) {
+	binary, err := build020()
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := newSite(t, lab.Options{Binary: binary})
+	s.addDiskBase()
+	s.systemImage(s.A, diskPath)
+	g := s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath}), true)
+	s.awaitBase(s.A, "base")
+
+	// The guest's disk stays with the old release's FUSE server.
+	s.must(s.A.Stop("handoff", syscall.SIGTERM))
+	s.upgrade(s.A)
+	s.sh(s.A, `/run/installed doctor | grep 'peer b .*Handoff older than 0.3.0'`)
+	s.move(g, s.A, tunnelled...)
+	s.move(g, s.B, copyAll...)
+	if !full {
+		return
+	}
+
+	// The other path in each direction, with lookups in a warm cache and the codec that 0.2.0 added.
+	s.configure(`mode = "similar+tpaq-1"`)
+	s.run(s.A, "/run/installed", "warm", "g", "b")
+	s.move(g, s.A, copyAll...)
+	s.run(s.B, "handoff", "warm", "g", "a")
+	s.move(g, s.B, tunnelled...)
+	s.remove("g")
+
+	// A guest that is shut off, with the record of a snapshot.
+	s.startOnSystemImage(false)
+	s.sh(s.A, `virsh destroy g; virsh snapshot-create-as g first --disk-only`)
+	s.run(s.A, "/run/installed", "move", "g", "b")
+	s.settled()
+	s.virsh(s.B, "snapshot-info", "g", "first")
+	s.sameContent(diskPath)
+	s.run(s.B, "handoff", "move", "g", "a")
+	s.settled()
+	s.sh(s.A, `virsh snapshot-info g first; virsh start g`)
+}
+
+func TestJournalsOf010Settle(t *testing.T) {
 	s := releasedSite(t)
 	s.configure("paused_timeout = \"2s\"\ndisk_directories = [\"/dev/vg\", \"" + lab.Images + "\"]")
 	cases := s.cases()
@@ -130,7 +183,8 @@ func TestJournalsOfTheFirstReleaseSettle(t *testing.T) {
 		}
 		s.logged(s.B, "does not say which device")
 	})
-	for point, states := range map[fault.Point][2]string{fault.FinishSent: {"running", "absent"}, fault.Taken: {"shut off", "running"}} {
+	outcomes := map[fault.Point][2]string{fault.FinishSent: {"running", "absent"}, fault.Taken: {"shut off", "running"}}
+	for point, states := range outcomes {
 		test("a guest that is held at "+string(point), func(s *site) {
 			s.startOnSystemImage(true)
 			disarm := s.trap(point, s.darken)
