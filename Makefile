@@ -41,8 +41,7 @@ apt-install = for p in $(1); do \
 	test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
 
 export VERSION ?= $(shell sed -n 's/^var version = "\(.*\)"$$/\1/p' internal/release/release.go)
-# The packages of 0.1.0 and 0.2.0 are numbered by date, as 0.20261224.2319. Without an epoch, those would count as newer.
-export EPOCH = 1
+EPOCH = $(shell sed -n 's/^epoch: "\(.*\)"$$/\1/p' contrib/packaging/nfpm.yaml)
 export MAINTAINER ?= Handoff maintainers <maintainers@handoff.example>
 ROOT = build/root
 
@@ -149,7 +148,7 @@ $(CACHE)/machine: internal/lab/machine/image.sh internal/lab/machine/libvirt.cil
 # Its own Makefile gives it its own version.
 $(OLD_DEB):
 	rm -rf $@.new && git clone -q . $@.new && git -C $@.new checkout -q $(OLD_RELEASE)
-	env -u VERSION -u EPOCH -u MAKEFLAGS make -C $@.new CACHE=$(CACHE) deb
+	env -u VERSION -u MAKEFLAGS make -C $@.new CACHE=$(CACHE) deb
 	mv $@.new/dist/*.deb $@ && rm -rf $@.new
 
 $(LINT):

@@ -1,6 +1,7 @@
 # The Makefile stages the files under build/root, and sets the variables.
 name: handoff
-epoch: ${EPOCH}
+# The packages of 0.1.0 and 0.2.0 are numbered by date, as 0.20261224.2319. Without an epoch, they would count as newer.
+epoch: "1"
 version: ${VERSION}
 version_schema: none
 release: "1"
