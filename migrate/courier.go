@@ -18,7 +18,8 @@ var (
 	ErrMigrating  = presend.ErrMigrating
 )
 
-// A Courier sends a peer things ahead of a handoff. It needs no daemon on this host.
+// A Courier is a command's client for one peer. It checks, estimates and moves guests, and sends data ahead of a
+// handoff. Only Move needs the daemon on this host.
 type Courier struct {
 	Options
 	Settings *config.Config
@@ -29,9 +30,9 @@ type Courier struct {
 	Progress func(control.Moment)
 }
 
-// A Receipt says what a courier sent.
+// A Receipt says what Push or Warm has sent.
 type Receipt struct {
-	// Input came to Sent on the link.
+	// Input is the bytes that were read, and Sent is what they were reduced to on the link.
 	Input, Sent int64
 	Warning     string
 }
@@ -69,6 +70,6 @@ func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate,
 // Move has this host's daemon check a guest, and move it in the cheapest way. The end of ctx aborts that,
 // unless it is too late.
 func (c Courier) Move(ctx context.Context, domain string, keepSource bool) control.Move {
-	return mover.Client{Daemon: control.Client(control.Socket(config.RunDir)), StateDir: config.StateDir}.
-		Move(ctx, control.MoveJob{Domain: domain, Peer: c.Peer, KeepsSource: keepSource})
+	client := mover.Client{Daemon: control.Client(control.Socket(config.RunDir)), StateDir: config.StateDir}
+	return client.Move(ctx, control.MoveJob{Domain: domain, Peer: c.Peer, KeepsSource: keepSource})
 }

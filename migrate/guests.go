@@ -33,7 +33,8 @@ func AdmitStart(ctx context.Context, stateDir string, settings *config.Config, u
 func DependentsOf(stateDir string, peer config.Peer) (dependents []string) {
 	for _, handoff := range journal.Journal(stateDir).Load().Handoffs() {
 		if handoff.Other().Is(peer) {
-			dependents = append(dependents, fmt.Sprintf("handoff %s of domain %q is not settled", handoff.ID, handoff.Domain))
+			dependents = append(dependents,
+				fmt.Sprintf("handoff %s of domain %q is not settled", handoff.ID, handoff.Domain))
 		}
 	}
 	return dependents

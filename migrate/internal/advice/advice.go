@@ -27,12 +27,17 @@ var rewordings = strings.NewReplacer(
 	"only by --copy-storage-all", "only from a guest that runs",
 )
 
-// A guest that runs has been tried with --copy-storage-all already, which one that is shut off can be once it runs.
+// `handoff move` has tried --copy-storage-all already for a guest that runs. One that is shut off must be started
+// before that can be tried.
 var (
-	forRunning = strings.NewReplacer(", and migrate with --copy-storage-all", "", " and migrate with --copy-storage-all", "")
+	forRunning = strings.NewReplacer(
+		", and migrate with --copy-storage-all", "",
+		" and migrate with --copy-storage-all", "",
+	)
 	forStopped = strings.NewReplacer(
 		" --eject --live", " --eject --config",
-		"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks", "Start the guest and move it then",
+		"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks",
+		"Start the guest and move it then",
 		"migrate with --copy-storage-all", startFirst,
 	)
 )

@@ -15,10 +15,17 @@ func TestAdviceFitsTheCommandAndTheGuest(t *testing.T) {
 		},
 		{
 			"vda is in the way. Give the disk another path with --xml, or find out whose it is", true,
-			"vda is in the way. Give the disk another path with `handoff peer map PEER --path HERE=THERE`, or find out whose it is",
+			"vda is in the way. Give the disk another path with " +
+				"`handoff peer map PEER --path HERE=THERE`, or find out whose it is",
 		},
-		{"eject it with `virsh change-media g hda --eject --live`", false, "eject it with `virsh change-media g hda --eject --live`"},
-		{"eject it with `virsh change-media g hda --eject --live`", true, "eject it with `virsh change-media g hda --eject --config`"},
+		{
+			"eject it with `virsh change-media g hda --eject --live`", false,
+			"eject it with `virsh change-media g hda --eject --live`",
+		},
+		{
+			"eject it with `virsh change-media g hda --eject --live`", true,
+			"eject it with `virsh change-media g hda --eject --config`",
+		},
 		{"it is a device; migrate with --copy-storage-all", true, "it is a device; start the guest and move it then"},
 		{"it is odd; try --some-later-flag. Or shut it off", false, "it is odd. Or shut it off"},
 		{"/srv/a--b.img is gone; restore /srv/a--b.img", true, "/srv/a--b.img is gone; restore /srv/a--b.img"},

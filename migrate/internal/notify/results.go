@@ -19,7 +19,7 @@ const (
 	askLimit = 15 * time.Minute
 )
 
-// hasScripts spares a host without any the writing of records.
+// hasScripts reports whether this host has event scripts. One that has none writes no records of them.
 func hasScripts() bool {
 	entries, _ := os.ReadDir(config.EventsDir) // If it cannot be read, running the scripts says so.
 	return len(entries) > 0

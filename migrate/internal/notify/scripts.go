@@ -82,7 +82,7 @@ func (s *Scripts) announce(name control.EventName) {
 			event.Error = s.cause.Error()
 		}
 	}
-	// Whoever sees the handoff end must find that its scripts have not.
+	// A command that sees the handoff end waits for its scripts, so they are marked as running before that.
 	isAwaited := s.ended && hasScripts()
 	if isAwaited {
 		s.note(func(record *scriptlog.Record) { record.Own.IsRunning = true })

@@ -22,8 +22,8 @@ type Checker struct {
 	FullCopy bool
 }
 
-// errPlanAgain means that the offer now names the content of a file that differs at the destination.
-var errPlanAgain = errors.New("the destination's file has other content")
+// ErrPlanAgain means that the offer now names the content of a file that differs at the destination.
+var ErrPlanAgain = errors.New("the destination's file has other content")
 
 // Check fails if a plan for one layer of a disk would lose data.
 func (c Checker) Check(ctx context.Context, disk *protocol.DiskOffer, depth int, plan protocol.LayerPlan) error {
@@ -70,9 +70,10 @@ func (c Checker) compare(ctx context.Context, layers []protocol.LayerOffer, plan
 	}
 	if c.Extensions.Has(protocol.AnyDisk) && layers[0].Content == "" {
 		layers[0].Content = own
-		return errPlanAgain
+		return ErrPlanAgain
 	}
-	return fmt.Errorf("%s at the destination has other content, on which other guests there may depend, so leave it as it is. "+
+	return fmt.Errorf("%s at the destination has other content, on which other guests there may depend, "+
+		"so leave it as it is. "+
 		"Upgrade Handoff there, and the guest will get its own", plan.Path)
 }
 
@@ -80,7 +81,8 @@ func (c Checker) compare(ctx context.Context, layers []protocol.LayerOffer, plan
 func (c Checker) checkRelation(layer protocol.LayerOffer, plan protocol.LayerPlan) error {
 	if !c.Extensions.Has(protocol.SharingEvidence) {
 		if plan.Action == protocol.Mirror && layer.Evidence.IsDevice && layer.Evidence.IsBlank {
-			return errors.New("it is an empty block device, and the destination's release of Handoff cannot tell whether both hosts see it; upgrade Handoff there")
+			return errors.New("it is an empty block device, and the destination's release of Handoff " +
+				"cannot tell whether both hosts see it; upgrade Handoff there")
 		}
 		return nil
 	}
@@ -97,9 +99,25 @@ func (c Checker) checkRelation(layer protocol.LayerOffer, plan protocol.LayerPla
 	case err != nil:
 		return err
 	case plan.Action == protocol.Share && relation != sharing.Shared:
-		return fmt.Errorf("%s at the destination is not the guest's disk: it has the same name, or is in shared_directories, but has other content", plan.Path)
+		return fmt.Errorf("%s at the destination is not the guest's disk: "+
+			"it has the same name, or is in shared_directories, but has other content", plan.Path)
 	case plan.Action.Writes() && relation != plan.Verdict.Relation:
 		return errors.New("the guest changed it while the hosts were comparing it; try again")
+	}
+	return nil
+}
+
+// NameSubstitutes lets a guest go back to a file's plain name, where that has the right content.
+func (c Checker) NameSubstitutes(ctx context.Context, offer protocol.DiskOffer) (err error) {
+	for depth := range offer.Layers {
+		layer := &offer.Layers[depth]
+		if plainName(layer.Path) == layer.Path || depth == 0 && offer.Writable {
+			continue
+		}
+		layer.Content, err = c.contentOf(ctx, offer.Layers[depth:])
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }

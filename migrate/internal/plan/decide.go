@@ -37,8 +37,10 @@ type Planner struct {
 func NewPlanner(host *local.Host, extensions protocol.Extensions) *Planner {
 	settings := host.Settings()
 	return &Planner{
-		Tracker: host.Tracker, Catalog: host.Catalog, LeftDisks: host.LeftDisks(), History: sharing.History(host.StateDir),
-		Directories: settings.PeerDirectories(), SharedDirectories: settings.SharedDirectories, SharedVolumes: settings.SharedVolumes,
+		Tracker: host.Tracker, Catalog: host.Catalog, LeftDisks: host.LeftDisks(),
+		History:           sharing.History(host.StateDir),
+		Directories:       settings.PeerDirectories(),
+		SharedDirectories: settings.SharedDirectories, SharedVolumes: settings.SharedVolumes,
 		Extensions: extensions,
 	}
 }
@@ -76,7 +78,8 @@ const (
 	notCopied = "would be left behind: it is neither copied, tracked nor shared. " +
 		"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks; " +
 		"or run `handoff track` and restart the guest"
-	notCopiedWhenStopped = "would be left behind: it is not known to be shared, and only QEMU can copy a block device, " +
+	notCopiedWhenStopped = "would be left behind: it is not known to be shared, " +
+		"and only QEMU can copy a block device, " +
 		"a network disk or a shareable disk. Start the guest, and move it then"
 	notProvedShared = "would be left behind, as it is not copied and is not proved to be shared. It " +
 		mayBeLiveDisk + ", and migrate with --copy-storage-all"
@@ -100,7 +103,7 @@ func (p *Planner) Decide(ctx context.Context, guest Guest) (layers []*Layer, obs
 	}
 	plan := &decision{Planner: p, ctx: ctx, guest: guest}
 	for i := range guest.Disks {
-		d, err := locateDisk(guest, &guest.Disks[i])
+		d, err := placeDisk(guest, &guest.Disks[i])
 		plan.layers = append(plan.layers, d.chain...)
 		if err == nil {
 			err = plan.decideDisk(d)
@@ -139,7 +142,7 @@ func (p *decision) decideDisk(d disk) error {
 	return p.confineStated(d)
 }
 
-// decideWithoutLayers is for a network disk, as the first release offers it.
+// decideWithoutLayers is for a network disk, as 0.1.0 offers it.
 func (p *decision) decideWithoutLayers(d disk) error {
 	if p.isSharedVolume(d.offer.Server, d.Address) {
 		return nil
@@ -172,7 +175,7 @@ func (p *decision) decideWritable(d disk) error {
 
 func (p *decision) decideTop(d disk) error {
 	top := d.chain[0]
-	if err := p.look(top); err != nil {
+	if err := p.inspect(top); err != nil {
 		return err
 	}
 	isLeftBehind := d.offer.Method == protocol.NotCopied
@@ -207,12 +210,14 @@ func (p *Planner) Predict(ctx context.Context, files []protocol.PresendFile) (pl
 	offer := &protocol.DiskOffer{Writable: len(files) > 0 && files[0].Writable, Method: protocol.Tracked}
 	d := disk{offer: offer}
 	for _, file := range files {
-		offer.Layers = append(offer.Layers, protocol.LayerOffer{Info: storage.Info{Layer: file.Layer}, Proof: file.Proof, Evidence: file.Evidence})
+		offer.Layers = append(offer.Layers, protocol.LayerOffer{
+			Info: storage.Info{Layer: file.Layer}, Proof: file.Proof, Evidence: file.Evidence,
+		})
 	}
 	if len(files) > 0 {
 		d.Source = virt.Source{Path: files[0].Path, Format: string(files[0].Format)}
 	}
-	d.locateLayers(sitemap.Map{})
+	d.placeLayers(sitemap.Map{})
 	plan := &decision{Planner: p, ctx: ctx, guest: Guest{Definition: &virt.Definition{}}}
 	readOnly := d.chain
 	if offer.Writable {

@@ -38,7 +38,8 @@ func (p *decision) checkDevice(d disk) error {
 	isPlain := top.Offer.Format == storage.Raw && !top.stated.Encrypted && (slice == nil || slice.Offset == 0)
 	switch {
 	case isBlank && !isPlain && slice == nil:
-		return errors.New("is an empty block device, and Handoff cannot make an image in it. Make an empty one with qemu-img, as for stock libvirt")
+		return errors.New("is an empty block device, and Handoff cannot make an image in it. " +
+			"Make an empty one with qemu-img, as for stock libvirt")
 	// An empty device may do, since nothing is written to it until the guest's data shows it to be another.
 	case isBlank && isPlain:
 		top.Target = BlankDevice
@@ -61,7 +62,8 @@ func allocationNote(layer *Layer) string {
 	if devmapper.ProvisioningOf(layer.Path) != devmapper.ThinUnzeroed {
 		return ""
 	}
-	return fmt.Sprintf("%s at the destination is in a thin pool that does not zero new chunks, so the disk's zeroes are written too, "+
+	return fmt.Sprintf("%s at the destination is in a thin pool that does not zero new chunks, "+
+		"so the disk's zeroes are written too, "+
 		"and it takes all of its %s from the pool; to keep it thin, run `lvchange --zero y` on the pool first",
 		layer.Name(), humanize.IBytes(uint64(layer.Offer.Size)))
 }

@@ -65,7 +65,7 @@ func (l *Layer) IsDrafted() bool { return l.Action.Writes() && l.Target != Prepa
 // IsNetwork reports whether the layer is neither a file nor a device on this host.
 func (l *Layer) IsNetwork() bool { return l.Offer.Path == "" }
 
-// Name is for people.
+// Name is what messages call the layer.
 func (l *Layer) Name() string {
 	if l.IsNetwork() {
 		return string(l.stated.Address)
@@ -86,9 +86,10 @@ func (l *Layer) IsKnownSeparate() bool {
 	return l.Verdict.Relation == sharing.Separate || source != nil && source.IsLocal
 }
 
-// canBeCopied reports whether an image can be made that stands for the layer until its bytes come.
+// canBeCopied reports whether we can make an empty image for QEMU to open, until the layer's bytes have come.
 func (l *Layer) canBeCopied() bool {
-	return !l.IsNetwork() && l.Offer.Format == l.sourceFormat && (l.Offer.Unsupported == "" || l.Offer.LUKS != "" || l.Offer.IsOpaque)
+	isKnown := l.Offer.Unsupported == "" || l.Offer.LUKS != "" || l.Offer.IsOpaque
+	return !l.IsNetwork() && l.Offer.Format == l.sourceFormat && isKnown
 }
 
 // keepsSourcesHeader reports whether the layer's file here may go on naming the source's path for its backing file.

@@ -23,15 +23,15 @@ func (p *decision) decideBeneathMirror(d disk) error {
 		return p.decideBeneathPrepared(d)
 	case len(below) == 0 || p.wantsFlatCopy(d):
 		return p.flatten(d)
-	case below[0].Offer.Content != "" && below.isReadable() && !below.hasHistory():
+	case below[0].Offer.Content != "" && below.isReadable() && !below.hasMetadata():
 		if decided, err := p.overlayWhatIsHere(d); decided || err != nil {
 			return err
 		}
 	}
 	err := p.decideReadOnly(below)
-	if errors.Is(err, errForeign) && p.canBeWhole(d) {
+	if errors.Is(err, errCannotCarry) && p.canBeWhole(d) {
 		return p.flatten(d)
-	} else if errors.Is(err, errForeign) {
+	} else if errors.Is(err, errCannotCarry) {
 		return fmt.Errorf("%w. With --copy-storage-all the guest would not need it", err)
 	}
 	return err
@@ -51,11 +51,11 @@ func (p *decision) wantsFlatCopy(d disk) bool {
 }
 
 // overlayWhatIsHere keeps a backing file that has other content, as each of Nova's hosts has for
-// swap. The new image takes up the difference.
+// swap. All of the disk is then written to the new image, so that the backing file does not matter.
 func (p *decision) overlayWhatIsHere(d disk) (decided bool, err error) {
 	below := d.chain[1:]
 	backing := below[0]
-	if err := p.look(backing); err != nil {
+	if err := p.inspect(backing); err != nil {
 		return false, backing.explain(err)
 	}
 	if backing.isAbsent || backing.Verdict.Relation == sharing.Shared {
@@ -93,7 +93,8 @@ func (p *decision) canBeWhole(d disk) bool {
 func (p *decision) makeWhole(d disk) error {
 	top := d.chain[0]
 	if !p.canBeWhole(d) {
-		return top.explain(errors.New("would lose what its backing files hold, since it has others at the destination; migrate with --copy-storage-all"))
+		return top.explain(errors.New("would lose what its backing files hold, " +
+			"since it has others at the destination; migrate with --copy-storage-all"))
 	}
 	top.Backfill = !top.IsWhole
 	top.IsWhole = true

@@ -33,7 +33,8 @@ func describeMissing(offer protocol.DiskOffer, disk virt.Disk) (protocol.DiskOff
 func decideMissing(d disk) error {
 	top := d.chain[0]
 	if top.IsWritable() && !isGone(top.Offer.Path) {
-		return top.explain(errors.New("is missing at the source, and the guest would start with the file that is at the destination; " +
+		return top.explain(errors.New("is missing at the source, " +
+			"and the guest would start with the file that is at the destination; " +
 			"take the disk out of its definition"))
 	}
 	d.setAction(protocol.Skip)

@@ -21,25 +21,8 @@ import (
 
 const vmdk = "vmdk"
 
-// offerOpaqueImages follows the guest's disks.
-func (n *Negotiation) offerOpaqueImages(ctx context.Context, survey *Survey, request *protocol.PlanRequest) {
-	if !n.Client.Extensions.Has(protocol.AnyFile) {
-		return
-	}
-	var parts []protocol.DiskOffer
-	for _, disk := range request.Disks {
-		if !n.IsStopped && !disk.IsStored {
-			continue
-		}
-		found, err := survey.describeParts(ctx, disk)
-		n.Obstacles.Add(err)
-		parts = append(parts, found...)
-	}
-	request.Disks = append(request.Disks, parts...)
-}
-
-// describeParts also marks the disk's opaque layers.
-func (s *Survey) describeParts(ctx context.Context, disk protocol.DiskOffer) (parts []protocol.DiskOffer, err error) {
+// DescribeParts also marks the disk's opaque layers.
+func (s *Survey) DescribeParts(ctx context.Context, disk protocol.DiskOffer) (parts []protocol.DiskOffer, err error) {
 	for depth := range disk.Layers {
 		layer := &disk.Layers[depth]
 		if layer.Unsupported == "" || layer.LUKS != "" || layer.Path == "" {
@@ -57,17 +40,19 @@ func (s *Survey) describeParts(ctx context.Context, disk protocol.DiskOffer) (pa
 		}
 		for i, name := range names {
 			isWritable := disk.Writable && depth == 0 && i < len(named.Parts)
-			part, err := s.describePart(ctx, disk, protocol.Part{Target: disk.Target, Depth: depth, Name: name}, isWritable, len(parts)+1)
+			part := protocol.Part{Target: disk.Target, Depth: depth, Name: name}
+			offer, err := s.describePart(ctx, disk, part, isWritable, len(parts)+1)
 			if err != nil {
 				return nil, err
 			}
-			parts = append(parts, part)
+			parts = append(parts, offer)
 		}
 	}
 	return parts, nil
 }
 
-// filesOfParents names them as the image itself would. It ends at one that cannot be read, which is of no use here either.
+// filesOfParents lists a vmdk's parents and their extents, by names that are relative to the image. It stops at a
+// parent that cannot be read, since the guest cannot use that on this host either.
 func filesOfParents(image string, parent *storage.Layer) (names []string) {
 	for child, depth := "", 1; parent != nil && depth < storage.MaxChain; depth++ {
 		name := namedBy(child, parent.Path)
@@ -98,7 +83,7 @@ func (s *Survey) describePart(
 	disk := partAsDisk(part, of.Layers[part.Depth].Path, isWritable)
 	disk.Target = fmt.Sprintf("part %d of %s", number, of.Target)
 	disk.Shareable = of.Method == protocol.NotCopied
-	method, err := methodWhenStopped(disk)
+	method, err := MethodWhenStopped(disk)
 	if err != nil {
 		return protocol.DiskOffer{}, fmt.Errorf("disk %s: %w", disk.Target, err)
 	}
@@ -117,11 +102,12 @@ func partAsDisk(part protocol.Part, image string, isWritable bool) virt.Disk {
 // findPart is for the destination. No map applies to a name in a header, but the domain's XML may name a data file.
 func findPart(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
 	part := *offer.PartOf
-	i := slices.IndexFunc(guest.Disks, func(d protocol.DiskOffer) bool { return d.Target == part.Target && d.PartOf == nil })
+	isItsDisk := func(d protocol.DiskOffer) bool { return d.Target == part.Target && d.PartOf == nil }
+	i := slices.IndexFunc(guest.Disks, isItsDisk)
 	if i < 0 {
 		return virt.Disk{}, false
 	}
-	whole, _ := locateDisk(guest, &guest.Disks[i]) // Its own turn reports that.
+	whole, _ := placeDisk(guest, &guest.Disks[i]) // The error is reported when that disk is planned.
 	if part.Depth < 0 || part.Depth >= len(whole.chain) {
 		return virt.Disk{}, false
 	}
@@ -134,7 +120,8 @@ func findPart(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
 	return disk, true
 }
 
-var errOtherPart = errors.New("cannot be carried: the file of that name has other content, and the image's header names no other")
+var errOtherPart = errors.New("cannot be carried: the file of that name has other content, " +
+	"and the image's header names no other")
 
 func countParts(disks []protocol.DiskOffer) (count int) {
 	for _, disk := range disks {

@@ -11,7 +11,8 @@ import (
 	"handoff/migrate/internal/protocol"
 )
 
-const makeVMDK = `cd "$SOURCE"; qemu-img create -q -f vmdk -o subformat=twoGbMaxExtentSparse g.vmdk 3G; cd "$DESTINATION"; `
+const makeVMDK = `cd "$SOURCE"; qemu-img create -q -f vmdk -o subformat=twoGbMaxExtentSparse g.vmdk 3G
+	cd "$DESTINATION"; `
 
 func vmdkIn(dir string) virt.Disk {
 	return virt.Disk{Target: "vda", Source: virt.Source{Path: filepath.Join(dir, "g.vmdk"), Format: "vmdk"}}
@@ -62,11 +63,13 @@ func TestMissingImage(t *testing.T) {
 		disk        virt.Disk
 		setUp, want string
 	}{
-		"an optional ISO":             {virt.Disk{ReadOnly: true, IsOptional: true, IsClosed: true}, `:`, ""},
-		"an optional disk":            {virt.Disk{IsOptional: true, IsClosed: true}, `:`, ""},
-		"with another's in its place": {virt.Disk{IsOptional: true, IsClosed: true}, `echo theirs >gone`, "would start with the file"},
-		"one that QEMU has open":      {virt.Disk{IsOptional: true}, `:`, "does not exist"},
-		"a mandatory ISO":             {virt.Disk{ReadOnly: true, IsClosed: true}, `:`, "--eject --config"},
+		"an optional ISO":  {virt.Disk{ReadOnly: true, IsOptional: true, IsClosed: true}, `:`, ""},
+		"an optional disk": {virt.Disk{IsOptional: true, IsClosed: true}, `:`, ""},
+		"with another's in its place": {
+			virt.Disk{IsOptional: true, IsClosed: true}, `echo theirs >gone`, "would start with the file",
+		},
+		"one that QEMU has open": {virt.Disk{IsOptional: true}, `:`, "does not exist"},
+		"a mandatory ISO":        {virt.Disk{ReadOnly: true, IsClosed: true}, `:`, "--eject --config"},
 	} {
 		goneFrom := func(dir string) virt.Disk {
 			c.disk.Target, c.disk.Source = "vda", virt.Source{Path: filepath.Join(dir, "gone"), Format: "raw"}

@@ -63,7 +63,9 @@ func (p pair) describe(t *testing.T, method protocol.CopyMethod) protocol.DiskOf
 }
 
 // plan takes a disk through all three steps.
-func (p pair) plan(t *testing.T, offer protocol.DiskOffer, neighbours ...*virt.Definition) (actions []protocol.Action, err error) {
+func (p pair) plan(
+	t *testing.T, offer protocol.DiskOffer, neighbours ...*virt.Definition,
+) (actions []protocol.Action, err error) {
 	definition := &virt.Definition{UUID: uuid, Disks: []virt.Disk{diskIn(p.destination)}}
 	guest := Guest{Definition: definition, Disks: []protocol.DiskOffer{offer}, Neighbours: neighbours}
 	layers, obstacles := p.planner.Decide(t.Context(), guest)
@@ -72,7 +74,7 @@ func (p pair) plan(t *testing.T, offer protocol.DiskOffer, neighbours ...*virt.D
 	}
 	for depth, layer := range layers {
 		err := p.checker.Check(t.Context(), &offer, depth, layer.LayerPlan)
-		if errors.Is(err, errPlanAgain) {
+		if errors.Is(err, ErrPlanAgain) {
 			return p.plan(t, offer, neighbours...)
 		} else if err != nil {
 			return nil, err
@@ -87,7 +89,9 @@ func (p pair) predict(t *testing.T, offer protocol.DiskOffer) (actions []protoco
 	var files []protocol.PresendFile
 	for depth, layer := range offer.Layers {
 		there := storage.Layer{Path: filepath.Join(p.destination, filepath.Base(layer.Path)), Format: layer.Format}
-		files = append(files, protocol.PresendFile{Layer: there, Proof: layer.Proof, Evidence: layer.Evidence, Writable: depth == 0})
+		files = append(files, protocol.PresendFile{
+			Layer: there, Proof: layer.Proof, Evidence: layer.Evidence, Writable: depth == 0,
+		})
 	}
 	for _, plan := range p.planner.Predict(t.Context(), files) {
 		actions = append(actions, plan.Action)
@@ -125,12 +129,20 @@ func TestPlanThatWouldLoseDataIsRefused(t *testing.T) {
 		neighbour   bool
 		want        string
 	}{
-		"not copied":             {destination: `:`, want: "would be left behind"},
-		"a file in the way":      {destination: `echo precious >top`, method: protocol.Mirrored, want: "is in the way"},
-		"another domain's disk":  {destination: `:`, method: protocol.Mirrored, neighbour: true, want: `in use by domain "other"`},
-		"a symlink out":          {destination: `ln -s "$SOURCE/top" .`, method: protocol.Mirrored, want: "disk_directories"},
-		"declared, but absent":   {destination: `:`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk"},
-		"declared, but separate": {destination: `cp "$SOURCE"/* .`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk"},
+		"not copied":        {destination: `:`, want: "would be left behind"},
+		"a file in the way": {destination: `echo precious >top`, method: protocol.Mirrored, want: "is in the way"},
+		"another domain's disk": {
+			destination: `:`, method: protocol.Mirrored, neighbour: true, want: `in use by domain "other"`,
+		},
+		"a symlink out": {
+			destination: `ln -s "$SOURCE/top" .`, method: protocol.Mirrored, want: "disk_directories",
+		},
+		"declared, but absent": {
+			destination: `:`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk",
+		},
+		"declared, but separate": {
+			destination: `cp "$SOURCE"/* .`, method: protocol.Mirrored, declared: true, want: "is not the guest's disk",
+		},
 	} {
 		p := newPair(t, c.destination)
 		if c.declared {
@@ -140,7 +152,8 @@ func TestPlanThatWouldLoseDataIsRefused(t *testing.T) {
 		if c.neighbour {
 			neighbours = append(neighbours, &virt.Definition{Name: "other", Disks: []virt.Disk{diskIn(p.destination)}})
 		}
-		if _, err := p.plan(t, p.describe(t, c.method), neighbours...); err == nil || !strings.Contains(err.Error(), c.want) {
+		_, err := p.plan(t, p.describe(t, c.method), neighbours...)
+		if err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
 	}
@@ -167,7 +180,8 @@ func TestBackingFileWithOtherContent(t *testing.T) {
 			t.Errorf("a %s disk gets %q, want %q: %v", method, got, want, err)
 		}
 		p.checker.Extensions = protocol.Extensions{protocol.SharingEvidence}
-		if _, err := p.plan(t, p.describe(t, method)); err == nil || !strings.Contains(err.Error(), "has other content") {
+		_, err := p.plan(t, p.describe(t, method))
+		if err == nil || !strings.Contains(err.Error(), "has other content") {
 			t.Errorf("with a peer that cannot plan again, a %s disk gets %v", method, err)
 		}
 	}

@@ -21,15 +21,15 @@ var (
 	substituteSuffix = regexp.MustCompile(fmt.Sprintf(`\.handoff-[0-9a-f]{%d}$`, substituteDigits))
 	contentDigits    = regexp.MustCompile(fmt.Sprintf(`^[0-9a-f]{%d}`, substituteDigits))
 
-	// errForeign marks a layer that is not here, or not the same here, and cannot be brought.
-	errForeign = errors.New("cannot be carried")
+	// errCannotCarry marks a layer that is not here, or not the same here, and cannot be brought.
+	errCannotCarry = errors.New("cannot be carried")
 )
 
 func plainName(path string) string { return substituteSuffix.ReplaceAllString(path, "") }
 
 // substituteName returns "" until the source has named the first layer's content.
 func (c chain) substituteName() string {
-	digits := contentDigits.FindString(c.contentWithHistory())
+	digits := contentDigits.FindString(c.contentWithMetadata())
 	if digits == "" {
 		return ""
 	}
@@ -54,7 +54,7 @@ func (p *decision) decideReadOnly(layers chain) error {
 // decideFile plans the first of these layers, and skips the others if that takes them in.
 func (p *decision) decideFile(layers chain) error {
 	layer := layers[0]
-	if err := p.look(layer); err != nil {
+	if err := p.inspect(layer); err != nil {
 		return err
 	}
 	switch {
@@ -81,7 +81,8 @@ func decideNetworkImage(layers chain) error {
 	layer := layers[0]
 	if !layer.IsTop && layer.Verdict.Relation != sharing.Shared {
 		return fmt.Errorf("%w: the hosts name no server in common for it. "+
-			"If both reach the same image, add %q to shared_volumes in handoff.toml at the destination", errForeign, layer.stated.Address.Volume())
+			"If both reach the same image, add %q to shared_volumes in handoff.toml at the destination",
+			errCannotCarry, layer.stated.Address.Volume())
 	}
 	layers.setAction(protocol.Skip)
 	return nil
@@ -89,7 +90,8 @@ func decideNetworkImage(layers chain) error {
 
 // isPlaceholder reports whether a read-only disk was made empty for this guest, as by Nova.
 func (p *decision) isPlaceholder(layer *Layer) bool {
-	if !layer.IsTop || !layer.canBeCopied() || layer.Verdict.Relation != sharing.Separate || storage.IsDevice(layer.Path) {
+	if !layer.IsTop || !layer.canBeCopied() || layer.Verdict.Relation != sharing.Separate ||
+		storage.IsDevice(layer.Path) {
 		return false
 	}
 	if user, _ := p.findUser(layer); user != "" || !p.isConfined(layer) {
@@ -120,15 +122,18 @@ func (p *decision) bring(layer *Layer) error {
 func (l *Layer) checkCopyable() error {
 	switch {
 	case strings.HasPrefix(l.Path, "/dev/"):
-		return fmt.Errorf("%w: Handoff cannot create a block device, and fills one only by --copy-storage-all", errForeign)
+		return fmt.Errorf("%w: Handoff cannot create a block device, and fills one only by --copy-storage-all",
+			errCannotCarry)
 	case l.canBeCopied():
 		return nil
 	case l.Offer.Unsupported != "" && l.IsWritable():
-		return fmt.Errorf("%w as a file: %s. Only QEMU can copy it, while the guest runs, with --copy-storage-all", errForeign, l.Offer.Unsupported)
+		return fmt.Errorf("%w as a file: %s. Only QEMU can copy it, while the guest runs, with --copy-storage-all",
+			errCannotCarry, l.Offer.Unsupported)
 	case l.Offer.Unsupported != "":
-		return fmt.Errorf("%w as a file: %s. Put a copy of it at the destination", errForeign, l.Offer.Unsupported)
+		return fmt.Errorf("%w as a file: %s. Put a copy of it at the destination",
+			errCannotCarry, l.Offer.Unsupported)
 	}
-	return fmt.Errorf("%w: its format at the destination is another", errForeign)
+	return fmt.Errorf("%w: its format at the destination is another", errCannotCarry)
 }
 
 // findContent is for a layer whose content the source has named. That may be here already, under
@@ -139,7 +144,7 @@ func (p *decision) findContent(layers chain) error {
 	for _, name := range []string{plainName(stated), layers.substituteName()} {
 		layer.Offer.Path = name
 		layer.isElsewhere = name != stated
-		if err := p.look(layer); err != nil {
+		if err := p.inspect(layer); err != nil {
 			return err
 		}
 		if !layer.isAbsent && p.contentOf(layers) == layer.Offer.Content {
@@ -148,10 +153,11 @@ func (p *decision) findContent(layers chain) error {
 		}
 	}
 	if !layer.isAbsent {
-		return fmt.Errorf("%w: the file of that name has other content", errForeign)
+		return fmt.Errorf("%w: the file of that name has other content", errCannotCarry)
 	}
 	if layer.isElsewhere {
-		layer.Note = fmt.Sprintf("%s has other content at the destination, and stays as it is; the guest gets the source's as %s", stated, layer.Offer.Path)
+		layer.Note = fmt.Sprintf("%s has other content at the destination, and stays as it is; "+
+			"the guest gets the source's as %s", stated, layer.Offer.Path)
 	}
 	return p.bring(layer)
 }
@@ -169,13 +175,13 @@ func (p *decision) compare(layers chain) {
 	}
 }
 
-// contentOf thereby makes a file a base. It returns "" for one that is not such an image as the
-// source's, which is thus never the same.
+// contentOf indexes a file, which makes it a base. It returns "" if the file's backing chain or metadata differs
+// from the source's, so that the two never count as the same.
 func (p *decision) contentOf(layers chain) storage.ContentID {
 	if layers.isReadable() && slices.ContainsFunc(layers, func(l *Layer) bool { return p.CheckHeader(l) != nil }) {
 		return ""
 	}
-	if layers.isReadable() && slices.ContainsFunc(layers, p.lacksHistory) {
+	if layers.isReadable() && slices.ContainsFunc(layers, p.lacksMetadata) {
 		return ""
 	}
 	indexed, _ := p.Catalog.Identify(p.ctx, comparedAs(layers[0].Path, layers[0].Offer.Format, layers.isReadable()))

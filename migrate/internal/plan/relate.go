@@ -15,8 +15,8 @@ import (
 	"handoff/storage"
 )
 
-// look finds out what is in a layer's place.
-func (p *Planner) look(layer *Layer) (err error) {
+// inspect finds out what is in a layer's place.
+func (p *Planner) inspect(layer *Layer) (err error) {
 	if layer.IsNetwork() {
 		layer.Identity = identityOf(layer.stated.Address)
 		layer.Verdict = &sharing.Verdict{Relation: p.relateNetworkDisk(layer)}
@@ -82,13 +82,14 @@ func (p *Planner) isDeclaredShared(path string) bool {
 // isSharedDevice is for a link to a device at any depth in a shared directory, as in oVirt's
 // block domains. Nothing there is ever written.
 func (p *Planner) isSharedDevice(path string) bool {
-	return path == filepath.Clean(path) && storage.IsDevice(path) && slices.ContainsFunc(p.SharedDirectories, func(dir string) bool {
-		return strings.HasPrefix(path, filepath.Clean(dir)+"/")
-	})
+	isAbove := func(dir string) bool { return strings.HasPrefix(path, filepath.Clean(dir)+"/") }
+	return path == filepath.Clean(path) && storage.IsDevice(path) && slices.ContainsFunc(p.SharedDirectories, isAbove)
 }
 
 // relate judges whether a path here is the source's storage.
-func (p *Planner) relate(offer protocol.LayerOffer, path string, isDeclared bool) (sharing.Verdict, sharing.Identity, error) {
+func (p *Planner) relate(
+	offer protocol.LayerOffer, path string, isDeclared bool,
+) (sharing.Verdict, sharing.Identity, error) {
 	if p.Tracker.Proves(offer.Proof, path) {
 		return sharing.Verdict{Relation: sharing.Shared}, sharing.Identity{}, nil
 	}
@@ -103,7 +104,8 @@ func (p *Planner) relate(offer protocol.LayerOffer, path string, isDeclared bool
 		evidence = nil // The source cannot read its own disk.
 	}
 	verdict, err := sharing.Judge(evidence, disk, sharing.Circumstances{
-		Declared: isDeclared, ProbeMissing: offer.Proof.Token != "", WereSeparate: p.History.KnowsSeparate(identity, offer.Evidence),
+		Declared: isDeclared, ProbeMissing: offer.Proof.Token != "",
+		WereSeparate: p.History.KnowsSeparate(identity, offer.Evidence),
 	})
 	return verdict, identity, err
 }

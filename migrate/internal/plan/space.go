@@ -30,8 +30,9 @@ func checkSpace(layers []*Layer) (obstacles []error) {
 		}
 		free, fileSystem, _ := storage.FreeSpace(layer.Path) // spaceNeeded has reported any error.
 		if needs[fileSystem] > free {
-			obstacles = append(obstacles, fmt.Errorf("not enough space for disk %s (%s): the guest's disks need %s there, and %s is free",
-				layer.Disk.Target, layer.Path, humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free))))
+			obstacles = append(obstacles, fmt.Errorf("not enough space for disk %s (%s): "+
+				"the guest's disks need %s there, and %s is free", layer.Disk.Target, layer.Path,
+				humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free))))
 			delete(needs, fileSystem)
 		}
 	}

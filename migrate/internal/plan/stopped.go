@@ -9,9 +9,9 @@ import (
 	"handoff/storage"
 )
 
-// addWhatQEMUWouldOpen is for a guest that is shut off. Its XML may leave out backing files, and
+// AddWhatQEMUWouldOpen is for a guest that is shut off. Its XML may leave out backing files, and
 // its state files follow its disks.
-func addWhatQEMUWouldOpen(guest *virt.Definition) error {
+func AddWhatQEMUWouldOpen(guest *virt.Definition) error {
 	for i := range guest.Disks {
 		guest.Disks[i].IsClosed = true
 		if err := addBackingFiles(&guest.Disks[i]); err != nil {
@@ -48,13 +48,14 @@ func backingOf(image virt.Source) (*storage.Layer, error) {
 		return nil, nil
 	}
 	if named.Backing.Format == "" {
-		return nil, fmt.Errorf("%s does not say which format its backing file has; add that with `qemu-img rebase -u -F`", image.Path)
+		return nil, fmt.Errorf("%s does not say which format its backing file has; "+
+			"add that with `qemu-img rebase -u -F`", image.Path)
 	}
 	return &storage.Layer{Path: namedBy(image.Path, named.Backing.Path), Format: named.Backing.Format}, nil
 }
 
-// methodWhenStopped sends a file as a tracked disk is sent, byte for byte.
-func methodWhenStopped(disk virt.Disk) (protocol.CopyMethod, error) {
+// MethodWhenStopped sends a file as a tracked disk is sent, byte for byte.
+func MethodWhenStopped(disk virt.Disk) (protocol.CopyMethod, error) {
 	switch {
 	case disk.ReadOnly || disk.Shareable || disk.Path == "" || storage.IsDevice(disk.Path):
 		return protocol.NotCopied, nil

@@ -35,6 +35,7 @@ func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 	}
 	readOnly := at("others")
 	readOnly.ReadOnly = true
+	inPool := virt.Disk{Source: virt.Source{Pool: "p", Volume: "v"}}
 	today := protocol.Extensions{protocol.WholeDefinitions}
 	for name, c := range map[string]struct {
 		disk              virt.Disk
@@ -46,11 +47,12 @@ func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 		"another guest's, but only read": {readOnly, today, "", "does not go along"},
 		"nobody's":                       {at("nobodys"), today, "", "gets the file that is at the destination"},
 		"on neither host":                {at("absent"), today, "", "is not at the destination"},
-		"in a pool that is not there":    {virt.Disk{Source: virt.Source{Pool: "p", Volume: "v"}}, today, "", "(p/v) is not at"},
+		"in a pool that is not there":    {inPool, today, "", "(p/v) is not at"},
 		"kept back by an older source":   {at("absent"), nil, "upgrade Handoff at the source", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			obstacles, warnings := (&Planner{Extensions: c.source}).JudgeUnplanned(guest, &virt.Definition{Disks: []virt.Disk{c.disk}})
+			stored := &virt.Definition{Disks: []virt.Disk{c.disk}}
+			obstacles, warnings := (&Planner{Extensions: c.source}).CheckUnplanned(guest, stored)
 			saysOnly(t, obstacles, c.obstacle)
 			saysOnly(t, warnings, c.warning)
 		})
@@ -68,26 +70,26 @@ func TestStoredDiskIsNeverTheFileOfAnother(t *testing.T) {
 }
 
 func TestWhatIsAnothersIsRefused(t *testing.T) {
-	card := virt.Need{Kind: virt.PCIDevice, Name: "ffff:ff:1f.7", Element: "hostdev"}
+	device := virt.Need{Kind: virt.PCIDevice, Name: "ffff:ff:1f.7", Element: "hostdev"}
 	nvram := virt.Need{Kind: virt.KeptState, Name: "/vars"}
 	log := virt.Need{Kind: virt.Output, Name: "/log"}
 	for name, c := range map[string]struct {
 		holder            virt.Holder
 		obstacle, warning string
 	}{
-		"a device of a guest that runs":   {virt.Holder{Need: card, IsActive: true}, "is in use by", ""},
-		"a device of a guest that is off": {virt.Holder{Need: card}, "", "only one of the two"},
+		"a device of a guest that runs":   {virt.Holder{Need: device, IsActive: true}, "is in use by", ""},
+		"a device of a guest that is off": {virt.Holder{Need: device}, "", "only one of the two"},
 		"state":                           {virt.Holder{Need: nvram}, "has the state of", ""},
 		"a log":                           {virt.Holder{Need: log, IsActive: true}, "", "writes to /log too"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var found Findings
-			found.judgeHolders(c.holder.Need, []virt.Holder{c.holder})
+			found.checkOtherUsers(c.holder.Need, []virt.Holder{c.holder})
 			saysOnly(t, found.Obstacles, c.obstacle)
 			saysOnly(t, found.Warnings, c.warning)
 		})
 	}
 	var found Findings
-	found.judgePresent(card, "10de:1db4")
+	found.checkPresent(device, "10de:1db4")
 	saysOnly(t, found.Obstacles, `the guest's is "10de:1db4"`)
 }

@@ -5,8 +5,8 @@
 //  2. decide.go   the destination chooses an action for it, or refuses
 //  3. check.go    the source checks that the action loses nothing
 //
-// negotiate.go takes a guest through them. It goes back to the second step if the third finds
-// that a file at the destination has other content.
+// Package negotiate takes a whole guest through them. The destination also gives the guest its own names
+// (naming.go), and looks for the other things that its definition names (needs.go).
 package plan
 
 import (
@@ -28,8 +28,8 @@ import (
 
 const encrypted = "it is encrypted"
 
-// A Survey describes disks at the source. It holds out a proof for each file, by which the
-// destination can recognise shared storage, until it is closed.
+// A Survey describes disks at the source. Until it is closed, it keeps a proof for each file, by which the
+// destination can recognise shared storage.
 type Survey struct {
 	Tracker *storage.Tracker
 	History sharing.History
@@ -48,21 +48,23 @@ func (s *Survey) Close() {
 // Describe returns the offer of a disk that can be copied by the given method. Its chain is the
 // one in the domain's XML, since that is the one that QEMU has open.
 func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.CopyMethod) (protocol.DiskOffer, error) {
-	offer := protocol.DiskOffer{Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method}
+	offer := protocol.DiskOffer{
+		Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method,
+	}
 	if !disk.Address.IsLocal() {
 		offer.Server = disk.Address
 	}
 	chain := disk.Chain()
-	for depth, source := range chain {
+	for depth, image := range chain {
 		if depth == 0 && method != protocol.Mirrored {
-			source.Slice = nil // All of the file is copied, or shared.
+			image.Slice = nil // All of the file is copied, or shared.
 		}
-		layer, err := s.describeLayer(ctx, source, chain[depth+1:], depth == 0 && method == protocol.Mirrored)
-		if errors.Is(err, fs.ErrNotExist) && depth == 0 && isGone(source.Path) {
+		layer, err := s.describeLayer(ctx, image, chain[depth+1:], depth == 0 && method == protocol.Mirrored)
+		if errors.Is(err, fs.ErrNotExist) && depth == 0 && isGone(image.Path) {
 			return describeMissing(offer, disk)
 		}
 		if err == nil && layer.Path != "" && (depth > 0 || disk.ReadOnly) {
-			layer.History, layer.HasBitmaps, err = historyOf(s.Tracker, layer.Layer)
+			layer.History, layer.HasBitmaps, err = metadataOf(s.Tracker, layer.Layer)
 		}
 		if err != nil {
 			return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
@@ -72,23 +74,25 @@ func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.C
 	return offer, nil
 }
 
-// describeLayer is thorough for a layer that may be copied into a block device.
-func (s *Survey) describeLayer(ctx context.Context, source virt.Source, below []virt.Source, thorough bool) (protocol.LayerOffer, error) {
-	if source.Path == "" {
-		layer := protocol.LayerOffer{Address: source.Address, Unsupported: "it is neither a file nor a block device"}
-		layer.Format = storage.Format(source.Format)
-		layer.Evidence = &sharing.Evidence{Identity: identityOf(source.Address)}
+// describeLayer gathers more evidence if isThorough, for a layer that may be copied into a block device.
+func (s *Survey) describeLayer(
+	ctx context.Context, image virt.Source, below []virt.Source, isThorough bool,
+) (protocol.LayerOffer, error) {
+	if image.Path == "" {
+		layer := protocol.LayerOffer{Address: image.Address, Unsupported: "it is neither a file nor a block device"}
+		layer.Format = storage.Format(image.Format)
+		layer.Evidence = &sharing.Evidence{Identity: identityOf(image.Address)}
 		layer.Evidence.SeparateFrom = s.History.SeparateFrom(layer.Evidence.Identity)
 		return layer, nil
 	}
-	layer := inspectLayer(source, below)
-	if err := s.addEvidence(ctx, &layer, thorough); err != nil {
+	layer := inspectLayer(image, below)
+	if err := s.addEvidence(ctx, &layer, isThorough); err != nil {
 		return layer, err
 	}
-	if path := dataFileOf(s.Tracker, layer.Layer); path != "" && thorough {
+	if path := dataFileOf(s.Tracker, layer.Layer); path != "" && isThorough {
 		layer.DataFile = &protocol.LayerOffer{}
 		layer.DataFile.Path = path
-		return layer, s.addEvidence(ctx, layer.DataFile, thorough)
+		return layer, s.addEvidence(ctx, layer.DataFile, isThorough)
 	}
 	return layer, nil
 }
@@ -103,8 +107,8 @@ func identityOf(address virt.Address) sharing.Identity {
 }
 
 // inspectLayer says why, if the guest sees something in a file other than we would read there.
-func inspectLayer(source virt.Source, below []virt.Source) protocol.LayerOffer {
-	file := storage.Layer{Path: source.Path, Format: storage.Format(source.Format)}
+func inspectLayer(image virt.Source, below []virt.Source) protocol.LayerOffer {
+	file := storage.Layer{Path: image.Path, Format: storage.Format(image.Format)}
 	info, err := storage.Inspect(file)
 	info.Layer = file
 	layer := protocol.LayerOffer{Info: info}
@@ -117,9 +121,9 @@ func inspectLayer(source virt.Source, below []virt.Source) protocol.LayerOffer {
 		layer.Unsupported = err.Error()
 	case !isSameBacking(info.Backing, inXML):
 		layer.Unsupported = "its header names another backing file than the domain's XML"
-	case source.Slice != nil && *source.Slice != virt.Slice{Size: info.FileSize}:
+	case image.Slice != nil && *image.Slice != virt.Slice{Size: info.FileSize}:
 		layer.Unsupported = "it is only a slice of its file or device"
-	case source.Encrypted || err != nil:
+	case image.Encrypted || err != nil:
 		layer.Unsupported = encrypted
 	default:
 		layer.Backing = inXML // A header may leave the format out.
@@ -127,7 +131,7 @@ func inspectLayer(source virt.Source, below []virt.Source) protocol.LayerOffer {
 	return layer
 }
 
-func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, thorough bool) error {
+func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, isThorough bool) error {
 	proof, withdraw, err := s.Tracker.OfferProof(layer.Path)
 	if err != nil {
 		return err
@@ -142,7 +146,7 @@ func (s *Survey) addEvidence(ctx context.Context, layer *protocol.LayerOffer, th
 		return err
 	}
 	defer disk.Close()
-	layer.Evidence, err = sharing.Gather(ctx, disk, thorough)
+	layer.Evidence, err = sharing.Gather(ctx, disk, isThorough)
 	if err != nil {
 		return err
 	}

@@ -39,7 +39,8 @@ func (p *decision) chooseMirrorTarget(d disk) error {
 	case reason == "":
 		return p.checkNewImage(top)
 	case top.isAbsent:
-		return fmt.Errorf("does not exist, and Handoff cannot make it, since %s. Make an empty one there, as for stock libvirt", reason)
+		return fmt.Errorf("does not exist, and Handoff cannot make it, since %s. "+
+			"Make an empty one there, as for stock libvirt", reason)
 	}
 	return p.checkPrepared(top)
 }
@@ -96,7 +97,8 @@ func (p *decision) checkNewImage(layer *Layer) error {
 		return nil
 	case isOwnDisk || isLikeTheDisk(layer):
 		layer.KeepOld = true
-		layer.Note = fmt.Sprintf("the file that is at %s at the destination holds data, and is kept beside it as *.before-handoff-*", layer.Offer.Path)
+		layer.Note = fmt.Sprintf("the file that is at %s at the destination holds data, "+
+			"and is kept beside it as *.before-handoff-*", layer.Offer.Path)
 		return nil
 	}
 	return errors.New(inTheWay)
@@ -109,11 +111,13 @@ func isLikeTheDisk(layer *Layer) bool {
 	if layer.Offer.LUKS != "" && layer.Offer.Format == storage.Raw {
 		return isImage && info.FileSize == layer.Offer.FileSize
 	}
-	return isImage && layer.Action == protocol.Mirror && protocol.WholeSectors(info.Size) == protocol.WholeSectors(layer.Offer.Size)
+	return isImage && layer.Action == protocol.Mirror &&
+		protocol.WholeSectors(info.Size) == protocol.WholeSectors(layer.Offer.Size)
 }
 
 func overwriteNote(layer *Layer) string {
-	return fmt.Sprintf("%s at the destination is filled in place, so what it holds now is lost, even if the handoff fails", layer.Name())
+	return fmt.Sprintf("%s at the destination is filled in place, "+
+		"so what it holds now is lost, even if the handoff fails", layer.Name())
 }
 
 // checkPrepared is for a file or a network disk that QEMU fills in place.
@@ -131,7 +135,8 @@ func (p *decision) checkPrepared(layer *Layer) error {
 		return err
 	}
 	// What a slice or an encrypted image holds is for QEMU to judge: it opens only one that fits.
-	if isOwnDisk || layer.stated.Slice != nil || layer.stated.Encrypted || p.LeftDisks.LeftBy(p.guest.Definition.UUID, layer.Path) {
+	if isOwnDisk || layer.stated.Slice != nil || layer.stated.Encrypted ||
+		p.LeftDisks.LeftBy(p.guest.Definition.UUID, layer.Path) {
 		return nil
 	}
 	if holdsData, _ := storage.HoldsData(layer.Offer.Layer); holdsData { // If qemu-img cannot read it, QEMU says why.
@@ -183,12 +188,13 @@ func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
 	isOwnDisk = layer.Disk.IsState
 	for _, neighbour := range p.guest.Neighbours {
 		isState := func(path string) bool { return isLayer(virt.Source{Path: path}) }
-		if layer.Disk.IsState && neighbour.UUID != p.guest.Definition.UUID && slices.ContainsFunc(neighbour.StatePaths, isState) {
+		isGuest := neighbour.UUID == p.guest.Definition.UUID
+		if layer.Disk.IsState && !isGuest && slices.ContainsFunc(neighbour.StatePaths, isState) {
 			user = fmt.Sprintf("domain %q", neighbour.Name)
 		}
 		for _, disk := range neighbour.Disks {
 			depth := slices.IndexFunc(filesOf(disk, !layer.isAbsent), isLayer)
-			if depth == 0 && neighbour.UUID == p.guest.Definition.UUID {
+			if depth == 0 && isGuest {
 				isOwnDisk = true
 			} else if depth >= 0 {
 				user = fmt.Sprintf("domain %q", neighbour.Name)
@@ -207,7 +213,8 @@ func filesOf(disk virt.Disk, readHeaders bool) []virt.Source {
 	files := disk.Chain()
 	last := files[len(files)-1]
 	if readHeaders && !disk.ChainEnds && last.Path != "" && last.Format == string(storage.QCOW2) {
-		chain, _ := storage.InspectChain(storage.Layer{Path: last.Path, Format: storage.QCOW2}) // A broken chain uses nothing more.
+		// A chain that cannot be read names no further files.
+		chain, _ := storage.InspectChain(storage.Layer{Path: last.Path, Format: storage.QCOW2})
 		for _, info := range chain {
 			files = append(files, virt.Source{Path: info.Path})
 		}

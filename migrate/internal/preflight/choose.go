@@ -8,7 +8,7 @@ import (
 	"handoff/migrate/internal/local"
 )
 
-// A Choice is a way to move a guest, and what stands in it.
+// A Choice is a way to move a guest, with its obstacles.
 type Choice struct {
 	control.Check
 	Way control.Way
@@ -20,7 +20,7 @@ type Choice struct {
 // Choose is the answer of both `handoff check` and `handoff move`. It returns the first way that meets no
 // obstacle, or else the last, with its obstacles.
 func Choose(ctx context.Context, host *local.Host, peer, name string) (Choice, error) {
-	return firstOpen(ctx, host, peer, name, func(domain virt.Domain, state virt.State) []Choice {
+	return firstUnobstructed(ctx, host, peer, name, func(domain virt.Domain, state virt.State) []Choice {
 		if state == virt.Off {
 			return []Choice{{Way: control.Way{Persistent: true, WithRecords: true}, IsStopped: true}}
 		}

@@ -10,6 +10,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -19,12 +20,13 @@ import (
 
 // Check says what would keep a guest from a live migration in one way. An error means that this could not be found out.
 func Check(ctx context.Context, host *local.Host, peer, name string, way control.Way) (control.Check, error) {
-	choice, err := firstOpen(ctx, host, peer, name, func(virt.Domain, virt.State) []Choice { return []Choice{{Way: way}} })
+	only := func(virt.Domain, virt.State) []Choice { return []Choice{{Way: way}} }
+	choice, err := firstUnobstructed(ctx, host, peer, name, only)
 	return choice.Check, err
 }
 
-// firstOpen returns the first of a guest's ways that meets no obstacle, or else the last.
-func firstOpen(
+// firstUnobstructed returns the first of a guest's ways that meets no obstacle, or else the last.
+func firstUnobstructed(
 	ctx context.Context, host *local.Host, peer, name string, waysOf func(virt.Domain, virt.State) []Choice,
 ) (choice Choice, err error) {
 	conn, err := virt.ConnectWithin(ctx)
@@ -42,7 +44,7 @@ func firstOpen(
 		return choice, err
 	}
 	for _, choice = range waysOf(domain, state) {
-		negotiation := &plan.Negotiation{Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped}
+		negotiation := &negotiate.Negotiation{Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped}
 		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
 		if err != nil || len(choice.Obstacles) == 0 {
 			break
@@ -51,12 +53,12 @@ func firstOpen(
 	return choice, err
 }
 
-// try has a session of its own, since a peer's refusal may end it.
-func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way) (check control.Check, err error) {
+// try checks one way. It has a session of its own, since a peer's refusal may end it.
+func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control.Way) (check control.Check, err error) {
 	check = control.Check{Domain: n.Domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
 	if err := checkIdle(ctx, n); err != nil {
 		check.Obstacles = []string{err.Error()}
-		return check, nil // That is the answer.
+		return check, nil // This is an obstacle, and no failure of the check.
 	}
 	n.Client, err = protocol.Dial(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
@@ -66,7 +68,7 @@ func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way)
 	if _, err := n.Client.Greet(ctx); err != nil {
 		return check, err
 	}
-	err = negotiate(ctx, n, way)
+	err = askPeer(ctx, n, way)
 	check.Warnings = append(check.Warnings, n.Warnings...)
 	if obstacles, isRefusal := errors.AsType[plan.Obstacles](err); isRefusal {
 		check.Obstacles, err = obstacles, nil
@@ -76,7 +78,7 @@ func try(ctx context.Context, n *plan.Negotiation, peer string, way control.Way)
 	return check, err
 }
 
-func checkIdle(ctx context.Context, n *plan.Negotiation) error {
+func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
 	if err := n.Host.CheckDeparture(ctx, n.Domain.UUID(), n.IsStopped); err != nil || n.IsStopped {
 		return err
 	}
@@ -85,7 +87,8 @@ func checkIdle(ctx context.Context, n *plan.Negotiation) error {
 		return err
 	}
 	if state == virt.Off {
-		return errors.New("it does not run, and libvirt migrates only a guest that does; `handoff move` takes one that is shut off")
+		return errors.New("it does not run, and libvirt migrates only a guest that does; " +
+			"`handoff move` takes one that is shut off")
 	}
 	if job, err := n.Domain.Job(); err != nil || job.Active {
 		return errors.Join(err, errors.New("it is being migrated, saved or backed up"))
@@ -115,14 +118,14 @@ func FlagsOf(way control.Way) rpc.Flags {
 	return flags
 }
 
-func negotiate(ctx context.Context, n *plan.Negotiation, way control.Way) (err error) {
+func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (err error) {
 	if way.WithRecords {
 		if n.Records, err = n.Domain.Records(); err != nil {
 			return err
 		}
 	}
 	if n.IsStopped {
-		n.Migration, err = plan.MigrationWhenStopped(n.Domain)
+		n.Migration, err = negotiate.MigrationWhenStopped(n.Domain)
 	} else {
 		err = beginLive(n, FlagsOf(way))
 	}
@@ -133,18 +136,19 @@ func negotiate(ctx context.Context, n *plan.Negotiation, way control.Way) (err e
 	if err != nil {
 		return err
 	}
-	_, err = n.Run(ctx, &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true, IsStopped: n.IsStopped})
+	request := &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true, IsStopped: n.IsStopped}
+	_, err = n.Run(ctx, request)
 	return err
 }
 
 // beginLive takes libvirt's part in a live migration, as far as its Prepare.
-func beginLive(n *plan.Negotiation, flags rpc.Flags) error {
+func beginLive(n *negotiate.Negotiation, flags rpc.Flags) error {
 	qemu, err := qemuproc.Find(n.Domain.Name())
 	if err != nil {
 		return err
 	}
 	n.QEMU = qemu.PID
-	// libvirt would refuse for records of snapshots alone, which it will not have when it is asked in earnest.
+	// libvirt refuses any guest with snapshot metadata, but the move itself will have taken that out first.
 	if len(n.Records.Snapshots) == 0 {
 		if err := n.Domain.CheckMigratable(uint32(flags)); err != nil {
 			n.Obstacles.Add(fmt.Errorf("libvirt refuses: %w", err))

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"handoff/internal/virt"
+	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/source/disks"
@@ -13,7 +14,7 @@ import (
 // plan agrees with the destination on the action for each layer. It adds the disks to the request, and
 // opens them.
 func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found plan.Obstacles) (err error) {
-	negotiation := plan.Negotiation{
+	negotiation := negotiate.Negotiation{
 		Host: t.host, Client: t.client, Libvirt: t.guest.libvirt, Domain: t.guest.Domain, QEMU: t.guest.qemu.PID,
 		Migration: m, Obstacles: found, IsStopped: t.guest.isStopped,
 	}

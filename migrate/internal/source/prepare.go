@@ -7,6 +7,7 @@ import (
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -99,7 +100,7 @@ func (t *Transfer) prepareOffline(
 	err := virt.WithDomain(ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		runs = state != virt.Off
 		if domain != nil {
-			request.Naming, err = plan.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
+			request.Naming, err = negotiate.DescribeNaming(t.host, t.client, *domain, m.Get(rpc.DomainXML))
 		}
 		return err
 	})

@@ -12,7 +12,7 @@ import (
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
-	"handoff/migrate/internal/plan"
+	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/source/phase"
 	"handoff/migrate/rpc"
@@ -78,7 +78,7 @@ func (t *Transfer) readStopped() (m *rpc.Migration, err error) {
 		if domain == nil {
 			return virt.ErrNoDomain
 		}
-		m, err = plan.MigrationWhenStopped(*domain)
+		m, err = negotiate.MigrationWhenStopped(*domain)
 		return err
 	})
 	return m, err

@@ -15,7 +15,8 @@ func TestMirrorQueueEndsWithTheLastWrites(t *testing.T) {
 		random, q, disk := rand.New(rand.NewPCG(seed, 0)), newMirrorQueue(), &layer{}
 		got, want := make([]byte, size), make([]byte, size)
 		for i := range 50 {
-			e := storage.Extent{Offset: random.Int64N(12) * pieceSize / 2, Length: (1 + random.Int64N(4)) * pieceSize / 2}
+			const half = pieceSize / 2
+			e := storage.Extent{Offset: random.Int64N(12) * half, Length: (1 + random.Int64N(4)) * half}
 			data, err := make([]byte, e.Length), error(nil)
 			if random.IntN(4) == 0 {
 				err = q.add(&change{layer: disk, Extent: e})

@@ -194,7 +194,9 @@ func TestEveryPauseEnds(t *testing.T) {
 	}{
 		"a busy guest":         {qemu: &simulatedQEMU{hotSet: hotSet}, mostPaused: brief},
 		"a disk's writes wait": {qemu: &simulatedQEMU{hotSet: hotSet, diskBacklog: 10 << 20}, mostPaused: brief},
-		"checkpoints":          {qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints}, mostPaused: brief},
+		"checkpoints": {
+			qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints}, mostPaused: brief,
+		},
 		"checkpoints, and no next pass": {
 			qemu:       &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints, needsLimitToSync: true},
 			mostPaused: brief,

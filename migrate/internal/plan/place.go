@@ -27,15 +27,15 @@ var errNamedAlready = errors.New("its obstacle has been named already")
 // A format comes from a peer, and goes into qemu-img's options.
 var formatName = regexp.MustCompile(`^[a-z0-9]+$`)
 
-// locateDisk gives each layer of an offered disk its place on this host. It does so even if it fails.
-func locateDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
+// placeDisk gives each layer of an offered disk its place on this host. It does so even if it fails.
+func placeDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 	d := disk{offer: offer}
 	var isFound bool
 	d.Disk, isFound = findDisk(guest, offer)
 	if isFound {
 		offer.Writable = offer.Writable || !d.ReadOnly
 	}
-	d.locateLayers(guest.Map)
+	d.placeLayers(guest.Map)
 	switch {
 	case !isFound:
 		return d, fmt.Errorf("disk %q is missing from the domain's XML for the destination", offer.Target)
@@ -58,13 +58,18 @@ func findDisk(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
 	return guest.Definition.Disks[i], true
 }
 
-// locateLayers takes the source's word for the layers that the XML leaves out. libvirt writes
+// placeLayers takes the source's word for the layers that the XML leaves out. libvirt writes
 // there only those that it did not find in the images' headers.
-func (d *disk) locateLayers(names sitemap.Map) {
+func (d *disk) placeLayers(names sitemap.Map) {
 	stated := d.Chain()
 	for depth, offered := range d.offer.Layers {
-		layer := &Layer{Offer: offered, Disk: d.offer, IsTop: depth == 0, sourceFormat: offered.Format, Unchanged: func() bool { return true }}
-		layer.stated = virt.Source{Path: names.Path(offered.Path), Format: string(offered.Format), Address: offered.Address}
+		layer := &Layer{
+			Offer: offered, Disk: d.offer, IsTop: depth == 0, sourceFormat: offered.Format,
+			Unchanged: func() bool { return true },
+		}
+		layer.stated = virt.Source{
+			Path: names.Path(offered.Path), Format: string(offered.Format), Address: offered.Address,
+		}
 		if depth < len(stated) {
 			layer.stated = stated[depth]
 		} else {
@@ -89,7 +94,7 @@ func (d disk) edit() *virt.DiskEdit {
 	return top.Edit
 }
 
-// restate has the XML name the layers down to the last that has moved.
+// restate edits the XML to name each layer, down to the last one that has another path here.
 func (d disk) restate() {
 	for depth, layer := range d.chain {
 		isMisnamed := layer.isRenamed && d.chain[depth-1].keepsSourcesHeader()
@@ -110,12 +115,13 @@ func (d disk) restate() {
 // ReadOnlyPaths lists the files here that the plan for a guest may compare or bring.
 func (p *Planner) ReadOnlyPaths(guest Guest) (paths []string) {
 	for i := range guest.Disks {
-		d, _ := locateDisk(guest, &guest.Disks[i]) // Decide reports that.
+		d, _ := placeDisk(guest, &guest.Disks[i]) // Decide reports the error.
 		for depth, layer := range d.chain {
 			if layer.IsWritable() {
 				continue
 			}
-			for _, name := range []string{layer.Offer.Path, plainName(layer.Offer.Path), d.chain[depth:].substituteName()} {
+			names := []string{layer.Offer.Path, plainName(layer.Offer.Path), d.chain[depth:].substituteName()}
+			for _, name := range names {
 				if path, err := p.Confine(name); err == nil {
 					paths = append(paths, path)
 				}

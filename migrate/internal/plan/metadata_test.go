@@ -21,7 +21,7 @@ func (p pair) decideAll(t *testing.T, guest Guest) ([]*Layer, error) {
 	for i := range guest.Disks {
 		for depth := range guest.Disks[i].Layers {
 			err := p.checker.Check(t.Context(), &guest.Disks[i], depth, rest[0].LayerPlan)
-			if errors.Is(err, errPlanAgain) {
+			if errors.Is(err, ErrPlanAgain) {
 				return p.decideAll(t, guest)
 			} else if err != nil {
 				return nil, err
@@ -33,7 +33,9 @@ func (p pair) decideAll(t *testing.T, guest Guest) ([]*Layer, error) {
 }
 
 // planDisk plans a guest with one disk, which diskAt describes for either host's directory.
-func (p pair) planDisk(t *testing.T, diskAt func(dir string) virt.Disk, method protocol.CopyMethod, isStopped bool) ([]*Layer, error) {
+func (p pair) planDisk(
+	t *testing.T, diskAt func(dir string) virt.Disk, method protocol.CopyMethod, isStopped bool,
+) ([]*Layer, error) {
 	t.Helper()
 	survey := &Survey{Tracker: p.checker.Tracker}
 	defer survey.Close()
@@ -43,14 +45,15 @@ func (p pair) planDisk(t *testing.T, diskAt func(dir string) virt.Disk, method p
 	}
 	offers := []protocol.DiskOffer{offer}
 	if isStopped {
-		parts, err := survey.describeParts(t.Context(), offer)
+		parts, err := survey.DescribeParts(t.Context(), offer)
 		if err != nil {
 			return nil, err
 		}
 		offers = append(offers, parts...)
 	}
 	definition := &virt.Definition{UUID: uuid, Disks: []virt.Disk{diskAt(p.destination)}}
-	return p.decideAll(t, Guest{Definition: definition, Disks: offers, IsStopped: isStopped, FullCopy: p.checker.FullCopy})
+	guest := Guest{Definition: definition, Disks: offers, IsStopped: isStopped, FullCopy: p.checker.FullCopy}
+	return p.decideAll(t, guest)
 }
 
 func diskOnQCOW2(dir string) virt.Disk {
@@ -59,8 +62,8 @@ func diskOnQCOW2(dir string) virt.Disk {
 	return disk
 }
 
-// newPairWithHistory changes the source's base once the destination has a copy of it.
-func newPairWithHistory(t *testing.T, change, atDestination string) pair {
+// newPairWithMetadata changes the source's base once the destination has a copy of it.
+func newPairWithMetadata(t *testing.T, change, atDestination string) pair {
 	p := newPair(t, `cd "$SOURCE"; qemu-img create -q -f qcow2 base 1M; qemu-img create -q -f qcow2 -b base -F qcow2 top
 		cp base "$DESTINATION"; `+change+`; cd "$DESTINATION"; `+atDestination)
 	p.checker.Extensions = append(p.checker.Extensions, protocol.ImageHistory)
@@ -69,17 +72,18 @@ func newPairWithHistory(t *testing.T, change, atDestination string) pair {
 
 const addBitmap = `qemu-img bitmap --add base since`
 
-func TestBackingFileIsUsedOnlyWithItsHistory(t *testing.T) {
+func TestBackingFileIsUsedOnlyWithItsMetadata(t *testing.T) {
 	for _, change := range []string{addBitmap, `qemu-img snapshot -c first base`} {
 		for _, method := range []protocol.CopyMethod{protocol.Mirrored, protocol.Tracked} {
-			layers, err := newPairWithHistory(t, change, `:`).planDisk(t, diskOnQCOW2, method, false)
+			layers, err := newPairWithMetadata(t, change, `:`).planDisk(t, diskOnQCOW2, method, false)
 			if err != nil {
 				t.Fatal(err)
 			}
-			if base := layers[1]; base.Action != protocol.CopyFile || !strings.HasPrefix(filepath.Base(base.Path), "base.handoff-") {
+			base := layers[1]
+			if base.Action != protocol.CopyFile || !strings.HasPrefix(filepath.Base(base.Path), "base.handoff-") {
 				t.Errorf("after %q, a %s disk's base is %q at %s", change, method, base.Action, base.Path)
 			}
-			layers, err = newPairWithHistory(t, change, `cp "$SOURCE/base" .`).planDisk(t, diskOnQCOW2, method, false)
+			layers, err = newPairWithMetadata(t, change, `cp "$SOURCE/base" .`).planDisk(t, diskOnQCOW2, method, false)
 			if err != nil || layers[1].Action != protocol.Compare {
 				t.Errorf("after %q, a true copy of a %s disk's base is not used: %v", change, method, err)
 			}
@@ -88,7 +92,7 @@ func TestBackingFileIsUsedOnlyWithItsHistory(t *testing.T) {
 }
 
 func TestSourceTakesNoPlanThatLeavesBitmapsBehind(t *testing.T) {
-	p := newPairWithHistory(t, addBitmap, `cp "$SOURCE/base" .`)
+	p := newPairWithMetadata(t, addBitmap, `cp "$SOURCE/base" .`)
 	flatThere := func(dir string) virt.Disk {
 		disk := diskOnQCOW2(dir)
 		if dir == p.destination {
@@ -99,7 +103,8 @@ func TestSourceTakesNoPlanThatLeavesBitmapsBehind(t *testing.T) {
 	if _, err := p.planDisk(t, flatThere, protocol.Mirrored, false); !errors.Is(err, errBackfillLosesBitmaps) {
 		t.Errorf("a flat copy gets %v", err)
 	}
-	p.checker.Extensions = slices.DeleteFunc(p.checker.Extensions, func(e protocol.Extension) bool { return e == protocol.ImageHistory })
+	isNew := func(e protocol.Extension) bool { return e == protocol.ImageHistory }
+	p.checker.Extensions = slices.DeleteFunc(p.checker.Extensions, isNew)
 	if _, err := p.planDisk(t, diskOnQCOW2, protocol.Tracked, false); !errors.Is(err, errPeerIgnoresBitmaps) {
 		t.Errorf("an earlier release gets %v", err)
 	}

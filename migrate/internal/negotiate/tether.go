@@ -1,4 +1,4 @@
-package plan
+package negotiate
 
 import (
 	"errors"
@@ -9,7 +9,7 @@ import (
 var errCannotTether = errors.New("the guest is tethered, which the destination's release of Handoff would ignore; " +
 	"upgrade Handoff there, or run `handoff tether release`")
 
-// offerTether follows the request's naming.
+// offerTether needs the request's naming to be filled in.
 func (n *Negotiation) offerTether(request *protocol.PlanRequest) (err error) {
 	if n.IsStopped {
 		n.Tether, err = n.Host.Tethers().PlanStoppedDeparture(n.Domain)
@@ -24,9 +24,9 @@ func (n *Negotiation) offerTether(request *protocol.PlanRequest) (err error) {
 	}
 	request.Tether = &n.Tether.Offer
 	// The networks that the tether stands in for are the guest's own too.
-	for _, card := range request.Tether.Cards {
+	for _, iface := range request.Tether.Cards {
 		if request.Own != nil {
-			request.Own.Networks = append(request.Own.Networks, card.Plug.Name)
+			request.Own.Networks = append(request.Own.Networks, iface.Plug.Name)
 		}
 	}
 	return nil
