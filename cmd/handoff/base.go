@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/config"
+	"handoff/internal/configfile"
 	"handoff/internal/owned"
 	"handoff/internal/virt"
 	"handoff/migrate/qemu"
@@ -29,7 +29,7 @@ Handoff's own copies go: the memory, and the disk of a base that was pushed or
 made with --domain. Without them, overlays of that base cannot be applied here.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			if err := config.CheckName(args[0]); err != nil {
+			if err := configfile.CheckName(args[0]); err != nil {
 				return err
 			}
 			return catalog().RemoveBase(args[0])
@@ -79,7 +79,7 @@ is, and should not change. The pages of SAVE_FILE are copied.
 managed save. A running guest pauses while its memory is read.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := config.CheckName(args[0]); err != nil {
+			if err := configfile.CheckName(args[0]); err != nil {
 				return err
 			}
 			add := func(source storage.BaseSource) error {

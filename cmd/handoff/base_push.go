@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/config"
+	"handoff/internal/configfile"
 )
 
 func basePushCommand() *cobra.Command {
@@ -16,7 +16,7 @@ func basePushCommand() *cobra.Command {
 			"If it is interrupted, run it again: it goes on from where it was.",
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := config.CheckName(args[0]); err != nil {
+			if err := configfile.CheckName(args[0]); err != nil {
 				return err
 			}
 			base, err := findBase(args[0])

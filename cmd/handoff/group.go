@@ -9,7 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
-	"handoff/internal/groups"
+	"handoff/internal/configfile"
+	"handoff/internal/peers/groups"
 	"handoff/internal/virt"
 )
 
@@ -80,7 +81,7 @@ follows the guest from host to host.`,
 }
 
 func newMemberships(cmd *cobra.Command, name string, domains []string) (added []groups.Membership, err error) {
-	if err := config.CheckName(name); err != nil {
+	if err := configfile.CheckName(name); err != nil {
 		return nil, fmt.Errorf("%w: %w", errUsage, err)
 	}
 	projects, err := projectsOf(cmd)

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/peers"
 )
 
 func idCommand() *cobra.Command {
@@ -14,7 +15,7 @@ func idCommand() *cobra.Command {
 		Short: "Print this host's fingerprint",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			identity, err := config.LoadIdentity(config.Dir)
+			identity, err := peers.LoadIdentity(config.Dir)
 			if err == nil {
 				fmt.Fprintln(cmd.OutOrStdout(), identity.Fingerprint())
 			}

@@ -8,6 +8,7 @@ import (
 
 	"handoff/hook"
 	"handoff/internal/config"
+	"handoff/internal/peers"
 	"handoff/internal/virt"
 )
 
@@ -25,7 +26,7 @@ func initCommand() *cobra.Command {
 			if err := config.Init(config.Dir); err != nil {
 				return err
 			}
-			identity, err := config.LoadIdentity(config.Dir)
+			identity, err := peers.LoadIdentity(config.Dir)
 			if err != nil {
 				return err
 			}

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"handoff/internal/config"
-	"handoff/internal/groups"
+	"handoff/internal/peers/groups"
 	"handoff/internal/virt"
 )
 

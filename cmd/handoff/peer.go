@@ -7,14 +7,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/peers"
 )
 
 func peerCommand() *cobra.Command {
 	list := listing(&cobra.Command{Use: "list", Short: "List the peers"},
-		func() ([]config.Peer, error) { return config.LoadPeers(config.Dir) },
-		func(w io.Writer, peers []config.Peer) {
+		func() ([]peers.Peer, error) { return peers.List(config.Dir) },
+		func(w io.Writer, all []peers.Peer) {
 			row(w, "NAME", "ADDRESS", "FINGERPRINT")
-			for _, peer := range peers {
+			for _, peer := range all {
 				row(w, peer.Name, peer.Address, peer.Fingerprint.String())
 			}
 		})
@@ -27,11 +28,11 @@ func peerAddCommand() *cobra.Command {
 		Short: "Let guests go to a host and come from it",
 		Args:  cobra.ExactArgs(3),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			peer := config.Peer{Name: args[0], Address: args[1]}
+			peer := peers.Peer{Name: args[0], Address: args[1]}
 			if err := peer.Fingerprint.UnmarshalText([]byte(args[2])); err != nil {
 				return err
 			}
-			if err := config.AddPeer(config.Dir, peer); err != nil {
+			if err := peers.Add(config.Dir, peer); err != nil {
 				return err
 			}
 			warnOfSameKey(cmd, peer)
@@ -41,8 +42,8 @@ func peerAddCommand() *cobra.Command {
 }
 
 // warnOfSameKey does not refuse, since one host may be reached over two links.
-func warnOfSameKey(cmd *cobra.Command, peer config.Peer) {
-	others, _ := config.LoadPeers(config.Dir) // The daemon's reload reports a file that cannot be read.
+func warnOfSameKey(cmd *cobra.Command, peer peers.Peer) {
+	others, _ := peers.List(config.Dir) // The daemon's reload reports a file that cannot be read.
 	for _, other := range others {
 		if other.Name != peer.Name && other.Fingerprint == peer.Fingerprint {
 			row(cmd.ErrOrStderr(), fmt.Sprintf("handoff: peer %s has that fingerprint too, so both names mean one host", other.Name))

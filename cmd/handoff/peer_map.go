@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
-	"handoff/internal/sitemap"
+	"handoff/internal/peers"
 )
 
 // mapChanges are the flags of `peer map`.
@@ -34,12 +34,12 @@ that comes from it. A name that --xml gives a guest stays as it is.`,
 	cmd.Flags().StringArrayVar(&changes.networks, "network", nil, "a network or bridge here, and its name there, as `HERE=THERE`")
 	cmd.Flags().StringArrayVar(&changes.addresses, "address", nil, "an address that guests listen on here, and the one there, as `HERE=THERE`")
 	cmd.Flags().StringArrayVar(&changes.removals, "remove", nil, "a path, network or address `HERE` that is to keep its name again")
-	listing(cmd, func() (sitemap.Map, error) { return changeMap(cmd.Context(), cmd.Flags().Arg(0), changes) }, printMap)
+	listing(cmd, func() (peers.Map, error) { return changeMap(cmd.Context(), cmd.Flags().Arg(0), changes) }, printMap)
 	cmd.Args = cobra.ExactArgs(1)
 	return cmd
 }
 
-func changeMap(ctx context.Context, name string, changes mapChanges) (m sitemap.Map, err error) {
+func changeMap(ctx context.Context, name string, changes mapChanges) (m peers.Map, err error) {
 	settings, err := loadSettings()
 	if err != nil {
 		return m, err
@@ -48,25 +48,25 @@ func changeMap(ctx context.Context, name string, changes mapChanges) (m sitemap.
 	if err != nil {
 		return m, err
 	}
-	m, err = config.LoadMap(config.Dir, peer)
+	m, err = peers.LoadMap(config.Dir, peer)
 	if err != nil || len(changes.paths)+len(changes.networks)+len(changes.addresses)+len(changes.removals) == 0 {
 		return m, err
 	}
 	if err := changes.applyTo(m); err != nil {
 		return m, err
 	}
-	if err := config.SaveMap(config.Dir, peer, m); err != nil {
+	if err := peers.SaveMap(config.Dir, peer, m); err != nil {
 		return m, err
 	}
 	return m, tellDaemon()
 }
 
-func (c mapChanges) applyTo(m sitemap.Map) error {
+func (c mapChanges) applyTo(m peers.Map) error {
 	for _, name := range c.removals {
 		entries, key := m.Networks, name
-		if path, err := sitemap.PlainPath(name); err == nil {
+		if path, err := peers.PlainPath(name); err == nil {
 			entries, key = m.Paths, path
-		} else if address, _ := sitemap.PlainAddress(name); m.Addresses[address] != "" {
+		} else if address, _ := peers.PlainAddress(name); m.Addresses[address] != "" {
 			entries, key = m.Addresses, address
 		}
 		if _, isMapped := entries[key]; !isMapped {
@@ -74,13 +74,13 @@ func (c mapChanges) applyTo(m sitemap.Map) error {
 		}
 		delete(entries, key)
 	}
-	if err := addEntries(m.Paths, c.paths, sitemap.PlainPath); err != nil {
+	if err := addEntries(m.Paths, c.paths, peers.PlainPath); err != nil {
 		return fmt.Errorf("%w: --path: %w", errUsage, err)
 	}
-	if err := addEntries(m.Networks, c.networks, sitemap.PlainNetwork); err != nil {
+	if err := addEntries(m.Networks, c.networks, peers.PlainNetwork); err != nil {
 		return fmt.Errorf("%w: --network: %w", errUsage, err)
 	}
-	if err := addEntries(m.Addresses, c.addresses, sitemap.PlainAddress); err != nil {
+	if err := addEntries(m.Addresses, c.addresses, peers.PlainAddress); err != nil {
 		return fmt.Errorf("%w: --address: %w", errUsage, err)
 	}
 	return nil
@@ -108,7 +108,7 @@ func addEntries(entries map[string]string, pairs []string, plain func(string) (s
 	return nil
 }
 
-func printMap(w io.Writer, m sitemap.Map) {
+func printMap(w io.Writer, m peers.Map) {
 	row(w, "KIND", "HERE", "THERE")
 	for _, here := range slices.Sorted(maps.Keys(m.Paths)) {
 		row(w, "path", here, m.Paths[here])

@@ -9,6 +9,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/ownership"
+	"handoff/internal/peers"
 	"handoff/internal/tether"
 	"handoff/migrate"
 )
@@ -25,14 +26,14 @@ If anything depends on the peer, the command names it and changes nothing, unles
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name := args[0]
-			if err := config.CheckPeerExists(config.Dir, name); err != nil {
+			if err := peers.CheckExists(config.Dir, name); err != nil {
 				return err
 			}
 			dependents := dependentsOf(config.Dir, config.StateDir, name)
 			if len(dependents) > 0 && !isForced {
 				return refuseRemoval(name, dependents)
 			}
-			if err := config.RemovePeer(config.Dir, name); err != nil {
+			if err := peers.Remove(config.Dir, name); err != nil {
 				return err
 			}
 			for _, dependent := range dependents {
@@ -56,7 +57,7 @@ func refuseRemoval(name string, dependents []string) error {
 
 // dependentsOf says what would be lost with a peer. What cannot be read counts, since it may be the peer's.
 func dependentsOf(configDir, stateDir, name string) []string {
-	peer, _ := config.LoadPeer(configDir, name) // If its file cannot be read, its name still tells.
+	peer, _ := peers.Load(configDir, name) // If its file cannot be read, its name still tells.
 	return slices.Concat(
 		mapOf(configDir, name), tethersTo(tether.Store(stateDir), peer), migrate.DependentsOf(stateDir, peer),
 		departuresTo(ownership.Store(stateDir), peer),
@@ -64,7 +65,7 @@ func dependentsOf(configDir, stateDir, name string) []string {
 }
 
 func mapOf(configDir, name string) []string {
-	m, err := config.LoadMap(configDir, name)
+	m, err := peers.LoadMap(configDir, name)
 	switch {
 	case err != nil:
 		return []string{"its map, which would be deleted, and cannot be read: " + err.Error()}
@@ -74,7 +75,7 @@ func mapOf(configDir, name string) []string {
 	return []string{fmt.Sprintf("its map, which would be deleted; `handoff peer map %s` shows it", name)}
 }
 
-func tethersTo(store tether.Store, peer config.Peer) (dependents []string) {
+func tethersTo(store tether.Store, peer peers.Peer) (dependents []string) {
 	homes, homesErr := store.Homes()
 	for _, home := range homes {
 		if slices.ContainsFunc(home.Ends, func(end tether.End) bool { return end.Peer == peer.Name }) {
@@ -96,7 +97,7 @@ func tethersTo(store tether.Store, peer config.Peer) (dependents []string) {
 }
 
 // departuresTo leaves out the guests that were seen to leave no definition here.
-func departuresTo(store ownership.Store, peer config.Peer) (dependents []string) {
+func departuresTo(store ownership.Store, peer peers.Peer) (dependents []string) {
 	records, _ := store.List() // One that cannot be read keeps its guest from starting, with or without the peer.
 	for _, record := range records {
 		if went := record.Departure; went != nil && !went.IsUndefined && went.Peer.Is(peer) {

@@ -7,11 +7,10 @@ import (
 	"strings"
 	"testing"
 
-	"handoff/internal/config"
 	"handoff/internal/durable"
 	"handoff/internal/link"
 	"handoff/internal/ownership"
-	"handoff/internal/sitemap"
+	"handoff/internal/peers"
 	"handoff/internal/tether"
 )
 
@@ -19,9 +18,9 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 	dir, state := t.TempDir(), t.TempDir()
 	tethers := filepath.Join(state, "tethers")
 	if err := errors.Join(
-		config.AddPeer(dir, config.Peer{Name: "b", Address: "b", Fingerprint: link.Fingerprint{1}}),
-		config.AddPeer(dir, config.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{2}}),
-		config.SaveMap(dir, "b", sitemap.Map{Networks: map[string]string{"br0": "br1"}}),
+		peers.Add(dir, peers.Peer{Name: "b", Address: "b", Fingerprint: link.Fingerprint{1}}),
+		peers.Add(dir, peers.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{2}}),
+		peers.SaveMap(dir, "b", peers.Map{Networks: map[string]string{"br0": "br1"}}),
 		durable.Save(tethers+"/home-1.json", tether.Home{Guest: tether.Guest{Domain: "gone"}, Ends: []tether.End{{Peer: "d"}, {Peer: "b"}}}),
 		durable.Save(tethers+"/away-2.json", tether.Away{Guest: tether.Guest{Domain: "come"}, Home: "b"}),
 		durable.Save(tethers+"/away-3.json", tether.Away{Guest: tether.Guest{Domain: "over"}, Home: "b", IsClosed: true}),
@@ -44,7 +43,7 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 	}
 	expect("b", "its map", `tether of domain "gone"`, `tether of domain "come"`)
 	expect("c", `domain "kept" went there`)
-	if err := config.SetPeer(dir, config.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{3}}); err != nil {
+	if err := peers.Update(dir, peers.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{3}}); err != nil {
 		t.Fatal(err)
 	}
 	expect("c", `domain "kept" went there`)

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/peers"
 )
 
 func peerSetCommand() *cobra.Command {
@@ -25,7 +26,7 @@ where it was. For another host under the old name, remove the peer and add it ag
 			if !setsAddress && !setsKey {
 				return fmt.Errorf("%w: give --address, --fingerprint or both", errUsage)
 			}
-			peer, err := config.LoadPeer(config.Dir, args[0])
+			peer, err := peers.Load(config.Dir, args[0])
 			if err != nil {
 				return err
 			}
@@ -37,7 +38,7 @@ where it was. For another host under the old name, remove the peer and add it ag
 					return err
 				}
 			}
-			if err := config.SetPeer(config.Dir, peer); err != nil {
+			if err := peers.Update(config.Dir, peer); err != nil {
 				return err
 			}
 			warnOfSameKey(cmd, peer)

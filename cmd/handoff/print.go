@@ -14,16 +14,15 @@ import (
 
 	"handoff/internal/app/doctor"
 	"handoff/internal/app/overlay"
-	"handoff/internal/config"
 	"handoff/internal/control"
-	"handoff/internal/groups"
-	"handoff/internal/sitemap"
+	"handoff/internal/peers"
+	"handoff/internal/peers/groups"
 	"handoff/storage"
 )
 
 type printable interface {
-	control.Status | control.Record | control.Estimate | overlay.Info | sitemap.Map |
-		[]control.Check | []control.Move | []config.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership |
+	control.Status | control.Record | control.Estimate | overlay.Info | peers.Map |
+		[]control.Check | []control.Move | []peers.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership |
 		[]control.Tether
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
+	"handoff/internal/peers"
 )
 
 func uriCommand() *cobra.Command {
@@ -18,7 +19,7 @@ func uriCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			uri := "qemu+unix:///system?socket=" + config.PeerSocket(args[0])
-			if _, err := config.LoadPeer(config.Dir, args[0]); err != nil {
+			if _, err := peers.Load(config.Dir, args[0]); err != nil {
 				settings, broken := loadSettings()
 				if broken != nil {
 					return err

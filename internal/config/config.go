@@ -1,9 +1,8 @@
-// Package config reads and writes /etc/handoff.
+// Package config is a host's configuration: the settings in /etc/handoff, and the peers that are stored beside them.
 package config
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,9 +10,11 @@ import (
 	"time"
 
 	"handoff/adapt"
+	"handoff/internal/configfile"
 	"handoff/internal/durable"
 	"handoff/internal/link"
-	"handoff/internal/sitemap"
+	"handoff/internal/peers"
+	"handoff/reduce"
 )
 
 // Where Handoff keeps things.
@@ -27,10 +28,7 @@ const (
 )
 
 const (
-	defaultPort   = "7460"
-	formatVersion = 1
 	settingsFile  = "handoff.toml"
-	keyFile       = "key.pem"
 	novaInstances = "/var/lib/nova/instances"
 )
 
@@ -113,8 +111,8 @@ version = 1
 
 func defaults() Settings {
 	return Settings{
-		Version:           formatVersion,
-		Listen:            ":" + defaultPort,
+		Version:           configfile.Version,
+		Listen:            ":" + peers.DefaultPort,
 		DiskDirectories:   []string{"/var/lib/libvirt/images", novaInstances},
 		SharedDirectories: []string{},
 		SharedVolumes:     []string{},
@@ -143,16 +141,14 @@ func (s *Settings) PeerDirectories() []string {
 	return slices.Concat(s.DiskDirectories, s.SharedDirectories)
 }
 
+// Budget is memory_limit, as the reducer takes it.
+func (s *Settings) Budget() reduce.Budget { return reduce.Budget(s.MemoryLimit.Bytes) }
+
 // Config is all of a configuration directory.
 type Config struct {
 	Settings
-	Identity *link.Identity
-	Peers    []Peer
-	// Maps has what peers call this host's paths and networks, by each peer's name.
-	Maps    map[string]sitemap.Map
+	peers.Set
 	Profile adapt.Profile
-	// Site is nil without a CA.
-	Site *Site
 }
 
 // Init makes what is missing in a configuration directory.
@@ -161,7 +157,7 @@ func Init(dir string) error {
 	if err != nil {
 		return err
 	}
-	for name, content := range map[string][]byte{keyFile: key, settingsFile: []byte(template)} {
+	for name, content := range map[string][]byte{peers.KeyFile: key, settingsFile: []byte(template)} {
 		path := filepath.Join(dir, name)
 		if _, err = os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 			err = durable.WriteFile(path, content, 0o600)
@@ -173,49 +169,39 @@ func Init(dir string) error {
 	return os.MkdirAll(filepath.Join(dir, filepath.Base(EventsDir)), 0o755)
 }
 
-// LoadIdentity reads this host's key.
-func LoadIdentity(dir string) (*link.Identity, error) {
-	path := filepath.Join(dir, keyFile)
-	key, err := readText(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, errors.New("this host has no key yet; run `handoff init`")
-	} else if err != nil {
-		return nil, err
-	}
-	identity, err := link.ParseIdentity(key)
-	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", path, err)
-	}
-	return identity, nil
-}
-
 // Load reads a configuration directory.
 func Load(dir string) (c *Config, err error) {
 	c = &Config{Settings: defaults()}
-	if c.Identity, err = LoadIdentity(dir); err != nil {
+	if c.Identity, err = peers.LoadIdentity(dir); err != nil {
 		return nil, err
 	}
 	path := filepath.Join(dir, settingsFile)
-	if err = readTOML(path, &c.Settings); errors.Is(err, fs.ErrNotExist) {
-		err = c.validate()
+	if err = configfile.ReadTOML(path, &c.Settings); errors.Is(err, fs.ErrNotExist) {
+		err = c.Validate()
 	}
 	if err != nil {
 		return nil, err
 	}
-	if c.Peers, err = LoadPeers(dir); err != nil {
+	if err = c.loadPeers(dir); err != nil {
 		return nil, err
-	}
-	if c.Maps, err = loadMaps(dir); err != nil {
-		return nil, err
-	}
-	if c.CA != "" {
-		var wrong *wrongSetting
-		if c.Site, wrong = loadSite(&c.Settings); wrong != nil {
-			return nil, wrong.locate(path)
-		}
 	}
 	if c.Profile, err = loadProfile(dir); err != nil {
 		return nil, err
 	}
 	return c, nil
+}
+
+// KeepRestartSettings takes from old what only a restart of the daemon can change.
+// It reports whether any of that differed.
+func (c *Config) KeepRestartSettings(old *Config) (differed bool) {
+	if c.Listen == old.Listen && c.MetricsListen == old.MetricsListen && c.TLSFront == old.TLSFront &&
+		c.LibvirtAddress == old.LibvirtAddress && c.Identity.Fingerprint() == old.Identity.Fingerprint() {
+		return false
+	}
+	c.Listen, c.FleetPort = old.Listen, old.FleetPort
+	c.MetricsListen = old.MetricsListen
+	c.TLSFront = old.TLSFront
+	c.LibvirtAddress = old.LibvirtAddress
+	c.Identity = old.Identity
+	return true
 }

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"handoff/internal/link"
+	"handoff/internal/configfile"
 )
 
 func load(t *testing.T, text string) (Settings, error) {
@@ -20,7 +20,7 @@ func load(t *testing.T, text string) (Settings, error) {
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return settings, readTOML(path, &settings)
+	return settings, configfile.ReadTOML(path, &settings)
 }
 
 func TestTemplateShowsTheDefaults(t *testing.T) {
@@ -69,20 +69,6 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 }
 
-func TestPeerAddresses(t *testing.T) {
-	for address, want := range map[string]string{
-		"edge-2.example": "edge-2.example:7460", "192.0.2.1:99": "192.0.2.1:99",
-		"2001:db8::1": "[2001:db8::1]:7460", "[2001:db8::1]": "[2001:db8::1]:7460", "[::1]:99": "[::1]:99",
-		"": "", "host:0": "", "host:http": "", "tcp://host": "", "two words": "",
-	} {
-		dir := t.TempDir()
-		err := AddPeer(dir, Peer{Name: "b", Address: address, Fingerprint: link.Fingerprint{1}})
-		if peer, _ := LoadPeer(dir, "b"); peer.Address != want || (err == nil) != (want != "") {
-			t.Errorf("%q became %q, %v; want %q", address, peer.Address, err, want)
-		}
-	}
-}
-
 func TestRates(t *testing.T) {
 	const refused = -1
 	for text, want := range map[string]int64{
@@ -116,29 +102,6 @@ func TestSizes(t *testing.T) {
 	}
 }
 
-func TestRoutes(t *testing.T) {
-	c := &Config{Peers: []Peer{{Name: "b", Address: "192.0.2.2:7460"}, {Name: "c", Address: "[2001:db8::3]:7460"}, {Name: "192.0.2.2", Address: "192.0.2.9:1"}}}
-	for host, want := range map[string]string{"B": "b", "192.0.2.9": "192.0.2.2", "192.0.2.2": "192.0.2.2", "[2001:db8::3]": "c", "2001:db8:0::3": "c", "192.0.2.7": ""} {
-		if got, err := c.Route(t.Context(), host); got != want || (err == nil) != (want != "") {
-			t.Errorf("%s goes to %q, %v; want %q", host, got, err, want)
-		}
-	}
-}
-
-func TestStockRoutes(t *testing.T) {
-	c := &Config{Peers: []Peer{{Name: "near", Address: "192.0.2.2:7460"}, {Name: "far", Address: "198.51.100.1:7460"}, {Name: "rack-7", Address: "198.51.100.7:7460"}}}
-	c.StockPeers, c.StockURI = []string{"192.0.2.0/24", "2001:db8::/32", "Rack-*"}, "qemu+ssh://nova@%s/system?keyfile=/key"
-	for destination, want := range map[string]string{
-		"near": "192.0.2.2", "192.0.2.99": "192.0.2.99", "[2001:db8::3]": "[2001:db8::3]", "rack-7": "198.51.100.7", "198.51.100.7": "198.51.100.7",
-		"far": "", "198.51.100.1": "", "": "", "rack-1/../x": "",
-	} {
-		uri, err := c.StockRoute(t.Context(), destination)
-		if err != nil || (uri == nil) != (want == "") || uri != nil && uri.String() != "qemu+ssh://nova@"+want+"/system?keyfile=/key" {
-			t.Errorf("%q goes to %v, %v; want %q", destination, uri, err, want)
-		}
-	}
-}
-
 func FuzzSettings(f *testing.F) {
 	f.Add(template + "bandwidth = '1.5 MiB/s'\nmode = 'xor+gzip-1'")
 	f.Fuzz(func(t *testing.T, text string) {
@@ -146,4 +109,22 @@ func FuzzSettings(f *testing.F) {
 			t.Errorf("it took %+v", s)
 		}
 	})
+}
+
+func TestFleetKeepsItsPortUntilARestart(t *testing.T) {
+	loadWith := func(text string) *Config {
+		c, err := Load(newDir(t, map[string]string{settingsFile: text}))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return c
+	}
+	old, reloaded := loadWith("listen = ':7000'"), loadWith("listen = ':8000'\ncores = 3")
+	if !reloaded.KeepRestartSettings(old) || reloaded.KeepRestartSettings(old) {
+		t.Error("the difference must be reported once, and then be gone")
+	}
+	peer, _ := reloaded.PeerNamed("ca:b")
+	if peer.Address != "b:7000" || reloaded.Identity != old.Identity || reloaded.Cores != 3 {
+		t.Errorf("the peer is at %s, with the settings %+v", peer.Address, reloaded.Settings)
+	}
 }

@@ -16,12 +16,15 @@ import (
 // A Duration is written like "90s", "5m" or "7d".
 type Duration struct{ time.Duration }
 
+// Description implements configfile.Described.
+func (Duration) Description() string { return `a length of time in quotes, such as "90s" or "5m"` }
+
 const day = 24 * time.Hour
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	d.Duration, err = time.ParseDuration(squeeze(text))
-	if count, inDays := strings.CutSuffix(squeeze(text), "d"); inDays {
+	d.Duration, err = time.ParseDuration(normalize(text))
+	if count, inDays := strings.CutSuffix(normalize(text), "d"); inDays {
 		var days uint64
 		days, err = strconv.ParseUint(count, 10, 16)
 		d.Duration = time.Duration(days) * day
@@ -35,30 +38,37 @@ func (d *Duration) UnmarshalText(text []byte) (err error) {
 // A Size is written like "512MiB" or "2 GB".
 type Size struct{ Bytes int64 }
 
+// Description implements configfile.Described.
+func (Size) Description() string { return `a size in quotes, such as "8 GiB"` }
+
 var sizeForm = regexp.MustCompile(`^(0|[0-9]+(\.[0-9]+)?([kmgt]i?)?b)$`)
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (s *Size) UnmarshalText(text []byte) error {
-	amount, err := humanize.ParseBytes(squeeze(text))
+	amount, err := humanize.ParseBytes(normalize(text))
 	s.Bytes = int64(amount)
-	if err != nil || s.Bytes < 0 || !sizeForm.MatchString(squeeze(text)) {
+	if err != nil || s.Bytes < 0 || !sizeForm.MatchString(normalize(text)) {
 		return fmt.Errorf(`%q is not a clear size; write powers of 1024 as "512 MiB" or "8 GiB", `+
 			`powers of 1000 as "500 MB" or "8 GB", or "0"`, text)
 	}
 	return nil
 }
 
-func squeeze(text []byte) string {
+// normalize returns text in lower case, without any spaces.
+func normalize(text []byte) string {
 	return strings.ToLower(strings.Join(strings.Fields(string(text)), ""))
 }
 
 // A Mode is "auto", "paper", or the name of a mode to pin.
 type Mode struct{ adapt.Policy }
 
+// Description implements configfile.Described.
+func (Mode) Description() string { return `a mode in quotes, such as "auto" or "zstd-2"` }
+
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (m *Mode) UnmarshalText(text []byte) error {
-	m.Policy = (adapt.Policy{Paper: squeeze(text) == "paper"})
-	if m.Paper || squeeze(text) == "auto" {
+	m.Policy = adapt.Policy{Paper: normalize(text) == "paper"}
+	if m.Paper || normalize(text) == "auto" {
 		return nil
 	}
 	mode, err := reduce.ParseMode(string(text))
@@ -72,15 +82,20 @@ func (m *Mode) UnmarshalText(text []byte) error {
 // A Rate is written like "10mbit", "10 Mbps" or "2 MiB/s". Zero is unlimited.
 type Rate struct{ BytesPerSecond int64 }
 
-var rateForm = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)((?i:[kmg]i?)?)((?i:bits?(?:/s|ps)?)|b(?:/s|ps)|B/s|(?i:bytes?/s))$`)
+// Description implements configfile.Described.
+func (Rate) Description() string { return `a rate in quotes, such as "10 Mbit/s"` }
+
+// rateForm matches a number, a prefix and a unit.
+var rateForm = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?)((?i:[kmg]i?)?)` +
+	`((?i:bits?(?:/s|ps)?)|b(?:/s|ps)|B/s|(?i:bytes?/s))$`)
 
 // leastRate keeps a frame of bulk data from holding up a heartbeat.
 const leastRate = 128_000 / 8
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (r *Rate) UnmarshalText(text []byte) error {
-	*r = (Rate{})
-	if squeeze(text) == "unlimited" || squeeze(text) == "0" {
+	*r = Rate{}
+	if normalize(text) == "unlimited" || normalize(text) == "0" {
 		return nil
 	}
 	parts := rateForm.FindStringSubmatch(strings.Join(strings.Fields(string(text)), ""))

@@ -11,6 +11,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 )
 
 const (
@@ -109,12 +110,12 @@ func TestBalloonIsPutBackOnlyOnceItsPollerHasGone(t *testing.T) {
 
 func TestPeerIsKnownByItsKey(t *testing.T) {
 	ours, other := link.Fingerprint{1}, link.Fingerprint{2}
-	for want, peers := range map[string][]config.Peer{
+	for want, known := range map[string][]peers.Peer{
 		"edge true":  {{Name: "alias", Fingerprint: ours}, {Name: "edge", Fingerprint: ours}},
 		"new true":   {{Name: "edge", Fingerprint: other}, {Name: "new", Fingerprint: ours}},
 		"edge false": {{Name: "edge", Fingerprint: other}},
 	} {
-		name, isPeer := Peer{Name: "edge", Key: ours}.Find(&config.Config{Peers: peers})
+		name, isPeer := Peer{Name: "edge", Key: ours}.Find(&config.Config{Set: peers.Set{Peers: known}})
 		if got := fmt.Sprint(name, " ", isPeer); got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}

@@ -3,6 +3,7 @@ package ownership
 import (
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 )
 
 // A Peer is a host as a record names it. Its key says which host is meant, whatever that is called later.
@@ -45,7 +46,7 @@ func (p Peer) NameIn(settings *config.Config) string {
 }
 
 // Is reports whether a configured peer is this host.
-func (p Peer) Is(peer config.Peer) bool {
+func (p Peer) Is(peer peers.Peer) bool {
 	if p.Key == (link.Fingerprint{}) {
 		return p.Name == peer.Name
 	}

@@ -16,6 +16,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/internal/virt"
 )
 
@@ -142,7 +143,7 @@ func hostOf(settings *config.Config, name string) (Host, bool) {
 
 // PeerIn returns this host's name for it.
 func (h Host) PeerIn(settings *config.Config) (name string, isPeer bool) {
-	if config.IsSigned(h.Name) {
+	if peers.IsSigned(h.Name) {
 		_, isPeer = settings.PeerNamed(h.Name)
 		return h.Name, isPeer
 	}

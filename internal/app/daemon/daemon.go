@@ -25,6 +25,7 @@ import (
 	"handoff/internal/durable"
 	"handoff/internal/link"
 	"handoff/internal/owned"
+	"handoff/internal/peers"
 	"handoff/internal/release"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
@@ -51,7 +52,7 @@ type Daemon struct {
 
 	mu       sync.Mutex
 	settings *config.Config
-	sockets  map[config.Peer]func() // closes that peer's socket
+	sockets  map[peers.Peer]func() // closes that peer's socket
 }
 
 // Run serves until ctx ends. Each value from reloads makes it read its configuration again.
@@ -71,25 +72,25 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 	if err := hook.Upgrade(hook.Path); err != nil {
 		log.WithError(err).Warn("could not bring the libvirt hook up to date; run `handoff init`")
 	}
-	peers, err := net.Listen("tcp", settings.Listen)
+	listener, err := net.Listen("tcp", settings.Listen)
 	if err != nil {
 		return fmt.Errorf("listen for peers: %w", err)
 	}
-	defer peers.Close()
+	defer listener.Close()
 
 	ctx, stop := context.WithCancel(ctx)
 	d := &Daemon{
-		ctx: ctx, log: log, diskServer: diskServer, listen: peers.Addr().String(), settings: settings,
+		ctx: ctx, log: log, diskServer: diskServer, listen: listener.Addr().String(), settings: settings,
 		catalog: storage.NewCatalog(config.StateDir), tracker: storage.NewTracker(config.StateDir, config.RunDir),
 		caches:    storage.NewCaches(config.StateDir, config.RunDir),
-		wakeIndex: make(chan struct{}, 1), sockets: map[config.Peer]func(){},
+		wakeIndex: make(chan struct{}, 1), sockets: map[peers.Peer]func(){},
 	}
 	if err := d.catalog.FollowTouches(ctx); err != nil {
 		log.WithError(err).Warn("an image that is merely touched will be read again")
 	}
 	defer d.running.Wait()
 	defer stop()
-	if err := d.start(peers); err != nil {
+	if err := d.start(listener); err != nil {
 		return err
 	}
 	log.WithFields(logrus.Fields{"listen": d.listen, "fingerprint": settings.Identity.Fingerprint()}).Info("ready")
@@ -135,7 +136,7 @@ func removeDrafts() error {
 	return errors.Join(durable.RemoveDrafts(config.StateDir), durable.RemoveDrafts(config.RunDir))
 }
 
-func (d *Daemon) start(peers net.Listener) (err error) {
+func (d *Daemon) start(forPeers net.Listener) (err error) {
 	if d.settings.LibvirtAddress != "" {
 		virt.DialBy(func() (net.Conn, error) { return d.current().DialLibvirt() })
 	}
@@ -170,7 +171,7 @@ func (d *Daemon) start(peers net.Listener) (err error) {
 	}
 	d.serveHTTP(socket, control.Handler(d))
 	d.running.Go(d.keepCaches)
-	d.running.Go(func() { d.server.Serve(d.ctx, peers) })
+	d.running.Go(func() { d.server.Serve(d.ctx, forPeers) })
 	d.running.Go(d.keepIndexes)
 	d.running.Go(func() { d.host.KeepPuttingBack(d.ctx) })
 	d.startTethers()
@@ -195,12 +196,8 @@ func (d *Daemon) Reload() error {
 	if err != nil {
 		return err
 	}
-	old := d.current()
-	if settings.Listen != old.Listen || settings.MetricsListen != old.MetricsListen || settings.TLSFront != old.TLSFront ||
-		settings.LibvirtAddress != old.LibvirtAddress || settings.Identity.Fingerprint() != old.Identity.Fingerprint() {
+	if settings.KeepRestartSettings(d.current()) {
 		d.log.Warn("a new key, listen, metrics_listen, tls_front or libvirt_address needs a restart of the daemon")
-		settings.Listen, settings.MetricsListen, settings.TLSFront = old.Listen, old.MetricsListen, old.TLSFront
-		settings.LibvirtAddress, settings.Identity = old.LibvirtAddress, old.Identity
 	}
 	if settings.Site == nil && settings.LibvirtAddress != "" {
 		return errors.New("ca is needed for libvirt_address until the daemon is restarted")

@@ -11,6 +11,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/owned"
+	"handoff/internal/peers"
 )
 
 // listenUnix replaces any socket that a dead daemon left. Its directory is root's
@@ -42,7 +43,7 @@ func (d *Daemon) syncSockets() (err error) {
 	return err
 }
 
-func (d *Daemon) openSocket(peer config.Peer) error {
+func (d *Daemon) openSocket(peer peers.Peer) error {
 	listener, err := listenUnix(config.PeerSocket(peer.Name))
 	if err != nil {
 		return err

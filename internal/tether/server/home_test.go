@@ -6,12 +6,13 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/internal/tether"
 )
 
 func TestOnlyTheGuestsHostSaysWhereItMayBe(t *testing.T) {
 	h := &home{server: &server{}}
-	h.server.settings.Store(&config.Config{Peers: []config.Peer{{Name: "c", Fingerprint: link.Fingerprint{3}}}})
+	h.server.settings.Store(&config.Config{Set: peers.Set{Peers: []peers.Peer{{Name: "c", Fingerprint: link.Fingerprint{3}}}}})
 	b := tether.End{Handoff: "1", Peer: "b", HasAnswered: true}
 	c := tether.End{Handoff: "2", Peer: "c", HasAnswered: true}
 	expected := tether.End{Handoff: "2", Peer: "c"}

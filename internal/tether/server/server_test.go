@@ -14,6 +14,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/durable"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/internal/tether"
 )
 
@@ -68,7 +69,7 @@ func freeAddress(t *testing.T) string {
 
 func newTestHost(t *testing.T, name string) *testHost {
 	h := &testHost{server: newServer(t.Context(), tether.Store(t.TempDir()), func(text string) { t.Error(text) }), t: t, name: name}
-	h.configure(&config.Config{Settings: config.Settings{Listen: freeAddress(t)}, Identity: newIdentity(t)})
+	h.configure(&config.Config{Settings: config.Settings{Listen: freeAddress(t)}, Set: peers.Set{Identity: newIdentity(t)}})
 	return h
 }
 
@@ -80,7 +81,7 @@ func (h *testHost) reconfigure(change func(*config.Config)) {
 
 func (h *testHost) pin(peer *testHost, address string) {
 	h.reconfigure(func(settings *config.Config) {
-		settings.Peers = []config.Peer{{Name: peer.name, Address: address, Fingerprint: peer.settings.Load().Identity.Fingerprint()}}
+		settings.Peers = []peers.Peer{{Name: peer.name, Address: address, Fingerprint: peer.settings.Load().Identity.Fingerprint()}}
 	})
 }
 
@@ -190,7 +191,7 @@ func TestServerFollowsNewKeys(t *testing.T) {
 	home, away, path := newTether(t)
 	renewed := newIdentity(t)
 	away.reconfigure(func(settings *config.Config) {
-		settings.Peers = []config.Peer{{Name: home.name, Address: path.address, Fingerprint: renewed.Fingerprint()}}
+		settings.Peers = []peers.Peer{{Name: home.name, Address: path.address, Fingerprint: renewed.Fingerprint()}}
 	})
 	away.await(control.TetherDown)
 	home.reconfigure(func(settings *config.Config) { settings.Identity = renewed })

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/peers"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/internal/tether/tunnel"
@@ -147,11 +147,11 @@ func (k *talk) find() (*line, error) {
 	}
 	peer, isPeer := k.server.settings.Load().PeerNamed(k.peer)
 	// A CA's host has several names, and only the right one knows the handoff's ID.
-	isLines := l.peer == k.peer || config.IsSigned(l.peer) && config.IsSigned(k.peer)
+	isLines := l.peer == k.peer || peers.IsSigned(l.peer) && peers.IsSigned(k.peer)
 	if !isPeer || !isLines {
 		return nil, errNotAPeer
 	}
-	if !config.IsSigned(k.peer) && peer.Fingerprint != k.tunnel.Peer.Key {
+	if !peers.IsSigned(k.peer) && peer.Fingerprint != k.tunnel.Peer.Key {
 		return nil, errOtherKey
 	}
 	return l, nil

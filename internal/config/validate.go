@@ -10,20 +10,22 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"handoff/internal/configfile"
 )
 
-// validate judges each key by itself, so that an error can be traced to one line. What one key
-// needs of another comes last.
-func (s *Settings) validate() error {
+// Validate implements configfile.Document. It judges each key by itself, so that an error can be traced to
+// one line. What one key needs of another comes last.
+func (s *Settings) Validate() error {
 	s.trim()
 	s.Cores = cmp.Or(s.Cores, runtime.GOMAXPROCS(0))
 	return cmp.Or(
-		checkVersion(s.Version),
+		configfile.CheckVersion(s.Version),
 		checkEach(checkAbsolute, slices.Concat(s.DiskDirectories, s.SharedDirectories, s.ImageDirectories)),
 		checkEach(checkVolume, s.SharedVolumes),
 		checkEach(checkHostAndPort, []string{s.Listen, s.MetricsListen, s.TLSFront, s.LibvirtAddress}),
 		s.checkAmounts(),
-		s.validateStock(),
+		s.stock().Validate(),
 		s.checkNeedsCA(),
 	)
 }
@@ -92,13 +94,6 @@ func (s *Settings) checkAmounts() error {
 func (s *Settings) checkNeedsCA() error {
 	if s.CA == "" && s.TLSFront+s.LibvirtAddress+s.CRL != "" {
 		return errors.New("it needs ca to be set")
-	}
-	return nil
-}
-
-func checkVersion(version int) error {
-	if version != formatVersion {
-		return fmt.Errorf("the file has version %d, and this release reads version %d", version, formatVersion)
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-package config
+package peers
 
 import (
 	"fmt"
@@ -9,6 +9,9 @@ import (
 	"strconv"
 	"strings"
 )
+
+// DefaultPort is where a daemon listens for its peers.
+const DefaultPort = "7460"
 
 var (
 	validHost = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
@@ -24,7 +27,7 @@ func withPort(text string) (string, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
 		host = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")
-		port = defaultPort
+		port = DefaultPort
 	}
 	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || !isHost(host) {
 		return "", fmt.Errorf("%q is not an address; write HOST, HOST:PORT or [IPV6]:PORT", text)
@@ -32,8 +35,9 @@ func withPort(text string) (string, error) {
 	return net.JoinHostPort(host, port), nil
 }
 
-// checkHost is stricter than isHost, by which files that are stored already are read.
-func checkHost(host string) error {
+// CheckHost accepts an IP address or a host's name. It is stricter than isHost, which must accept what
+// earlier releases have stored.
+func CheckHost(host string) error {
 	if _, err := netip.ParseAddr(host); err == nil {
 		return nil
 	}
@@ -47,12 +51,24 @@ func checkHost(host string) error {
 	return nil
 }
 
-func checkPeerHost(host string) error {
+// CheckAddress refuses an address at which no single host can be.
+func (p Peer) CheckAddress() error {
+	host := p.host()
 	broadcast := netip.AddrFrom4([4]byte{255, 255, 255, 255})
 	address, _ := netip.ParseAddr(host) // A name gives the zero address, which is none of these.
 	address = address.Unmap()
 	if address.IsUnspecified() || address.IsMulticast() || address == broadcast {
 		return fmt.Errorf("%q is not an address of one host; give that at which this host reaches the peer", host)
 	}
-	return checkHost(host)
+	return CheckHost(host)
+}
+
+func isHost(host string) bool {
+	_, notIP := netip.ParseAddr(host)
+	return notIP == nil || validHost.MatchString(host)
+}
+
+func (p Peer) host() string {
+	host, _, _ := net.SplitHostPort(p.Address) // The address was checked when it was read.
+	return host
 }

@@ -1,4 +1,4 @@
-package config
+package peers
 
 import (
 	"errors"
@@ -9,11 +9,12 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
+	"handoff/internal/configfile"
 	"handoff/internal/durable"
-	"handoff/internal/sitemap"
 )
 
-// A mapFile is maps/PEER.toml. It is apart from the peer's own file, since a peer that a CA vouches for has none.
+// A mapFile is maps/PEER.toml. It is not part of the peer's own file, since a peer that a CA vouches for
+// has no such file.
 type mapFile struct {
 	Version   int               `toml:"version"`
 	Paths     map[string]string `toml:"paths"`
@@ -21,19 +22,20 @@ type mapFile struct {
 	Addresses map[string]string `toml:"addresses"`
 }
 
-func (f *mapFile) entries() sitemap.Map {
-	return sitemap.Map{Paths: f.Paths, Networks: f.Networks, Addresses: f.Addresses}
+func (f *mapFile) entries() Map {
+	return Map{Paths: f.Paths, Networks: f.Networks, Addresses: f.Addresses}
 }
 
-func (f *mapFile) validate() error {
+// Validate implements configfile.Document.
+func (f *mapFile) Validate() error {
 	checked, err := f.entries().Checked()
 	f.Paths, f.Networks, f.Addresses = checked.Paths, checked.Networks, checked.Addresses
-	return errors.Join(err, checkVersion(f.Version))
+	return errors.Join(err, configfile.CheckVersion(f.Version))
 }
 
 func mapPath(dir, peer string) (string, error) {
 	if host, isSigned := strings.CutPrefix(peer, signedPrefix); !isSigned || !isHost(host) {
-		if err := CheckName(peer); err != nil {
+		if err := configfile.CheckName(peer); err != nil {
 			return "", err
 		}
 	}
@@ -41,26 +43,27 @@ func mapPath(dir, peer string) (string, error) {
 }
 
 // LoadMap returns what a peer calls this host's paths, networks and addresses.
-func LoadMap(dir, peer string) (sitemap.Map, error) {
+func LoadMap(dir, peer string) (Map, error) {
 	path, err := mapPath(dir, peer)
 	if err != nil {
-		return sitemap.Map{}, err
+		return Map{}, err
 	}
-	file := mapFile{Version: formatVersion}
-	err = readTOML(path, &file)
+	file := mapFile{Version: configfile.Version}
+	err = configfile.ReadTOML(path, &file)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = file.validate()
+		err = file.Validate()
 	}
 	return file.entries(), err
 }
 
-func loadMaps(dir string) (map[string]sitemap.Map, error) {
-	peers, err := tomlNames(filepath.Join(dir, "maps"))
+// LoadMaps returns every peer's map, by the peer's name.
+func LoadMaps(dir string) (map[string]Map, error) {
+	names, err := configfile.TOMLNames(filepath.Join(dir, "maps"))
 	if err != nil {
 		return nil, err
 	}
-	byPeer := map[string]sitemap.Map{}
-	for _, peer := range peers {
+	byPeer := map[string]Map{}
+	for _, peer := range names {
 		byPeer[peer], err = LoadMap(dir, peer)
 		if err != nil {
 			return nil, err
@@ -70,7 +73,7 @@ func loadMaps(dir string) (map[string]sitemap.Map, error) {
 }
 
 // SaveMap replaces a peer's map, even one whose file cannot be read.
-func SaveMap(dir, peer string, m sitemap.Map) error {
+func SaveMap(dir, peer string, m Map) error {
 	path, err := mapPath(dir, peer)
 	if err != nil {
 		return err
@@ -81,8 +84,8 @@ func SaveMap(dir, peer string, m sitemap.Map) error {
 		}
 		return durable.Remove(path)
 	}
-	file := mapFile{Version: formatVersion, Paths: m.Paths, Networks: m.Networks, Addresses: m.Addresses}
-	if err := file.validate(); err != nil {
+	file := mapFile{Version: configfile.Version, Paths: m.Paths, Networks: m.Networks, Addresses: m.Addresses}
+	if err := file.Validate(); err != nil {
 		return err
 	}
 	if len(file.Addresses) == 0 {

@@ -1,4 +1,4 @@
-package config
+package peers
 
 import (
 	"maps"
@@ -6,14 +6,12 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-
-	"handoff/internal/sitemap"
 )
 
 func TestMapHasAddressesOnlyIfItUsesThem(t *testing.T) {
 	dir := t.TempDir()
 	for _, addresses := range []map[string]string{{"192.0.2.1": "2001:db8::1"}, {}} {
-		if err := SaveMap(dir, "b", sitemap.Map{Paths: map[string]string{"/a": "/b"}, Addresses: addresses}); err != nil {
+		if err := SaveMap(dir, "b", Map{Paths: map[string]string{"/a": "/b"}, Addresses: addresses}); err != nil {
 			t.Fatal(err)
 		}
 		loaded, err := LoadMap(dir, "b")

@@ -1,5 +1,4 @@
-// Package sitemap says what one host's paths, networks and addresses are called on another.
-package sitemap
+package peers
 
 import (
 	"cmp"
@@ -13,11 +12,12 @@ import (
 	"unicode"
 )
 
-// A Map leads from one host's names to another's. No two lead to the same, so it can be reversed.
+// A Map translates one host's paths, networks and addresses to another's. No two names have the same
+// translation, so it can be reversed.
 type Map struct {
 	// Paths has files, and directories with all beneath them.
 	Paths map[string]string `toml:"paths" json:"paths"`
-	// Networks has libvirt's networks, bridges, and the cards beneath macvtap.
+	// Networks has libvirt's networks, bridges, and the interfaces beneath macvtap.
 	Networks map[string]string `toml:"networks" json:"networks"`
 	// Addresses has those on which a guest's display, or another of its devices, listens.
 	Addresses map[string]string `toml:"addresses" json:"addresses,omitempty"`
@@ -55,7 +55,8 @@ func checkEntries(entries map[string]string, plain func(string) (string, error))
 			return nil, fmt.Errorf("%s is mapped twice", from)
 		}
 		if other, isTaken := origins[to]; isTaken {
-			return nil, fmt.Errorf("%s and %s would both become %s, so a guest could not find its way back", other, from, to)
+			return nil, fmt.Errorf("%s and %s would both become %s, so a guest could not find its way back",
+				other, from, to)
 		}
 		checked[from] = to
 		origins[to] = from
@@ -96,9 +97,9 @@ func PlainAddress(text string) (string, error) {
 	return plain, nil
 }
 
-// Address returns one without an entry as it is.
+// Address translates an address. One without an entry stays as it is.
 func (m Map) Address(address string) string {
-	plain, _ := PlainAddress(address) // What is no address has no entry.
+	plain, _ := PlainAddress(address) // Text that is not an address matches no entry.
 	return cmp.Or(m.Addresses[plain], address)
 }
 

@@ -1,4 +1,4 @@
-package config
+package configfile
 
 import (
 	"bytes"
@@ -26,7 +26,7 @@ type entry struct {
 	inner []string
 }
 
-// name is for people.
+// name returns the key as an error message shows it.
 func (e entry) name() string {
 	if len(e.key) == 1 {
 		return e.key[0]
@@ -105,7 +105,7 @@ func kindOf(value *unstable.Node) unstable.Kind {
 }
 
 // keysOf returns the type of each key that a document takes.
-func keysOf(of document) map[string]reflect.Type {
+func keysOf(of Document) map[string]reflect.Type {
 	keys := map[string]reflect.Type{}
 	for field := range reflect.TypeOf(of).Elem().Fields() {
 		if key := field.Tag.Get("toml"); key != "" && key != "-" {
@@ -117,12 +117,13 @@ func keysOf(of document) map[string]reflect.Type {
 
 // checkKeys finds a key that is unknown, or is used as a table and is none. The decoder would too,
 // but it goes on to describe every other, in a time that grows with the square of their number.
-func checkKeys(entries []entry, of document) error {
+func checkKeys(entries []entry, of Document) error {
 	keys := keysOf(of)
 	for _, e := range entries {
 		wanted, isKnown := keys[strings.ToLower(e.key[0])]
 		if !isKnown {
-			return fmt.Errorf("line %d: unknown key %q; the nearest is %q", e.line, e.key[0], nearestKey(e.key[0], keys))
+			return fmt.Errorf("line %d: unknown key %q; the nearest is %q",
+				e.line, e.key[0], nearestKey(e.key[0], keys))
 		}
 		isStray := func(key string) bool { return !takesInnerKey(wanted, key) }
 		if len(e.key) > 1 && isStray(e.key[1]) || slices.ContainsFunc(e.inner, isStray) {

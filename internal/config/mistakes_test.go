@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,7 +12,9 @@ import (
 	"strings"
 	"testing"
 
+	"handoff/internal/configfile"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 )
 
 var wrongValues = []string{
@@ -19,25 +22,75 @@ var wrongValues = []string{
 	"[\n'/a',\n2]", "[[]]", "{a = 1}", "", "10.77.0.1:7460", "auto", `"open`, "['/a',\n'/b'", "“curly”", `"a" "b"`, `"\q"`,
 }
 
+// A tomlFile is one kind of file in a configuration directory.
+type tomlFile struct {
+	name string
+	// fields is a struct that has the file's keys, apart from "version".
+	fields reflect.Type
+	load   func(dir string) error
+}
+
+var (
+	ofSettings = tomlFile{settingsFile, reflect.TypeFor[Settings](), func(dir string) error {
+		return configfile.ReadTOML(filepath.Join(dir, settingsFile), new(defaults()))
+	}}
+	ofPeer = tomlFile{"peers/b.toml", reflect.TypeFor[peers.Peer](), func(dir string) error {
+		_, err := peers.Load(dir, "b")
+		return err
+	}}
+	ofMap = tomlFile{"maps/b.toml", reflect.TypeFor[peers.Map](), func(dir string) error {
+		_, err := peers.LoadMap(dir, "b")
+		return err
+	}}
+)
+
+func (f tomlFile) keys() []string {
+	keys := []string{"version"}
+	for field := range f.fields.Fields() {
+		if key := field.Tag.Get("toml"); !slices.Contains([]string{"", "-", "version"}, key) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// decoder returns a function that loads a text as this file. Its errors leave out the file's path.
+func (f tomlFile) decoder(t *testing.T) func(text string) error {
+	dir := newDir(t, map[string]string{f.name: ""})
+	path := filepath.Join(dir, f.name)
+	return func(text string) error {
+		// A new file is quicker than a truncated one, which the filesystem may flush.
+		if err := errors.Join(os.Remove(path), os.WriteFile(path, []byte(text), 0o600)); err != nil {
+			t.Fatal(err)
+		}
+		if err := f.load(dir); err != nil {
+			return errors.New(strings.TrimPrefix(err.Error(), path+": "))
+		}
+		return nil
+	}
+}
+
 func TestEveryMistakeNamesItsLineAndKey(t *testing.T) {
 	key := strings.Repeat("ab", 32)
 	for _, file := range []struct {
-		blank func() document
+		tomlFile
 		// sound has lines that are right, of which the one for the key under test is left out.
 		sound []string
 	}{
-		{func() document { return new(defaults()) }, []string{"cores = 1", "levelling = true", "version = 1"}},
-		{func() document { return &Peer{Version: 1, Name: "b"} }, []string{"address = 'b'", "fingerprint = '" + key + "'", "version = 1"}},
-		{func() document { return &mapFile{Version: 1} }, []string{"version = 1"}},
+		{ofSettings, []string{"cores = 1", "levelling = true", "version = 1"}},
+		{ofPeer, []string{"address = 'b'", "fingerprint = '" + key + "'", "version = 1"}},
+		{ofMap, []string{"version = 1"}},
 	} {
-		for name := range keysOf(file.blank()) {
-			others := slices.DeleteFunc(slices.Clone(file.sound), func(line string) bool { return strings.HasPrefix(line, name+" ") })
+		decode := file.decoder(t)
+		for _, name := range file.keys() {
+			setsKey := func(line string) bool { return strings.HasPrefix(line, name+" ") }
+			others := slices.DeleteFunc(slices.Clone(file.sound), setsKey)
 			refused := 0
 			for _, value := range wrongValues {
 				for at := range len(others) + 1 {
 					lines := slices.Insert(slices.Clone(others), at, name+" = "+value)
 					text := "# A comment.\n\n" + strings.Join(lines, "\n") + "\n"
-					err := decodeTOML([]byte(text), file.blank())
+					err := decode(text)
 					if err == nil || strings.HasPrefix(err.Error(), name+" is missing") {
 						continue
 					}
@@ -57,6 +110,7 @@ func TestEveryMistakeNamesItsLineAndKey(t *testing.T) {
 
 func TestMistakesInAMapNameTheirLine(t *testing.T) {
 	const head = "version = 1\n[paths]\n'/a' = '/b'\n"
+	decode := ofMap.decoder(t)
 	for rest, want := range map[string]string{
 		"'rel' = '/c'\n'/d' = '/e'":       `paths."rel" on line 4: "rel" cannot be mapped`,
 		"'/d' = '/e'\n'/c' = '/b'":        `paths."/c" on line 5: /a and /c would both become /b`,
@@ -69,7 +123,7 @@ func TestMistakesInAMapNameTheirLine(t *testing.T) {
 		"[network]\nbr0 = 'br1'":          `line 4: unknown key "network"; the nearest is "networks"`,
 		"[networks]\nbr0 = 'br1'\n[paths": `line 6: "[paths" is neither`,
 	} {
-		err := decodeTOML([]byte(head+rest), &mapFile{Version: 1})
+		err := decode(head + rest)
 		if err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", rest, err, want)
 		}
@@ -78,6 +132,7 @@ func TestMistakesInAMapNameTheirLine(t *testing.T) {
 
 // The decoder's account of each unknown key takes memory by the file's size, so memory shows what time would.
 func TestManyUnknownKeysCostLittle(t *testing.T) {
+	decode := ofSettings.decoder(t)
 	for _, form := range []struct{ head, line, tail string }{
 		{"", "key%d = 1\n", ""}, {"[table]\n", "key%d = 1\n", ""}, {"[cache_quota]\n", "key%d = 1\n", ""},
 		{"", "[table%d]\n", ""}, {"", "mode.key%d = 1\n", ""}, {"mode = {", "key%d = 1, ", "last = 1}"},
@@ -88,8 +143,9 @@ func TestManyUnknownKeysCostLittle(t *testing.T) {
 		}
 		text = append(text, form.tail...)
 		before := allocated()
-		err := decodeTOML(text, new(defaults()))
-		if took := allocated() - before; err == nil || !strings.HasPrefix(err.Error(), "line ") || took > 200*uint64(len(text)) {
+		err := decode(string(text))
+		took := allocated() - before
+		if err == nil || !strings.HasPrefix(err.Error(), "line ") || took > 200*uint64(len(text)) {
 			t.Errorf("%q took %d bytes: %.200v", form, took, err)
 		}
 	}
@@ -129,7 +185,7 @@ func TestMistakesInOtherFilesAreLocated(t *testing.T) {
 	}
 }
 
-func TestWhatEarlierReleasesTookLoadsAndIsDoubted(t *testing.T) {
+func TestWhatEarlierReleasesTookLoadsWithWarnings(t *testing.T) {
 	dir := newDir(t, map[string]string{settingsFile: `
 		Disk_Directories = ["DIR", "/var/lib/nova/instances", "DIR/none", "DIR/key.pem", "/dev/no-such-vg"]
 		shared_directories = ["DIR/none"]
@@ -139,26 +195,28 @@ func TestWhatEarlierReleasesTookLoadsAndIsDoubted(t *testing.T) {
 		bandwidth = 0
 		cache_quota = {bytes = 5}`,
 	})
-	own, err := LoadIdentity(dir)
+	own, err := peers.LoadIdentity(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err := savePeer(dir, Peer{Version: 1, Name: "b", Address: "10.77.0.256", Fingerprint: own.Fingerprint()}); err != nil {
+	sound := peers.Peer{Name: "c", Address: "c.example", Fingerprint: link.Fingerprint{1}}
+	if err := peers.Add(dir, sound); err != nil {
 		t.Fatal(err)
 	}
-	if err := AddPeer(dir, Peer{Name: "c", Address: "c.example", Fingerprint: link.Fingerprint{1}}); err != nil {
+	stored := fmt.Appendf(nil, "version = 1\naddress = '10.77.0.256'\nfingerprint = '%s'\n", own.Fingerprint())
+	if err := os.WriteFile(peers.File(dir, "b"), stored, 0o600); err != nil {
 		t.Fatal(err)
 	}
 	c, err := Load(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	var got []Doubt
-	for _, doubt := range c.Doubts(dir) {
-		doubt.Found, _, _ = strings.Cut(strings.ReplaceAll(doubt.Found, dir+"/", ""), ";")
-		got = append(got, doubt)
+	var got []Warning
+	for _, warning := range c.Warnings(dir) {
+		warning.Found, _, _ = strings.Cut(strings.ReplaceAll(warning.Found, dir+"/", ""), ";")
+		got = append(got, warning)
 	}
-	want := []Doubt{
+	want := []Warning{
 		{`handoff.toml: disk_directories on line 2: "none" does not exist`, true},
 		{`handoff.toml: disk_directories on line 2: "key.pem" is not a directory`, true},
 		{`handoff.toml: disk_directories on line 2: "/dev/no-such-vg" does not exist`, false},
@@ -175,14 +233,14 @@ func TestWhatEarlierReleasesTookLoadsAndIsDoubted(t *testing.T) {
 	}
 }
 
-func TestDefaultsAreNotDoubted(t *testing.T) {
+func TestDefaultsGiveNoWarning(t *testing.T) {
 	dir := newDir(t, nil)
 	c, err := Load(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if doubts := c.Doubts(dir); len(doubts) > 0 {
-		t.Errorf("%+v", doubts)
+	if warnings := c.Warnings(dir); len(warnings) > 0 {
+		t.Errorf("%+v", warnings)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"handoff/adapt"
+	"handoff/internal/configfile"
 )
 
 // ProfilePath is where a table from `handoff profile` replaces the built-in one.
@@ -16,7 +17,7 @@ func ProfilePath(dir string) string { return filepath.Join(dir, "profile.json") 
 
 func loadProfile(dir string) (adapt.Profile, error) {
 	path := ProfilePath(dir)
-	text, err := readText(path)
+	text, err := configfile.ReadText(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return adapt.BuiltIn()
 	} else if err != nil {
@@ -32,7 +33,7 @@ func loadProfile(dir string) (adapt.Profile, error) {
 	return nil, fmt.Errorf("%s: %w", path, err)
 }
 
-// faultyLine returns that of a profile's first mistake of syntax or type, or 0 if it has none.
+// faultyLine returns the line of a profile's first mistake of syntax or type, or 0 if it has none.
 func faultyLine(text []byte) int {
 	var shape struct {
 		Version int

@@ -1,4 +1,4 @@
-package config
+package configfile
 
 import (
 	"fmt"
@@ -22,13 +22,22 @@ var valueTypes = map[reflect.Type]valueType{
 	reflect.TypeFor[string]():            {unstable.String, "text in quotes"},
 	reflect.TypeFor[[]string]():          {unstable.Array, `a list of texts in quotes, such as ["one", "two"]`},
 	reflect.TypeFor[map[string]string](): {unstable.Table, `a table, with lines such as "here" = "there"`},
-	reflect.TypeFor[Duration]():          {unstable.String, `a length of time in quotes, such as "90s" or "5m"`},
-	reflect.TypeFor[Size]():              {unstable.String, `a size in quotes, such as "8 GiB"`},
-	reflect.TypeFor[Rate]():              {unstable.String, `a rate in quotes, such as "10 Mbit/s"`},
-	reflect.TypeFor[Mode]():              {unstable.String, `a mode in quotes, such as "auto" or "zstd-2"`},
 	reflect.TypeFor[link.Fingerprint]():  {unstable.String, "the 64 hex digits that `handoff id` prints, in quotes"},
 }
 
+// A Described type is written as text in quotes.
+type Described interface {
+	// Description completes the sentence "The value must be".
+	Description() string
+}
+
+func valueTypeOf(t reflect.Type) valueType {
+	if described, isDescribed := reflect.TypeAssert[Described](reflect.Zero(t)); isDescribed {
+		return valueType{unstable.String, described.Description()}
+	}
+	return valueTypes[t]
+}
+
 func wrongType(e entry, wanted reflect.Type) error {
-	return fmt.Errorf("line %d: %s must be %s", e.line, strings.ToLower(e.key[0]), valueTypes[wanted].words)
+	return fmt.Errorf("line %d: %s must be %s", e.line, strings.ToLower(e.key[0]), valueTypeOf(wanted).words)
 }

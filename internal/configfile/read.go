@@ -1,4 +1,6 @@
-package config
+// Package configfile reads the files that people write in /etc/handoff, however an editor has saved them.
+// Its errors name the line and the key of a mistake.
+package configfile
 
 import (
 	"bytes"
@@ -14,11 +16,15 @@ import (
 	"golang.org/x/text/transform"
 )
 
-type document interface{ validate() error }
+// A Document is a pointer to a struct that a TOML file is decoded into.
+type Document interface {
+	// Validate checks the decoded values, and may bring them into their usual spelling.
+	Validate() error
+}
 
-// readTOML is the one place where the TOML files that people write are read.
-func readTOML(path string, into document) error {
-	content, err := readText(path)
+// ReadTOML decodes a file into a document, and validates that.
+func ReadTOML(path string, into Document) error {
+	content, err := ReadText(path)
 	if err != nil {
 		return err
 	}
@@ -28,8 +34,8 @@ func readTOML(path string, into document) error {
 	return nil
 }
 
-// readText returns a file as UTF-8 with plain line ends, however an editor has saved it.
-func readText(path string) ([]byte, error) {
+// ReadText returns a file as UTF-8 with plain line ends, however an editor has saved it.
+func ReadText(path string) ([]byte, error) {
 	content, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
@@ -41,8 +47,8 @@ func readText(path string) ([]byte, error) {
 	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(content))), nil
 }
 
-// tomlNames lists a directory's TOML files in order, without their ending. The directory may be absent.
-func tomlNames(dir string) (names []string, err error) {
+// TOMLNames lists a directory's TOML files in order, without their ending. The directory may be absent.
+func TOMLNames(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -56,11 +62,11 @@ func tomlNames(dir string) (names []string, err error) {
 }
 
 // decodeTOML names the line and the key of any mistake.
-func decodeTOML(content []byte, into document) error {
+func decodeTOML(content []byte, into Document) error {
 	if err := checkDecoded(content); err != nil {
 		return err
 	}
-	file := draft{content: content, entries: entriesOf(content), blank: copyOf(into)}
+	file := faultyFile{content: content, entries: entriesOf(content), blank: copyOf(into)}
 	if err := checkKeys(file.entries, into); err != nil {
 		return err
 	}
@@ -70,11 +76,11 @@ func decodeTOML(content []byte, into document) error {
 	return nil
 }
 
-func decode(content []byte, into document) error {
+func decode(content []byte, into Document) error {
 	if err := toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into); err != nil {
 		return err
 	}
-	return into.validate()
+	return into.Validate()
 }
 
 // guessEncoding finds UTF-16 without a byte-order mark by the zero in its first letter.

@@ -1,4 +1,4 @@
-package sitemap
+package peers
 
 import "testing"
 

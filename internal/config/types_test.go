@@ -3,13 +3,16 @@ package config
 import (
 	"fmt"
 	"os"
-	"reflect"
 	"regexp"
 	"strings"
 	"testing"
 )
 
-var goWords = regexp.MustCompile(`\b(Go|struct|u?int\d*|float\d+|bool|slice|config\.\w+|time\.\w+|link\.\w+|adapt\.\w+)\b|\[\]string`)
+var (
+	goWords = regexp.MustCompile(
+		`\b(Go|struct|u?int\d*|float\d+|bool|slice|(config|peers|time|link|adapt)\.\w+)\b|\[\]string`)
+	saysWhatItTakes = regexp.MustCompile(`must be \w`)
+)
 
 func TestNoValueOfAnyKeyShowsAGoType(t *testing.T) {
 	forms := []string{
@@ -17,21 +20,15 @@ func TestNoValueOfAnyKeyShowsAGoType(t *testing.T) {
 		"%s = [300]", `%s = ["/a"]`, "%s = [\n'/a',\n2]", "%s = [[]]", "%s = [{}]", "%s = {a = 1}", "%s.a = 1",
 		"[%s]", "[[%s]]", "[%s.a]", "[[%s.a]]", "[%s]\nDuration = 'x'", "%s = {Bytes = 'x'}", "%s = 2.5\nbroken",
 	}
-	for _, empty := range []func() document{
-		func() document { return new(defaults()) },
-		func() document { return &Peer{} },
-	} {
-		for field := range reflect.TypeOf(empty()).Elem().Fields() {
-			key := field.Tag.Get("toml")
-			if key == "" {
-				continue
-			}
-			if _, known := valueTypes[field.Type]; !known {
-				t.Errorf("valueTypes does not say what %s takes", key)
+	for _, file := range []tomlFile{ofSettings, ofPeer} {
+		decode := file.decoder(t)
+		for _, key := range file.keys() {
+			if err := decode(key + " = [[]]"); err == nil || !saysWhatItTakes.MatchString(err.Error()) {
+				t.Errorf("nothing says what %s takes: %v", key, err)
 			}
 			for _, form := range forms {
 				text := fmt.Sprintf(form, key)
-				if err := decodeTOML([]byte(text), empty()); err != nil && goWords.MatchString(err.Error()) {
+				if err := decode(text); err != nil && goWords.MatchString(err.Error()) {
 					t.Errorf("%q: %v", text, err)
 				}
 			}
