@@ -51,11 +51,15 @@ func run() int {
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "handoff",
-		Short: "Move a running VM over a slow network, with virsh migrate",
-		Long: `Move a running VM over a slow network, with virsh migrate.
+		Short: "Move a running VM over a slow network",
+		Long: `Move a running VM over a slow network.
 
 Run "handoff init" on two hosts, pair them with "handoff peer add", and start
-"handoff daemon" on both. Then:
+"handoff daemon" on both. Then move a guest to the peer NAME:
+
+  handoff move DOMAIN NAME
+
+Or do the same with virsh:
 
   virsh migrate --live --copy-storage-all --persistent --undefinesource DOMAIN "$(handoff uri NAME)"
 
@@ -67,10 +71,12 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 	}
 	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(
-		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), statusCommand(), baseCommand(),
-		trackCommand(), untrackCommand(), abortCommand(), resolveCommand(), forgetCommand(), reportCommand(), profileCommand(),
-		doctorCommand(), checkCommand(), moveCommand(), warmCommand(), estimateCommand(), cacheCommand(), groupCommand(), overlayCommand(),
-		tetherCommand(), hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
+		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), doctorCommand(), versionCommand(),
+		checkCommand(), estimateCommand(), moveCommand(), statusCommand(), reportCommand(),
+		abortCommand(), resolveCommand(), forgetCommand(),
+		baseCommand(), trackCommand(), untrackCommand(), warmCommand(), cacheCommand(), groupCommand(),
+		tetherCommand(), overlayCommand(), profileCommand(),
+		hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
 	)
 	refuseRepeatedFlags(root)
 	return root
