@@ -27,9 +27,11 @@ type writerFunc func([]byte) (int, error)
 func (f writerFunc) Write(data []byte) (int, error) { return f(data) }
 
 // Pack writes to w the segments for what produce writes.
-func (a Archive) Pack(ctx context.Context, w io.Writer, cores *Cores, tuning Tuning, produce func(*Encoder) error) (Stats, error) {
+func (a Archive) Pack(
+	ctx context.Context, w io.Writer, cores *Cores, tuning Tuning, produce func(*Encoder) error,
+) (Stats, error) {
 	acknowledgements, acknowledge := io.Pipe()
-	requests, never := io.Pipe()
+	requests, noRequests := io.Pipe()
 	store := writerFunc(func(segment []byte) (int, error) {
 		n, err := w.Write(segment)
 		if err == nil {
@@ -40,15 +42,23 @@ func (a Archive) Pack(ctx context.Context, w io.Writer, cores *Cores, tuning Tun
 	tuning.Queue = MaxSegment
 	wire := Wire{Segments: duplex{acknowledgements, store}, Repairs: duplex{requests, io.Discard}}
 	encoder := NewEncoder(ctx, wire, a.Common, a.Spill, cores, tuning)
-	encoder.fillSegments = true
+	err := encoder.runLocally(produce, func() {
+		acknowledge.Close()
+		noRequests.Close()
+	})
+	return encoder.Stats(), err
+}
+
+// runLocally runs an encoder that has no link for as long as produce writes, and then closes its wire.
+func (e *Encoder) runLocally(produce func(*Encoder) error, closeWire func()) error {
+	e.fillSegments = true
 	var running sync.WaitGroup
-	running.Go(func() { _ = encoder.Run() }) // Its error also comes from each write, and from Sync.
-	err := produce(encoder)
-	syncErr := encoder.Sync() // Even after a failure, the segments in flight must land before the wire closes.
-	acknowledge.Close()
-	never.Close()
+	running.Go(func() { _ = e.Run() }) // Its error also comes from each write, and from Sync.
+	err := produce(e)
+	syncErr := e.Sync() // Even after a failure, the segments in flight must arrive before the wire closes.
+	closeWire()
 	running.Wait()
-	return encoder.Stats(), cmp.Or(err, syncErr)
+	return cmp.Or(err, syncErr)
 }
 
 // Unpack gives sink the writes of the segments in r.

@@ -8,6 +8,8 @@ import (
 	"os"
 	"runtime"
 	"testing"
+
+	"handoff/reduce/internal/blocktest"
 )
 
 // These run on as many cores as -cpu says, so -cpu 1 gives MB/s a core.
@@ -16,10 +18,7 @@ const benchSize = 32 << 20
 
 // benchContent is this program's own code and tables, with each block made unlike any other.
 func benchContent(b *testing.B) []byte {
-	program, err := os.ReadFile("/proc/self/exe")
-	if err != nil {
-		b.Fatal(err)
-	}
+	program := blocktest.Program(b)
 	content := bytes.Repeat(program, benchSize/len(program)+1)[:benchSize]
 	for at := 0; at < benchSize; at += BlockSize {
 		binary.LittleEndian.PutUint64(content[at:], uint64(at+1))
@@ -31,19 +30,22 @@ func benchTunings() (tunings []Tuning) {
 	for _, mode := range []Mode{{}, {Codec: S2}} {
 		tunings = append(tunings, Tuning{Mode: mode, SkipHistory: true, SkipBases: true}, Tuning{Mode: mode})
 	}
-	return append(tunings, Tuning{Mode: Mode{Codec: Zstd, Level: 2}}, Tuning{Mode: Mode{Similar, Zstd, 2}}, Tuning{Mode: Mode{Codec: LZMA, Level: 2}})
+	for _, mode := range []Mode{{Codec: Zstd, Level: 2}, {Similar, Zstd, 2}, {Codec: LZMA, Level: 2}} {
+		tunings = append(tunings, Tuning{Mode: mode})
+	}
+	return tunings
 }
 
 func eachTuning(b *testing.B, run func(b *testing.B, archive Archive, pack func(io.Writer))) {
 	content := benchContent(b)
 	for _, tuning := range benchTunings() {
 		b.Run(fmt.Sprintf("%s/history=%t", tuning.Mode, !tuning.SkipHistory), func(b *testing.B) {
-			spill, err := os.CreateTemp(b.TempDir(), "")
+			historyFile, err := os.CreateTemp(b.TempDir(), "")
 			if err != nil {
 				b.Fatal(err)
 			}
-			defer spill.Close()
-			archive := Archive{Common{HistoryBlocks: MaxHistoryBlocks}, spill}
+			defer historyFile.Close()
+			archive := Archive{Common{HistoryBlocks: MaxHistoryBlocks}, historyFile}
 			tuning.SegmentSize = 1 << 20
 			b.SetBytes(benchSize)
 			b.ReportAllocs()

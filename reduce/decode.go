@@ -10,6 +10,11 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/history"
+	"handoff/reduce/internal/lookup"
 )
 
 // A segment passes four stages, and the sink sees none of it before the last:
@@ -23,10 +28,10 @@ import (
 type decoder struct {
 	wire      Wire
 	bases     []Base
-	history   *blockHistory
+	history   *history.Blocks
 	sink      Sink
 	keep      func(Mode, Digest, []byte)
-	answers   answerer
+	lookups   lookupServer
 	unpackers *Unpackers
 
 	// spare has a set of buffers for each segment that may be under way. It is never closed.
@@ -36,7 +41,7 @@ type decoder struct {
 	// ctx ends with Decode, or makes it end.
 	ctx     context.Context
 	stopFor context.CancelCauseFunc
-	// working counts the goroutines that use the bases, the library or the history.
+	// working counts the goroutines that use the bases, the dedup sources or the history.
 	working sync.WaitGroup
 
 	mu      sync.Mutex
@@ -48,25 +53,26 @@ type decoder struct {
 	hasStopped bool
 }
 
-const (
-	// More segments than this are never in flight, unless they are small.
-	maxDecoding = maxUnacknowledged / maxContent
-	// maxBuffered holds that many usual segments, or five of the largest.
-	maxBuffered = 192 << 20
-)
+// maxBuffered holds codec.MaxDecoding usual segments, or five of the largest.
+const maxBuffered = 192 << 20
 
 var errStopped = errors.New("the decoder has stopped")
 
 // Decode gives sink the writes that an encoder was given, until the wire ends
 // between two segments or something fails. After a failure, close the wire.
-func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
+func Decode(wire Wire, common Common, file Spill, sink Sink) error {
 	if common.HistoryBlocks < 1 || common.HistoryBlocks > LargestHistory {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, LargestHistory)
 	}
-	underWay := min(runtime.GOMAXPROCS(0)+1, maxDecoding)
+	underWay := min(runtime.GOMAXPROCS(0)+1, codec.MaxDecoding)
 	d := &decoder{
-		wire: wire, bases: common.Bases, history: newBlockHistory(spill, common.HistoryBlocks), sink: sink, keep: common.Keep,
-		spare: make(chan *buffers, underWay), answers: answerer{library: common.Library},
+		wire:      wire,
+		bases:     common.Bases,
+		history:   history.NewBlocks(file, common.HistoryBlocks),
+		sink:      sink,
+		keep:      common.Keep,
+		lookups:   lookupServer{sources: common.Library},
+		spare:     make(chan *buffers, underWay),
 		unpackers: cmp.Or(common.Unpackers, NewUnpackers(noBudget)),
 	}
 	d.ctx, d.stopFor = context.WithCancelCause(context.Background())
@@ -75,12 +81,12 @@ func Decode(wire Wire, common Common, spill Spill, sink Sink) error {
 		d.spare <- &buffers{}
 	}
 	// Neither is closed: a segment with an error is the last. Both have room for all that are under way.
-	read, joined := make(chan *arrival, underWay), make(chan *arrival, underWay)
+	read, joined := make(chan *incomingSegment, underWay), make(chan *incomingSegment, underWay)
 	defer d.stop()
-	if questions := common.Questions; questions != nil {
-		go d.serveQuestions(questions.Tags, aboutTags, d.answers.answerTags)
-		if questions.Outlines != nil {
-			go d.serveQuestions(questions.Outlines, aboutOutlines, d.answers.answerOutlines)
+	if wires := common.Questions; wires != nil {
+		go d.serveLookups(wires.Tags, lookup.ShortHashes, d.lookups.findShortHashes)
+		if wires.Outlines != nil {
+			go d.serveLookups(wires.Outlines, lookup.MinHashes, d.lookups.findMinHashes)
 		}
 	}
 	go d.readAll(read)
@@ -127,25 +133,27 @@ func (d *decoder) await(isReady func() bool) error {
 }
 
 // readAll may outlast Decode, until the wire is closed.
-func (d *decoder) readAll(read chan<- *arrival) {
+func (d *decoder) readAll(read chan<- *incomingSegment) {
 	for number := uint64(0); ; number++ {
-		a := &arrival{decoder: d, number: number, resolved: make(chan struct{})}
+		s := &incomingSegment{decoder: d, number: number, resolved: make(chan struct{})}
 		select {
-		case a.buffers = <-d.spare:
+		case s.buffers = <-d.spare:
 		case <-d.ctx.Done():
 			return
 		}
-		frame, err := readFrame(d.wire.Segments, &a.body)
-		if err == nil && !d.makeRoom(a.buffers, frame) {
+		frame, err := readFrame(d.wire.Segments, &s.body)
+		if err == nil && !d.makeRoom(s.buffers, frame) {
 			return
 		}
-		a.frame, a.err, a.came = frame, err, time.Now()
+		s.frame = frame
+		s.err = err
+		s.came = time.Now()
 		d.change(func() {
 			if !d.hasStopped {
-				d.working.Go(a.resolve)
+				d.working.Go(s.resolve)
 			}
 		})
-		read <- a
+		read <- s
 		if err != nil {
 			return
 		}
@@ -169,72 +177,72 @@ func (d *decoder) makeRoom(b *buffers, f *frame) bool {
 	return true
 }
 
-func (d *decoder) joinAll(read <-chan *arrival, joined chan<- *arrival) {
+func (d *decoder) joinAll(read <-chan *incomingSegment, joined chan<- *incomingSegment) {
 	var lastDone time.Time
 	for {
-		var a *arrival
+		var s *incomingSegment
 		select {
-		case a = <-read:
+		case s = <-read:
 		case <-d.ctx.Done():
 			return
 		}
 		select {
-		case <-a.resolved:
+		case <-s.resolved:
 		case <-d.ctx.Done():
 			return
 		}
-		if a.err == nil {
-			a.err = a.join()
+		if s.err == nil {
+			s.err = s.join()
 		}
-		a.took = a.delay(lastDone)
+		s.took = s.delay(lastDone)
 		lastDone = time.Now()
-		failed := a.err != nil
-		joined <- a
+		failed := s.err != nil
+		joined <- s
 		if failed {
 			return
 		}
 	}
 }
 
-// delay is how much longer decoding took for this segment's sake, which the encoder is told.
-func (a *arrival) delay(lastDone time.Time) time.Duration {
-	took := min(time.Since(a.came), time.Since(lastDone))
-	// A segment that had the cores to itself could have shared them.
-	if a.err == nil && a.Mode.Codec == TPAQ {
-		took = min(took, time.Since(a.came)/time.Duration(a.decoder.unpackers.Decoders()))
+// delay returns how much this segment has added to the time of decoding. The encoder is told it.
+func (s *incomingSegment) delay(lastDone time.Time) time.Duration {
+	took := min(time.Since(s.came), time.Since(lastDone))
+	// Several TPAQ segments can be unpacked at once, so one that came alone counts only for its share.
+	if s.err == nil && s.Mode.Codec == TPAQ {
+		took = min(took, time.Since(s.came)/time.Duration(s.decoder.unpackers.Decoders()))
 	}
-	return max(0, took-a.waited)
+	return max(0, took-s.waited)
 }
 
-func (d *decoder) deliverAll(joined <-chan *arrival) error {
+func (d *decoder) deliverAll(joined <-chan *incomingSegment) error {
 	for {
-		var a *arrival
+		var s *incomingSegment
 		select {
-		case a = <-joined:
+		case s = <-joined:
 		case <-d.ctx.Done():
 			return context.Cause(d.ctx)
 		}
-		if a.err != nil {
-			return a.err
+		if s.err != nil {
+			return s.err
 		}
-		d.keepNew(a.Mode, a.pieces)
-		if err := d.deliver(a.pieces); err != nil {
+		d.keepNew(s.Mode, s.pieces)
+		if err := d.deliver(s.pieces); err != nil {
 			return err
 		}
-		if err := binary.Write(d.wire.Segments, binary.BigEndian, uint32(a.took.Microseconds())); err != nil {
+		if err := binary.Write(d.wire.Segments, binary.BigEndian, uint32(s.took.Microseconds())); err != nil {
 			return err
 		}
 		d.change(func() { d.delivered++ })
-		d.spare <- a.buffers
+		d.spare <- s.buffers
 	}
 }
 
 func (d *decoder) keepNew(mode Mode, pieces []piece) {
 	for _, p := range pieces {
-		if d.keep == nil || !p.isNew() || p.op == opBorrowed {
+		if d.keep == nil || !p.IsNew() || p.Op == format.OpFoundToHistory {
 			continue
 		}
-		for i := range p.blocks() {
+		for i := range p.Blocks() {
 			d.keep(mode, p.digests[i], p.data[i*BlockSize:][:BlockSize])
 		}
 	}
@@ -243,19 +251,19 @@ func (d *decoder) keepNew(mode Mode, pieces []piece) {
 func (d *decoder) deliver(pieces []piece) (err error) {
 	for i := 0; i < len(pieces) && err == nil; i++ {
 		switch p := pieces[i]; {
-		case p.hint:
-		case p.op == opZero:
-			err = d.sink.Zero(p.space, p.offset, p.length)
-		case p.op == opBarrier:
-			err = d.sink.Barrier(p.space, Barrier(p.offset))
-		case p.op == opOpaque:
-			err = d.sink.Opaque(p.space, p.data)
+		case p.IsReadAhead:
+		case p.Op == format.OpZero:
+			err = d.sink.Zero(p.Space, p.Offset, p.Length)
+		case p.Op == format.OpBarrier:
+			err = d.sink.Barrier(p.Space, Barrier(p.Offset))
+		case p.Op == format.OpOpaque:
+			err = d.sink.Opaque(p.Space, p.data)
 		default:
 			// Writes that follow on from each other lie together in the buffer too.
-			for ; i+1 < len(pieces) && p.leadsTo(pieces[i+1].record); i++ {
-				p.length += pieces[i+1].length
+			for ; i+1 < len(pieces) && p.LeadsTo(pieces[i+1].Extent); i++ {
+				p.Length += pieces[i+1].Length
 			}
-			err = d.sink.Write(p.space, p.offset, p.data[:p.length])
+			err = d.sink.Write(p.Space, p.Offset, p.data[:p.Length])
 		}
 	}
 	return err

@@ -6,11 +6,16 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/lookup"
+	"handoff/reduce/internal/similar"
 )
 
 const (
-	// A batch is hashed at once. Its writer waits for that, so a batch adds nothing to the queue.
-	batchBlocks = 64
+	// So many blocks are hashed at once. Their writer waits for that, so they add nothing to the queue.
+	examinedAtOnce = 64
 	// Fewer blocks than this take less time than waking another core for them.
 	blocksPerHelper = 8
 )
@@ -23,19 +28,19 @@ type Block struct {
 
 // An examined block has all that can be learned of it out of order.
 type examined struct {
-	record
+	format.Extent
 	data   []byte
 	digest Digest
-	// These are for a block that takes up an offer.
-	holder    Holder
-	sameLines lineSet
+	// These are for a block that a lookup has matched.
+	sourceKind Holder
+	sameLines  lookup.LineSet
 	// traits are known only of a block that was new, in a Similar mode.
 	traits    traits
 	hasTraits bool
 }
 
 type traits struct {
-	sketch          Sketch
+	features        similar.Features
 	isRandom, isX86 bool
 }
 
@@ -43,24 +48,28 @@ func (b *examined) learnTraits() {
 	if b.hasTraits {
 		return
 	}
-	b.traits = traits{sketch: SketchOf(b.data), isRandom: looksRandom(b.data), isX86: looksLikeX86(b.data)}
+	b.traits = traits{
+		features: similar.FeaturesOf(b.data),
+		isRandom: similar.LooksRandom(b.data),
+		isX86:    codec.LooksLikeX86(b.data),
+	}
 	b.hasTraits = true
 }
 
 // Write implements Sink.
 func (e *Encoder) Write(space Space, offset int64, data []byte) error {
-	return e.write(record{space: space}, cutIntoBlocks(offset, data))
+	return e.write(format.Extent{Space: space}, cutIntoBlocks(offset, data))
 }
 
 // WriteBlocks is Write for blocks that do not lie together. Given many, it uses several cores.
 func (e *Encoder) WriteBlocks(space Space, blocks []Block) error {
-	return e.write(record{space: space}, blocks)
+	return e.write(format.Extent{Space: space}, blocks)
 }
 
-// Hint sends blocks that are likely to be written soon. They only fill the history,
+// Hint sends blocks that were read ahead, and are likely to be written soon. They only fill the history,
 // and the decoder's sink never sees them.
 func (e *Encoder) Hint(space Space, offset int64, data []byte) error {
-	return e.write(record{space: space, hint: true}, cutIntoBlocks(offset, data))
+	return e.write(format.Extent{Space: space, IsReadAhead: true}, cutIntoBlocks(offset, data))
 }
 
 func cutIntoBlocks(offset int64, data []byte) []Block {
@@ -72,25 +81,25 @@ func cutIntoBlocks(offset int64, data []byte) []Block {
 	return blocks
 }
 
-var spareBatches = sync.Pool{New: func() any { return new([batchBlocks]examined) }}
+var spareExamined = sync.Pool{New: func() any { return new([examinedAtOnce]examined) }}
 
-// write takes the space of all the blocks, and whether they are hints, from kind.
-func (e *Encoder) write(kind record, blocks []Block) error {
-	room, _ := spareBatches.Get().(*[batchBlocks]examined)
-	defer spareBatches.Put(room)
-	for part := range slices.Chunk(blocks, batchBlocks) {
+// write takes the space of all the blocks, and whether they were read ahead, from kind.
+func (e *Encoder) write(kind format.Extent, blocks []Block) error {
+	room, _ := spareExamined.Get().(*[examinedAtOnce]examined)
+	defer spareExamined.Put(room)
+	for part := range slices.Chunk(blocks, examinedAtOnce) {
 		tuning := e.tuning.Load()
-		if kind.hint && tuning.SkipHistory {
+		if kind.IsReadAhead && tuning.SkipHistory {
 			return context.Cause(e.ctx)
 		}
-		batch := room[:len(part)]
+		some := room[:len(part)]
 		for i, block := range part {
-			batch[i] = examined{record: kind, data: block.Data}
-			batch[i].offset = block.Offset
-			batch[i].length = int64(len(block.Data))
+			some[i] = examined{Extent: kind, data: block.Data}
+			some[i].Offset = block.Offset
+			some[i].Length = int64(len(block.Data))
 		}
-		e.inParallel(batch, tuning.hashesBlocks(), func(b *examined) { e.examine(b, tuning) })
-		if err := e.pass(batch...); err != nil {
+		e.inParallel(some, tuning.hashesBlocks(), func(b *examined) { e.examine(b, tuning) })
+		if err := e.pass(some...); err != nil {
 			return err
 		}
 	}
@@ -98,20 +107,20 @@ func (e *Encoder) write(kind record, blocks []Block) error {
 }
 
 // inParallel does not wait for a helper that has not begun, since no core may be free for it.
-func (e *Encoder) inParallel(batch []examined, isWorthHelpers bool, do func(*examined)) {
+func (e *Encoder) inParallel(blocks []examined, isWorthHelpers bool, do func(*examined)) {
 	var next atomic.Int64
 	var unfinished sync.WaitGroup
-	unfinished.Add(len(batch))
+	unfinished.Add(len(blocks))
 	work := func() {
 		began := time.Now()
-		for i := next.Add(1) - 1; i < int64(len(batch)); i = next.Add(1) - 1 {
-			do(&batch[i])
+		for i := next.Add(1) - 1; i < int64(len(blocks)); i = next.Add(1) - 1 {
+			do(&blocks[i])
 			unfinished.Done()
 		}
 		e.meter.hashing.Add(int64(time.Since(began)))
 	}
 	if isWorthHelpers {
-		for range min(e.cores.Count(), len(batch)/blocksPerHelper) - 1 {
+		for range min(e.cores.Count(), len(blocks)/blocksPerHelper) - 1 {
 			go work()
 		}
 	}
@@ -121,32 +130,32 @@ func (e *Encoder) inParallel(batch []examined, isWorthHelpers bool, do func(*exa
 
 func (e *Encoder) examine(b *examined, tuning *Tuning) {
 	if IsZero(b.data) {
-		b.op = opZero
+		b.Op = format.OpZero
 		return
 	}
 	if len(b.data) < BlockSize || !tuning.hashesBlocks() {
-		b.op = opFragment
+		b.Op = format.OpFragment
 		return
 	}
 	b.digest = Sum(b.data)
-	// A block that the decoder turns out to have may need no sketch.
-	if !e.findInBases(&b.record, b.digest) && !e.isAsking.Load() {
-		e.sketch(b, tuning)
+	// A block that the decoder turns out to have may need no features.
+	if !e.findInBases(&b.Extent, b.digest) && !e.isLookingUp.Load() {
+		e.learnTraitsIfNew(b, tuning)
 	}
 }
 
-func (e *Encoder) sketch(b *examined, tuning *Tuning) {
-	if b.isNew() && tuning.Mode.Delta == Similar && !tuning.SkipHistory && !e.history.has(b.digest) {
+func (e *Encoder) learnTraitsIfNew(b *examined, tuning *Tuning) {
+	if b.IsNew() && tuning.Mode.Delta == Similar && !tuning.SkipHistory && !e.history.Has(b.digest) {
 		b.learnTraits()
 	}
 }
 
-func (e *Encoder) findInBases(r *record, digest Digest) bool {
+func (e *Encoder) findInBases(r *format.Extent, digest Digest) bool {
 	for i, base := range e.common.Bases {
 		if block, ok := base.Find(digest); ok {
-			r.op = opBase
-			r.base = uint8(i)
-			r.from = block
+			r.Op = format.OpBase
+			r.Base = uint8(i)
+			r.From = block
 			return true
 		}
 	}

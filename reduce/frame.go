@@ -5,16 +5,20 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
 )
 
 const (
 	formatVersion = 1
+	maxTable      = format.MaxExtents * format.MaxExtentSize
 )
 
 // A header opens each segment. Three parts follow it:
 //
-//	dictionaryRefs  a table of the runs of blocks that make the dictionary
-//	packed          the table of records, then their literal bytes and deltas, compressed
+//	dictionaryRefs  a table of the extents that make the dictionary
+//	packed          the table of extents, then their literal bytes and deltas, compressed
 //	stored          the blocks that would not compress
 type header struct {
 	Version    uint8
@@ -34,12 +38,26 @@ type frame struct {
 	dictionaryRefs, packed, stored []byte
 }
 
+// packFrame falls back to no compression where that is smaller. The frame lasts only while the compressor is held.
+func packFrame(c *codec.Compressor, mode Mode, dictionary, plain []byte) (*frame, error) {
+	packed, err := codec.All[mode.Codec].Pack(c, int(mode.Level), dictionary, plain)
+	if err != nil {
+		return nil, fmt.Errorf("compress with %s: %w", mode, err)
+	}
+	if len(packed) > len(plain) {
+		mode = Mode{Delta: mode.Delta}
+		packed = plain
+	}
+	return &frame{header: header{Mode: mode, PlainSize: uint32(len(plain))}, packed: packed}, nil
+}
+
 func (f *frame) appendTo(buffer []byte) []byte {
 	f.Version = formatVersion
 	f.RefsSize = uint32(len(f.dictionaryRefs))
 	f.PackedSize = uint32(len(f.packed))
 	f.StoredSize = uint32(len(f.stored))
-	buffer, _ = binary.Append(buffer, binary.BigEndian, &f.header) // This cannot fail, since a header has a fixed size.
+	// This cannot fail, since a header has a fixed size.
+	buffer, _ = binary.Append(buffer, binary.BigEndian, &f.header)
 	for _, part := range [][]byte{f.dictionaryRefs, f.packed, f.stored} {
 		buffer = append(buffer, part...)
 	}
@@ -55,15 +73,17 @@ func readFrame(r io.Reader, buffer *[]byte) (*frame, error) {
 	if f.Version != formatVersion {
 		return nil, fmt.Errorf("segment has format %d; this release reads format %d", f.Version, formatVersion)
 	}
-	packedFits := f.PlainSize <= maxDictionary && max(f.TableSize, f.PackedSize) <= f.PlainSize
-	if !packedFits || f.RefsSize > maxTable || f.StoredSize > maxContent || !f.Mode.known() {
-		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes", errMalformed, maxDictionary)
+	packedFits := f.PlainSize <= format.MaxDictionary && max(f.TableSize, f.PackedSize) <= f.PlainSize
+	if !packedFits || f.RefsSize > maxTable || f.StoredSize > format.MaxContent || !f.Mode.known() {
+		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes",
+			format.ErrMalformed, format.MaxDictionary)
 	}
 	size := int(f.RefsSize + f.PackedSize + f.StoredSize)
 	*buffer = slices.Grow((*buffer)[:0], size)
 	body := (*buffer)[:size]
 	if _, err := io.ReadFull(r, body); err != nil {
-		return nil, fmt.Errorf("%w: cut short: %v", errMalformed, err) //nolint:errorlint // must not pass for a clean io.EOF
+		//nolint:errorlint // must not pass for a clean io.EOF
+		return nil, fmt.Errorf("%w: cut short: %v", format.ErrMalformed, err)
 	}
 	f.dictionaryRefs = body[:f.RefsSize]
 	f.packed = body[f.RefsSize:][:f.PackedSize]
@@ -76,12 +96,12 @@ func (f *frame) unpack(dictionary []byte, buffer *[]byte) ([]byte, error) {
 	const slack = 16 // With this much room to spare, zstd can copy in whole words.
 	size := int(f.PlainSize)
 	*buffer = slices.Grow((*buffer)[:0], size+slack)
-	plain, err := codecs[f.Mode.Codec].unpack(dictionary, f.packed, (*buffer)[:size:size+slack])
+	plain, err := codec.All[f.Mode.Codec].Unpack(dictionary, f.packed, (*buffer)[:size:size+slack])
 	if err == nil && len(plain) != size {
 		err = fmt.Errorf("%d bytes, not %d", len(plain), f.PlainSize)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: decompress %s: %v", errMalformed, f.Mode, err) //nolint:errorlint // as above
+		return nil, fmt.Errorf("%w: decompress %s: %v", format.ErrMalformed, f.Mode, err) //nolint:errorlint // as above
 	}
 	return plain, nil
 }

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
@@ -17,24 +16,6 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// noise returns a block that follows from its seed, half of which compresses.
-func noise(seed int) []byte {
-	random := rand.New(rand.NewPCG(uint64(seed), 1))
-	block := make([]byte, BlockSize)
-	for i := range BlockSize / 2 {
-		block[i] = byte(random.Uint32())
-	}
-	return block
-}
-
-func noiseRun(first, count int) []byte {
-	var run []byte
-	for i := range count {
-		run = append(run, noise(first+i)...)
-	}
-	return run
-}
-
 // A transcript is all that a sink saw, in a form that ignores how runs were cut.
 type transcript struct {
 	steps []step
@@ -44,17 +25,22 @@ type step struct {
 	kind   string
 	space  Space
 	offset int64
-	data   string
+	data   []byte
+}
+
+func (s step) equals(other step) bool {
+	return s.kind == other.kind && s.space == other.space && s.offset == other.offset && bytes.Equal(s.data, other.data)
 }
 
 func (t *transcript) add(next step) error {
-	if next.kind != "barrier" && next.data == "" {
+	if next.kind != "barrier" && len(next.data) == 0 {
 		return nil
 	}
 	if n := len(t.steps); n > 0 && next.kind != "barrier" {
 		last := &t.steps[n-1]
-		if last.kind == next.kind && last.space == next.space && (next.kind == "opaque" || last.offset+int64(len(last.data)) == next.offset) {
-			last.data += next.data
+		follows := next.kind == "opaque" || last.offset+int64(len(last.data)) == next.offset
+		if last.kind == next.kind && last.space == next.space && follows {
+			last.data = append(last.data, next.data...)
 			return nil
 		}
 	}
@@ -63,7 +49,7 @@ func (t *transcript) add(next step) error {
 }
 
 func (t *transcript) Write(space Space, offset int64, data []byte) error {
-	return t.add(step{"write", space, offset, string(data)})
+	return t.add(step{"write", space, offset, slices.Clone(data)})
 }
 
 func (t *transcript) Zero(space Space, offset, length int64) error {
@@ -71,25 +57,25 @@ func (t *transcript) Zero(space Space, offset, length int64) error {
 }
 
 func (t *transcript) Opaque(space Space, data []byte) error {
-	return t.add(step{"opaque", space, 0, string(data)})
+	return t.add(step{"opaque", space, 0, slices.Clone(data)})
 }
 
 func (t *transcript) Barrier(space Space, barrier Barrier) error {
-	return t.add(step{"barrier", space, int64(barrier), ""})
+	return t.add(step{"barrier", space, int64(barrier), nil})
 }
 
-type memorySpill struct {
+type memoryFile struct {
 	mu   sync.Mutex
 	data []byte
 }
 
-func (m *memorySpill) ReadAt(p []byte, off int64) (int, error) {
+func (m *memoryFile) ReadAt(p []byte, off int64) (int, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return bytes.NewReader(m.data).ReadAt(p, off)
 }
 
-func (m *memorySpill) WriteAt(p []byte, off int64) (int, error) {
+func (m *memoryFile) WriteAt(p []byte, off int64) (int, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.data = append(m.data, make([]byte, max(0, int(off)+len(p)-len(m.data)))...)
@@ -103,10 +89,11 @@ type memoryBase struct {
 }
 
 func newMemoryBase(data []byte) *memoryBase {
-	b := &memoryBase{data: slices.Clone(data), features: make(FeatureTable, FeatureTableSize(int64(len(data)/BlockSize)))}
+	b := &memoryBase{data: slices.Clone(data)}
+	b.features = make(FeatureTable, FeatureTableSize(int64(len(data)/BlockSize)))
 	for block := range slices.Chunk(data, BlockSize) {
-		sketch := SketchOf(block)
-		b.features.Add(uint32(len(b.digests)), sketch[:]...)
+		features := SketchOf(block)
+		b.features.Add(uint32(len(b.digests)), features[:]...)
 		b.digests = append(b.digests, Sum(block))
 	}
 	return b
@@ -143,14 +130,14 @@ type trip struct {
 	base    *memoryBase
 	// damage lists bytes that are wrong in the decoder's copy of the base.
 	damage []int
-	// library, if not nil, is the decoder's.
-	library Library
+	// sources, if not nil, is the decoder's.
+	sources Library
 	// skipsHistory, skipsBases and decoders are as in Tuning.
 	skipsHistory, skipsBases bool
 	decoders                 int
-	// spill is the decoder's. The encoder's is in memory too, unless one is given.
-	spill         memorySpill
-	encodersSpill Spill
+	// historyFile is the decoder's. The encoder's is in memory too, unless one is given.
+	historyFile     memoryFile
+	encodersHistory Spill
 }
 
 // run sends what write writes through an encoder and a decoder.
@@ -169,25 +156,29 @@ func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
 	}
 	segmentsOut, segmentsIn := net.Pipe()
 	repairsOut, repairsIn := net.Pipe()
-	tagsOut, tagsIn := net.Pipe()
-	outlinesOut, outlinesIn := net.Pipe()
-	if tr.library != nil {
-		common.Questions = &Questions{tagsOut, outlinesOut}
-		far.Questions, far.Library = &Questions{tagsIn, outlinesIn}, tr.library
+	shortHashesOut, shortHashesIn := net.Pipe()
+	minHashesOut, minHashesIn := net.Pipe()
+	if tr.sources != nil {
+		common.Questions = &Questions{shortHashesOut, minHashesOut}
+		far.Questions, far.Library = &Questions{shortHashesIn, minHashesIn}, tr.sources
 	}
 	hangUp := func() {
-		for _, c := range []io.Closer{segmentsOut, repairsOut, tagsOut, outlinesOut} {
+		for _, c := range []io.Closer{segmentsOut, repairsOut, shortHashesOut, minHashesOut} {
 			c.Close()
 		}
 	}
-	tuning := Tuning{Mode: tr.mode, SegmentSize: testSegment, SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases, Decoders: tr.decoders}
-	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, cmp.Or[Spill](tr.encodersSpill, &memorySpill{}), NewCores(2), tuning)
+	tuning := Tuning{
+		Mode: tr.mode, SegmentSize: testSegment, Decoders: tr.decoders,
+		SkipHistory: tr.skipsHistory, SkipBases: tr.skipsBases,
+	}
+	file := cmp.Or[Spill](tr.encodersHistory, &memoryFile{})
+	encoder := NewEncoder(context.Background(), Wire{segmentsOut, repairsOut}, common, file, NewCores(2), tuning)
 	var got transcript
 	var decodeErr error
 	var running sync.WaitGroup
 	running.Go(func() { _ = encoder.Run() }) // ends with the hang-up
 	running.Go(func() {
-		decodeErr = Decode(Wire{segmentsIn, repairsIn}, far, &tr.spill, &got)
+		decodeErr = Decode(Wire{segmentsIn, repairsIn}, far, &tr.historyFile, &got)
 		hangUp()
 	})
 	err := errors.Join(write(encoder), encoder.Sync())
@@ -209,7 +200,7 @@ func (tr *trip) mustRoundTrip(t failer, write func(Sink) error) Stats {
 	if err := errors.Join(err, write(&want)); err != nil {
 		t.Fatalf("%v", err)
 	}
-	if !slices.Equal(got.steps, want.steps) {
+	if !slices.EqualFunc(got.steps, want.steps, step.equals) {
 		t.Fatalf("the decoder's %d steps differ from the %d written", len(got.steps), len(want.steps))
 	}
 	return stats

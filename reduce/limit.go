@@ -1,5 +1,7 @@
 package reduce
 
+import "handoff/reduce/internal/format"
+
 // A newLimit bounds the new blocks that an encoder sends. The encoder's mutex guards it.
 type newLimit struct {
 	// Both are in bytes.
@@ -24,9 +26,9 @@ func (e *Encoder) LeftOut() int64 {
 	return e.limit.leftOut
 }
 
-// admit is for a caller that holds e.mu. It counts a block that will take room at the decoder.
+// admit counts a block that will take room at the decoder, and reports whether it fits. The caller holds e.mu.
 func (e *Encoder) admit(b *examined) (isAdmitted bool) {
-	if e.limit == nil || !b.isNew() || b.op == opBorrowed || e.history.has(b.digest) {
+	if e.limit == nil || !b.IsNew() || b.Op == format.OpFoundToHistory || e.history.Has(b.digest) {
 		return true
 	}
 	if e.limit.remaining < BlockSize {

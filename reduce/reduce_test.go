@@ -13,20 +13,25 @@ import (
 	"testing/synctest"
 
 	"pgregory.net/rapid"
+
+	"handoff/reduce/internal/blocktest"
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/lookup"
 )
 
 func drawWrite(t *rapid.T) func(Sink) error {
 	space := Space(rapid.IntRange(0, 2).Draw(t, "space"))
-	offset := rapid.Int64Range(0, 12).Draw(t, "offset") * rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
+	offset := rapid.Int64Range(0, 12).Draw(t, "offset")
+	offset *= rapid.SampledFrom([]int64{1, BlockSize, 1 << 44}).Draw(t, "unit")
 	var data []byte
 	for _, seed := range rapid.SliceOfN(rapid.IntRange(-3, 24), 1, 12).Draw(t, "blocks") {
 		switch {
 		case seed < 0:
-			data = append(data, zeroBlock[:]...)
+			data = append(data, make([]byte, BlockSize)...)
 		case seed > 20:
-			data = append(data, calls(int64(seed), 2*BlockSize)...)
+			data = append(data, blocktest.Calls(int64(seed), 2*BlockSize)...)
 		default:
-			data = append(data, noiseRun(seed, 1+seed%3)...)
+			data = append(data, blocktest.NoiseRun(seed, 1+seed%3)...)
 		}
 	}
 	for _, at := range rapid.SliceOfN(rapid.IntRange(0, len(data)-1), 0, 4).Draw(t, "edits") {
@@ -55,16 +60,18 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 		tr := trip{
 			mode:    rapid.OneOf(rapid.SampledFrom(Modes()), rapid.Just(Mode{Similar, Zstd, 1})).Draw(t, "mode"),
 			history: rapid.SampledFrom([]int64{1, 3, 7, MaxHistoryBlocks}).Draw(t, "history"),
-			base:    newMemoryBase(noiseRun(0, 8)),
+			base:    newMemoryBase(blocktest.NoiseRun(0, 8)),
 		}
-		tr.skipsHistory, tr.skipsBases = rapid.IntRange(0, 3).Draw(t, "fast link") == 0, rapid.Bool().Draw(t, "no lookups")
+		tr.skipsHistory = rapid.IntRange(0, 3).Draw(t, "fast link") == 0
+		tr.skipsBases = rapid.Bool().Draw(t, "skips bases")
 		tr.damage = rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage")
-		if rapid.Bool().Draw(t, "asks") {
-			library := newMemoryLibrary(Holder(rapid.IntRange(0, int(holders)-1).Draw(t, "holder")), noiseRun(6, 10))
+		if rapid.Bool().Draw(t, "lookups") {
+			kind := Holder(rapid.IntRange(0, lookup.SourceKinds-1).Draw(t, "kind of dedup source"))
+			sources := newMemorySources(kind, blocktest.NoiseRun(6, 10))
 			for _, at := range tr.damage {
-				library.data[at]++
+				sources.data[at]++
 			}
-			tr.library = library
+			tr.sources = sources
 		}
 		writes := rapid.SliceOfN(rapid.Custom(drawWrite), 0, 30).Draw(t, "writes")
 		tr.mustRoundTrip(t, func(s Sink) (err error) {
@@ -78,10 +85,13 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 
 func TestEachKindOfDuplicateIsLeftOut(t *testing.T) {
 	const count, size = 1500, 1500 * BlockSize
-	known, fresh := noiseRun(0, count), noiseRun(count, count)
+	known, fresh := blocktest.NoiseRun(0, count), blocktest.NoiseRun(count, count)
 	tr := trip{mode: Mode{Codec: Zstd, Level: 1}, base: newMemoryBase(known)}
 	stats := tr.mustRoundTrip(t, func(s Sink) error {
-		return errors.Join(s.Write(0, 0, known), s.Write(0, size, fresh), s.Write(1, 0, fresh), s.Write(1, size, make([]byte, size)))
+		return errors.Join(
+			s.Write(0, 0, known), s.Write(0, size, fresh),
+			s.Write(1, 0, fresh), s.Write(1, size, make([]byte, size)),
+		)
 	})
 	want := [5]int64{4 * size, size, size, size, size}
 	if [5]int64{stats.Input, stats.Zero, stats.Base, stats.History, stats.Literal} != want || stats.Sent > size*55/100 {
@@ -90,7 +100,7 @@ func TestEachKindOfDuplicateIsLeftOut(t *testing.T) {
 }
 
 func TestRepairSendsOnlyTheDamagedBlock(t *testing.T) {
-	known := noiseRun(0, 100)
+	known := blocktest.NoiseRun(0, 100)
 	tr := trip{base: newMemoryBase(known), damage: []int{50 * BlockSize}}
 	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, known) })
 	if stats.Repaired != BlockSize {
@@ -99,19 +109,22 @@ func TestRepairSendsOnlyTheDamagedBlock(t *testing.T) {
 }
 
 func TestFastLinkLeavesOutTheHistory(t *testing.T) {
-	tr := trip{mode: Mode{Codec: S2}, base: newMemoryBase(noiseRun(0, 8)), skipsHistory: true}
-	stats := tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, slices.Concat(noiseRun(0, 200), noiseRun(0, 200))) })
-	if len(tr.spill.data) > 0 || stats.History > 0 || stats.Base != 16*BlockSize {
-		t.Errorf("the decoder kept %d bytes, after %+v", len(tr.spill.data), stats)
+	tr := trip{mode: Mode{Codec: S2}, base: newMemoryBase(blocktest.NoiseRun(0, 8)), skipsHistory: true}
+	stats := tr.mustRoundTrip(t, func(s Sink) error {
+		return s.Write(0, 0, slices.Concat(blocktest.NoiseRun(0, 200), blocktest.NoiseRun(0, 200)))
+	})
+	if len(tr.historyFile.data) > 0 || stats.History > 0 || stats.Base != 16*BlockSize {
+		t.Errorf("the decoder kept %d bytes, after %+v", len(tr.historyFile.data), stats)
 	}
 }
 
 // Each segment's dictionary has blocks of the one before, and of a base that needs repairs.
 func TestSegmentsThatDependOnEachOtherArriveInOrder(t *testing.T) {
 	const blocks = testSegment / BlockSize
-	tr := trip{mode: Mode{Similar, Zstd, 1}, base: newMemoryBase(noiseRun(0, blocks)), damage: []int{1, 9 * BlockSize}}
+	base := newMemoryBase(blocktest.NoiseRun(0, blocks))
+	tr := trip{mode: Mode{Similar, Zstd, 1}, base: base, damage: []int{1, 9 * BlockSize}}
 	stats := tr.mustRoundTrip(t, func(s Sink) (err error) {
-		content := noiseRun(0, blocks)
+		content := blocktest.NoiseRun(0, blocks)
 		for pass := range 20 {
 			for at := pass; at < len(content); at += BlockSize {
 				content[at]++
@@ -129,18 +142,19 @@ func TestHistoryIsEncrypted(t *testing.T) {
 	secret := bytes.Repeat([]byte("guest secret...."), BlockSize/16)
 	var tr trip
 	tr.mustRoundTrip(t, func(s Sink) error { return s.Write(0, 0, secret) })
-	if len(tr.spill.data) != BlockSize || bytes.Contains(tr.spill.data, []byte("secret")) {
-		t.Errorf("the spill has %d bytes, or plain text", len(tr.spill.data))
+	if len(tr.historyFile.data) != BlockSize || bytes.Contains(tr.historyFile.data, []byte("secret")) {
+		t.Errorf("the history's file has %d bytes, or plain text", len(tr.historyFile.data))
 	}
 }
 
 func TestWriterBlocksBehindAStalledWire(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		stalled, far := net.Pipe()
-		encoder := NewEncoder(context.Background(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, nil, NewCores(2), Tuning{SegmentSize: testSegment})
+		wire, tuning := Wire{stalled, stalled}, Tuning{SegmentSize: testSegment}
+		encoder := NewEncoder(context.Background(), wire, Common{HistoryBlocks: 1}, nil, NewCores(2), tuning)
 		go func() { _ = encoder.Run() }() // the writer sees its error
 		result := make(chan error)
-		go func() { result <- encoder.Write(0, 0, noiseRun(0, 4000)) }()
+		go func() { result <- encoder.Write(0, 0, blocktest.NoiseRun(0, 4000)) }()
 		synctest.Wait()
 		if taken := encoder.Stats().Input; taken > 3*testSegment {
 			t.Errorf("took %d bytes with nowhere to send them", taken)
@@ -152,15 +166,21 @@ func TestWriterBlocksBehindAStalledWire(t *testing.T) {
 	})
 }
 
-func TestGrowingQueueClimbsTheLadder(t *testing.T) {
+func TestGrowingQueueRaisesTheLevel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		light, heavy, unreached := Mode{Codec: S2}, Mode{Codec: Zstd, Level: 1}, Mode{Codec: Zstd, Level: 2}
-		ladder := []Rung{{light, 0}, {heavy, testSegment * 3 / 4}, {Mode{Similar, Zstd, 1}, testSegment}, {unreached, 9 * testSegment}}
+		levels := []Rung{
+			{light, 0},
+			{heavy, testSegment * 3 / 4},
+			{Mode{Similar, Zstd, 1}, testSegment},
+			{unreached, 9 * testSegment},
+		}
 		stalled, far := net.Pipe()
 		defer far.Close()
-		encoder := NewEncoder(t.Context(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, nil, NewCores(1), Tuning{SegmentSize: testSegment, Queue: 9 * testSegment, Ladder: ladder})
+		tuning := Tuning{SegmentSize: testSegment, Queue: 9 * testSegment, Ladder: levels}
+		encoder := NewEncoder(t.Context(), Wire{stalled, stalled}, Common{HistoryBlocks: 1}, nil, NewCores(1), tuning)
 		for i := range 5 {
-			if err := encoder.Write(0, 0, noiseRun(1000*i, testSegment/BlockSize)); err != nil {
+			if err := encoder.Write(0, 0, blocktest.NoiseRun(1000*i, testSegment/BlockSize)); err != nil {
 				t.Fatal(err)
 			}
 			synctest.Wait()
@@ -171,25 +191,23 @@ func TestGrowingQueueClimbsTheLadder(t *testing.T) {
 	})
 }
 
-type replay struct {
-	io.Reader
-	io.Writer
-}
-
 func decodeBytes(stream []byte, sink Sink) error {
-	wire := Wire{replay{bytes.NewReader(stream), io.Discard}, replay{strings.NewReader(""), io.Discard}}
-	return Decode(wire, Common{Bases: []Base{newMemoryBase(noise(0))}, HistoryBlocks: 4}, &memorySpill{}, sink)
+	wire := Wire{duplex{bytes.NewReader(stream), io.Discard}, duplex{strings.NewReader(""), io.Discard}}
+	common := Common{Bases: []Base{newMemoryBase(blocktest.Noise(0))}, HistoryBlocks: 4}
+	return Decode(wire, common, &memoryFile{}, sink)
 }
 
 func sampleSegment(t testing.TB, mode Mode) []byte {
-	changed := noise(0)
+	changed := blocktest.Noise(0)
 	changed[9]++
-	common := Common{Bases: []Base{newMemoryBase(noise(0))}, Origins: map[Space]int{0: 0}, HistoryBlocks: 4}
-	e := NewEncoder(context.Background(), Wire{}, common, &memorySpill{}, NewCores(1), Tuning{Mode: mode, SegmentSize: testSegment})
-	if err := errors.Join(e.Write(0, 0, slices.Concat(changed, noise(1), noise(1), noise(0))), e.Opaque(0, []byte("abc"))); err != nil {
+	common := Common{Bases: []Base{newMemoryBase(blocktest.Noise(0))}, Origins: map[Space]int{0: 0}, HistoryBlocks: 4}
+	tuning := Tuning{Mode: mode, SegmentSize: testSegment}
+	e := NewEncoder(context.Background(), Wire{}, common, &memoryFile{}, NewCores(1), tuning)
+	content := slices.Concat(changed, blocktest.Noise(1), blocktest.Noise(1), blocktest.Noise(0))
+	if err := errors.Join(e.Write(0, 0, content), e.Opaque(0, []byte("abc"))); err != nil {
 		t.Fatal(err)
 	}
-	encoded, _, err := e.build(newCore(), e.open)
+	encoded, _, err := e.build(codec.NewCompressor(), e.open)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -206,7 +224,8 @@ func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
 		changed := bytes.Clone(stream)
 		changed[at] ^= 0x10
 		var got transcript
-		if err := decodeBytes(changed, &got); len(got.steps) > 0 && (err != nil || got.steps[0] != want.steps[0]) {
+		err := decodeBytes(changed, &got)
+		if len(got.steps) > 0 && (err != nil || !got.steps[0].equals(want.steps[0])) {
 			t.Errorf("with byte %d changed the sink saw wrong writes", at)
 		}
 		if decodeBytes(stream[:at], &transcript{}) == nil {
@@ -229,27 +248,13 @@ func FuzzDecode(f *testing.F) {
 	})
 }
 
-func FuzzTable(f *testing.F) {
-	f.Add(encodeTable([]record{{op: opBase, base: 3, offset: 9, length: BlockSize, from: 5}, {op: opBarrier, offset: 2}}))
-	f.Fuzz(func(t *testing.T, table []byte) {
-		records, size, err := parseTable(table, maxContent)
-		if err != nil {
-			return
-		}
-		again, _, err := parseTable(encodeTable(records), maxContent)
-		if err != nil || len(again) != len(records) || size > maxContent {
-			t.Errorf("%d records of %d bytes came back as %d: %v", len(records), size, len(again), err)
-		}
-	})
-}
-
 // A repair is packed by one of the cores that pack the segments behind it.
 func TestRepairsShareCoresWithSegments(t *testing.T) {
 	const segments, blocks = 60, testSegment / BlockSize
-	tr := trip{mode: Mode{Codec: Zstd, Level: 2}, base: newMemoryBase(noiseRun(0, blocks)), damage: []int{0}}
+	tr := trip{mode: Mode{Codec: Zstd, Level: 2}, base: newMemoryBase(blocktest.NoiseRun(0, blocks)), damage: []int{0}}
 	stats := tr.mustRoundTrip(t, func(s Sink) (err error) {
 		for i := range segments {
-			content := slices.Concat(noise(0), noiseRun((i+1)*blocks, blocks))
+			content := slices.Concat(blocktest.Noise(0), blocktest.NoiseRun((i+1)*blocks, blocks))
 			err = errors.Join(err, s.Write(0, int64(i*len(content)), content))
 		}
 		return err

@@ -4,14 +4,17 @@ import (
 	"encoding/binary"
 	"fmt"
 	"time"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
 )
 
 // A repairRequest asks for some of the blocks that one part of a segment takes from
-// the decoder. The answer is a frame of just those blocks.
+// the decoder. The reply is a frame of just those blocks.
 type repairRequest struct {
 	Segment uint64
 	Part    uint8
-	Wanted  [maxDictionary / BlockSize / 8]uint8 // a bit for each such block, in order
+	Wanted  [format.MaxDictionary / BlockSize / 8]uint8 // a bit for each such block, in order
 }
 
 func (r *repairRequest) want(i int)       { r.Wanted[i/8] |= 1 << (i % 8) }
@@ -23,7 +26,7 @@ func (e *Encoder) serveRepairs() error {
 		if err := binary.Read(e.wire.Repairs, binary.BigEndian, &request); err != nil {
 			return err
 		}
-		blocks, err := e.inFlight.copyBased(&request)
+		blocks, err := e.inFlight.copyForRepair(&request)
 		if err != nil {
 			return err
 		}
@@ -41,12 +44,12 @@ func (e *Encoder) serveRepairs() error {
 	}
 }
 
-// packRepair holds the core until the frame is copied, since the frame lies in the core's buffer.
+// packRepair holds the compressor until the frame is copied, since the frame lies in its buffer.
 func (e *Encoder) packRepair(blocks []byte) (encoded []byte, err error) {
 	mode := Mode{Codec: Zstd, Level: 2}
-	choose := func() demand { return demandOf(mode, 0, int64(len(blocks))) }
-	err = e.cores.use(e.ctx, choose, func(c *core) error {
-		f, err := c.pack(mode, nil, blocks)
+	choose := func() codec.Demand { return codec.DemandOf(mode.Codec, mode.Level, 0, int64(len(blocks))) }
+	err = e.cores.pool.Use(e.ctx, choose, func(c *codec.Compressor) error {
+		f, err := packFrame(c, mode, nil, blocks)
 		if err != nil {
 			return err
 		}
@@ -56,43 +59,36 @@ func (e *Encoder) packRepair(blocks []byte) (encoded []byte, err error) {
 	return encoded, err
 }
 
-// A baseRead is a run of blocks to take from a base, and where they are to go.
-type baseRead struct {
-	record
-	data    []byte
-	digests []Digest
-}
-
-// readBases fills the runs. What the bases cannot vouch for comes from the encoder.
-func (a *arrival) readBases(part uint8, reads []baseRead) error {
-	d := a.decoder
-	request := repairRequest{Segment: a.number, Part: part}
+// readBases fills pieces from the bases. What the bases cannot vouch for comes from the encoder.
+func (s *incomingSegment) readBases(part uint8, reads []piece) error {
+	d := s.decoder
+	request := repairRequest{Segment: s.number, Part: part}
 	first := 0
-	var wanted []baseRead
+	var wanted []piece
 	for _, r := range reads {
-		if int(r.base) >= len(d.bases) {
-			return fmt.Errorf("%w: no base %d", errMalformed, r.base)
+		if int(r.Base) >= len(d.bases) {
+			return fmt.Errorf("%w: no base %d", format.ErrMalformed, r.Base)
 		}
-		for _, i := range d.bases[r.base].Read(r.from, r.data, r.digests) {
+		for _, i := range d.bases[r.Base].Read(r.From, r.data, r.digests) {
 			request.want(first + i)
 			wanted = append(wanted, r.block(i))
 		}
-		first += r.blocks()
+		first += r.Blocks()
 	}
-	return a.repair(&request, wanted)
+	return s.repair(&request, wanted)
 }
 
-func (r baseRead) block(i int) baseRead {
-	return baseRead{data: r.data[i*BlockSize:][:BlockSize], digests: r.digests[i:]}
+func (r piece) block(i int) piece {
+	return piece{data: r.data[i*BlockSize:][:BlockSize], digests: r.digests[i:]}
 }
 
-// repairOffers is for the blocks that come from the library.
-func (a *arrival) repairOffers(isWanted func(Digest) bool) error {
-	request := repairRequest{Segment: a.number, Part: forOffers}
+// repairLookups has the encoder send those of the blocks found by lookups whose digests isWanted picks.
+func (s *incomingSegment) repairLookups(isWanted func(Digest) bool) error {
+	request := repairRequest{Segment: s.number, Part: forLookups}
 	first := 0
-	var wanted []baseRead
-	for _, p := range a.pieces {
-		if !p.takesOffers() {
+	var wanted []piece
+	for _, p := range s.pieces {
+		if !p.IsFromLookup() {
 			continue
 		}
 		for i, digest := range p.digests {
@@ -101,18 +97,18 @@ func (a *arrival) repairOffers(isWanted func(Digest) bool) error {
 				wanted = append(wanted, p.block(i))
 			}
 		}
-		first += p.blocks()
+		first += p.Blocks()
 	}
-	return a.repair(&request, wanted)
+	return s.repair(&request, wanted)
 }
 
-func (a *arrival) repair(request *repairRequest, wanted []baseRead) error {
+func (s *incomingSegment) repair(request *repairRequest, wanted []piece) error {
 	if len(wanted) == 0 {
 		return nil
 	}
-	blocks, err := a.fetch(request)
+	blocks, err := s.fetch(request)
 	if err == nil && len(blocks) != len(wanted)*BlockSize {
-		err = errMalformed
+		err = format.ErrMalformed
 	}
 	if err != nil {
 		return fmt.Errorf("a base is damaged, and its blocks cannot be had otherwise: %w", err)
@@ -124,11 +120,11 @@ func (a *arrival) repair(request *repairRequest, wanted []baseRead) error {
 	return nil
 }
 
-// fetch waits until the segment is the oldest. So only one asks at a time, and never after a failure.
-func (a *arrival) fetch(request *repairRequest) ([]byte, error) {
-	d := a.decoder
-	defer func(began time.Time) { a.waited += time.Since(began) }(time.Now())
-	if err := d.await(func() bool { return d.delivered == a.number }); err != nil {
+// fetch waits until the segment is the oldest. So only one requests a repair at a time, and never after a failure.
+func (s *incomingSegment) fetch(request *repairRequest) ([]byte, error) {
+	d := s.decoder
+	defer func(began time.Time) { s.waited += time.Since(began) }(time.Now())
+	if err := d.await(func() bool { return d.delivered == s.number }); err != nil {
 		return nil, err
 	}
 	if err := binary.Write(d.wire.Repairs, binary.BigEndian, request); err != nil {

@@ -5,10 +5,14 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/lookup"
 )
 
-// An arrival is one segment on its way through the decoder.
-type arrival struct {
+// An incomingSegment is one segment on its way through the decoder.
+type incomingSegment struct {
 	*frame
 	*buffers
 	decoder *decoder
@@ -29,184 +33,192 @@ type arrival struct {
 // buffers are kept from one segment to a later one.
 type buffers struct {
 	body, dictionary, plain, content []byte
-	// counted is their part of the decoder's buffered.
+	// counted is how much they add to decoder.buffered.
 	counted int64
 }
 
 // sizeFor returns how large they are at most, once they hold a frame that has been read into body.
 func (b *buffers) sizeFor(f *frame) int64 {
-	_, dictionary, _ := parseTable(f.dictionaryRefs, maxDictionary) // If it is malformed, resolve says so.
-	return int64(cap(b.body) + max(cap(b.dictionary), int(dictionary)) + max(cap(b.plain), int(f.PlainSize)) + maxContent)
+	// If the table is malformed, resolve says so.
+	_, needed, _ := format.ParseTable(f.dictionaryRefs, format.MaxDictionary)
+	dictionary := max(cap(b.dictionary), int(needed))
+	plain := max(cap(b.plain), int(f.PlainSize))
+	return int64(cap(b.body) + dictionary + plain + format.MaxContent)
 }
 
-// A piece is a record with its content, and the digests of its blocks.
-type piece = baseRead
+// A piece is an extent with its content, and the digests of its blocks.
+type piece struct {
+	format.Extent
+	data    []byte
+	digests []Digest
+}
 
-func isFromHistory(p piece) bool { return p.op == opHistory }
+func isFromHistory(p piece) bool { return p.Op == format.OpHistory }
 
-func (a *arrival) resolve() {
-	defer close(a.resolved)
-	if a.err != nil {
+func (s *incomingSegment) resolve() {
+	defer close(s.resolved)
+	if s.err != nil {
 		return
 	}
-	plain, err := a.unpackWithDictionary()
+	plain, err := s.unpackWithDictionary()
 	if err == nil {
-		err = a.fillAll(plain)
+		err = s.fillAll(plain)
 	}
-	if err == nil && !slices.ContainsFunc(a.pieces, isFromHistory) {
-		a.digest = new(a.sum())
+	if err == nil && !slices.ContainsFunc(s.pieces, isFromHistory) {
+		s.digest = new(s.sum())
 	}
-	a.err = err
+	s.err = err
 }
 
-func (a *arrival) unpackWithDictionary() ([]byte, error) {
-	runs, err := a.lay(a.dictionaryRefs, maxDictionary, &a.dictionary, forDictionary)
+func (s *incomingSegment) unpackWithDictionary() ([]byte, error) {
+	pieces, err := s.layOut(s.dictionaryRefs, format.MaxDictionary, &s.dictionary, forDictionary)
 	if err != nil {
 		return nil, err
 	}
-	for _, p := range runs {
-		if p.op == opBase {
+	for _, p := range pieces {
+		if p.Op == format.OpBase {
 			continue
 		}
-		next, err := a.awaitHistory(p.from + int64(p.blocks()))
+		next, err := s.awaitHistory(p.From + int64(p.Blocks()))
 		if err == nil {
-			err = a.decoder.readHistory(p, next)
+			err = s.decoder.readHistory(p, next)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
-	return a.decoder.unpackers.unpack(a.decoder.ctx, a.frame, a.dictionary, &a.plain)
+	return s.decoder.unpackers.unpack(s.decoder.ctx, s.frame, s.dictionary, &s.plain)
 }
 
 // awaitHistory waits until the history reaches a number, or has all that comes before this segment.
-func (a *arrival) awaitHistory(end int64) (next int64, err error) {
-	d := a.decoder
+func (s *incomingSegment) awaitHistory(end int64) (next int64, err error) {
+	d := s.decoder
 	err = d.await(func() bool {
 		next = d.next
-		return next >= end || d.joined == a.number
+		return next >= end || d.joined == s.number
 	})
 	return next, err
 }
 
 func (d *decoder) readHistory(p piece, next int64) error {
-	if p.from < next-d.history.capacity || p.from+int64(p.blocks()) > next {
-		return fmt.Errorf("%w: block %d is not in the history", errMalformed, p.from)
+	if p.From < next-d.history.Capacity() || p.From+int64(p.Blocks()) > next {
+		return fmt.Errorf("%w: block %d is not in the history", format.ErrMalformed, p.From)
 	}
-	return d.history.read(p.from, p.data)
+	return d.history.Read(p.From, p.data)
 }
 
-// lay gives each record its place in a buffer, and fills those that come from bases.
-func (a *arrival) lay(table []byte, limit int64, buffer *[]byte, part uint8) (pieces []piece, err error) {
-	records, size, err := parseTable(table, limit)
+// layOut gives each extent its place in a buffer, and fills those that come from bases.
+func (s *incomingSegment) layOut(table []byte, limit int64, buffer *[]byte, part uint8) (pieces []piece, err error) {
+	extents, size, err := format.ParseTable(table, limit)
 	if err != nil {
 		return nil, err
 	}
 	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
 	free := *buffer
 	digests := make([]Digest, size/BlockSize)
-	var based []baseRead
-	for _, r := range records {
-		p := piece{record: r}
-		if p.op != opZero {
-			p.data, free = free[:p.length], free[p.length:]
+	var fromBases []piece
+	for _, r := range extents {
+		p := piece{Extent: r}
+		if p.Op != format.OpZero {
+			p.data, free = free[:p.Length], free[p.Length:]
 		}
-		if p.isWhole() {
-			p.digests, digests = digests[:p.blocks()], digests[p.blocks():]
+		if p.IsWhole() {
+			p.digests, digests = digests[:p.Blocks()], digests[p.Blocks():]
 		}
 		pieces = append(pieces, p)
-		if p.op == opBase {
-			based = append(based, p)
+		if p.Op == format.OpBase {
+			fromBases = append(fromBases, p)
 		}
 	}
-	return pieces, a.readBases(part, based)
+	return pieces, s.readBases(part, fromBases)
 }
 
 // fillAll leaves out only what comes from the history.
-func (a *arrival) fillAll(plain []byte) (err error) {
-	a.table = plain[:a.TableSize]
-	a.pieces, err = a.lay(a.table, maxContent, &a.content, forReferences)
+func (s *incomingSegment) fillAll(plain []byte) (err error) {
+	s.table = plain[:s.TableSize]
+	s.pieces, err = s.layOut(s.table, format.MaxContent, &s.content, forReferences)
 	if err != nil {
 		return err
 	}
 	// A delta's place first holds the block that it changes.
-	deltas := slices.DeleteFunc(slices.Clone(a.pieces), func(p piece) bool { return p.op != opDelta })
-	if err := a.readBases(forDeltas, deltas); err != nil {
+	deltas := slices.DeleteFunc(slices.Clone(s.pieces), func(p piece) bool { return p.Op != format.OpDelta })
+	if err := s.readBases(forDeltas, deltas); err != nil {
 		return err
 	}
-	literals := &varintReader{rest: plain[a.TableSize:]}
-	stored := &varintReader{rest: a.stored}
-	for _, p := range a.pieces {
-		if p.takesOffers() {
-			a.takeOffers(p, literals)
+	literals := &format.Reader{Rest: plain[s.TableSize:]}
+	stored := &format.Reader{Rest: s.stored}
+	for _, p := range s.pieces {
+		if p.IsFromLookup() {
+			s.readMatches(p, literals)
 			continue
 		}
-		if err := fill(p, a.Mode, literals, stored); err != nil {
+		if err := fill(p, s.Mode, literals, stored); err != nil {
 			return err
 		}
-		if p.isNew() {
+		if p.IsNew() {
 			p.hashBlocks()
 		}
 	}
-	if literals.finish() != nil || stored.finish() != nil {
-		return a.mismatch()
+	if literals.Finish() != nil || stored.Finish() != nil {
+		return s.mismatch()
 	}
-	return a.repairOffers(func(digest Digest) bool { return digest == Digest{} })
+	return s.repairLookups(func(digest Digest) bool { return digest == Digest{} })
 }
 
-// takeOffers leaves no digest for a block that needs a repair.
-func (a *arrival) takeOffers(p piece, patches *varintReader) {
-	a.decoder.answers.read(p)
-	if p.op != opPatched {
+// readMatches leaves no digest for a block that needs a repair.
+func (s *incomingSegment) readMatches(p piece, patches *format.Reader) {
+	s.decoder.lookups.read(p)
+	if p.Op != format.OpPatched {
 		return
 	}
 	for i := range p.digests {
 		block := p.data[i*BlockSize:][:BlockSize]
-		tag := applyPatch(block, patches)
+		shortHash := Tag(lookup.ApplyPatch(block, patches))
 		p.digests[i] = Sum(block)
-		if p.digests[i].Tag() != tag {
+		if p.digests[i].Tag() != shortHash {
 			p.digests[i] = Digest{}
 		}
 	}
 }
 
-func (a *arrival) mismatch() error {
-	return fmt.Errorf("segment %d does not match its digest", a.number)
+func (s *incomingSegment) mismatch() error {
+	return fmt.Errorf("segment %d does not match its digest", s.number)
 }
 
-func (p baseRead) hashBlocks() {
+func (p piece) hashBlocks() {
 	for i := range p.digests {
 		p.digests[i] = Sum(p.data[i*BlockSize:][:BlockSize])
 	}
 }
 
-func fill(p piece, mode Mode, literals, stored *varintReader) error {
-	switch p.op {
-	case opLiteral, opFragment, opOpaque:
-		copy(p.data, literals.bytes(p.length))
-	case opX86:
-		copy(p.data, literals.bytes(p.length))
-		for at := int64(0); at < p.length; at += BlockSize {
-			toDistances(p.data[at:][:BlockSize], p.offset+at)
+func fill(p piece, mode Mode, literals, stored *format.Reader) error {
+	switch p.Op {
+	case format.OpLiteral, format.OpFragment, format.OpOpaque:
+		copy(p.data, literals.Bytes(p.Length))
+	case format.OpX86:
+		copy(p.data, literals.Bytes(p.Length))
+		for at := int64(0); at < p.Length; at += BlockSize {
+			codec.ToDistances(p.data[at:][:BlockSize], p.Offset+at)
 		}
-	case opStored:
-		copy(p.data, stored.bytes(p.length))
-	case opDelta:
-		differ, ok := differs[mode.Delta]
+	case format.OpStored:
+		copy(p.data, stored.Bytes(p.Length))
+	case format.OpDelta:
+		algorithm, ok := deltaAlgorithms[mode.Delta]
 		for block := range slices.Chunk(p.data, BlockSize) {
-			if !ok || differ.patch(slices.Clone(block), literals.bytes(literals.unsigned(BlockSize)), block) != nil {
-				return fmt.Errorf("%w: a delta does not apply", errMalformed)
+			difference := literals.Bytes(literals.Unsigned(BlockSize))
+			if !ok || algorithm.Patch(slices.Clone(block), difference, block) != nil {
+				return fmt.Errorf("%w: a delta does not apply", format.ErrMalformed)
 			}
 		}
 	}
 	return nil
 }
 
-func (a *arrival) sum() Digest {
+func (s *incomingSegment) sum() Digest {
 	hash := sha256.New()
-	hash.Write(a.table)
-	for _, p := range a.pieces {
-		if !p.isWhole() {
+	hash.Write(s.table)
+	for _, p := range s.pieces {
+		if !p.IsWhole() {
 			hash.Write(p.data)
 		}
 		for i := range p.digests {
@@ -217,22 +229,22 @@ func (a *arrival) sum() Digest {
 }
 
 // join verifies the segment, and then lets later ones use its blocks.
-func (a *arrival) join() error {
-	d := a.decoder
-	next, err := a.passHistory()
-	if err == nil && *a.digest != a.Digest && slices.ContainsFunc(a.pieces, piece.takesOffers) {
-		// Some offer may have fitted its short checks by chance, and nothing says which.
-		if err := a.repairOffers(func(Digest) bool { return true }); err != nil {
+func (s *incomingSegment) join() error {
+	d := s.decoder
+	next, err := s.passHistory()
+	if err == nil && *s.digest != s.Digest && slices.ContainsFunc(s.pieces, piece.IsFromLookup) {
+		// A wrong block may have passed the short checks of a lookup by chance, and nothing says which.
+		if err := s.repairLookups(func(Digest) bool { return true }); err != nil {
 			return err
 		}
-		a.digest = nil
-		next, err = a.passHistory()
+		s.digest = nil
+		next, err = s.passHistory()
 	}
 	if err != nil {
 		return err
 	}
-	if *a.digest != a.Digest {
-		return a.mismatch()
+	if *s.digest != s.Digest {
+		return s.mismatch()
 	}
 	d.change(func() {
 		d.next = next
@@ -241,25 +253,25 @@ func (a *arrival) join() error {
 	return nil
 }
 
-// passHistory reads and writes it in the order of the records, which completes the segment's digest.
-func (a *arrival) passHistory() (next int64, err error) {
-	d := a.decoder
+// passHistory reads and writes the history in the order of the extents, which completes the segment's digest.
+func (s *incomingSegment) passHistory() (next int64, err error) {
+	d := s.decoder
 	next = d.next // Only this stage changes it.
-	for _, p := range a.pieces {
+	for _, p := range s.pieces {
 		switch {
 		case isFromHistory(p):
 			err = d.readHistory(p, next)
 			p.hashBlocks()
-		case p.isNew():
-			err = d.history.write(next, p.data)
-			next += int64(p.blocks())
+		case p.IsNew():
+			err = d.history.Write(next, p.data)
+			next += int64(p.Blocks())
 		}
 		if err != nil {
 			return 0, err
 		}
 	}
-	if a.digest == nil {
-		a.digest = new(a.sum())
+	if s.digest == nil {
+		s.digest = new(s.sum())
 	}
 	return next, nil
 }

@@ -8,14 +8,19 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"handoff/reduce/internal/codec"
+	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/lookup"
+	"handoff/reduce/internal/similar"
 )
 
-// A segment uses blocks of bases and of the library in four parts, and each is repaired on its own.
+// A segment uses blocks of bases and of dedup sources in four parts, and each is repaired on its own.
 const (
 	forDictionary = iota
 	forReferences
 	forDeltas
-	forOffers
+	forLookups
 	parts
 )
 
@@ -23,21 +28,21 @@ type segment struct {
 	mode           Mode
 	firstLiteral   int64 // the history's number for its first new block
 	firstAlongside int64 // and for that of the oldest segment that may be unpacked beside it
-	records        []record
+	extents        []format.Extent
 	literals       []byte
 	stored         []byte
-	dictionaryRefs []reference
+	dictionaryRefs []similar.Reference
 	// The segment's digest covers its table, and then these parts of literals and of digests.
 	covered []span
 	digests []byte
 	content int64
-	// based holds copies of the blocks that it takes from the decoder, for repairs.
-	based [parts][]*block
-	// found is the bytes that each holder has spared it.
-	found [holders]int64
+	// forRepairs holds copies of the blocks that it expects the decoder to have.
+	forRepairs [parts][]*block
+	// found is the bytes that each kind of dedup source has saved it.
+	found [lookup.SourceKinds]int64
 
 	newBytes int64 // its share of the backlog
-	// fromBases is the part of its dictionary that comes from those.
+	// fromBases is the part of its dictionary that comes from bases.
 	fromBases int64
 	sealed    time.Time
 	built     atomic.Bool
@@ -97,39 +102,43 @@ func (p *bufferPool) get() []byte {
 }
 
 func newSegment(firstLiteral int64) *segment {
-	return &segment{firstLiteral: firstLiteral, literals: spareLiterals.get(), frame: make(chan []byte, 1), applied: make(chan struct{})}
+	return &segment{
+		firstLiteral: firstLiteral, literals: spareLiterals.get(),
+		frame: make(chan []byte, 1), applied: make(chan struct{}),
+	}
 }
 
 func (s *segment) add(b *examined) {
-	r, data, digest, before := b.record, b.data, b.digest, len(s.literals)
-	s.records = appendRecord(s.records, r)
-	switch r.op {
-	case opZero, opBarrier:
+	r, data, digest := b.Extent, b.data, b.digest
+	before := len(s.literals)
+	s.extents = format.AppendExtent(s.extents, r)
+	switch r.Op {
+	case format.OpZero, format.OpBarrier:
 		return
-	case opFragment, opOpaque:
+	case format.OpFragment, format.OpOpaque:
 		s.cover(true, len(s.literals), len(data))
 		s.literals = appendDoubling(s.literals, data)
-	case opLiteral:
+	case format.OpLiteral:
 		s.literals = appendDoubling(s.literals, data)
-	case opX86:
+	case format.OpX86:
 		s.literals = appendDoubling(s.literals, data)
-		toAddresses(s.literals[len(s.literals)-BlockSize:], r.offset)
-	case opStored:
+		codec.ToAddresses(s.literals[len(s.literals)-BlockSize:], r.Offset)
+	case format.OpStored:
 		s.stored = appendDoubling(s.stored, data)
-	case opBase:
-		s.based[forReferences] = append(s.based[forReferences], keep(data))
-	case opPatched:
-		s.literals = appendPatch(s.literals, data, b.sameLines, digest.Tag())
+	case format.OpBase:
+		s.forRepairs[forReferences] = append(s.forRepairs[forReferences], keep(data))
+	case format.OpPatched:
+		s.literals = lookup.AppendPatch(s.literals, data, b.sameLines, uint32(digest.Tag()))
 	}
-	if r.takesOffers() {
-		s.based[forOffers] = append(s.based[forOffers], keep(data))
-		s.found[b.holder] += int64(BlockSize - (len(s.literals) - before))
+	if r.IsFromLookup() {
+		s.forRepairs[forLookups] = append(s.forRepairs[forLookups], keep(data))
+		s.found[b.sourceKind] += int64(BlockSize - (len(s.literals) - before))
 	}
-	if r.op != opFragment && r.op != opOpaque {
+	if r.Op != format.OpFragment && r.Op != format.OpOpaque {
 		s.cover(false, len(s.digests), len(digest))
 		s.digests = append(s.digests, digest[:]...)
 	}
-	s.content += r.length
+	s.content += r.Length
 	s.newBytes = int64(len(s.literals) + len(s.stored))
 }
 
@@ -141,79 +150,107 @@ func appendDoubling(to, data []byte) []byte {
 	return append(to, data...)
 }
 
-// weight is never zero, so that the window also bounds the number of segments.
+// weight is never zero, so that maxUnacknowledged also bounds the number of segments.
 func (s *segment) weight() int64 { return max(s.content, BlockSize) }
 
-// settleDictionary puts the references in order, and drops those that are repeated or too many.
-func (s *segment) settleDictionary() {
-	slices.SortFunc(s.dictionaryRefs, func(a, b reference) int {
-		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(a.block, b.block))
+// sortDictionary puts the references in order, and drops those that are repeated or too many.
+func (s *segment) sortDictionary() {
+	slices.SortFunc(s.dictionaryRefs, func(a, b similar.Reference) int {
+		return cmp.Or(cmp.Compare(a.Base, b.Base), cmp.Compare(a.Block, b.Block))
 	})
 	s.dictionaryRefs = slices.Compact(s.dictionaryRefs)
-	s.dictionaryRefs = s.dictionaryRefs[:min(len(s.dictionaryRefs), maxDictionary/BlockSize)]
+	s.dictionaryRefs = s.dictionaryRefs[:min(len(s.dictionaryRefs), format.MaxDictionary/BlockSize)]
 	for _, r := range s.dictionaryRefs {
-		if r.source != historySource {
+		if r.Base != similar.InHistory {
 			s.fromBases += BlockSize
 		}
 	}
 }
 
-func (s *segment) demand() demand {
-	table := int64(len(s.records)) * (maxTable / maxRecords)
-	return demandOf(s.mode, int64(len(s.dictionaryRefs))*BlockSize, table+int64(len(s.literals)))
+func (s *segment) demand() codec.Demand {
+	table := int64(len(s.extents)) * format.MaxExtentSize
+	dictionary := int64(len(s.dictionaryRefs)) * BlockSize
+	return codec.DemandOf(s.mode.Codec, s.mode.Level, dictionary, table+int64(len(s.literals)))
 }
 
 // applyDeltas turns each literal block into its difference from the block at the same
 // offset in its space's base, where that is smaller.
 func (s *segment) applyDeltas(diff func(old, target []byte) []byte, bases []Base, origins map[Space]int) {
-	records := s.records
+	extents := s.extents
 	literals := s.literals
 	old := make([]byte, BlockSize)
-	s.records = nil
+	s.extents = nil
 	s.literals = make([]byte, 0, len(literals))
-	for _, r := range records {
-		origin, has := origins[r.space]
-		if r.op != opLiteral || !has || r.offset%BlockSize != 0 {
-			s.records = append(s.records, r)
-			if r.op == opLiteral || r.op == opFragment || r.op == opOpaque {
-				s.literals = append(s.literals, literals[:r.length]...)
-				literals = literals[r.length:]
+	for _, r := range extents {
+		origin, has := origins[r.Space]
+		if r.Op != format.OpLiteral || !has || r.Offset%BlockSize != 0 {
+			s.extents = append(s.extents, r)
+			if r.Op == format.OpLiteral || r.Op == format.OpFragment || r.Op == format.OpOpaque {
+				s.literals = append(s.literals, literals[:r.Length]...)
+				literals = literals[r.Length:]
 			}
 			continue
 		}
-		for offset := r.offset; offset < r.offset+r.length; offset, literals = offset+BlockSize, literals[BlockSize:] {
-			one := record{op: opLiteral, hint: r.hint, space: r.space, offset: offset, length: BlockSize}
+		for offset := r.Offset; offset < r.Offset+r.Length; offset += BlockSize {
+			one := format.Extent{IsReadAhead: r.IsReadAhead, Space: r.Space, Offset: offset, Length: BlockSize}
+			one.Op = format.OpLiteral
 			data := literals[:BlockSize]
+			literals = literals[BlockSize:]
 			if bases[origin].Read(offset/BlockSize, old, make([]Digest, 1)) == nil {
 				if delta := diff(old, data); len(delta)+2 < BlockSize {
-					one.op = opDelta
-					one.base = uint8(origin)
-					one.from = offset / BlockSize
+					one.Op = format.OpDelta
+					one.Base = uint8(origin)
+					one.From = offset / BlockSize
 					data = append(binary.AppendUvarint(nil, uint64(len(delta))), delta...)
-					s.based[forDeltas] = append(s.based[forDeltas], keep(old))
+					s.forRepairs[forDeltas] = append(s.forRepairs[forDeltas], keep(old))
 				}
 			}
-			s.records = appendRecord(s.records, one)
+			s.extents = format.AppendExtent(s.extents, one)
 			s.literals = append(s.literals, data...)
 		}
 	}
 }
 
+// readDictionary fills buffer with a segment's dictionary, and returns the extents from which the decoder can do the
+// same. It leaves out the blocks that it cannot read.
+func (e *Encoder) readDictionary(s *segment, buffer *[]byte) (extents []format.Extent) {
+	dictionary := slices.Grow((*buffer)[:0], len(s.dictionaryRefs)*BlockSize)
+	for _, ref := range s.dictionaryRefs {
+		data := dictionary[len(dictionary):][:BlockSize]
+		extent := format.Extent{Offset: int64(len(dictionary)), Length: BlockSize, From: ref.Block}
+		if ref.Base == similar.InHistory {
+			if e.content.Read(ref.Block, data) != nil {
+				continue
+			}
+			extent.Op = format.OpHistory
+		} else {
+			if e.common.Bases[ref.Base].Read(ref.Block, data, make([]Digest, 1)) != nil {
+				continue
+			}
+			extent.Op = format.OpBase
+			extent.Base = ref.Base
+			s.forRepairs[forDictionary] = append(s.forRepairs[forDictionary], keep(data))
+		}
+		dictionary = dictionary[:len(dictionary)+BlockSize]
+		extents = format.AppendExtent(extents, extent)
+	}
+	*buffer = dictionary
+	return extents
+}
+
 // build makes the segment's frame, and says what that took.
-func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, err error) {
+func (e *Encoder) build(c *codec.Compressor, s *segment) (encoded []byte, cost ModeStats, err error) {
 	began, cpu := time.Now(), threadTime()
 	literals := s.literals
-	if differ, ok := differs[s.mode.Delta]; ok {
-		s.applyDeltas(differ.diff, e.common.Bases, e.common.Origins)
+	if algorithm, ok := deltaAlgorithms[s.mode.Delta]; ok {
+		s.applyDeltas(algorithm.Diff, e.common.Bases, e.common.Origins)
 	}
 	if s.mode.Codec == TPAQ {
-		s.dictionaryRefs = slices.DeleteFunc(s.dictionaryRefs, func(r reference) bool {
-			return r.source == historySource && r.block >= s.firstAlongside
+		s.dictionaryRefs = slices.DeleteFunc(s.dictionaryRefs, func(r similar.Reference) bool {
+			return r.Base == similar.InHistory && r.Block >= s.firstAlongside
 		})
 	}
-	runs, dictionary, based := e.similar.gather(s.dictionaryRefs, c.dictionary)
-	c.dictionary = dictionary
-	s.based[forDictionary] = based
+	dictionaryExtents := e.readDictionary(s, &c.Dictionary)
 	cost = ModeStats{
 		Segments:   1,
 		Bytes:      s.newBytes,
@@ -222,19 +259,21 @@ func (e *Encoder) build(c *core, s *segment) (encoded []byte, cost ModeStats, er
 		DeltaCPU:   threadTime() - cpu,
 	}
 
-	table := encodeTable(s.records)
-	c.plain = append(append(c.plain[:0], table...), s.literals...)
+	table := format.EncodeTable(s.extents)
+	c.Plain = append(c.Plain[:0], table...)
+	c.Plain = append(c.Plain, s.literals...)
 	digest := s.digest(table, literals)
 	spareLiterals.put(literals)
-	f, err := c.pack(s.mode, c.dictionary, c.plain)
+	f, err := packFrame(c, s.mode, c.Dictionary, c.Plain)
 	if err != nil {
 		return nil, cost, err
 	}
-	f.TableSize, f.Digest = uint32(len(table)), digest
-	f.dictionaryRefs = encodeTable(runs)
+	f.TableSize = uint32(len(table))
+	f.Digest = digest
+	f.dictionaryRefs = format.EncodeTable(dictionaryExtents)
 	f.stored = s.stored
 	encoded = f.appendTo(spareFrames.get())
-	s.records = nil
+	s.extents = nil
 	s.literals = nil
 	s.stored = nil
 	s.dictionaryRefs = nil

@@ -5,6 +5,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/lookup"
 )
 
 // Stats says where an encoder's bytes went. Input is the sum of the next four.
@@ -16,11 +19,11 @@ type Stats struct {
 	Literal int64
 	// FromBase is each base's part of Base.
 	FromBase [MaxBases]int64
-	// Hinted is new blocks that were sent ahead. They count as History when written.
+	// Hinted is new blocks that were read ahead. They count as History when written.
 	Hinted int64
-	// Found is the part of Literal and Hinted that asking spared, by its Holder.
-	Found [holders]int64
-	// Asked is what questions and their answers took on the wire, besides Sent.
+	// Found is the part of Literal and Hinted that lookups saved, by the kind of dedup source.
+	Found [lookup.SourceKinds]int64
+	// Asked is what queries and their replies took on the wire, besides Sent.
 	Asked int64
 	// Repaired is blocks of the decoder's that had to be sent after all.
 	Repaired int64
@@ -51,9 +54,16 @@ type ModeStats struct {
 func (s ModeStats) Plus(times int64, o ModeStats) ModeStats {
 	t := time.Duration(times)
 	return ModeStats{
-		s.Segments + times*o.Segments, s.Bytes + times*o.Bytes, s.AfterDelta + times*o.AfterDelta, s.Packed + times*o.Packed,
-		s.DeltaCPU + t*o.DeltaCPU, s.PackCPU + t*o.PackCPU, s.Wall + t*o.Wall, s.Decoded + times*o.Decoded, s.DecodeTime + t*o.DecodeTime,
-		s.Stored + times*o.Stored,
+		Segments:   s.Segments + times*o.Segments,
+		Bytes:      s.Bytes + times*o.Bytes,
+		AfterDelta: s.AfterDelta + times*o.AfterDelta,
+		Packed:     s.Packed + times*o.Packed,
+		DeltaCPU:   s.DeltaCPU + t*o.DeltaCPU,
+		PackCPU:    s.PackCPU + t*o.PackCPU,
+		Wall:       s.Wall + t*o.Wall,
+		Decoded:    s.Decoded + times*o.Decoded,
+		DecodeTime: s.DecodeTime + t*o.DecodeTime,
+		Stored:     s.Stored + times*o.Stored,
 	}
 }
 
@@ -75,7 +85,8 @@ type meter struct {
 func (m *meter) read() (stats Stats) {
 	m.update(func(s *Stats) {
 		stats = *s
-		stats.Modes, stats.Hashing = maps.Clone(s.Modes), time.Duration(m.hashing.Load())
+		stats.Modes = maps.Clone(s.Modes)
+		stats.Hashing = time.Duration(m.hashing.Load())
 	})
 	return stats
 }
@@ -95,7 +106,7 @@ func (m *meter) addCost(mode Mode, cost ModeStats) {
 	})
 }
 
-// onWire returns about what so many new bytes take there. It starts from a guess of a quarter.
+// onWire returns about what so many new bytes take on the wire. It starts from a guess of a quarter.
 func (m *meter) onWire(newBytes int) float64 {
 	const guessed = 1 << 20
 	var total ModeStats
@@ -103,26 +114,27 @@ func (m *meter) onWire(newBytes int) float64 {
 	return float64(newBytes) * float64(total.Packed+guessed/4) / float64(total.Bytes+guessed)
 }
 
-func (m *meter) countRecords(records []record, found [holders]int64) {
+func (m *meter) countExtents(extents []format.Extent, found [lookup.SourceKinds]int64) {
 	m.update(func(s *Stats) {
-		for holder, bytes := range found {
-			s.Found[holder] += bytes
+		for sourceKind, bytes := range found {
+			s.Found[sourceKind] += bytes
 		}
-		for _, r := range records {
+		for _, r := range extents {
 			kind := &s.Literal
 			switch {
-			case r.hint:
-				s.Hinted += r.length
+			case r.IsReadAhead:
+				s.Hinted += r.Length
 				continue
-			case r.op == opZero:
+			case r.Op == format.OpZero:
 				kind = &s.Zero
-			case r.op == opBase:
+			case r.Op == format.OpBase:
 				kind = &s.Base
-				s.FromBase[r.base] += r.length
-			case r.op == opHistory:
+				s.FromBase[r.Base] += r.Length
+			case r.Op == format.OpHistory:
 				kind = &s.History
 			}
-			s.Input, *kind = s.Input+r.length, *kind+r.length
+			s.Input += r.Length
+			*kind += r.Length
 		}
 	})
 }

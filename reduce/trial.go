@@ -12,7 +12,7 @@ import (
 type Trial struct {
 	Common
 	Cores *Cores
-	// Spills are the encoder's and the decoder's.
+	// Spills hold the encoder's history and the decoder's.
 	Spills [2]Spill
 }
 
@@ -26,19 +26,15 @@ func (t Trial) Run(ctx context.Context, tuning Tuning, produce func(Sink) error)
 	}
 	tuning.Queue = MaxSegment
 	encoder := NewEncoder(ctx, Wire{segmentsOut, repairsOut}, t.Common, t.Spills[0], t.Cores, tuning)
-	encoder.fillSegments = true
 	var decodeErr error
 	var running sync.WaitGroup
-	running.Go(func() { _ = encoder.Run() }) // Its error also comes from each write, and from Sync.
 	running.Go(func() {
 		decodeErr = Decode(Wire{segmentsIn, repairsIn}, t.Common, t.Spills[1], Discard)
 		hangUp()
 	})
-	err := produce(encoder)
-	syncErr := encoder.Sync() // Even after a failure, the segments in flight must land before the wire closes.
-	hangUp()
+	err := encoder.runLocally(func(e *Encoder) error { return produce(e) }, hangUp)
 	running.Wait()
-	return encoder.Stats(), cmp.Or(decodeErr, err, syncErr)
+	return encoder.Stats(), cmp.Or(decodeErr, err)
 }
 
 // Discard is a sink that drops all that it is given.

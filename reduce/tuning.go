@@ -12,8 +12,8 @@ type Tuning struct {
 	// Decoders is how many segments in a TPAQ mode are to be unpacked at once. Each keeps the
 	// others' blocks out of its dictionary.
 	Decoders int
-	// Ladder, if there is one, replaces Mode's codec with that of the highest rung that the
-	// queue reaches when a segment gets its core. It starts with the lightest.
+	// Ladder, if not empty, has levels in order of cost, the cheapest first. A segment then takes its codec from the
+	// highest level that the queue has reached when the segment gets its core.
 	Ladder []Rung
 	// SkipHistory is for a link that is not the limit. New blocks then join neither end's history,
 	// nor the decoder's cache. With SkipBases too, they are not even hashed one by one.
@@ -22,20 +22,20 @@ type Tuning struct {
 
 func (t *Tuning) hashesBlocks() bool { return !t.SkipHistory || !t.SkipBases }
 
-// takesPatches is false where they would save nothing, or be in the way of another delta.
+// takesPatches is false where patches would save nothing, or be in the way of another delta.
 func (t *Tuning) takesPatches() bool { return !t.SkipHistory && t.Mode.takesPatches() }
 
-// A Rung is a mode for which there is time, if so many compressed bytes wait for the wire.
+// A Rung is one level: a mode for which there is time, if so many compressed bytes wait for the wire.
 type Rung struct {
 	Mode   Mode
 	Queued int64
 }
 
-// climb keeps the segment's delta, as only a Similar one has looked for blocks like its own.
-func (t *Tuning) climb(mode Mode, queued int64) Mode {
-	for _, rung := range t.Ladder {
-		if rung.Mode.Delta == mode.Delta && queued >= rung.Queued {
-			mode = rung.Mode
+// levelFor keeps the segment's delta, as only a Similar one has looked for blocks like its own.
+func (t *Tuning) levelFor(mode Mode, queued int64) Mode {
+	for _, level := range t.Ladder {
+		if level.Mode.Delta == mode.Delta && queued >= level.Queued {
+			mode = level.Mode
 		}
 	}
 	return mode
