@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"handoff/migrate/internal/qemustream"
 )
 
 // A Builder writes the stream that Parse read.
@@ -24,7 +26,8 @@ func NewBuilder(w io.Writer) *Builder {
 // Check fails unless what has been flushed is the stream with this checksum.
 func (b *Builder) Check(want Checksum) error {
 	if b.flushed != want {
-		return fmt.Errorf("the guest's memory left as %+v and arrived as %+v, which is a bug in Handoff", want, b.flushed)
+		return fmt.Errorf("the guest's memory left as %+v and arrived as %+v, which is a bug in Handoff",
+			want, b.flushed)
 	}
 	return nil
 }
@@ -37,7 +40,7 @@ func wholePages(address, length int64) error {
 }
 
 func (b *Builder) record(address int64, flag uint64, data []byte) error {
-	word := uint64(address)%(1<<offsetBits) | flag | flagContinue
+	word := uint64(address)%(1<<offsetBits) | flag | qemustream.FlagContinue
 	if _, err := b.out.Write(binary.BigEndian.AppendUint64(b.out.AvailableBuffer(), word)); err != nil {
 		return err
 	}
@@ -50,7 +53,7 @@ func (b *Builder) Write(address int64, data []byte) error {
 		return err
 	}
 	for page := range slices.Chunk(data, pageSize) {
-		if err := b.record(address, flagPage, page); err != nil {
+		if err := b.record(address, qemustream.FlagPage, page); err != nil {
 			return err
 		}
 		address += pageSize
@@ -62,7 +65,7 @@ func (b *Builder) Write(address int64, data []byte) error {
 func (b *Builder) Zero(address, length int64) error {
 	err := wholePages(address, length)
 	for end := address + length; address < end && err == nil; address += pageSize {
-		err = b.record(address, flagZero, zeroes[:1])
+		err = b.record(address, qemustream.FlagZero, zeroes[:1])
 	}
 	return err
 }

@@ -9,7 +9,7 @@ import (
 // stream open after that, until the destination has answered.
 type Ender interface{ End() }
 
-// Loaded is that answer, on the return path.
+// Loaded is that answer, which goes on the return path.
 const Loaded = "\x00\x01\x00\x04\x00\x00\x00\x00"
 
 // An ending looks for the description that closes most streams: two marks, a length, and a
@@ -27,7 +27,9 @@ func (e *ending) watch(data []byte) {
 	window := append(e.tail, data...) //nolint:gocritic // the tail is replaced below
 	for rest := window; len(rest) >= size; rest = rest[1:] {
 		if bytes.HasPrefix(rest, []byte(marks)) && string(rest[size-len(opening):size]) == opening {
-			e.left = int64(binary.BigEndian.Uint32(rest[len(marks):])) - int64(len(rest)-size+len(opening))
+			length := int64(binary.BigEndian.Uint32(rest[len(marks):]))
+			seen := int64(len(rest) - size + len(opening))
+			e.left = length - seen
 		}
 	}
 	if e.left == 0 && bytes.HasSuffix(data, []byte("}")) {

@@ -12,30 +12,11 @@ import (
 	"errors"
 	"io"
 
+	"handoff/migrate/internal/qemustream"
 	"handoff/reduce"
 )
 
 const (
-	magic = "QEVM\x00\x00\x00\x03"
-
-	sectionStart         = 1
-	sectionPart          = 2
-	sectionEnd           = 3
-	sectionFull          = 4
-	subsection           = 5
-	sectionConfiguration = 7
-	sectionCommand       = 8
-	sectionFooter        = 0x7e
-
-	flagZero         = 0x02
-	flagMemorySize   = 0x04
-	flagPage         = 0x08
-	flagEndOfSection = 0x10
-	flagContinue     = 0x20
-	flagXBZRLE       = 0x40
-	flagCompressed   = 0x100
-	flagMultifdFlush = 0x200
-
 	pageSize = reduce.BlockSize
 	// An address holds the number of a RAM block above an offset in it.
 	offsetBits = 48
@@ -61,6 +42,8 @@ type parser struct {
 	in    *bufio.Reader
 	space reduce.Space
 	sink  reduce.Sink
+	// fields passes on all that it reads as opaque.
+	fields qemustream.Fields
 	// err is sticky: after it, peek returns zeroes and nothing is consumed.
 	err error
 
@@ -75,8 +58,9 @@ type parser struct {
 // far as the last page of memory.
 func Parse(r io.Reader, space reduce.Space, sink reduce.Sink) (understood bool, err error) {
 	p := &parser{in: bufio.NewReaderSize(r, bufferSize), space: space, sink: sink, blocks: map[string]int64{}}
-	if string(p.peek(len(magic))) == magic {
-		p.pass(len(magic))
+	p.fields = p.pass
+	if string(p.peek(len(qemustream.Magic))) == qemustream.Magic {
+		p.pass(len(qemustream.Magic))
 		for p.err == nil && !understood {
 			understood = p.section() && p.err == nil
 		}
@@ -137,10 +121,6 @@ func (p *parser) pass(size int) []byte {
 	return data
 }
 
-func (p *parser) uint16() int    { return int(binary.BigEndian.Uint16(p.pass(2))) }
-func (p *parser) uint32() uint32 { return binary.BigEndian.Uint32(p.pass(4)) }
-func (p *parser) name() string   { return string(p.pass(int(p.pass(1)[0]))) }
-
 func (p *parser) giveUp() {
 	if p.err == nil {
 		p.err = errUnknown
@@ -149,44 +129,30 @@ func (p *parser) giveUp() {
 
 // section reports whether it was the last one with memory in it.
 func (p *parser) section() (last bool) {
-	switch kind := p.pass(1)[0]; kind {
-	case sectionConfiguration:
-		p.pass(int(p.uint32()))
-	case subsection:
-		p.configurationSubsection()
-	case sectionCommand:
-		p.uint16()
-		p.pass(p.uint16())
-	case sectionFooter:
-		p.uint32()
-	case sectionStart, sectionFull:
-		id := p.uint32()
-		if p.name() == "ram" && kind == sectionStart {
-			p.ramSection, p.sawRAM = id, true
+	switch kind := p.fields.Byte(); kind {
+	case qemustream.SectionConfiguration:
+		p.fields.Configuration()
+	case qemustream.Subsection:
+		if p.fields.Subsection() != nil {
+			p.giveUp()
 		}
-		p.pass(8)
+	case qemustream.SectionCommand:
+		p.fields.Command()
+	case qemustream.SectionFooter:
+		p.fields.Uint32()
+	case qemustream.SectionStart, qemustream.SectionFull:
+		id, startsRAM := p.fields.SectionHeader(kind)
+		if startsRAM {
+			p.ramSection = id
+			p.sawRAM = true
+		}
 		p.body(id)
-	case sectionPart, sectionEnd:
-		return p.body(p.uint32()) && kind == sectionEnd
+	case qemustream.SectionPart, qemustream.SectionEnd:
+		return p.body(p.fields.Uint32()) && kind == qemustream.SectionEnd
 	default:
 		p.giveUp()
 	}
 	return false
-}
-
-func (p *parser) configurationSubsection() {
-	name := p.name()
-	p.uint32()
-	switch name {
-	case "configuration/uuid":
-		p.pass(16)
-	case "configuration/target-page-bits":
-		if bits := p.uint32(); uint64(1)<<bits != pageSize {
-			p.giveUp()
-		}
-	default:
-		p.giveUp()
-	}
 }
 
 func (p *parser) body(id uint32) (isRAM bool) {
@@ -202,10 +168,10 @@ func (p *parser) body(id uint32) (isRAM bool) {
 
 // skipToFooter passes a device's section, which does not state its length.
 func (p *parser) skipToFooter(id uint32) {
-	footer := binary.BigEndian.AppendUint32([]byte{sectionFooter}, id)
+	footer := qemustream.Footer(id)
 	for p.peek(1); p.err == nil; p.peek(1) {
 		buffered := p.peek(p.in.Buffered())
-		switch at := bytes.IndexByte(buffered, sectionFooter); {
+		switch at := bytes.IndexByte(buffered, qemustream.SectionFooter); {
 		case at < 0:
 			p.pass(len(buffered))
 		case at > 0:
@@ -228,10 +194,10 @@ func (p *parser) record() bool {
 	}
 	p.pass(8)
 	switch flags {
-	case flagEndOfSection:
+	case qemustream.FlagEndOfSection:
 		return false
-	case flagMultifdFlush:
-	case flagMemorySize:
+	case qemustream.FlagMultifdFlush:
+	case qemustream.FlagMemorySize:
 		p.blockList(offset)
 	default:
 		p.opaquePage(flags)
@@ -242,13 +208,13 @@ func (p *parser) record() bool {
 // page takes the two kinds of record that Builder can write again.
 func (p *parser) page(flags uint64, address int64) bool {
 	switch {
-	case flags == flagPage|flagContinue:
+	case flags == qemustream.FlagPage|qemustream.FlagContinue:
 		pages := p.pageRun()
 		if len(pages) == 0 {
 			return false
 		}
 		p.consume(pageRecord*len(pages), p.writeAll(pages))
-	case flags == flagZero|flagContinue && p.peek(zeroRecord)[8] == 0:
+	case flags == qemustream.FlagZero|qemustream.FlagContinue && p.peek(zeroRecord)[8] == 0:
 		count := p.zeroRun()
 		if p.err == nil {
 			p.consume(zeroRecord*count, p.sink.Zero(p.space, address, int64(count)*pageSize))
@@ -264,17 +230,20 @@ const (
 	zeroRecord = 9
 )
 
-// pageRun returns the pages of data that come next, of those that have come.
+// pageRun returns the pages of data that come next, as far as they are in the buffer.
 func (p *parser) pageRun() []reduce.Block {
 	p.batch = p.batch[:0]
 	p.peek(pageRecord)
-	for records := p.peek(p.in.Buffered()); p.err == nil && len(records) >= pageRecord; records = records[pageRecord:] {
+	records := p.peek(p.in.Buffered())
+	for ; p.err == nil && len(records) >= pageRecord; records = records[pageRecord:] {
 		word, data := binary.BigEndian.Uint64(records), records[8:pageRecord]
 		// A page of zeroes that QEMU sent in full stays opaque, or it would be rebuilt as a zero record.
-		if word%pageSize != flagPage|flagContinue || word >= 1<<offsetBits || reduce.IsZero(data) {
+		isPage := word%pageSize == qemustream.FlagPage|qemustream.FlagContinue
+		if !isPage || word >= 1<<offsetBits || reduce.IsZero(data) {
 			break
 		}
-		p.batch = append(p.batch, reduce.Block{Offset: p.block<<offsetBits | int64(word&^(pageSize-1)), Data: data})
+		address := p.block<<offsetBits | int64(word&^(pageSize-1))
+		p.batch = append(p.batch, reduce.Block{Offset: address, Data: data})
 	}
 	return p.batch
 }
@@ -291,12 +260,15 @@ func (p *parser) writeAll(pages []reduce.Block) error {
 	return nil
 }
 
-// zeroRun counts the zero pages that follow on from each other, of those that have come.
+// zeroRun counts the zero pages that follow on from each other, as far as they are in the buffer.
 func (p *parser) zeroRun() (count int) {
 	records := p.peek(max(p.in.Buffered(), zeroRecord))
-	for word := binary.BigEndian.Uint64(records); len(records) >= zeroRecord && word < 1<<offsetBits &&
-		binary.BigEndian.Uint64(records) == word && records[8] == 0; word += pageSize {
-		records, count = records[zeroRecord:], count+1
+	for word := binary.BigEndian.Uint64(records); len(records) >= zeroRecord; word += pageSize {
+		if word >= 1<<offsetBits || binary.BigEndian.Uint64(records) != word || records[8] != 0 {
+			break
+		}
+		records = records[zeroRecord:]
+		count++
 	}
 	return count
 }
@@ -307,8 +279,8 @@ func (p *parser) blockList(total uint64) {
 		if len(sizes) == maxBlocks {
 			p.giveUp()
 		}
-		p.blocks[p.name()] = int64(len(sizes))
-		size := binary.BigEndian.Uint64(p.pass(8))
+		p.blocks[p.fields.Name()] = int64(len(sizes))
+		size := p.fields.Uint64()
 		sizes = append(sizes, int64(size))
 		listed += size
 	}
@@ -318,20 +290,10 @@ func (p *parser) blockList(total uint64) {
 }
 
 func (p *parser) opaquePage(flags uint64) {
-	if flags&flagContinue == 0 {
-		p.block = p.blocks[p.name()]
+	if flags&qemustream.FlagContinue == 0 {
+		p.block = p.blocks[p.fields.Name()]
 	}
-	switch flags &^ flagContinue {
-	case flagZero:
-		p.pass(1)
-	case flagPage:
-		p.pass(pageSize)
-	case flagXBZRLE:
-		p.pass(1)
-		p.pass(p.uint16())
-	case flagCompressed:
-		p.pass(int(p.uint32()))
-	default:
+	if !p.fields.Page(flags) {
 		p.giveUp()
 	}
 }

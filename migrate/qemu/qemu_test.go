@@ -14,6 +14,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 	"pgregory.net/rapid"
 
+	"handoff/migrate/internal/qemustream"
 	"handoff/reduce"
 )
 
@@ -64,7 +65,7 @@ func (s *stream) section(kind byte, id uint64, name string, body func()) {
 		s.number(8, 4)
 	}
 	body()
-	s.WriteByte(sectionFooter)
+	s.WriteByte(qemustream.SectionFooter)
 	s.number(4, id)
 }
 
@@ -75,51 +76,57 @@ type draw func(limit int) int
 
 func (s *stream) records(pick draw) {
 	for range pick(12) {
-		flag := []uint64{flagPage, flagPage, flagZero, flagXBZRLE, flagCompressed}[pick(5)]
+		flag := []uint64{
+			qemustream.FlagPage, qemustream.FlagPage, qemustream.FlagZero,
+			qemustream.FlagXBZRLE, qemustream.FlagCompressed,
+		}[pick(5)]
 		offset, named, fill := uint64(pick(4))*pageSize, pick(4) == 0, byte(pick(3))
 		if named {
 			s.block = int64(pick(2))
 			s.number(8, offset|flag)
 			s.name(blockNames[s.block])
 		} else {
-			s.number(8, offset|flag|flagContinue)
+			s.number(8, offset|flag|qemustream.FlagContinue)
 		}
-		size := map[uint64]int{flagPage: pageSize, flagZero: 1, flagXBZRLE: 30, flagCompressed: 50}[flag]
+		size := map[uint64]int{
+			qemustream.FlagPage: pageSize, qemustream.FlagZero: 1,
+			qemustream.FlagXBZRLE: 30, qemustream.FlagCompressed: 50,
+		}[flag]
 		switch flag {
-		case flagXBZRLE:
+		case qemustream.FlagXBZRLE:
 			s.number(3, 1<<16|uint64(size))
-		case flagCompressed:
+		case qemustream.FlagCompressed:
 			s.number(4, uint64(size))
 		}
 		s.Write(bytes.Repeat([]byte{fill}, size))
-		if !named && (flag == flagPage && fill != 0 || flag == flagZero && fill == 0) {
+		if !named && (flag == qemustream.FlagPage && fill != 0 || flag == qemustream.FlagZero && fill == 0) {
 			s.pages = append(s.pages, s.block<<offsetBits|int64(offset))
 		}
 	}
-	s.number(8, flagEndOfSection)
+	s.number(8, qemustream.FlagEndOfSection)
 }
 
 func generate(pick draw) *stream {
 	s := &stream{}
-	s.WriteString(magic + "\x07\x00\x00\x00\x02pc\x05")
+	s.WriteString(qemustream.Magic + "\x07\x00\x00\x00\x02pc\x05")
 	s.name("configuration/uuid")
 	s.WriteString("\x00\x00\x00\x01sixteen byte id!" + "\x08\x00\x02\x00\x04ping")
 	device := func() { s.WriteString("state ~\x00 of a device") }
-	s.section(sectionFull, 9, "early", device)
-	s.section(sectionStart, 2, "ram", func() {
-		s.number(8, 2000*pageSize|flagMemorySize)
+	s.section(qemustream.SectionFull, 9, "early", device)
+	s.section(qemustream.SectionStart, 2, "ram", func() {
+		s.number(8, 2000*pageSize|qemustream.FlagMemorySize)
 		for _, name := range blockNames {
 			s.name(name)
 			s.number(8, 1000*pageSize)
 		}
-		s.number(8, flagEndOfSection)
+		s.number(8, qemustream.FlagEndOfSection)
 	})
 	for range pick(4) {
-		s.section(sectionPart, 2, "", func() { s.records(pick) })
-		s.section(sectionPart, 3, "", device)
+		s.section(qemustream.SectionPart, 2, "", func() { s.records(pick) })
+		s.section(qemustream.SectionPart, 3, "", device)
 	}
-	s.section(sectionEnd, 2, "", func() { s.records(pick) })
-	s.section(sectionFull, 4, "timer", device)
+	s.section(qemustream.SectionEnd, 2, "", func() { s.records(pick) })
+	s.section(qemustream.SectionFull, 4, "timer", device)
 	s.WriteString("\x00\x06\x00\x00\x00\x13" + `{"page_size": 4096}`)
 	return s
 }
@@ -170,12 +177,14 @@ func TestEndIsSeenOnlyWithTheLastByte(t *testing.T) {
 		var passed bytes.Buffer
 		sink := &rebuilder{Builder: NewBuilder(&passed)}
 		// QEMU keeps the stream open, and a further read would wait.
-		open := io.MultiReader(iotest.OneByteReader(bytes.NewReader(whole[:len(whole)-missing])), iotest.ErrReader(os.ErrDeadlineExceeded))
+		sent := iotest.OneByteReader(bytes.NewReader(whole[:len(whole)-missing]))
+		open := io.MultiReader(sent, iotest.ErrReader(os.ErrDeadlineExceeded))
 		if _, err := Parse(open, 0, sink); !errors.Is(err, os.ErrDeadlineExceeded) || sink.ended != (missing == 0) {
 			t.Errorf("with %d bytes missing, ended is %t: %v", missing, sink.ended, err)
 		}
 		if sink.Flush() != nil || passed.Len() != len(whole)-missing {
-			t.Errorf("%d bytes were held back, for which the destination would wait for ever", len(whole)-missing-passed.Len())
+			t.Errorf("%d bytes were held back, for which the destination would wait for ever",
+				len(whole)-missing-passed.Len())
 		}
 	}
 }
@@ -227,7 +236,8 @@ func FuzzParse(f *testing.F) {
 func TestChecksumTellsStreamsApart(t *testing.T) {
 	page := bytes.Repeat([]byte{7}, pageSize)
 	var want Checksum
-	_, _ = want.Write(append([]byte{0, 0, 0, 0, 0, 0, 0x10, flagPage | flagContinue}, page...)) // it cannot fail
+	word := []byte{0, 0, 0, 0, 0, 0, 0x10, qemustream.FlagPage | qemustream.FlagContinue}
+	_, _ = want.Write(append(word, page...)) // It cannot fail.
 	for address, same := range map[int64]bool{pageSize: true, 2 * pageSize: false} {
 		b := NewBuilder(io.Discard)
 		if err := errors.Join(b.Write(address, page), b.Flush(), b.Check(want)); (err == nil) != same {
@@ -239,7 +249,7 @@ func TestChecksumTellsStreamsApart(t *testing.T) {
 func BenchmarkParse(b *testing.B) {
 	const pages = 8192
 	var input bytes.Buffer
-	input.WriteString(magic + "\x01\x00\x00\x00\x02\x03ram\x00\x00\x00\x00\x00\x00\x00\x04")
+	input.WriteString(qemustream.Magic + "\x01\x00\x00\x00\x02\x03ram\x00\x00\x00\x00\x00\x00\x00\x04")
 	builder := NewBuilder(&input)
 	if err := errors.Join(builder.Write(0, bytes.Repeat([]byte{1}, pages*pageSize)), builder.Flush()); err != nil {
 		b.Fatal(err)
@@ -247,7 +257,8 @@ func BenchmarkParse(b *testing.B) {
 	b.SetBytes(pages * pageSize)
 	b.ReportAllocs()
 	for b.Loop() {
-		if _, err := Parse(io.TeeReader(bytes.NewReader(input.Bytes()), &Checksum{}), 0, reduce.Discard); err != nil {
+		summed := io.TeeReader(bytes.NewReader(input.Bytes()), &Checksum{})
+		if _, err := Parse(summed, 0, reduce.Discard); err != nil {
 			b.Fatal(err)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/ulikunitz/xz"
 
+	"handoff/migrate/internal/qemustream"
 	"handoff/reduce"
 )
 
@@ -100,7 +101,7 @@ func CopySave(file io.Reader, space reduce.Space, sink reduce.Sink) error {
 func readPreamble(in *bufio.Reader, to io.Writer) (format uint32, err error) {
 	start, _ := in.Peek(len(saveMagic)) // A file that is too short is refused below.
 	switch {
-	case bytes.HasPrefix(start, []byte(magic)):
+	case bytes.HasPrefix(start, []byte(qemustream.Magic)):
 		return formatRaw, nil
 	case string(start) == unfinishedMagic:
 		return 0, errors.New("the save image was never finished; run `virsh save` again")
@@ -108,7 +109,8 @@ func readPreamble(in *bufio.Reader, to io.Writer) (format uint32, err error) {
 		return 0, fmt.Errorf("it is %s, not a save image; make one with `virsh save`", describe(start))
 	}
 	var header saveHeader
-	if err := binary.Read(io.TeeReader(in, to), binary.NativeEndian, &header); err != nil || header.XMLSize > maxSaveXML {
+	err = binary.Read(io.TeeReader(in, to), binary.NativeEndian, &header)
+	if err != nil || header.XMLSize > maxSaveXML {
 		return 0, errors.New("the save image's header is damaged")
 	}
 	if _, err := io.CopyN(to, in, int64(header.XMLSize)); err != nil {
@@ -135,7 +137,8 @@ func decompress(format uint32, in io.Reader) (io.ReadCloser, error) {
 		}
 		return stream.IOReadCloser(), nil
 	}
-	return nil, errors.New("the save image is in lzop or sparse format; set save_image_format in qemu.conf to raw, gzip, bzip2, xz or zstd")
+	return nil, errors.New("the save image is in lzop or sparse format; " +
+		"set save_image_format in qemu.conf to raw, gzip, bzip2, xz or zstd")
 }
 
 func describe(start []byte) string {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"handoff/internal/syncx"
+	"handoff/migrate/internal/qemustream"
 )
 
 const (
@@ -52,12 +53,17 @@ type channelSet struct {
 }
 
 func startChannels(connections []io.Reader, out *output) *channelSet {
-	s := &channelSet{count: len(connections), arrived: make(chan struct{}), released: make(chan struct{}), draining: syncx.NewLatch()}
+	s := &channelSet{
+		count:    len(connections),
+		arrived:  make(chan struct{}),
+		released: make(chan struct{}),
+		draining: syncx.NewLatch(),
+	}
 	s.broken, s.noteBreak = context.WithCancelCause(context.Background())
 	for _, connection := range connections {
 		s.readers.Go(func() error {
 			c := &channel{in: bufio.NewReaderSize(connection, bufferSize), out: out}
-			err := c.read(s.meet)
+			err := c.read(s.awaitSync)
 			s.noteBreak(err)
 			_, _ = io.Copy(io.Discard, connection) // QEMU must not be left waiting to write.
 			if errors.Is(err, ErrCutShort) {
@@ -69,8 +75,8 @@ func startChannels(connections []io.Reader, out *output) *channelSet {
 	return s
 }
 
-// meet is a channel's side of a sync.
-func (s *channelSet) meet() {
+// awaitSync is a channel's side of a sync.
+func (s *channelSet) awaitSync() {
 	select {
 	case s.arrived <- struct{}{}:
 	case <-s.draining.Done():
@@ -130,7 +136,7 @@ type channel struct {
 }
 
 // read always returns an error, since nothing marks a channel's end.
-func (c *channel) read(meet func()) error {
+func (c *channel) read(awaitSync func()) error {
 	if _, err := c.in.Discard(greetingSize); err != nil {
 		return ErrCutShort
 	}
@@ -146,7 +152,7 @@ func (c *channel) read(meet func()) error {
 			return err
 		}
 		if start.Flags&packetSync != 0 {
-			meet()
+			awaitSync()
 		}
 	}
 }
@@ -156,7 +162,8 @@ func (s packetStart) check() error {
 	case !IsChannel(s.Magic[:]) || s.Version != channelVersion:
 		return unknown("a packet of version %d", int(s.Version))
 	case s.Flags&packetDeviceState != 0:
-		return errors.New("QEMU sends a VFIO device's state on its channels, which Handoff cannot pass on; migrate without --parallel")
+		return errors.New("QEMU sends a VFIO device's state on its channels, which Handoff cannot pass on; " +
+			"migrate without --parallel")
 	}
 	return nil
 }
@@ -177,11 +184,11 @@ func (c *channel) readPages(compression uint32) error {
 	if err := c.readPayload(data, compression, int64(p.PayloadSize)); err != nil {
 		return err
 	}
-	records, zero := make([]record, count), []byte{0}
+	records, zero := make([]pageRecord, count), []byte{0}
 	for i, offset := range p.Offsets[:count] {
-		records[i] = record{offset | flagZero, zero}
+		records[i] = pageRecord{offset | qemustream.FlagZero, zero}
 		if i < int(p.DataPages) {
-			records[i] = record{offset | flagPage, data[i*pageSize:][:pageSize]}
+			records[i] = pageRecord{offset | qemustream.FlagPage, data[i*pageSize:][:pageSize]}
 		}
 	}
 	block, _, _ := bytes.Cut(p.Block[:], []byte{0})
@@ -214,7 +221,7 @@ func (c *channel) startDecompressor(compression uint32) (err error) {
 	case compression == packetZlib:
 		c.decompressor, err = zlib.NewReader(&c.compressed)
 	case compression == packetZstd:
-		// Shown a buffer, the library would take it for the whole stream. With a concurrency
+		// zstd would take a bytes.Buffer for the whole stream, so its type is hidden. With a concurrency
 		// of 1 it reads no further than it must, and starts no goroutine.
 		c.decompressor, err = zstd.NewReader(struct{ io.Reader }{&c.compressed}, zstd.WithDecoderConcurrency(1))
 	default:

@@ -15,21 +15,12 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"handoff/migrate/internal/qemustream"
 )
 
 const (
-	streamEnd            = 0
-	sectionStart         = 1
-	sectionPart          = 2
-	sectionEnd           = 3
-	sectionFull          = 4
-	subsection           = 5
-	description          = 6
-	sectionConfiguration = 7
-	sectionCommand       = 8
-	sectionFooter        = 0x7e
-
-	pageSize   = 4096
+	pageSize   = qemustream.PageSize
 	bufferSize = 256 << 10
 	// maxHeld bounds a device's section, and the state of all devices.
 	maxHeld = 256 << 20
@@ -72,17 +63,16 @@ func Flatten(to io.Writer, m Migration) error {
 }
 
 func (f *flattener) run() error {
-	const magicAndVersion = 8
-	f.in.take(magicAndVersion)
+	f.in.take(len(qemustream.Magic))
 	if err := f.passOn(); err != nil {
 		return err
 	}
 	for !f.ram.hasEnded || f.devices != nil {
-		kind := f.in.byte()
+		kind := f.in.Byte()
 		if f.in.err != nil {
 			return f.in.err
 		}
-		if kind == streamEnd && f.ram.hasEnded {
+		if kind == qemustream.EOF && f.ram.hasEnded {
 			return f.endPostCopy()
 		}
 		if err := f.section(kind); err != nil {
@@ -111,17 +101,20 @@ func (f *flattener) passOn() error {
 
 func (f *flattener) section(kind byte) error {
 	switch kind {
-	case sectionConfiguration:
-		f.in.take(int(f.in.uint32()))
+	case qemustream.SectionConfiguration:
+		f.in.Configuration()
 		return f.passOn()
-	case subsection:
-		return f.configurationSubsection()
-	case sectionCommand:
+	case qemustream.Subsection:
+		if err := f.in.Subsection(); err != nil && f.in.err == nil {
+			return unknownPart(err)
+		}
+		return f.passOn()
+	case qemustream.SectionCommand:
 		return f.command()
-	case sectionStart, sectionFull:
+	case qemustream.SectionStart, qemustream.SectionFull:
 		return f.firstPart(kind)
-	case sectionPart, sectionEnd:
-		id := f.in.uint32()
+	case qemustream.SectionPart, qemustream.SectionEnd:
+		id := f.in.Uint32()
 		if f.ram.hasStarted && id == f.ram.id {
 			return f.ramSection(kind)
 		}
@@ -130,50 +123,30 @@ func (f *flattener) section(kind byte) error {
 	return unknown("a section of type %d", int(kind))
 }
 
-func unknown(what string, number int) error {
-	return fmt.Errorf("this QEMU's stream has "+what+", which Handoff does not know; "+
-		"upgrade Handoff, or migrate without --parallel and --postcopy", number)
-}
+func unknown(what string, number int) error { return unknownPart(fmt.Errorf(what, number)) }
 
-func (f *flattener) configurationSubsection() error {
-	const uuidSize, pageBits = 16, 12
-	name := f.in.name()
-	version := f.in.uint32()
-	switch name {
-	case "configuration/uuid":
-		f.in.take(uuidSize)
-	case "configuration/target-page-bits":
-		if bits := f.in.uint32(); bits != pageBits && f.in.err == nil {
-			return unknown("pages of %d bits", int(bits))
-		}
-	default:
-		if f.in.err == nil {
-			return unknown("a configuration of version %d", int(version))
-		}
-	}
-	return f.passOn()
+func unknownPart(part error) error {
+	return fmt.Errorf("this QEMU's stream has %w, which Handoff does not know; "+
+		"upgrade Handoff, or migrate without --parallel and --postcopy", part)
 }
 
 func (f *flattener) firstPart(kind byte) error {
-	const instanceAndVersion = 8
-	id := f.in.uint32()
-	name := f.in.name()
-	f.in.take(instanceAndVersion)
-	if kind == sectionStart {
+	id, startsRAM := f.in.SectionHeader(kind)
+	if kind == qemustream.SectionStart {
 		f.iterative = append(f.iterative, id)
 	}
-	if kind == sectionStart && name == "ram" {
+	if startsRAM {
 		return f.ramSetup(id)
 	}
 	return f.deviceSection(kind, id)
 }
 
 // deviceSection passes a section on in one piece, so that pages from the channels never wait for
-// the end of one that QEMU has yet to flush. It does not state its length.
+// the end of one that QEMU has yet to flush. Such a section does not state its length.
 func (f *flattener) deviceSection(kind byte, id uint32) error {
-	footer := footerOf(id)
+	footer := qemustream.Footer(id)
 	for f.in.err == nil {
-		f.in.byte()
+		f.in.Byte()
 		if bytes.HasSuffix(f.in.held, footer) && f.canFollow(kind) {
 			break
 		}
@@ -184,16 +157,14 @@ func (f *flattener) deviceSection(kind byte, id uint32) error {
 // canFollow tells a section's footer from the same bytes in its data, by what comes next.
 func (f *flattener) canFollow(kind byte) bool {
 	switch f.in.peek(1)[0] {
-	case sectionPart, sectionEnd:
+	case qemustream.SectionPart, qemustream.SectionEnd:
 		return slices.Contains(f.iterative, binary.BigEndian.Uint32(f.in.peek(5)[1:]))
-	case sectionStart, sectionFull:
+	case qemustream.SectionStart, qemustream.SectionFull:
 		return f.devices == nil
-	case sectionCommand:
+	case qemustream.SectionCommand:
 		return f.in.peek(2)[1] == 0
-	case streamEnd:
-		return kind == sectionEnd && f.ram.hasEnded && f.in.Buffered() == 1
+	case qemustream.EOF:
+		return kind == qemustream.SectionEnd && f.ram.hasEnded && f.in.Buffered() == 1
 	}
 	return false
 }
-
-func footerOf(id uint32) []byte { return binary.BigEndian.AppendUint32([]byte{sectionFooter}, id) }

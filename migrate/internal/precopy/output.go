@@ -6,12 +6,14 @@ import (
 	"errors"
 	"io"
 	"sync"
+
+	"handoff/migrate/internal/qemustream"
 )
 
 var errLatePage = errors.New("QEMU sent a page after the end of its memory")
 
-// A record is a page: its offset and flags, and what follows the name of its block.
-type record struct {
+// A pageRecord is a page: its offset and flags, and what follows the name of its block.
+type pageRecord struct {
 	word uint64
 	data []byte
 }
@@ -50,24 +52,24 @@ func (o *output) openSection(kind byte) {
 
 func (o *output) closeSection() {
 	if o.isSectionOpen {
-		o.putWord(flagEndOfSection)
-		o.put(footerOf(o.section))
+		o.putWord(qemustream.FlagEndOfSection)
+		o.put(qemustream.Footer(o.section))
 		o.isSectionOpen = false
 	}
 }
 
-func (o *output) writePages(block string, pages ...record) (err error) {
+func (o *output) writePages(block string, pages ...pageRecord) (err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if !o.takesPages {
 		return errLatePage
 	}
 	if !o.isSectionOpen {
-		o.openSection(sectionPart)
+		o.openSection(qemustream.SectionPart)
 	}
 	for _, page := range pages {
 		if block == o.block {
-			o.putWord(page.word | flagContinue)
+			o.putWord(page.word | qemustream.FlagContinue)
 		} else {
 			o.putWord(page.word)
 			o.put(append([]byte{byte(len(block))}, block...))
@@ -96,7 +98,7 @@ func (o *output) endMemory() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.closeSection()
-	o.openSection(sectionEnd)
+	o.openSection(qemustream.SectionEnd)
 	o.closeSection()
 	o.takesPages = false
 	return o.to.Flush()

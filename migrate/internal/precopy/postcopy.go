@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+
+	"handoff/migrate/internal/qemustream"
 )
 
 const (
@@ -20,8 +22,7 @@ const (
 )
 
 func (f *flattener) command() error {
-	code := f.in.uint16()
-	arguments := f.in.take(int(f.in.uint16()))
+	code, arguments := f.in.Command()
 	switch {
 	case f.in.err != nil:
 		return f.in.err
@@ -37,7 +38,8 @@ func (f *flattener) command() error {
 }
 
 func commandOf(code, length uint16) []byte {
-	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16([]byte{sectionCommand}, code), length)
+	command := binary.BigEndian.AppendUint16([]byte{qemustream.SectionCommand}, code)
+	return binary.BigEndian.AppendUint16(command, length)
 }
 
 // keepDevices takes the package with which QEMU switches. It has the state of all devices,
@@ -74,7 +76,7 @@ func cutPings(data []byte) (rest, pongs []byte) {
 // description of the devices, though it does not read it.
 func (f *flattener) endPostCopy() error {
 	const text = `{"devices": []}`
-	ending := binary.BigEndian.AppendUint32([]byte{streamEnd, description}, uint32(len(text)))
+	ending := binary.BigEndian.AppendUint32([]byte{qemustream.EOF, qemustream.Description}, uint32(len(text)))
 	_, err := f.out.Write(slices.Concat(f.devices, ending, []byte(text)))
 	return err
 }

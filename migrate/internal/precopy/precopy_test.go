@@ -14,6 +14,7 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
+	"handoff/migrate/internal/qemustream"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
 )
@@ -53,7 +54,8 @@ func (q *fakeQEMU) begin(channels int, postCopy bool) {
 		q.main.Write(append(commandOf(commandAdvise, 16), make([]byte, 16)...))
 	}
 	for range channels {
-		q.channels = append(q.channels, bytes.NewBufferString(channelMagic+string(make([]byte, greetingSize-MagicSize))))
+		greeting := channelMagic + string(make([]byte, greetingSize-MagicSize))
+		q.channels = append(q.channels, bytes.NewBufferString(greeting))
 		var c compressor = zlib.NewWriter(&q.compressed)
 		if q.compression == packetZstd {
 			c, _ = zstd.NewWriter(&q.compressed, zstd.WithEncoderConcurrency(1))
@@ -61,7 +63,7 @@ func (q *fakeQEMU) begin(channels int, postCopy bool) {
 		q.compressors = append(q.compressors, c)
 	}
 	q.main.WriteString("\x01\x00\x00\x00\x02\x03ram\x00\x00\x00\x00\x00\x00\x00\x04")
-	q.word(guestPages*pageSize | flagMemorySize)
+	q.word(guestPages*pageSize | qemustream.FlagMemorySize)
 	q.main.WriteString("\x06pc.ram")
 	q.word(guestPages * pageSize)
 	if postCopy {
@@ -78,10 +80,10 @@ func (q *fakeQEMU) endSection() {
 		}
 	}
 	if q.marksSyncs && !q.hasSwitched {
-		q.word(flagSync)
+		q.word(qemustream.FlagMultifdFlush)
 	}
-	q.word(flagEndOfSection)
-	q.main.Write(footerOf(ramID))
+	q.word(qemustream.FlagEndOfSection)
+	q.main.Write(qemustream.Footer(ramID))
 }
 
 func (q *fakeQEMU) page(number int) []byte { return q.memory[number*pageSize:][:pageSize] }
@@ -102,7 +104,8 @@ func (q *fakeQEMU) packet(channel int, flags uint32, data, zero []int) {
 		payload = q.compressed.Next(q.compressed.Len())
 	}
 	p.PayloadSize = uint32(len(payload))
-	_ = binary.Write(q.channels[channel], binary.BigEndian, packetStart{[MagicSize]byte([]byte(channelMagic)), channelVersion, flags | q.compression})
+	start := packetStart{[MagicSize]byte([]byte(channelMagic)), channelVersion, flags | q.compression}
+	_ = binary.Write(q.channels[channel], binary.BigEndian, start)
 	_ = binary.Write(q.channels[channel], binary.BigEndian, &p)
 	q.channels[channel].Write(payload)
 }
@@ -113,7 +116,8 @@ func (q *fakeQEMU) pass(kind byte) {
 	for batch := range slices.Chunk(q.random.Perm(guestPages)[:guestPages/2], 1+q.random.IntN(12)) {
 		data, zero := batch[len(batch)/4:], batch[:len(batch)/4]
 		for _, number := range data {
-			binary.BigEndian.PutUint64(q.page(number)[q.random.IntN(pageSize-wordSize):], q.random.Uint64())
+			at := q.random.IntN(pageSize - qemustream.WordSize)
+			binary.BigEndian.PutUint64(q.page(number)[at:], q.random.Uint64())
 		}
 		for _, number := range zero {
 			clear(q.page(number))
@@ -124,10 +128,10 @@ func (q *fakeQEMU) pass(kind byte) {
 		}
 		for _, number := range batch {
 			if reduce.IsZero(q.page(number)) {
-				q.word(uint64(number*pageSize) | flagZero)
+				q.word(uint64(number*pageSize) | qemustream.FlagZero)
 				q.main.WriteString("\x06pc.ram\x00")
 			} else {
-				q.word(uint64(number*pageSize) | flagPage)
+				q.word(uint64(number*pageSize) | qemustream.FlagPage)
 				q.main.WriteString("\x06pc.ram" + string(q.page(number)))
 			}
 		}
@@ -137,31 +141,34 @@ func (q *fakeQEMU) pass(kind byte) {
 
 func (q *fakeQEMU) switchOver() {
 	q.main.Write(append(commandOf(commandDiscard, 3), 1, 2, 3))
-	parcel := slices.Concat(commandOf(commandListen, 0), []byte(deviceState), commandOf(commandPing, pingSize), []byte{0, 0, 0, 0x42}, commandOf(commandRun, 0))
-	q.main.Write(slices.Concat(binary.BigEndian.AppendUint32(commandOf(commandPackage, 4), uint32(len(parcel))), parcel))
+	ping := append(commandOf(commandPing, pingSize), 0, 0, 0, 0x42)
+	devices := slices.Concat(commandOf(commandListen, 0), []byte(deviceState), ping, commandOf(commandRun, 0))
+	q.main.Write(binary.BigEndian.AppendUint32(commandOf(commandPackage, 4), uint32(len(devices))))
+	q.main.Write(devices)
 	q.hasSwitched = true
 }
 
 func (q *fakeQEMU) migrate(channels int, postCopy bool) {
 	q.begin(channels, postCopy)
 	for range 3 {
-		q.pass(sectionPart)
+		q.pass(qemustream.SectionPart)
 		q.main.WriteString(bitmapSection)
 	}
 	if postCopy {
 		q.switchOver()
-		q.pass(sectionPart)
+		q.pass(qemustream.SectionPart)
 	}
-	q.pass(sectionEnd)
+	q.pass(qemustream.SectionEnd)
 	if postCopy {
-		q.main.WriteByte(streamEnd)
+		q.main.WriteByte(qemustream.EOF)
 	} else {
 		q.main.WriteString(deviceState + "\x00\x06\x00\x00\x00\x08{\"a\": 1}")
 	}
 }
 
 func (q *fakeQEMU) connections() Migration {
-	m := Migration{Main: iotest.HalfReader(bytes.NewReader(q.main.Bytes())), PostCopy: q.hasSwitched, Switched: func([]byte) {}}
+	m := Migration{Main: iotest.HalfReader(bytes.NewReader(q.main.Bytes())), PostCopy: q.hasSwitched}
+	m.Switched = func([]byte) {}
 	for _, channel := range q.channels {
 		m.Channels = append(m.Channels, bytes.NewReader(channel.Bytes()))
 	}
@@ -190,8 +197,9 @@ func (l *loader) Zero(_ reduce.Space, offset, length int64) error {
 
 // Opaque also gets the first page, which names its block.
 func (l *loader) Opaque(_ reduce.Space, data []byte) error {
-	const named = wordSize + len("\x06pc.ram")
-	if before := l.opaque[max(0, len(l.opaque)-named):]; len(data) == pageSize && bytes.HasSuffix(before, []byte("pc.ram")) {
+	const named = qemustream.WordSize + len("\x06pc.ram")
+	before := l.opaque[max(0, len(l.opaque)-named):]
+	if len(data) == pageSize && bytes.HasSuffix(before, []byte("pc.ram")) {
 		copy(l.memory[binary.BigEndian.Uint64(before)&^(pageSize-1):], data)
 	}
 	l.opaque = append(l.opaque, data...)
@@ -200,7 +208,8 @@ func (l *loader) Opaque(_ reduce.Space, data []byte) error {
 
 func TestFlatStreamLoadsTheSameGuest(t *testing.T) {
 	for seed := range uint64(48) {
-		q := &fakeQEMU{random: rand.New(rand.NewPCG(seed, 0)), marksSyncs: seed%2 == 0, compression: []uint32{0, packetZlib, packetZstd}[seed%3]}
+		q := &fakeQEMU{random: rand.New(rand.NewPCG(seed, 0)), marksSyncs: seed%2 == 0}
+		q.compression = []uint32{0, packetZlib, packetZstd}[seed%3]
 		postCopy := seed/6%2 == 0
 		q.migrate(int(seed/12), postCopy)
 		m := q.connections()
@@ -215,7 +224,8 @@ func TestFlatStreamLoadsTheSameGuest(t *testing.T) {
 			t.Errorf("seed %d: %d sections of bitmaps came whole", seed, got)
 		}
 		// The parser would take the false footer for the real one.
-		understood, err := qemu.Parse(bytes.NewReader(bytes.ReplaceAll(plain.Bytes(), []byte(bitmapSection), nil)), 0, l)
+		withoutBitmaps := bytes.ReplaceAll(plain.Bytes(), []byte(bitmapSection), nil)
+		understood, err := qemu.Parse(bytes.NewReader(withoutBitmaps), 0, l)
 		switch {
 		case err != nil || l.memory != q.memory:
 			t.Errorf("seed %d: the guest's memory differs: %v", seed, err)
@@ -238,7 +248,8 @@ func TestStreamThatIsCutShortNeverLooksWhole(t *testing.T) {
 			m.Channels[1] = io.LimitReader(m.Channels[1], q.random.Int64N(int64(q.channels[1].Len())))
 		}
 		var plain bytes.Buffer
-		if err := Flatten(&plain, m); !errors.Is(err, ErrCutShort) || bytes.Contains(plain.Bytes(), []byte(deviceState)) {
+		err := Flatten(&plain, m)
+		if !errors.Is(err, ErrCutShort) || bytes.Contains(plain.Bytes(), []byte(deviceState)) {
 			t.Errorf("cut %d: %v", cut, err)
 		}
 	}
@@ -249,7 +260,7 @@ func TestUnknownPacketFailsTheStream(t *testing.T) {
 		q := &fakeQEMU{random: rand.New(rand.NewPCG(1, 0))}
 		q.begin(1, false)
 		q.packet(0, flags, []int{1}, nil)
-		q.pass(sectionEnd)
+		q.pass(qemustream.SectionEnd)
 		if err := Flatten(io.Discard, q.connections()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}

@@ -4,20 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-)
 
-// A record of memory begins with a word that has these flags below the page's offset.
-const (
-	flagZero         = 0x02
-	flagMemorySize   = 0x04
-	flagPage         = 0x08
-	flagEndOfSection = 0x10
-	flagContinue     = 0x20
-	flagXBZRLE       = 0x40
-	flagCompressed   = 0x100
-	flagSync         = 0x200
-
-	wordSize = 8
+	"handoff/migrate/internal/qemustream"
 )
 
 type ramState struct {
@@ -25,34 +13,34 @@ type ramState struct {
 	hasStarted, hasEnded bool
 	// block is the one that the main stream named last.
 	block string
-	// marksSyncs is false for older machine types, whose channels meet at the end of each section.
+	// marksSyncs is false for older machine types, whose channels sync at the end of each section.
 	marksSyncs bool
 }
 
 // ramSetup passes on the list of RAM blocks.
 func (f *flattener) ramSetup(id uint32) error {
-	word := f.in.uint64()
-	if f.in.err == nil && word%pageSize != flagMemorySize {
+	word := f.in.Uint64()
+	if f.in.err == nil && word%pageSize != qemustream.FlagMemorySize {
 		return unknown("memory that begins with flags %#x", int(word%pageSize))
 	}
 	setup := bytes.Clone(f.in.release())
-	for listed := uint64(0); listed < word-flagMemorySize && f.in.err == nil; {
-		f.in.name()
-		listed += f.in.uint64()
+	for listed := uint64(0); listed < word-qemustream.FlagMemorySize && f.in.err == nil; {
+		f.in.Name()
+		listed += f.in.Uint64()
 		setup = append(setup, f.in.release()...)
 		f.skipHugePageSize()
 	}
 	if f.in.err != nil {
 		return f.in.err
 	}
-	setup = binary.BigEndian.AppendUint64(setup, flagEndOfSection)
-	if _, err := f.out.Write(append(setup, footerOf(id)...)); err != nil {
+	setup = binary.BigEndian.AppendUint64(setup, qemustream.FlagEndOfSection)
+	if _, err := f.out.Write(append(setup, qemustream.Footer(id)...)); err != nil {
 		return err
 	}
 	f.ram.id = id
 	f.ram.hasStarted = true
 	f.out.setSection(id)
-	return f.ramSection(sectionStart)
+	return f.ramSection(qemustream.SectionStart)
 }
 
 // skipHugePageSize drops what post-copy adds for a block on huge pages. Nothing marks it, but
@@ -61,9 +49,9 @@ func (f *flattener) skipHugePageSize() {
 	if !f.PostCopy {
 		return
 	}
-	next := f.in.peek(wordSize)
+	next := f.in.peek(qemustream.WordSize)
 	if next[0] == 0 && binary.BigEndian.Uint64(next)%pageSize == 0 {
-		f.in.take(wordSize)
+		f.in.take(qemustream.WordSize)
 		f.in.release()
 	}
 }
@@ -71,14 +59,14 @@ func (f *flattener) skipHugePageSize() {
 func (f *flattener) ramSection(kind byte) error {
 	for {
 		f.in.release()
-		word := f.in.uint64()
+		word := f.in.Uint64()
 		var err error
 		switch {
 		case f.in.err != nil:
 			return f.in.err
-		case word == flagEndOfSection:
+		case word == qemustream.FlagEndOfSection:
 			return f.endRAMSection(kind)
-		case word == flagSync:
+		case word == qemustream.FlagMultifdFlush:
 			f.ram.marksSyncs = true
 			err = f.channels.sync()
 		default:
@@ -91,28 +79,18 @@ func (f *flattener) ramSection(kind byte) error {
 }
 
 func (f *flattener) page(word uint64) error {
-	if word&flagContinue == 0 {
-		f.ram.block = f.in.name()
+	if word&qemustream.FlagContinue == 0 {
+		f.ram.block = f.in.Name()
 	}
-	word &^= flagContinue
+	word &^= qemustream.FlagContinue
 	f.in.release()
-	switch word % pageSize {
-	case flagZero:
-		f.in.byte()
-	case flagPage:
-		f.in.take(pageSize)
-	case flagXBZRLE:
-		f.in.byte()
-		f.in.take(int(f.in.uint16()))
-	case flagCompressed:
-		f.in.take(int(f.in.uint32()))
-	default:
+	if !f.in.Page(word % pageSize) {
 		return unknown("a page with flags %#x", int(word%pageSize))
 	}
 	if f.in.err != nil {
 		return f.in.err
 	}
-	return f.out.writePages(f.ram.block, record{word, f.in.release()})
+	return f.out.writePages(f.ram.block, pageRecord{word, f.in.release()})
 }
 
 func (f *flattener) endRAMSection(kind byte) error {
@@ -121,7 +99,7 @@ func (f *flattener) endRAMSection(kind byte) error {
 			return err
 		}
 	}
-	footer := footerOf(f.ram.id)
+	footer := qemustream.Footer(f.ram.id)
 	if !bytes.Equal(f.in.take(len(footer)), footer) && f.in.err == nil {
 		return errors.New("a section of QEMU's memory lacks its footer")
 	}
@@ -129,7 +107,7 @@ func (f *flattener) endRAMSection(kind byte) error {
 	if f.in.err != nil {
 		return f.in.err
 	}
-	if kind != sectionEnd {
+	if kind != qemustream.SectionEnd {
 		return f.out.flush()
 	}
 	f.ram.hasEnded = true

@@ -2,20 +2,26 @@ package precopy
 
 import (
 	"bufio"
-	"encoding/binary"
 	"fmt"
 	"io"
 	"slices"
+
+	"handoff/migrate/internal/qemustream"
 )
 
 // A reader holds what it has read, until that is released. After an error it yields zeroes.
 type reader struct {
 	*bufio.Reader
+	qemustream.Fields
 	held []byte
 	err  error
 }
 
-func newReader(from io.Reader) *reader { return &reader{Reader: bufio.NewReaderSize(from, bufferSize)} }
+func newReader(from io.Reader) *reader {
+	r := &reader{Reader: bufio.NewReaderSize(from, bufferSize)}
+	r.Fields = r.take
+	return r
+}
 
 // take returns bytes that are valid until the next release.
 func (r *reader) take(size int) []byte {
@@ -49,9 +55,3 @@ func (r *reader) release() []byte {
 	r.held = r.held[:0]
 	return held
 }
-
-func (r *reader) byte() byte     { return r.take(1)[0] }
-func (r *reader) uint16() uint16 { return binary.BigEndian.Uint16(r.take(2)) }
-func (r *reader) uint32() uint32 { return binary.BigEndian.Uint32(r.take(4)) }
-func (r *reader) uint64() uint64 { return binary.BigEndian.Uint64(r.take(8)) }
-func (r *reader) name() string   { return string(r.take(int(r.byte()))) }
