@@ -34,8 +34,8 @@ const (
 
 var errProtocol = errors.New("the peer broke the link protocol")
 
-// A carrier is one connection of a session.
-type carrier struct {
+// A connection carries a session until it breaks.
+type connection struct {
 	*Session
 	conn   *tls.Conn
 	socket *socket
@@ -48,13 +48,13 @@ type carrier struct {
 }
 
 // carry runs the session over conn until the connection breaks, stop ends or the
-// session does. The peer has said how much it has.
+// session does. The peer's positions say what it has received.
 func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]position) {
 	defer conn.NetConn().Close()
 	if s.rewind(peer) != nil || conn.SetDeadline(time.Time{}) != nil {
 		return
 	}
-	c := &carrier{Session: s, conn: conn}
+	c := &connection{Session: s, conn: conn}
 	c.socket, _ = conn.NetConn().(*socket) // Both ends make their connections with tune.
 	c.socket.readAhead()
 	c.burstFrames.Store(1)
@@ -70,7 +70,7 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 		}
 		broke()
 	})
-	c.keepTime(ctx)
+	c.tick(ctx)
 	conn.NetConn().Close()
 	s.mu.Lock()
 	c.broken = true
@@ -79,11 +79,11 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 	running.Wait()
 }
 
-// keepTime wakes the sender for its reports, until the connection is done with.
-func (c *carrier) keepTime(ctx context.Context) {
+// tick wakes the sender for its reports, until the connection is done with.
+func (c *connection) tick(ctx context.Context) {
 	ticker := time.NewTicker(reportEvery)
 	defer ticker.Stop()
-	for c.Silence() < min(silenceLimit, c.patience()) {
+	for c.Silence() < min(silenceLimit, c.timeout()) {
 		select {
 		case <-ticker.C:
 			c.fitBurst()
@@ -139,7 +139,7 @@ func (s *Session) acknowledge(peer [lanes]position) error {
 // A burst is frames that are written at once.
 type burst struct {
 	frames []byte
-	// bulk is how much of it the bulk lane has.
+	// bulk is how many of its bytes belong to the bulk lane.
 	bulk   int
 	isLast bool
 }
@@ -153,7 +153,7 @@ func (b *burst) add(kind byte, payload []byte) {
 	}
 }
 
-func (c *carrier) send() {
+func (c *connection) send() {
 	var b burst
 	write := func() error {
 		_, err := c.conn.Write(b.frames)
@@ -171,7 +171,7 @@ func (c *carrier) send() {
 }
 
 // awaitBurst reports false once the connection has broken.
-func (c *carrier) awaitBurst(b *burst) bool {
+func (c *connection) awaitBurst(b *burst) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for ; !c.broken; c.changed.Wait() {
@@ -193,7 +193,7 @@ func (c *carrier) awaitBurst(b *burst) bool {
 }
 
 // addData adds a frame of the first lane that can send, if any can.
-func (c *carrier) addData(b *burst) {
+func (c *connection) addData(b *burst) {
 	for number := range lanes {
 		l := &c.lanes[number]
 		size := min(l.sendable(), maxPayload)
@@ -219,12 +219,12 @@ func (s *Session) unreported() (bytes int64) {
 	return bytes
 }
 
-func (c *carrier) reportIsDue() bool {
+func (c *connection) reportIsDue() bool {
 	news, age := c.unreported(), time.Since(c.reportedAt)
 	return news >= reportBytes || news > 0 && age >= reportEvery || age >= heartbeatEvery
 }
 
-func (c *carrier) report() (payload []byte) {
+func (c *connection) report() (payload []byte) {
 	c.reportedAt = time.Now()
 	for i := range c.lanes {
 		l := &c.lanes[i]
@@ -237,7 +237,7 @@ func (c *carrier) report() (payload []byte) {
 
 // receive never waits for a lane's reader: the window leaves room for all that
 // the peer may send.
-func (c *carrier) receive() error {
+func (c *connection) receive() error {
 	buffer := make([]byte, 1<<16)
 	for {
 		if _, err := io.ReadFull(c.conn, buffer[:frameHeader]); err != nil {

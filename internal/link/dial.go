@@ -44,7 +44,7 @@ var (
 	ErrStranger = errors.New("it does not know this host's key")
 	// ErrWrongKey means that the other end's key is not the pinned one.
 	ErrWrongKey = errors.New("its key does not match the pinned fingerprint")
-	// ErrUntrusted means that the other end's certificate will not do.
+	// ErrUntrusted means that the other end's certificate is not accepted.
 	ErrUntrusted = errors.New("its certificate is not accepted")
 
 	errForgotten = errors.New("the peer no longer knows this handoff; its daemon was restarted or gave up")
@@ -56,6 +56,7 @@ type Dialer struct {
 	Identity *Identity
 	Address  string
 	Peer     Fingerprint
+	// Patience is the timeout of each session: how long the peer may be silent.
 	Patience time.Duration
 	// Signed, if not nil, is shown in place of the identity, and Verify replaces the pin.
 	Signed *tls.Certificate
@@ -99,11 +100,12 @@ func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 
 func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 	for notRefused := time.Now(); s.ctx.Err() == nil; {
-		if s.Silence() >= s.patience() {
+		if s.Silence() >= s.timeout() {
 			s.giveUp()
 			break
 		}
-		conn, answer, err := d.connect(s.ctx, redialLimit, greeting{Session: s.id, Verb: verbResume, Positions: s.positions()})
+		hello := greeting{Session: s.id, Verb: verbResume, Positions: s.positions()}
+		conn, answer, err := d.connect(s.ctx, redialLimit, hello)
 		if err == nil {
 			return conn, answer
 		}
@@ -123,7 +125,7 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 }
 
 func (s *Session) giveUp() {
-	s.end(fmt.Errorf("the link has been dark for %s", s.patience()))
+	s.end(fmt.Errorf("the link has been down for %s", s.timeout()))
 }
 
 func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting) (*tls.Conn, greeting, error) {

@@ -81,7 +81,8 @@ func newPair(t testing.TB, lifetime int64, echoBulk bool) *pair {
 	must(t, err)
 	client, host := newIdentity(t), newIdentity(t)
 	p := &pair{listener: &fragile{Listener: listener, lifetime: lifetime}}
-	p.dialer = Dialer{Identity: client, Address: listener.Addr().String(), Peer: host.Fingerprint(), Patience: time.Minute}
+	address := listener.Addr().String()
+	p.dialer = Dialer{Identity: client, Address: address, Peer: host.Fingerprint(), Patience: time.Minute}
 	p.server = &Server{
 		Identity: host,
 		Signed:   func() *tls.Certificate { return nil },
@@ -175,7 +176,7 @@ func TestRemovedPeerIsCutOff(t *testing.T) {
 func TestIdleStrangersDoNotLockAPeerOut(t *testing.T) {
 	p := newPair(t, 0, false)
 	var idle []net.Conn
-	for range maxStrangers + 1 {
+	for range maxUnauthenticated + 1 {
 		conn, err := net.Dial("tcp", p.dialer.Address)
 		must(t, err)
 		defer conn.Close()
@@ -188,13 +189,13 @@ func TestIdleStrangersDoNotLockAPeerOut(t *testing.T) {
 	}
 }
 
-func TestPatienceRunsOut(t *testing.T) {
+func TestSilenceEndsTheSession(t *testing.T) {
 	p := newPair(t, 8000, false)
 	p.dialer.Patience = 1500 * time.Millisecond
 	s := p.dial(t)
 	p.listener.Close()
 	_, err := s.Lane(Bulk).Write(make([]byte, 2*window))
-	if err == nil || !strings.Contains(err.Error(), "dark for 1.5s") {
+	if err == nil || !strings.Contains(err.Error(), "down for 1.5s") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	maxStrangers       = 64
+	maxUnauthenticated = 64
 	maxSessionsPerPeer = 64
 )
 
@@ -24,7 +24,7 @@ type Server struct {
 	Signed func() *tls.Certificate
 	// Accept says why a credential is not a peer's, if it is not.
 	Accept func(Credential) error
-	// Patience is asked for each new session.
+	// Patience returns the timeout for a new session: how long the peer may be silent.
 	Patience func() time.Duration
 	// Handle serves a session, which is closed when it returns.
 	Handle func(*Session)
@@ -33,17 +33,18 @@ type Server struct {
 	// Tether, if not nil, passes on a tether's connection, of which nothing has been read.
 	Tether func(net.Conn)
 
-	mu        sync.Mutex
-	strangers []net.Conn // not yet authenticated, oldest first
-	sessions  map[sessionID]*hosted
+	mu              sync.Mutex
+	unauthenticated []net.Conn // oldest first
+	sessions        map[sessionID]*servedSession
 }
 
-type hosted struct {
+type servedSession struct {
 	*Session
-	arrivals chan arrival // never closed
+	greeted chan greetedConn // never closed
 }
 
-type arrival struct {
+// A greetedConn is a connection whose greeting has been read.
+type greetedConn struct {
 	conn      *tls.Conn
 	positions [lanes]position
 }
@@ -60,7 +61,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) {
 			time.Sleep(10 * time.Millisecond) // The process is out of descriptors, or the listener is closing.
 			continue
 		}
-		s.holdStranger(socket)
+		s.addUnauthenticated(socket)
 		running.Go(func() { s.admit(ctx, socket) })
 	}
 }
@@ -76,22 +77,22 @@ func (s *Server) Evict() {
 	}
 }
 
-// holdStranger drops the oldest stranger rather than the newest, so that idle
-// connections cannot lock a peer out.
-func (s *Server) holdStranger(socket net.Conn) {
+// addUnauthenticated drops the oldest connection rather than the newest, so that idle
+// ones cannot lock a peer out.
+func (s *Server) addUnauthenticated(socket net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.strangers) == maxStrangers {
-		s.strangers[0].Close()
-		s.strangers = s.strangers[1:]
+	if len(s.unauthenticated) == maxUnauthenticated {
+		s.unauthenticated[0].Close()
+		s.unauthenticated = s.unauthenticated[1:]
 	}
-	s.strangers = append(s.strangers, socket)
+	s.unauthenticated = append(s.unauthenticated, socket)
 }
 
-func (s *Server) forgetStranger(socket net.Conn) {
+func (s *Server) removeUnauthenticated(socket net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.strangers = slices.DeleteFunc(s.strangers, func(c net.Conn) bool { return c == socket })
+	s.unauthenticated = slices.DeleteFunc(s.unauthenticated, func(c net.Conn) bool { return c == socket })
 }
 
 func (s *Server) tlsConfig(protocol string, accept func(Credential) error) *tls.Config {
@@ -107,7 +108,7 @@ func (s *Server) tlsConfig(protocol string, accept func(Credential) error) *tls.
 func (s *Server) admit(ctx context.Context, socket net.Conn) {
 	if s.Tether != nil && isTether(ctx, socket) {
 		s.Tether(socket)
-		s.forgetStranger(socket)
+		s.removeUnauthenticated(socket)
 		socket.Close()
 		return
 	}
@@ -119,23 +120,26 @@ func (s *Server) admit(ctx context.Context, socket net.Conn) {
 	}
 	h, verb := s.find(peer, hello)
 	if verb != verbWelcome {
-		_ = binary.Write(conn, binary.BigEndian, &greeting{Verb: verb}) // The peer is refused whether or not it hears why.
+		// The peer is refused whether or not it hears why.
+		_ = binary.Write(conn, binary.BigEndian, &greeting{Verb: verb})
 		conn.Close()
 		return
 	}
 	if hello.Verb == verbOpen {
-		s.host(ctx, h, arrival{conn, hello.Positions})
+		s.run(ctx, h, greetedConn{conn, hello.Positions})
 		return
 	}
 	select {
-	case h.arrivals <- arrival{conn, hello.Positions}:
+	case h.greeted <- greetedConn{conn, hello.Positions}:
 	case <-h.ctx.Done():
 		socket.Close()
 	}
 }
 
-func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.Conn, peer Credential, hello greeting, err error) {
-	defer s.forgetStranger(socket)
+func (s *Server) authenticate(
+	ctx context.Context, socket net.Conn,
+) (conn *tls.Conn, peer Credential, hello greeting, err error) {
+	defer s.removeUnauthenticated(socket)
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	accept := func(shown Credential) error {
 		peer = shown
@@ -153,7 +157,7 @@ func (s *Server) authenticate(ctx context.Context, socket net.Conn) (conn *tls.C
 	return conn, peer, hello, err
 }
 
-func (s *Server) find(peer Credential, hello greeting) (*hosted, uint8) {
+func (s *Server) find(peer Credential, hello greeting) (*servedSession, uint8) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	h := s.sessions[hello.Session]
@@ -175,15 +179,15 @@ func (s *Server) find(peer Credential, hello greeting) (*hosted, uint8) {
 		return nil, verbBusy
 	}
 	if s.sessions == nil {
-		s.sessions = map[sessionID]*hosted{}
+		s.sessions = map[sessionID]*servedSession{}
 	}
-	h = &hosted{newSession(hello.Session, peer, s.Patience()), make(chan arrival)}
+	h = &servedSession{newSession(hello.Session, peer, s.Patience()), make(chan greetedConn)}
 	s.sessions[h.id] = h
 	return h, verbWelcome
 }
 
-// host runs a session to its end. Each new connection displaces the one before.
-func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
+// run serves a session to its end. Each new connection displaces the one before.
+func (s *Server) run(ctx context.Context, h *servedSession, next greetedConn) {
 	defer context.AfterFunc(ctx, h.Close)()
 	var handler sync.WaitGroup
 	handler.Go(func() {
@@ -199,7 +203,7 @@ func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
 			_ = binary.Write(current.conn, binary.BigEndian, &greeting{Verb: verbWelcome, Positions: h.positions()})
 			h.carry(stop, current.conn, current.positions)
 		}()
-		next = h.awaitArrival()
+		next = h.awaitConnection()
 		if next.conn != nil {
 			displace()
 		}
@@ -212,16 +216,16 @@ func (s *Server) host(ctx context.Context, h *hosted, next arrival) {
 	delete(s.sessions, h.id)
 }
 
-func (h *hosted) awaitArrival() arrival {
-	for h.Silence() < h.patience() {
+func (h *servedSession) awaitConnection() greetedConn {
+	for h.Silence() < h.timeout() {
 		select {
-		case next := <-h.arrivals:
+		case next := <-h.greeted:
 			return next
 		case <-h.ctx.Done():
-			return arrival{}
-		case <-time.After(h.patience() - h.Silence()):
+			return greetedConn{}
+		case <-time.After(h.timeout() - h.Silence()):
 		}
 	}
 	h.giveUp()
-	return arrival{}
+	return greetedConn{}
 }

@@ -39,7 +39,8 @@ func (s *Session) Path() (path Path) {
 		}
 		limit := float64(s.limiter.Limit())
 		isHeldBack := limit < math.MaxInt64 && s.limiter.Tokens() < maxPayload
-		path = Path{Capacity: min(float64(info.Delivery_rate), limit), IsStarved: info.Notsent_bytes == 0 && !isHeldBack}
+		path.Capacity = min(float64(info.Delivery_rate), limit)
+		path.IsStarved = info.Notsent_bytes == 0 && !isHeldBack
 	})
 	return path
 }
@@ -54,7 +55,7 @@ func tune(conn net.Conn) *socket {
 }
 
 // fitBurst follows the link's capacity.
-func (c *carrier) fitBurst() {
+func (c *connection) fitBurst() {
 	frames := min(int64(c.Path().Capacity*burstTime.Seconds()), mostBurst) / maxFrame
 	frames = max(frames, 1)
 	if c.burstFrames.Swap(frames) == frames {

@@ -46,7 +46,7 @@ var ErrClosed = errors.New("the link was closed")
 type sessionID [16]byte
 
 // A Session outlives its connections. It ends when it is closed, or when the
-// peer has been silent for longer than its patience.
+// peer has been silent for longer than its timeout.
 type Session struct {
 	id      sessionID
 	peer    Credential
@@ -60,7 +60,7 @@ type Session struct {
 	latest     net.Conn // It is nil at first.
 	heard      time.Time
 	maxSilence time.Duration
-	// busy is how long bulk data has waited to be sent, but for the wait since busySince.
+	// busy is how long bulk data has waited to be sent, not counting the wait since busySince.
 	busy       time.Duration
 	busySince  time.Time
 	roundTrips int64
@@ -86,8 +86,9 @@ func (l *lane) unsent() int64 { return l.peer.Received + int64(l.out.Len()) - l.
 
 func (l *lane) sendable() int64 { return max(0, min(l.unsent(), l.peer.Consumed+window-l.sent)) }
 
-func newSession(id sessionID, peer Credential, patience time.Duration) *Session {
-	s := &Session{id: id, peer: peer, maxSilence: patience, heard: time.Now(), limiter: rate.NewLimiter(rate.Inf, 2*maxPayload)}
+func newSession(id sessionID, peer Credential, timeout time.Duration) *Session {
+	s := &Session{id: id, peer: peer, maxSilence: timeout, heard: time.Now()}
+	s.limiter = rate.NewLimiter(rate.Inf, 2*maxPayload)
 	s.changed.L = &s.mu
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	context.AfterFunc(s.ctx, s.wake)
@@ -110,21 +111,21 @@ func (s *Session) Context() context.Context { return s.ctx }
 // if the connection is up.
 func (s *Session) Close() { s.end(ErrClosed) }
 
-// Silence returns how long ago the peer was last heard. It speaks every second.
+// Silence returns how long ago the peer was last heard. The peer sends something every second.
 func (s *Session) Silence() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return time.Since(s.heard)
 }
 
-// SetPatience changes how long the peer may be silent.
-func (s *Session) SetPatience(patience time.Duration) {
+// SetPatience changes the timeout: how long the peer may be silent.
+func (s *Session) SetPatience(timeout time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.maxSilence = patience
+	s.maxSilence = timeout
 }
 
-func (s *Session) patience() time.Duration {
+func (s *Session) timeout() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.maxSilence
@@ -142,7 +143,8 @@ func (s *Session) BulkUsage() (delivered int64, busy time.Duration) {
 	return s.lanes[Bulk].peer.Received, s.busy
 }
 
-// RoundTrips counts how often the peer has answered a write. It leaves out the bulk lane, where nothing waits its turn.
+// RoundTrips counts how often the peer has answered a write. It leaves out the bulk lane, whose writer does not
+// wait for answers.
 func (s *Session) RoundTrips() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -201,7 +203,7 @@ func (s stream) Read(p []byte) (int, error) {
 	}
 	n, err := l.in.Read(p)
 	l.own.Consumed += int64(n)
-	// A smaller report waits for the carrier's clock.
+	// A smaller report waits for the connection's next tick.
 	if s.unreported() >= reportBytes {
 		s.changed.Broadcast()
 	}

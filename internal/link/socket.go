@@ -10,7 +10,7 @@ import (
 // fast link those calls, and the goroutines that they wake, cost more than the encryption.
 type socket struct {
 	net.Conn
-	// in is nil until the peer is known, so that a stranger gets no buffer. Only the reader uses it.
+	// in is nil until the peer is known, so that an unauthenticated connection gets no buffer. Only the reader uses it.
 	in *bufio.Reader
 
 	mu          sync.Mutex

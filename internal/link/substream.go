@@ -1,4 +1,4 @@
-package pipeline
+package link
 
 import (
 	"bytes"
@@ -8,96 +8,98 @@ import (
 	"sync"
 )
 
-// A session has a fixed number of lanes. So where the source asks, the lane for repairs is forked
-// into these branches. Each write on it is then a branch's number, a 32-bit length, and so many bytes.
-const (
-	forRepairs = iota
-	forTags
-	forOutlines
-	branches
-)
+// Substreams cannot be lanes of their own. Every release has exactly three lanes in its greeting and its
+// acknowledgements, so further streams have to travel inside one of them. That lane orders and resends their bytes,
+// and this file only tells them apart.
 
 // maxUnread is well over the largest repair.
 const maxUnread = 16 << 20
 
-var errBadFork = errors.New("the peer wrote to an unknown branch of the link, or far more than was read")
+var errBadSubstream = errors.New("the peer wrote to an unknown substream of the link, or far more than was read")
 
-type branchHeader struct {
-	Branch uint8
+// A substreamHeader comes before the bytes of each write.
+type substreamHeader struct {
+	Number uint8
 	Length uint32
 }
 
-// A fork never lets one branch wait for another's reader.
-type fork struct {
+// A demultiplexer buffers what comes for each substream, so that none waits for another's reader.
+type demultiplexer struct {
 	lane io.ReadWriter
 
 	mu      sync.Mutex
 	changed sync.Cond
-	unread  [branches]bytes.Buffer
+	unread  []bytes.Buffer
 	err     error
 }
 
-// newFork reads the lane until that fails. The lane must keep each write in one piece.
-func newFork(lane io.ReadWriter) *fork {
-	f := &fork{lane: lane}
-	f.changed.L = &f.mu
-	go func() {
-		var err error
-		for err == nil {
-			err = f.receive()
-		}
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.err = err
-		f.changed.Broadcast()
-	}()
-	return f
+// Substreams divides a lane into count streams, and reads the lane until that fails. The peer must do the same.
+func Substreams(lane io.ReadWriter, count uint8) (streams []io.ReadWriter) {
+	d := &demultiplexer{lane: lane, unread: make([]bytes.Buffer, count)}
+	d.changed.L = &d.mu
+	go d.receiveAll()
+	for number := range count {
+		streams = append(streams, substream{d, number})
+	}
+	return streams
 }
 
-func (f *fork) receive() error {
-	var header branchHeader
-	if err := binary.Read(f.lane, binary.BigEndian, &header); err != nil {
+func (d *demultiplexer) receiveAll() {
+	var err error
+	for err == nil {
+		err = d.receive()
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.err = err
+	d.changed.Broadcast()
+}
+
+func (d *demultiplexer) receive() error {
+	var header substreamHeader
+	if err := binary.Read(d.lane, binary.BigEndian, &header); err != nil {
 		return err
 	}
-	if header.Branch >= branches || header.Length > maxUnread {
-		return errBadFork
+	if int(header.Number) >= len(d.unread) || header.Length > maxUnread {
+		return errBadSubstream
 	}
 	data := make([]byte, header.Length)
-	if _, err := io.ReadFull(f.lane, data); err != nil {
+	if _, err := io.ReadFull(d.lane, data); err != nil {
 		return err
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	unread := &f.unread[header.Branch]
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	unread := &d.unread[header.Number]
 	if unread.Len()+len(data) > maxUnread {
-		return errBadFork
+		return errBadSubstream
 	}
 	unread.Write(data)
-	f.changed.Broadcast()
+	d.changed.Broadcast()
 	return nil
 }
 
-type branch struct {
-	*fork
+type substream struct {
+	*demultiplexer
 	number uint8
 }
 
-func (b branch) Write(data []byte) (int, error) {
-	message := binary.BigEndian.AppendUint32([]byte{b.number}, uint32(len(data)))
-	if _, err := b.lane.Write(append(message, data...)); err != nil {
+// Write relies on the lane to keep each write in one piece.
+func (s substream) Write(data []byte) (int, error) {
+	message := binary.BigEndian.AppendUint32([]byte{s.number}, uint32(len(data)))
+	if _, err := s.lane.Write(append(message, data...)); err != nil {
 		return 0, err
 	}
 	return len(data), nil
 }
 
-func (b branch) Read(data []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for b.unread[b.number].Len() == 0 {
-		if b.err != nil {
-			return 0, b.err
+func (s substream) Read(data []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.unread[s.number].Len() == 0 {
+		if s.err != nil {
+			return 0, s.err
 		}
-		b.changed.Wait()
+		s.changed.Wait()
 	}
-	return b.unread[b.number].Read(data)
+	return s.unread[s.number].Read(data)
 }

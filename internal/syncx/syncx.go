@@ -17,7 +17,7 @@ type Latch struct {
 // NewLatch returns a latch that is not set.
 func NewLatch() *Latch { return &Latch{done: make(chan struct{})} }
 
-// Set can be repeated.
+// Set wakes all who wait. Later calls do nothing.
 func (l *Latch) Set() {
 	l.once.Do(func() {
 		l.when = time.Now()
@@ -25,7 +25,7 @@ func (l *Latch) Set() {
 	})
 }
 
-// When is for a latch that is set.
+// When returns the time of the first Set. Call it only on a latch that is set.
 func (l *Latch) When() time.Time { return l.when }
 
 // Done is closed once the latch is set.
@@ -57,7 +57,7 @@ type Signal chan struct{}
 // NewSignal returns a signal that is not raised.
 func NewSignal() Signal { return make(Signal, 1) }
 
-// Raise never waits.
+// Raise wakes the receiver, and never waits for it.
 func (s Signal) Raise() {
 	select {
 	case s <- struct{}{}:

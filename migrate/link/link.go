@@ -45,7 +45,7 @@ var (
 	ErrStranger = link.ErrStranger
 	// ErrWrongKey means that the other end's key is not the pinned one.
 	ErrWrongKey = link.ErrWrongKey
-	// ErrUntrusted means that the other end's certificate will not do.
+	// ErrUntrusted means that the other end's certificate is not accepted.
 	ErrUntrusted = link.ErrUntrusted
 	// ErrClosed means that the session was closed.
 	ErrClosed = link.ErrClosed

@@ -21,7 +21,7 @@ const (
 // A newBlockSample is an even sample of the blocks that were sent whole.
 type newBlockSample struct {
 	blocks []sampledBlock
-	// A block is in it if so many low bits of its tag are zeroes.
+	// A block is in it if so many low bits of its short hash are zeroes.
 	halvings int
 }
 
@@ -65,13 +65,16 @@ type Case struct {
 }
 
 // Advise returns the step that would save most, or nil if the peer had much of the guest and no setting
-// would help. It is for when nobody writes any more.
+// would help. Call it once nobody writes any more.
 func (s *Sender) Advise(c Case) *control.Advice {
 	if c.Bytes < leastAdvised || len(s.sample.blocks) == 0 {
 		return nil
 	}
 	memory := s.sample.shareWhere(func(b sampledBlock) bool { return b.isInMemory })
-	best := step{"set freePageReporting='on' on the guest's memballoon, so that the memory it has freed is not sent", min(c.Freed, memory), true}
+	best := step{
+		words: "set freePageReporting='on' on the guest's memballoon, so that the memory it has freed is not sent",
+		share: min(c.Freed, memory), isUpperBound: true,
+	}
 	if wasLittleFound(c.Stats) {
 		if other := s.stepToFindMore(c, memory); other.share > best.share {
 			best = other
@@ -80,7 +83,8 @@ func (s *Sender) Advise(c Case) *control.Advice {
 	if best.share < worthAStep {
 		return nil
 	}
-	return &control.Advice{Step: best.words, Bytes: int64(best.share * float64(c.Bytes)), IsUpperBound: best.isUpperBound}
+	saved := int64(best.share * float64(c.Bytes))
+	return &control.Advice{Step: best.words, Bytes: saved, IsUpperBound: best.isUpperBound}
 }
 
 // A step saves a share of the bytes.
@@ -107,7 +111,8 @@ func (s *Sender) stepToFindMore(c Case, memory float64) step {
 
 func stepWithNoBaseToPush(c Case, peer string, memory float64) step {
 	if memory < 0.5 && !didABaseServe(c.Stats) {
-		return step{fmt.Sprintf("at %s, run `handoff base add` on the image that the guest was installed from, or one like it", peer), 1 - memory, true}
+		const words = "at %s, run `handoff base add` on the image that the guest was installed from, or one like it"
+		return step{fmt.Sprintf(words, peer), 1 - memory, true}
 	}
 	return step{fmt.Sprintf("send the guest ahead, with `handoff warm %s %s`", c.Domain, peer), 1, true}
 }
@@ -136,7 +141,8 @@ func (s *Sender) bestBaseToPush() (best step) {
 		share := s.sample.shareWhere(func(b sampledBlock) bool { return storage.InBases(indexes, b.digest) })
 		closeBases(indexes)
 		if share > best.share {
-			best = step{words: fmt.Sprintf("give the peer a base, with `handoff base push %s %s`", base.Name, s.peer), share: share}
+			best.words = fmt.Sprintf("give the peer a base, with `handoff base push %s %s`", base.Name, s.peer)
+			best.share = share
 		}
 	}
 	return best

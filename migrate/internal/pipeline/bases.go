@@ -5,7 +5,6 @@ package pipeline
 import (
 	"slices"
 
-	"handoff/internal/link"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
@@ -15,8 +14,8 @@ import (
 // maxBases leaves a place for the cache, which the reducer sees as one more base.
 const maxBases = reduce.MaxBases - 1
 
-// Offer lists what this host can deduplicate against. The preferred bases come first. The history
-// is to have room for a guest's memory twice over, which leaves as much for its disks and its changes.
+// Offer lists what this host can deduplicate against. The preferred bases come first. It asks for a
+// history of twice the guest's memory: one half for that memory, and one for the disks and for what changes.
 func Offer(host *local.Host, preferred []storage.ContentID, memory int64) (protocol.DedupOffer, error) {
 	free, _, err := storage.FreeSpace(host.StateDir)
 	if err != nil {
@@ -40,21 +39,6 @@ func historyWithin(free int64) (blocks int64) {
 	usual := min(free/4, reduce.MaxHistoryBlocks)
 	large := min(free/8, reduce.LargestHistory)
 	return max(least, usual, large)
-}
-
-// wireOf returns no questions unless there is a library.
-func wireOf(session *link.Session, library *protocol.Library) (reduce.Wire, *reduce.Questions) {
-	wire := reduce.Wire{Segments: session.Lane(link.Bulk), Repairs: session.Lane(link.Repairs)}
-	if library == nil {
-		return wire, nil
-	}
-	fork := newFork(wire.Repairs)
-	wire.Repairs = branch{fork, forRepairs}
-	questions := &reduce.Questions{Tags: branch{fork, forTags}}
-	if library.TakesOutlines {
-		questions.Outlines = branch{fork, forOutlines}
-	}
-	return wire, questions
 }
 
 // openBases opens the bases that the destination also has.

@@ -2,8 +2,8 @@ package pipeline
 
 import "handoff/reduce"
 
-// A modeTally follows the modes that segments really have. The ladder may give them others
-// than the controller chose.
+// A modeTally follows the modes that segments really have. The length of the queue may give them other
+// codecs than the controller chose.
 type modeTally struct {
 	before map[reduce.Mode]reduce.ModeStats
 	last   reduce.Mode

@@ -19,9 +19,9 @@ type Receiver struct {
 	accepted protocol.DedupOffer
 	common   reduce.Common
 	cache    *storage.Cache
-	// library is nil if the source cannot ask.
-	library *storage.Library
-	spill   *spill
+	// dedupSources is nil if the source cannot make lookups.
+	dedupSources *storage.Library
+	spill        *spill
 }
 
 // NewReceiver takes as much of an offer as this host has bases and free space for.
@@ -49,23 +49,23 @@ func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cac
 	return r, nil
 }
 
-// OpenLibrary is for a source that can ask. It comes before Answer.
-func (r *Receiver) OpenLibrary(visitor Visitor) {
-	r.library = openLibrary(r.host, r.cache, r.accepted, visitor)
+// OpenDedupSources is for a source that can make lookups. Call it before Answer.
+func (r *Receiver) OpenDedupSources(scope LookupScope) {
+	r.dedupSources = openDedupSources(r.host, r.cache, r.accepted, scope)
 }
 
-func (r *Receiver) describeLibrary() *protocol.Library {
-	if r.library == nil || r.library.IsEmpty() {
+func (r *Receiver) describeDedupSources() *protocol.Library {
+	if r.dedupSources == nil || r.dedupSources.IsEmpty() {
 		return nil
 	}
-	return &protocol.Library{TakesOutlines: r.library.HasGuests()}
+	return &protocol.Library{TakesOutlines: r.dedupSources.HasGuests()}
 }
 
 // Answer puts what the receiver has taken of the offer into the reply.
 func (r *Receiver) Answer(reply *protocol.Reply) {
 	reply.Bases = r.accepted.Bases
 	reply.HistoryBlocks = r.accepted.HistoryBlocks
-	reply.Library = r.describeLibrary()
+	reply.Library = r.describeDedupSources()
 	reply.Decoders = r.common.Unpackers.Decoders()
 }
 
@@ -73,8 +73,9 @@ func (r *Receiver) Answer(reply *protocol.Reply) {
 // their mode. Only the source knows whether the link is so fast that they should not; see reduce.Tuning.
 func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.Sink) error {
 	keep := r.cache.Keep
-	if r.library != nil {
-		r.common.Library, keep = r.library, r.library.Keep
+	if r.dedupSources != nil {
+		r.common.Library = r.dedupSources
+		keep = r.dedupSources.Keep
 	} else {
 		if err := r.cache.WriteInventory(ctx, session.Lane(link.Bulk), r.common.Bases); err != nil {
 			return err
@@ -82,15 +83,15 @@ func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.S
 		r.common.Bases = append(r.common.Bases, r.cache)
 	}
 	r.common.Keep = func(_ reduce.Mode, digest reduce.Digest, block []byte) { keep(digest, block) }
-	wire, questions := wireOf(session, r.describeLibrary())
-	r.common.Questions = questions
+	wire, lookups := wireOf(session, r.describeDedupSources())
+	r.common.Questions = lookups
 	return reduce.Decode(wire, r.common, r.spill, sink)
 }
 
-// Close is for when Run has returned, and nobody reads the indexes.
+// Close may be called once Run has returned, and nobody reads the indexes.
 func (r *Receiver) Close() {
-	if r.library != nil {
-		r.library.Close()
+	if r.dedupSources != nil {
+		r.dedupSources.Close()
 	}
 	closeBases(r.common.Bases)
 	r.spill.Close()
