@@ -30,7 +30,7 @@ type Client struct {
 	mu       sync.Mutex
 	answered sync.Cond
 	inFlight []request
-	// reading is where the answer to a read goes. Nothing else is in flight with one.
+	// reading is where the answer to a read goes. No other request is in flight during a read.
 	reading []byte
 	err     error
 }
@@ -164,7 +164,8 @@ func (c *Client) submit(command uint16, offset, length int64, data []byte) error
 	buffers := net.Buffers{encode(r), data}
 	if _, err := buffers.WriteTo(c.conn); err != nil {
 		c.conn.Close()
-		return c.await(func() bool { return false }) // This waits for the receiver's error, which names the first cause.
+		// This waits for the receiver's error, which names the first cause.
+		return c.await(func() bool { return false })
 	}
 	return nil
 }
@@ -222,7 +223,7 @@ func (c *Client) Flush() error {
 	return c.await(c.isIdle)
 }
 
-// Disconnect takes leave of the server.
+// Disconnect tells the server that the client is done, and closes the connection.
 func (c *Client) Disconnect() {
 	// The connection closes whether or not the server hears this.
 	_, _ = c.conn.Write(encode(request{Magic: magicRequest, Command: commandDisconnect}))

@@ -115,8 +115,11 @@ func TestUnknownExportIsRefused(t *testing.T) {
 }
 
 func FuzzServe(f *testing.F) {
-	f.Add(slices.Concat(encode(uint32(1)), encode(option{magicOption, optionGo, 10}), []byte("\x00\x00\x00\x04disk\x00\x00"),
-		encode(request{magicRequest, 0, commandWrite, 1, 0, 4}), []byte("data")))
+	f.Add(slices.Concat(
+		encode(uint32(1)),
+		encode(option{magicOption, optionGo, 10}), []byte("\x00\x00\x00\x04disk\x00\x00"),
+		encode(request{magicRequest, 0, commandWrite, 1, 0, 4}), []byte("data"),
+	))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		guarded := make(memoryExport, 2*SectorSize)
 		_ = Serve(struct {
@@ -131,7 +134,8 @@ func FuzzServe(f *testing.F) {
 
 func FuzzClient(f *testing.F) {
 	answer, _ := answerOption(optionGo, []byte("\x00\x00\x00\x04disk"), make(memoryExport, SectorSize).open)
-	f.Add(slices.Concat(encode(greeting{magicServer, magicOption, fixedNewstyle}), answer, encode(reply{magicReply, 28, 1})))
+	hello := encode(greeting{magicServer, magicOption, fixedNewstyle})
+	f.Add(slices.Concat(hello, answer, encode(reply{magicReply, 28, 1})))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		near, far := net.Pipe()
 		go func() { _, _ = io.Copy(io.Discard, far) }()
@@ -153,7 +157,8 @@ func TestLargeWriteIsTakenInPieces(t *testing.T) {
 	got := make(memoryExport, size+SectorSize)
 	path, result := serve(t, got)
 	image := "driver=nbd,server.type=unix,export=disk,server.path=" + path
-	if out, err := exec.Command("qemu-io", "--image-opts", image, "-c", fmt.Sprint("write -P 7 512 ", size)).CombinedOutput(); err != nil {
+	write := fmt.Sprint("write -P 7 512 ", size)
+	if out, err := exec.Command("qemu-io", "--image-opts", image, "-c", write).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	must(t, <-result)

@@ -12,7 +12,8 @@ import (
 	"slices"
 )
 
-// maxRequest is what clients are told. QEMU cuts its zeroes to that size too, and a large disk has many.
+// maxRequest is the largest request that clients are told to make.
+// QEMU cuts its writes of zeroes to that size too, and a large disk has many.
 const maxRequest = 1 << 30
 
 // An Export takes a mirror's changes. The server answers flushes by itself:
@@ -138,7 +139,7 @@ func perform(r request, in io.Reader, export Export, spare *[]byte) (errno uint3
 	return errnoInvalid, nil
 }
 
-// takeWrite reads each piece into spare, and leaves that for the next unless the export may keep it.
+// takeWrite reads each piece into spare, and reuses that buffer unless the export may keep it.
 func takeWrite(offset, length int64, in io.Reader, export Export, spare *[]byte) (err error) {
 	for end := offset + length; offset < end && err == nil; offset += maxWrite {
 		size := min(end-offset, maxWrite)

@@ -28,7 +28,7 @@ type Client struct {
 	serial uint32
 }
 
-const goodbyeLimit = 100 * time.Millisecond
+const closeLimit = 100 * time.Millisecond
 
 var errStreamEnded = errors.New("the stream has ended")
 
@@ -53,10 +53,10 @@ func NewClient(socket net.Conn) (c *Client, err error) {
 // Context ends when the connection does.
 func (c *Client) Context() context.Context { return c.ctx }
 
-// Close ends the connection. It says goodbye, or libvirtd would log an error, but
+// Close ends the connection. It calls Close first, or libvirtd would log an error, but
 // does not wait long for that.
 func (c *Client) Close() {
-	if c.socket.SetDeadline(time.Now().Add(goodbyeLimit)) == nil {
+	if c.socket.SetDeadline(time.Now().Add(closeLimit)) == nil {
 		_, _ = c.Call(Close, nil)
 	}
 	c.end(net.ErrClosed)

@@ -92,7 +92,8 @@ func ParseMigration(procedure Procedure, payload []byte) (*Migration, error) {
 		if err := m.parseParams(d); err != nil {
 			return nil, err
 		}
-		m.Cookie, m.Flags = d.bytes(), Flags(d.word())
+		m.Cookie = d.bytes()
+		m.Flags = Flags(d.word())
 	}
 	if procedure == Finish || procedure == OldFinish {
 		m.Cancelled = d.word() != 0

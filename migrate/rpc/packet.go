@@ -95,7 +95,8 @@ func (c *Conn) Read() (Packet, error) {
 		return Packet{}, err
 	}
 	if head.Length < headerSize || head.Length > maxPacket {
-		return Packet{}, fmt.Errorf("a libvirt packet of %d bytes is outside %d to %d", head.Length, headerSize, maxPacket)
+		return Packet{}, fmt.Errorf("a libvirt packet of %d bytes is outside %d to %d",
+			head.Length, headerSize, maxPacket)
 	}
 	p := Packet{head.Header, make([]byte, head.Length-headerSize)}
 	_, err := io.ReadFull(c.in, p.Payload)
@@ -127,12 +128,13 @@ func (c *Conn) EndStream(call Header, failure *Error) error {
 func (c *Conn) conclude(h Header, payload []byte, failure *Error) error {
 	h.Status = StatusOK
 	if failure != nil {
-		h.Status, payload = StatusError, failure.Encoded
+		h.Status = StatusError
+		payload = failure.Encoded
 	}
 	return c.write(h, payload)
 }
 
-// Pong tells libvirt that we live. It need not have asked.
+// Pong answers a keepalive. libvirt also takes one that it has not asked for.
 func (c *Conn) Pong() error {
 	return c.write(Header{Program: KeepAlive, Procedure: pong, Type: TypeMessage}, nil)
 }

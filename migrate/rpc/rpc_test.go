@@ -25,7 +25,8 @@ func TestUnknownParametersSurviveAnEdit(t *testing.T) {
 		t.Errorf("parsed %+v", m)
 	}
 	m.Set(MigrateDisks)
-	if encoded := m.Encode(Finish); bytes.Contains(encoded, []byte("vda")) || !bytes.Contains(encoded, []byte("\x00\x00\x00\x0412345678")) {
+	encoded := m.Encode(Finish)
+	if bytes.Contains(encoded, []byte("vda")) || !bytes.Contains(encoded, []byte("\x00\x00\x00\x0412345678")) {
 		t.Errorf("encoded %q", encoded)
 	}
 }
@@ -60,7 +61,8 @@ func TestErrorsKeepTheirOrigin(t *testing.T) {
 func TestNBDPortIsSetOnce(t *testing.T) {
 	for _, old := range []string{"", "<nbd port='1'/>", "<nbd port='1'>\n<disk target='vda'/>\n</nbd>"} {
 		cookie, err := WithNBDPort([]byte("<qemu-migration>"+old+"<name>g</name></qemu-migration>\n\x00"), 77)
-		if want := "<qemu-migration><name>g</name><nbd port='77'/></qemu-migration>\n\x00"; err != nil || string(cookie) != want {
+		const want = "<qemu-migration><name>g</name><nbd port='77'/></qemu-migration>\n\x00"
+		if err != nil || string(cookie) != want {
 			t.Errorf("%q gave %q, %v", old, cookie, err)
 		}
 	}

@@ -27,7 +27,10 @@ func Apply(ctx context.Context, path string, contents []storage.Indexed, guest F
 			return err
 		}
 		var outputs []*output
-		for _, path := range slices.DeleteFunc([]string{guest.Disk, guest.Memory}, func(path string) bool { return path == "" }) {
+		for _, path := range []string{guest.Disk, guest.Memory} {
+			if path == "" {
+				continue
+			}
 			out, err := newOutput(path)
 			if err != nil {
 				return err
@@ -72,7 +75,8 @@ func findBase(info Info, contents []storage.Indexed) (base []storage.Indexed, er
 		if i := slices.IndexFunc(contents, func(c storage.Indexed) bool { return c.ID == id }); i >= 0 {
 			base = append(base, contents[i])
 		} else if part == 0 || id != "" {
-			return nil, fmt.Errorf("it needs the %s of base %q, with ID %.12s, and no base here has that; add it with `handoff base add`",
+			return nil, fmt.Errorf("it needs the %s of base %q, with ID %.12s, and no base here has that; "+
+				"add it with `handoff base add`",
 				[]string{"disk", "memory"}[part], info.Base, id)
 		}
 	}

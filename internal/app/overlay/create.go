@@ -23,7 +23,7 @@ func DefaultMode() reduce.Mode {
 	return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2}
 }
 
-// decoders is how many cores can apply an overlay in TPAQ. One would save 1% of the bytes.
+// decoders is how many cores can apply an overlay in TPAQ. Allowing only one would save 1% of the bytes.
 const decoders = 4
 
 // Create writes a new overlay at path.
@@ -71,7 +71,8 @@ func Create(ctx context.Context, path string, base storage.Base, guest Files, mo
 	err = write(out, versionFor(mode), d, func(w io.Writer) error {
 		tuning := reduce.Tuning{Mode: mode, SegmentSize: reduce.MaxSegment, Decoders: decoders}
 		_, err := a.Pack(ctx, w, reduce.NewCores(runtime.GOMAXPROCS(0)), tuning, func(sink *reduce.Encoder) error {
-			err := disk.Scan(disk.Data(), func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) })
+			write := func(offset int64, data []byte) error { return sink.Write(diskSpace, offset, data) }
+			err := disk.Scan(disk.Data(), write)
 			if err != nil || memory == nil {
 				return err
 			}

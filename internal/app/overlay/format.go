@@ -17,9 +17,9 @@ import (
 	"handoff/storage"
 )
 
-// An overlay is a lead, its Description as JSON, the reducer's segments, and the SHA-256
+// An overlay is a header, its Description as JSON, the reducer's segments, and the SHA-256
 // of all those.
-type lead struct {
+type header struct {
 	Magic           [len(magic)]byte
 	Version         uint16
 	DescriptionSize uint16
@@ -27,7 +27,8 @@ type lead struct {
 
 const (
 	magic = "HANDOFF OVERLAY\n"
-	// The second version is the first with segments in TPAQ. An earlier release thus says why it cannot read one.
+	// Version 2 differs only in that it has segments in TPAQ. It has its own number so that 0.1.0, which lacks that
+	// codec, can say why it cannot read the overlay.
 	firstVersion, tpaqVersion = 1, 2
 
 	memorySpace reduce.Space = 0
@@ -67,7 +68,7 @@ func write(w io.Writer, version uint16, d Description, segments func(io.Writer) 
 	}
 	hash := sha256.New()
 	both := io.MultiWriter(w, hash)
-	opening := lead{[len(magic)]byte([]byte(magic)), version, uint16(len(text))}
+	opening := header{[len(magic)]byte([]byte(magic)), version, uint16(len(text))}
 	if err := binary.Write(both, binary.BigEndian, opening); err != nil {
 		return err
 	}
@@ -85,24 +86,26 @@ var errDamaged = errors.New("the overlay is cut short or damaged; copy it again"
 
 // read checks all of an overlay, and returns its segments.
 func read(file io.ReaderAt, size int64) (info Info, segments io.Reader, err error) {
-	var l lead
-	if binary.Read(io.NewSectionReader(file, 0, size), binary.BigEndian, &l) != nil || string(l.Magic[:]) != magic {
+	var head header
+	err = binary.Read(io.NewSectionReader(file, 0, size), binary.BigEndian, &head)
+	if err != nil || string(head.Magic[:]) != magic {
 		return info, nil, errors.New("it is not an overlay; make one with `handoff overlay create`")
 	}
-	if l.Version != firstVersion && l.Version != tpaqVersion {
-		return info, nil, fmt.Errorf("the overlay has format %d, and this release reads formats up to %d", l.Version, tpaqVersion)
+	if head.Version != firstVersion && head.Version != tpaqVersion {
+		return info, nil, fmt.Errorf("the overlay has format %d, and this release reads formats up to %d",
+			head.Version, tpaqVersion)
 	}
-	start := int64(binary.Size(l)) + int64(l.DescriptionSize)
+	start := int64(binary.Size(head)) + int64(head.DescriptionSize)
 	end := size - sha256.Size
 	if end < start {
 		return info, nil, errDamaged
 	}
 	hash := sha256.New()
 	sum := make([]byte, sha256.Size)
-	text := make([]byte, l.DescriptionSize)
+	text := make([]byte, head.DescriptionSize)
 	_, hashErr := io.Copy(hash, io.NewSectionReader(file, 0, end))
 	_, sumErr := file.ReadAt(sum, end)
-	_, textErr := file.ReadAt(text, int64(binary.Size(l)))
+	_, textErr := file.ReadAt(text, int64(binary.Size(head)))
 	if err := cmp.Or(hashErr, sumErr, textErr); err != nil {
 		return info, nil, err
 	}
@@ -144,9 +147,9 @@ func Inspect(path string) (info Info, err error) {
 	return info, err
 }
 
-// archive opens the contents of a base, and a history that spills into dir.
+// archive opens the contents of a base, and a file in dir for the history.
 func archive(contents []storage.Indexed, dir string) (a reduce.Archive, closeAll func(), err error) {
-	spill, err := storage.Scratch(dir)
+	historyFile, err := storage.Scratch(dir)
 	if err != nil {
 		return a, nil, err
 	}
@@ -155,16 +158,17 @@ func archive(contents []storage.Indexed, dir string) (a reduce.Archive, closeAll
 		for _, index := range indexes {
 			index.Close()
 		}
-		spill.Close()
+		historyFile.Close()
 	}
-	a.Spill = spill
+	a.Spill = historyFile
 	a.HistoryBlocks = reduce.MaxHistoryBlocks
 	a.Origins = map[reduce.Space]int{}
 	for i, content := range contents {
 		index, err := content.Open()
 		if err != nil {
 			closeAll()
-			return a, nil, fmt.Errorf("%w; add the base again under another name, from the files that it was made of", err)
+			return a, nil, fmt.Errorf("%w; add the base again under another name, "+
+				"from the files that it was made of", err)
 		}
 		indexes = append(indexes, index)
 		a.Bases = append(a.Bases, index)

@@ -6,13 +6,13 @@ import (
 	"os"
 	"path/filepath"
 
-	"handoff/internal/owned"
-
 	"golang.org/x/sys/unix"
+
+	"handoff/internal/owned"
 )
 
 // An output has no name until it is whole, so that not even a crash leaves part of it.
-// Where the file system cannot do that, it has a hidden one.
+// On a file system without O_TMPFILE it has a hidden name meanwhile, which a crash does leave.
 type output struct {
 	*os.File
 	path   string
@@ -38,7 +38,8 @@ func (o *output) name() error {
 		return err
 	}
 	if !o.hidden {
-		return unix.Linkat(unix.AT_FDCWD, fmt.Sprintf("/proc/self/fd/%d", o.Fd()), unix.AT_FDCWD, o.path, unix.AT_SYMLINK_FOLLOW)
+		unnamed := fmt.Sprintf("/proc/self/fd/%d", o.Fd())
+		return unix.Linkat(unix.AT_FDCWD, unnamed, unix.AT_FDCWD, o.path, unix.AT_SYMLINK_FOLLOW)
 	}
 	return owned.Rename(o.Name(), o.path)
 }

@@ -39,7 +39,8 @@ type sample struct {
 
 func newSample(t testing.TB) *sample {
 	system := text(1, 64<<10)
-	s := &sample{dir: t.TempDir(), disk: slices.Concat(system[:32<<10], make([]byte, 8<<20), system[100:9000], text(2, 777))}
+	s := &sample{dir: t.TempDir()}
+	s.disk = slices.Concat(system[:32<<10], make([]byte, 8<<20), system[100:9000], text(2, 777))
 	s.memory = slices.Concat([]byte("LibvirtQemudSave\x02\x00\x00\x00\x04"), make([]byte, 71), []byte("<d/>"),
 		[]byte("QEVM\x00\x00\x00\x03\x01\x00\x00\x00\x02\x03ram\x00\x00\x00\x00\x00\x00\x00\x04"),
 		binary.BigEndian.AppendUint64(nil, 0x1028), system[4096:8192], binary.BigEndian.AppendUint64(nil, 0x10),
@@ -48,7 +49,8 @@ func newSample(t testing.TB) *sample {
 		must(t, os.WriteFile(s.path(name), content, 0o600))
 	}
 	var err error
-	s.base, err = storage.NewCatalog(t.TempDir()).AddBase(t.Context(), "b", storage.BaseSource{Disk: storage.Layer{Path: s.path("base"), Format: storage.Raw}})
+	files := storage.BaseSource{Disk: storage.Layer{Path: s.path("base"), Format: storage.Raw}}
+	s.base, err = storage.NewCatalog(t.TempDir()).AddBase(t.Context(), "b", files)
 	must(t, err)
 	return s
 }
@@ -88,7 +90,8 @@ func TestFailuresLeaveNothing(t *testing.T) {
 		t.Helper()
 		dir := t.TempDir()
 		must(t, os.WriteFile(s.path("tried"), overlay, 0o600))
-		err := Apply(t.Context(), s.path("tried"), contents, Files{filepath.Join(dir, "disk"), filepath.Join(dir, "save")})
+		out := Files{filepath.Join(dir, "disk"), filepath.Join(dir, "save")}
+		err := Apply(t.Context(), s.path("tried"), contents, out)
 		if left, _ := os.ReadDir(dir); err == nil || !strings.Contains(err.Error(), words) || len(left) > 0 {
 			t.Fatalf("got %v and %d files, want %q", err, len(left), words)
 		}
@@ -100,10 +103,12 @@ func TestFailuresLeaveNothing(t *testing.T) {
 		refused(good[:at], bases, "overlay")
 	}
 	refused(good, nil, `needs the disk of base "b"`)
-	if err := Apply(t.Context(), s.path("overlay"), bases, Files{Disk: s.path("save")}); err == nil || !strings.Contains(err.Error(), "exists") {
+	err := Apply(t.Context(), s.path("overlay"), bases, Files{Disk: s.path("save")})
+	if err == nil || !strings.Contains(err.Error(), "exists") {
 		t.Errorf("over a file that exists: %v", err)
 	}
-	if err := Create(t.Context(), s.path("other"), s.base, Files{s.path("disk"), s.path("disk")}, DefaultMode()); err == nil || !strings.Contains(err.Error(), "not a save image") {
+	err = Create(t.Context(), s.path("other"), s.base, Files{s.path("disk"), s.path("disk")}, DefaultMode())
+	if err == nil || !strings.Contains(err.Error(), "not a save image") {
 		t.Errorf("with a disk for memory: %v", err)
 	}
 	must(t, os.WriteFile(s.path("base"), text(3, 64<<10), 0o600))

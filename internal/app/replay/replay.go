@@ -26,7 +26,7 @@ type Guest struct {
 	closers      []func()
 }
 
-// Open takes a base that may be nil. The histories spill into scratchDir.
+// Open takes a base that may be nil. The histories' files go in scratchDir.
 func Open(disk, memory string, base *storage.Base, scratchDir string) (*Guest, error) {
 	g := &Guest{disk: disk, memory: memory}
 	g.trial.HistoryBlocks = reduce.MaxHistoryBlocks
@@ -40,12 +40,12 @@ func Open(disk, memory string, base *storage.Base, scratchDir string) (*Guest, e
 
 func (g *Guest) open(base *storage.Base, scratchDir string) error {
 	for i := range g.trial.Spills {
-		spill, err := storage.Scratch(scratchDir)
+		file, err := storage.Scratch(scratchDir)
 		if err != nil {
 			return err
 		}
-		g.trial.Spills[i] = spill
-		g.closers = append(g.closers, func() { spill.Close() })
+		g.trial.Spills[i] = file
+		g.closers = append(g.closers, func() { file.Close() })
 	}
 	if base == nil {
 		return nil
@@ -96,7 +96,9 @@ func (g *Guest) Produce(sink reduce.Sink) error {
 }
 
 // Run measures one way of reducing what produce writes.
-func (g *Guest) Run(ctx context.Context, cores int, tuning reduce.Tuning, produce func(reduce.Sink) error) (reduce.Stats, error) {
+func (g *Guest) Run(
+	ctx context.Context, cores int, tuning reduce.Tuning, produce func(reduce.Sink) error,
+) (reduce.Stats, error) {
 	trial := g.trial
 	trial.Cores = reduce.NewCores(cores)
 	return trial.Run(ctx, tuning, produce)
@@ -167,8 +169,8 @@ func (s *sample) produce(sink reduce.Sink) error {
 	return nil
 }
 
-// Profile measures every mode on between one and two times so many of the guest's new
-// bytes, and reports each to progress.
+// Profile measures every mode on a sample of the guest's new blocks, and reports each to progress. The sample has
+// between bytes and twice that.
 func (g *Guest) Profile(ctx context.Context, bytes int, progress io.Writer) (adapt.Profile, error) {
 	s := &sample{bases: g.trial.Bases, limit: bytes, seen: map[reduce.Digest]bool{}, stride: 1}
 	if err := g.Produce(s); err != nil {
@@ -185,7 +187,8 @@ func (g *Guest) Profile(ctx context.Context, bytes int, progress io.Writer) (ada
 		}
 		cost := adapt.CostOf(stats.Total())
 		if mode.Codec == reduce.TPAQ {
-			cost.D *= float64(reduce.Decoders()) // The table has one decoder's time, since peers have different numbers of them.
+			// The profile has one decoder's time, since peers have different numbers of them.
+			cost.D *= float64(reduce.Decoders())
 		}
 		profile[mode] = cost
 		fmt.Fprintf(progress, "%-18s %8.1f MB/s  ratio %.3f\n", mode, 1e3/profile[mode].P, profile[mode].R)
