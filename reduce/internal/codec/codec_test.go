@@ -3,6 +3,7 @@ package codec
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -10,16 +11,31 @@ import (
 	"handoff/reduce/internal/format"
 )
 
+// repetitive returns text that repeats itself at every distance, in runs of up to longest bytes.
+func repetitive(size, longest int) []byte {
+	random := rand.New(rand.NewPCG(1, 2))
+	text := []byte{0}
+	for len(text) < size {
+		from := len(text) - 1 - random.IntN(min(len(text), 1<<random.IntN(24)))
+		for i := range random.IntN(1 + random.IntN(longest)) {
+			text = append(text, text[from+i])
+		}
+		text = append(text, byte(random.IntN(64)))
+	}
+	return text[:size]
+}
+
 func TestLevelsDiffer(t *testing.T) {
-	binary := blocktest.Program(t)
-	plain := binary[len(binary)/3:][:1<<20]
-	packers := map[string]func(int) ([]byte, error){
-		"lzma in Go": func(level int) ([]byte, error) { return packGoLZMA(level, plain) },
-	}
-	for _, c := range All[Gzip : LZMA+1] {
-		packers[c.Name] = func(level int) ([]byte, error) { return c.Pack(NewCompressor(), level, nil, plain) }
-	}
-	for name, pack := range packers {
+	// The levels of gzip and liblzma differ in how hard they search, and the others' in how much they see at once.
+	dense, long := repetitive(128<<10, 200), repetitive(5<<18, 1000)
+	c := NewCompressor()
+	defer c.free()
+	for name, pack := range map[string]func(int) ([]byte, error){
+		"gzip":       func(level int) ([]byte, error) { return packGzip(c, level, nil, dense) },
+		"lzma":       func(level int) ([]byte, error) { return packLZMA(c, level, nil, dense) },
+		"bzip2":      func(level int) ([]byte, error) { return packBzip2(c, level, nil, long) },
+		"lzma in Go": func(level int) ([]byte, error) { return packGoLZMA(level, long) },
+	} {
 		var sizes []int
 		for level := 1; level <= 9; level++ {
 			packed, err := pack(level)
@@ -28,6 +44,7 @@ func TestLevelsDiffer(t *testing.T) {
 			}
 			sizes = append(sizes, len(packed))
 		}
+		t.Log(name, sizes)
 	}
 }
 
