@@ -14,4 +14,5 @@
 //	stamp       whether a file has changed
 //	hostfile    opening and examining files and devices
 //	extent      ranges of bytes, and sets of blocks
+//	keylock     a lock for each guest or image
 package storage

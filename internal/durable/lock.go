@@ -6,10 +6,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// LockDir is for a directory whose records several processes change. It takes an operation of
+// Lock locks a file, or a directory whose records several processes change. It takes an operation of
 // flock, and the lock lasts until the result is closed, or this process ends.
-func LockDir(dir string, how int) (*os.File, error) {
-	lock, err := os.Open(dir)
+func Lock(path string, how int) (*os.File, error) {
+	lock, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@
 package cache
 
 import (
+	"context"
 	"crypto/rand"
 	"os"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 	"handoff/internal/owned"
 	"handoff/storage/internal/blockstore"
 	"handoff/storage/internal/hostfile"
+	"handoff/storage/internal/keylock"
 )
 
 const cacheFile = "cache.json"
@@ -29,12 +31,11 @@ type Caches struct {
 	used    atomic.Int64
 	keys    keyring
 	fellows fellows
+	guests  keylock.Locks
 
 	// mu is never held while a file is used, since a paused guest may wait for it.
 	mu   sync.Mutex
 	open map[string]*Cache
-	// locked has the guests whose files are being opened, closed or dropped. Unlocking closes the channel.
-	locked map[string]chan struct{}
 	// stores has the latest that is in use, of each guest.
 	stores map[string]*sharedStore
 }
@@ -43,27 +44,14 @@ type Caches struct {
 func NewCaches(stateDir, runDir string) *Caches {
 	return &Caches{
 		stateDir: stateDir, runDir: runDir, keys: keyring{stateDir: stateDir, runDir: runDir},
-		open: map[string]*Cache{}, locked: map[string]chan struct{}{}, stores: map[string]*sharedStore{},
+		open: map[string]*Cache{}, stores: map[string]*sharedStore{},
 	}
 }
 
 // lockGuest waits until nobody else is opening, closing or dropping a guest's cache.
 func (c *Caches) lockGuest(uuid string) (unlock func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for c.locked[uuid] != nil {
-		unlocked := c.locked[uuid]
-		c.mu.Unlock()
-		<-unlocked
-		c.mu.Lock()
-	}
-	c.locked[uuid] = make(chan struct{})
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		close(c.locked[uuid])
-		delete(c.locked, uuid)
-	}
+	unlock, _ = c.guests.Lock(context.Background(), uuid) // It fails only if its context ends.
+	return unlock
 }
 
 // opened returns nil if nobody has the guest's cache.

@@ -1,15 +1,22 @@
 package cache
 
 import (
+	"context"
 	"path/filepath"
+	"slices"
 
 	"handoff/internal/durable"
+	"handoff/internal/owned"
 	"handoff/storage/internal/hostfile"
 	"handoff/storage/internal/stamp"
 )
 
 // Departures remembers the disks that guests left behind on this host, so that a
 // guest that comes back can replace its own older copy and nothing else.
+//
+// It alone says whether a disk is still as its guest left it. A guest's cache also lists paths, but only as those to
+// deduplicate against. The two cannot be one record, since they end at different times: once a cache has expired or
+// been dropped its disks are no longer read, and the guest may still replace them.
 type Departures struct{ dir string }
 
 // NewDepartures returns the record in a state directory.
@@ -47,4 +54,61 @@ func (d Departures) LeftBy(domain, path string) bool {
 	record, now, err := d.look(domain, path)
 	then, loadErr := durable.Load[leftDiskRecord](record)
 	return err == nil && loadErr == nil && then == now
+}
+
+// NoteLeft records the disks that a guest has just left here.
+func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
+	if err := c.removeIndexes(uuid); err != nil {
+		return err
+	}
+	files := slices.DeleteFunc(slices.Clone(disks), hostfile.IsDevice)
+	if len(files) == 0 && !c.loadRecord(uuid).IsHere {
+		return nil
+	}
+	return c.updateRecord(uuid, func(r *cacheRecord) { r.Name, r.Disks, r.IsHere = name, files, false })
+}
+
+// NoteArrived keeps the blocks that a member of a group has brought, for the others.
+func (c *Caches) NoteArrived(uuid, name string) error {
+	if err := c.removeIndexes(uuid); err != nil {
+		return err
+	}
+	return c.updateRecord(uuid, func(r *cacheRecord) { r.Name, r.Disks, r.IsHere = name, nil, true })
+}
+
+func (c *Caches) removeIndexes(uuid string) error {
+	indexes, _ := filepath.Glob(filepath.Join(c.dir(uuid), "*.index"))
+	for _, path := range indexes {
+		if err := owned.Private(c.dir(uuid)).Remove(filepath.Base(path)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// leftBy returns the disks that are still as a guest left them.
+func (c *Caches) leftBy(uuid string) []string {
+	departures := NewDepartures(c.stateDir)
+	return slices.DeleteFunc(c.loadRecord(uuid).Disks, func(path string) bool { return !departures.LeftBy(uuid, path) })
+}
+
+func (c *Caches) openLeft(uuid string) (left []*cachedDisk) {
+	for _, path := range c.leftBy(uuid) {
+		if disk := c.openDisk(uuid, path); disk != nil {
+			left = append(left, disk)
+		}
+	}
+	return left
+}
+
+// IndexLeft does now what a returning guest would otherwise wait for.
+func (c *Caches) IndexLeft(ctx context.Context) {
+	for _, entry := range c.List() {
+		for _, disk := range c.openLeft(entry.UUID) {
+			if !hostfile.Exists(disk.indexPath) {
+				disk.build(ctx)
+			}
+			disk.close()
+		}
+	}
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"handoff/reduce"
-	"handoff/storage/internal/extent"
 	"handoff/storage/internal/hostfile"
 )
 
@@ -123,7 +122,7 @@ func (c *Caches) isWorthIndexing(disk *cachedDisk, quota int64) bool {
 	if built, err := os.Stat(disk.indexPath); err == nil {
 		return time.Since(built.ModTime()) > reindexAfter && file.ModTime().After(built.ModTime())
 	}
-	return c.measure()+hostfile.Stat(file).Blocks*extent.SectorSize/dataPerIndex <= shareOfGuestsHere(quota)
+	return c.measure()+hostfile.Allocated(file)/dataPerIndex <= shareOfGuestsHere(quota)
 }
 
 // noteHere makes the cache that a member's indexes go in.

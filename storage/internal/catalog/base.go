@@ -11,6 +11,7 @@ import (
 	"handoff/internal/durable"
 	"handoff/internal/owned"
 	"handoff/reduce"
+	"handoff/storage/internal/hostfile"
 	"handoff/storage/internal/image"
 	"handoff/storage/internal/index"
 )
@@ -50,7 +51,7 @@ func (c *Catalog) Bases() ([]Base, error) {
 // safe as a file name.
 func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (Base, error) {
 	home := c.baseDir(name)
-	if _, err := os.Stat(home); err == nil {
+	if hostfile.Exists(home) {
 		return Base{}, fmt.Errorf("base %s exists, and overlays may depend on it; give the new one another name", name)
 	}
 	disk, err := image.Inspect(source.Disk)
@@ -70,39 +71,54 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	draft := lock.Name()
 	defer func() { _ = c.removeBaseDir(filepath.Base(draft)) }() // After a success it has gone already.
 
-	build := func(content image.Layer, file string) (index.Indexed, error) {
-		id, err := index.Build(ctx, content, filepath.Join(draft, file))
-		if filepath.Dir(content.Path) == draft {
-			content.Path = filepath.Join(home, filepath.Base(content.Path))
-		}
-		return index.Indexed{Layer: content, ID: id, Index: filepath.Join(home, file)}, err
-	}
 	base := Base{Name: name}
 	if source.Memory != nil {
-		pages := image.Layer{Path: filepath.Join(draft, "memory.pages"), Format: image.Raw}
+		pages := image.Layer{Path: filepath.Join(draft, memoryFiles.content), Format: image.Raw}
 		if err := writePages(pages.Path, source.Memory); err != nil {
 			return Base{}, err
 		}
-		memory, err := build(pages, "memory.index")
-		base.Memory = &memory
+		memory, err := memoryFiles.buildIndex(ctx, pages, draft, home)
 		if err != nil {
 			return Base{}, err
 		}
+		base.Memory = &memory
 	}
 	if source.CopyDisk {
-		copied := image.Layer{Path: filepath.Join(draft, "disk.img"), Format: image.Raw}
+		copied := image.Layer{Path: filepath.Join(draft, diskFiles.content), Format: image.Raw}
 		if err := image.CopyAsRaw(ctx, disk.Layer, copied.Path); err != nil {
 			return Base{}, err
 		}
 		disk.Layer = copied
 	}
-	if base.Disk, err = build(disk.Layer, "disk.index"); err != nil {
+	if base.Disk, err = diskFiles.buildIndex(ctx, disk.Layer, draft, home); err != nil {
 		return Base{}, err
 	}
+	return base, c.publish(draft, base)
+}
+
+// partFiles are the names that a base's disk, or its memory, has in the base's directory.
+type partFiles struct{ content, index string }
+
+var (
+	diskFiles   = partFiles{"disk.img", "disk.index"}
+	memoryFiles = partFiles{"memory.pages", "memory.index"}
+)
+
+// buildIndex writes the index into a base's draft. Its result has the paths after the rename to home.
+func (f partFiles) buildIndex(ctx context.Context, content image.Layer, draft, home string) (index.Indexed, error) {
+	id, err := index.Build(ctx, content, filepath.Join(draft, f.index))
+	if filepath.Dir(content.Path) == draft {
+		content.Path = filepath.Join(home, f.content)
+	}
+	return index.Indexed{Layer: content, ID: id, Index: filepath.Join(home, f.index)}, err
+}
+
+// publish turns a draft into a base.
+func (c *Catalog) publish(draft string, base Base) error {
 	if err := durable.Save(filepath.Join(draft, "base.json"), base); err != nil {
-		return Base{}, err
+		return err
 	}
-	return base, owned.Private(c.baseDir("")).Rename(filepath.Base(draft), name)
+	return owned.Private(c.baseDir("")).Rename(filepath.Base(draft), base.Name)
 }
 
 // Check reads a base's indexes, and a sample of its blocks.
@@ -120,10 +136,9 @@ func (b Base) Check() error {
 		if err := index.CheckDigests(x); err != nil {
 			return fmt.Errorf("open %s: %w", content.Index, err)
 		}
-		count, block := 0, make([]byte, blockSize)
-		for number := range index.DataBlocks(x) {
-			count++
-			if count%sampleEvery == 1 && x.Read(number, block, make([]reduce.Digest, 1)) != nil {
+		block := make([]byte, blockSize)
+		for number := range index.Sample(x, sampleEvery) {
+			if x.Read(number, block, make([]reduce.Digest, 1)) != nil {
 				return fmt.Errorf("%s has changed or gone since it was added", content.Path)
 			}
 		}

@@ -9,13 +9,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sync"
 
 	"handoff/internal/durable"
 	"handoff/internal/owned"
 	"handoff/storage/internal/hostfile"
 	"handoff/storage/internal/image"
 	"handoff/storage/internal/index"
+	"handoff/storage/internal/keylock"
 	"handoff/storage/internal/stamp"
 )
 
@@ -25,15 +25,12 @@ type Catalog struct {
 	dir string
 	// touches is nil unless FollowTouches was called.
 	touches *stamp.Watcher
-
-	mu   sync.Mutex
-	busy map[string]chan struct{} // each closed by whoever made it
+	// busy has the records of the images that are being identified.
+	busy keylock.Locks
 }
 
 // New returns the catalog in a state directory.
-func New(stateDir string) *Catalog {
-	return &Catalog{dir: stateDir, busy: map[string]chan struct{}{}}
-}
+func New(stateDir string) *Catalog { return &Catalog{dir: stateDir} }
 
 // FollowTouches spares reading an image again when only its times or its owner have changed.
 // That lasts until ctx ends. It comes before any other use of the catalog.
@@ -84,25 +81,32 @@ func (c *Catalog) Contents() (contents []index.Indexed) {
 			contents = append(contents, *base.Memory)
 		}
 	}
-	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
-	for _, found := range images {
+	for _, found := range c.foundImages() {
 		contents = append(contents, found.Indexed)
 	}
 	return contents
 }
 
+func (c *Catalog) imagesDir() string { return filepath.Join(c.dir, "images") }
+
+// foundImages leaves out any record that cannot be read.
+func (c *Catalog) foundImages() []foundImage {
+	images, _ := durable.LoadAll[foundImage](filepath.Join(c.imagesDir(), "*.json"))
+	return images
+}
+
 func (c *Catalog) recordOf(path string) string {
-	return filepath.Join(c.dir, "images", hostfile.NameFor(path)+".json")
+	return filepath.Join(c.imagesDir(), hostfile.NameFor(path)+".json")
 }
 
 // Identify returns the index of an image as it is now, building it if need be.
 func (c *Catalog) Identify(ctx context.Context, layer image.Layer) (index.Indexed, error) {
 	record := c.recordOf(layer.Path)
-	release, err := c.claim(ctx, record)
+	unlock, err := c.busy.Lock(ctx, record)
 	if err != nil {
 		return index.Indexed{}, err
 	}
-	defer release()
+	defer unlock()
 	found, err := durable.Load[foundImage](record)
 	if err == nil {
 		err = c.renew(record, &found)
@@ -125,34 +129,10 @@ func (c *Catalog) watch(stamps []stamp.Stamp) {
 	}
 }
 
-// claim waits until nobody else works on a record.
-func (c *Catalog) claim(ctx context.Context, record string) (release func(), err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for other := c.busy[record]; other != nil; other = c.busy[record] {
-		c.mu.Unlock()
-		select {
-		case <-other:
-		case <-ctx.Done():
-		}
-		c.mu.Lock()
-		if ctx.Err() != nil {
-			return nil, context.Cause(ctx)
-		}
-	}
-	c.busy[record] = make(chan struct{})
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		close(c.busy[record])
-		delete(c.busy, record)
-	}, nil
-}
-
 // trusted is false for a device, whose stamp does not follow its content.
 func (f foundImage) trusted() bool {
-	_, err := os.Stat(f.Index)
-	return err == nil && f.current() && !slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return s.Size == 0 })
+	hasDevice := slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return s.Size == 0 })
+	return hostfile.Exists(f.Index) && f.current() && !hasDevice
 }
 
 func (c *Catalog) indexImage(ctx context.Context, layer image.Layer, record string) (found foundImage, err error) {
@@ -211,19 +191,20 @@ func (c *Catalog) Refresh(ctx context.Context, layers []image.Layer) (err error)
 			err = errors.Join(err, failure)
 		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.busy) > 0 { // an index that is being built would look abandoned
-		return err
-	}
+	// An index that is being built has no record yet, and would look abandoned.
+	c.busy.IfIdle(func() { err = errors.Join(err, c.removeStale()) })
+	return err
+}
+
+// removeStale removes all from the images' directory but the records and indexes that are current.
+func (c *Catalog) removeStale() (err error) {
 	keep := map[string]bool{}
-	images, _ := durable.LoadAll[foundImage](filepath.Join(c.dir, "images", "*.json"))
-	for _, found := range images {
+	for _, found := range c.foundImages() {
 		err = errors.Join(err, c.renew(c.recordOf(found.Path), &found))
 		keep[filepath.Base(found.Index)] = found.current()
 		keep[hostfile.NameFor(found.Path)+".json"] = found.current()
 	}
-	entries, _ := os.ReadDir(filepath.Join(c.dir, "images"))
+	entries, _ := os.ReadDir(c.imagesDir())
 	for _, entry := range entries {
 		if !keep[entry.Name()] {
 			err = errors.Join(err, c.removeFromImages(entry.Name()))
@@ -233,5 +214,5 @@ func (c *Catalog) Refresh(ctx context.Context, layers []image.Layer) (err error)
 }
 
 func (c *Catalog) removeFromImages(name string) error {
-	return owned.Private(filepath.Join(c.dir, "images")).Remove(name)
+	return owned.Private(c.imagesDir()).Remove(name)
 }

@@ -28,8 +28,8 @@ type Part struct {
 }
 
 var (
-	partFiles  = [...]string{"disk.img", "memory.pages"}
-	validParts = regexp.MustCompile(`^[0-9a-f]{64}([0-9a-f]{64})?$`)
+	filesOfPart = [...]partFiles{diskFiles, memoryFiles}
+	validParts  = regexp.MustCompile(`^[0-9a-f]{64}([0-9a-f]{64})?$`)
 )
 
 // A Delivery is a base that a peer is sending. Each part is written in order, so a
@@ -55,7 +55,7 @@ func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 			return nil, errors.New("the base is over the limit of 16 TiB")
 		}
 	}
-	if !validParts.MatchString(string(ids)) || len(parts) > len(partFiles) {
+	if !validParts.MatchString(string(ids)) || len(parts) > len(filesOfPart) {
 		return nil, errors.New("the base's description is malformed")
 	}
 	if old, err := durable.Load[Base](filepath.Join(c.baseDir(name), "base.json")); err == nil {
@@ -81,14 +81,14 @@ func (d *Delivery) open(dir string) (err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	d.dir, err = durable.LockDir(dir, unix.LOCK_EX|unix.LOCK_NB)
+	d.dir, err = durable.Lock(dir, unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return errors.New("this base is being pushed there already; try again when that has ended")
 	} else if err != nil {
 		return err
 	}
 	for i := range d.parts {
-		file, err := os.OpenFile(filepath.Join(dir, partFiles[i]), os.O_RDWR|os.O_CREATE, 0o600)
+		file, err := os.OpenFile(filepath.Join(dir, filesOfPart[i].content), os.O_RDWR|os.O_CREATE, 0o600)
 		if err != nil {
 			return err
 		}
@@ -120,8 +120,7 @@ func (d *Delivery) Finish(ctx context.Context) error {
 	home := d.catalog.baseDir(d.name)
 	base := Base{Name: d.name}
 	for i, part := range d.parts {
-		indexFile := []string{"disk.index", "memory.index"}[i]
-		if err := owned.Private(draft).Remove(indexFile); err != nil {
+		if err := owned.Private(draft).Remove(filesOfPart[i].index); err != nil {
 			return err
 		}
 		if err := d.files[i].Truncate(part.Size); err != nil {
@@ -130,26 +129,23 @@ func (d *Delivery) Finish(ctx context.Context) error {
 		if err := d.files[i].Sync(); err != nil {
 			return err
 		}
-		id, err := index.Build(ctx, image.Layer{Path: d.files[i].Name(), Format: image.Raw}, filepath.Join(draft, indexFile))
+		content := image.Layer{Path: d.files[i].Name(), Format: image.Raw}
+		indexed, err := filesOfPart[i].buildIndex(ctx, content, draft, home)
 		if err != nil {
 			return err
 		}
-		if id != part.ID {
+		if indexed.ID != part.ID {
 			mismatch := errors.New("what came is not the base that was added: its file has changed since, " +
 				"or a crash spoilt an earlier try, which is now dropped")
 			return errors.Join(mismatch, d.catalog.removeBaseDir(filepath.Base(draft)))
 		}
-		indexed := index.Indexed{Layer: image.Layer{Path: filepath.Join(home, partFiles[i]), Format: image.Raw}, ID: id, Index: filepath.Join(home, indexFile)}
 		if i == 0 {
 			base.Disk = indexed
 		} else {
 			base.Memory = &indexed
 		}
 	}
-	if err := durable.Save(filepath.Join(draft, "base.json"), base); err != nil {
-		return err
-	}
-	if err := owned.Private(filepath.Dir(home)).Rename(filepath.Base(draft), d.name); err != nil {
+	if err := d.catalog.publish(draft, base); err != nil {
 		return err
 	}
 	return owned.SyncDir(filepath.Dir(home))

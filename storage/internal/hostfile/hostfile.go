@@ -12,8 +12,6 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
-
-	"handoff/storage/internal/extent"
 )
 
 // OpenDisk opens only what can be a disk, and never waits on a pipe.
@@ -86,7 +84,7 @@ func AllocatedIn(dir string) (bytes int64) {
 	files, _ := os.ReadDir(dir)
 	for _, file := range files {
 		if stat, err := file.Info(); err == nil {
-			bytes += Stat(stat).Blocks * extent.SectorSize
+			bytes += Allocated(stat)
 		}
 	}
 	return bytes
@@ -97,3 +95,9 @@ func Exists(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil
 }
+
+// Allocated returns the space that a file takes.
+func Allocated(stat os.FileInfo) int64 { return Stat(stat).Blocks * 512 }
+
+// ProcPath returns a path that leads to an open file, whatever becomes of its name.
+func ProcPath(fd uintptr) string { return fmt.Sprint("/proc/self/fd/", fd) }

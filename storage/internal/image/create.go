@@ -55,6 +55,7 @@ func (info *Info) creationOptions() (options []string) {
 
 // CopyAsRaw writes what a guest would see in an image to a new raw file, even while the guest uses it.
 func CopyAsRaw(ctx context.Context, from Layer, to string) error {
-	_, err := runQEMUImg(ctx, 0, "convert", "--force-share", "-f", string(from.Format), "-O", string(Raw), from.Path, to)
+	args := []string{"convert", "--force-share", "-f", string(from.Format), "-O", string(Raw), from.Path, to}
+	_, err := runQEMUImg(ctx, "", 0, args...)
 	return err
 }

@@ -1,4 +1,8 @@
 // Package image inspects, reads and creates raw and qcow2 disk images. It is the only package that runs qemu-img.
+//
+// What a header says comes from `qemu-img info`, in readHeader. Two others also read a qcow2 header, and neither can
+// replace it. Package qcow2 looks first, since qemu-img would open any file that the header names. The library
+// that reads the clusters parses it for itself, and only after qemu-img has found it sound.
 package image
 
 import (

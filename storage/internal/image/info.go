@@ -1,7 +1,6 @@
 package image
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -72,7 +71,7 @@ func Inspect(layer Layer) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
-	info.Allocated = hostfile.Stat(stat).Blocks * 512
+	info.Allocated = hostfile.Allocated(stat)
 	if layer.Format != Raw {
 		if qcow2.Peek(file).HasDataFile {
 			return info, fmt.Errorf("%s has an external data file, which Handoff cannot read", layer.Path)
@@ -80,7 +79,7 @@ func Inspect(layer Layer) (Info, error) {
 		if layer.Format != "" && layer.Format != QCOW2 {
 			return info, errOtherFormat(layer.Path, layer.Format) // Its header could lead qemu-img anywhere.
 		}
-		err = info.readHeader()
+		err = info.fillFromHeader()
 	}
 	if info.Format == Raw {
 		info.Size = info.FileSize
@@ -95,55 +94,33 @@ func errOtherFormat(path string, format Format) error {
 	return fmt.Errorf("%s is a %s image, and Handoff reads only raw and qcow2", path, format)
 }
 
-func (info *Info) readHeader() error {
-	args := []string{"info", "--force-share", "--output=json"}
-	if info.Format != "" {
-		args = append(args, "-f", string(info.Format))
-	}
+func (info *Info) fillFromHeader() error {
 	path, err := filepath.Abs(info.Path) // qemu-img could take a relative path for a URL.
 	if err != nil {
 		return err
 	}
-	out, err := qemuImg(append(args, path)...)
-	if err != nil {
-		return err
-	}
-	var header struct {
-		Format        Format     `json:"format"`
-		Size          int64      `json:"virtual-size"`
-		ClusterSize   int64      `json:"cluster-size"`
-		Encrypted     bool       `json:"encrypted"`
-		Snapshots     []struct{} `json:"snapshots"`
-		Backing       string     `json:"full-backing-filename"`
-		BackingFormat Format     `json:"backing-filename-format"`
-		Specific      struct {
-			Data struct {
-				Compat          string `json:"compat"`
-				CompressionType string `json:"compression-type"`
-				RefcountBits    int    `json:"refcount-bits"`
-				LazyRefcounts   bool   `json:"lazy-refcounts"`
-				ExtendedL2      bool   `json:"extended-l2"`
-			} `json:"data"`
-		} `json:"format-specific"`
-	}
-	switch err := json.Unmarshal(out, &header); {
+	h, err := readHeader("", Layer{path, info.Format})
+	switch {
 	case err != nil:
-		return fmt.Errorf("read the header of %s: %w", info.Path, err)
-	case header.Format != Raw && header.Format != QCOW2:
-		return errOtherFormat(info.Path, header.Format)
-	case header.Backing != "" && !filepath.IsAbs(header.Backing):
-		return fmt.Errorf("%s is backed by %q, which is not a file", info.Path, header.Backing)
-	case header.Backing != "":
-		info.Backing = &Layer{filepath.Clean(header.Backing), header.BackingFormat}
+		return err
+	case h.Format != Raw && h.Format != QCOW2:
+		return errOtherFormat(info.Path, h.Format)
+	case h.BackingPath != "" && !filepath.IsAbs(h.BackingPath):
+		return fmt.Errorf("%s is backed by %q, which is not a file", info.Path, h.BackingPath)
+	case h.BackingPath != "":
+		info.Backing = &Layer{filepath.Clean(h.BackingPath), h.BackingFormat}
 	}
-	info.Format = header.Format
-	info.Size = header.Size
-	info.ClusterSize = header.ClusterSize
-	info.Snapshots = len(header.Snapshots)
-	options := header.Specific.Data
-	info.Compat, info.CompressionType, info.RefcountBits = options.Compat, options.CompressionType, options.RefcountBits
-	info.LazyRefcounts, info.ExtendedL2 = options.LazyRefcounts, options.ExtendedL2
-	if header.Encrypted {
+	info.Format = h.Format
+	info.Size = h.Size
+	info.ClusterSize = h.ClusterSize
+	info.Snapshots = len(h.Snapshots)
+	options := h.Specific.Data
+	info.Compat = options.Compat
+	info.CompressionType = options.CompressionType
+	info.RefcountBits = options.RefcountBits
+	info.LazyRefcounts = options.LazyRefcounts
+	info.ExtendedL2 = options.ExtendedL2
+	if h.Encrypted {
 		return fmt.Errorf("%s %w", info.Path, ErrEncrypted)
 	}
 	return nil

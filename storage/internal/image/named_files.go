@@ -1,7 +1,6 @@
 package image
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -25,26 +24,19 @@ func FilesNamedBy(layer Layer) (named NamedFiles, err error) {
 	if layer.Format == Raw || layer.Format == "iso" { // That is libvirt's other name for raw.
 		return named, nil
 	}
-	// Beside the image, a relative name shows as one that begins with "./".
+	if layer.Format == "" {
+		return named, fmt.Errorf("read %s: its format is not stated", layer.Path) // It must not be guessed.
+	}
+	// qemu-img runs in the image's directory, so that it shows a relative name as one that begins with "./".
 	dir, name := filepath.Split(layer.Path)
-	out, err := qemuImgIn(dir, "info", "--force-share", "--output=json", "-f", string(layer.Format), "./"+name)
+	h, err := readHeader(dir, Layer{"./" + name, layer.Format})
 	if err != nil {
 		return named, fmt.Errorf("read %s: %w", layer.Path, err)
 	}
-	var header struct {
-		Backing       string `json:"backing-filename"`
-		BackingFormat Format `json:"backing-filename-format"`
-		Specific      struct {
-			Data struct{ Extents []struct{ Filename string } }
-		} `json:"format-specific"`
+	if h.BackingName != "" {
+		named.Backing = &Layer{h.BackingName, h.BackingFormat}
 	}
-	if err := json.Unmarshal(out, &header); err != nil {
-		return named, fmt.Errorf("read the header of %s: %w", layer.Path, err)
-	}
-	if header.Backing != "" {
-		named.Backing = &Layer{header.Backing, header.BackingFormat}
-	}
-	for _, each := range header.Specific.Data.Extents {
+	for _, each := range h.Specific.Data.Extents {
 		if part := filepath.Clean(each.Filename); part != name && !slices.Contains(named.Parts, part) {
 			named.Parts = append(named.Parts, part)
 		}

@@ -3,9 +3,11 @@ package image
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -25,19 +27,16 @@ func qemuImgIn(dir string, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), headerTimeLimit,
 		fmt.Errorf("qemu-img took over %s", headerTimeLimit))
 	defer cancel()
-	return runQEMUImgIn(ctx, dir, headerMemoryLimit, args...)
+	return runQEMUImg(ctx, dir, headerMemoryLimit, args...)
 }
 
-// runQEMUImg takes 0 for no limit on memory.
-func runQEMUImg(ctx context.Context, memoryLimit uint64, args ...string) ([]byte, error) {
-	return runQEMUImgIn(ctx, "", memoryLimit, args...)
-}
-
-func runQEMUImgIn(ctx context.Context, dir string, memoryLimit uint64, args ...string) ([]byte, error) {
-	var output, complaint bytes.Buffer
+// runQEMUImg takes "" for our own working directory, and 0 for no limit on memory.
+func runQEMUImg(ctx context.Context, dir string, memoryLimit uint64, args ...string) ([]byte, error) {
+	var output, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, "qemu-img", args...)
 	cmd.Dir = dir
-	cmd.Stdout, cmd.Stderr = &output, &complaint
+	cmd.Stdout = &output
+	cmd.Stderr = &stderr
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
@@ -49,8 +48,8 @@ func runQEMUImgIn(ctx context.Context, dir string, memoryLimit uint64, args ...s
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
-	case err != nil && complaint.Len() > 0:
-		return nil, errors.New(string(bytes.TrimSpace(complaint.Bytes())))
+	case err != nil && stderr.Len() > 0:
+		return nil, errors.New(string(bytes.TrimSpace(stderr.Bytes())))
 	}
 	return output.Bytes(), err
 }
@@ -59,4 +58,46 @@ func runQEMUImgIn(ctx context.Context, dir string, memoryLimit uint64, args ...s
 func imageOptions(layer Layer) string {
 	escape := strings.NewReplacer(",", ",,").Replace
 	return "driver=" + escape(string(layer.Format)) + ",backing=,file.filename=" + escape(layer.Path)
+}
+
+// A header is what `qemu-img info` says of an image.
+type header struct {
+	Format      Format     `json:"format"`
+	Size        int64      `json:"virtual-size"`
+	ClusterSize int64      `json:"cluster-size"`
+	Encrypted   bool       `json:"encrypted"`
+	Snapshots   []struct{} `json:"snapshots"`
+	// BackingName is as the image has it, and BackingPath is where that leads.
+	BackingName   string `json:"backing-filename"`
+	BackingPath   string `json:"full-backing-filename"`
+	BackingFormat Format `json:"backing-filename-format"`
+	Specific      struct {
+		Data formatOptions `json:"data"`
+	} `json:"format-specific"`
+}
+
+// formatOptions are those of qcow2, and the files that hold a VMDK's data.
+type formatOptions struct {
+	Compat          string `json:"compat"`
+	CompressionType string `json:"compression-type"`
+	RefcountBits    int    `json:"refcount-bits"`
+	LazyRefcounts   bool   `json:"lazy-refcounts"`
+	ExtendedL2      bool   `json:"extended-l2"`
+	Extents         []struct{ Filename string }
+}
+
+// readHeader runs qemu-img in dir, which is "" for an absolute path. An empty format is guessed.
+func readHeader(dir string, layer Layer) (h header, err error) {
+	args := []string{"info", "--force-share", "--output=json"}
+	if layer.Format != "" {
+		args = append(args, "-f", string(layer.Format))
+	}
+	out, err := qemuImgIn(dir, append(args, layer.Path)...)
+	if err != nil {
+		return h, err
+	}
+	if err := json.Unmarshal(out, &h); err != nil {
+		return h, fmt.Errorf("read the header of %s: %w", filepath.Join(dir, layer.Path), err)
+	}
+	return h, nil
 }

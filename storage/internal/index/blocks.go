@@ -72,3 +72,16 @@ func FindShortHash(x *Index, short reduce.Tag) (block int64, digest reduce.Diges
 	}
 	return block, digest, found
 }
+
+// Sample yields the first of DataBlocks, and one in so many after it.
+func Sample(x *Index, every int) iter.Seq2[int64, reduce.Digest] {
+	return func(yield func(int64, reduce.Digest) bool) {
+		count := 0
+		for block, digest := range DataBlocks(x) {
+			if count%every == 0 && !yield(block, digest) {
+				return
+			}
+			count++
+		}
+	}
+}

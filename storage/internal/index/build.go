@@ -16,6 +16,7 @@ import (
 	"handoff/reduce"
 	"handoff/storage/internal/extent"
 	"handoff/storage/internal/image"
+	"handoff/storage/internal/stamp"
 )
 
 // A featureKind is how an index finds like blocks.
@@ -171,7 +172,7 @@ func (b *indexBuilder) finish(ctx context.Context) error {
 	if err := b.file.Sync(); err != nil {
 		return err
 	}
-	noteBuilt(b.file)
+	stamp.MarkChecked(b.file)
 	return nil
 }
 

@@ -16,6 +16,7 @@ import (
 	"handoff/reduce"
 	"handoff/storage/internal/extent"
 	"handoff/storage/internal/image"
+	"handoff/storage/internal/stamp"
 )
 
 // An index file is a header, a digest for each block, a hash table of block numbers
@@ -141,8 +142,8 @@ func (x *Index) load(file *os.File) error {
 		return err
 	}
 	x.table, x.features = x.mapped[h.tableAt():][:slotSize*h.Slots], x.mapped[size-h.Features:]
-	// The digests are what vouches for the base's blocks, so they must be right.
-	return x.checkUnlessNoted(file)
+	// A base's blocks are judged by these digests, so they must be right. Checking a large index takes a minute.
+	return stamp.CheckOnce(file, func() error { return CheckDigests(x) })
 }
 
 // Close releases the index. Nothing may be using it.
@@ -218,3 +219,16 @@ type Indexed struct {
 
 // Open maps the index.
 func (i Indexed) Open() (*Index, error) { return Open(i.Index, i.Layer) }
+
+// CheckDigests finds damage that no time stamp shows. It is for those who take a missing
+// digest for a block of zeroes, which nothing would verify later.
+func CheckDigests(x *Index) error {
+	id := newIdentifier(x.header.Size)
+	for block, digest := range AllDataBlocks(x) {
+		id.add(block, digest)
+	}
+	if id.sum() != x.header.ID {
+		return errBadIndex
+	}
+	return nil
+}

@@ -72,9 +72,9 @@ func TestIndexIsCheckedOnceUnlessItChanges(t *testing.T) {
 	// The same damage, as a failing disk would leave it.
 	storagetest.Must(t, os.Chtimes(path, built.ModTime(), built.ModTime()))
 	index, err := Open(path, content)
-	if errors.Is(unix.Setxattr(content.Path, checkedAttribute, nil, 0), unix.EOPNOTSUPP) {
+	if errors.Is(unix.Setxattr(content.Path, "user.test", nil, 0), unix.EOPNOTSUPP) {
 		if !errors.Is(err, errBadIndex) {
-			t.Errorf("with no room for a note, opening gave %v", err)
+			t.Errorf("with no extended attributes, opening gave %v", err)
 		}
 		return
 	}

@@ -1,4 +1,12 @@
-// Package stamp tells whether a file has changed, without reading it.
+// Package stamp tells whether a file has changed, without reading it. All of storage does that by a Stamp:
+//
+//   - The catalog and the tracker store one, and later ask whether it is current. Watch does the same in memory.
+//   - The record of a left disk stores one without its ctime, which libvirt changes.
+//   - An index carries the size and mtime of its own, as the mark that it has been checked.
+//   - A Watcher renews one where only the file's times or owner have changed.
+//
+// An owned.File is not a stamp. It proves that a file is the one that we made, however much we have written
+// to it since, and so needs a birth time and a handle that stored stamps do not have.
 package stamp
 
 import (
@@ -22,8 +30,12 @@ func Of(path string) (Stamp, error) {
 	if err != nil {
 		return Stamp{}, err
 	}
+	return fromStat(path, stat), nil
+}
+
+func fromStat(path string, stat os.FileInfo) Stamp {
 	s := hostfile.Stat(stat)
-	return Stamp{path, s.Ino, s.Size, s.Mtim.Nano(), s.Ctim.Nano()}, nil
+	return Stamp{path, s.Ino, s.Size, s.Mtim.Nano(), s.Ctim.Nano()}
 }
 
 // IsCurrent reports whether the path still has this stamp.

@@ -1,7 +1,6 @@
 package track
 
 import (
-	"fmt"
 	"iter"
 	"math/bits"
 	"os"
@@ -22,11 +21,10 @@ import (
 // before it reads the block. So a write is either read or still marked.
 type dirtyMap struct {
 	file     *os.File
-	mapped   []byte
 	words    []dirtyWord
 	reserved atomic.Int64
 	// summary is nil if the server keeps none.
-	summary *dirtySummary
+	summary dirtySummary
 	// times is nil but in the server.
 	times *writeTimes
 }
@@ -45,12 +43,11 @@ const (
 )
 
 func mapDirty(file *os.File) (*dirtyMap, error) {
-	mapped, err := unix.Mmap(int(file.Fd()), 0, int(dirtyMapSize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	words, err := mapWords[dirtyWord](file, dirtyMapSize/wordSize)
 	if err != nil {
-		return nil, fmt.Errorf("map %s: %w", file.Name(), err)
+		return nil, err
 	}
-	words := unsafe.Slice((*dirtyWord)(unsafe.Pointer(&mapped[0])), dirtyMapSize/wordSize)
-	return &dirtyMap{file: file, mapped: mapped, words: words}, nil
+	return &dirtyMap{file: file, words: words}, nil
 }
 
 func (m *dirtyMap) openSummary(dir *os.Root, flags int) error {
@@ -63,8 +60,7 @@ func (m *dirtyMap) openSummary(dir *os.Root, flags int) error {
 	return err
 }
 
-// reserve must come before any use of the map for a file of this size. Touching
-// a page for which /run has no room would end the process.
+// reserve must come before any use of the map for a file of this size. It allocates that part of the map.
 func (m *dirtyMap) reserve(size int64) error {
 	if size <= m.reserved.Load() {
 		return nil
@@ -170,11 +166,11 @@ func (m *dirtyMap) countFresh() (blocks int64) {
 
 func (m *dirtyMap) close() {
 	if m.summary != nil {
-		m.summary.close()
+		unmapWords(m.summary)
 	}
 	if m.times != nil {
 		m.times.close()
 	}
-	_ = unix.Munmap(m.mapped) // This fails only for memory that is not mapped.
+	unmapWords(m.words)
 	m.file.Close()
 }

@@ -24,7 +24,7 @@ func TestEachWriteIsTakenOnce(t *testing.T) {
 	for _, hasSummary := range []bool{true, false} {
 		m := newDirtyMap(t, size)
 		if !hasSummary {
-			m.summary.close()
+			unmapWords(m.summary)
 			m.summary = nil
 		}
 		for _, e := range want {

@@ -5,7 +5,6 @@ import (
 	"math/bits"
 	"os"
 	"sync/atomic"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -17,10 +16,7 @@ import (
 //
 // The server sets the bit after the marks, and the daemon clears it before it takes them.
 // A server of the first release keeps no summary.
-type dirtySummary struct {
-	mapped []byte
-	words  []atomic.Uint64
-}
+type dirtySummary []atomic.Uint64
 
 const (
 	// A region is one page of the map, or 64 MiB of the disk.
@@ -28,31 +24,26 @@ const (
 	summarySize = (dirtyMapSize/wordSize/regionWords + 63) / 64 * 8
 )
 
-func mapSummary(file *os.File) (*dirtySummary, error) {
-	// Touching a page for which /run has no room would end the process.
+func mapSummary(file *os.File) (dirtySummary, error) {
 	if err := unix.Fallocate(int(file.Fd()), 0, 0, summarySize); err != nil {
 		return nil, err
 	}
-	mapped, err := unix.Mmap(int(file.Fd()), 0, int(summarySize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return nil, err
-	}
-	return &dirtySummary{mapped, unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&mapped[0])), summarySize/8)}, nil
+	return mapWords[atomic.Uint64](file, summarySize/8)
 }
 
-func (s *dirtySummary) mark(e extent.Extent) {
+func (s dirtySummary) mark(e extent.Extent) {
 	for word, mask := range extent.Masks(extent.Units(e, regionWords*wordSpan)) {
-		s.words[word].Or(mask)
+		s[word].Or(mask)
 	}
 }
 
 // regions yields those whose bits are set, of the first count. With take, it clears them.
-func (s *dirtySummary) regions(count int64, take bool) iter.Seq[int64] {
+func (s dirtySummary) regions(count int64, take bool) iter.Seq[int64] {
 	return func(yield func(int64) bool) {
 		for word, mask := range extent.Masks(0, count) {
-			set := s.words[word].Load() & mask
+			set := s[word].Load() & mask
 			if take && set != 0 {
-				s.words[word].And(^set)
+				s[word].And(^set)
 			}
 			for ; set != 0; set &= set - 1 {
 				if !yield(word*64 + int64(bits.TrailingZeros64(set))) {
@@ -61,8 +52,4 @@ func (s *dirtySummary) regions(count int64, take bool) iter.Seq[int64] {
 			}
 		}
 	}
-}
-
-func (s *dirtySummary) close() {
-	_ = unix.Munmap(s.mapped) // This fails only for memory that is not mapped.
 }

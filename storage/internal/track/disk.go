@@ -17,6 +17,7 @@ import (
 	"handoff/reduce"
 	"handoff/storage/internal/catalog"
 	"handoff/storage/internal/extent"
+	"handoff/storage/internal/hostfile"
 	"handoff/storage/internal/image"
 	"handoff/storage/internal/index"
 )
@@ -242,33 +243,46 @@ func (d *Disk) Compare(ctx context.Context, bases []catalog.Base) error {
 	})
 }
 
-// closest samples each base's data, and takes the base that the disk shares most with.
+// closest returns the index of the base that the disk shares most with, or nil.
 func (d *Disk) closest(bases []catalog.Base) (best *index.Index) {
-	const sampleEvery, quarter = 256, 4
-	mostShared, block := 0, make([]byte, blockSize)
+	mostShared := 0
 	for _, base := range bases {
-		x, err := base.Disk.Open()
+		candidate, err := base.Disk.Open()
 		if err != nil {
 			continue
 		}
-		count, sampled, shared := 0, 0, 0
-		for number := range index.DataBlocks(x) {
-			count++
-			if count%sampleEvery != 1 {
-				continue
-			}
-			sampled++
-			if d.Read(number*blockSize, block) == nil && reduce.Sum(block) == index.DigestOf(x, number) {
-				shared++
-			}
+		shared, sampled := d.countShared(candidate)
+		// The peer starts from a copy of the base, which is worth making only if a quarter of it is of use.
+		if shared > mostShared && 4*shared >= sampled {
+			mostShared = shared
+			best, candidate = candidate, best
 		}
-		// The peer starts from a copy of the base, which must be worth making.
-		if shared > mostShared && shared*quarter >= sampled {
-			best, x, mostShared = x, best, shared
-		}
-		if x != nil {
-			x.Close()
+		if candidate != nil {
+			candidate.Close()
 		}
 	}
 	return best
+}
+
+// countShared samples a base's data, and counts the blocks that the disk has in the same place.
+func (d *Disk) countShared(base *index.Index) (shared, sampled int) {
+	const sampleEvery = 256
+	block := make([]byte, blockSize)
+	for number, digest := range index.Sample(base, sampleEvery) {
+		sampled++
+		if d.Read(number*blockSize, block) == nil && reduce.Sum(block) == digest {
+			shared++
+		}
+	}
+	return shared, sampled
+}
+
+// OpenBeneath opens an image itself, even while it is tracked.
+func (t *Tracker) OpenBeneath(path string, flags int) (*os.File, error) {
+	disk, err := t.Open(path)
+	if err != nil {
+		return hostfile.OpenDisk(path, flags)
+	}
+	defer disk.Close()
+	return os.OpenFile(hostfile.ProcPath(disk.file.Fd()), flags, 0)
 }

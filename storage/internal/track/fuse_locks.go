@@ -3,7 +3,6 @@ package track
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"math"
 	"sync"
@@ -11,6 +10,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"handoff/storage/internal/hostfile"
 )
 
 // imageLocks takes the locks of a tracked file's users on the image beneath. Otherwise a
@@ -44,7 +45,7 @@ func (l *imageLocks) descriptor(handle uint64, image int) (int, error) {
 	if fd, opened := l.descriptors[handle]; opened {
 		return fd, nil
 	}
-	fd, err := unix.Open(fmt.Sprint("/proc/self/fd/", image), unix.O_RDWR|unix.O_CLOEXEC, 0)
+	fd, err := unix.Open(hostfile.ProcPath(uintptr(image)), unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, err
 	}

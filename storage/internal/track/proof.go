@@ -2,7 +2,6 @@ package track
 
 import (
 	"crypto/rand"
-	"fmt"
 	mathrand "math/rand/v2"
 	"os"
 	"path/filepath"
@@ -76,14 +75,4 @@ func (t *Tracker) Proves(proof Proof, path string) bool {
 	}
 	_, err = os.Lstat(filepath.Join(filepath.Dir(path), tokenPrefix+filepath.Base(proof.Token)))
 	return err == nil && proof.Name == filepath.Base(path)
-}
-
-// OpenBeneath opens an image itself, even while it is tracked.
-func (t *Tracker) OpenBeneath(path string, flags int) (*os.File, error) {
-	disk, err := t.Open(path)
-	if err != nil {
-		return hostfile.OpenDisk(path, flags)
-	}
-	defer disk.Close()
-	return os.OpenFile(fmt.Sprintf("/proc/self/fd/%d", disk.file.Fd()), flags, 0)
 }

@@ -32,7 +32,7 @@ func (t *Tracker) placeToken(dir, token string) (remove func(), err error) {
 	if err := durable.Save(recordPath, tokenRecord{path}); err != nil {
 		return nil, err
 	}
-	record, err := lockTokenRecord(recordPath)
+	record, err := durable.Lock(recordPath, unix.LOCK_EX|unix.LOCK_NB)
 	if err != nil {
 		return nil, err
 	}
@@ -45,18 +45,6 @@ func (t *Tracker) placeToken(dir, token string) (remove func(), err error) {
 		return nil, err
 	}
 	return remove, nil
-}
-
-func lockTokenRecord(path string) (*os.File, error) {
-	record, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(record.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		record.Close()
-		return nil, err
-	}
-	return record, nil
 }
 
 // removeToken takes an empty file with a token's random name to be that token.
@@ -83,7 +71,7 @@ func (t *Tracker) RemoveAbandonedProofs() error {
 }
 
 func removeAbandonedToken(recordPath string) error {
-	lock, err := lockTokenRecord(recordPath)
+	lock, err := durable.Lock(recordPath, unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) || owned.IsGone(err) {
 		return nil
 	} else if err != nil {

@@ -59,10 +59,7 @@ func (t *Tracker) Track(domain Domain) error { return durable.Save(t.mark(domain
 func (t *Tracker) Untrack(domain string) error { return durable.Remove(t.mark(domain)) }
 
 // Tracks reports whether a domain is marked.
-func (t *Tracker) Tracks(domain string) bool {
-	_, err := os.Stat(t.mark(domain))
-	return err == nil
-}
+func (t *Tracker) Tracks(domain string) bool { return hostfile.Exists(t.mark(domain)) }
 
 // Domains lists the marked domains.
 func (t *Tracker) Domains() ([]Domain, error) {

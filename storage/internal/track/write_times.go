@@ -8,7 +8,6 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -20,7 +19,6 @@ import (
 // depends on it: it only spares `warm` some reading. A server of the first release keeps none.
 type writeTimes struct {
 	file    *os.File
-	mapped  []byte
 	seconds []atomic.Uint32
 }
 
@@ -31,17 +29,16 @@ const (
 )
 
 func createWriteTimes(dir *os.Root) (*writeTimes, error) {
-	const count = extent.MaxDiskSize / timeSpan
 	file, err := dir.OpenFile(timesFile, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	mapped, err := unix.Mmap(int(file.Fd()), 0, count*timeSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	seconds, err := mapWords[atomic.Uint32](file, extent.MaxDiskSize/timeSpan)
 	if err != nil {
 		file.Close()
 		return nil, err
 	}
-	return &writeTimes{file, mapped, unsafe.Slice((*atomic.Uint32)(unsafe.Pointer(&mapped[0])), count)}, nil
+	return &writeTimes{file, seconds}, nil
 }
 
 func (t *writeTimes) reserve(diskSize int64) error {
@@ -56,7 +53,7 @@ func (t *writeTimes) mark(e extent.Extent) {
 }
 
 func (t *writeTimes) close() {
-	_ = unix.Munmap(t.mapped) // This fails only for memory that is not mapped.
+	unmapWords(t.seconds)
 	t.file.Close()
 }
 
