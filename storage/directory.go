@@ -20,17 +20,19 @@ const (
 	qemuHome = "/var/lib/libvirt/qemu"
 )
 
-// A Directory says who may use one that has an image beneath it.
+// A Directory says who may use a directory on the path to an image.
 type Directory struct {
 	Owner
-	// HasACL means that it lets in some whom its mode does not.
+	// HasACL means that an ACL may let in users whom its mode does not.
 	HasACL bool `json:"acl,omitempty"`
 }
 
 // publicDirectory is the model where there is no other. It lets any QEMU through.
-var publicDirectory = Directory{Owner: Owner{User: strconv.Itoa(os.Geteuid()), Group: strconv.Itoa(os.Getegid()), Mode: 0o755}}
+var publicDirectory = Directory{
+	Owner: Owner{User: strconv.Itoa(os.Geteuid()), Group: strconv.Itoa(os.Getegid()), Mode: 0o755},
+}
 
-// DirectoriesAbove describes those of a path, from its own outwards.
+// DirectoriesAbove describes the directories on a path, from the innermost outwards.
 func DirectoriesAbove(path string) (directories []Directory, err error) {
 	for dir := filepath.Dir(path); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		owner, err := OwnerOf(dir)
@@ -64,7 +66,7 @@ func (d Directory) makeAt(path string) (owned.File, error) {
 	if err := os.Chmod(path, d.Mode); err != nil {
 		return owned.File{}, err
 	}
-	// Whatever let the source's QEMU through has not come along.
+	// The ACL or the owner that let the source's QEMU in is missing here.
 	if (d.HasACL || !areKnown) && d.Mode&0o001 == 0 {
 		if err := letQEMUThrough(path, d.Mode); err != nil {
 			return owned.File{}, err
@@ -76,7 +78,7 @@ func (d Directory) makeAt(path string) (owned.File, error) {
 	return owned.Identify(path)
 }
 
-// letQEMUThrough does what `setfacl -m u:qemu:x` does. Without ACLs it lets everyone through, and nobody list.
+// letQEMUThrough does what `setfacl -m u:qemu:x` does. Without ACLs it does `chmod o+x`.
 func letQEMUThrough(dir string, mode fs.FileMode) error {
 	home, err := os.Stat(qemuHome)
 	if errors.Is(err, fs.ErrNotExist) {

@@ -48,7 +48,8 @@ func SameFile(a, b string) bool {
 		realB, errB := hostfile.Resolve(b)
 		return errA == nil && errB == nil && realA == realB
 	}
-	return os.SameFile(statA, statB) || IsDevice(a) && IsDevice(b) && hostfile.Stat(statA).Rdev == hostfile.Stat(statB).Rdev
+	isSameDevice := IsDevice(a) && IsDevice(b) && hostfile.Stat(statA).Rdev == hostfile.Stat(statB).Rdev
+	return isSameDevice || os.SameFile(statA, statB)
 }
 
 // InUse reports whether some QEMU has an image open.

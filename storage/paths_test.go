@@ -9,7 +9,8 @@ import (
 
 func TestConfine(t *testing.T) {
 	root := t.TempDir()
-	storagetest.Shell(t, root, `mkdir images images2 out; ln -s images link; ln -s ../out images/escape; ln -s ../out/none images/dangling`)
+	storagetest.Shell(t, root, `mkdir images images2 out; ln -s images link
+		ln -s ../out images/escape; ln -s ../out/none images/dangling`)
 	for path, problem := range map[string]string{
 		"/images/new/disk": "", "/link/disk": "",
 		"/images": "outside", "/images2/disk": "outside", "/images/escape/disk": "outside",

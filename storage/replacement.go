@@ -29,7 +29,7 @@ type Replacement struct {
 	Directories []string `json:"directories,omitempty"`
 	// Device is set for a block device, which is written in place.
 	Device bool `json:"device,omitempty"`
-	// Identities tell these things from any that later take their names. What has none is
+	// Identities tell these things from any that later take their names. A thing without an identity is
 	// never removed or wiped.
 	Identities owned.Replacement `json:"identities,omitzero"`
 }
@@ -59,7 +59,7 @@ func DraftWith(info Info, options DraftOptions) (r Replacement, err error) {
 		return r, err
 	}
 	dir := filepath.Dir(info.Path)
-	tag := rand.Text()[:8]
+	suffix := rand.Text()[:8]
 	for missing := dir; ; missing = filepath.Dir(missing) {
 		if _, err := os.Stat(missing); !errors.Is(err, fs.ErrNotExist) {
 			break
@@ -67,10 +67,10 @@ func DraftWith(info Info, options DraftOptions) (r Replacement, err error) {
 		r.Directories = slices.Insert(r.Directories, 0, missing)
 	}
 	if old, err := owned.Identify(info.Path); err == nil {
-		r.Aside = info.Path + owned.AsideMark + tag
+		r.Aside = info.Path + owned.AsideMark + suffix
 		r.Identities.Old = old
 	}
-	r.Draft = filepath.Join(dir, cmp.Or(options.Name, ".handoff-"+tag))
+	r.Draft = filepath.Join(dir, cmp.Or(options.Name, ".handoff-"+suffix))
 	if err = r.create(info, options); err != nil {
 		return r, errors.Join(fmt.Errorf("create %s: %w", info.Path, err), r.Undo())
 	}
@@ -123,13 +123,13 @@ func (r Replacement) Install() error {
 	return owned.SyncDir(filepath.Dir(r.Path))
 }
 
-// Undo leaves things as they were before Draft, for a caller that has had them ever since.
+// Undo leaves things as they were before Draft, for a caller that has been running ever since.
 // What is no longer its own stays as it is. It can be repeated.
 func (r Replacement) Undo() error {
 	return r.UndoAfter(owned.Custody{Until: time.Now().Add(owned.ClockSlack), Unbroken: true}, func(error) {})
 }
 
-// UndoAfter is Undo for a caller that may have been away. It reports each thing that it leaves.
+// UndoAfter is Undo for a caller that may have been restarted. It reports each thing that it leaves.
 func (r Replacement) UndoAfter(custody owned.Custody, report func(left error)) error {
 	steps := []func() error{
 		func() error { return r.Identities.New.RemoveWritten(r.Draft, custody.Until) },

@@ -21,7 +21,9 @@ func TestReplacementCanBeUndoneAtEveryStep(t *testing.T) {
 		case 2:
 			storagetest.Must(t, r.Install())
 		case 3:
-			storagetest.Must(t, errors.Join(r.Install(), os.WriteFile(r.Draft, []byte("theirs"), 0o600), os.Rename(r.Draft, r.Path)))
+			storagetest.Must(t, r.Install())
+			storagetest.Must(t, os.WriteFile(r.Draft, []byte("theirs"), 0o600))
+			storagetest.Must(t, os.Rename(r.Draft, r.Path))
 			want = "theirs"
 		}
 		storagetest.Must(t, errors.Join(r.Undo(), r.Undo()))

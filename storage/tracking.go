@@ -25,5 +25,6 @@ var (
 // NewTracker returns the tracker that keeps its files in these directories.
 func NewTracker(stateDir, runDir string) *Tracker { return track.NewTracker(stateDir, runDir) }
 
-// ForgetCached is for a file that may be tracked, and has been written beneath its mount.
+// ForgetCached has the kernel drop what it has cached above the mount of a file that was written beneath it.
+// It does no harm to one that is not tracked.
 func ForgetCached(path string) error { return track.ForgetCached(path) }

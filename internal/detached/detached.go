@@ -19,7 +19,9 @@ func Start(command []string) error {
 	}
 	defer report.Close()
 	server := exec.Command(command[0], command[1:]...)
-	server.Dir, server.Stdout, server.SysProcAttr = "/", writer, &syscall.SysProcAttr{Setsid: true}
+	server.Dir = "/"
+	server.Stdout = writer
+	server.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	err = server.Start()
 	writer.Close()
 	if err != nil {

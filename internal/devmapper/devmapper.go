@@ -71,8 +71,11 @@ func tableOf(device uint64) table {
 		data [4096]byte
 	}
 	message.DmIoctl = unix.DmIoctl{
-		Version: [3]uint32{unix.DM_VERSION_MAJOR}, Data_size: uint32(unsafe.Sizeof(message)), Data_start: unix.SizeofDmIoctl,
-		Flags: unix.DM_STATUS_TABLE_FLAG, Dev: device,
+		Version:    [3]uint32{unix.DM_VERSION_MAJOR},
+		Data_size:  uint32(unsafe.Sizeof(message)),
+		Data_start: unix.SizeofDmIoctl,
+		Flags:      unix.DM_STATUS_TABLE_FLAG,
+		Dev:        device,
 	}
 	_, _, errno := unix.Syscall(unix.SYS_IOCTL, control.Fd(), unix.DM_TABLE_STATUS, uintptr(unsafe.Pointer(&message)))
 	if errno != 0 || message.Target_count != 1 || message.Flags&unix.DM_BUFFER_FULL_FLAG != 0 {

@@ -35,7 +35,7 @@ func WriteFile(path string, content []byte, mode fs.FileMode) error {
 		err = owned.Private(dir).Rename(filepath.Base(file.Name()), filepath.Base(path))
 	}
 	if err != nil {
-		_ = owned.Private(dir).Remove(filepath.Base(file.Name())) // The first error says more.
+		_ = owned.Private(dir).Remove(filepath.Base(file.Name())) // The first error is the one to report.
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return owned.SyncDir(dir)
@@ -72,8 +72,8 @@ func Remove(path string) error {
 	return owned.SyncDir(dir)
 }
 
-// A Record is a type that is stored as JSON.
-type Record interface {
+// A Versioned is a record that is stored as JSON, along with the version of its format.
+type Versioned interface {
 	// FormatVersion is the version that this release writes and reads.
 	FormatVersion() int
 }
@@ -101,7 +101,7 @@ func (e envelope) verify() error {
 	return nil
 }
 
-func encodeWithChecksum(record Record) ([]byte, error) {
+func encodeWithChecksum(record Versioned) ([]byte, error) {
 	inner, err := json.Marshal(record)
 	if err != nil {
 		return nil, err
@@ -111,7 +111,7 @@ func encodeWithChecksum(record Record) ([]byte, error) {
 }
 
 // Save stores a record, for root alone to read.
-func Save(path string, record Record) error {
+func Save(path string, record Versioned) error {
 	inner, err := json.Marshal(record)
 	if err != nil {
 		return err
@@ -124,7 +124,7 @@ func Save(path string, record Record) error {
 }
 
 // Load reads what Save stored.
-func Load[R Record](path string) (record R, err error) {
+func Load[R Versioned](path string) (record R, err error) {
 	content, err := os.ReadFile(path)
 	if err != nil {
 		return record, err
@@ -132,7 +132,7 @@ func Load[R Record](path string) (record R, err error) {
 	return parse[R](path, content)
 }
 
-func parse[R Record](path string, content []byte) (record R, err error) {
+func parse[R Versioned](path string, content []byte) (record R, err error) {
 	err = decode(content, &record)
 	if wrong, isWrongType := errors.AsType[*json.UnmarshalTypeError](err); isWrongType {
 		// Package json's own words would name Go's types.
@@ -144,7 +144,7 @@ func parse[R Record](path string, content []byte) (record R, err error) {
 	return record, nil
 }
 
-func decode[R Record](content []byte, record *R) error {
+func decode[R Versioned](content []byte, record *R) error {
 	var outer envelope
 	if err := json.Unmarshal(content, &outer); err != nil {
 		return err
@@ -160,7 +160,7 @@ func decode[R Record](content []byte, record *R) error {
 
 // LoadAll reads the records that match a pattern. It returns those that it could
 // read along with the errors of the others.
-func LoadAll[R Record](pattern string) (records []R, err error) {
+func LoadAll[R Versioned](pattern string) (records []R, err error) {
 	paths, err := filepath.Glob(pattern)
 	for _, path := range paths {
 		if record, failure := Load[R](path); failure == nil {

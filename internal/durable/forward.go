@@ -6,3 +6,8 @@ import "os"
 //
 //go:fix inline
 func LockDir(dir string, how int) (*os.File, error) { return Lock(dir, how) }
+
+// Record is Versioned.
+//
+//go:fix inline
+type Record = Versioned

@@ -17,7 +17,7 @@ import (
 type Reserved struct{ Path, Spare string }
 
 // Reserve saves a record, and takes the room for all later versions that are at most growth bytes longer.
-func (r Reserved) Reserve(record Record, growth int64) error {
+func (r Reserved) Reserve(record Versioned, growth int64) error {
 	content, err := encodeWithChecksum(record)
 	if err != nil {
 		return err
@@ -33,7 +33,7 @@ func (r Reserved) Reserve(record Record, growth int64) error {
 }
 
 // Save needs no room, if Reserve has taken enough.
-func (r Reserved) Save(record Record) error {
+func (r Reserved) Save(record Versioned) error {
 	content, err := encodeWithChecksum(record)
 	if err != nil {
 		return err
@@ -120,7 +120,7 @@ func extend(file *os.File, size int64) error {
 
 // LoadReserved is Load for a Reserved that another process may be saving. The file that it has opened can
 // become the spare meanwhile, so it believes only damage that it has seen twice.
-func LoadReserved[R Record](path string) (record R, err error) {
+func LoadReserved[R Versioned](path string) (record R, err error) {
 	const tries = 10
 	var earlier []byte
 	for try := range tries {

@@ -23,7 +23,7 @@ type SteadyWriter struct {
 	unsynced atomic.Int64
 
 	syncing sync.Mutex
-	// failure is kept, since Linux reports a lost write to one sync alone.
+	// failure is kept, since Linux reports a lost write only to the first sync after it.
 	failure error
 }
 
@@ -40,7 +40,7 @@ func (w *SteadyWriter) WriteAt(data []byte, offset int64) (int, error) {
 	return n, err
 }
 
-// catchUp takes over the lock.
+// catchUp releases w.syncing, which its caller has locked.
 func (w *SteadyWriter) catchUp() {
 	defer w.syncing.Unlock()
 	for w.unsynced.Load() >= syncEvery {

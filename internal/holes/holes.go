@@ -1,8 +1,8 @@
-// Package holes finds those of a file, and never spends much longer on that than on reading them.
+// Package holes finds the holes in a file, and never spends much longer on that than reading them would take.
 //
 // ZFS knows a file's holes only once the file is synced. So while a guest writes, each SEEK_DATA and SEEK_HOLE
-// waits for the pool's next transaction group, and the guest's writes wait with it. To call a hole data is
-// always right, and that is the answer for some way after a slow seek.
+// waits for the pool's next transaction group, and the guest's writes wait with it. It is always safe
+// to take a hole for data. So after a slow seek, a stretch of the file is taken for data without any seek.
 package holes
 
 import (
@@ -16,10 +16,10 @@ import (
 )
 
 const (
-	// patience is how long all seeks in a file may take before any is left out.
-	patience = time.Second
-	// quick is more than a seek takes that waits for nothing.
-	quick = time.Millisecond
+	// seekBudget is how long all seeks in a file may take before any is skipped.
+	seekBudget = time.Second
+	// quickSeek is the most that a seek takes if it need not wait for a sync.
+	quickSeek = time.Millisecond
 	// readPerSecond is how much counts as data for each second that a seek took.
 	readPerSecond = 4 << 30
 )
@@ -33,8 +33,8 @@ type Finder struct {
 
 	mu     sync.Mutex
 	waited time.Duration
-	// From unaskedFrom to unaskedTo, all counts as data.
-	unaskedFrom, unaskedTo int64
+	// From assumedFrom to assumedTo, all counts as data.
+	assumedFrom, assumedTo int64
 }
 
 // NewFinder takes a file or a block device, and moves its offset at will.
@@ -44,7 +44,7 @@ func NewFinder(file io.Seeker) *Finder { return &Finder{file: file} }
 func (f *Finder) NextData(from int64) int64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.isUnasked(from) {
+	if f.isAssumedData(from) {
 		return from
 	}
 	at, err := f.seek(from, unix.SEEK_DATA)
@@ -60,8 +60,8 @@ func (f *Finder) NextData(from int64) int64 {
 func (f *Finder) EndOfData(from int64) int64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.isUnasked(from) {
-		return f.unaskedTo
+	if f.isAssumedData(from) {
+		return f.assumedTo
 	}
 	at, err := f.seek(from, unix.SEEK_HOLE)
 	if err != nil || at <= from {
@@ -70,19 +70,21 @@ func (f *Finder) EndOfData(from int64) int64 {
 	return at
 }
 
-func (f *Finder) isUnasked(offset int64) bool { return f.unaskedFrom <= offset && offset < f.unaskedTo }
+func (f *Finder) isAssumedData(offset int64) bool {
+	return f.assumedFrom <= offset && offset < f.assumedTo
+}
 
 func (f *Finder) seek(from int64, whence int) (int64, error) {
 	began := time.Now()
 	at, err := f.file.Seek(from, whence)
 	took := time.Since(began)
-	if took <= quick {
+	if took <= quickSeek {
 		return at, err
 	}
 	f.waited += took
-	if f.waited > patience {
-		f.unaskedFrom = max(from, at)
-		f.unaskedTo = f.unaskedFrom + int64(took.Seconds()*readPerSecond)
+	if f.waited > seekBudget {
+		f.assumedFrom = max(from, at)
+		f.assumedTo = f.assumedFrom + int64(took.Seconds()*readPerSecond)
 	}
 	return at, err
 }

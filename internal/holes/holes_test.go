@@ -73,7 +73,7 @@ func TestSlowSeeksTakeNoLongerThanReading(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			began := time.Now()
 			walk(t, striped{wait: wait})
-			if took, limit := time.Since(began), patience+wait+fileSize/readPerSecond*time.Second; took > limit {
+			if took, limit := time.Since(began), seekBudget+wait+fileSize/readPerSecond*time.Second; took > limit {
 				t.Errorf("seeks of %s took %s in all, want at most %s", wait, took, limit)
 			}
 		})

@@ -59,9 +59,9 @@ func ReadHeader(image io.ReaderAt, isQCOW2 bool) ([]byte, error) {
 	return header, nil
 }
 
-// StandIn returns qemu-img's options for a qcow2 image whose header can be replaced by this
+// CreationOptions returns qemu-img's options for a qcow2 image whose header can be replaced by this
 // one. Only the key's length decides how much room a header takes.
-func StandIn(header []byte) (string, error) {
+func CreationOptions(header []byte) (string, error) {
 	f, err := readFields(bytes.NewReader(header))
 	if err != nil {
 		return "", err

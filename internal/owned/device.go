@@ -44,13 +44,13 @@ func IdentifyDevice(paths ...string) (Device, error) {
 	return device, err
 }
 
-// Attachment returns "" for what is not a block device.
+// Attachment returns what a Device stores under that name, or "" for what is not a block device.
 func Attachment(file *os.File) string {
 	_, attachment, _ := describeDevice(file)
 	return attachment
 }
 
-// DeviceUser names what has a block device open or mounted on this host, or returns "".
+// DeviceUser names whatever has a block device open or mounted on this host, or returns "".
 func DeviceUser(path string) string {
 	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_EXCL, 0)
 	if errors.Is(err, unix.EBUSY) {
@@ -82,7 +82,7 @@ func describeDevice(file *os.File) (size int64, attachment string, err error) {
 	return size, strings.Join(facts, " "), err
 }
 
-// An openDevice is open past the page cache, which does not see what other hosts write.
+// An openDevice bypasses the page cache, which does not see what other hosts write.
 type openDevice struct {
 	*os.File
 	// block is aligned, as direct I/O needs.

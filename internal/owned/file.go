@@ -36,7 +36,8 @@ func IdentifyOpen(file *os.File) (File, error) {
 
 func identify(dir int, path string, flags int) (File, error) {
 	var stat unix.Statx_t
-	err := unix.Statx(dir, path, flags|unix.AT_SYMLINK_NOFOLLOW, unix.STATX_INO|unix.STATX_MTIME|unix.STATX_BTIME, &stat)
+	const wanted = unix.STATX_INO | unix.STATX_MTIME | unix.STATX_BTIME
+	err := unix.Statx(dir, path, flags|unix.AT_SYMLINK_NOFOLLOW, wanted, &stat)
 	if err != nil {
 		return File{}, &os.PathError{Op: "stat", Path: path, Err: err}
 	}
@@ -62,7 +63,9 @@ func isOnFUSE(dir int, path string) bool {
 func nanoseconds(t unix.StatxTimestamp) int64 { return t.Sec*int64(time.Second) + int64(t.Nsec) }
 
 func (f File) is(other File) bool {
-	return f.Inode == other.Inode && (f.Born == 0 || f.Born == other.Born) && (f.Handle == "" || f.Handle == other.Handle)
+	return f.Inode == other.Inode &&
+		(f.Born == 0 || f.Born == other.Born) &&
+		(f.Handle == "" || f.Handle == other.Handle)
 }
 
 // IsAt reports whether a path names this file.
@@ -103,7 +106,7 @@ func (f File) RemoveWritten(path string, until time.Time) error {
 	return SyncDir(filepath.Dir(path))
 }
 
-// RemoveDir removes the directory, unless it has found another use.
+// RemoveDir removes the directory, unless it has been replaced or is not empty.
 func (f File) RemoveDir(path string) {
 	if f.IsAt(path) {
 		_ = unix.Rmdir(path) // It fails for a directory that is not empty.

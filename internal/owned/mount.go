@@ -36,46 +36,46 @@ func Unmount(path, fileSystemType string) (found bool, err error) {
 	return true, nil
 }
 
-// Cover hides a file or a directory on this host behind an empty decoy, which it makes.
-// Whatever is then done to the path happens to the decoy.
-func Cover(path, decoy string) error {
-	if isCovered(path, decoy) {
+// Cover hides a file or a directory on this host by a bind mount of an empty placeholder, which it makes.
+// Whatever is then done to the path happens to the placeholder.
+func Cover(path, placeholder string) error {
+	if isCovered(path, placeholder) {
 		return nil
 	}
 	stat, err := os.Stat(path)
 	if err != nil {
 		return err
 	}
-	if err := os.MkdirAll(filepath.Dir(decoy), 0o700); err != nil {
+	if err := os.MkdirAll(filepath.Dir(placeholder), 0o700); err != nil {
 		return err
 	}
 	if stat.IsDir() {
-		err = os.MkdirAll(decoy, 0o700)
+		err = os.MkdirAll(placeholder, 0o700)
 	} else {
-		err = os.WriteFile(decoy, nil, 0o600)
+		err = os.WriteFile(placeholder, nil, 0o600)
 	}
 	if err != nil {
 		return err
 	}
-	if err := unix.Mount(decoy, path, "", unix.MS_BIND, ""); err != nil {
-		return fmt.Errorf("mount a decoy on %s: %w", path, err)
+	if err := unix.Mount(placeholder, path, "", unix.MS_BIND, ""); err != nil {
+		return fmt.Errorf("mount a placeholder on %s: %w", path, err)
 	}
 	return nil
 }
 
-// Uncover undoes Cover. It does nothing unless the path shows that very decoy.
-func Uncover(path, decoy string) error {
-	if !isCovered(path, decoy) {
+// Uncover undoes Cover. It does nothing unless the path shows that very placeholder.
+func Uncover(path, placeholder string) error {
+	if !isCovered(path, placeholder) {
 		return nil
 	}
 	if err := unix.Unmount(path, unix.MNT_DETACH); err != nil {
-		return fmt.Errorf("unmount the decoy on %s: %w", path, err)
+		return fmt.Errorf("unmount the placeholder on %s: %w", path, err)
 	}
 	return nil
 }
 
-func isCovered(path, decoy string) bool {
-	hidden, err := os.Stat(decoy)
+func isCovered(path, placeholder string) bool {
+	hidden, err := os.Stat(placeholder)
 	if err != nil {
 		return false
 	}

@@ -9,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A program that only glances at a file, such as `qemu-img info` or udev, is done within this time.
-const glance = time.Second
+// A program that only probes a file, such as `qemu-img info` or udev, closes it within this time.
+const briefOpen = time.Second
 
 // awaitClose returns the ID of a process that keeps a file open, or "".
 func awaitClose(path string, isMeant func(unix.Stat_t) bool) string {
-	for deadline := time.Now().Add(glance); ; time.Sleep(glance / 10) {
+	for deadline := time.Now().Add(briefOpen); ; time.Sleep(briefOpen / 10) {
 		pid := findOpener(path, isMeant)
 		if pid == "" || time.Now().After(deadline) {
 			return pid

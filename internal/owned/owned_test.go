@@ -17,6 +17,8 @@ func must(t *testing.T, err error) {
 
 func TestOnlyTheSameFileIsRemoved(t *testing.T) {
 	later, earlier := time.Now().Add(time.Hour), time.Now().Add(-time.Hour)
+	makeAnew := func(path string) error { return errors.Join(os.Remove(path), os.WriteFile(path, nil, 0o600)) }
+	makeSymlink := func(path string) error { return errors.Join(os.Rename(path, path+"2"), os.Symlink(path+"2", path)) }
 	for name, c := range map[string]struct {
 		change func(path string) error
 		left   bool
@@ -26,10 +28,10 @@ func TestOnlyTheSameFileIsRemoved(t *testing.T) {
 		"gone":               {os.Remove, false},
 		"its directory gone": {func(path string) error { return os.RemoveAll(filepath.Dir(path)) }, false},
 		// On ext4 the new file has the same inode number, and often the same time of birth.
-		"made anew":              {func(path string) error { return errors.Join(os.Remove(path), os.WriteFile(path, nil, 0o600)) }, true},
+		"made anew":              {makeAnew, true},
 		"written later":          {func(path string) error { return os.Chtimes(path, later, later) }, true},
 		"copied over with cp -p": {func(path string) error { return os.Chtimes(path, earlier, earlier) }, true},
-		"now a symlink":          {func(path string) error { return errors.Join(os.Rename(path, path+"2"), os.Symlink(path+"2", path)) }, true},
+		"now a symlink":          {makeSymlink, true},
 	} {
 		path := filepath.Join(t.TempDir(), "image")
 		must(t, os.WriteFile(path, nil, 0o600))

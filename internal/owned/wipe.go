@@ -57,7 +57,8 @@ func (o *openDevice) zeroDataIn(chunk []byte, offset int64) error {
 		if end == start {
 			continue
 		}
-		if err := unix.Fallocate(int(o.Fd()), unix.FALLOC_FL_ZERO_RANGE, offset+int64(start), int64(end-start)); err != nil {
+		err := unix.Fallocate(int(o.Fd()), unix.FALLOC_FL_ZERO_RANGE, offset+int64(start), int64(end-start))
+		if err != nil {
 			return err
 		}
 		start = end
@@ -65,7 +66,8 @@ func (o *openDevice) zeroDataIn(chunk []byte, offset int64) error {
 	return nil
 }
 
-// discard gives a thin volume's chunks back to its pool. They are zeroes already, so a pool that keeps them does no harm.
+// discard gives a thin volume's chunks back to its pool. They are zeroes already, so it does no harm
+// if the pool keeps them.
 func (o *openDevice) discard(size int64) {
 	extent := [2]int64{0, size}
 	_, _, _ = unix.Syscall(unix.SYS_IOCTL, o.Fd(), unix.BLKDISCARD, uintptr(unsafe.Pointer(&extent)))

@@ -34,7 +34,7 @@ func newImage(t testing.TB, options, script string) *os.File {
 	return file
 }
 
-func TestHistoryTellsImagesWithOneContentApart(t *testing.T) {
+func TestMetadataTellsImagesWithOneContentApart(t *testing.T) {
 	const write, add = `qemu-io image -c "write -P 1 0 64k"; `, `qemu-img bitmap --add image since; `
 	scripts := []string{
 		write,
@@ -47,26 +47,29 @@ func TestHistoryTellsImagesWithOneContentApart(t *testing.T) {
 	}
 	var digests []string
 	for _, script := range scripts {
-		digest, err := DigestHistory(newImage(t, "", script))
+		digest, err := DigestMetadata(newImage(t, "", script))
 		if err != nil {
 			t.Fatal(err)
 		}
 		if i := slices.Index(digests, digest); i >= 0 {
-			t.Errorf("%q and %q have one history", script, scripts[i])
+			t.Errorf("%q and %q have one digest", script, scripts[i])
 		}
 		digests = append(digests, digest)
 	}
 	if digests[0] != "" {
-		t.Errorf("a plain image has the history %q", digests[0])
+		t.Errorf("a plain image has the digest %q", digests[0])
 	}
-	rebased, err := DigestHistory(newImage(t, "", add+write+"qemu-img rebase -u -b elsewhere -F raw image"))
+	rebased, err := DigestMetadata(newImage(t, "", add+write+"qemu-img rebase -u -b elsewhere -F raw image"))
 	if err != nil || rebased != digests[2] {
-		t.Errorf("another backing file has changed the history: %v", err)
+		t.Errorf("another backing file has changed the digest: %v", err)
 	}
 }
 
 func TestSetBackingKeepsAllElse(t *testing.T) {
-	for options, script := range map[string]string{"-o compat=1.1": "qemu-img bitmap --add image since", "-o compat=0.10": ":"} {
+	for options, script := range map[string]string{
+		"-o compat=1.1":  "qemu-img bitmap --add image since",
+		"-o compat=0.10": ":",
+	} {
 		file := newImage(t, options+" -u -b old -F raw", "truncate -s 8M old; "+script)
 		dir := filepath.Dir(file.Name())
 		run(t, dir, `qemu-img create -f qcow2 a-longer-name 8M; qemu-io a-longer-name -c "write -P 7 0 64k"`)
@@ -97,16 +100,17 @@ func TestInvalidatedBitmapCanBeAddedAgain(t *testing.T) {
 	run(t, filepath.Dir(file.Name()), "qemu-img bitmap --add image since")
 }
 
-func FuzzHistory(f *testing.F) {
-	seed, err := os.ReadFile(newImage(f, "-o cluster_size=512", "qemu-img bitmap --add image b; qemu-img snapshot -c s image").Name())
+func FuzzMetadata(f *testing.F) {
+	file := newImage(f, "-o cluster_size=512", "qemu-img bitmap --add image b; qemu-img snapshot -c s image")
+	seed, err := os.ReadFile(file.Name())
 	if err != nil {
 		f.Fatal(err)
 	}
 	f.Add(seed)
 	f.Fuzz(func(t *testing.T, image []byte) {
-		digest, err := DigestHistory(bytes.NewReader(image))
+		digest, err := DigestMetadata(bytes.NewReader(image))
 		if err == nil && digest == "" && Peek(bytes.NewReader(image)).HasBitmaps {
-			t.Error("an image with bitmaps has no history")
+			t.Error("an image with bitmaps has no digest")
 		}
 	})
 }

@@ -13,7 +13,7 @@ import (
 
 const chunkSize = 1 << 20
 
-// A directReader reads past the page cache, which does not see what another host writes.
+// A directReader bypasses the page cache, which does not see what another host writes.
 type directReader struct {
 	disk  *os.File
 	holes *holes.Finder

@@ -26,7 +26,7 @@ type Evidence struct {
 	Samples []Sample `json:"samples,omitempty"`
 	// IsBlank means that all of the disk was read, and was zeroes.
 	IsBlank bool `json:"blank,omitempty"`
-	// Identity is a device's or a network disk's. SeparateFrom is what its host's History says of that.
+	// Identity is a device's or a network disk's. SeparateFrom is what its host's Separations say of that.
 	Identity     Identity `json:"identity,omitzero"`
 	SeparateFrom []string `json:"separate_from,omitempty"`
 }

@@ -27,7 +27,7 @@ var kinds = map[string]string{
 	"LVM-": "lvm",
 }
 
-// Many hosts have the same names that begin so. tgt makes its names of the target's and the LUN's
+// Names with these prefixes are the same on many hosts. tgt makes its names of the target's and the LUN's
 // numbers, and emulated disks have serial numbers by their slot.
 var commonPrefixes = []string{"60000000000000000e", "IET_", "ATA_", "QEMU_"}
 
@@ -36,7 +36,8 @@ func parseName(text string) Name {
 		value, found := strings.CutPrefix(text, prefix)
 		// Multipath writes one underscore for each run of blanks in a vendor's name for a LUN.
 		value = strings.Join(strings.Fields(strings.ReplaceAll(value, `\0`, " ")), "_")
-		isCommon := slices.ContainsFunc(commonPrefixes, func(common string) bool { return strings.HasPrefix(value, common) })
+		hasPrefix := func(common string) bool { return strings.HasPrefix(value, common) }
+		isCommon := slices.ContainsFunc(commonPrefixes, hasPrefix)
 		if found && strings.Trim(value, "0-") != "" && !isCommon {
 			return Name{kind, value}
 		}

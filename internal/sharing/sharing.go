@@ -40,7 +40,7 @@ type Circumstances struct {
 	WereSeparate bool
 }
 
-// Judge compares a disk with the source's evidence, which is nil from a release that has none.
+// Judge compares a disk with the source's evidence, which is nil from 0.1.0.
 func Judge(source *Evidence, disk *os.File, known Circumstances) (Verdict, error) {
 	own, err := describe(disk)
 	if err != nil {
@@ -66,7 +66,7 @@ func relateWithoutEvidence(own *Evidence, known Circumstances) Relation {
 	case own.IsDevice:
 		return Unknown
 	}
-	return Separate // That release always makes a probe beside a file, and it did not show.
+	return Separate // 0.1.0 always makes a probe beside a file, and it did not show.
 }
 
 // rulesOut reports whether two disks cannot be one, whatever they hold.
@@ -79,6 +79,7 @@ func (e *Evidence) rulesOut(own *Evidence) bool {
 
 func relate(source, own *Evidence, differing int, known Circumstances) Relation {
 	matching := len(source.Samples) - differing
+	namesDiffer := source.Name.Kind != "" && source.Name.Kind == own.Name.Kind && source.Name != own.Name
 	switch {
 	case differing > 0 && matching == 0:
 		return Separate
@@ -91,7 +92,7 @@ func relate(source, own *Evidence, differing int, known Circumstances) Relation 
 	case known.ProbeMissing && !own.IsDevice:
 		return Separate
 	// A gateway may give a LUN a second name, but a logical volume has only one.
-	case source.Name.Kind != "" && source.Name.Kind == own.Name.Kind && source.Name != own.Name && (matching == 0 || !own.Name.isWorldWide()):
+	case namesDiffer && (matching == 0 || !own.Name.isWorldWide()):
 		return Separate
 	}
 	return Unknown
@@ -99,7 +100,9 @@ func relate(source, own *Evidence, differing int, known Circumstances) Relation 
 
 // Reconsider reads on until it finds data in a disk that is about to be written. If the
 // source's disk has none, that tells them apart.
-func Reconsider(ctx context.Context, verdict Verdict, source *Evidence, disk *os.File) (_ Verdict, isBlank bool, err error) {
+func Reconsider(
+	ctx context.Context, verdict Verdict, source *Evidence, disk *os.File,
+) (_ Verdict, isBlank bool, err error) {
 	sample, err := firstSample(ctx, disk)
 	if err != nil || sample == nil {
 		return verdict, err == nil, err

@@ -15,6 +15,7 @@ func TestOnlyEvidenceRelatesTwoDevices(t *testing.T) {
 		tgt, otherTGT = "naa.60000000000000000e00000000010001", "naa.60000000000000000e00000000020001"
 		lv, otherLV   = "LVM-aaaa", "LVM-bbbb"
 	)
+	const emulated = "t10.ATA     QEMU HARDDISK  QM00001"
 	for name, c := range map[string]struct {
 		there, here        string
 		samples, differing int
@@ -35,7 +36,7 @@ func TestOnlyEvidenceRelatesTwoDevices(t *testing.T) {
 		"other names, the same content":    {lun, otherLUN, 8, 0, false, Unknown},
 		"two LVs, the same content":        {lv, otherLV, 8, 0, false, Separate},
 		"a vendor's name, with multipath":  {"t10.ACME    Array  0042", "mpath-1ACME_Array_0042", 8, 0, false, Shared},
-		"two emulated disks, one template": {"t10.ATA     QEMU HARDDISK  QM00001", "t10.ATA     QEMU HARDDISK  QM00001", 8, 0, false, Unknown},
+		"two emulated disks, one template": {emulated, emulated, 8, 0, false, Unknown},
 		"an older copy":                    {"", "", 8, 3, false, Separate},
 		"declared":                         {lv, lv, 8, 0, true, Shared},
 		"declared, with other content":     {lv, lv, 8, 8, true, Separate},
@@ -112,7 +113,7 @@ func TestDataTellsADiskFromAnEmptyOne(t *testing.T) {
 func TestHistoryKnowsOnlyTheVeryPair(t *testing.T) {
 	home, away := Identity{"boot-1 8:0", Name{"naa", "a"}}, Identity{"boot-2 8:0", Name{"naa", "b"}}
 	clone := Identity{"boot-3 8:0", away.Name}
-	atHome, atAway := History(t.TempDir()), History(t.TempDir())
+	atHome, atAway := Separations(t.TempDir()), Separations(t.TempDir())
 	if err := errors.Join(atAway.Record(away, home), atAway.Record(away, clone)); err != nil {
 		t.Fatal(err)
 	}

@@ -13,7 +13,7 @@ import (
 	"handoff/storage/internal/extent"
 )
 
-const storeRun = 64
+const maxPendingSlots = 64
 
 // A writer is the part of a Store that only its guest's own session has.
 type writer struct {
@@ -27,15 +27,20 @@ type writer struct {
 	free extent.Set
 
 	// These are a run of slots that is still to be written.
-	first                     int64
-	blocks, digests, outlines []byte
+	first                      int64
+	blocks, digests, minHashes []byte
 }
 
 func (w *writer) pending() int64 { return int64(len(w.digests) / digestSize) }
 
 // StartWriting comes before Put, Prune and Refused. The store calls mayGrow before it takes each slot.
 func (s *Store) StartWriting(mayGrow func() bool) {
-	s.writer = &writer{blockWriter: durable.NewSteadyWriter(s.blockFile), mayGrow: mayGrow, used: extent.Set{}, free: extent.Set{}}
+	s.writer = &writer{
+		blockWriter: durable.NewSteadyWriter(s.blockFile),
+		mayGrow:     mayGrow,
+		used:        extent.Set{},
+		free:        extent.Set{},
+	}
 	for slot, digest := range s.Slots() {
 		if digest == (reduce.Digest{}) {
 			s.writer.free.Add(int64(slot), int64(slot)+1)
@@ -70,15 +75,15 @@ func (s *Store) Put(digest reduce.Digest, block []byte) {
 	} else {
 		w.free.Remove(slot, slot+1)
 	}
-	if slot != w.first+w.pending() || w.pending() == storeRun {
+	if slot != w.first+w.pending() || w.pending() == maxPendingSlots {
 		s.flush()
 		w.first = slot
 	}
 	w.used.Add(slot, slot+1)
-	s.byTag[digest.Tag()] = uint32(slot)
-	sealed := cryptDigest(s.key.Encrypt, digest)
-	w.digests = append(w.digests, sealed[:]...)
-	w.outlines = s.appendOutline(w.outlines, digest.Tag(), reduce.OutlineOf(block))
+	s.byShortHash[digest.Tag()] = uint32(slot)
+	encrypted := cryptDigest(s.key.Encrypt, digest)
+	w.digests = append(w.digests, encrypted[:]...)
+	w.minHashes = s.appendMinHash(w.minHashes, digest.Tag(), reduce.OutlineOf(block))
 	w.blocks = append(w.blocks, block...)
 	s.cryptBlock(digest, w.blocks[len(w.blocks)-blockSize:])
 }
@@ -97,16 +102,18 @@ func (s *Store) flush() {
 		_, err = s.digestFile.WriteAt(w.digests, w.first*digestSize)
 	}
 	if err == nil {
-		_, err = s.outlineFile.WriteAt(w.outlines, w.first*outlineSize)
+		_, err = s.minHashFile.WriteAt(w.minHashes, w.first*minHashSize)
 	}
 	if err != nil {
 		w.mayGrow = func() bool { return false }
 		w.refused += int64(len(w.blocks))
 	}
-	w.blocks, w.digests, w.outlines = w.blocks[:0], w.digests[:0], w.outlines[:0]
+	w.blocks = w.blocks[:0]
+	w.digests = w.digests[:0]
+	w.minHashes = w.minHashes[:0]
 }
 
-// Sync leaves the store free for others while it waits.
+// Sync makes all blocks durable. Others can use the store while it waits.
 func (s *Store) Sync() error {
 	s.mu.Lock()
 	w := s.writer
@@ -117,7 +124,7 @@ func (s *Store) Sync() error {
 	if w == nil {
 		return errors.New("the guest's cache has been closed")
 	}
-	return errors.Join(w.blockWriter.Sync(), s.digestFile.Sync(), s.outlineFile.Sync())
+	return errors.Join(w.blockWriter.Sync(), s.digestFile.Sync(), s.minHashFile.Sync())
 }
 
 // Refused returns how many bytes Put has not stored.
@@ -127,7 +134,8 @@ func (s *Store) Refused() int64 {
 	return s.writer.refused
 }
 
-// ReadOwn also notes which slots are still of use, and frees those that are damaged.
+// ReadOwn is Read for the guest's own handoff. It also notes which slots are still of use,
+// and frees those that are damaged.
 func (s *Store) ReadOwn(first int64, data []byte, digests []reduce.Digest) (damaged []int) {
 	damaged = s.Read(first, data, digests)
 	s.mu.Lock()
@@ -141,8 +149,8 @@ func (s *Store) ReadOwn(first int64, data []byte, digests []reduce.Digest) (dama
 			s.writer.used.Add(slot, slot+1)
 			continue
 		}
-		if int64(s.byTag[digest.Tag()]) == slot {
-			delete(s.byTag, digest.Tag())
+		if int64(s.byShortHash[digest.Tag()]) == slot {
+			delete(s.byShortHash, digest.Tag())
 		}
 		s.erase(slot, slot+1)
 	}
@@ -165,8 +173,10 @@ func (s *Store) Prune() (freedSlots int64) {
 	defer s.mu.Unlock()
 	s.flush()
 	used := s.writer.used
-	before := len(s.byTag)
-	maps.DeleteFunc(s.byTag, func(_ reduce.Tag, slot uint32) bool { return !used.HasAny(int64(slot), int64(slot)+1) })
+	before := len(s.byShortHash)
+	maps.DeleteFunc(s.byShortHash, func(_ reduce.Tag, slot uint32) bool {
+		return !used.HasAny(int64(slot), int64(slot)+1)
+	})
 	for count, first := int64(s.count), int64(0); first < count; {
 		end := used.NextMember(first, count)
 		if s.writer.free.NextAbsent(first, end) < end {
@@ -174,5 +184,5 @@ func (s *Store) Prune() (freedSlots int64) {
 		}
 		first = used.NextAbsent(end, count)
 	}
-	return int64(before - len(s.byTag))
+	return int64(before - len(s.byShortHash))
 }

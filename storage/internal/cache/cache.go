@@ -9,33 +9,35 @@ import (
 
 const blockSize = reduce.BlockSize
 
-// A Cache is one guest's, in use. After WriteInventory it is a base for the decoder,
+// A Cache is one guest's, while a handoff uses it. After WriteInventory it is a base for the decoder,
 // with its blocks numbered as the inventory lists them. The zero value is empty, keeps
 // nothing, and is not to be closed.
 type Cache struct {
 	caches *Caches
-	record cacheRecord
+	record storedCache
 	closed chan struct{} // closed by release
 
 	// Readers share this while they use the files, and hold mu only for a moment.
 	reading sync.RWMutex
 
-	mu      sync.Mutex
-	blocks  *sharedStore // It is nil if there can be none, and changes only under the mutex of the Caches too.
-	left    []*cachedDisk
-	listed  []place
-	refused int64 // It counts the bytes that were not kept because there is no store.
+	mu sync.Mutex
+	// blocks is nil if no store could be opened. To change it takes the mutex of the Caches as well.
+	blocks *sharedStore
+	left   []*cachedDisk
+	listed []blockAddress
+	// refused counts the bytes that were not kept because there is no store.
+	refused int64
 
-	allowance allowance
+	budget budget
 }
 
-// A place is a slot of the block store, or a block of a left disk.
-type place struct {
+// A blockAddress is a slot of the block store, or a block of a left disk.
+type blockAddress struct {
 	disk  int32 // -1 for the store
 	block uint32
 }
 
-// takeLeft gives the caller the disks that the guest left here, to close.
+// takeLeft returns the disks that the guest left here. The caller must close them.
 func (c *Cache) takeLeft() []*cachedDisk {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -44,7 +46,7 @@ func (c *Cache) takeLeft() []*cachedDisk {
 	return left
 }
 
-// indexLeft must not hold the lock, for which a later Open would wait.
+// indexLeft builds indexes without holding c.mu, since a later Open would have to wait for that.
 func (c *Cache) indexLeft(ctx context.Context) {
 	for _, disk := range c.takeLeft() {
 		isOpen := disk.openOrBuildIndex(ctx)
@@ -58,22 +60,22 @@ func (c *Cache) indexLeft(ctx context.Context) {
 	}
 }
 
-// lendShelf returns nil if the cache has no store, or has been closed.
-func (c *Cache) lendShelf() *storeShelf {
+// newReader returns nil if the cache has no store, or has been closed.
+func (c *Cache) newReader() *storeReader {
 	if c.caches == nil {
 		return nil
 	}
 	c.caches.mu.Lock()
 	defer c.caches.mu.Unlock()
-	return c.caches.lend(c.record.UUID, c.blocks)
+	return c.caches.addReader(c.record.UUID, c.blocks)
 }
 
-func (c *Cache) ownShelf() *storeShelf {
-	shelf := c.lendShelf()
-	if shelf != nil {
-		shelf.isOwn = true
+func (c *Cache) newOwnReader() *storeReader {
+	reader := c.newReader()
+	if reader != nil {
+		reader.isOwn = true
 	}
-	return shelf
+	return reader
 }
 
 // Lineage stays the same for as long as the cache keeps its blocks. It is "" if it can have none.
@@ -102,7 +104,7 @@ func (c *Cache) Prune() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.blocks != nil {
-		c.allowance.giveBack(c.blocks.Prune())
+		c.budget.freeSlots(c.blocks.Prune())
 	}
 }
 
@@ -140,15 +142,17 @@ func (c *Cache) read(number int64, block []byte, digest []reduce.Digest) (whole 
 		c.mu.Unlock()
 		return false
 	}
-	p, left, store := c.listed[number], c.left, c.blocks
+	at := c.listed[number]
+	left := c.left
+	store := c.blocks
 	c.mu.Unlock()
-	if p.disk >= 0 {
-		return left[p.disk].index.Read(int64(p.block), block, digest) == nil
+	if at.disk >= 0 {
+		return left[at.disk].index.Read(int64(at.block), block, digest) == nil
 	}
-	return store.ReadOwn(int64(p.block), block, digest) == nil
+	return store.ReadOwn(int64(at.block), block, digest) == nil
 }
 
-// Closed is closed once the cache is, by its user or for a later one.
+// Closed returns a channel that is closed by Close, or when a later Open takes the cache over.
 func (c *Cache) Closed() <-chan struct{} { return c.closed }
 
 func (c *Cache) isClosed() bool {
@@ -178,7 +182,7 @@ func (c *Cache) Close() {
 	}
 }
 
-// release is for a caller that has locked the guest.
+// release closes the cache's files. The caller has locked the guest.
 func (c *Cache) release() (empty bool) {
 	c.reading.Lock()
 	defer c.reading.Unlock()
@@ -191,7 +195,7 @@ func (c *Cache) release() (empty bool) {
 	if store := c.detachStore(); store != nil {
 		store.StopWriting()
 		empty = empty && store.IsEmpty()
-		c.caches.giveBack(c.record.UUID, store)
+		c.caches.releaseStore(c.record.UUID, store)
 	}
 	c.left, c.listed = nil, nil
 	close(c.closed)

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"handoff/reduce"
-	"handoff/storage/internal/image"
 	"handoff/storage/internal/storagetest"
 )
 
@@ -34,7 +33,8 @@ func usable(t *testing.T, cache *Cache, candidates int) (seeds []int) {
 	storagetest.Must(t, inventory.Load(&wire))
 	for seed := range candidates {
 		got := make([]byte, blockSize)
-		if number, found := inventory.Find(reduce.Sum(blockOf(seed))); found && cache.Read(number, got, make([]reduce.Digest, 1)) == nil {
+		number, found := inventory.Find(reduce.Sum(blockOf(seed)))
+		if found && cache.Read(number, got, make([]reduce.Digest, 1)) == nil {
 			seeds = append(seeds, seed)
 			if !bytes.Equal(got, blockOf(seed)) {
 				t.Fatalf("block %d came back as another", seed)
@@ -96,7 +96,9 @@ func TestRefreshReusesTheRoomOfStaleBlocks(t *testing.T) {
 		cache.Close()
 	}
 	expect(t, c, "a", 1, 5, 6)
-	if size := storagetest.OpenImage(t, image.Layer{Path: filepath.Join(c.dir("a"), "blocks"), Format: image.Raw}).Size(); size != 4*blockSize {
+	blocks, err := os.Stat(filepath.Join(c.dir("a"), "blocks"))
+	storagetest.Must(t, err)
+	if size := blocks.Size(); size != 4*blockSize {
 		t.Errorf("the store has grown to %d bytes", size)
 	}
 }
@@ -123,7 +125,8 @@ func TestQuotaAndExpiry(t *testing.T) {
 	small.Close()
 	for age, uuid := range []string{"new", "older", "old"} {
 		fill(c, uuid, plenty, 1).Close()
-		storagetest.Must(t, os.Chtimes(filepath.Join(c.dir(uuid), cacheFile), time.Time{}, time.Now().Add(-time.Duration(age)*time.Hour)))
+		used := time.Now().Add(-time.Duration(age) * time.Hour)
+		storagetest.Must(t, os.Chtimes(c.recordPath(uuid), time.Time{}, used))
 	}
 	storagetest.Must(t, c.Sweep(plenty, 90*time.Minute))
 	if left := c.List(); len(left) != 2 {
@@ -136,7 +139,8 @@ func TestQuotaAndExpiry(t *testing.T) {
 }
 
 func TestLeftDiskServesUntilItIsWritten(t *testing.T) {
-	c, disk := NewCaches(t.TempDir(), t.TempDir()), storagetest.RawFile(t, slices.Concat(blockOf(4), blockOf(7)))
+	c := NewCaches(t.TempDir(), t.TempDir())
+	disk := storagetest.RawFile(t, slices.Concat(blockOf(4), blockOf(7)))
 	storagetest.Must(t, NewDepartures(c.stateDir).Record("a", disk.Path))
 	storagetest.Must(t, c.NoteLeft("a", "a", []string{disk.Path}))
 	c.IndexLeft(t.Context())
@@ -151,7 +155,7 @@ func FuzzInventory(f *testing.F) {
 	f.Add([]byte("sixteen byte sal\x00\x00\x00\x01eight by"))
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		var inventory Inventory
-		if inventory.Load(bytes.NewReader(wire)) == nil && len(inventory.blocks)*tagSize > len(wire) {
+		if inventory.Load(bytes.NewReader(wire)) == nil && len(inventory.blocks)*saltedHashSize > len(wire) {
 			t.Errorf("%d blocks from %d bytes", len(inventory.blocks), len(wire))
 		}
 	})

@@ -28,15 +28,15 @@ const cacheFile = "cache.json"
 type Caches struct {
 	stateDir, runDir string
 	// used is measured whenever a cache is opened, and counted on from there.
-	used    atomic.Int64
-	keys    keyring
-	fellows fellows
-	guests  keylock.Locks
+	used            atomic.Int64
+	keys            keyring
+	arrivingMembers arrivingMembers
+	guests          keylock.Locks
 
 	// mu is never held while a file is used, since a paused guest may wait for it.
 	mu   sync.Mutex
 	open map[string]*Cache
-	// stores has the latest that is in use, of each guest.
+	// stores has, for each guest, the newest store that somebody is using.
 	stores map[string]*sharedStore
 }
 
@@ -61,22 +61,23 @@ func (c *Caches) opened(uuid string) *Cache {
 	return c.open[uuid]
 }
 
-type cacheRecord struct {
+// A storedCache is the record in a cache's directory.
+type storedCache struct {
 	UUID string `json:"uuid"`
 	Name string `json:"name"`
-	// Key tells the key that the blocks were stored under from any other.
+	// Key is the name of the key that the blocks are stored under.
 	Key   string   `json:"key"`
 	Disks []string `json:"disks,omitempty"`
-	// Lineage is drawn anew whenever the blocks are lost.
+	// Lineage is a random text that is replaced whenever the blocks are lost.
 	Lineage string `json:"lineage,omitempty"`
 	IsHere  bool   `json:"here,omitempty"`
 	// IsOfPlainDisks means that no block has come from an encrypted disk. Releases up to 0.2.0 do not say.
 	IsOfPlainDisks bool `json:"plain_disks,omitempty"`
 }
 
-func (cacheRecord) FormatVersion() int { return 1 }
+func (storedCache) FormatVersion() int { return 1 }
 
-// A Entry describes one guest's cache.
+// An Entry describes one guest's cache.
 type Entry struct {
 	UUID  string    `json:"uuid"`
 	Name  string    `json:"domain"`
@@ -97,9 +98,11 @@ func (c *Caches) List() []Entry {
 	for _, dir := range dirs {
 		// A cache whose record cannot be read is still listed, so that it can be dropped.
 		record := c.loadRecord(filepath.Base(dir))
-		entry := Entry{UUID: filepath.Base(dir), Name: record.Name, Disks: append([]string{}, record.Disks...), IsHere: record.IsHere}
+		entry := Entry{UUID: record.UUID, Name: record.Name, IsHere: record.IsHere}
+		entry.Disks = append([]string{}, record.Disks...) // In JSON it must be a list, even if it is empty.
 		if used, err := c.lastUse(entry.UUID); err == nil {
-			entry.Bytes, entry.Used = hostfile.AllocatedIn(dir), used
+			entry.Bytes = hostfile.AllocatedIn(dir)
+			entry.Used = used
 			entries = append(entries, entry)
 		}
 	}
@@ -113,13 +116,13 @@ func (c *Caches) Drop(uuid string) error { return owned.Private(c.dir("")).Remov
 func (c *Caches) recordPath(uuid string) string { return filepath.Join(c.dir(uuid), cacheFile) }
 
 // loadRecord returns a blank record if there is none that can be read.
-func (c *Caches) loadRecord(uuid string) cacheRecord {
-	record, _ := durable.Load[cacheRecord](c.recordPath(uuid))
+func (c *Caches) loadRecord(uuid string) storedCache {
+	record, _ := durable.Load[storedCache](c.recordPath(uuid))
 	record.UUID = uuid
 	return record
 }
 
-func (c *Caches) updateRecord(uuid string, update func(*cacheRecord)) error {
+func (c *Caches) updateRecord(uuid string, update func(*storedCache)) error {
 	defer c.lockGuest(uuid)()
 	record := c.loadRecord(uuid)
 	update(&record)
@@ -130,30 +133,30 @@ func (c *Caches) updateRecord(uuid string, update func(*cacheRecord)) error {
 // guest's cache for whoever had it. All caches stay within quota, and this one grows by at
 // most room.
 func (c *Caches) Open(uuid, name string, quota, room int64) *Cache {
-	return c.openCache(uuid, name, allowance{quota: quota, used: &c.used, space: room}, false)
+	return c.openCache(uuid, name, budget{quota: quota, used: &c.used, space: room}, false)
 }
 
 // OpenVolatile is Open for a guest with an encrypted disk. The cache's key is never on disk,
 // whatever KeepKey says. Blocks that it has under another key are dropped.
 func (c *Caches) OpenVolatile(uuid, name string, quota, room int64) *Cache {
-	return c.openCache(uuid, name, allowance{quota: quota, used: &c.used, space: room}, true)
+	return c.openCache(uuid, name, budget{quota: quota, used: &c.used, space: room}, true)
 }
 
-func (c *Caches) openCache(uuid, name string, allowed allowance, isVolatile bool) *Cache {
+func (c *Caches) openCache(uuid, name string, limits budget, isVolatile bool) *Cache {
 	defer c.lockGuest(uuid)()
 	if earlier := c.opened(uuid); earlier != nil {
 		earlier.release()
 	}
-	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{}), allowance: allowed}
+	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{}), budget: limits}
 	cache.record.Name = name
 	cache.record.IsHere = false
 	cache.blocks = c.openStore(&cache.record, isVolatile)
 	cache.left = c.openLeft(uuid)
 	if cache.blocks != nil {
-		cache.blocks.StartWriting(cache.allowance.takeSlot)
+		cache.blocks.StartWriting(cache.budget.takeSlot)
 		c.share(uuid, cache.blocks)
 	}
-	c.used.Store(max(0, c.measure()-blockSize)) // Its own record is left to withMargin.
+	c.used.Store(max(0, c.measure()-blockSize)) // withMargin allows for its own record.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.open[uuid] = cache
@@ -161,7 +164,7 @@ func (c *Caches) openCache(uuid, name string, allowed allowance, isVolatile bool
 }
 
 // openStore saves the record, and returns nil if the cache can have no blocks.
-func (c *Caches) openStore(record *cacheRecord, isVolatile bool) *sharedStore {
+func (c *Caches) openStore(record *storedCache, isVolatile bool) *sharedStore {
 	key, err := c.keys.choose(*record, isVolatile)
 	if err != nil || os.MkdirAll(c.dir(record.UUID), 0o700) != nil {
 		return nil
@@ -173,7 +176,7 @@ func (c *Caches) openStore(record *cacheRecord, isVolatile bool) *sharedStore {
 		record.Lineage = ""
 		record.IsOfPlainDisks = !isVolatile
 	}
-	// The record comes last, so that blocks under an earlier key have gone by then.
+	// The record is saved last, so that it never names a key while blocks under an earlier one are still there.
 	store, err := blockstore.Open(c.dir(record.UUID), key.bytes, flags)
 	if err != nil {
 		return nil
@@ -195,16 +198,16 @@ type sharedStore struct {
 	users int
 }
 
-// borrowShelf returns nil if there are no blocks of a guest.
-func (c *Caches) borrowShelf(uuid string) *storeShelf {
+// openReader returns nil if there are no blocks of a guest.
+func (c *Caches) openReader(uuid string) *storeReader {
 	defer c.lockGuest(uuid)()
 	key, isFound := c.keys.find(c.loadRecord(uuid))
 	if !isFound {
 		return nil
 	}
 	c.noteUse(uuid)
-	if shelf := c.lendShared(uuid); shelf != nil {
-		return shelf
+	if reader := c.newSharedReader(uuid); reader != nil {
+		return reader
 	}
 	opened, err := blockstore.Open(c.dir(uuid), key.bytes, os.O_RDONLY)
 	if err != nil {
@@ -212,10 +215,10 @@ func (c *Caches) borrowShelf(uuid string) *storeShelf {
 	}
 	store := &sharedStore{Store: opened}
 	c.share(uuid, store)
-	return c.shelfOf(uuid, store)
+	return c.readerOf(uuid, store)
 }
 
-// share lets others borrow a store that has just been opened. The caller is its first user.
+// share lets others read a store that has just been opened. The caller is its first user.
 func (c *Caches) share(uuid string, store *sharedStore) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -223,27 +226,28 @@ func (c *Caches) share(uuid string, store *sharedStore) {
 	c.stores[uuid] = store
 }
 
-// lendShared returns nil if nobody uses a store of the guest.
-func (c *Caches) lendShared(uuid string) *storeShelf {
+// newSharedReader returns nil if nobody uses a store of the guest.
+func (c *Caches) newSharedReader(uuid string) *storeReader {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.lend(uuid, c.stores[uuid])
+	return c.addReader(uuid, c.stores[uuid])
 }
 
-// lend is for a caller that holds c.mu. It returns nil for no store.
-func (c *Caches) lend(uuid string, store *sharedStore) *storeShelf {
+// addReader is for a caller that holds c.mu. It returns nil for no store.
+func (c *Caches) addReader(uuid string, store *sharedStore) *storeReader {
 	if store == nil {
 		return nil
 	}
 	store.users++
-	return c.shelfOf(uuid, store)
+	return c.readerOf(uuid, store)
 }
 
-func (c *Caches) shelfOf(uuid string, store *sharedStore) *storeShelf {
-	return &storeShelf{Store: store.Store, giveBack: func() { c.giveBack(uuid, store) }}
+func (c *Caches) readerOf(uuid string, store *sharedStore) *storeReader {
+	return &storeReader{Store: store.Store, release: func() { c.releaseStore(uuid, store) }}
 }
 
-func (c *Caches) giveBack(uuid string, store *sharedStore) {
+// releaseStore closes the store once its last user has gone.
+func (c *Caches) releaseStore(uuid string, store *sharedStore) {
 	c.mu.Lock()
 	store.users--
 	isUnused := store.users == 0

@@ -9,61 +9,63 @@ import (
 	"handoff/storage/internal/index"
 )
 
-// A shelf is one part of a library.
-type shelf interface {
+// A dedupSource is a numbered set of blocks, in which a lookup can find a block or one that is similar to it.
+type dedupSource interface {
 	reduce.Shelf
 	Find(reduce.Tag) (block int64, digest reduce.Digest, found bool)
 	FindSimilar(feature uint32) (block int64, found bool)
-	close()
+	Close()
 }
 
-// A storeShelf is the blocks of a guest's cache.
-type storeShelf struct {
+// A storeReader is one user of the blocks in a guest's cache.
+type storeReader struct {
 	*blockstore.Store
-	isOwn    bool
-	giveBack func()
+	// isOwn means that they are the incoming guest's own, so reading one keeps it from being pruned.
+	isOwn   bool
+	release func()
 }
 
-func (s *storeShelf) Read(first int64, data []byte, digests []reduce.Digest) []int {
+func (s *storeReader) Read(first int64, data []byte, digests []reduce.Digest) []int {
 	if s.isOwn {
 		return s.ReadOwn(first, data, digests)
 	}
 	return s.Store.Read(first, data, digests)
 }
 
-func (s *storeShelf) close() { s.giveBack() }
+// Close leaves the store open for its other users.
+func (s *storeReader) Close() { s.release() }
 
-// An indexShelf is a base, or a guest's disk.
-type indexShelf struct {
+// An indexReader reads a base, or a guest's disk.
+type indexReader struct {
 	index *index.Index
-	// openImage comes before the first read. That may take qemu-img, and most bases are never read.
+	// openImage is put off until the first read, since it may run qemu-img, and most bases are never read.
 	openImage func()
-	// hasOutlines is false for a base, whose features are those of sketches.
-	hasOutlines bool
+	// hasMinHashes is false for a base, whose index has similarity features instead.
+	hasMinHashes bool
 	// mayDiffer means that the disk may have been written since it was indexed. A block is then read
 	// before it is offered, which costs less than a repair.
 	mayDiffer atomic.Bool
 	release   func()
 }
 
-// openBaseShelf returns nil for an index that cannot be read.
-func openBaseShelf(base index.Indexed) *indexShelf {
+// openBaseReader returns nil for an index that cannot be read.
+func openBaseReader(base index.Indexed) *indexReader {
 	x, err := index.Map(base.Index)
 	if err != nil {
 		return nil
 	}
 	openImage := sync.OnceFunc(func() { index.AttachImage(x, base.Layer) })
-	return &indexShelf{index: x, openImage: openImage, release: x.Close}
+	return &indexReader{index: x, openImage: openImage, release: x.Close}
 }
 
-func newDiskShelf(disk *cachedDisk, isInUse bool) *indexShelf {
-	s := &indexShelf{index: disk.index, openImage: func() {}, hasOutlines: true, release: disk.close}
+func newDiskReader(disk *cachedDisk, isInUse bool) *indexReader {
+	s := &indexReader{index: disk.index, openImage: func() {}, hasMinHashes: true, release: disk.close}
 	s.mayDiffer.Store(isInUse)
 	return s
 }
 
-func (s *indexShelf) Find(tag reduce.Tag) (block int64, digest reduce.Digest, found bool) {
-	block, digest, found = index.FindShortHash(s.index, tag)
+func (s *indexReader) Find(shortHash reduce.Tag) (block int64, digest reduce.Digest, found bool) {
+	block, digest, found = index.FindShortHash(s.index, shortHash)
 	if !found {
 		return 0, reduce.Digest{}, false
 	}
@@ -73,15 +75,15 @@ func (s *indexShelf) Find(tag reduce.Tag) (block int64, digest reduce.Digest, fo
 	return block, digest, true
 }
 
-func (s *indexShelf) FindSimilar(feature uint32) (int64, bool) {
-	if !s.hasOutlines {
+func (s *indexReader) FindSimilar(feature uint32) (int64, bool) {
+	if !s.hasMinHashes {
 		return 0, false
 	}
 	block, found := s.index.Features().Find(uint64(feature))
 	return int64(block), found
 }
 
-func (s *indexShelf) Read(first int64, data []byte, digests []reduce.Digest) []int {
+func (s *indexReader) Read(first int64, data []byte, digests []reduce.Digest) []int {
 	s.openImage()
 	damaged := s.index.Read(first, data, digests)
 	if damaged != nil {
@@ -90,4 +92,4 @@ func (s *indexShelf) Read(first int64, data []byte, digests []reduce.Digest) []i
 	return damaged
 }
 
-func (s *indexShelf) close() { s.release() }
+func (s *indexReader) Close() { s.release() }

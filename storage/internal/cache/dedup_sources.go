@@ -10,15 +10,15 @@ import (
 	"handoff/storage/internal/index"
 )
 
-// A Library is all that one incoming guest's source may ask about: the guest's own cache, some bases,
-// and what this host has of the guest's group. It implements reduce.Library.
+// DedupSources are the places in which the source of one incoming guest may look up blocks: the guest's own cache,
+// some bases, and what this host has of the guest's group. They implement reduce.Library.
 type DedupSources struct {
 	cache     *Cache
 	group     Group
 	hasGuests bool
 	isEmpty   bool
-	// shipments is guarded by the fellows' mutex of the Caches.
-	shipments shipments
+	// inFlight is guarded by the mutex of the arrivingMembers.
+	inFlight inFlight
 
 	// ready is closed by load, once there is nothing more that is worth waiting for.
 	ready   chan struct{}
@@ -26,14 +26,15 @@ type DedupSources struct {
 	loading sync.WaitGroup
 
 	mu      sync.Mutex
-	shelves []heldShelf // It only grows, until Close.
-	// lastHit is tried first, since blocks come in runs. It belongs to Find.
+	sources []placedSource // Until Close it is only added to.
+	// lastHit is tried first, since blocks come in runs. Only Find uses it.
 	lastHit int
 }
 
-type heldShelf struct {
-	shelf
-	holder reduce.Holder
+// A placedSource is a dedup source, and whether it is of the cache, a base or the group.
+type placedSource struct {
+	dedupSource
+	origin reduce.Holder
 }
 
 // A Group is guests that may learn of each other's content. The zero value is none.
@@ -41,119 +42,120 @@ type Group struct {
 	Name string
 	// Members leaves out the guest that is coming.
 	Members []Member
-	// Patience is how long to wait for a block that another member is bringing.
+	// Patience is the timeout for a block that is in flight for another member.
 	Patience time.Duration
-	// IsTrial means that no block will come, so that no member may wait for one.
+	// IsTrial means that the source only looks blocks up and will send none, so no member may wait for them.
 	IsTrial bool
 	// Quota is that of all caches, which the indexes of members' disks count against.
 	Quota int64
 }
 
-// OpenLibrary takes the place of WriteInventory. It returns at once, and the library's first
-// answer waits for its shelves.
+// OpenLibrary returns the guest's dedup sources, for a peer that can look blocks up and so needs no inventory.
+// It returns at once, and the first lookup waits until they are open.
 func (c *Cache) OpenLibrary(bases []index.Indexed, group Group) *DedupSources {
 	ctx, cancel := context.WithCancel(context.Background())
-	l := &DedupSources{cache: c, group: group, ready: make(chan struct{}), cancel: cancel}
-	own, left := c.ownShelf(), c.takeLeft()
-	l.hasGuests = own != nil && !own.IsEmpty() || len(left) > 0 || group.Name != ""
-	l.isEmpty = !l.hasGuests && len(bases) == 0
+	d := &DedupSources{cache: c, group: group, ready: make(chan struct{}), cancel: cancel}
+	own := c.newOwnReader()
+	left := c.takeLeft()
+	d.hasGuests = own != nil && !own.IsEmpty() || len(left) > 0 || group.Name != ""
+	d.isEmpty = !d.hasGuests && len(bases) == 0
 	if own != nil {
-		l.add(own, reduce.InCache)
+		d.add(own, reduce.InCache)
 	}
-	l.loading.Go(func() { l.load(ctx, left, bases) })
-	return l
+	d.loading.Go(func() { d.load(ctx, left, bases) })
+	return d
 }
 
-// IsEmpty reports whether there is nothing to ask about.
-func (l *DedupSources) IsEmpty() bool { return l.isEmpty }
+// IsEmpty reports whether there is nothing to look up.
+func (d *DedupSources) IsEmpty() bool { return d.isEmpty }
 
-// HasGuests reports whether the library has more than bases, and so can find like blocks.
-func (l *DedupSources) HasGuests() bool { return l.hasGuests }
+// HasGuests reports whether there is more than bases, so that similar blocks can be found.
+func (d *DedupSources) HasGuests() bool { return d.hasGuests }
 
-func (l *DedupSources) load(ctx context.Context, left []*cachedDisk, bases []index.Indexed) {
-	defer close(l.ready)
+func (d *DedupSources) load(ctx context.Context, left []*cachedDisk, bases []index.Indexed) {
+	defer close(d.ready)
 	for _, disk := range left {
 		if disk.openOrBuildIndex(ctx) {
-			l.add(newDiskShelf(disk, false), reduce.InCache)
+			d.add(newDiskReader(disk, false), reduce.InCache)
 		} else {
 			disk.close()
 		}
 	}
 	for _, base := range bases {
-		if shelf := openBaseShelf(base); shelf != nil {
-			l.add(shelf, reduce.InBase)
+		if reader := openBaseReader(base); reader != nil {
+			d.add(reader, reduce.InBase)
 		}
 	}
-	if l.group.Name != "" {
-		l.loadGroup(ctx)
+	if d.group.Name != "" {
+		d.loadGroup(ctx)
 	}
 }
 
-func (l *DedupSources) add(s shelf, holder reduce.Holder) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.shelves = append(l.shelves, heldShelf{s, holder})
+func (d *DedupSources) add(s dedupSource, origin reduce.Holder) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.sources = append(d.sources, placedSource{s, origin})
 }
 
-func (l *DedupSources) allShelves() []heldShelf {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.Clip(l.shelves)
+func (d *DedupSources) snapshot() []placedSource {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clip(d.sources)
 }
 
 // Find implements reduce.Library. Only one goroutine may call it.
-func (l *DedupSources) Find(ctx context.Context, tags []reduce.Tag) []reduce.Holding {
-	holdings := make([]reduce.Holding, len(tags))
+func (d *DedupSources) Find(ctx context.Context, shortHashes []reduce.Tag) []reduce.Holding {
+	results := make([]reduce.Holding, len(shortHashes))
 	select {
-	case <-l.ready:
+	case <-d.ready:
 	case <-ctx.Done():
-		return holdings
+		return results
 	}
 	for began := time.Now(); ; {
-		shelves := l.allShelves()
+		sources := d.snapshot()
 		var missing []reduce.Tag
-		for i, tag := range tags {
-			if holdings[i].Shelf == nil {
-				holdings[i] = l.findOn(shelves, tag)
+		for i, shortHash := range shortHashes {
+			if results[i].Shelf == nil {
+				results[i] = d.findIn(sources, shortHash)
 			}
-			if holdings[i].Shelf == nil {
-				missing = append(missing, tag)
+			if results[i].Shelf == nil {
+				missing = append(missing, shortHash)
 			}
 		}
-		if l.group.Name == "" || !l.awaitFellow(ctx, missing, began) {
-			return holdings
+		if d.group.Name == "" || !d.awaitMember(ctx, missing, began) {
+			return results
 		}
 	}
 }
 
-func (l *DedupSources) findOn(shelves []heldShelf, tag reduce.Tag) reduce.Holding {
-	for step := range shelves {
-		number := (l.lastHit + step) % len(shelves)
-		s := shelves[number]
-		if block, digest, found := s.Find(tag); found {
-			l.lastHit = number
-			return reduce.Holding{Shelf: s.shelf, Block: block, Digest: digest, Holder: s.holder}
+func (d *DedupSources) findIn(sources []placedSource, shortHash reduce.Tag) reduce.Holding {
+	for step := range sources {
+		number := (d.lastHit + step) % len(sources)
+		s := sources[number]
+		if block, digest, found := s.Find(shortHash); found {
+			d.lastHit = number
+			return reduce.Holding{Shelf: s.dedupSource, Block: block, Digest: digest, Holder: s.origin}
 		}
 	}
 	return reduce.Holding{}
 }
 
-// FindLike implements reduce.Library. It prefers a block that has both features, and then the earlier shelf.
-func (l *DedupSources) FindLike(outline reduce.Outline) (best reduce.Holding) {
-	for _, s := range l.allShelves() {
+// FindLike implements reduce.Library. It prefers a block that has both features, and then the earlier dedup source.
+func (d *DedupSources) FindLike(minHash reduce.Outline) (best reduce.Holding) {
+	for _, s := range d.snapshot() {
 		var first reduce.Holding
-		for _, feature := range outline {
+		for _, feature := range minHash {
 			block, found := s.FindSimilar(feature)
 			if !found || feature == 0 {
 				continue
 			}
-			like := reduce.Holding{Shelf: s.shelf, Block: block, Holder: s.holder}
-			if like == first {
-				return like
+			similar := reduce.Holding{Shelf: s.dedupSource, Block: block, Holder: s.origin}
+			if similar == first {
+				return similar
 			}
-			first = like
+			first = similar
 			if best.Shelf == nil {
-				best = like
+				best = similar
 			}
 		}
 	}
@@ -161,21 +163,21 @@ func (l *DedupSources) FindLike(outline reduce.Outline) (best reduce.Holding) {
 }
 
 // Keep is Cache.Keep, and also tells the members that wait for the block.
-func (l *DedupSources) Keep(digest reduce.Digest, block []byte) {
-	l.cache.Keep(digest, block)
-	if l.group.Name != "" {
-		l.noteArrival(digest.Tag())
+func (d *DedupSources) Keep(digest reduce.Digest, block []byte) {
+	d.cache.Keep(digest, block)
+	if d.group.Name != "" {
+		d.noteArrival(digest.Tag())
 	}
 }
 
-// Close is for when nobody asks or reads any more.
-func (l *DedupSources) Close() {
-	l.cancel()
-	l.loading.Wait()
-	if l.group.Name != "" {
-		l.leaveFellows()
+// Close comes after the last lookup and the last read.
+func (d *DedupSources) Close() {
+	d.cancel()
+	d.loading.Wait()
+	if d.group.Name != "" {
+		d.leaveGroup()
 	}
-	for _, s := range l.allShelves() {
-		s.close()
+	for _, s := range d.snapshot() {
+		s.Close()
 	}
 }

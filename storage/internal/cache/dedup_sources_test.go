@@ -14,17 +14,17 @@ import (
 	"handoff/storage/internal/storagetest"
 )
 
-func tagsOf(seeds ...int) (tags []reduce.Tag) {
+func shortHashesOf(seeds ...int) (shortHashes []reduce.Tag) {
 	for _, seed := range seeds {
-		tags = append(tags, reduce.Sum(blockOf(seed)).Tag())
+		shortHashes = append(shortHashes, reduce.Sum(blockOf(seed)).Tag())
 	}
-	return tags
+	return shortHashes
 }
 
-// offered returns those of the seeds whose blocks a library offers, and then gives.
+// offered returns those of the seeds whose blocks a lookup finds, and that can then be read.
 func offered(t *testing.T, l *DedupSources, seeds ...int) (found []int) {
 	t.Helper()
-	for i, h := range l.Find(t.Context(), tagsOf(seeds...)) {
+	for i, h := range l.Find(t.Context(), shortHashesOf(seeds...)) {
 		if h.Shelf == nil {
 			continue
 		}
@@ -37,7 +37,7 @@ func offered(t *testing.T, l *DedupSources, seeds ...int) (found []int) {
 	return found
 }
 
-func visit(t *testing.T, c *Caches, uuid string, group Group, bases ...index.Indexed) *DedupSources {
+func arrive(t *testing.T, c *Caches, uuid string, group Group, bases ...index.Indexed) *DedupSources {
 	cache := fill(c, uuid, plenty)
 	l := cache.OpenLibrary(bases, group)
 	t.Cleanup(func() {
@@ -51,7 +51,7 @@ func groupOf(members ...Member) Group {
 	return Group{Name: "site", Members: members, Patience: time.Minute, Quota: plenty}
 }
 
-func TestLibraryHasOnlyWhatItsGuestMayLearnOf(t *testing.T) {
+func TestDedupSourcesHaveOnlyWhatTheirGuestMayLearnOf(t *testing.T) {
 	c := NewCaches(t.TempDir(), t.TempDir())
 	for seed, uuid := range []string{"own", "member", "stranger"} {
 		fill(c, uuid, plenty, seed).Close()
@@ -59,24 +59,26 @@ func TestLibraryHasOnlyWhatItsGuestMayLearnOf(t *testing.T) {
 	base, err := catalog.New(t.TempDir()).Identify(t.Context(), storagetest.RawFile(t, blockOf(3)))
 	storagetest.Must(t, err)
 	all := []int{0, 1, 2, 3, 4}
-	if got := offered(t, visit(t, c, "own", groupOf(Member{UUID: "member"}), base), all...); !slices.Equal(got, []int{0, 1, 3}) {
+	own := arrive(t, c, "own", groupOf(Member{UUID: "member"}), base)
+	if got := offered(t, own, all...); !slices.Equal(got, []int{0, 1, 3}) {
 		t.Errorf("a member is offered %v", got)
 	}
-	if got := offered(t, visit(t, c, "stranger", Group{}, base), all...); !slices.Equal(got, []int{2, 3}) {
+	if got := offered(t, arrive(t, c, "stranger", Group{}, base), all...); !slices.Equal(got, []int{2, 3}) {
 		t.Errorf("a stranger is offered %v", got)
 	}
-	if got := offered(t, visit(t, c, "other", Group{Name: "other"}), all...); got != nil {
+	if got := offered(t, arrive(t, c, "other", Group{Name: "other"}), all...); got != nil {
 		t.Errorf("a member of another group is offered %v", got)
 	}
-	if !visit(t, c, "new", Group{}).IsEmpty() {
-		t.Error("a new guest has something to ask about")
+	if !arrive(t, c, "new", Group{}).IsEmpty() {
+		t.Error("a new guest has something to look up")
 	}
 }
 
 func TestMembersDiskIsOfferedOnlyWhereItHasNotChanged(t *testing.T) {
-	c, disk := NewCaches(t.TempDir(), t.TempDir()), storagetest.RawFile(t, slices.Concat(blockOf(1), blockOf(2)))
+	c := NewCaches(t.TempDir(), t.TempDir())
+	disk := storagetest.RawFile(t, slices.Concat(blockOf(1), blockOf(2)))
 	member := Member{UUID: "member", Name: "m", Disks: []string{disk.Path}}
-	l := visit(t, c, "a", groupOf(member))
+	l := arrive(t, c, "a", groupOf(member))
 	if got := offered(t, l, 1, 2); !slices.Equal(got, []int{1, 2}) {
 		t.Errorf("at first it offers %v", got)
 	}
@@ -97,19 +99,21 @@ func TestMembersDiskIsOfferedOnlyWhereItHasNotChanged(t *testing.T) {
 	}
 }
 
-func TestLikeBlocksAreFoundInTheCacheTheOldDiskAndTheGroup(t *testing.T) {
-	c, disk := NewCaches(t.TempDir(), t.TempDir()), storagetest.RawFile(t, slices.Concat(blockOf(3), make([]byte, 40*blockSize)))
+func TestSimilarBlocksAreFoundInTheCacheTheOldDiskAndTheGroup(t *testing.T) {
+	c := NewCaches(t.TempDir(), t.TempDir())
+	disk := storagetest.RawFile(t, slices.Concat(blockOf(3), make([]byte, 40*blockSize)))
 	fill(c, "a", plenty, 1).Close()
 	fill(c, "member", plenty, 2).Close()
 	storagetest.Must(t, NewDepartures(c.stateDir).Record("a", disk.Path))
 	storagetest.Must(t, c.NoteLeft("a", "a", []string{disk.Path}))
-	l := visit(t, c, "a", groupOf(Member{UUID: "member"}))
+	l := arrive(t, c, "a", groupOf(Member{UUID: "member"}))
 	offered(t, l, 9)
 	for seed, want := range map[int]reduce.Holder{1: reduce.InCache, 2: reduce.InGroup, 3: reduce.InCache} {
 		changed, got := blockOf(seed), make([]byte, blockSize)
 		changed[2000]++
 		h := l.FindLike(reduce.OutlineOf(changed))
-		if h.Shelf == nil || h.Holder != want || h.Shelf.Read(h.Block, got, make([]reduce.Digest, 1)) != nil || !bytes.Equal(got, blockOf(seed)) {
+		isRead := h.Shelf != nil && h.Shelf.Read(h.Block, got, make([]reduce.Digest, 1)) == nil
+		if !isRead || h.Holder != want || !bytes.Equal(got, blockOf(seed)) {
 			t.Errorf("for a block like %d it has %+v", seed, h)
 		}
 	}
@@ -117,22 +121,23 @@ func TestLikeBlocksAreFoundInTheCacheTheOldDiskAndTheGroup(t *testing.T) {
 
 func TestMemberWaitsForWhatAnotherIsBringing(t *testing.T) {
 	const soon = time.Second
+	bring := func(l *DedupSources) { l.Keep(reduce.Sum(blockOf(1)), blockOf(1)) }
 	for name, c := range map[string]struct {
 		isTrial bool
 		then    func(*DedupSources)
 		want    []int
 		took    time.Duration
 	}{
-		"it comes":         {then: func(l *DedupSources) { l.Keep(reduce.Sum(blockOf(1)), blockOf(1)) }, want: []int{1}, took: soon},
-		"its sender fails": {then: (*DedupSources).leaveFellows, took: soon},
+		"it comes":         {then: bring, want: []int{1}, took: soon},
+		"its sender fails": {then: (*DedupSources).leaveGroup, took: soon},
 		"it never comes":   {then: func(*DedupSources) {}, took: time.Minute},
 		"it was a trial":   {isTrial: true, then: func(*DedupSources) {}},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			caches, group := NewCaches(t.TempDir(), t.TempDir()), groupOf()
-			second := visit(t, caches, "second", group)
+			second := arrive(t, caches, "second", group)
 			group.IsTrial = c.isTrial
-			first := visit(t, caches, "first", group)
+			first := arrive(t, caches, "first", group)
 			offered(t, first, 1)
 			began := time.Now()
 			defer time.AfterFunc(soon, func() { c.then(first) }).Stop()
@@ -146,7 +151,7 @@ func TestMemberWaitsForWhatAnotherIsBringing(t *testing.T) {
 func TestMembersCacheOutlastsItsSession(t *testing.T) {
 	c := NewCaches(t.TempDir(), t.TempDir())
 	brought := fill(c, "member", plenty, 1)
-	l := visit(t, c, "a", groupOf(Member{UUID: "member"}))
+	l := arrive(t, c, "a", groupOf(Member{UUID: "member"}))
 	offered(t, l, 1)
 	brought.Close()
 	storagetest.Must(t, c.Drop("member"))
@@ -187,7 +192,8 @@ func TestLineageChangesWhenTheBlocksAreLost(t *testing.T) {
 	}
 	c := NewCaches(t.TempDir(), t.TempDir())
 	first, second := lineage(c), lineage(c)
-	if afterReboot := lineage(NewCaches(c.stateDir, t.TempDir())); first == "" || second != first || afterReboot == first {
+	afterReboot := lineage(NewCaches(c.stateDir, t.TempDir()))
+	if first == "" || second != first || afterReboot == first {
 		t.Errorf("it is %q, then %q, and %q after a reboot", first, second, afterReboot)
 	}
 }

@@ -13,8 +13,8 @@ import (
 	"handoff/storage/internal/track"
 )
 
-// A cachedDisk is a guest's disk whose index is in that guest's cache. It is held open, as the guest's
-// return moves it aside. It is read as a plain file, which for qcow2 is the top layer's clusters.
+// A cachedDisk is a guest's disk whose index is in that guest's cache. It is held open, because the guest's
+// return renames it. It is read as a plain file, which for qcow2 is the top layer's clusters.
 type cachedDisk struct {
 	file      *os.File
 	indexPath string
@@ -25,7 +25,7 @@ func (d *cachedDisk) layer() image.Layer {
 	return image.Layer{Path: hostfile.ProcPath(d.file.Fd()), Format: image.Raw}
 }
 
-// build leaves any older index if it fails.
+// build makes the index. If it fails, any older index stays.
 func (d *cachedDisk) build(ctx context.Context) {
 	draft := d.indexPath + "." + rand.Text() + ".index"
 	dir := owned.Private(filepath.Dir(draft))
@@ -34,7 +34,7 @@ func (d *cachedDisk) build(ctx context.Context) {
 		err = dir.Rename(filepath.Base(draft), filepath.Base(d.indexPath))
 	}
 	if err != nil {
-		_ = dir.Remove(filepath.Base(draft)) // A draft that stays goes with the cache.
+		_ = dir.Remove(filepath.Base(draft)) // If this fails, the draft is removed with the cache.
 	}
 }
 

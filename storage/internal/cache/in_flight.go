@@ -9,149 +9,151 @@ import (
 	"handoff/reduce"
 )
 
-// fellows are the open libraries of all groups. Those of one group read each other's caches as
-// these fill. A block that one has said it lacks is on its way, so the others wait for it.
+// arrivingMembers has the dedup sources of each incoming guest that is in a group. The members of one group read each
+// other's caches as these fill. Once a block has been reported missing for one member it is in flight, and a lookup
+// for another member waits for it.
 //
-// Nobody waits in a circle, since a shipment is made only as its answer is given.
-type fellows struct {
-	mu        sync.Mutex
-	libraries []*DedupSources
+// Two members never wait for each other, since a lookup requests its batch only when it has finished waiting.
+type arrivingMembers struct {
+	mu      sync.Mutex
+	members []*DedupSources
 }
 
-// A shipment is the blocks that one answer has called for.
-type shipment struct {
-	tags    []reduce.Tag
-	ordered time.Time
+// A batch is the blocks that one reply has reported missing, and that the source will therefore send.
+type batch struct {
+	shortHashes []reduce.Tag
+	requested   time.Time
 	// arrived is closed once they have come, or never will.
 	arrived chan struct{}
 }
 
-// shipments are those of one library that are on their way. They arrive in order.
-type shipments struct {
-	queue []*shipment
-	byTag map[reduce.Tag]*shipment
+// inFlight has the batches of one guest that are on their way. They arrive in order.
+type inFlight struct {
+	queue       []*batch
+	byShortHash map[reduce.Tag]*batch
 }
 
-func (s *shipments) order(tags []reduce.Tag) {
-	if s.byTag == nil {
-		s.byTag = map[reduce.Tag]*shipment{}
+func (s *inFlight) request(shortHashes []reduce.Tag) {
+	if s.byShortHash == nil {
+		s.byShortHash = map[reduce.Tag]*batch{}
 	}
-	next := &shipment{ordered: time.Now(), arrived: make(chan struct{})}
-	for _, tag := range tags {
-		if s.byTag[tag] == nil {
-			s.byTag[tag] = next
-			next.tags = append(next.tags, tag)
+	next := &batch{requested: time.Now(), arrived: make(chan struct{})}
+	for _, shortHash := range shortHashes {
+		if s.byShortHash[shortHash] == nil {
+			s.byShortHash[shortHash] = next
+			next.shortHashes = append(next.shortHashes, shortHash)
 		}
 	}
-	if len(next.tags) > 0 {
+	if len(next.shortHashes) > 0 {
 		s.queue = append(s.queue, next)
 	}
-	// No source that sends what it asks about is so far ahead.
-	const mostUnderWay = 256
-	if len(s.queue) > mostUnderWay {
-		s.retireOldest()
+	// A source that sends the blocks that it looks up never gets this far ahead.
+	const maxInFlight = 256
+	if len(s.queue) > maxInFlight {
+		s.finishOldest()
 	}
 }
 
-func (s *shipments) retireOldest() {
+func (s *inFlight) finishOldest() {
 	oldest := s.queue[0]
-	for _, tag := range oldest.tags {
-		delete(s.byTag, tag)
+	for _, shortHash := range oldest.shortHashes {
+		delete(s.byShortHash, shortHash)
 	}
 	close(oldest.arrived)
 	s.queue = s.queue[1:]
 }
 
-func (s *shipments) noteArrival(tag reduce.Tag) {
-	current := s.byTag[tag]
+func (s *inFlight) noteArrival(shortHash reduce.Tag) {
+	current := s.byShortHash[shortHash]
 	if current == nil {
 		return
 	}
 	for s.queue[0] != current {
-		s.retireOldest()
+		s.finishOldest()
 	}
-	if tag == current.tags[len(current.tags)-1] {
-		s.retireOldest()
+	if shortHash == current.shortHashes[len(current.shortHashes)-1] {
+		s.finishOldest()
 	}
 }
 
-// joinFellows returns the guests whose caches the library has got that way.
-func (l *DedupSources) joinFellows() (uuids []string) {
-	f := &l.cache.caches.fellows
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, other := range l.others() {
-		if theirs := other.cache.lendShelf(); theirs != nil {
-			l.add(theirs, reduce.InGroup)
+// joinGroup shares caches with the other members that are arriving. It returns those whose caches it has added.
+func (d *DedupSources) joinGroup() (uuids []string) {
+	arriving := &d.cache.caches.arrivingMembers
+	arriving.mu.Lock()
+	defer arriving.mu.Unlock()
+	for _, other := range d.others() {
+		if theirs := other.cache.newReader(); theirs != nil {
+			d.add(theirs, reduce.InGroup)
 			uuids = append(uuids, other.cache.record.UUID)
 		}
-		if ours := l.cache.lendShelf(); ours != nil {
+		if ours := d.cache.newReader(); ours != nil {
 			other.add(ours, reduce.InGroup)
 		}
 	}
-	f.libraries = append(f.libraries, l)
+	arriving.members = append(arriving.members, d)
 	return uuids
 }
 
-// others is for a caller that holds the fellows' mutex.
-func (l *DedupSources) others() []*DedupSources {
-	all := slices.Clone(l.cache.caches.fellows.libraries)
+// others is for a caller that holds the mutex of the arrivingMembers.
+func (d *DedupSources) others() []*DedupSources {
+	all := slices.Clone(d.cache.caches.arrivingMembers.members)
 	return slices.DeleteFunc(all, func(other *DedupSources) bool {
-		return other.group.Name != l.group.Name || other.cache.record.UUID == l.cache.record.UUID
+		return other.group.Name != d.group.Name || other.cache.record.UUID == d.cache.record.UUID
 	})
 }
 
-func (l *DedupSources) leaveFellows() {
-	f := &l.cache.caches.fellows
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.libraries = slices.DeleteFunc(f.libraries, func(other *DedupSources) bool { return other == l })
-	for len(l.shipments.queue) > 0 {
-		l.shipments.retireOldest()
+func (d *DedupSources) leaveGroup() {
+	arriving := &d.cache.caches.arrivingMembers
+	arriving.mu.Lock()
+	defer arriving.mu.Unlock()
+	arriving.members = slices.DeleteFunc(arriving.members, func(other *DedupSources) bool { return other == d })
+	for len(d.inFlight.queue) > 0 {
+		d.inFlight.finishOldest()
 	}
 }
 
-func (l *DedupSources) noteArrival(tag reduce.Tag) {
-	f := &l.cache.caches.fellows
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	l.shipments.noteArrival(tag)
+func (d *DedupSources) noteArrival(shortHash reduce.Tag) {
+	arriving := &d.cache.caches.arrivingMembers
+	arriving.mu.Lock()
+	defer arriving.mu.Unlock()
+	d.inFlight.noteArrival(shortHash)
 }
 
-// awaitFellow reports whether it has waited for some of the blocks. If not, this library has called for them.
-func (l *DedupSources) awaitFellow(ctx context.Context, missing []reduce.Tag, asked time.Time) (hasWaited bool) {
-	awaited, patience := l.findOrOrder(missing, asked)
+// awaitMember waits if some of the blocks are in flight for another member. If none is, it notes that they are now
+// in flight for this one.
+func (d *DedupSources) awaitMember(ctx context.Context, missing []reduce.Tag, began time.Time) (hasWaited bool) {
+	awaited, timeout := d.findOrRequest(missing, began)
 	if awaited == nil {
 		return false
 	}
 	select {
 	case <-awaited.arrived:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	case <-ctx.Done():
 		return false
 	}
 	return true
 }
 
-func (l *DedupSources) findOrOrder(missing []reduce.Tag, asked time.Time) (awaited *shipment, patience time.Duration) {
-	isKept := l.cache.Refused() == 0 && !l.group.IsTrial
-	f := &l.cache.caches.fellows
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, other := range l.others() {
-		for _, tag := range missing {
-			theirs := other.shipments.byTag[tag]
+func (d *DedupSources) findOrRequest(missing []reduce.Tag, began time.Time) (awaited *batch, timeout time.Duration) {
+	isKept := d.cache.Refused() == 0 && !d.group.IsTrial
+	arriving := &d.cache.caches.arrivingMembers
+	arriving.mu.Lock()
+	defer arriving.mu.Unlock()
+	for _, other := range d.others() {
+		for _, shortHash := range missing {
+			theirs := other.inFlight.byShortHash[shortHash]
 			if theirs == nil {
 				continue
 			}
-			patience = l.group.Patience - max(time.Since(theirs.ordered), time.Since(asked))
-			if patience > 0 {
-				return theirs, patience
+			timeout = d.group.Patience - max(time.Since(theirs.requested), time.Since(began))
+			if timeout > 0 {
+				return theirs, timeout
 			}
 		}
 	}
 	if isKept {
-		l.shipments.order(missing)
+		d.inFlight.request(missing)
 	}
 	return nil, 0
 }

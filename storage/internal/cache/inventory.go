@@ -15,21 +15,21 @@ import (
 	"handoff/storage/internal/index"
 )
 
-// An inventory is for a peer that cannot ask. It is this header, and then a tag for each block of a
-// cache. A tag is too short to prove anything. If one ever matches wrongly, the segment's digest
-// fails the handoff, and the next has another salt.
+// An inventory is for a peer that cannot look blocks up, as 0.1.0 cannot. It is this header, and then a salted hash
+// of each block in a cache. That hash is too short to prove anything. If one ever matches wrongly, the segment's
+// digest fails the handoff, and the next handoff has another salt.
 type inventoryHeader struct {
 	Salt  [16]byte
 	Count uint32
 }
 
 const (
-	tagSize = 8
+	saltedHashSize = 8
 	// maxListed covers 16 GiB.
 	maxListed = 1 << 22
 )
 
-func (h *inventoryHeader) tag(digest reduce.Digest) uint64 {
+func (h *inventoryHeader) saltedHash(digest reduce.Digest) uint64 {
 	var salted [len(h.Salt) + len(digest)]byte
 	copy(salted[copy(salted[:], h.Salt[:]):], digest[:])
 	sum := sha256.Sum256(salted[:])
@@ -41,34 +41,34 @@ func (c *Cache) WriteInventory(ctx context.Context, w io.Writer, bases []reduce.
 	c.indexLeft(ctx)
 	var header inventoryHeader
 	rand.Read(header.Salt[:])
-	var tags []byte
+	var hashes []byte
 	seen := map[uint64]struct{}{}
-	list := func(p place, digest reduce.Digest) {
+	list := func(p blockAddress, digest reduce.Digest) {
 		prefix := binary.LittleEndian.Uint64(digest[:])
 		_, again := seen[prefix]
 		if !again && digest != (reduce.Digest{}) && len(c.listed) < maxListed && !InBases(bases, digest) {
 			seen[prefix] = struct{}{}
 			c.listed = append(c.listed, p)
-			tags = binary.BigEndian.AppendUint64(tags, header.tag(digest))
+			hashes = binary.BigEndian.AppendUint64(hashes, header.saltedHash(digest))
 		}
 	}
 	c.mu.Lock()
 	if c.blocks != nil {
 		for slot, digest := range c.blocks.Slots() {
-			list(place{-1, slot}, digest)
+			list(blockAddress{-1, slot}, digest)
 		}
 	}
 	for i, disk := range c.left {
 		for block, digest := range index.AllDataBlocks(disk.index) {
-			list(place{int32(i), uint32(block)}, digest)
+			list(blockAddress{int32(i), uint32(block)}, digest)
 		}
 	}
 	c.mu.Unlock()
-	header.Count = uint32(len(tags) / tagSize)
+	header.Count = uint32(len(hashes) / saltedHashSize)
 	if err := binary.Write(w, binary.BigEndian, &header); err != nil {
 		return err
 	}
-	for piece := range slices.Chunk(tags, extent.ChunkSize) {
+	for piece := range slices.Chunk(hashes, extent.ChunkSize) {
 		if _, err := w.Write(piece); err != nil {
 			return err
 		}
@@ -99,13 +99,13 @@ func (x *Inventory) Load(r io.Reader) error {
 		return fmt.Errorf("the peer's cache lists %d blocks, which is over the limit of %d", x.header.Count, maxListed)
 	}
 	x.blocks = map[uint64]uint32{}
-	in := bufio.NewReader(io.LimitReader(r, int64(x.header.Count)*tagSize))
-	var tag [tagSize]byte
+	in := bufio.NewReader(io.LimitReader(r, int64(x.header.Count)*saltedHashSize))
+	var entry [saltedHashSize]byte
 	for block := range x.header.Count {
-		if _, err := io.ReadFull(in, tag[:]); err != nil {
+		if _, err := io.ReadFull(in, entry[:]); err != nil {
 			return err
 		}
-		x.blocks[binary.BigEndian.Uint64(tag[:])] = block
+		x.blocks[binary.BigEndian.Uint64(entry[:])] = block
 	}
 	return nil
 }
@@ -115,7 +115,7 @@ func (x *Inventory) Find(digest reduce.Digest) (int64, bool) {
 	if len(x.blocks) == 0 {
 		return 0, false
 	}
-	block, found := x.blocks[x.header.tag(digest)]
+	block, found := x.blocks[x.header.saltedHash(digest)]
 	return int64(block), found
 }
 

@@ -40,7 +40,7 @@ type keyring struct {
 // A cacheKey is one guest's.
 type cacheKey struct {
 	bytes [sha256.Size]byte
-	// name tells it from any other.
+	// name identifies it in a record, without giving it away.
 	name string
 	// secret is the one that it is derived from.
 	secret string
@@ -57,7 +57,7 @@ func (k *keyring) derive(secret, uuid string) (cacheKey, error) {
 }
 
 // find returns the key that a cache's blocks are stored under, if the host still has it.
-func (k *keyring) find(record cacheRecord) (key cacheKey, isFound bool) {
+func (k *keyring) find(record storedCache) (key cacheKey, isFound bool) {
 	for _, secret := range []string{usualSecret, volatileSecret, retiredSecret} {
 		key, err := k.derive(secret, record.UUID)
 		if err == nil && key.name == record.Key {
@@ -67,8 +67,8 @@ func (k *keyring) find(record cacheRecord) (key cacheKey, isFound bool) {
 	return cacheKey{}, false
 }
 
-// choose returns the key for the blocks that are to come. That is the one which the cache has, if it will do.
-func (k *keyring) choose(record cacheRecord, mustBeVolatile bool) (cacheKey, error) {
+// choose returns the key for the blocks that are to come. That is the cache's present key, where it may be.
+func (k *keyring) choose(record storedCache, mustBeVolatile bool) (cacheKey, error) {
 	if mustBeVolatile {
 		return k.derive(volatileSecret, record.UUID)
 	}
@@ -82,7 +82,7 @@ func (k *keyring) choose(record cacheRecord, mustBeVolatile bool) (cacheKey, err
 func (k *keyring) read(secret string) ([]byte, error) {
 	if secret == volatileSecret && !isInMemory(k.runDir) {
 		if k.unsaved == nil {
-			k.unsaved = drawSecret()
+			k.unsaved = newSecret()
 		}
 		return k.unsaved, nil
 	}
@@ -90,7 +90,7 @@ func (k *keyring) read(secret string) ([]byte, error) {
 	if !errors.Is(err, fs.ErrNotExist) || secret == retiredSecret {
 		return content, err
 	}
-	content = drawSecret()
+	content = newSecret()
 	if kept, err := os.ReadFile(k.copyPath()); err == nil && secret == usualSecret {
 		content = kept
 	}
@@ -103,7 +103,7 @@ func (k *keyring) write(secret string, content []byte) error {
 
 func (k *keyring) copyPath() string { return filepath.Join(k.stateDir, usualSecret) }
 
-func drawSecret() []byte { return []byte(rand.Text()) }
+func newSecret() []byte { return []byte(rand.Text()) }
 
 // isInMemory is false for the /run of some containers.
 func isInMemory(dir string) bool {
@@ -126,7 +126,7 @@ func (k *keyring) retire() error {
 	if err := k.write(retiredSecret, old); err != nil {
 		return err
 	}
-	return k.write(usualSecret, drawSecret())
+	return k.write(usualSecret, newSecret())
 }
 
 // keepCopy sets whether the usual secret is on disk too.

@@ -120,12 +120,12 @@ func TestVolatileKeyIsInNoFileWhereRunIsOnADisk(t *testing.T) {
 func TestGroupReadsAVolatileCache(t *testing.T) {
 	c := NewCaches(t.TempDir(), runDirInMemory(t))
 	fillVolatile(c, "a", 1)
-	shelf := c.borrowShelf("a")
-	if shelf == nil {
-		t.Fatal("it has no blocks to lend")
+	reader := c.openReader("a")
+	if reader == nil {
+		t.Fatal("its blocks cannot be read")
 	}
-	defer shelf.close()
-	if _, _, isFound := shelf.Find(reduce.Sum(blockOf(1)).Tag()); !isFound {
+	defer reader.Close()
+	if _, _, isFound := reader.Find(reduce.Sum(blockOf(1)).Tag()); !isFound {
 		t.Error("its block is not found")
 	}
 }

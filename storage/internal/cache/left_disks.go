@@ -31,18 +31,19 @@ type leftDiskRecord struct {
 
 func (leftDiskRecord) FormatVersion() int { return 1 }
 
-func (d Departures) look(domain, path string) (record string, now leftDiskRecord, err error) {
+// describe returns the path of a disk's record, and what that would hold if the domain left the disk now.
+func (d Departures) describe(domain, path string) (record string, now leftDiskRecord, err error) {
 	if path, err = hostfile.Resolve(path); err == nil {
 		now.Stamp, err = stamp.Of(path)
 	}
-	// libvirt changes the file's owner back after the guest has gone.
-	now.Domain, now.Stamp.Changed = domain, 0
+	now.Domain = domain
+	now.Stamp.Changed = 0 // libvirt changes the file's owner back after the guest has gone.
 	return filepath.Join(d.dir, hostfile.NameFor(path)+".json"), now, err
 }
 
 // Record notes that a domain has left this file behind as it is now.
 func (d Departures) Record(domain, path string) error {
-	record, now, err := d.look(domain, path)
+	record, now, err := d.describe(domain, path)
 	if err != nil {
 		return err
 	}
@@ -51,12 +52,12 @@ func (d Departures) Record(domain, path string) error {
 
 // LeftBy reports whether the domain left this file, and nobody has written it since.
 func (d Departures) LeftBy(domain, path string) bool {
-	record, now, err := d.look(domain, path)
+	record, now, err := d.describe(domain, path)
 	then, loadErr := durable.Load[leftDiskRecord](record)
 	return err == nil && loadErr == nil && then == now
 }
 
-// NoteLeft records the disks that a guest has just left here.
+// NoteLeft lists in a guest's cache the disks that it has just left here. They are used only if Departures has them.
 func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
 	if err := c.removeIndexes(uuid); err != nil {
 		return err
@@ -65,7 +66,11 @@ func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
 	if len(files) == 0 && !c.loadRecord(uuid).IsHere {
 		return nil
 	}
-	return c.updateRecord(uuid, func(r *cacheRecord) { r.Name, r.Disks, r.IsHere = name, files, false })
+	return c.updateRecord(uuid, func(r *storedCache) {
+		r.Name = name
+		r.Disks = files
+		r.IsHere = false
+	})
 }
 
 // NoteArrived keeps the blocks that a member of a group has brought, for the others.
@@ -73,7 +78,11 @@ func (c *Caches) NoteArrived(uuid, name string) error {
 	if err := c.removeIndexes(uuid); err != nil {
 		return err
 	}
-	return c.updateRecord(uuid, func(r *cacheRecord) { r.Name, r.Disks, r.IsHere = name, nil, true })
+	return c.updateRecord(uuid, func(r *storedCache) {
+		r.Name = name
+		r.Disks = nil
+		r.IsHere = true
+	})
 }
 
 func (c *Caches) removeIndexes(uuid string) error {
@@ -101,7 +110,7 @@ func (c *Caches) openLeft(uuid string) (left []*cachedDisk) {
 	return left
 }
 
-// IndexLeft does now what a returning guest would otherwise wait for.
+// IndexLeft indexes the disks that guests have left, so that a returning guest need not wait for that.
 func (c *Caches) IndexLeft(ctx context.Context) {
 	for _, entry := range c.List() {
 		for _, disk := range c.openLeft(entry.UUID) {

@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	// A handoff waits so long for members' disks to be indexed, if it has nothing else of its group.
+	// A handoff waits this long for members' disks to be indexed, if it has nothing else of its group.
 	indexingLimit = 5 * time.Second
 	// The disk of a member that runs here is indexed again once its index is this old.
 	reindexAfter = 24 * time.Hour
-	// An index is less than one part in so many of its disk's data.
+	// A disk's data is more than this many times the size of its index.
 	dataPerIndex = 40
 )
 
@@ -27,29 +27,29 @@ type Member struct {
 }
 
 // loadGroup adds what members have brought or are bringing, and their disks.
-func (l *DedupSources) loadGroup(ctx context.Context) {
-	caches := l.cache.caches
-	coming := l.joinFellows()
+func (d *DedupSources) loadGroup(ctx context.Context) {
+	caches := d.cache.caches
+	coming := d.joinGroup()
 	hasBlocks := len(coming) > 0
-	for _, member := range l.group.Members {
+	for _, member := range d.group.Members {
 		if slices.Contains(coming, member.UUID) {
 			continue
 		}
-		if shelf := caches.borrowShelf(member.UUID); shelf != nil {
-			l.add(shelf, reduce.InGroup)
+		if reader := caches.openReader(member.UUID); reader != nil {
+			d.add(reader, reduce.InGroup)
 			hasBlocks = true
 		}
 	}
-	unindexed := l.addIndexedDisks()
+	unindexed := d.addIndexedDisks()
 	if hasBlocks {
 		return // The daemon indexes the rest when no handoff needs the cores.
 	}
 	indexed := make(chan struct{})
-	l.loading.Go(func() {
+	d.loading.Go(func() {
 		defer close(indexed)
 		for _, member := range unindexed {
-			caches.indexMember(ctx, member, l.group.Quota)
-			l.addDisks(member.UUID, member.Disks)
+			caches.indexMember(ctx, member, d.group.Quota)
+			d.addDisks(member.UUID, member.Disks)
 		}
 	})
 	select {
@@ -58,13 +58,14 @@ func (l *DedupSources) loadGroup(ctx context.Context) {
 	}
 }
 
-// addIndexedDisks returns the members that have other disks here, each with just those.
-func (l *DedupSources) addIndexedDisks() (unindexed []Member) {
-	caches := l.cache.caches
-	for _, member := range l.group.Members {
-		left := slices.DeleteFunc(caches.leftBy(member.UUID), func(path string) bool { return slices.Contains(member.Disks, path) })
-		l.addDisks(member.UUID, left)
-		member.Disks = l.addDisks(member.UUID, member.Disks)
+// addIndexedDisks adds the members' disks that have an index. It returns each member that has more, with only those.
+func (d *DedupSources) addIndexedDisks() (unindexed []Member) {
+	caches := d.cache.caches
+	for _, member := range d.group.Members {
+		isInUse := func(path string) bool { return slices.Contains(member.Disks, path) }
+		left := slices.DeleteFunc(caches.leftBy(member.UUID), isInUse)
+		d.addDisks(member.UUID, left)
+		member.Disks = d.addDisks(member.UUID, member.Disks)
 		if len(member.Disks) > 0 {
 			unindexed = append(unindexed, member)
 		}
@@ -72,14 +73,14 @@ func (l *DedupSources) addIndexedDisks() (unindexed []Member) {
 	return unindexed
 }
 
-func (l *DedupSources) addDisks(uuid string, paths []string) (unindexed []string) {
+func (d *DedupSources) addDisks(uuid string, paths []string) (unindexed []string) {
 	for _, path := range paths {
-		disk := l.cache.caches.openDisk(uuid, path)
+		disk := d.cache.caches.openDisk(uuid, path)
 		if disk == nil {
 			continue
 		}
 		if disk.openIndex() {
-			l.add(newDiskShelf(disk, true), reduce.InGroup)
+			d.add(newDiskReader(disk, true), reduce.InGroup)
 		} else {
 			disk.close()
 			unindexed = append(unindexed, path)
@@ -127,7 +128,7 @@ func (c *Caches) isWorthIndexing(disk *cachedDisk, quota int64) bool {
 
 // noteHere makes the cache that a member's indexes go in.
 func (c *Caches) noteHere(member Member) error {
-	return c.updateRecord(member.UUID, func(r *cacheRecord) {
+	return c.updateRecord(member.UUID, func(r *storedCache) {
 		r.Name = member.Name
 		r.IsHere = len(r.Disks) == 0
 	})

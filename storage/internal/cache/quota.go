@@ -18,8 +18,8 @@ type Room struct {
 	LacksSpace bool `json:"lacks_space,omitempty"`
 }
 
-// An allowance is what one open cache may still take. The mutex of that cache guards it.
-type allowance struct {
+// A budget is what one open cache may still take. The mutex of that cache guards it.
+type budget struct {
 	// All caches count against the quota.
 	quota int64
 	used  *atomic.Int64
@@ -27,43 +27,47 @@ type allowance struct {
 	space int64
 }
 
-func (a *allowance) takeSlot() (isTaken bool) {
-	if a.space < blockSize {
+func (b *budget) takeSlot() (isTaken bool) {
+	if b.space < blockSize {
 		return false
 	}
-	if a.used.Add(blockstore.SlotSize) > a.quota {
-		a.used.Add(-blockstore.SlotSize)
+	if b.used.Add(blockstore.SlotSize) > b.quota {
+		b.used.Add(-blockstore.SlotSize)
 		return false
 	}
-	a.space -= blockSize
+	b.space -= blockSize
 	return true
 }
 
-func (a *allowance) giveBack(slots int64) {
-	a.used.Add(-slots * blockSize) // Their digests' room stays allocated.
-	a.space += slots * blockSize
+func (b *budget) freeSlots(slots int64) {
+	b.used.Add(-slots * blockSize) // The space for their digests stays allocated.
+	b.space += slots * blockSize
 }
 
-// Room is none for a cache that cannot be written.
+// Room returns how far the cache can grow, which is not at all if it has no store.
 func (c *Cache) Room() Room {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.blocks == nil {
 		return Room{LacksSpace: true}
 	}
-	inQuota := max(0, c.allowance.quota-c.allowance.used.Load()) / blockstore.SlotSize
-	inSpace := max(0, c.allowance.space) / blockSize
-	return Room{Bytes: min(inQuota, inSpace) * blockSize, Held: c.blocks.Len() * blockSize, LacksSpace: inSpace < inQuota}
+	inQuota := max(0, c.budget.quota-c.budget.used.Load()) / blockstore.SlotSize
+	inSpace := max(0, c.budget.space) / blockSize
+	return Room{
+		Bytes:      min(inQuota, inSpace) * blockSize,
+		Held:       c.blocks.Len() * blockSize,
+		LacksSpace: inSpace < inQuota,
+	}
 }
 
 // Sync returns once all that Keep had room for is on disk. It fails if the cache has been dropped since Open.
 func (c *Cache) Sync() error {
-	shelf := c.lendShelf()
-	if shelf == nil {
-		return nil // Refused counts all that it was given.
+	reader := c.newReader()
+	if reader == nil {
+		return nil // It has kept nothing, and Refused says so.
 	}
-	defer shelf.close()
-	if err := shelf.Sync(); err != nil {
+	defer reader.Close()
+	if err := reader.Sync(); err != nil {
 		return err
 	}
 	if c.caches.loadRecord(c.record.UUID).Lineage != c.record.Lineage {
@@ -72,7 +76,7 @@ func (c *Cache) Sync() error {
 	return nil
 }
 
-// shareOfGuestsHere leaves room for the guests that are still to come.
+// shareOfGuestsHere limits the caches of guests that run here, to leave room for those that are still to come.
 func shareOfGuestsHere(quota int64) int64 { return quota / 2 }
 
 // withMargin allows for what takeSlot does not count, such as records and the file system's own
@@ -82,7 +86,7 @@ func withMargin(quota int64) int64 {
 	return max(quota, quota+min(quota/16, forRecords+quota/1000)) // The sum may overflow.
 }
 
-// Sweep drops what has expired, and then the least lately used until the rest fit the quota.
+// Sweep drops what has expired, and then the least recently used until the rest fit the quota.
 // Only the guests whose caches it drops wait for it.
 func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
 	quota = withMargin(quota)

@@ -81,7 +81,7 @@ func TestClosingACacheWaitsForNoOtherGuests(t *testing.T) {
 	for name, work := range map[string]func(*Caches){
 		"a sweep":  func(c *Caches) { _ = c.Sweep(plenty, time.Hour) },
 		"an open":  func(c *Caches) { c.Open("slow", "slow", plenty, plenty).Close() },
-		"a group":  func(c *Caches) { c.borrowShelf("slow") },
+		"a group":  func(c *Caches) { c.openReader("slow") },
 		"a record": func(c *Caches) { _ = c.NoteArrived("slow", "slow") },
 		"a reload": func(c *Caches) { _ = c.KeepKey(true) },
 	} {

@@ -25,7 +25,7 @@ type Base struct {
 	Memory *index.Indexed `json:"memory,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Base) FormatVersion() int { return 1 }
 
 // A BaseSource is what to make a base of.
@@ -61,7 +61,7 @@ func (c *Catalog) AddBase(ctx context.Context, name string, source BaseSource) (
 	if err := os.MkdirAll(filepath.Dir(home), 0o700); err != nil {
 		return Base{}, err
 	}
-	// A try that was killed may have left gigabytes. If they stay, the daemon reports it at its next start.
+	// A try that was killed may have left gigabytes. If removing them fails, the daemon says so at its next start.
 	_ = durable.RemoveDrafts(owned.Private(filepath.Dir(home)))
 	lock, err := durable.DraftDir(filepath.Dir(home))
 	if err != nil {

@@ -23,8 +23,8 @@ import (
 // and of images that serve as bases by themselves.
 type Catalog struct {
 	dir string
-	// touches is nil unless FollowTouches was called.
-	touches *stamp.Watcher
+	// watcher is nil unless FollowTouches was called.
+	watcher *stamp.Watcher
 	// busy has the records of the images that are being identified.
 	busy keylock.Locks
 }
@@ -35,13 +35,13 @@ func New(stateDir string) *Catalog { return &Catalog{dir: stateDir} }
 // FollowTouches spares reading an image again when only its times or its owner have changed.
 // That lasts until ctx ends. It comes before any other use of the catalog.
 func (c *Catalog) FollowTouches(ctx context.Context) (err error) {
-	c.touches, err = stamp.NewWatcher(ctx)
+	c.watcher, err = stamp.NewWatcher(ctx)
 	return err
 }
 
-// renew stores an image's present stamps, if it has only been touched.
+// renew stores an image's present stamps, if only its times or its owner have changed.
 func (c *Catalog) renew(record string, found *foundImage) error {
-	if c.touches == nil || found.current() {
+	if c.watcher == nil || found.isCurrent() {
 		return nil
 	}
 	stamps := slices.Clone(found.Stamps)
@@ -49,7 +49,7 @@ func (c *Catalog) renew(record string, found *foundImage) error {
 		if then.IsCurrent() {
 			continue
 		}
-		now, isSame := c.touches.Renew(then)
+		now, isSame := c.watcher.Renew(then)
 		if !isSame {
 			return nil
 		}
@@ -67,13 +67,13 @@ type foundImage struct {
 
 func (foundImage) FormatVersion() int { return 1 }
 
-func (f foundImage) current() bool {
+func (f foundImage) isCurrent() bool {
 	return !slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return !s.IsCurrent() })
 }
 
 // Contents lists all that has an index, the named bases first.
 func (c *Catalog) Contents() (contents []index.Indexed) {
-	// What cannot be read costs bytes, and nothing else.
+	// A record that cannot be read is left out, which only means that more is sent.
 	bases, _ := c.Bases()
 	for _, base := range bases {
 		contents = append(contents, base.Disk)
@@ -111,7 +111,7 @@ func (c *Catalog) Identify(ctx context.Context, layer image.Layer) (index.Indexe
 	if err == nil {
 		err = c.renew(record, &found)
 	}
-	if err != nil || layer.Format != "" && layer.Format != found.Format || !found.trusted() {
+	if err != nil || layer.Format != "" && layer.Format != found.Format || !found.isTrusted() {
 		if found, err = c.indexImage(ctx, layer, record); err != nil {
 			return index.Indexed{}, fmt.Errorf("index %s: %w", layer.Path, err)
 		}
@@ -121,18 +121,18 @@ func (c *Catalog) Identify(ctx context.Context, layer image.Layer) (index.Indexe
 }
 
 func (c *Catalog) watch(stamps []stamp.Stamp) {
-	if c.touches == nil {
+	if c.watcher == nil {
 		return
 	}
 	for _, s := range stamps {
-		c.touches.Add(s)
+		c.watcher.Add(s)
 	}
 }
 
-// trusted is false for a device, whose stamp does not follow its content.
-func (f foundImage) trusted() bool {
+// isTrusted is false for a device, whose stamp does not follow its content.
+func (f foundImage) isTrusted() bool {
 	hasDevice := slices.ContainsFunc(f.Stamps, func(s stamp.Stamp) bool { return s.Size == 0 })
-	return hostfile.Exists(f.Index) && f.current() && !hasDevice
+	return hostfile.Exists(f.Index) && f.isCurrent() && !hasDevice
 }
 
 func (c *Catalog) indexImage(ctx context.Context, layer image.Layer, record string) (found foundImage, err error) {
@@ -149,7 +149,7 @@ func (c *Catalog) indexImage(ctx context.Context, layer image.Layer, record stri
 		}
 		found.Stamps = append(found.Stamps, s)
 	}
-	c.watch(found.Stamps) // It may be touched while it is read.
+	c.watch(found.Stamps) // Its times may change while it is read.
 	if err := os.MkdirAll(filepath.Dir(record), 0o700); err != nil {
 		return found, err
 	}
@@ -196,13 +196,13 @@ func (c *Catalog) Refresh(ctx context.Context, layers []image.Layer) (err error)
 	return err
 }
 
-// removeStale removes all from the images' directory but the records and indexes that are current.
+// removeStale empties the images' directory of all but the records and indexes that are current.
 func (c *Catalog) removeStale() (err error) {
 	keep := map[string]bool{}
 	for _, found := range c.foundImages() {
 		err = errors.Join(err, c.renew(c.recordOf(found.Path), &found))
-		keep[filepath.Base(found.Index)] = found.current()
-		keep[hostfile.NameFor(found.Path)+".json"] = found.current()
+		keep[filepath.Base(found.Index)] = found.isCurrent()
+		keep[hostfile.NameFor(found.Path)+".json"] = found.isCurrent()
 	}
 	entries, _ := os.ReadDir(c.imagesDir())
 	for _, entry := range entries {

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -90,7 +91,11 @@ func identify(t testing.TB, c *Catalog, layer image.Layer) *index.Index {
 }
 
 func TestContentHasOneNameInEveryFormat(t *testing.T) {
-	content := slices.Concat(storagetest.Noise(1, 70_000), make([]byte, 3<<20), bytes.Repeat([]byte("text"), 50_000), storagetest.Noise(2, 1001))
+	content := slices.Concat(
+		storagetest.Noise(1, 70_000), make([]byte, 3<<20),
+		bytes.Repeat([]byte("text"), 50_000), storagetest.Noise(2, 1001),
+	)
+	block16 := content[16*blockSize : 17*blockSize]
 	raw, c := storagetest.RawFile(t, content), New(t.TempDir())
 	dir := filepath.Dir(raw.Path)
 	storagetest.Shell(t, dir, `
@@ -105,14 +110,14 @@ func TestContentHasOneNameInEveryFormat(t *testing.T) {
 		qemu-img create -q -f qcow2 -b top -F qcow2 zeroed; qemu-io -c 'write -z 0 64k' zeroed
 		qemu-img create -q -f qcow2 -o extended_l2=on -b top -F qcow2 changed; qemu-io -c 'write 2M 2k' changed`)
 	want := identify(t, c, raw).ID()
-	for _, name := range []string{"sparse", "small", "zlib", "zstd", "subclusters", "coarse", "top", "zeroed", "changed"} {
+	for _, name := range strings.Fields("sparse small zlib zstd subclusters coarse top zeroed changed") {
 		x := identify(t, c, image.Layer{Path: filepath.Join(dir, name)})
 		if same := name != "zeroed" && name != "changed"; (x.ID() == want) != same {
 			t.Errorf("%s: the same content is %t, but the IDs say otherwise", name, same)
 		}
-		block, found := x.Find(reduce.Sum(content[16*blockSize : 17*blockSize]))
+		block, found := x.Find(reduce.Sum(block16))
 		got := make([]byte, blockSize)
-		if !found || x.Read(block, got, make([]reduce.Digest, 1)) != nil || !bytes.Equal(got, content[16*blockSize:17*blockSize]) {
+		if !found || x.Read(block, got, make([]reduce.Digest, 1)) != nil || !bytes.Equal(got, block16) {
 			t.Errorf("%s: block 16 was not found and read", name)
 		}
 	}
@@ -123,7 +128,8 @@ func TestIdentifyFollowsAChangeDownTheChain(t *testing.T) {
 	top := image.Layer{Path: raw.Path + ".top", Format: image.QCOW2}
 	storagetest.Shell(t, filepath.Dir(raw.Path), `qemu-img create -q -f qcow2 -b disk.img -F raw disk.img.top`)
 	before := identify(t, c, top).ID()
-	storagetest.Shell(t, filepath.Dir(raw.Path), `touch -r disk.img then; printf x | dd of=disk.img conv=notrunc; touch -r then disk.img`)
+	storagetest.Shell(t, filepath.Dir(raw.Path),
+		`touch -r disk.img then; printf x | dd of=disk.img conv=notrunc; touch -r then disk.img`)
 	if identify(t, c, top).ID() == before {
 		t.Error("the old index was trusted")
 	}

@@ -42,15 +42,16 @@ type Delivery struct {
 	files   []*os.File
 }
 
-// ErrHasBase means that there is nothing to deliver.
+// ErrHasBase means that the base which a peer offers is here already.
 var ErrHasBase = errors.New("the base is there already")
 
-// Receive begins a delivery, or takes one up again. The name must be safe as a file name.
+// Receive begins a delivery, or resumes one. The name must be safe as a file name.
 func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 	var ids index.ContentID
 	var needed int64
 	for _, part := range parts {
-		ids, needed = ids+part.ID, needed+part.Allocated
+		ids += part.ID
+		needed += part.Allocated
 		if min(part.Size, part.Allocated) < 0 || max(part.Size, part.Allocated) > extent.MaxDiskSize {
 			return nil, errors.New("the base is over the limit of 16 TiB")
 		}
@@ -66,8 +67,12 @@ func (c *Catalog) Receive(name string, parts []Part) (d *Delivery, err error) {
 			"add this one under another name, and push that", name)
 	}
 	dir := c.baseDir(".push-" + hostfile.NameFor(string(ids)))
-	if free, _, err := hostfile.FreeSpace(dir); err != nil || free < needed-hostfile.AllocatedIn(dir) {
-		return nil, cmp.Or(err, fmt.Errorf("not enough space in %s: the base needs %d MiB", filepath.Dir(dir), needed>>20))
+	free, _, err := hostfile.FreeSpace(dir)
+	if err != nil {
+		return nil, err
+	}
+	if free < needed-hostfile.AllocatedIn(dir) {
+		return nil, fmt.Errorf("not enough space in %s: the base needs %d MiB", filepath.Dir(dir), needed>>20)
 	}
 	d = &Delivery{catalog: c, name: name, parts: parts}
 	if err := d.open(dir); err != nil {
@@ -158,7 +163,7 @@ func (d *Delivery) Close() {
 	}
 }
 
-// SweepDeliveries drops those that nobody has taken up again in time.
+// SweepDeliveries removes the deliveries that nobody has resumed in time.
 func (c *Catalog) SweepDeliveries(expiry time.Duration) {
 	dirs, _ := filepath.Glob(c.baseDir(".push-*"))
 	for _, dir := range dirs {

@@ -9,8 +9,10 @@ import (
 )
 
 func TestDeliveryGoesOnAndIsChecked(t *testing.T) {
-	content, c := slices.Concat(storagetest.Noise(1, blockSize), storagetest.Noise(2, blockSize), make([]byte, 5120)), New(t.TempDir())
-	parts := []Part{{ID: identify(t, New(t.TempDir()), storagetest.RawFile(t, content)).ID(), Size: int64(len(content))}}
+	c := New(t.TempDir())
+	content := slices.Concat(storagetest.Noise(1, blockSize), storagetest.Noise(2, blockSize), make([]byte, 5120))
+	id := identify(t, New(t.TempDir()), storagetest.RawFile(t, content)).ID()
+	parts := []Part{{ID: id, Size: int64(len(content))}}
 	deliver := func(wantFrom int64, block []byte) *Delivery {
 		d, err := c.Receive("x", parts)
 		storagetest.Must(t, err)

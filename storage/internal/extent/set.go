@@ -8,7 +8,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// A Set holds block or sector numbers, whose size follows the number of its runs.
+// A Set holds block or sector numbers. The memory that it takes follows the number of its runs.
 //
 // It is cut into shards for two reasons. A large disk has more sectors than fit roaring's 32
 // bits. And roaring searches for the end of a run without a limit, which a shard supplies.
@@ -23,12 +23,12 @@ type shard struct {
 }
 
 // flush moves the newest run into members, and returns them.
-func (s *shard) flush() *roaring.Bitmap {
-	if s.newest != (span{}) {
-		s.members.AddRange(s.newest.first, s.newest.end)
-		s.newest = span{}
+func (sh *shard) flush() *roaring.Bitmap {
+	if sh.newest != (span{}) {
+		sh.members.AddRange(sh.newest.first, sh.newest.end)
+		sh.newest = span{}
 	}
-	return s.members
+	return sh.members
 }
 
 const (
@@ -55,7 +55,7 @@ func spans(first, end int64) iter.Seq2[int64, span] {
 
 // SetOfWords makes a set from a plain bitmap. It asks for each word once, in order.
 func SetOfWords(count int64, word func(int64) uint64) Set {
-	b := Set{}
+	s := Set{}
 	buffer := make([]uint64, min(count, shardWords))
 	for first := int64(0); first < count; first += shardWords {
 		words := buffer[:min(count-first, shardWords)]
@@ -65,52 +65,52 @@ func SetOfWords(count int64, word func(int64) uint64) Set {
 			union |= words[i]
 		}
 		if union != 0 {
-			b[first/shardWords] = &shard{members: roaring.FromDense(words, true)}
+			s[first/shardWords] = &shard{members: roaring.FromDense(words, true)}
 		}
 	}
-	return b
+	return s
 }
 
 // Add adds the numbers from first up to end.
-func (b Set) Add(first, end int64) {
+func (s Set) Add(first, end int64) {
 	for number, part := range spans(first, end) {
-		s := b[number]
-		if s == nil {
-			s = &shard{members: roaring.New()}
-			b[number] = s
+		sh := s[number]
+		if sh == nil {
+			sh = &shard{members: roaring.New()}
+			s[number] = sh
 		}
-		if part.first == s.newest.end {
-			s.newest.end = part.end
+		if part.first == sh.newest.end {
+			sh.newest.end = part.end
 			continue
 		}
-		s.members.AddRange(s.newest.first, s.newest.end)
-		s.newest = part
+		sh.members.AddRange(sh.newest.first, sh.newest.end)
+		sh.newest = part
 	}
 }
 
 // Remove removes the numbers from first up to end.
-func (b Set) Remove(first, end int64) {
+func (s Set) Remove(first, end int64) {
 	for number, part := range spans(first, end) {
-		if s := b[number]; s != nil {
-			s.flush().RemoveRange(part.first, part.end)
+		if sh := s[number]; sh != nil {
+			sh.flush().RemoveRange(part.first, part.end)
 		}
 	}
 }
 
 // HasAny reports whether a range has a member.
-func (b Set) HasAny(first, end int64) bool { return b.NextMember(first, end) < end }
+func (s Set) HasAny(first, end int64) bool { return s.NextMember(first, end) < end }
 
 // NextMember returns the first member in a range, or the range's end.
-func (b Set) NextMember(first, end int64) int64 {
+func (s Set) NextMember(first, end int64) int64 {
 	for number, part := range spans(first, end) {
-		s := b[number]
-		if s == nil {
+		sh := s[number]
+		if sh == nil {
 			continue
 		}
-		if part.first < s.newest.end && s.newest.first < part.end {
-			s.flush()
+		if part.first < sh.newest.end && sh.newest.first < part.end {
+			sh.flush()
 		}
-		if found := s.members.NextValue(uint32(part.first)); found >= 0 {
+		if found := sh.members.NextValue(uint32(part.first)); found >= 0 {
 			return min(end, number*shardSize+found)
 		}
 	}
@@ -118,11 +118,11 @@ func (b Set) NextMember(first, end int64) int64 {
 }
 
 // NextAbsent returns the first number in a range that is not a member, or the range's end.
-func (b Set) NextAbsent(first, end int64) int64 {
+func (s Set) NextAbsent(first, end int64) int64 {
 	for number, part := range spans(first, end) {
 		found := int64(part.first)
-		if s := b[number]; s != nil {
-			found = s.flush().NextAbsentValue(uint32(part.first))
+		if sh := s[number]; sh != nil {
+			found = sh.flush().NextAbsentValue(uint32(part.first))
 		}
 		if found < shardSize {
 			return min(end, number*shardSize+found)
@@ -132,24 +132,24 @@ func (b Set) NextAbsent(first, end int64) int64 {
 }
 
 // Runs yields the first and the end of each run of members within a range.
-func (b Set) Runs(first, end int64) iter.Seq2[int64, int64] {
+func (s Set) Runs(first, end int64) iter.Seq2[int64, int64] {
 	return func(yield func(int64, int64) bool) {
-		for at := b.NextMember(first, end); at < end; {
-			stop := b.NextAbsent(at, end)
+		for at := s.NextMember(first, end); at < end; {
+			stop := s.NextAbsent(at, end)
 			if !yield(at, stop) {
 				return
 			}
-			at = b.NextMember(stop, end)
+			at = s.NextMember(stop, end)
 		}
 	}
 }
 
 // Extents yields the runs of members as bytes, where each stands for unit of them.
-func (b Set) Extents(unit int64) iter.Seq[Extent] {
+func (s Set) Extents(unit int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
 		var pending Extent // It is held back, since it may go on in the next shard.
-		for _, number := range slices.Sorted(maps.Keys(b)) {
-			for first, end := range b[number].flush().Ranges() {
+		for _, number := range slices.Sorted(maps.Keys(s)) {
+			for first, end := range s[number].flush().Ranges() {
 				run := Extent{(number*shardSize + int64(first)) * unit, (int64(end) - int64(first)) * unit}
 				if run.Offset == pending.End() {
 					pending.Length += run.Length

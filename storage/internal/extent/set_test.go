@@ -19,7 +19,7 @@ func runsIn(model []bool, origin int64) (runs []Extent) {
 	return runs
 }
 
-func TestBitmapAgreesWithASlice(t *testing.T) {
+func TestSetAgreesWithASlice(t *testing.T) {
 	// The model lies across the end of a shard, where numbers outgrow 32 bits.
 	const size = 3 << 16
 	const origin = 1<<32 - size/2
@@ -66,7 +66,7 @@ func TestBitmapAgreesWithASlice(t *testing.T) {
 	}
 }
 
-func TestBitmapOfWords(t *testing.T) {
+func TestSetOfWords(t *testing.T) {
 	want := []Extent{{3, 2}, {shardSize - 70_000, 140_000}, {3*shardSize + 64, 5000}}
 	words := make([]uint64, 3*shardWords+100)
 	for _, e := range want {

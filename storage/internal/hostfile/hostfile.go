@@ -62,7 +62,7 @@ func IsDevice(path string) bool {
 	return err == nil && stat.Mode().Type() == os.ModeDevice
 }
 
-// FreeSpace returns the room on the file system that holds a path, or would, and
+// FreeSpace returns the free space on the file system that holds a path, or would, and
 // a number that tells that file system from others.
 func FreeSpace(path string) (free int64, fileSystem uint64, err error) {
 	for ; ; path = filepath.Dir(path) {

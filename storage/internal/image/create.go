@@ -30,7 +30,7 @@ func createQCOW2(path string, info Info, more ...string) error {
 	return err
 }
 
-// creationOptions passes on no text of the info's, which may come from a peer.
+// creationOptions passes none of the info's strings to qemu-img, since they may come from a peer.
 func (info *Info) creationOptions() (options []string) {
 	if info.ClusterSize > 0 {
 		options = append(options, fmt.Sprint("cluster_size=", info.ClusterSize))

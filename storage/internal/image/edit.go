@@ -35,6 +35,7 @@ func Rebase(layer, backing Layer) error {
 	if qcow2.Peek(file).LUKSLength > 0 { // qemu-img would want its key.
 		return qcow2.SetBacking(file, backing.Path, string(backing.Format))
 	}
-	_, err = qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", imageOptions(layer)+",file.locking=off")
+	unlocked := imageOptions(layer) + ",file.locking=off"
+	_, err = qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", unlocked)
 	return err
 }

@@ -48,8 +48,8 @@ func HoldsData(layer Layer) (bool, error) {
 	return len(extents) > 0, err
 }
 
-// HidesBacking reports whether an overlay may hide any of its backing file, as zeroes of its own do too.
+// HidesBacking reports whether an overlay has data or zeroes of its own, which may hide its backing file's.
 func HidesBacking(layer Layer) (bool, error) {
 	ranges, err := mapImage("--image-opts", imageOptions(layer))
-	return slices.ContainsFunc(ranges, func(r mapped) bool { return r.Present == nil || *r.Present }), err
+	return slices.ContainsFunc(ranges, func(r mappedRange) bool { return r.Present == nil || *r.Present }), err
 }

@@ -21,11 +21,11 @@ func createEncrypted(file *os.File, info Info) error {
 		}
 		return file.Truncate(info.FileSize)
 	}
-	options, err := luks.StandIn(header)
+	options, err := luks.CreationOptions(header)
 	if err != nil {
 		return err
 	}
-	if err := createStandIn(file, info, options); err != nil {
+	if err := createFromTemplate(file, info, options); err != nil {
 		return err
 	}
 	made := qcow2.Peek(file)
@@ -36,8 +36,8 @@ func createEncrypted(file *os.File, info Info) error {
 	return err
 }
 
-// createStandIn makes the image elsewhere and copies it, since a qemu-img that fails deletes its file.
-func createStandIn(file *os.File, info Info, options string) error {
+// createFromTemplate makes an empty image elsewhere and copies it, since a qemu-img that fails deletes its file.
+func createFromTemplate(file *os.File, info Info, options string) error {
 	dir, err := os.MkdirTemp("", "handoff-")
 	if err != nil {
 		return err
@@ -47,26 +47,28 @@ func createStandIn(file *os.File, info Info, options string) error {
 		return err
 	}
 	defer made.RemoveDir(dir)
-	const name = "stand-in"
+	const name = "template"
 	defer func() { _ = owned.Private(dir).Remove(name) }() // It holds nothing of the guest's.
 	path := filepath.Join(dir, name)
 	if err := createLUKS(path, info, options); err != nil {
 		return err
 	}
-	standIn, err := os.Open(path)
+	template, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	defer standIn.Close()
-	_, err = io.Copy(file, standIn)
+	defer template.Close()
+	_, err = io.Copy(file, template)
 	return err
 }
 
 // createLUKS tries again where qemu-img fails to time its key derivation, as on a fast CPU.
 func createLUKS(path string, info Info, options string) (err error) {
 	const tries = 10
+	// Any passphrase will do, since the header that holds its key slot is replaced.
+	args := []string{"--object", "secret,id=unused,data=unused", "-o", options + ",encrypt.key-secret=unused"}
 	for range tries {
-		err = createQCOW2(path, info, "--object", "secret,id=stand-in,data=stand-in", "-o", options+",encrypt.key-secret=stand-in")
+		err = createQCOW2(path, info, args...)
 		if err == nil || !strings.Contains(err.Error(), "accurate CPU usage") {
 			break
 		}

@@ -1,8 +1,8 @@
 // Package image inspects, reads and creates raw and qcow2 disk images. It is the only package that runs qemu-img.
 //
 // What a header says comes from `qemu-img info`, in readHeader. Two others also read a qcow2 header, and neither can
-// replace it. Package qcow2 looks first, since qemu-img would open any file that the header names. The library
-// that reads the clusters parses it for itself, and only after qemu-img has found it sound.
+// replace it. Package qcow2 looks first, since qemu-img would open any file that the header names. go-qcow2reader,
+// which reads the clusters, parses it for itself, and only after qemu-img has found it sound.
 package image
 
 import (
@@ -36,7 +36,7 @@ type content interface {
 
 // Open opens a disk for reading. As Raw, it gives any file's own bytes.
 func Open(layer Layer) (*Image, error) {
-	chain, err := InspectChain(layer) // qemu-img vets the headers first
+	chain, err := InspectChain(layer) // qemu-img checks the headers first.
 	if err != nil {
 		return nil, err
 	}
@@ -62,7 +62,7 @@ func openChain(file *os.File, chain []Info) (content, error) {
 		return plain, nil
 	}
 	opened, err := qcow2.Open(file, func(backing io.ReaderAt, _ qcow2reader.Type) (qcow2reader.Image, error) {
-		file, _ := backing.(*os.File) // The library opens backing files only as files.
+		file, _ := backing.(*os.File) // go-qcow2reader opens backing files only as files.
 		return openChain(file, chain[1:])
 	})
 	if err != nil {

@@ -48,7 +48,7 @@ type Info struct {
 	LazyRefcounts   bool   `json:"lazy_refcounts,omitempty"`
 	ExtendedL2      bool   `json:"extended_l2,omitempty"`
 
-	// LUKSHeader, unless it is empty, has Draft make an image that is encrypted with that header.
+	// LUKSHeader, unless it is empty, has Create make an image that is encrypted with that header.
 	LUKSHeader string `json:"-"`
 }
 

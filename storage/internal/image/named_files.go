@@ -12,7 +12,7 @@ import (
 
 // NamedFiles are those that an image's header names. A name may be relative to the image's directory.
 type NamedFiles struct {
-	// Backing has a name as its path, and is nil for none.
+	// Backing is nil for none. Its path is the name as the header has it.
 	Backing *Layer
 	// Parts hold the image's own data.
 	Parts []string
@@ -50,7 +50,8 @@ func FilesNamedBy(layer Layer) (named NamedFiles, err error) {
 	}
 	defer file.Close()
 	if peeked := qcow2.Peek(file); peeked.HasDataFile && peeked.DataFile == "" {
-		return named, fmt.Errorf("%s does not name its data file; add that with `qemu-img amend -o data_file=PATH`", layer.Path)
+		return named, fmt.Errorf("%s does not name its data file; "+
+			"add that with `qemu-img amend -o data_file=PATH`", layer.Path)
 	} else if peeked.HasDataFile {
 		named.Parts = []string{peeked.DataFile}
 	}

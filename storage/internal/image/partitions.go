@@ -26,7 +26,8 @@ func ReadGrid(disk *Image) (grid Grid) {
 		p.Length = p.Length / blockSize * blockSize
 		if p.Offset%blockSize != 0 && p.Offset >= end && p.Length > 0 &&
 			p.Length <= disk.Size()-p.Offset && len(grid) < MaxPartitions {
-			grid, end = append(grid, p), p.End()
+			grid = append(grid, p)
+			end = p.End()
 		}
 	}
 	return grid
@@ -50,7 +51,8 @@ func readPartitions(disk *Image) (partitions []extent.Extent) {
 				next = extended + start
 				extended = cmp.Or(extended, start)
 			default:
-				partitions = append(partitions, extent.Extent{Offset: table + start, Length: int64(binary.LittleEndian.Uint32(entry[12:])) * extent.SectorSize})
+				length := int64(binary.LittleEndian.Uint32(entry[12:])) * extent.SectorSize
+				partitions = append(partitions, extent.Extent{Offset: table + start, Length: length})
 			}
 		}
 		table = next
@@ -73,7 +75,8 @@ func readGPT(disk *Image) (partitions []extent.Extent) {
 		first := binary.LittleEndian.Uint64(entry[32:])
 		last := binary.LittleEndian.Uint64(entry[40:])
 		if first > 0 && first <= last && last < maxSector {
-			partitions = append(partitions, extent.Extent{Offset: int64(first) * extent.SectorSize, Length: int64(last-first+1) * extent.SectorSize})
+			start, length := int64(first)*extent.SectorSize, int64(last-first+1)*extent.SectorSize
+			partitions = append(partitions, extent.Extent{Offset: start, Length: length})
 		}
 	}
 	return partitions
@@ -82,19 +85,28 @@ func readGPT(disk *Image) (partitions []extent.Extent) {
 // Cut splits an extent so that each piece starts on a block, or holds less than one.
 func (g Grid) Cut(e extent.Extent) iter.Seq[extent.Extent] {
 	return func(yield func(extent.Extent) bool) {
-		for at, end := e.Offset, e.End(); at < e.End(); at, end = end, e.End() {
-			var origin int64
-			if i := slices.IndexFunc(g, func(p extent.Extent) bool { return p.End() > at }); i >= 0 && g[i].Offset <= at {
-				origin, end = g[i].Offset, min(end, g[i].End())
-			} else if i >= 0 {
-				end = min(end, g[i].Offset)
-			}
-			if aligned := origin + extent.RoundUp(at-origin, blockSize); aligned > at {
-				end = min(end, aligned)
-			}
+		for at := e.Offset; at < e.End(); {
+			end := g.endOfPiece(at, e.End())
 			if !yield(extent.Extent{Offset: at, Length: end - at}) {
 				return
 			}
+			at = end
 		}
 	}
+}
+
+// endOfPiece stops at the edge of a partition. From within a block, it stops at that block's end.
+func (g Grid) endOfPiece(at, end int64) int64 {
+	var origin int64
+	next := slices.IndexFunc(g, func(p extent.Extent) bool { return p.End() > at })
+	if next >= 0 && g[next].Offset <= at {
+		origin = g[next].Offset
+		end = min(end, g[next].End())
+	} else if next >= 0 {
+		end = min(end, g[next].Offset)
+	}
+	if aligned := origin + extent.RoundUp(at-origin, blockSize); aligned > at {
+		return min(end, aligned)
+	}
+	return end
 }

@@ -26,23 +26,29 @@ func partitioned() []byte {
 	return disk
 }
 
+func sectors(first, count int64) extent.Extent {
+	return extent.Extent{Offset: first * extent.SectorSize, Length: count * extent.SectorSize}
+}
+
 func TestGridFollowsUnalignedPartitions(t *testing.T) {
 	grid := image.ReadGrid(storagetest.OpenImage(t, storagetest.RawFile(t, partitioned())))
-	if want := (image.Grid{{Offset: 63 * 512, Length: 80 * 512}, {Offset: 463 * 512, Length: 80 * 512}}); !slices.Equal(grid, want) {
+	if want := (image.Grid{sectors(63, 80), sectors(463, 80)}); !slices.Equal(grid, want) {
 		t.Fatalf("got %v, want %v", grid, want)
 	}
-	want := []extent.Extent{{Offset: 64 * 512, Length: 7 * 512}, {Offset: 71 * 512, Length: 72 * 512}, {Offset: 143 * 512, Length: 512}, {Offset: 144 * 512, Length: 56 * 512}}
-	if got := slices.Collect(grid.Cut(extent.Extent{Offset: 64 * 512, Length: 136 * 512})); !slices.Equal(got, want) {
+	want := []extent.Extent{sectors(64, 7), sectors(71, 72), sectors(143, 1), sectors(144, 56)}
+	if got := slices.Collect(grid.Cut(sectors(64, 136))); !slices.Equal(got, want) {
 		t.Errorf("cut into %v, want %v", got, want)
 	}
 }
 
 func FuzzGrid(f *testing.F) {
 	f.Add(partitioned()[:extent.SectorSize])
-	f.Add(slices.Concat(make([]byte, 450), []byte{0xee}, make([]byte, 59), []byte("\x55\xaaEFI PART"), bytes.Repeat([]byte{0, 0, 0, 0, 0, 0, 0, 1}, 99)))
+	protectiveMBR := slices.Concat(make([]byte, 450), []byte{0xee}, make([]byte, 59), []byte("\x55\xaa"))
+	f.Add(slices.Concat(protectiveMBR, []byte("EFI PART"), bytes.Repeat([]byte{0, 0, 0, 0, 0, 0, 0, 1}, 99)))
 	f.Fuzz(func(t *testing.T, start []byte) {
 		var end int64
-		for piece := range image.ReadGrid(storagetest.OpenImage(t, storagetest.RawFile(t, append(start, make([]byte, 1<<18)...)))).Cut(extent.Extent{Offset: 0, Length: 1 << 18}) {
+		disk := storagetest.OpenImage(t, storagetest.RawFile(t, append(start, make([]byte, 1<<18)...)))
+		for piece := range image.ReadGrid(disk).Cut(extent.Extent{Length: 1 << 18}) {
 			if piece.Offset != end || piece.Length <= 0 {
 				t.Fatalf("%v follows %d", piece, end)
 			}

@@ -15,7 +15,7 @@ import (
 	"handoff/storage/internal/extent"
 )
 
-// qcow2File mends two faults of the library: a compressed cluster can end a read
+// qcow2File mends two faults of go-qcow2reader: a compressed cluster can end a read
 // early, and its extents can miss data in a backing file.
 type qcow2File struct {
 	*qcow2.Qcow2
@@ -23,7 +23,7 @@ type qcow2File struct {
 }
 
 func init() {
-	log.SetWarnFunc(func(string) {}) // The library's warnings add nothing, since qemu-img has vetted the image.
+	log.SetWarnFunc(func(string) {}) // Its warnings add nothing, since qemu-img has checked the image.
 	qcow2.SetDecompressor(qcow2.CompressionTypeZstd, func(r io.Reader) (io.ReadCloser, error) {
 		decoder, err := zstd.NewReader(r, zstd.WithDecoderConcurrency(1))
 		if err != nil {
@@ -38,7 +38,8 @@ func (f qcow2File) ReadAt(data []byte, offset int64) (done int, err error) {
 		n, err := f.Qcow2.ReadAt(data[done:size], offset+int64(done))
 		done += n
 		if n == 0 || err != nil && !errors.Is(err, io.EOF) {
-			return done, fmt.Errorf("read %s at %d: %v", f.path, offset+int64(done), err) //nolint:errorlint // must not pass for io.EOF
+			//nolint:errorlint // If it wrapped io.EOF, the caller would take it for the disk's end.
+			return done, fmt.Errorf("read %s at %d: %v", f.path, offset+int64(done), err)
 		}
 	}
 	if done < len(data) {
@@ -55,15 +56,15 @@ func (f qcow2File) data() iter.Seq[extent.Extent] {
 	return slices.Values(extents)
 }
 
-// A mapped is a range of an image, as `qemu-img map` describes it.
-type mapped struct {
+// A mappedRange is a range of an image, as `qemu-img map` describes it.
+type mappedRange struct {
 	Start, Length int64
 	Zero          bool
 	// Present means that the image decides what is there. QEMU before 6.1 does not say.
 	Present *bool
 }
 
-func mapImage(args ...string) (ranges []mapped, err error) {
+func mapImage(args ...string) (ranges []mappedRange, err error) {
 	out, err := qemuImg(append([]string{"map", "--force-share", "--output=json"}, args...)...)
 	if err != nil {
 		return nil, err

@@ -19,22 +19,25 @@ import (
 	"handoff/storage/internal/stamp"
 )
 
-// A featureKind is how an index finds like blocks.
+// A featureKind is how an index finds similar blocks.
 type featureKind struct {
 	tableSize func(blocks int64) int64
 	add       func(table reduce.FeatureTable, number uint32, block []byte)
 }
 
-// maxFeatures is 64 MiB, which covers the sketches of 4 GiB or the outlines of 8.
+// maxFeatures is 64 MiB, which covers the similarity features of 4 GiB or the min-hashes of 8 GiB.
 var maxFeatures = reduce.FeatureTableSize(1 << 20)
 
-var sketchFeatures = featureKind{reduce.FeatureTableSize, func(table reduce.FeatureTable, number uint32, block []byte) {
-	sketch := reduce.SketchOf(block)
-	table.Add(number, sketch[:]...)
-}}
+var similarityFeatures = featureKind{
+	reduce.FeatureTableSize,
+	func(table reduce.FeatureTable, number uint32, block []byte) {
+		features := reduce.SketchOf(block)
+		table.Add(number, features[:]...)
+	},
+}
 
-// A block has only two of these, so half of a sketch's slots leaves few of them lost.
-var outlineFeatures = featureKind{
+// A min-hash has only two features, so a table of half the size loses few of them.
+var minHashFeatures = featureKind{
 	func(blocks int64) int64 { return reduce.FeatureTableSize(blocks / 2) },
 	func(table reduce.FeatureTable, number uint32, block []byte) {
 		for _, feature := range reduce.OutlineOf(block) {
@@ -44,6 +47,7 @@ var outlineFeatures = featureKind{
 }
 
 type indexBuilder struct {
+	disk     *image.Image
 	file     *os.File
 	header   indexHeader
 	count    int64 // of the blocks that are not zeroes
@@ -55,12 +59,12 @@ type indexBuilder struct {
 // Build reads a disk once, and writes its index to a new file. With no path it only
 // works out the disk's ID.
 func Build(ctx context.Context, content image.Layer, path string) (ContentID, error) {
-	return writeIndex(ctx, content, path, sketchFeatures)
+	return writeIndex(ctx, content, path, similarityFeatures)
 }
 
 // BuildWithMinHashes is Build for a guest's disk, in which a peer looks up similar blocks by their min-hashes.
 func BuildWithMinHashes(ctx context.Context, content image.Layer, path string) (ContentID, error) {
-	return writeIndex(ctx, content, path, outlineFeatures)
+	return writeIndex(ctx, content, path, minHashFeatures)
 }
 
 func writeIndex(ctx context.Context, content image.Layer, path string, kind featureKind) (_ ContentID, err error) {
@@ -69,7 +73,7 @@ func writeIndex(ctx context.Context, content image.Layer, path string, kind feat
 		return "", err
 	}
 	defer disk.Close()
-	b := &indexBuilder{kind: kind, header: indexHeader{Version: indexVersion, Size: disk.Size()}}
+	b := &indexBuilder{disk: disk, kind: kind, header: indexHeader{Version: indexVersion, Size: disk.Size()}}
 	copy(b.header.Magic[:], indexMagic)
 	grid := image.ReadGrid(disk)
 	copy(b.header.Partitions[:], grid)
@@ -88,12 +92,12 @@ func writeIndex(ctx context.Context, content image.Layer, path string, kind feat
 		}
 		b.features = make([]byte, min(kind.tableSize(allocated), maxFeatures))
 	}
-	if err := b.addRegion(ctx, disk, disk.Data(), 0); err != nil {
+	if err := b.addRegion(ctx, disk.Data(), 0); err != nil {
 		return "", err
 	}
 	next := extent.RoundUp(disk.Size(), blockSize)
 	for _, partition := range grid {
-		if err := b.addRegion(ctx, disk, dataWithin(disk, partition), next-partition.Offset); err != nil {
+		if err := b.addRegion(ctx, dataWithin(disk, partition), next-partition.Offset); err != nil {
 			return "", err
 		}
 		next += partition.Length
@@ -120,8 +124,8 @@ func dataWithin(disk *image.Image, partition extent.Extent) iter.Seq[extent.Exte
 }
 
 // addRegion numbers each block as if it lay shift bytes further on.
-func (b *indexBuilder) addRegion(ctx context.Context, disk *image.Image, extents iter.Seq[extent.Extent], shift int64) error {
-	return disk.Scan(extents, func(offset int64, data []byte) error {
+func (b *indexBuilder) addRegion(ctx context.Context, extents iter.Seq[extent.Extent], shift int64) error {
+	return b.disk.Scan(extents, func(offset int64, data []byte) error {
 		var digests []byte
 		for number, block := range extent.SplitBlocks(offset+shift, data) {
 			digest := SumOrZero(block)
@@ -176,9 +180,10 @@ func (b *indexBuilder) finish(ctx context.Context) error {
 	return nil
 }
 
-// addDigests reads them back from the file, now that the table's size is known.
+// addDigests reads the digests back from the file into the table, now that the table's size is known.
 func (b *indexBuilder) addDigests(ctx context.Context, table *tableBuilder) error {
-	written, blockCount := image.OfFile(b.file), b.header.blockCount()
+	written := image.OfFile(b.file)
+	blockCount := b.header.blockCount()
 	// The list is made first, since the table's scratch space makes the file grow.
 	extents := slices.Collect(written.DataFrom(digestsAt))
 	return written.Scan(slices.Values(extents), func(offset int64, data []byte) error {

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"hash"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -20,9 +21,9 @@ import (
 )
 
 // An index file is a header, a digest for each block, a hash table of block numbers
-// plus one, and a table of features: those of sketches for a base, and of outlines in a cache.
-// The digest of a block of zeroes is left as a hole. Blocks
-// are numbered along the disk, and then once more along each partition of its grid.
+// plus one, and a table of features: similarity features for a base, and min-hashes in a cache.
+// The digest of a block of zeroes is left as a hole. Blocks are numbered along the disk, and
+// then once more along each partition of its grid.
 const (
 	indexMagic   = "HANDOFF INDEX\n"
 	indexVersion = 1
@@ -47,6 +48,16 @@ type indexHeader struct {
 type ContentID string
 
 var errBadIndex = errors.New("the index is damaged, or from a later release")
+
+// isValid also bounds each number, so that no sum of them can overflow.
+func (h *indexHeader) isValid() bool {
+	numbers := []int64{h.Size, h.Slots, h.Features}
+	for _, p := range h.Partitions {
+		numbers = append(numbers, p.Offset, p.Length)
+	}
+	isInBounds := slices.Min(numbers) >= 0 && slices.Max(numbers) <= extent.MaxDiskSize
+	return isInBounds && string(h.Magic[:]) == indexMagic && h.Version == indexVersion
+}
 
 // blockCount includes the blocks of the grid.
 func (h *indexHeader) blockCount() int64 {
@@ -77,7 +88,8 @@ type identifier struct{ hash hash.Hash }
 
 func newIdentifier(size int64) identifier {
 	id := identifier{sha256.New()}
-	id.add(extent.RoundUp(size, extent.SectorSize), reduce.Digest{}) // QEMU rounds a disk's size up to whole sectors too.
+	// QEMU rounds a disk's size up to whole sectors too.
+	id.add(extent.RoundUp(size, extent.SectorSize), reduce.Digest{})
 	return id
 }
 
@@ -92,7 +104,7 @@ type Index struct {
 	header                  indexHeader
 	mapped, table, features []byte
 	file                    *image.Image // the index itself, for its holes
-	image                   *image.Image // nil if it cannot be read, which a source need not do
+	image                   *image.Image // nil if the disk cannot be read; only a destination needs it
 }
 
 // Open maps an index, and opens the disk that it is of.
@@ -125,13 +137,8 @@ func Map(path string) (*Index, error) {
 
 func (x *Index) load(file *os.File) error {
 	h := &x.header
-	if binary.Read(file, binary.LittleEndian, h) != nil || string(h.Magic[:]) != indexMagic || h.Version != indexVersion {
+	if binary.Read(file, binary.LittleEndian, h) != nil || !h.isValid() {
 		return errBadIndex
-	}
-	for _, e := range append(h.Partitions[:], extent.Extent{Offset: h.Slots, Length: h.Size}, extent.Extent{Offset: 0, Length: h.Features}) {
-		if min(e.Offset, e.Length) < 0 || max(e.Offset, e.Length) > extent.MaxDiskSize {
-			return errBadIndex
-		}
 	}
 	size := x.file.Size()
 	if h.Slots == 0 || h.Features%8 != 0 || size != h.tableAt()+slotSize*h.Slots+h.Features {
@@ -141,7 +148,8 @@ func (x *Index) load(file *os.File) error {
 	if x.mapped, err = unix.Mmap(int(file.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED); err != nil {
 		return err
 	}
-	x.table, x.features = x.mapped[h.tableAt():][:slotSize*h.Slots], x.mapped[size-h.Features:]
+	x.table = x.mapped[h.tableAt():][:slotSize*h.Slots]
+	x.features = x.mapped[size-h.Features:]
 	// A base's blocks are judged by these digests, so they must be right. Checking a large index takes a minute.
 	return stamp.CheckOnce(file, func() error { return CheckDigests(x) })
 }
@@ -198,7 +206,7 @@ func (x *Index) Read(first int64, data []byte, digests []reduce.Digest) (damaged
 		}
 		read := run > 0 && x.image != nil && x.image.Read(offset, data[done*blockSize:][:count*blockSize]) == nil
 		for end := done + count; done < end; done++ {
-			digests[done] = (reduce.Digest{})
+			digests[done] = reduce.Digest{}
 			if read {
 				digests[done] = reduce.Sum(data[done*blockSize:][:blockSize])
 			}

@@ -99,7 +99,8 @@ func FuzzIndex(f *testing.F) {
 			return
 		}
 		defer index.Close()
-		if block, found := index.Find(reduce.Sum(storagetest.Noise(1, blockSize))); found && index.Read(block, make([]byte, blockSize), make([]reduce.Digest, 1)) == nil && block != 0 {
+		block, found := index.Find(reduce.Sum(storagetest.Noise(1, blockSize)))
+		if found && index.Read(block, make([]byte, blockSize), make([]reduce.Digest, 1)) == nil && block != 0 {
 			t.Errorf("block 0 was found at %d", block)
 		}
 		if index.Read(1<<50, make([]byte, blockSize), make([]reduce.Digest, 1)) == nil {

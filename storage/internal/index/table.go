@@ -40,10 +40,11 @@ type tableEntry struct {
 	block uint32
 }
 
-// newTableBuilder takes two powers of two.
+// newTableBuilder takes powers of two for slots and window.
 func newTableBuilder(file *os.File, slots, window, scratchAt int64) *tableBuilder {
 	window = min(window, slots)
-	return &tableBuilder{file: file, slots: slots, window: window, buckets: make([]bucket, slots/window), scratchEnd: scratchAt}
+	buckets := make([]bucket, slots/window)
+	return &tableBuilder{file: file, slots: slots, window: window, buckets: buckets, scratchEnd: scratchAt}
 }
 
 func (t *tableBuilder) homeOf(hash uint64) int64 { return int64(hash & uint64(t.slots-1)) }
@@ -65,7 +66,7 @@ func (t *tableBuilder) add(hash uint64, block int64) error {
 }
 
 func (t *tableBuilder) write(tableAt int64) error {
-	// What probes past a window's end is the start of the next.
+	// The entries that probe past a window's end are carried over to the start of the next.
 	entries := make([]tableEntry, t.window+maxProbes)
 	slots := make([]byte, slotSize*t.window)
 	for number, b := range t.buckets {

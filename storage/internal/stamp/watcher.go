@@ -14,10 +14,10 @@ import (
 )
 
 // A Watcher tells a file whose times or owner have changed from one that has been written.
-// Its stamp cannot, and Nova touches its bases all the time.
+// A stamp cannot tell them apart, and Nova runs touch(1) on its bases all the time.
 //
-// The kernel reports writes, but for those through a mapping or Linux AIO. These show when their
-// writer closes the file: its time has changed, and no touch has just done that.
+// inotify reports all writes except those through a mapping or Linux AIO. These show when their
+// writer closes the file: its mtime has changed, and the last event was not a change of its attributes.
 type Watcher struct {
 	mu sync.Mutex
 	// events is the inotify descriptor, or -1 once the watch has ended.
@@ -29,7 +29,7 @@ type Watcher struct {
 type watchedFile struct {
 	// stamps are those that it has had since it was last written. Several records may hold one each.
 	stamps []Stamp
-	// modified is its time after the latest touch.
+	// modified is its mtime when a writer last closed it, or when the watch began.
 	modified  int64
 	isWritten bool
 	lastEvent uint32
@@ -50,9 +50,10 @@ func NewWatcher(ctx context.Context) (*Watcher, error) {
 
 // follow takes each event as it comes, while the file's time is still the one that goes with it.
 func (w *Watcher) follow(ctx context.Context, events int) {
-	const lookUpEvery = 1000 // milliseconds
+	const pollTimeout = 1000 // milliseconds
+	polled := []unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}
 	for ctx.Err() == nil {
-		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}, lookUpEvery) // A signal may cut it short.
+		_, _ = unix.Poll(polled, pollTimeout) // A signal may cut it short.
 		w.mu.Lock()
 		w.takeEvents()
 		w.mu.Unlock()
@@ -85,7 +86,8 @@ func (w *Watcher) Add(s Stamp) {
 		earlier.isWritten = true // It has two names, and only one is followed.
 	}
 	file := &watchedFile{stamps: []Stamp{s}, modified: s.Modified, isWritten: !s.IsCurrent()}
-	w.byDescriptor[int32(descriptor)], w.byPath[s.Path] = file, file
+	w.byDescriptor[int32(descriptor)] = file
+	w.byPath[s.Path] = file
 }
 
 // Renew returns a file's present stamp, if it has not been written since it had the given one.
@@ -155,11 +157,11 @@ func (f *watchedFile) noteWriterLeft() {
 		return
 	}
 	f.modified = now.Modified
-	// A touch could hide what another writer has done so far.
+	// Setting the mtime could have hidden the writes of another process that still has it open.
 	f.isWritten = err != nil || f.lastEvent&unix.IN_ATTRIB == 0 || mayBeOpenForWriting(now.Path)
 }
 
-// mayBeOpenForWriting asks for a read lease, which the kernel grants only if nobody has.
+// mayBeOpenForWriting asks for a read lease, which the kernel grants only if nobody has the file open to write.
 func mayBeOpenForWriting(path string) bool {
 	file, err := os.Open(path)
 	if err != nil {

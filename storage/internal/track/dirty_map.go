@@ -15,7 +15,7 @@ import (
 
 // A dirtyMap is two bits for each block of a tracked file, in memory that its
 // FUSE server shares with the daemon. Nothing is lost when the daemon dies, and
-// as the map lives under /run, none survives a crash of the host to be trusted.
+// as the map lives under /run, a crash of the host leaves no stale map.
 //
 // The server marks a block after it has written it, and the daemon clears a mark
 // before it reads the block. So a write is either read or still marked.
@@ -25,7 +25,7 @@ type dirtyMap struct {
 	reserved atomic.Int64
 	// summary is nil if the server keeps none.
 	summary dirtySummary
-	// times is nil but in the server.
+	// times is nil except in the server.
 	times *writeTimes
 }
 
@@ -156,7 +156,7 @@ func (m *dirtyMap) takeFresh() (extent.Set, error) {
 func (m *dirtyMap) countFresh() (blocks int64) {
 	words, err := m.freshWords(false)
 	if err != nil {
-		return 0 // takeFresh reports it.
+		return 0 // The next takeFresh reports the error.
 	}
 	for word := range words {
 		blocks += int64(bits.OnesCount64(m.words[word].fresh.Load()))

@@ -20,7 +20,12 @@ func newDirtyMap(t testing.TB, size int64) *dirtyMap {
 
 func TestEachWriteIsTakenOnce(t *testing.T) {
 	const size, region = 1 << 37, regionWords * wordSpan
-	want := []extent.Extent{{Offset: 0, Length: blockSize}, {Offset: region - blockSize, Length: 2 * blockSize}, {Offset: 63 * region, Length: 2 * region}, {Offset: size - blockSize, Length: blockSize}}
+	want := []extent.Extent{
+		{Offset: 0, Length: blockSize},
+		{Offset: region - blockSize, Length: 2 * blockSize},
+		{Offset: 63 * region, Length: 2 * region},
+		{Offset: size - blockSize, Length: blockSize},
+	}
 	for _, hasSummary := range []bool{true, false} {
 		m := newDirtyMap(t, size)
 		if !hasSummary {

@@ -15,7 +15,7 @@ import (
 // fresh marks. With it, the time to find the changes follows their number and not the disk's size.
 //
 // The server sets the bit after the marks, and the daemon clears it before it takes them.
-// A server of the first release keeps no summary.
+// A server of 0.1.0 keeps no summary.
 type dirtySummary []atomic.Uint64
 
 const (
@@ -37,7 +37,7 @@ func (s dirtySummary) mark(e extent.Extent) {
 	}
 }
 
-// regions yields those whose bits are set, of the first count. With take, it clears them.
+// regions yields those of the first count regions whose bits are set. With take, it clears the bits.
 func (s dirtySummary) regions(count int64, take bool) iter.Seq[int64] {
 	return func(yield func(int64) bool) {
 		for word, mask := range extent.Masks(0, count) {

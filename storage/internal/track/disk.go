@@ -47,7 +47,7 @@ func (t *Tracker) Open(path string) (_ *Disk, err error) {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		path = resolved
 	}
-	s, err := durable.Load[served](filepath.Join(t.diskDir(path), serverFile))
+	s, err := durable.Load[serverRecord](filepath.Join(t.diskDir(path), serverFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, ErrNotTracked
 	} else if err != nil {
@@ -61,7 +61,7 @@ func (t *Tracker) Open(path string) (_ *Disk, err error) {
 	return d, nil
 }
 
-func (d *Disk) open(dir string, s served) (err error) {
+func (d *Disk) open(dir string, s serverRecord) (err error) {
 	if d.dir, err = os.OpenRoot(dir); err != nil {
 		return err
 	}
@@ -137,7 +137,7 @@ func (d *Disk) ForgetBase() error {
 	return nil
 }
 
-// difference returns no base, rather than wait for a comparison.
+// difference returns the base, and the blocks that differ from it. During a comparison it returns no base at once.
 func (d *Disk) difference() (index.ContentID, extent.Set, error) {
 	if unix.Flock(int(d.lock.Fd()), unix.LOCK_SH|unix.LOCK_NB) != nil {
 		return "", nil, nil
@@ -191,9 +191,9 @@ func (d *Disk) rebase(base index.ContentID, mark func() error) error {
 	return d.dir.WriteFile(baseFile, []byte(base), 0o600)
 }
 
-func (d *Disk) restore(cached cachedMap) error {
-	return d.rebase(cached.Base, func() error {
-		for _, e := range cached.Differs {
+func (d *Disk) restore(stored storedMap) error {
+	return d.rebase(stored.Base, func() error {
+		for _, e := range stored.Differs {
 			if err := d.dirty.reserve(e.End()); err != nil || e.Offset < 0 {
 				return fmt.Errorf("restore the dirty map: %w", errors.Join(err, fs.ErrInvalid))
 			}
@@ -235,7 +235,7 @@ func (d *Disk) Compare(ctx context.Context, bases []catalog.Base) error {
 			return context.Cause(ctx)
 		})
 		for number := range index.DataBlocks(base) {
-			if !seen.HasAny(number, number+1) { // a hole, where the base has data
+			if !seen.HasAny(number, number+1) { // The disk has a hole where the base has data.
 				d.dirty.markDiffering(extent.Extent{Offset: number * blockSize, Length: blockSize})
 			}
 		}

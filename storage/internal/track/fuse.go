@@ -12,7 +12,7 @@ import (
 )
 
 // trackedFile is a file system of one file, mounted on the image that it serves.
-// Every change goes straight to the image, so that is always as a plain file would be.
+// Every change goes straight to the image, so the image is always what it would be without the mount.
 // The kernel caches reads above it too, unless the file is opened with O_DIRECT.
 type trackedFile struct {
 	fuse.RawFileSystem
@@ -149,7 +149,8 @@ func (f *trackedFile) resize(size int64) fuse.Status {
 	if err := unix.Fstat(f.cached, &stat); err != nil {
 		return fuse.ToStatus(err)
 	}
-	return f.change(extent.Extent{Offset: size, Length: max(0, stat.Size-size)}, func() error { return unix.Ftruncate(f.cached, size) })
+	cutOff := extent.Extent{Offset: size, Length: max(0, stat.Size-size)}
+	return f.change(cutOff, func() error { return unix.Ftruncate(f.cached, size) })
 }
 
 func (f *trackedFile) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {

@@ -69,11 +69,11 @@ func (f *trackedFile) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 
 // awaitReleases waits for the locks of other handles that have been closed to go. QEMU reopens
 // its image at the end of a mirror, and crashes if it then meets its own old lock.
-func (l *imageLocks) awaitReleases(asker uint64) {
+func (l *imageLocks) awaitReleases(own uint64) {
 	l.mu.Lock()
 	closing := maps.Clone(l.closing)
 	l.mu.Unlock()
-	delete(closing, asker)
+	delete(closing, own)
 	limit, cancel := context.WithTimeout(context.Background(), releaseLimit)
 	defer cancel()
 	for _, released := range closing {

@@ -29,20 +29,20 @@ const (
 	fuseType = "handoff"
 )
 
-// A served disk is one that a FUSE server was started for.
-type served struct {
+// A serverRecord describes the FUSE server that was started for a disk.
+type serverRecord struct {
 	Domain     string `json:"domain"` // UUID
 	Path       string `json:"path"`
 	PID        int    `json:"pid"`
 	Descriptor int    `json:"descriptor"` // of the image beneath the mount
 }
 
-func (served) FormatVersion() int { return 1 }
+func (serverRecord) FormatVersion() int { return 1 }
 
 // ErrUntrackable marks a disk that is better left as a plain file.
 var ErrUntrackable = errors.New("it cannot be tracked")
 
-// ServeDisk is the life of a FUSE server. It calls mounted once the disk is
+// ServeDisk runs a FUSE server. It calls mounted once the disk is
 // tracked, and returns when the disk is released.
 func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 	f := &trackedFile{RawFileSystem: fuse.NewDefaultRawFileSystem()}
@@ -63,7 +63,7 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 		err = f.dirty.reserve(max(size, 1))
 	}
 	if err == nil {
-		err = durable.Save(filepath.Join(dir, serverFile), served{domain, path, os.Getpid(), f.cached})
+		err = durable.Save(filepath.Join(dir, serverFile), serverRecord{domain, path, os.Getpid(), f.cached})
 	}
 	if err != nil {
 		return err
@@ -87,7 +87,8 @@ func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 	return nil
 }
 
-// ForgetCached is for a file that may be tracked, and has been written beneath its mount.
+// ForgetCached has the kernel drop what it has cached above the mount of a file that was written beneath it.
+// Opening the file does that. It does no harm to one that is not tracked.
 func ForgetCached(path string) error {
 	file, err := hostfile.OpenDisk(path, os.O_RDONLY)
 	if err != nil {

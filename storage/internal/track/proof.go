@@ -26,7 +26,7 @@ type Proof struct {
 	DeviceID string `json:"device_id,omitempty"`
 }
 
-// OfferProof holds a proof out until withdraw is called. A part that cannot be
+// OfferProof makes a proof, which lasts until withdraw is called. A part that cannot be
 // made is left out, which can only leave shared storage unproved.
 func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err error) {
 	if path, err = filepath.EvalSymlinks(path); err != nil {
@@ -47,7 +47,7 @@ func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err err
 	token := rand.Text()
 	withdrawToken, err := t.placeToken(filepath.Dir(path), token)
 	if err != nil {
-		return proof, func() { file.Close() }, nil //nolint:nilerr // The lock may still show.
+		return proof, func() { file.Close() }, nil //nolint:nilerr // The peer may still see the lock.
 	}
 	proof.Token = token
 	proof.Name = filepath.Base(path)
@@ -57,7 +57,7 @@ func (t *Tracker) OfferProof(path string) (proof Proof, withdraw func(), err err
 	}, nil
 }
 
-// Proves reports whether the proof, which is being held out, is of this path. False does
+// Proves reports whether a proof that has not been withdrawn is of this path. False does
 // not mean that the path is other storage.
 func (t *Tracker) Proves(proof Proof, path string) bool {
 	path, err := filepath.EvalSymlinks(path)
@@ -70,7 +70,7 @@ func (t *Tracker) Proves(proof Proof, path string) bool {
 	}
 	defer file.Close()
 	// A lock on the whole file would cover that byte too, but also the next.
-	if proof.LockedByte > 0 && owned.IsLocked(file, proof.LockedByte, 1) && !owned.IsLocked(file, proof.LockedByte+1, 1) {
+	if at := proof.LockedByte; at > 0 && owned.IsLocked(file, at, 1) && !owned.IsLocked(file, at+1, 1) {
 		return true
 	}
 	_, err = os.Lstat(filepath.Join(filepath.Dir(path), tokenPrefix+filepath.Base(proof.Token)))

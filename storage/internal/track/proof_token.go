@@ -20,7 +20,7 @@ type tokenRecord struct {
 	Path string `json:"path"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (tokenRecord) FormatVersion() int { return 1 }
 
 func (t *Tracker) tokenRecords() string { return filepath.Join(t.stateDir, "probes") }
@@ -38,7 +38,7 @@ func (t *Tracker) placeToken(dir, token string) (remove func(), err error) {
 	}
 	remove = func() {
 		defer record.Close()
-		_ = removeToken(path, recordPath) // Its record stays, so the daemon tries again.
+		_ = removeToken(path, recordPath) // If this fails the record stays, so the daemon tries again.
 	}
 	if err := hostfile.AsOwnerOf(dir, func() error { return os.WriteFile(path, nil, 0o600) }); err != nil {
 		remove()
@@ -78,6 +78,6 @@ func removeAbandonedToken(recordPath string) error {
 		return err
 	}
 	defer lock.Close()
-	record, _ := durable.Load[tokenRecord](recordPath) // One that cannot be read names no token, and goes by itself.
+	record, _ := durable.Load[tokenRecord](recordPath) // If it cannot be read, only the record is removed.
 	return removeToken(record.Path, recordPath)
 }

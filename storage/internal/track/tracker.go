@@ -37,7 +37,7 @@ type Domain struct {
 	Name string `json:"name"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Domain) FormatVersion() int { return 1 }
 
 func (t *Tracker) mark(domain string) string {
@@ -66,15 +66,15 @@ func (t *Tracker) Domains() ([]Domain, error) {
 	return durable.LoadAll[Domain](t.mark("*"))
 }
 
-func (t *Tracker) served(domain string) []served {
-	// Each record is written atomically, so none is ever found half written.
-	all, _ := durable.LoadAll[served](filepath.Join(t.runDir, "disks", "*", serverFile))
-	return slices.DeleteFunc(all, func(s served) bool { return domain != "" && s.Domain != domain })
+func (t *Tracker) servers(domain string) []serverRecord {
+	// The error can be ignored: each record is written atomically, so none is ever found half written.
+	all, _ := durable.LoadAll[serverRecord](filepath.Join(t.runDir, "disks", "*", serverFile))
+	return slices.DeleteFunc(all, func(s serverRecord) bool { return domain != "" && s.Domain != domain })
 }
 
 // Paths lists the disks of a domain, or with "" of all, that have or had a server.
 func (t *Tracker) Paths(domain string) (paths []string) {
-	for _, s := range t.served(domain) {
+	for _, s := range t.servers(domain) {
 		paths = append(paths, s.Path)
 	}
 	return paths
@@ -91,7 +91,7 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 	if err := checkTrackable(path); err != nil {
 		return "", err
 	}
-	cached, isCached := t.takeCachedMap(path)
+	stored, isStored := t.takeStoredMap(path)
 	if err := t.forget(path); err != nil {
 		return "", err
 	}
@@ -103,8 +103,8 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 		return "", err
 	}
 	defer disk.Close()
-	if isCached {
-		err = disk.restore(cached)
+	if isStored {
+		err = disk.restore(stored)
 	}
 	return path, err
 }
@@ -112,7 +112,7 @@ func (t *Tracker) Mount(domain, path string, command []string) (string, error) {
 // Release unmounts the disks of a domain that is not running, and keeps their maps. A
 // disk that another program has open stays mounted, for ReleaseAbandoned.
 func (t *Tracker) Release(domain string) (err error) {
-	for _, s := range t.served(domain) {
+	for _, s := range t.servers(domain) {
 		err = errors.Join(err, t.release(s))
 	}
 	return err
@@ -120,7 +120,7 @@ func (t *Tracker) Release(domain string) (err error) {
 
 // ReleaseAbandoned unmounts the disks that Release had to leave, once they are out of use.
 func (t *Tracker) ReleaseAbandoned() (err error) {
-	for _, s := range t.served("") {
+	for _, s := range t.servers("") {
 		if hostfile.Exists(filepath.Join(t.diskDir(s.Path), abandonedFile)) {
 			err = errors.Join(err, t.release(s))
 		}
@@ -128,7 +128,7 @@ func (t *Tracker) ReleaseAbandoned() (err error) {
 	return err
 }
 
-func (t *Tracker) release(s served) error {
+func (t *Tracker) release(s serverRecord) error {
 	disk, openErr := t.Open(s.Path)
 	if openErr == nil {
 		defer disk.Close()
@@ -141,30 +141,30 @@ func (t *Tracker) release(s served) error {
 	}
 	// A server that died may have written without marking, so its map is dropped.
 	if openErr == nil && wasMounted && disk.awaitServerExit() {
-		_ = t.cacheMap(s.Path, disk) // Without a stored map, the next start compares the disk anew.
+		_ = t.storeMap(s.Path, disk) // Without a stored map, the next start compares the disk anew.
 	}
 	return t.forget(s.Path)
 }
 
-// A cachedMap is the difference from the base when the disk was last released.
-type cachedMap struct {
+// A storedMap is the difference from the base when the disk was last released.
+type storedMap struct {
 	Stamp   stamp.Stamp     `json:"stamp"`
 	Base    index.ContentID `json:"base"`
 	Differs []extent.Extent `json:"differs"`
 }
 
-func (cachedMap) FormatVersion() int { return 1 }
+func (storedMap) FormatVersion() int { return 1 }
 
-func (t *Tracker) cachePath(path string) string {
+func (t *Tracker) storedMapPath(path string) string {
 	return filepath.Join(t.stateDir, "dirty", hostfile.NameFor(path)+".json")
 }
 
-func (t *Tracker) cacheMap(path string, disk *Disk) error {
+func (t *Tracker) storeMap(path string, disk *Disk) error {
 	base, differs, err := disk.difference()
 	if err != nil || base == "" {
 		return err
 	}
-	// The map must not reach the platter before the data that it describes.
+	// The map must not become durable before the data that it describes.
 	if err := disk.file.Sync(); err != nil {
 		return err
 	}
@@ -172,12 +172,12 @@ func (t *Tracker) cacheMap(path string, disk *Disk) error {
 	if err != nil {
 		return err
 	}
-	return durable.Save(t.cachePath(path), cachedMap{s, base, slices.Collect(differs.Extents(blockSize))})
+	return durable.Save(t.storedMapPath(path), storedMap{s, base, slices.Collect(differs.Extents(blockSize))})
 }
 
-// takeCachedMap removes the map, so that it cannot be trusted after a crash.
-func (t *Tracker) takeCachedMap(path string) (cachedMap, bool) {
-	cached, err := durable.Load[cachedMap](t.cachePath(path))
-	removeErr := durable.Remove(t.cachePath(path)) // A map that cannot be read is removed too.
-	return cached, err == nil && removeErr == nil && cached.Stamp.IsCurrent()
+// takeStoredMap removes the map, so that it cannot be trusted after a crash.
+func (t *Tracker) takeStoredMap(path string) (storedMap, bool) {
+	stored, err := durable.Load[storedMap](t.storedMapPath(path))
+	removeErr := durable.Remove(t.storedMapPath(path)) // A map that cannot be read is removed too.
+	return stored, err == nil && removeErr == nil && stored.Stamp.IsCurrent()
 }

@@ -16,7 +16,7 @@ import (
 
 // writeTimes is a file with the second of the last write to each MiB of a tracked disk. Unlike the
 // dirty map, it is never cleared, so any number of readers can ask what is new to them. No guest
-// depends on it: it only spares `warm` some reading. A server of the first release keeps none.
+// depends on it: it only spares `warm` some reading. A server of 0.1.0 keeps none.
 type writeTimes struct {
 	file    *os.File
 	seconds []atomic.Uint32

@@ -17,10 +17,10 @@ import (
 )
 
 // More goroutines than this would only wait for the disk.
-const maxSeeders = 8
+const maxCopiers = 8
 
-// A seeding is one copy of a base into a FileWriter's file.
-type seeding struct {
+// A baseCopy is one copy of a base into a FileWriter's file.
+type baseCopy struct {
 	*FileWriter
 	base *index.Index
 	// cannotClone is set once the file system has refused.
@@ -34,15 +34,16 @@ type seeding struct {
 // reflink where it can. It returns the extents where the base is not what its index says.
 func (w *FileWriter) Seed(ctx context.Context, base *index.Index, size int64) ([]extent.Extent, error) {
 	if index.CheckDigests(base) != nil {
-		return []extent.Extent{{Offset: 0, Length: extent.RoundUp(size, blockSize)}}, nil //nolint:nilerr // A damaged index costs only bytes.
+		all := extent.Extent{Length: extent.RoundUp(size, blockSize)}
+		return []extent.Extent{all}, nil //nolint:nilerr // A damaged index costs only bytes.
 	}
-	s := &seeding{FileWriter: w, base: base, damaged: extent.Set{}}
+	c := &baseCopy{FileWriter: w, base: base, damaged: extent.Set{}}
 	chunks := make(chan extent.Extent) // closed below
-	seeders, ctx := errgroup.WithContext(ctx)
-	for range min(runtime.GOMAXPROCS(0), maxSeeders) {
-		seeders.Go(func() error { return s.copyAll(chunks) })
+	copiers, ctx := errgroup.WithContext(ctx)
+	for range min(runtime.GOMAXPROCS(0), maxCopiers) {
+		copiers.Go(func() error { return c.copyAll(chunks) })
 	}
-	seeders.Go(func() error {
+	copiers.Go(func() error {
 		defer close(chunks)
 		for chunk := range dataChunks(base, size) {
 			select {
@@ -53,10 +54,10 @@ func (w *FileWriter) Seed(ctx context.Context, base *index.Index, size int64) ([
 		}
 		return nil
 	})
-	if err := seeders.Wait(); err != nil {
+	if err := copiers.Wait(); err != nil {
 		return nil, err
 	}
-	return slices.Collect(s.damaged.Extents(blockSize)), nil
+	return slices.Collect(c.damaged.Extents(blockSize)), nil
 }
 
 func dataChunks(base *index.Index, size int64) iter.Seq[extent.Extent] {
@@ -77,20 +78,20 @@ func dataChunks(base *index.Index, size int64) iter.Seq[extent.Extent] {
 	}
 }
 
-func (s *seeding) copyAll(chunks <-chan extent.Extent) error {
+func (c *baseCopy) copyAll(chunks <-chan extent.Extent) error {
 	buffer := make([]byte, extent.ChunkSize)
 	digests := make([]reduce.Digest, extent.ChunkSize/blockSize)
 	for chunk := range chunks {
 		// The base is read after it is cloned, so that a change in between counts as damage.
-		isCloned := !s.cannotClone.Load() && s.fillGaps(chunk, s.clone) == nil
+		isCloned := !c.cannotClone.Load() && c.fillGaps(chunk, c.clone) == nil
 		first, end := extent.Blocks(chunk)
-		s.noteDamage(first, s.base.Read(first, buffer[:chunk.Length], digests[:end-first]))
+		c.noteDamage(first, c.base.Read(first, buffer[:chunk.Length], digests[:end-first]))
 		if isCloned {
 			continue
 		}
-		s.cannotClone.Store(true)
-		err := s.fillGaps(chunk, func(gap extent.Extent) error {
-			return s.write(gap.Offset, buffer[gap.Offset-chunk.Offset:][:gap.Length])
+		c.cannotClone.Store(true)
+		err := c.fillGaps(chunk, func(gap extent.Extent) error {
+			return c.write(gap.Offset, buffer[gap.Offset-chunk.Offset:][:gap.Length])
 		})
 		if err != nil {
 			return err
@@ -99,22 +100,25 @@ func (s *seeding) copyAll(chunks <-chan extent.Extent) error {
 	return nil
 }
 
-func (s *seeding) noteDamage(first int64, positions []int) {
-	s.damagedMu.Lock()
-	defer s.damagedMu.Unlock()
+func (c *baseCopy) noteDamage(first int64, positions []int) {
+	c.damagedMu.Lock()
+	defer c.damagedMu.Unlock()
 	for _, i := range positions {
-		s.damaged.Add(first+int64(i), first+int64(i)+1)
+		c.damaged.Add(first+int64(i), first+int64(i)+1)
 	}
 }
 
 // clone works for a raw base on the same file system, if that has reflinks.
-func (s *seeding) clone(e extent.Extent) error {
-	base := index.RawFile(s.base)
+func (c *baseCopy) clone(e extent.Extent) error {
+	base := index.RawFile(c.base)
 	if base == nil {
 		return unix.EOPNOTSUPP
 	}
-	return unix.IoctlFileCloneRange(int(s.file.Fd()), &unix.FileCloneRange{
-		Src_fd: int64(base.Fd()), Src_offset: uint64(e.Offset), Src_length: uint64(e.Length), Dest_offset: uint64(e.Offset),
+	return unix.IoctlFileCloneRange(int(c.file.Fd()), &unix.FileCloneRange{
+		Src_fd:      int64(base.Fd()),
+		Src_offset:  uint64(e.Offset),
+		Src_length:  uint64(e.Length),
+		Dest_offset: uint64(e.Offset),
 	})
 }
 

@@ -2,7 +2,6 @@ package write
 
 import (
 	"bytes"
-	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,12 +40,14 @@ func TestSeedGivesWayToWritesAndNamesDamage(t *testing.T) {
 	base := indexOf(t, layer)
 	storagetest.Shell(t, filepath.Dir(layer.Path), `printf damage | dd of=disk.img bs=4096 seek=300 conv=notrunc`)
 	w := newWriter(t, 500*blockSize)
-	storagetest.Must(t, errors.Join(w.Write(blockSize, storagetest.Noise(2, blockSize)), w.Zero(255*blockSize, 2*blockSize)))
+	storagetest.Must(t, w.Write(blockSize, storagetest.Noise(2, blockSize)))
+	storagetest.Must(t, w.Zero(255*blockSize, 2*blockSize))
 	damaged, err := w.Seed(t.Context(), base, 500*blockSize)
 	if err != nil || !slices.Equal(damaged, []extent.Extent{{Offset: 300 * blockSize, Length: blockSize}}) {
 		t.Fatalf("damaged: %v, %v", damaged, err)
 	}
-	storagetest.Must(t, errors.Join(w.Write(300*blockSize, content[300*blockSize:][:blockSize]), w.Finish(500*blockSize-7)))
+	storagetest.Must(t, w.Write(300*blockSize, content[300*blockSize:][:blockSize]))
+	storagetest.Must(t, w.Finish(500*blockSize-7))
 	copy(content[blockSize:], storagetest.Noise(2, blockSize))
 	clear(content[255*blockSize : 257*blockSize])
 	if got, _ := os.ReadFile(w.file.Name()); !bytes.Equal(got, content[:500*blockSize-7]) {
@@ -59,7 +60,8 @@ func TestSeedTakesNothingByADamagedIndex(t *testing.T) {
 	layer := storagetest.RawFile(t, storagetest.Noise(1, size))
 	base := indexOf(t, layer)
 	// This zeroes the second digest, which makes its block look like a hole.
-	storagetest.Shell(t, filepath.Dir(layer.Path), `dd if=/dev/zero of=disk.img.index bs=32 seek=129 count=1 conv=notrunc`)
+	storagetest.Shell(t, filepath.Dir(layer.Path),
+		`dd if=/dev/zero of=disk.img.index bs=32 seek=129 count=1 conv=notrunc`)
 	damaged, err := newWriter(t, size).Seed(t.Context(), base, size)
 	if err != nil || !slices.Equal(damaged, []extent.Extent{{Offset: 0, Length: size}}) {
 		t.Errorf("damaged: %v, %v", damaged, err)

@@ -37,7 +37,7 @@ func NewFileWriter(file *os.File, size int64) (*FileWriter, error) {
 	return w, file.Truncate(size)
 }
 
-// claim keeps Seed away from an extent. Only whole blocks can be claimed.
+// claim keeps Seed from copying the base over an extent. Only whole blocks can be claimed.
 func (w *FileWriter) claim(e extent.Extent) error {
 	if e.Offset%blockSize != 0 || e.Length%blockSize != 0 || e.End() > extent.MaxDiskSize {
 		return fmt.Errorf("%d bytes at %d are not whole blocks of a disk", e.Length, e.Offset)

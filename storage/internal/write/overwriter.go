@@ -5,16 +5,16 @@ import "handoff/storage/internal/extent"
 // An Overwriter fills a disk of which nothing is known. It puts off zeroes until Settle, since a
 // mirror zeroes the whole disk first, and then writes much of it again.
 type Overwriter struct {
-	disk Writer
-	size int64
-	owed extent.Set // of sectors
+	disk          Writer
+	size          int64
+	pendingZeroes extent.Set // of sectors
 	// hasSettled means that zeroes are written as they come, so that few are left for the pause.
 	hasSettled bool
 }
 
 // NewOverwriter wraps the writer of a disk of the given size.
 func NewOverwriter(disk Writer, size int64) *Overwriter {
-	return &Overwriter{disk: disk, size: size, owed: extent.Set{}}
+	return &Overwriter{disk: disk, size: size, pendingZeroes: extent.Set{}}
 }
 
 func (o *Overwriter) Write(offset int64, data []byte) error {
@@ -22,7 +22,7 @@ func (o *Overwriter) Write(offset int64, data []byte) error {
 	if err := checkSectors(e, o.size); err != nil {
 		return err
 	}
-	o.owed.Remove(extent.Sectors(e))
+	o.pendingZeroes.Remove(extent.Sectors(e))
 	return o.disk.Write(offset, data)
 }
 
@@ -35,18 +35,18 @@ func (o *Overwriter) Zero(offset, length int64) error {
 	if o.hasSettled {
 		return o.disk.Zero(offset, length)
 	}
-	o.owed.Add(extent.Sectors(e))
+	o.pendingZeroes.Add(extent.Sectors(e))
 	return nil
 }
 
-// Settle zeroes what is owed.
+// Settle writes the zeroes that were put off.
 func (o *Overwriter) Settle() error {
-	for e := range o.owed.Extents(extent.SectorSize) {
+	for e := range o.pendingZeroes.Extents(extent.SectorSize) {
 		if err := o.disk.Zero(e.Offset, e.Length); err != nil {
 			return err
 		}
 	}
-	clear(o.owed)
+	clear(o.pendingZeroes)
 	o.hasSettled = true
 	return nil
 }

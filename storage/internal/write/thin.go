@@ -26,14 +26,17 @@ type Thin struct {
 	// Sets of sectors.
 	written extent.Set
 	backed  extent.Set // where the backing file may have data
-	// owed is zeroed but still shows the backing file. A mirror may zero the whole
-	// disk first, and then write most of the backing file's content again.
-	owed extent.Set
+	// pendingZeroes has been zeroed but still shows the backing file. That is put off because a mirror may zero
+	// the whole disk first, and then write most of the backing file's content again.
+	pendingZeroes extent.Set
 }
 
 // NewThin wraps the writer of a new image of the given size.
 func NewThin(disk Writer, size int64, backing *image.Image) *Thin {
-	t := &Thin{disk: disk, size: size, backing: backing, written: extent.Set{}, backed: extent.Set{}, owed: extent.Set{}}
+	t := &Thin{
+		disk: disk, size: size, backing: backing,
+		written: extent.Set{}, backed: extent.Set{}, pendingZeroes: extent.Set{},
+	}
 	if backing != nil {
 		for e := range backing.Data() {
 			t.backed.Add(extent.Sectors(e))
@@ -54,7 +57,7 @@ func (t *Thin) Write(offset int64, data []byte) error {
 	if err := checkSectors(e, t.size); err != nil {
 		return err
 	}
-	t.owed.Remove(extent.Sectors(e))
+	t.pendingZeroes.Remove(extent.Sectors(e))
 	if !t.backed.HasAny(extent.Sectors(e)) {
 		return t.put(offset, data)
 	}
@@ -62,10 +65,10 @@ func (t *Thin) Write(offset int64, data []byte) error {
 	if err := t.backing.Read(offset, t.scratch); err != nil {
 		return err
 	}
-	from := 0 // of what must be written and is not yet
+	from := 0 // The data before this has been written, or left out.
 	for at, next := 0, 0; at < len(data); at = next {
 		next = min(len(data), at+blockSize-int(offset+int64(at))%blockSize)
-		piece := extent.Extent{Offset: offset + int64(at), Length: int64(next - at)}
+		piece := extent.Of(offset+int64(at), data[at:next])
 		if t.written.HasAny(extent.Sectors(piece)) ||
 			!bytes.Equal(data[at:next], t.scratch[at:next]) {
 			continue
@@ -93,10 +96,10 @@ func (t *Thin) Zero(offset, length int64) error {
 		return err
 	}
 	for first, end := range t.backed.Runs(extent.Sectors(e)) {
-		t.owed.Add(first, end)
+		t.pendingZeroes.Add(first, end)
 	}
 	for first, end := range t.written.Runs(extent.Sectors(e)) {
-		t.owed.Remove(first, end)
+		t.pendingZeroes.Remove(first, end)
 		if err := t.disk.Zero(first*extent.SectorSize, (end-first)*extent.SectorSize); err != nil {
 			return err
 		}
@@ -104,16 +107,16 @@ func (t *Thin) Zero(offset, length int64) error {
 	return nil
 }
 
-// Settle zeroes what is owed.
+// Settle writes the zeroes that were put off, where the backing file has anything else.
 func (t *Thin) Settle() error {
 	if t.backing == nil {
 		return nil
 	}
 	showing := extent.Set{}
-	err := t.backing.Scan(t.owed.Extents(extent.SectorSize), func(offset int64, data []byte) error {
+	err := t.backing.Scan(t.pendingZeroes.Extents(extent.SectorSize), func(offset int64, data []byte) error {
 		for at := 0; at < len(data); at += blockSize {
 			if piece := data[at:min(len(data), at+blockSize)]; !reduce.IsZero(piece) {
-				showing.Add(extent.Sectors(extent.Extent{Offset: offset + int64(at), Length: int64(len(piece))}))
+				showing.Add(extent.Sectors(extent.Of(offset+int64(at), piece)))
 			}
 		}
 		return nil
@@ -127,6 +130,6 @@ func (t *Thin) Settle() error {
 			return err
 		}
 	}
-	clear(t.owed)
+	clear(t.pendingZeroes)
 	return nil
 }

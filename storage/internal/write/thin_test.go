@@ -29,8 +29,11 @@ func (m *memoryDisk) Zero(offset, length int64) error {
 
 func TestThinEndsWithWhatWasWritten(t *testing.T) {
 	const size = 64 * blockSize
-	content := slices.Concat(storagetest.Noise(1, 20*blockSize), make([]byte, 10*blockSize), storagetest.Noise(2, 9*blockSize+512))
-	backing, padded := storagetest.OpenImage(t, storagetest.RawFile(t, content)), slices.Concat(content, make([]byte, size-len(content)))
+	content := slices.Concat(
+		storagetest.Noise(1, 20*blockSize), make([]byte, 10*blockSize), storagetest.Noise(2, 9*blockSize+512),
+	)
+	backing := storagetest.OpenImage(t, storagetest.RawFile(t, content))
+	padded := slices.Concat(content, make([]byte, size-len(content)))
 	for seed := range uint64(300) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		got, want := &memoryDisk{data: slices.Clone(padded)}, &memoryDisk{data: slices.Clone(padded)}

@@ -17,10 +17,10 @@ type Identity struct {
 	Name Name `json:"name,omitzero"`
 }
 
-// A History remembers which disks a handoff has shown to be separate. A copy that has just
-// been made is like its original, so their content could not show that again. It is the path of
-// a state directory.
-type History string
+// Separations remembers which disks a handoff has shown to be separate. A copy that has just
+// been made has the same content as its original, so comparing them could not show that again.
+// Its value is the path of a state directory.
+type Separations string
 
 const maxRemembered = 16
 
@@ -38,46 +38,46 @@ func (i Identity) keys() (attachment, name string) {
 	return i.Attachment, name
 }
 
-func (h History) path(key string) string {
-	return filepath.Join(string(h), "separate", fmt.Sprintf("%x.json", sha256.Sum256([]byte(key))))
+func (s Separations) path(key string) string {
+	return filepath.Join(string(s), "separate", fmt.Sprintf("%x.json", sha256.Sum256([]byte(key))))
 }
 
-func (h History) othersOf(key string) []string {
+func (s Separations) othersOf(key string) []string {
 	if key == "" {
 		return nil
 	}
-	record, _ := durable.Load[separation](h.path(key)) // Without it, nothing is known.
+	record, _ := durable.Load[separation](s.path(key)) // Without a record, no other disk is known to be separate.
 	return record.Others
 }
 
 // Record notes that a disk of this host's is separate from another host's.
-func (h History) Record(own, other Identity) error {
+func (s Separations) Record(own, other Identity) error {
 	ownAttachment, ownName := own.keys()
 	otherAttachment, otherName := other.keys()
-	if err := h.add(ownAttachment, otherAttachment); err != nil {
+	if err := s.add(ownAttachment, otherAttachment); err != nil {
 		return err
 	}
-	return h.add(ownName, otherName)
+	return s.add(ownName, otherName)
 }
 
-func (h History) add(own, other string) error {
-	others := h.othersOf(own)
+func (s Separations) add(own, other string) error {
+	others := s.othersOf(own)
 	if own == "" || other == "" || own == other || slices.Contains(others, other) {
 		return nil
 	}
 	others = append(others, other)
-	return durable.Save(h.path(own), separation{others[max(0, len(others)-maxRemembered):]})
+	return durable.Save(s.path(own), separation{others[max(0, len(others)-maxRemembered):]})
 }
 
 // SeparateFrom lists what a disk of this host's is known to be separate from.
-func (h History) SeparateFrom(own Identity) []string {
+func (s Separations) SeparateFrom(own Identity) []string {
 	attachment, name := own.keys()
-	return slices.Concat(h.othersOf(attachment), h.othersOf(name))
+	return slices.Concat(s.othersOf(attachment), s.othersOf(name))
 }
 
 // KnowsSeparate reports whether either host remembers that a disk here is not the source's.
-func (h History) KnowsSeparate(own Identity, source *Evidence) bool {
-	return source != nil && (own.isAmong(source.SeparateFrom) || source.Identity.isAmong(h.SeparateFrom(own)))
+func (s Separations) KnowsSeparate(own Identity, source *Evidence) bool {
+	return source != nil && (own.isAmong(source.SeparateFrom) || source.Identity.isAmong(s.SeparateFrom(own)))
 }
 
 func (i Identity) isAmong(keys []string) bool {

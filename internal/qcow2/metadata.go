@@ -20,9 +20,9 @@ const (
 
 var errDamagedTables = errors.New("its bitmaps or internal snapshots are damaged")
 
-// DigestHistory names what an image holds and its guest does not see: its bitmaps and its internal snapshots.
+// DigestMetadata hashes what an image holds and its guest does not see: its bitmaps and its internal snapshots.
 // It returns "" for an image with neither.
-func DigestHistory(file io.ReaderAt) (string, error) {
+func DigestMetadata(file io.ReaderAt) (string, error) {
 	h, _ := readHeader(file)
 	if !h.hasBitmaps() && h.Snapshots == 0 {
 		return "", nil
@@ -121,7 +121,7 @@ func (h *header) eachBitmap(file io.ReaderAt, visit func(name string, entry bitm
 	return nil
 }
 
-// Bitmaps returns the names of those that an image stores.
+// Bitmaps returns the names of the bitmaps that an image stores.
 func Bitmaps(file io.ReaderAt) (names []string, err error) {
 	h, _ := readHeader(file)
 	err = h.eachBitmap(file, func(name string, _ bitmap) error {

@@ -1,0 +1,6 @@
+package sharing
+
+// History is Separations.
+//
+//go:fix inline
+type History = Separations
