@@ -42,18 +42,13 @@ func luksHeaderOf(t *testing.T, path string) []byte {
 func TestEncryptedDraftOutlivesAMistimedQEMUImg(t *testing.T) {
 	dir := t.TempDir()
 	info := Info{Layer: Layer{Path: filepath.Join(dir, "copy"), Format: QCOW2}, Size: 8 << 20}
-	// qemu-img is tried again where it fails to time its key derivation.
-	storagetest.Shell(t, dir, `for try in 1 2 3 4 5 6 7 8 9 10; do
-		qemu-img create --object secret,id=s,data=word -f qcow2 \
-			-o encrypt.format=luks,encrypt.key-secret=s,encrypt.iter-time=1 original 8M && break
-	done`)
-	header := luksHeaderOf(t, filepath.Join(dir, "original"))
+	header := luksHeaderOf(t, storagetest.EncryptedOverlay(t).Path)
 	info.LUKSHeader = string(header)
 
 	marker := mistimeOnce(t)
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
-	r, err := Draft(info, Owner{User: "0", Group: "0", Mode: 0o600}, false)
+	r, err := Draft(info, testOwner, false)
 	storagetest.Must(t, err)
 	storagetest.Must(t, r.Install())
 	if _, err := os.Stat(marker); err != nil {

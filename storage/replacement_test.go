@@ -4,15 +4,19 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"strconv"
 	"testing"
 
 	"handoff/storage/internal/storagetest"
 )
 
+// testOwner is whoever runs the tests, since only root may give a file to another user.
+var testOwner = Owner{User: strconv.Itoa(os.Geteuid()), Group: strconv.Itoa(os.Getegid()), Mode: 0o600}
+
 func TestReplacementCanBeUndoneAtEveryStep(t *testing.T) {
 	for step := range 4 {
 		old := storagetest.RawFile(t, []byte("old"))
-		r, err := Draft(Info{Layer: old, Size: 10}, Owner{User: "0", Group: "0", Mode: 0o600}, false)
+		r, err := Draft(Info{Layer: old, Size: 10}, testOwner, false)
 		storagetest.Must(t, err)
 		want := "old"
 		switch step {
