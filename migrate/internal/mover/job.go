@@ -48,7 +48,7 @@ func (j *job) run() {
 	if err == nil {
 		err = j.send()
 	}
-	j.judge(j.handoff.End(j.host.Lifetime), err)
+	j.setOutcome(j.handoff.End(j.host.Lifetime), err)
 	if !isJournalled {
 		return
 	}
@@ -72,13 +72,20 @@ func (j *job) own() (err error) {
 	return err
 }
 
-// check changes nothing of the guest's, but for putting back what an earlier job has left.
-func (j *job) check() error {
-	var isStopped bool
-	err := j.libvirt.withDomain(j.ctx, j.guest.uuid, func(found domain, state virt.State) error {
+// withGuest fails if the guest has been undefined since own found it.
+func (j *job) withGuest(ctx context.Context, use func(domain, virt.State) error) error {
+	return j.libvirt.withDomain(ctx, j.guest.uuid, func(found domain, state virt.State) error {
 		if found == nil {
 			return fmt.Errorf("%w: %q", virt.ErrNoDomain, j.guest.name)
 		}
+		return use(found, state)
+	})
+}
+
+// check finds a way to move the guest. It changes nothing, except to put back what an earlier job has left undone.
+func (j *job) check() error {
+	var isStopped bool
+	err := j.withGuest(j.ctx, func(_ domain, state virt.State) error {
 		isStopped = state == virt.Off
 		return nil
 	})
@@ -91,8 +98,8 @@ func (j *job) check() error {
 	if err := j.service.endMove(j.ctx, j.guest.uuid); err != nil {
 		return err
 	}
-	// Otherwise the polling would go along. If it cannot be ended, that is no cause to keep the guest.
-	_ = j.host.Guests().PutBackBalloon(j.guest.uuid, func() error { return j.service.stopPolling(j.ctx, j.guest.uuid) })
+	// A command that was killed may have left the balloon polled, and that setting would migrate with the guest.
+	_ = j.service.stopPolling(j.ctx, j.guest.uuid) // A failure is no reason to keep the guest here.
 	j.choice, err = j.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
 	if err != nil {
 		return err
@@ -102,13 +109,11 @@ func (j *job) check() error {
 
 // journal notes what the job is about to change, and then changes it.
 //
-// Autostart is turned off, so that no crash leaves the guest to start on both hosts. The records of snapshots
-// are taken from libvirt, which migrates no guest that has any. An abort waits, so that no change overtakes its undoing.
+// Autostart is turned off, so that no crash leaves the guest to start on both hosts. Snapshot metadata is saved and
+// taken out of libvirt, which migrates no guest that has any. An abort does not interrupt these calls, since libvirt
+// might then carry one out after we had undone it.
 func (j *job) journal() (isJournalled bool, err error) {
-	err = j.libvirt.withDomain(j.host.Lifetime, j.guest.uuid, func(found domain, _ virt.State) error {
-		if found == nil {
-			return fmt.Errorf("%w: %q", virt.ErrNoDomain, j.guest.name)
-		}
+	err = j.withGuest(j.host.Lifetime, func(found domain, _ virt.State) error {
 		autostarts, err := found.Autostarts()
 		if err != nil {
 			return err
@@ -123,7 +128,7 @@ func (j *job) journal() (isJournalled bool, err error) {
 				return err
 			}
 		}
-		return j.stashRecords(found)
+		return j.saveSnapshots(found)
 	})
 	return isJournalled, err
 }
@@ -137,7 +142,7 @@ func (j *job) note(record *ownership.Record) {
 	}
 }
 
-func (j *job) stashRecords(found domain) error {
+func (j *job) saveSnapshots(found domain) error {
 	if j.choice.IsStopped {
 		return nil // libvirt takes no part in its move.
 	}
@@ -145,7 +150,7 @@ func (j *job) stashRecords(found domain) error {
 	if err != nil || records.IsEmpty() {
 		return err
 	}
-	if err := j.host.Stash().Put(j.guest.uuid, records); err != nil {
+	if err := j.host.SavedSnapshots().Put(j.guest.uuid, records); err != nil {
 		return fmt.Errorf("keep the records of the guest's snapshots: %w", err)
 	}
 	return found.ForgetSnapshots(records)
@@ -156,7 +161,9 @@ func (j *job) send() error {
 		return context.Cause(j.ctx)
 	}
 	if j.choice.IsStopped {
-		return j.handoff.MoveStopped(control.MoveCall{UUID: j.guest.uuid, Peer: j.Peer, KeepsSource: j.KeepsSource, Autostarts: j.Autostarts})
+		return j.handoff.MoveStopped(control.MoveCall{
+			UUID: j.guest.uuid, Peer: j.Peer, KeepsSource: j.KeepsSource, Autostarts: j.Autostarts,
+		})
 	}
 	j.result.Flags = j.choice.Flags
 	flags := preflight.FlagsOf(j.choice.Way) | protocol.PeerToPeer
@@ -168,7 +175,8 @@ func (j *job) send() error {
 		purpose = protocol.WithAutostart
 	}
 	parameters := url.Values{
-		"socket": {config.RouteSocket}, "peer": {j.Peer}, protocol.MoveParameter: {purpose}, protocol.JobParameter: {j.ID},
+		"socket": {config.RouteSocket}, "peer": {j.Peer},
+		protocol.MoveParameter: {purpose}, protocol.JobParameter: {j.ID},
 	}
 	return j.libvirt.migrate(j.guest.uuid, "qemu+unix:///system?"+parameters.Encode(), flags)
 }

@@ -57,7 +57,7 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 	records, _ := guests.List() // Those that cannot be read show in `handoff status`.
 	for _, record := range records {
 		if record.PollsBalloon {
-			err = errors.Join(err, guests.PutBackBalloon(record.UUID, func() error { return s.stopPolling(ctx, record.UUID) }))
+			err = errors.Join(err, s.stopPolling(ctx, record.UUID))
 		}
 		if record.Move != nil {
 			err = errors.Join(err, s.ifIdle(ctx, record.UUID, s.endMove))
@@ -70,7 +70,8 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 		}
 	}
 	err = errors.Join(err, guests.DropOldDepartures(records))
-	return errors.Join(err, s.host.Stash().ForEach(func(uuid string) error { return s.ifIdle(ctx, uuid, s.endMove) }))
+	endIfIdle := func(uuid string) error { return s.ifIdle(ctx, uuid, s.endMove) }
+	return errors.Join(err, s.host.SavedSnapshots().ForEach(endIfIdle))
 }
 
 // ifIdle calls act with a guest's lock, unless something else has that or a handoff has yet to settle.
@@ -86,15 +87,15 @@ func (s *Service) ifIdle(ctx context.Context, uuid string, act func(context.Cont
 	return err
 }
 
-// endMove leaves a guest as its move was to leave it, here or gone, and takes the job out of its record.
-// It can be repeated. The caller holds the guest's lock.
+// endMove puts back what a move took from a guest that stayed, or undefines one that left. It then takes the job
+// out of the guest's record. It can be repeated. The caller holds the guest's lock.
 func (s *Service) endMove(ctx context.Context, uuid string) error {
 	record, err := s.host.Guests().Load(uuid)
 	if err != nil {
 		return err
 	}
-	stashed, err := s.host.Stash().Of(uuid)
-	if err != nil || record.Move == nil && stashed.IsEmpty() {
+	saved, err := s.host.SavedSnapshots().Of(uuid)
+	if err != nil || record.Move == nil && saved.IsEmpty() {
 		return err
 	}
 	if s.host.Journal().MayHaveLeft(uuid) {
@@ -107,7 +108,7 @@ func (s *Service) endMove(ctx context.Context, uuid string) error {
 	}
 	err = s.libvirt.withDomain(ctx, uuid, func(found domain, state virt.State) error {
 		if found == nil {
-			return s.host.Stash().Drop(uuid)
+			return s.host.SavedSnapshots().Drop(uuid)
 		}
 		return s.restore(record, found, state)
 	})
@@ -124,9 +125,9 @@ func (s *Service) restore(record ownership.Record, found domain, state virt.Stat
 		if err := found.Undefine(); err != nil {
 			return err
 		}
-		return s.host.Stash().Drop(record.UUID)
+		return s.host.SavedSnapshots().Drop(record.UUID)
 	}
-	err := s.host.Stash().ReturnTo(record.UUID, found, state)
+	err := s.host.SavedSnapshots().ReturnTo(record.UUID, found, state)
 	if move == nil || hasLeft || !move.Autostarts {
 		return err
 	}
@@ -140,7 +141,12 @@ func turnOnAutostart(found domain) error {
 	return found.SetAutostart(true)
 }
 
+// stopPolling ends the polling of a guest's balloon, if its record says that a command has left that on.
 func (s *Service) stopPolling(ctx context.Context, uuid string) error {
+	return s.host.Guests().PutBackBalloon(uuid, func() error { return s.turnOffPolling(ctx, uuid) })
+}
+
+func (s *Service) turnOffPolling(ctx context.Context, uuid string) error {
 	err := s.libvirt.withDomain(ctx, uuid, func(found domain, state virt.State) error {
 		if state == virt.Off {
 			return nil

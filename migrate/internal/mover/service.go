@@ -2,7 +2,7 @@
 //
 //	client.go    the command's end, which starts a job and waits for it
 //	job.go       the job: it takes the guest's lock, checks, journals, and calls libvirt as `virsh migrate` does
-//	verdict.go   what became of the guest
+//	outcome.go   what became of the guest
 //	put_back.go  what a job has changed for a while is put back, by the job or after a crash
 package mover
 
@@ -39,14 +39,17 @@ type Service struct {
 	problems []string
 }
 
-// NewService takes the source's means to expect a job's handoff.
+// NewService takes the function by which a job announces its migration to the source.
 func NewService(host *local.Host, expect func(id string) Handoff) *Service {
 	return &Service{host: host, libvirt: realLibvirt{host}, expect: expect}
 }
 
 // Run returns when the job has ended. Only an abort or the daemon's end cuts it short.
 func (s *Service) Run(call control.MoveJob) control.Move {
-	j := &job{MoveJob: call, service: s, host: s.host, libvirt: s.libvirt, handoff: s.expect(call.ID), result: newMove(call)}
+	j := &job{
+		MoveJob: call, service: s, host: s.host, libvirt: s.libvirt,
+		handoff: s.expect(call.ID), result: newMove(call),
+	}
 	j.ctx, j.cancel = context.WithCancelCause(s.host.Lifetime)
 	defer j.cancel(nil)
 	defer s.leave(j)
@@ -55,10 +58,12 @@ func (s *Service) Run(call control.MoveJob) control.Move {
 }
 
 func newMove(call control.MoveJob) control.Move {
-	return control.Move{Domain: call.Domain, Peer: call.Peer, Outcome: control.Stayed, Reasons: []string{}, Warnings: []string{}}
+	return control.Move{
+		Domain: call.Domain, Peer: call.Peer, Outcome: control.Stayed, Reasons: []string{}, Warnings: []string{},
+	}
 }
 
-// join refuses a second job for a guest at once, where its lock would be waited for.
+// join refuses a second job for a guest at once, so that it does not wait for the guest's lock.
 func (s *Service) join(j *job) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -81,7 +86,8 @@ var errInterrupted = errors.New("the move was interrupted")
 func (s *Service) Abort(key string, cause error) (isFound bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	i := slices.IndexFunc(s.jobs, func(j *job) bool { return key == j.ID || key == j.guest.uuid || key == j.guest.name })
+	isMeant := func(j *job) bool { return key == j.ID || key == j.guest.uuid || key == j.guest.name }
+	i := slices.IndexFunc(s.jobs, isMeant)
 	if i < 0 {
 		return false, nil
 	}

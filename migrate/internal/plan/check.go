@@ -73,8 +73,7 @@ func (c Checker) compare(ctx context.Context, layers []protocol.LayerOffer, plan
 		return ErrPlanAgain
 	}
 	return fmt.Errorf("%s at the destination has other content, on which other guests there may depend, "+
-		"so leave it as it is. "+
-		"Upgrade Handoff there, and the guest will get its own", plan.Path)
+		"so leave it as it is. Upgrade Handoff there, and the guest will get its own", plan.Path)
 }
 
 // checkRelation confirms the destination's verdict against the guest's own writes.

@@ -79,8 +79,8 @@ const (
 		"Migrate with --copy-storage-all and without --tunnelled, and name it in any --migrate-disks; " +
 		"or run `handoff track` and restart the guest"
 	notCopiedWhenStopped = "would be left behind: it is not known to be shared, " +
-		"and only QEMU can copy a block device, " +
-		"a network disk or a shareable disk. Start the guest, and move it then"
+		"and only QEMU can copy a block device, a network disk or a shareable disk. " +
+		"Start the guest, and move it then"
 	notProvedShared = "would be left behind, as it is not copied and is not proved to be shared. It " +
 		mayBeLiveDisk + ", and migrate with --copy-storage-all"
 	notSameServer = "would be left behind: it is not copied, and the hosts name no server in common for it. " +

@@ -63,8 +63,8 @@ func allocationNote(layer *Layer) string {
 		return ""
 	}
 	return fmt.Sprintf("%s at the destination is in a thin pool that does not zero new chunks, "+
-		"so the disk's zeroes are written too, "+
-		"and it takes all of its %s from the pool; to keep it thin, run `lvchange --zero y` on the pool first",
+		"so the disk's zeroes are written too, and it takes all of its %s from the pool; "+
+		"to keep it thin, run `lvchange --zero y` on the pool first",
 		layer.Name(), humanize.IBytes(uint64(layer.Offer.Size)))
 }
 

@@ -84,3 +84,12 @@ func TestCommandOfAnEarlierReleaseKeepsItsRecords(t *testing.T) {
 		hold.Close()
 	}
 }
+
+func TestMetadataThatRelease020SavedIsRead(t *testing.T) {
+	s := Store("../../../internal/lab/stored/testdata/0.2.0/var/lib/handoff")
+	want := metadata
+	want.Checkpoints = []virt.Record{{Name: "monday", XML: "<domaincheckpoint/>"}}
+	if got, err := s.Of("00000000-0000-4000-8000-000000000009"); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v with %v, want %+v", got, err, want)
+	}
+}

@@ -45,7 +45,7 @@ func (t *Transfer) snapshotsToCarry() (virt.Records, error) {
 	if t.guest.isStopped {
 		return t.guest.Records()
 	}
-	return t.host.Stash().Of(t.guest.UUID())
+	return t.host.SavedSnapshots().Of(t.guest.UUID())
 }
 
 // beginTether must be called after the handoff is journalled, so that a crash cannot leave the tether behind.

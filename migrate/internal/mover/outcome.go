@@ -19,8 +19,8 @@ import (
 
 const whereToLook = "`handoff status` and `handoff report` say where the guest is"
 
-// judge goes by the handoff's ending. What libvirt has returned, in err, only says why a guest has stayed.
-func (j *job) judge(ending local.Ending, err error) {
+// setOutcome goes by the handoff's ending. What libvirt has returned, in err, only says why a guest has stayed.
+func (j *job) setOutcome(ending local.Ending, err error) {
 	move, report := &j.result, ending.Report
 	move.Handoff, move.SentBytes = report.ID, report.Bytes.Sent
 	move.Seconds, move.DowntimeSeconds = report.Seconds, report.DowntimeSeconds
@@ -29,10 +29,12 @@ func (j *job) judge(ending local.Ending, err error) {
 	}
 	switch {
 	case ending.Outcome == commit.Stay:
-		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, explainAbort(err), errors.New("libvirt did not hand the guest to Handoff")))
+		fallback := errors.New("libvirt did not hand the guest to Handoff")
+		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, explainAbort(err), fallback))
 	case ending.Outcome == "" || !ending.IsConfirmed:
 		move.Outcome = control.Unsettled
-		move.Reasons = []string{cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest") + "; " + whereToLook}
+		problem := cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest")
+		move.Reasons = []string{problem + "; " + whereToLook}
 	case !j.choice.IsStopped && j.hasStoppedThere():
 		move.Outcome = control.Unsettled
 		move.Reasons = []string{fmt.Sprintf("the guest has reached %s, but does not run there; start it there", j.Peer)}
@@ -41,8 +43,8 @@ func (j *job) judge(ending local.Ending, err error) {
 	}
 }
 
-// explainAbort is for a migration that we have not ended, and whose socket we have therefore kept open. QEMU shuts
-// that before it notes an abort, and may report just the write that fails.
+// explainAbort recognises an abort through libvirt. QEMU shuts its socket before it notes the abort, and may report
+// only the write that then fails. Our end cannot be the cause, since we keep it open unless we end the migration.
 func explainAbort(err error) error {
 	if err != nil && strings.Contains(err.Error(), "Broken pipe") {
 		return errors.New("the migration was aborted through libvirt, as by `virsh domjobabort`")
