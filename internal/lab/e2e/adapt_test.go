@@ -58,6 +58,8 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 	spec.Workload = &lab.Workload{MemoryMiB: 48, HotKiB: 48 << 10, MemoryRate: 80}
 	g := s.start(s.A, spec, false)
 
+	// After a quick first pass so little has changed that the guest would be paused, and not frozen.
+	s.virsh(s.A, "migrate-setmaxdowntime", "g", "2")
 	for _, flags := range [][]string{{"--live"}, tunnelled} {
 		disarm := s.trap(fault.LaterPass, s.darken)
 		result := s.migrateInBackground(s.A, "g", append([]string{"--auto-converge", "--bandwidth", "10"}, flags...)...)
@@ -71,6 +73,7 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 		s.Link.SetDark(false)
 		s.settled()
 	}
+	s.virsh(s.A, "migrate-setmaxdowntime", "g", "300")
 
 	// The second pass takes over 20 s, and each after it less than the last.
 	s.configure("mode = \"zstd-1\"\ncache_quota = \"0\"")
