@@ -42,6 +42,7 @@ type memorySender struct {
 	paused  *syncx.Latch
 
 	begun         *syncx.Latch // QEMU has begun its stream.
+	reading       *syncx.Latch // The disks have had their first pass, and we read the stream.
 	firstPassDone *syncx.Latch
 	ended         *syncx.Latch // We have seen its end, though QEMU has not closed it.
 	sent          *syncx.Latch
@@ -65,7 +66,8 @@ type memorySender struct {
 func newMemorySender(encoder *reduce.Encoder, ram qemuproc.Memory, size int64, paused *syncx.Latch) *memorySender {
 	return &memorySender{
 		encoder: encoder, ram: ram, size: size, paused: paused, stageChanged: syncx.NewSignal(),
-		begun: syncx.NewLatch(), firstPassDone: syncx.NewLatch(), ended: syncx.NewLatch(), sent: syncx.NewLatch(),
+		begun: syncx.NewLatch(), reading: syncx.NewLatch(), firstPassDone: syncx.NewLatch(),
+		ended: syncx.NewLatch(), sent: syncx.NewLatch(),
 	}
 }
 
@@ -80,6 +82,8 @@ func (m *memorySender) keepIfAsked(host *local.Host, owner local.CacheOwner, bas
 }
 
 func (m *memorySender) send(stream io.Reader) (err error) {
+	m.reading.Set()
+	m.stageChanged.Raise()
 	m.understood, err = qemu.Parse(io.TeeReader(stream, &m.checksum), protocol.MemorySpace, m)
 	if err != nil && !m.ended.IsSet() {
 		return fmt.Errorf("read QEMU's stream: %w", err)
@@ -178,9 +182,12 @@ func (m *memorySender) noteLaterPass() {
 // stage says how near the guest is to pausing, and so how short the queue must be.
 func (m *memorySender) stage() adapt.Stage {
 	switch {
+	case !m.reading.IsSet():
+		// The rest of the disks comes first, even if the guest has paused. A short queue would only slow that.
+		return adapt.Bulk
 	case m.firstPassDone.IsSet() || m.paused.IsSet():
 		return adapt.Ending
-	case m.begun.IsSet() && m.position.Load() >= m.dataEnd.Load():
+	case m.position.Load() >= m.dataEnd.Load():
 		return adapt.Nearing
 	}
 	return adapt.Bulk

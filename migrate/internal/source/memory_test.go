@@ -8,6 +8,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"handoff/adapt"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -85,4 +86,18 @@ func TestEmptySectionsAreNoProgress(t *testing.T) {
 			}
 		}
 	})
+}
+
+// A small guest's QEMU writes all of its stream into the socket, and pauses, while its disks are still being sent.
+func TestQueueStaysLongUntilTheDisksHaveGone(t *testing.T) {
+	m, _ := newTestSender(t)
+	m.begun.Set()
+	m.paused.Set()
+	if stage := m.stage(); stage != adapt.Bulk {
+		t.Errorf("before the stream is read, the stage is %d", stage)
+	}
+	_ = m.send(strings.NewReader("")) // Only its start matters here.
+	if stage := m.stage(); stage != adapt.Ending {
+		t.Errorf("once the stream of a paused guest is read, the stage is %d", stage)
+	}
 }
