@@ -94,6 +94,8 @@ func bySeconds(a, b shapedRun) int { return int(1000 * (a.seconds - b.seconds)) 
 
 func (b *bench) measureShaped(cells []shapedCell, runs int) {
 	g := b.newProgramsGuest()
+	// A host starts its first QEMU most of a second more slowly, which would always count against auto.
+	b.sh(b.B, `truncate -s 1M "$1"; virsh create "$2"`, programsDisk, g.XML)
 	fmt.Println("| link, burst | auto: best, s | worst, s | its MB | the best fixed mode | time, s | MB | worst ÷ that |")
 	fmt.Println("|---|--:|--:|--:|---|--:|--:|--:|")
 	for _, cell := range cells {
