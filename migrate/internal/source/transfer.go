@@ -136,7 +136,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply pro
 	}
 	status := t.settlement.Progress
 	ram := t.guest.qemu.FindMemory(wanted.Memory)
-	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.memoryBegun, t.paused)
+	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.paused)
 	t.memory.KeepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
 	t.tuner = t.newTuner(t.memory, t.memory.StageChanged)
 	rate := t.limitRate(m.Speed())

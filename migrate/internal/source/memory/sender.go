@@ -37,8 +37,10 @@ type Sender struct {
 	encoder *reduce.Encoder
 	ram     qemuproc.Memory
 	size    int64
-	// The transfer sets begun once QEMU has begun its stream, and paused once the guest has paused.
-	begun, paused *syncx.Latch
+	// The transfer sets paused once the guest has paused.
+	paused *syncx.Latch
+	// reading is set once the disks have had their first pass, and we read the stream.
+	reading *syncx.Latch
 
 	FirstPassDone *syncx.Latch
 	Ended         *syncx.Latch // We have seen the stream's end, though QEMU has not closed it.
@@ -62,9 +64,10 @@ type Sender struct {
 }
 
 // NewSender takes the size of the guest's memory in bytes.
-func NewSender(encoder *reduce.Encoder, ram qemuproc.Memory, size int64, begun, paused *syncx.Latch) *Sender {
+func NewSender(encoder *reduce.Encoder, ram qemuproc.Memory, size int64, paused *syncx.Latch) *Sender {
 	return &Sender{
-		encoder: encoder, ram: ram, size: size, begun: begun, paused: paused, StageChanged: syncx.NewSignal(),
+		encoder: encoder, ram: ram, size: size, paused: paused, reading: syncx.NewLatch(),
+		StageChanged:  syncx.NewSignal(),
 		FirstPassDone: syncx.NewLatch(), Ended: syncx.NewLatch(), Sent: syncx.NewLatch(),
 	}
 }
@@ -90,6 +93,8 @@ func (m *Sender) CloseCache() (wasOpen bool) {
 
 // Send returns once the encoder has all of QEMU's stream.
 func (m *Sender) Send(stream io.Reader) (err error) {
+	m.reading.Set()
+	m.StageChanged.Raise()
 	m.Understood, err = qemu.Parse(io.TeeReader(stream, &m.Checksum), protocol.MemorySpace, m)
 	if err != nil && !m.Ended.IsSet() {
 		return fmt.Errorf("read QEMU's stream: %w", err)
@@ -195,9 +200,12 @@ func (m *Sender) NoteLaterPass() {
 // Stage says how near the guest is to pausing, and so how short the queue must be.
 func (m *Sender) Stage() adapt.Stage {
 	switch {
+	case !m.reading.IsSet():
+		// The rest of the disks comes first, even if the guest has paused. A short queue would only slow that.
+		return adapt.Bulk
 	case m.FirstPassDone.IsSet() || m.paused.IsSet():
 		return adapt.Ending
-	case m.begun.IsSet() && m.position.Load() >= m.dataEnd.Load():
+	case m.position.Load() >= m.dataEnd.Load():
 		return adapt.Nearing
 	}
 	return adapt.Bulk

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"handoff/adapt"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -32,7 +33,7 @@ func newTestSender(t *testing.T) (m *Sender, acknowledge func()) {
 		reduce.NewCores(1), reduce.Tuning{SegmentSize: 1 << 20, Queue: 1 << 20})
 	go func() { _ = encoder.Run() }()
 	go func() { _, _ = io.Copy(io.Discard, peer) }()
-	return NewSender(encoder, qemuproc.Memory{}, guestSize, syncx.NewLatch(), syncx.NewLatch()), func() {
+	return NewSender(encoder, qemuproc.Memory{}, guestSize, syncx.NewLatch()), func() {
 		if _, err := peer.Write(make([]byte, 4)); err != nil {
 			t.Fatal(err)
 		}
@@ -87,4 +88,17 @@ func TestEmptySectionsAreNoProgress(t *testing.T) {
 			}
 		}
 	})
+}
+
+// A small guest's QEMU writes all of its stream into the socket, and pauses, while its disks are still being sent.
+func TestQueueStaysLongUntilTheDisksHaveGone(t *testing.T) {
+	m, _ := newTestSender(t)
+	m.paused.Set()
+	if stage := m.Stage(); stage != adapt.Bulk {
+		t.Errorf("before the stream is read, the stage is %d", stage)
+	}
+	_ = m.Send(strings.NewReader("")) // Only its start matters here.
+	if stage := m.Stage(); stage != adapt.Ending {
+		t.Errorf("once the stream of a paused guest is read, the stage is %d", stage)
+	}
 }
