@@ -23,7 +23,7 @@ var errStockWithTether = errors.New("the guest is tethered, and stock_peers leav
 // leaveToStock passes the caller's Open on to the destination's libvirtd, which answers it and all that follows.
 func (p *proxy) leaveToStock(uri *url.URL, open rpc.Header) error {
 	explain := func(err error) error {
-		//nolint:errorlint // A libvirt error inside would be reported alone.
+		// The cause is not wrapped, because a libvirt error inside would be reported alone.
 		return fmt.Errorf("stock_peers leaves this migration to stock libvirt, "+
 			"but %s cannot be opened: %v; check stock_uri", uri.Redacted(), err)
 	}
