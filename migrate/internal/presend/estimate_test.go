@@ -9,8 +9,9 @@ import (
 )
 
 func TestEstimateCountsWhatThePeerLacksAndLeavesItsCacheAlone(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
-	p.addDisk(noise(1, 8*mib))
+	p.addDisk(noise(1, 3*mib))
 	p.mustWarm()
 	p.addDisk(slices.Concat(noise(2, 2*mib), make([]byte, 8*mib)))
 
@@ -22,9 +23,9 @@ func TestEstimateCountsWhatThePeerLacksAndLeavesItsCacheAlone(t *testing.T) {
 		estimate, err = session.estimate(ctx, guest)
 		return err
 	}))
-	p.serving.Wait()
+	p.awaitPeer()
 	expectAbout(t, "the estimate", estimate.Bytes, 2*mib)
-	expectAbout(t, "kept", p.cached(), 8*mib)
+	expectAbout(t, "kept", p.cached(), 3*mib)
 	if estimate.Warning != memoryNotFound || estimate.Seconds <= estimate.DowntimeSeconds {
 		t.Errorf("%+v", estimate)
 	}

@@ -2,9 +2,6 @@ package presend
 
 import (
 	"context"
-	"errors"
-	"math/rand/v2"
-	"net"
 	"os"
 	"path/filepath"
 	"sync"
@@ -12,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"handoff/internal/config"
 	"handoff/internal/link"
 	"handoff/internal/virt"
+	"handoff/migrate/internal/hosttest"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -28,19 +25,14 @@ const (
 	uuid = "9e1b89e0-b6cc-3599-3e47-44a521cb58d9"
 )
 
-func TestMain(m *testing.M) {
-	virt.DialBy(func() (net.Conn, error) { return nil, errors.New("these tests have no libvirt") })
-	m.Run()
-}
+func TestMain(m *testing.M) { hosttest.RunWithoutLibvirt(m) }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var (
+	must  = hosttest.Must
+	noise = hosttest.Noise
+)
 
-// A pair is a sender and its peer, on loopback. Neither has a libvirt.
+// A pair is a sender and its peer, on loopback.
 type pair struct {
 	t *testing.T
 	Sender
@@ -51,41 +43,29 @@ type pair struct {
 	isOld atomic.Bool
 	// onOpen, if set, is called once the peer has told the sender of its room.
 	onOpen atomic.Pointer[func()]
-	// serving counts the peer's sessions.
-	serving sync.WaitGroup
+	// sharesDisks has both hosts see the guest's disks.
+	sharesDisks atomic.Bool
+	// sessions counts the peer's.
+	sessions atomic.Int32
 
 	disks []virt.Disk
-	// qemu has no memory that can be found. The zero value counts as one that lives.
-	qemu qemuproc.Process
-}
-
-func newHost(t *testing.T) *local.Host {
-	t.Helper()
-	dir, state, run := t.TempDir(), t.TempDir(), t.TempDir()
-	must(t, config.Init(dir))
-	must(t, os.WriteFile(filepath.Join(dir, "handoff.toml"), []byte(`mode = "s2"`), 0o600))
-	settings, err := config.Load(dir)
-	must(t, err)
-	return local.NewHost(t.Context(), local.Options{
-		StateDir: state, Catalog: storage.NewCatalog(state), Tracker: storage.NewTracker(state, run), Caches: storage.NewCaches(state, run),
-	}, settings)
+	// The zero value of qemu counts as one that lives, and that of memory as memory that cannot be found.
+	qemu   qemuproc.Process
+	memory qemuproc.Memory
 }
 
 func newPair(t *testing.T) *pair {
 	t.Helper()
-	p := &pair{t: t, Sender: Sender{Host: newHost(t), Peer: "b"}, peer: newHost(t)}
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	here, there := p.Host.Settings(), p.peer.Settings()
-	here.Peers = []config.Peer{{Name: "b", Address: listener.Addr().String(), Fingerprint: there.Identity.Fingerprint()}}
-	there.Peers = []config.Peer{{Name: "a", Fingerprint: here.Identity.Fingerprint()}}
-	server := config.NewServer(func() *config.Config { return p.peer.Settings().Config })
-	server.Handle = p.serve
-	server.Refused = func(net.Addr, error) {}
-	var listening sync.WaitGroup
-	listening.Go(func() { server.Serve(t.Context(), listener) })
-	t.Cleanup(listening.Wait)
+	p := &pair{t: t, Sender: Sender{Host: hosttest.NewHost(t), Peer: "b"}, peer: hosttest.NewHost(t)}
+	hosttest.AddPeer(p.peer, "a", p.Host, "")
+	t.Cleanup(p.awaitPeer)
+	hosttest.AddPeer(p.Host, "b", p.peer, hosttest.Listen(t, p.peer, p.serve))
 	return p
+}
+
+// awaitPeer returns once the peer has ended its sessions, and so has closed the cache.
+func (p *pair) awaitPeer() {
+	hosttest.Await(p.t, "the peer has ended its sessions", func() bool { return p.sessions.Load() == 0 })
 }
 
 func (p *pair) setQuota(bytes int64) {
@@ -96,8 +76,8 @@ func (p *pair) setQuota(bytes int64) {
 
 // serve does what the daemon's session does for data that is sent ahead.
 func (p *pair) serve(session *link.Session) {
-	p.serving.Add(1)
-	defer p.serving.Done()
+	p.sessions.Add(1)
+	defer p.sessions.Add(-1)
 	control := session.Lane(link.Control)
 	request, err := protocol.Read[protocol.Request](control)
 	if err != nil {
@@ -114,7 +94,9 @@ func (p *pair) serve(session *link.Session) {
 	request.Presend.KeepsToRoom = request.Presend.KeepsToRoom && !p.isOld.Load()
 	for _, files := range request.Presend.Disks {
 		for i := range files {
-			files[i].Path += ".there" // Both hosts see one file system, so the disk would be shared.
+			if !p.sharesDisks.Load() {
+				files[i].Path += ".there" // Both hosts see one file system.
+			}
 		}
 	}
 	reply, err := receiver.Begin(request.Presend, plan.NewPlanner(p.peer, extensions), p.openCache)
@@ -149,13 +131,6 @@ func (p *pair) cached() (bytes int64) {
 	return bytes
 }
 
-// noise does not compress, so whatever is saved on it was not sent.
-func noise(seed byte, size int) []byte {
-	data := make([]byte, size)
-	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
-	return data
-}
-
 // addDisk returns the path of a disk that was last written a while ago.
 func (p *pair) addDisk(content []byte) string {
 	p.t.Helper()
@@ -168,12 +143,13 @@ func (p *pair) addDisk(content []byte) string {
 }
 
 func (p *pair) findGuest() (*liveGuest, error) {
-	return &liveGuest{definition: &virt.Definition{Name: "g", UUID: uuid, Disks: p.disks}, qemu: p.qemu}, nil
+	definition := &virt.Definition{Name: "g", UUID: uuid, Disks: p.disks}
+	return &liveGuest{definition: definition, qemu: p.qemu, memory: p.memory}, nil
 }
 
 // tryWarm returns once the peer has closed the cache too.
 func (p *pair) tryWarm() (Receipt, error) {
-	defer p.serving.Wait()
+	defer p.awaitPeer()
 	return p.warmFound(p.t.Context(), p.findGuest)
 }
 

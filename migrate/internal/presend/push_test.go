@@ -35,6 +35,7 @@ func baseNamed(t *testing.T, host *local.Host, name string) storage.Base {
 }
 
 func TestPushSendsWhatThePeerLacks(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.setQuota(0) // A base is no cache.
 	addBase(t, p.peer, "older", noise(1, 2*mib))
@@ -52,6 +53,7 @@ func TestPushSendsWhatThePeerLacks(t *testing.T) {
 }
 
 func TestPushTakesOverFromOneThatWasKilled(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	base := addBase(t, p.Host, "base", noise(1, mib))
 	// To the peer, the session of a command that has died is one that says nothing.
@@ -68,6 +70,7 @@ func TestPushTakesOverFromOneThatWasKilled(t *testing.T) {
 }
 
 func TestPushLeavesAnotherBaseOfThatNameAlone(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	theirs := addBase(t, p.peer, "base", noise(1, mib))
 	_, err := p.Push(t.Context(), addBase(t, p.Host, "base", noise(2, mib)))
@@ -77,6 +80,7 @@ func TestPushLeavesAnotherBaseOfThatNameAlone(t *testing.T) {
 }
 
 func TestPushOfABaseThatHasChangedFails(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	base := addBase(t, p.Host, "base", noise(1, mib))
 	must(t, os.WriteFile(base.Disk.Path, noise(2, mib), 0o600))

@@ -9,6 +9,7 @@ import (
 )
 
 func TestMalformedRequestStoresNothing(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	tooMany := make([]protocol.PresendFile, protocol.MaxLayers+1)
 	for name, request := range map[string]protocol.PresendRequest{
@@ -21,7 +22,7 @@ func TestMalformedRequestStoresNothing(t *testing.T) {
 			t.Errorf("%s was taken", name)
 		}
 	}
-	p.serving.Wait()
+	p.awaitPeer()
 	if made, err := os.ReadDir(p.peer.StateDir); err != nil || len(made) > 0 {
 		t.Errorf("the peer has %v: %v", made, err)
 	}

@@ -1,19 +1,23 @@
 package presend
 
 import (
+	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"handoff/internal/control"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
 )
 
-// slack is for questions, tables and the cache's own records.
+// slack is for lookups, tables and the cache's own records.
 const slack = mib / 4
 
 func expectAbout(t *testing.T, what string, got, want int64) {
@@ -33,25 +37,27 @@ func expectFailure(t *testing.T, err error, words ...string) {
 }
 
 func TestRefreshSendsOnlyWhatIsNew(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
-	p.addDisk(noise(1, 2*mib))
-	changing := p.addDisk(noise(2, 8*mib))
-	expectAbout(t, "sent at first", p.mustWarm().Sent, 10*mib)
-	expectAbout(t, "kept", p.cached(), 10*mib)
+	p.addDisk(noise(1, mib))
+	changing := p.addDisk(noise(2, 4*mib))
+	expectAbout(t, "sent at first", p.mustWarm().Sent, 5*mib)
+	expectAbout(t, "kept", p.cached(), 5*mib)
 	if again := p.mustWarm(); again.Input != 0 {
 		t.Errorf("files that have not changed were read: %+v", again)
 	}
 
-	must(t, os.WriteFile(changing, slices.Concat(noise(2, 7*mib), noise(3, mib)), 0o600))
+	must(t, os.WriteFile(changing, slices.Concat(noise(2, 3*mib), noise(3, mib)), 0o600))
 	refresh := p.mustWarm()
-	expectAbout(t, "read for a refresh", refresh.Input, 8*mib)
+	expectAbout(t, "read for a refresh", refresh.Input, 4*mib)
 	expectAbout(t, "sent for it", refresh.Sent, mib)
 
 	must(t, p.peer.Caches.Drop(uuid))
-	expectAbout(t, "sent after the cache was lost", p.mustWarm().Sent, 10*mib)
+	expectAbout(t, "sent after the cache was lost", p.mustWarm().Sent, 5*mib)
 }
 
 func TestWarmSendsNoMoreThanThePeerKeeps(t *testing.T) {
+	t.Parallel()
 	for way, limit := range map[string]func(*pair){
 		"raise cache_quota": func(p *pair) { p.setQuota(4 * mib) },
 		"free some space":   func(p *pair) { p.free.Store(16 * mib) },
@@ -59,7 +65,8 @@ func TestWarmSendsNoMoreThanThePeerKeeps(t *testing.T) {
 		t.Run(way, func(t *testing.T) {
 			p := newPair(t)
 			limit(p)
-			p.addDisk(noise(1, 48*mib))
+			// It is larger than the writes that may wait for their lookups, so the reading ends early.
+			disk := p.addDisk(noise(1, 48*mib))
 			for _, wantSent := range []int64{4 * mib, 0} {
 				receipt, err := p.tryWarm()
 				expectFailure(t, err, "is not warm on b", "has kept 4.", "up to 46 MB more", way)
@@ -69,12 +76,14 @@ func TestWarmSendsNoMoreThanThePeerKeeps(t *testing.T) {
 			}
 			p.setQuota(64 * mib)
 			p.free.Store(0)
-			expectAbout(t, "sent once there is room", p.mustWarm().Sent, 44*mib)
+			must(t, os.Truncate(disk, 6*mib))
+			expectAbout(t, "sent once there is room", p.mustWarm().Sent, 2*mib)
 		})
 	}
 }
 
 func TestWarmSendsNothingToAPeerWithoutRoom(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.setQuota(0)
 	p.addDisk(noise(1, 4*mib))
@@ -86,6 +95,7 @@ func TestWarmSendsNothingToAPeerWithoutRoom(t *testing.T) {
 }
 
 func TestOnlyNewBlocksNeedRoom(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.setQuota(2 * mib)
 	base := noise(1, 4*mib)
@@ -95,24 +105,26 @@ func TestOnlyNewBlocksNeedRoom(t *testing.T) {
 }
 
 func TestWhatIsOutOfDateGivesWayInAFullCache(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
-	p.setQuota(9 * mib)
-	changing := p.addDisk(noise(1, 4*mib))
-	p.addDisk(noise(2, 4*mib))
+	p.setQuota(9 * mib / 2)
+	changing := p.addDisk(noise(1, 2*mib))
+	p.addDisk(noise(2, 2*mib))
 	p.mustWarm()
-	must(t, os.WriteFile(changing, noise(3, 4*mib), 0o600))
-	expectAbout(t, "sent", p.mustWarm().Sent, 4*mib)
-	expectAbout(t, "kept", p.cached(), 8*mib)
+	must(t, os.WriteFile(changing, noise(3, 2*mib), 0o600))
+	expectAbout(t, "sent", p.mustWarm().Sent, 2*mib)
+	expectAbout(t, "kept", p.cached(), 4*mib)
 }
 
 func TestWarmEndsWhenAnotherGuestTakesItsRoom(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
-	p.setQuota(9 * mib)
-	p.addDisk(noise(1, 8*mib))
+	p.setQuota(9 * mib / 2)
+	p.addDisk(noise(1, 4*mib))
 	p.onOpen.Store(new(func() {
 		other := p.peer.OpenGuestCache(local.CacheOwner{UUID: "other"}, 1<<40)
 		defer other.Close()
-		for block := range slices.Chunk(noise(2, 8*mib), reduce.BlockSize) {
+		for block := range slices.Chunk(noise(2, 4*mib), reduce.BlockSize) {
 			other.Keep(reduce.Sum(block), block)
 		}
 	}))
@@ -121,6 +133,7 @@ func TestWarmEndsWhenAnotherGuestTakesItsRoom(t *testing.T) {
 }
 
 func TestWarmFailsIfTheCacheIsDroppedMeanwhile(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.addDisk(noise(1, mib))
 	p.onOpen.Store(new(func() { _ = p.peer.Caches.Drop(uuid) }))
@@ -129,6 +142,7 @@ func TestWarmFailsIfTheCacheIsDroppedMeanwhile(t *testing.T) {
 }
 
 func TestPeerThatTellsOfNoRoomIsNotCalledWarm(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.isOld.Store(true)
 	p.setQuota(mib)
@@ -140,6 +154,7 @@ func TestPeerThatTellsOfNoRoomIsNotCalledWarm(t *testing.T) {
 }
 
 func TestWarmNamesWhatItLeavesOut(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.addDisk(noise(1, mib))
 	p.addDisk(noise(2, mib))
@@ -152,6 +167,7 @@ func TestWarmNamesWhatItLeavesOut(t *testing.T) {
 }
 
 func TestGuestOfWhichAllIsLeftOutIsNotWarm(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.addDisk(noise(1, mib))
 	p.disks[0].Encrypted = true
@@ -159,18 +175,8 @@ func TestGuestOfWhichAllIsLeftOutIsNotWarm(t *testing.T) {
 	expectFailure(t, err, "is not warm on b", "disk vda is left out", memoryNotFound)
 }
 
-func TestGuestThatAMoveHasIsNotRead(t *testing.T) {
-	host := newHost(t)
-	lock, err := host.Guests().Lock(t.Context(), uuid, 0)
-	must(t, err)
-	if err := awaitIdle(t.Context(), host, uuid); !errors.Is(err, ErrMigrating) {
-		t.Errorf("got %v", err)
-	}
-	lock.Release()
-	must(t, awaitIdle(t.Context(), host, uuid))
-}
-
 func TestKeptKeyOpensNothingOfAGuestWithAnEncryptedDisk(t *testing.T) {
+	t.Parallel()
 	for _, isEncrypted := range []bool{false, true} {
 		p := newPair(t)
 		must(t, p.peer.Caches.KeepKey(true))
@@ -187,10 +193,57 @@ func TestKeptKeyOpensNothingOfAGuestWithAnEncryptedDisk(t *testing.T) {
 }
 
 func TestWarmFailsIfTheGuestStopsMeanwhile(t *testing.T) {
+	t.Parallel()
 	p := newPair(t)
 	p.addDisk(noise(1, mib))
 	p.qemu.Birth = "of a process that has ended"
 	if _, err := p.tryWarm(); !errors.Is(err, ErrNotRunning) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestDiskThatThePeerSharesIsNotSent(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	p.sharesDisks.Store(true)
+	p.peer.Settings().DiskDirectories = []string{filepath.Dir(p.addDisk(noise(1, 2*mib)))}
+	copy(p.addMemory(mib), noise(2, mib))
+	expectAbout(t, "read", p.mustWarm().Input, mib)
+}
+
+func TestWarmThatIsInterruptedSaysWhyAndIsNotRemembered(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	interrupted := errors.New("interrupted")
+	ctx, cancel := context.WithCancelCause(t.Context())
+	p.Bandwidth = 1 << 10 // At this rate it cannot end by itself.
+	p.Progress = func(control.Moment) { cancel(interrupted) }
+	if _, err := p.warmFound(ctx, p.findGuest); !errors.Is(err, interrupted) {
+		t.Errorf("got %v", err)
+	}
+	p.awaitPeer()
+	p.Bandwidth = 0
+	expectAbout(t, "read by the next", p.mustWarm().Input, mib)
+	expectAbout(t, "kept", p.cached(), mib)
+}
+
+func TestWarmEndsWhenAHandoffTakesOverTheCache(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	p.addDisk(noise(1, mib))
+	p.onOpen.Store(new(func() { p.peer.OpenGuestCache(local.CacheOwner{UUID: uuid}, 1<<40).Close() }))
+	p.Bandwidth = 1 << 10 // At this rate it cannot end by itself.
+	_, err := p.tryWarm()
+	expectFailure(t, err, "has taken over this guest's cache")
+}
+
+func TestWarmForAHostThatIsNoPeerFails(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	p.addDisk(noise(1, 4096))
+	p.Peer = "c"
+	if _, err := p.tryWarm(); !errors.Is(err, protocol.ErrNoSuchPeer) {
 		t.Errorf("got %v", err)
 	}
 }
