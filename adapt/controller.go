@@ -22,14 +22,14 @@ const (
 	// with this share of its speed.
 	headroom = 0.9
 
-	// In bytes a second: what the first mode is chosen for, and what the first queue is.
+	// In bytes a second: the bandwidths for which the first mode is chosen, and the one that sizes the first queue.
 	nearGuess, distantGuess, leastAssumed = 1000e6 / 8, 100e6 / 8, 5e6 / 8
 	// This much shows whether a near link is a fast one.
 	probeSize = 128 << 10
 
 	leastSegment = 128 << 10
 	// TPAQ starts each segment with a blank model, and needs this much to learn from.
-	leastMixedSegment = 1 << 20
+	leastTPAQSegment = 1 << 20
 	// LZMA's tables take up to 50 times a segment's size, on each core.
 	mostSegment = 3 << 19
 )
@@ -37,15 +37,15 @@ const (
 // A profile has only the compressors' CPU time. These are the source's other stages, in
 // nanoseconds a byte, from profiles of a daemon in the lab.
 const (
-	hashCost   = 1.0 // reading, hashing and looking up a new byte
-	sketchCost = 3.0 // sketching it and keeping it, in a Similar mode
-	linkCost   = 4.0 // encrypting and sending a packed byte, in the kernel too; receiving takes as long
+	hashCost     = 1.0 // reading, hashing and looking up a new byte
+	featuresCost = 3.0 // taking its similarity features and keeping it, in a Similar mode
+	linkCost     = 4.0 // encrypting and sending a packed byte, in the kernel too; receiving takes as long
 )
 
 func otherStages(mode reduce.Mode, newBytes, packedBytes float64) (nanoseconds float64) {
 	nanoseconds = hashCost*newBytes + linkCost*packedBytes
 	if mode.Delta == reduce.Similar {
-		nanoseconds += sketchCost * newBytes
+		nanoseconds += featuresCost * newBytes
 	}
 	return nanoseconds
 }
@@ -95,7 +95,7 @@ type Controller struct {
 	link      linkMeter
 	mode      reduce.Mode
 	changedAt time.Duration
-	// probing holds until a near link has carried a little, in a mode that would waste a slow one.
+	// probing holds until a near link has carried probeSize. The mode is meanwhile too light for a slow link.
 	probing bool
 	// lately holds the estimates of two windows. Modes are chosen for the highest, since
 	// TCP pauses for about one whenever it recovers from a loss.
@@ -133,7 +133,10 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		budget:    policy.Budget,
 		decoding:  decodingCosts{},
 		changedAt: -holdModeFor,
-		link:      linkMeter{assumed: leastAssumed, sustained: leastAssumed, rampingUp: !policy.Paper, isDistant: policy.Distant},
+		link: linkMeter{
+			assumed: leastAssumed, sustained: leastAssumed,
+			rampingUp: !policy.Paper, isDistant: policy.Distant,
+		},
 	}
 	c.modes = slices.DeleteFunc(reduce.Modes(), func(m reduce.Mode) bool {
 		_, listed := profile[m]
@@ -192,7 +195,7 @@ func (c *Controller) listed(mode reduce.Mode) Cost {
 	if !listed {
 		return Cost{1, 1, 1} // A mode that the profile lacks is the only mode, so measurements alone scale it.
 	}
-	// Other segments may wait for the one before them, but these do not.
+	// The peer unpacks several TPAQ segments at once. In other modes, a segment may wait for the one before it.
 	if mode.Codec == reduce.TPAQ {
 		cost.D /= float64(max(c.decoders, 1))
 	}
@@ -234,7 +237,7 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 	segment, queue := c.spans(stage, slack)
 	queued := max(leastQueue, int64(c.link.shown()*queue.Seconds()))
 	if c.paper {
-		// The queue stays short until the link has been measured. With no ladder, a long
+		// The queue stays short until the link has been measured. Without levels, a long
 		// one would fill with segments in the first, light mode.
 		if c.link.bandwidth == 0 {
 			queued = leastQueue
@@ -250,7 +253,7 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		Queue:       queued,
 		Compressors: c.compressors(mode, stage, bandwidth),
 		Decoders:    c.decoders,
-		Ladder:      c.ladder(mode, stage, bandwidth, size),
+		Ladder:      c.levels(mode, stage, bandwidth, size),
 		SkipHistory: c.link.isLocalNetwork() && (mode.Codec == reduce.None || mode.Codec == reduce.S2),
 	}
 }
@@ -268,7 +271,7 @@ func (c *Controller) spans(stage Stage, slack time.Duration) (segment, queue tim
 func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, span time.Duration) int64 {
 	wanted := c.throughput(mode, c.link.shown()) * span.Seconds()
 	if mode.Codec == reduce.TPAQ && stage == Bulk {
-		wanted = max(wanted, leastMixedSegment)
+		wanted = max(wanted, leastTPAQSegment)
 	}
 	return int64(max(min(wanted, mostSegment), leastSegment))
 }
@@ -281,7 +284,7 @@ func (c *Controller) fitting(mode reduce.Mode) int {
 	return min(int(c.cores), c.budget.Compressors(mode))
 }
 
-// coresFor returns how much CPU those can get.
+// coresFor returns how much CPU the compressors can get in a mode.
 func (c *Controller) coresFor(mode reduce.Mode) float64 {
 	if fitting := float64(c.fitting(mode)); fitting < c.cores {
 		return min(c.available, fitting)
@@ -329,15 +332,17 @@ func (c *Controller) Observe(now Sample) {
 	}
 }
 
-// dropGuess changes the mode at once, and does not hold the new one. It errs on the light side, since the
-// measurement is rough and the ladder can climb from there.
+// dropGuess follows the first measurement of a bandwidth that was guessed. It changes the mode at once,
+// and does not hold the new one. It errs on the light side, since the measurement is rough and
+// a growing queue will raise the level.
 func (c *Controller) dropGuess() {
 	margin := 1.5
 	if c.link.isLocalNetwork() {
 		margin = probeFactor // A busy host can make such a link seem full for a moment.
 	}
 	bandwidth := margin * c.link.bandwidth
-	c.mode, c.changedAt = c.best(bandwidth), -holdModeFor
+	c.mode = c.best(bandwidth)
+	c.changedAt = -holdModeFor
 	c.lately = []float64{bandwidth}
 }
 
@@ -356,7 +361,8 @@ func (c *Controller) reconsiderMode(now time.Duration, starving bool) {
 		return
 	}
 	if c.throughput(best, bandwidth) > worthAChange*c.throughput(c.mode, bandwidth) {
-		c.mode, c.changedAt = best, now
+		c.mode = best
+		c.changedAt = now
 	}
 }
 

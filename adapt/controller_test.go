@@ -1,6 +1,7 @@
 package adapt
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"testing"
@@ -38,14 +39,21 @@ type outcome struct {
 	last    reduce.Mode
 }
 
-// rung is the mode of a segment that gets its core behind this queue.
-func rung(tuning reduce.Tuning, queued float64) reduce.Mode {
-	for _, rung := range slices.Backward(tuning.Ladder) {
-		if queued >= float64(rung.Queued) {
-			return rung.Mode
+// modeBehind is the mode of a segment that gets its core behind this queue.
+func modeBehind(tuning reduce.Tuning, queued float64) reduce.Mode {
+	for _, level := range slices.Backward(tuning.Ladder) {
+		if queued >= float64(level.Queued) {
+			return level.Mode
 		}
 	}
 	return tuning.Mode
+}
+
+// processed returns how many new bytes a second the CPUs of the two ends can take in a mode.
+func (world conditions) processed(mode reduce.Mode, cost Cost) float64 {
+	packing := world.cores * 1e9 / (cost.P + otherStages(mode, 1, cost.R))
+	unpacking := 1e9 / (cost.D*max(1, world.decoder) + linkCost*cost.R)
+	return min(packing, unpacking)
 }
 
 func (tr trace) run(policy Policy, size float64) (o outcome) {
@@ -59,16 +67,16 @@ func (tr trace) run(policy Policy, size float64) (o outcome) {
 		}
 		maps.Copy(work, now.Work)
 		for range SampleEvery / step {
-			mode, link := rung(tuning, queued), world.mbit*1e6/8
+			mode, link := modeBehind(tuning, queued), world.mbit*1e6/8
 			cost, room := tr.cost(mode), max(0, float64(tuning.Queue)-queued+link*seconds)
-			cost.D *= max(1, world.decoder)
 			other := otherStages(mode, 1, cost.R)
-			bytes := min(size, seconds*world.cores*1e9/(cost.P+other), seconds*1e9/(cost.D+linkCost*cost.R), room/cost.R)
+			bytes := min(size, seconds*world.processed(mode, cost), room/cost.R)
 			cpu, sent := time.Duration(bytes*cost.P), min(queued+bytes*cost.R, link*seconds)
 			share := min(1, world.cores/max(1, 2*cpu.Seconds()/seconds/world.cores))
 			work[mode] = work[mode].Plus(1, reduce.ModeStats{
-				Bytes: int64(bytes), Packed: int64(bytes * cost.R), PackCPU: cpu, Wall: time.Duration(float64(cpu) / share),
-				Decoded: int64(bytes), DecodeTime: time.Duration(bytes * cost.D),
+				Bytes: int64(bytes), Packed: int64(bytes * cost.R),
+				PackCPU: cpu, Wall: time.Duration(float64(cpu) / share),
+				Decoded: int64(bytes), DecodeTime: time.Duration(bytes * cost.D * max(1, world.decoder)),
 			})
 			queued, size = queued+bytes*cost.R-sent, size-bytes
 			now.Delivered, now.LinkBusy = now.Delivered+int64(sent), now.LinkBusy+time.Duration(sent/link*1e9)
@@ -80,12 +88,34 @@ func (tr trace) run(policy Policy, size float64) (o outcome) {
 	return o
 }
 
-func (tr trace) bestFixed(size float64, only func(reduce.Mode) bool) (best time.Duration) {
+// leastTime is less than any run in one mode can take, since either the CPUs or the link alone need that long.
+func (tr trace) leastTime(mode reduce.Mode, size float64) time.Duration {
+	cost := tr.cost(mode)
+	var processed, sent float64
+	for elapsed := time.Duration(0); ; elapsed += SampleEvery {
+		world := tr.at(elapsed)
+		processed += world.processed(mode, cost) * SampleEvery.Seconds()
+		sent += world.mbit * 1e6 / 8 * SampleEvery.Seconds()
+		if processed >= size && sent >= size*cost.R {
+			return elapsed
+		}
+	}
+}
+
+// bestFixed runs only the modes that could beat the best so far.
+func (tr trace) bestFixed(size float64, only func(reduce.Mode) bool) time.Duration {
+	least := map[reduce.Mode]time.Duration{}
 	for mode := range tr.profile {
 		if only(mode) && tr.cost(mode).P < 1000 {
-			if took := tr.run(Policy{Pinned: &mode}, size).took; best == 0 || took < best {
-				best = took
-			}
+			least[mode] = tr.leastTime(mode, size)
+		}
+	}
+	byLeast := func(a, b reduce.Mode) int { return cmp.Compare(least[a], least[b]) }
+	modes := slices.SortedFunc(maps.Keys(least), byLeast)
+	best := tr.run(Policy{Pinned: &modes[0]}, size).took
+	for _, mode := range modes[1:] {
+		if least[mode] < best {
+			best = min(best, tr.run(Policy{Pinned: &mode}, size).took)
 		}
 	}
 	return best
@@ -107,7 +137,8 @@ func TestSteadyLinkIsNearTheBestFixedMode(t *testing.T) {
 		for policy, only := range map[Policy]func(reduce.Mode) bool{{}: anyMode, {Paper: true}: reduce.Mode.InPaper} {
 			got, best := tr.run(policy, size), tr.bestFixed(size, only)
 			if got.took > best*105/100 || !only(got.last) {
-				t.Errorf("%+v, %+v: %s in %s, and the best fixed mode takes %s", world, policy, got.took, got.last, best)
+				t.Errorf("%+v, %+v: %s in %s, and the best fixed mode takes %s",
+					world, policy, got.took, got.last, best)
 			}
 		}
 	}
@@ -134,7 +165,7 @@ func TestChangingWorldBeatsEveryFixedMode(t *testing.T) {
 }
 
 func TestModeIsHeldUnlessTheLinkStarves(t *testing.T) {
-	// The link slows twice in quick succession, and then is fast at once. A ladder would keep it fed.
+	// The link slows twice in quick succession, and then is fast at once. Levels would keep it fed.
 	tr := newTrace(t, func(at time.Duration) conditions {
 		return conditions{[]float64{200, 200, 200, 200, 200, 40, 2, 2, 2, 200}[min(9, at/(2*time.Second))], 1, 0}
 	})
@@ -146,7 +177,8 @@ func TestModeIsHeldUnlessTheLinkStarves(t *testing.T) {
 			speeding = append(speeding, at)
 		}
 	}
-	if len(slowing) != 2 || slowing[1]-slowing[0] < holdModeFor || len(speeding) == 0 || speeding[0]-slowing[1] >= holdModeFor {
+	wasHeld := len(slowing) == 2 && slowing[1]-slowing[0] >= holdModeFor
+	if !wasHeld || len(speeding) == 0 || speeding[0]-slowing[1] >= holdModeFor {
 		t.Errorf("changes at %v while the link slowed, and at %v after", slowing, speeding)
 	}
 }

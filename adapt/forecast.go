@@ -15,7 +15,7 @@ type Forecast struct {
 }
 
 // Forecast scales work that was done in one mode to the mode that the controller would
-// settle on. The bandwidth is in bytes a second. It uses the controller up.
+// settle on. The bandwidth is in bytes a second. The controller cannot be used afterwards.
 func (c *Controller) Forecast(tried reduce.Mode, work reduce.ModeStats, bandwidth float64) Forecast {
 	c.learnCosts(Sample{}, Sample{Work: map[reduce.Mode]reduce.ModeStats{tried: work}})
 	if c.wall > 0 {

@@ -9,7 +9,7 @@ const (
 	shortPass = 2 * time.Second
 	// A pass that leaves more than this share of itself to do is not worth another.
 	shrinkTo = 0.7
-	// A remainder this short hides behind the rest of the switchover.
+	// A remainder this short is sent while the rest of the switchover goes on.
 	negligible = 100 * time.Millisecond
 	// Below this a disk's pass is too small to judge by.
 	leastDiskPass = 64 << 20
@@ -76,7 +76,8 @@ func (it *Iteration) Observe(now Progress) Verdict {
 		return Stop
 	}
 	if done && !it.isStalled || now.DowntimeLimit != it.stalled.DowntimeLimit {
-		it.stalled, it.isStalled = now, done
+		it.stalled = now
+		it.isStalled = done
 	}
 	if done && now.Elapsed-it.stalled.Elapsed >= waitForLimit {
 		return GiveUp

@@ -59,7 +59,10 @@ func TestRemainderThatReducesToNothingNeedsNoOtherPass(t *testing.T) {
 	for remainder, want := range map[time.Duration]Verdict{0: GoOn, 50 * time.Millisecond: Stop, time.Second: GoOn} {
 		var it Iteration
 		it.Observe(Progress{Pass: 1, MemoryRemaining: 400 * mb})
-		if got := it.Observe(Progress{Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryRemaining: 4 * mb, Remainder: remainder}); got != want {
+		now := Progress{
+			Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryRemaining: 4 * mb, Remainder: remainder,
+		}
+		if got := it.Observe(now); got != want {
 			t.Errorf("with %s to go: verdict %d, want %d", remainder, got, want)
 		}
 	}
@@ -105,8 +108,13 @@ func TestForcedSyncEndsNoPass(t *testing.T) {
 func TestPassOfZeroesIsAWholePass(t *testing.T) {
 	var it Iteration
 	it.Observe(Progress{Pass: 1, MemoryRemaining: 400 * mb})
-	it.Observe(Progress{Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryCovered: 400 * mb, MemoryRemaining: 100 * mb})
-	end := Progress{Elapsed: 2 * time.Minute, Pass: 3, MemoryProcessed: 410 * mb, MemoryCovered: 500 * mb, MemoryRemaining: 100 * mb}
+	it.Observe(Progress{
+		Elapsed: time.Minute, Pass: 2, MemoryProcessed: 400 * mb, MemoryCovered: 400 * mb, MemoryRemaining: 100 * mb,
+	})
+	end := Progress{
+		Elapsed: 2 * time.Minute, Pass: 3,
+		MemoryProcessed: 410 * mb, MemoryCovered: 500 * mb, MemoryRemaining: 100 * mb,
+	}
 	if verdict := it.Observe(end); verdict != Stop {
 		t.Errorf("verdict %d", verdict)
 	}

@@ -11,7 +11,7 @@ const (
 	fullLink = 0.95
 	// One that had something to send for this share of the time may be nearly so.
 	busyLink = 0.75
-	// Of a link that is not full, and of which TCP says nothing true, we guess at most this much more.
+	// If a link is not full and TCP's reports mislead, its bandwidth is guessed at up to this many times its rate.
 	probeFactor = 3
 	// Such a guess rises by this much in a sample, which doubles it in a second.
 	probeStep = 1.07
@@ -26,7 +26,7 @@ const (
 )
 
 // A linkMeter tells a link's bandwidth from the speed of its bursts. A shaper or a policer lets a burst
-// through at any speed once the link has idled, and TCP reports that speed. So TCP's word may choose
+// through at any speed once the link has idled, and TCP reports that speed. So TCP's report may choose
 // the mode, but the queue follows only what the link has sustained.
 type linkMeter struct {
 	// bandwidth is in bytes a second, and 0 until it has been measured.
@@ -62,7 +62,7 @@ func (s samples) busyShare() float64 {
 	return (s.last().LinkBusy - s.first().LinkBusy).Seconds() / s.seconds()
 }
 
-// mostly leaves out the first sample, which only begins the span.
+// mostly reports whether most samples hold. It leaves out the first sample, which only begins the span.
 func (s samples) mostly(holds func(Sample) bool) bool {
 	others := slices.DeleteFunc(slices.Clone(s[1:]), holds)
 	return len(others) < (len(s)-1)/2
@@ -146,7 +146,8 @@ func (l *linkMeter) fullSpan() samples {
 	return nil
 }
 
-// testGuess puts a measurement in its place as soon as the link is full, and reports whether it has.
+// testGuess replaces a guessed bandwidth by a measured one as soon as the link is full.
+// It reports whether it has.
 func (l *linkMeter) testGuess() bool {
 	full := l.fullSpan()
 	if !l.isGuess() || full == nil || full.steadyRate() == 0 {

@@ -47,7 +47,7 @@ func TestShapedLinkThatBecomesFastIsFollowed(t *testing.T) {
 	l := newShapedLink(t)
 	l.carry(10, true, 6*time.Second)
 	for range 10 * time.Second / SampleEvery {
-		mode := rung(l.Tuning(Bulk, 0), 0)
+		mode := modeBehind(l.Tuning(Bulk, 0), 0)
 		l.carry(l.throughput(mode, 1000e6/8)*l.cost(mode).R*8/1e6, false, SampleEvery)
 	}
 	if tuning := l.Tuning(Bulk, 0); !isLight(tuning.Mode) {

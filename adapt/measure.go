@@ -66,7 +66,8 @@ func (c *Controller) learnCores() {
 	free := float64(last.IdleCPU - first.IdleCPU)
 	for mode, total := range last.Work {
 		work := total.Plus(-1, first.Work[mode])
-		free += float64(work.DeltaCPU+work.PackCPU) + otherStages(mode, float64(work.Bytes), float64(work.Packed))
+		compressing := float64(work.DeltaCPU + work.PackCPU)
+		free += compressing + otherStages(mode, float64(work.Bytes), float64(work.Packed))
 	}
 	free /= float64(last.Elapsed - first.Elapsed)
 	share := min(1, c.cpu/c.wall)

@@ -27,7 +27,9 @@ type Cost struct {
 // CostOf returns the cost of work that has been done.
 func CostOf(work reduce.ModeStats) Cost {
 	return Cost{
-		P: ratio(work.DeltaCPU+work.PackCPU, work.Bytes), D: ratio(work.DecodeTime, work.Decoded), R: ratio(work.Packed, work.Bytes),
+		P: ratio(work.DeltaCPU+work.PackCPU, work.Bytes),
+		D: ratio(work.DecodeTime, work.Decoded),
+		R: ratio(work.Packed, work.Bytes),
 	}
 }
 
@@ -56,7 +58,8 @@ func ParseProfile(text []byte) (Profile, error) {
 		return nil, explainJSON(err)
 	}
 	if stored.Version != profileVersion {
-		return nil, fmt.Errorf("the profile has format %d, and this release reads format %d", stored.Version, profileVersion)
+		return nil, fmt.Errorf("the profile has format %d, and this release reads format %d",
+			stored.Version, profileVersion)
 	}
 	profile := Profile{}
 	for _, mode := range reduce.Modes() {
@@ -95,7 +98,8 @@ func (p Profile) Encode() []byte {
 	separator := ""
 	for _, mode := range reduce.Modes() {
 		if cost, listed := p[mode]; listed {
-			text = fmt.Appendf(text, "%s\n  %q: {\"p\": %.4g, \"d\": %.4g, \"r\": %.4f}", separator, mode, cost.P, cost.D, cost.R)
+			text = fmt.Appendf(text, "%s\n  %q: ", separator, mode)
+			text = fmt.Appendf(text, `{"p": %.4g, "d": %.4g, "r": %.4f}`, cost.P, cost.D, cost.R)
 			separator = ","
 		}
 	}

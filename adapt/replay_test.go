@@ -52,7 +52,8 @@ func loadSamples(t *testing.T, path string) (all samples) {
 		var s Sample
 		var elapsed, busy, idle float64
 		fields := strings.NewReader(strings.ReplaceAll(line, ",", " "))
-		if _, err := fmt.Fscan(fields, &elapsed, &s.Delivered, &busy, &idle, &s.Backlogged, &s.Capacity, &s.LinkStarved); err != nil {
+		_, err := fmt.Fscan(fields, &elapsed, &s.Delivered, &busy, &idle, &s.Backlogged, &s.Capacity, &s.LinkStarved)
+		if err != nil {
 			t.Fatal(path, line, err)
 		}
 		s.Elapsed, s.LinkBusy, s.IdleCPU = duration(elapsed), duration(busy), duration(idle)
@@ -79,7 +80,8 @@ func TestQueueIsNoLongerThanARecordedLinkCanCarry(t *testing.T) {
 		most := noise*r.rate*spans[Bulk].queue.Seconds() + r.burst
 		for i, tuning := range r.replay(t) {
 			if float64(tuning.Queue) > most {
-				t.Errorf("%s, at %s: the queue lasts %.1f s", r.name, r.samples[i].Elapsed, float64(tuning.Queue)/r.rate)
+				t.Errorf("%s, at %s: the queue lasts %.1f s",
+					r.name, r.samples[i].Elapsed, float64(tuning.Queue)/r.rate)
 				break
 			}
 		}
@@ -104,7 +106,8 @@ func TestRecordedSlowLinkGetsLittleInALightMode(t *testing.T) {
 			}
 		}
 		if fullFor > time.Second || longest > 0.5 {
-			t.Errorf("%s: a light mode had the full link for %s, with a queue of up to %.1f s", r.name, fullFor, longest)
+			t.Errorf("%s: a light mode had the full link for %s, with a queue of up to %.1f s",
+				r.name, fullFor, longest)
 		}
 	}
 }

@@ -8,15 +8,15 @@ import (
 )
 
 const (
-	// A rung is taken if the queue would last this many times as long as its segment takes.
+	// A level is taken if the queue would last this many times as long as its segment takes.
 	queueMargin = 2
-	// A rung must manage this share of the chosen mode's pace. A slower one would empty the queue
+	// A level must manage this share of the chosen mode's pace. A slower one would empty the queue
 	// at once, and the cores could not refill it.
 	leastPace = 1.0 / 3
-	// The lowest rung fills the link this many times over, so that the queue soon grows.
-	floorSpeed = 2
-	// A rung must leave at most this share of the bytes of the one below.
-	worthARung = 0.995
+	// The lowest level fills the link this many times over, so that the queue soon grows.
+	lowestLevelSpeed = 2
+	// A level must leave at most this share of the bytes of the one below.
+	worthALevel = 0.995
 	// On a near link that has carried this many bytes a second, a queue means a busy host.
 	localNetwork = 100e6 / 8
 )
@@ -33,25 +33,27 @@ func (p Profile) unbeaten(modes []reduce.Mode) []reduce.Mode {
 }
 
 // frontier returns, lightest first, the modes of one delta that no mix of two others beats.
-func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (rungs []reduce.Mode) {
+func frontier(profile Profile, modes []reduce.Mode, delta reduce.Delta) (best []reduce.Mode) {
 	modes = slices.DeleteFunc(slices.Clone(modes), func(m reduce.Mode) bool { return m.Delta != delta })
 	order := profile.byCPU
 	for len(modes) > 0 {
 		next := slices.MinFunc(modes, order)
-		rungs = append(rungs, next)
+		best = append(best, next)
 		from := profile[next]
-		modes = slices.DeleteFunc(modes, func(m reduce.Mode) bool { return profile[m].R > worthARung*from.R })
+		modes = slices.DeleteFunc(modes, func(m reduce.Mode) bool { return profile[m].R > worthALevel*from.R })
 		price := func(m reduce.Mode) float64 { return (profile[m].P - from.P) / (from.R - profile[m].R) }
 		order = func(a, b reduce.Mode) int { return cmp.Compare(price(a), price(b)) }
 	}
-	return rungs
+	return best
 }
 
-// ladder lets the queue correct the choice of mode, segment by segment. A profile can be
-// far off for some content, but a queue that grows always means that the cores have time
-// to spare, and one that shrinks that they do not.
-func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, segmentSize int64) (ladder []reduce.Rung) {
-	// Until a near link has carried a little, a queue may be gone in a moment.
+// levels returns the modes that a segment may take, in order of cost, each with the queue that it needs. They let
+// the queue correct the choice of mode, segment by segment. A profile can be far off for some content, but a queue
+// that grows always means that the cores have time to spare, and one that shrinks means that they do not.
+func (c *Controller) levels(
+	chosen reduce.Mode, stage Stage, bandwidth float64, segmentSize int64,
+) (levels []reduce.Rung) {
+	// A queue says nothing while the link may be a fast one, since that would empty it in a moment.
 	if c.probing || c.link.isLocalNetwork() {
 		return nil
 	}
@@ -72,20 +74,20 @@ func (c *Controller) ladder(chosen reduce.Mode, stage Stage, bandwidth float64, 
 		if !isDecodedInTime || isTooSlow || !suits(mode, stage) {
 			continue
 		}
-		if len(ladder) == 0 || !isHeavier && c.isBetterFloor(mode, ladder[0].Mode, stage, bandwidth) {
-			ladder = []reduce.Rung{{Mode: mode}}
+		if len(levels) == 0 || !isHeavier && c.isBetterLowest(mode, levels[0].Mode, stage, bandwidth) {
+			levels = []reduce.Rung{{Mode: mode}}
 			continue
 		}
 		seconds := float64(segmentSize) * cost.P / 1e9 / c.shareOfACore()
-		ladder = append(ladder, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
+		levels = append(levels, reduce.Rung{Mode: mode, Queued: int64(queueMargin * seconds * drain)})
 	}
-	return ladder
+	return levels
 }
 
-// isBetterFloor reports whether a mode is to replace a lighter one as the rung for an empty queue.
-func (c *Controller) isBetterFloor(mode, lighter reduce.Mode, stage Stage, bandwidth float64) bool {
+// isBetterLowest reports whether a mode is to replace a lighter one as the level for an empty queue.
+func (c *Controller) isBetterLowest(mode, lighter reduce.Mode, stage Stage, bandwidth float64) bool {
 	cost := c.cost(mode)
-	fillsLink := c.coresFor(mode)*1e9/cost.P >= floorSpeed*bandwidth/cost.R
+	fillsLink := c.coresFor(mode)*1e9/cost.P >= lowestLevelSpeed*bandwidth/cost.R
 	// A paused guest waits while its last segment is packed, sent and unpacked, one after the other.
 	return fillsLink && (stage != Ending || c.latency(mode, bandwidth) < c.latency(lighter, bandwidth))
 }
@@ -96,5 +98,5 @@ func (c *Controller) latency(mode reduce.Mode, bandwidth float64) float64 {
 	return cost.P/c.shareOfACore() + cost.R*1e9/bandwidth + cost.D
 }
 
-// suits is false for TPAQ once the guest can stop, as each end takes a second over a segment.
+// suits is false for TPAQ once the guest can stop, as a segment then takes each end a second.
 func suits(mode reduce.Mode, stage Stage) bool { return stage == Bulk || mode.Codec != reduce.TPAQ }

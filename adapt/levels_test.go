@@ -23,16 +23,18 @@ func TestFrontierLeavesOutWhatAMixBeats(t *testing.T) {
 		level(5):           {P: 90, R: 0.25},
 		level(6):           {P: 500, R: 0.2499},
 	}
-	if got, want := frontier(profile, slices.Collect(maps.Keys(profile)), reduce.Similar), []reduce.Mode{level(1), level(3), level(5)}; !slices.Equal(got, want) {
+	got := frontier(profile, slices.Collect(maps.Keys(profile)), reduce.Similar)
+	if want := []reduce.Mode{level(1), level(3), level(5)}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
 
-func TestPinnedAndPaperModesHaveNoLadder(t *testing.T) {
+func TestPinnedAndPaperModesHaveNoLevels(t *testing.T) {
 	profile := newTrace(t, nil).profile
-	for policy, has := range map[Policy]bool{{Distant: true}: true, {Paper: true}: false, {Pinned: &reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}}: false} {
-		if ladder := NewController(profile, policy, 2).Tuning(Bulk, 0).Ladder; (len(ladder) > 0) != has {
-			t.Errorf("%+v: %v", policy, ladder)
+	pinned := reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
+	for policy, has := range map[Policy]bool{{Distant: true}: true, {Paper: true}: false, {Pinned: &pinned}: false} {
+		if levels := NewController(profile, policy, 2).Tuning(Bulk, 0).Ladder; (len(levels) > 0) != has {
+			t.Errorf("%+v: %v", policy, levels)
 		}
 	}
 }
@@ -112,13 +114,13 @@ func TestFullLinkIsToldFromABusyHost(t *testing.T) {
 	}
 }
 
-func TestFastLocalNetworkHasNoLadder(t *testing.T) {
+func TestFastLocalNetworkHasNoLevels(t *testing.T) {
 	for mbit, has := range map[int64]bool{20: true, 200: false} {
 		c := NewController(newTrace(t, nil).profile, Policy{}, 2)
 		c.Observe(Sample{})
 		c.Observe(Sample{Elapsed: time.Second, Delivered: mbit * 1e6 / 8})
-		if ladder := c.Tuning(Bulk, 0).Ladder; (len(ladder) > 0) != has {
-			t.Errorf("%d Mbit/s: %v", mbit, ladder)
+		if levels := c.Tuning(Bulk, 0).Ladder; (len(levels) > 0) != has {
+			t.Errorf("%d Mbit/s: %v", mbit, levels)
 		}
 	}
 }
@@ -127,20 +129,21 @@ func TestModeFitsTheBudgetOfManyCores(t *testing.T) {
 	codecWithin := func(budget reduce.Budget) reduce.Codec {
 		return NewController(newTrace(t, nil).profile, Policy{Decoders: 16, Budget: budget}, 64).best(25e6 / 8).Codec
 	}
-	if least, ample := codecWithin(reduce.LeastBudget), codecWithin(16*reduce.LeastBudget); least != reduce.LZMA || ample != reduce.TPAQ {
+	least, ample := codecWithin(reduce.LeastBudget), codecWithin(16*reduce.LeastBudget)
+	if least != reduce.LZMA || ample != reduce.TPAQ {
 		t.Errorf("the least budget gets codec %d, and an ample one %d", least, ample)
 	}
 }
 
-func TestLastSegmentsTakeTheQuickestRung(t *testing.T) {
+func TestLastSegmentsTakeTheQuickestLevel(t *testing.T) {
 	c := NewController(newTrace(t, nil).profile, Policy{Distant: true}, 2)
 	c.link.bandwidth, c.link.sustained, c.link.rampingUp = 10e6/8, 10e6/8, false
 	c.mode = c.best(c.link.bandwidth)
 	bulk, ending := c.Tuning(Bulk, 0), c.Tuning(Ending, 0)
-	if rung(bulk, 0).Codec != reduce.LZMA || rung(ending, 0).Codec != reduce.Zstd {
-		t.Errorf("an empty queue gets %s at first, and %s at the end", rung(bulk, 0), rung(ending, 0))
+	if modeBehind(bulk, 0).Codec != reduce.LZMA || modeBehind(ending, 0).Codec != reduce.Zstd {
+		t.Errorf("an empty queue gets %s at first, and %s at the end", modeBehind(bulk, 0), modeBehind(ending, 0))
 	}
-	if full := rung(ending, float64(ending.Queue)); full.Codec != reduce.LZMA {
+	if full := modeBehind(ending, float64(ending.Queue)); full.Codec != reduce.LZMA {
 		t.Errorf("a full queue gets %s at the end", full)
 	}
 }
