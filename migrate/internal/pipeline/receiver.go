@@ -21,16 +21,16 @@ type Receiver struct {
 	cache    *storage.Cache
 	// dedupSources is nil if the source cannot make lookups.
 	dedupSources *storage.Library
-	spill        *spill
+	history      *historyFile
 }
 
 // NewReceiver takes as much of an offer as this host has bases and free space for.
 func NewReceiver(host *local.Host, offer protocol.DedupOffer, cache *storage.Cache, free int64) (*Receiver, error) {
-	spill, err := openSpill(host.StateDir)
+	history, err := openHistoryFile(host.StateDir)
 	if err != nil {
 		return nil, err
 	}
-	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, host: host, cache: cache, spill: spill}
+	r := &Receiver{Indexes: map[storage.ContentID]*storage.Index{}, host: host, cache: cache, history: history}
 	r.common.Unpackers = host.Settings().Unpackers
 	contents := host.Catalog.Contents()
 	for _, id := range offer.Bases {
@@ -54,11 +54,11 @@ func (r *Receiver) OpenDedupSources(scope LookupScope) {
 	r.dedupSources = openDedupSources(r.host, r.cache, r.accepted, scope)
 }
 
-func (r *Receiver) describeDedupSources() *protocol.Library {
+func (r *Receiver) describeDedupSources() *protocol.DedupSources {
 	if r.dedupSources == nil || r.dedupSources.IsEmpty() {
 		return nil
 	}
-	return &protocol.Library{TakesOutlines: r.dedupSources.HasGuests()}
+	return &protocol.DedupSources{TakesOutlines: r.dedupSources.HasGuests()}
 }
 
 // Answer puts what the receiver has taken of the offer into the reply.
@@ -85,7 +85,7 @@ func (r *Receiver) Run(ctx context.Context, session *link.Session, sink reduce.S
 	r.common.Keep = func(_ reduce.Mode, digest reduce.Digest, block []byte) { keep(digest, block) }
 	wire, lookups := wireOf(session, r.describeDedupSources())
 	r.common.Questions = lookups
-	return reduce.Decode(wire, r.common, r.spill, sink)
+	return reduce.Decode(wire, r.common, r.history, sink)
 }
 
 // Close may be called once Run has returned, and nobody reads the indexes.
@@ -94,5 +94,5 @@ func (r *Receiver) Close() {
 		r.dedupSources.Close()
 	}
 	closeBases(r.common.Bases)
-	r.spill.Close()
+	r.history.Close()
 }

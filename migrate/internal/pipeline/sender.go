@@ -20,7 +20,8 @@ import (
 )
 
 const (
-	// SwitchoverTime is a guest's pause beyond the last pass: the queue, QEMU's devices, and Finish.
+	// SwitchoverTime is how much longer a guest is paused than its last pass takes:
+	// the queue, QEMU's devices, and Finish.
 	SwitchoverTime = 350 * time.Millisecond
 	// localRoundTrip leaves a busy peer on the same network some time to answer.
 	localRoundTrip = 20 * time.Millisecond
@@ -30,7 +31,7 @@ const (
 type Sender struct {
 	*reduce.Encoder
 	// Common is what it shares with the Receiver. The last of its bases is the inventory of the
-	// peer's cache, which is empty if the peer can be asked.
+	// peer's cache, which is empty if the peer takes lookups.
 	Common reduce.Common
 	// Ready is set once that inventory has come. Nothing may be written before.
 	Ready *syncx.Latch
@@ -38,16 +39,16 @@ type Sender struct {
 	// FillsCache means that every block is to be kept there, however fast the link is.
 	FillsCache bool
 
-	session    *link.Session
-	peer       string
-	catalog    *storage.Catalog
-	agreed     []storage.ContentID
-	canAsk     bool
-	sample     newBlockSample
-	controller *adapt.Controller
-	inventory  *storage.Inventory
-	spill      *spill
-	used       modeTally
+	session          *link.Session
+	peer             string
+	catalog          *storage.Catalog
+	agreed           []storage.ContentID
+	peerTakesLookups bool
+	sample           newBlockSample
+	controller       *adapt.Controller
+	inventory        *storage.Inventory
+	history          *historyFile
+	used             modeTally
 }
 
 // NewSender takes the reply to a DedupOffer. Origins says which of the reply's bases each space started as.
@@ -58,27 +59,34 @@ func NewSender(
 	if agreed.HistoryBlocks < 1 || agreed.HistoryBlocks > reduce.LargestHistory || len(agreed.Bases) > maxBases {
 		return nil, errors.New("the peer's history or bases are out of range")
 	}
-	spill, err := openSpill(host.StateDir)
+	history, err := openHistoryFile(host.StateDir)
 	if err != nil {
 		return nil, err
 	}
 	s := &Sender{
-		Ready: syncx.NewLatch(), Began: time.Now(), session: client.Session, peer: client.Peer, catalog: host.Catalog, agreed: agreed.Bases,
-		canAsk: client.Extensions.Has(protocol.Asking), inventory: &storage.Inventory{}, spill: spill,
+		Ready:            syncx.NewLatch(),
+		Began:            time.Now(),
+		session:          client.Session,
+		peer:             client.Peer,
+		catalog:          host.Catalog,
+		agreed:           agreed.Bases,
+		peerTakesLookups: client.Extensions.Has(protocol.Lookups),
+		inventory:        &storage.Inventory{},
+		history:          history,
 	}
-	wire, questions := wireOf(s.session, agreed.Library)
+	wire, lookups := wireOf(s.session, agreed.Library)
 	s.Common = reduce.Common{
 		Bases:         append(openBases(host.Catalog, agreed.Bases), s.inventory),
 		HistoryBlocks: agreed.HistoryBlocks,
 		Origins:       origins,
-		Questions:     questions,
+		Questions:     lookups,
 		Sending:       s.sample.add,
 	}
 	policy := PolicyFor(settings, client, agreed)
 	policy.Distant = client.RoundTrip > localRoundTrip
 	s.controller = adapt.NewController(settings.Profile, policy, settings.Compressors.Count())
 	firstTuning := s.controller.Tuning(adapt.Bulk, 0)
-	s.Encoder = reduce.NewEncoder(ctx, wire, s.Common, spill, settings.Compressors, firstTuning)
+	s.Encoder = reduce.NewEncoder(ctx, wire, s.Common, history, settings.Compressors, firstTuning)
 	return s, nil
 }
 
@@ -96,7 +104,7 @@ func PolicyFor(settings *local.Settings, client *protocol.Client, agreed protoco
 
 // Run returns once the session has ended.
 func (s *Sender) Run() error {
-	if !s.canAsk {
+	if !s.peerTakesLookups {
 		if err := s.inventory.Load(s.session.Lane(link.Bulk)); err != nil {
 			return err
 		}
@@ -105,13 +113,13 @@ func (s *Sender) Run() error {
 	return s.Encoder.Run()
 }
 
-// Close is for when Run has returned, and nobody writes.
+// Close may be called once Run has returned, and nobody writes.
 func (s *Sender) Close() {
 	closeBases(s.Common.Bases)
-	s.spill.Close()
+	s.history.Close()
 }
 
-// SharedBases leaves out the peer's cache.
+// SharedBases returns the bases that both hosts have. It leaves out the peer's cache.
 func (s *Sender) SharedBases() []reduce.Base {
 	return slices.Clip(s.Common.Bases[:len(s.Common.Bases)-1])
 }
@@ -134,7 +142,8 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	estimate := s.controller.Estimate()
 	s.Tune(tuning)
 	return control.Moment{
-		Mode: s.used.busiest(stats.Modes, tuning.Mode).String(), InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
+		Mode:       s.used.busiest(stats.Modes, tuning.Mode).String(),
+		InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
 		Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
 		BurstBandwidth: 8 * sample.Capacity, LinkStarved: sample.LinkStarved, Backlogged: sample.Backlogged,
 		IdleCPUSeconds: sample.IdleCPU.Seconds(),

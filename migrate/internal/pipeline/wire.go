@@ -15,7 +15,7 @@ const (
 )
 
 // wireOf returns no channels for lookups unless the destination has dedup sources.
-func wireOf(session *link.Session, sources *protocol.Library) (reduce.Wire, *reduce.Questions) {
+func wireOf(session *link.Session, sources *protocol.DedupSources) (reduce.Wire, *reduce.Questions) {
 	wire := reduce.Wire{Segments: session.Lane(link.Bulk), Repairs: session.Lane(link.Repairs)}
 	if sources == nil {
 		return wire, nil

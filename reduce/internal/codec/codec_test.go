@@ -44,7 +44,6 @@ func TestLevelsDiffer(t *testing.T) {
 			}
 			sizes = append(sizes, len(packed))
 		}
-		t.Log(name, sizes)
 	}
 }
 
