@@ -15,7 +15,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/durable"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // Path is where libvirt finds the hook.
@@ -84,7 +84,7 @@ func Parse(args []string, stdin io.Reader) (call control.HookCall, concerns bool
 	if err != nil {
 		return call, false
 	}
-	definition, err := virt.ParseDefinition(string(xml))
+	definition, err := domxml.ParseDefinition(string(xml))
 	if err != nil || len(args) < 2 || !slices.Contains([]string{"migrate", "prepare", "release"}, args[1]) {
 		return call, false
 	}

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -14,6 +13,7 @@ import (
 	"handoff/internal/configfile"
 	"handoff/internal/owned"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/qemu"
 	"handoff/reduce"
 	"handoff/storage"
@@ -126,13 +126,12 @@ func addDomain(conn *virt.Conn, domain virt.Domain, memory string, add func(stor
 	if err := conn.Locate(definition); err != nil {
 		return err
 	}
-	first := slices.IndexFunc(definition.Disks, func(d virt.Disk) bool { return d.Path != "" && !d.ReadOnly })
+	first := slices.IndexFunc(definition.Disks, func(d domxml.Disk) bool { return d.Path != "" && !d.ReadOnly })
 	if first < 0 {
 		return fmt.Errorf("domain %q has no local disk", domain.Name())
 	}
-	managedSave := "/var/lib/libvirt/qemu/save/" + domain.Name() + ".save"
-	if _, err := os.Stat(managedSave); err == nil {
-		memory = cmp.Or(memory, managedSave)
+	if memory == "" && domxml.HasManagedSave(domain.Name()) {
+		memory = domxml.ManagedSavePath(domain.Name())
 	}
 	if memory == "" && state != virt.Off {
 		memory = filepath.Join("/var/lib/libvirt/qemu/dump", "handoff-"+rand.Text())

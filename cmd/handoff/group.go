@@ -12,6 +12,7 @@ import (
 	"handoff/internal/configfile"
 	"handoff/internal/peers/groups"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const (
@@ -43,7 +44,7 @@ func printMemberships(w io.Writer, all []groups.Membership) {
 func projectsOf(cmd *cobra.Command) (ids []string, err error) {
 	texts, err := cmd.Flags().GetStringArray(projectFlag)
 	for _, text := range texts {
-		id, err := virt.ParseProject(text)
+		id, err := domxml.ParseProject(text)
 		if err != nil {
 			return nil, fmt.Errorf("%w: %w", errUsage, err)
 		}

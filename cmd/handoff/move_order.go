@@ -10,10 +10,11 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/peers/groups"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // findInOrder returns the named guests as they were named, or all in the order in which they share most.
-func findInOrder(ctx context.Context, names []string, all bool) (guests []*virt.Definition, err error) {
+func findInOrder(ctx context.Context, names []string, all bool) (guests []*domxml.Definition, err error) {
 	err = virt.WithConn(ctx, func(conn *virt.Conn) (err error) {
 		guests, err = findGuests(conn, names, all)
 		return err
@@ -25,7 +26,7 @@ func findInOrder(ctx context.Context, names []string, all bool) (guests []*virt.
 }
 
 // findGuests takes each once, however often it is named.
-func findGuests(conn *virt.Conn, names []string, all bool) (guests []*virt.Definition, err error) {
+func findGuests(conn *virt.Conn, names []string, all bool) (guests []*domxml.Definition, err error) {
 	domains, err := findDomains(conn, names, all)
 	if err != nil {
 		return nil, err
@@ -37,7 +38,7 @@ func findGuests(conn *virt.Conn, names []string, all bool) (guests []*virt.Defin
 		} else if err != nil {
 			return nil, fmt.Errorf("domain %q: %w", domain.Name(), err)
 		}
-		if !slices.ContainsFunc(guests, func(other *virt.Definition) bool { return other.UUID == guest.UUID }) {
+		if !slices.ContainsFunc(guests, func(other *domxml.Definition) bool { return other.UUID == guest.UUID }) {
 			guests = append(guests, guest)
 		}
 	}
@@ -67,12 +68,12 @@ func findDomains(conn *virt.Conn, names []string, all bool) (domains []virt.Doma
 
 // sortForSharing keeps each group together, so that what a member brings is still in the peer's cache for the
 // next. Within it, guests with the same backing file follow on from each other, the smallest first.
-func sortForSharing(guests []*virt.Definition, store groups.Store) {
-	groupOf := map[*virt.Definition]string{}
+func sortForSharing(guests []*domxml.Definition, store groups.Store) {
+	groupOf := map[*domxml.Definition]string{}
 	for _, guest := range guests {
 		groupOf[guest] = store.Of(guest).Group
 	}
-	slices.SortFunc(guests, func(a, b *virt.Definition) int {
+	slices.SortFunc(guests, func(a, b *domxml.Definition) int {
 		return cmp.Or(
 			cmp.Compare(groupOf[a], groupOf[b]), cmp.Compare(deepestBacking(a), deepestBacking(b)),
 			cmp.Compare(a.Memory, b.Memory), cmp.Compare(a.Name, b.Name),
@@ -80,7 +81,7 @@ func sortForSharing(guests []*virt.Definition, store groups.Store) {
 	})
 }
 
-func deepestBacking(guest *virt.Definition) string {
+func deepestBacking(guest *domxml.Definition) string {
 	for _, disk := range guest.Disks {
 		if len(disk.Backing) > 0 {
 			return disk.Backing[len(disk.Backing)-1].Path

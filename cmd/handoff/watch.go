@@ -15,7 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"handoff/internal/control"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const (
@@ -55,10 +55,10 @@ func watch(cmd *cobra.Command) error {
 }
 
 // showBars draws the progress of these guests' handoffs on a terminal, until stop is called.
-func showBars(out io.Writer, guests []*virt.Definition) (stop func()) {
+func showBars(out io.Writer, guests []*domxml.Definition) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	isOfOthers := func(h control.Handoff) bool {
-		return !slices.ContainsFunc(guests, func(guest *virt.Definition) bool { return guest.UUID == h.UUID })
+		return !slices.ContainsFunc(guests, func(guest *domxml.Definition) bool { return guest.UUID == h.UUID })
 	}
 	var drawing sync.WaitGroup
 	drawing.Go(func() {

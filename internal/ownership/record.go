@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"handoff/internal/durable"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // A Store is the state directory that holds the records.
@@ -66,7 +66,7 @@ func (s Store) file(uuid string) durable.Reserved {
 
 // Load returns an empty record for a guest that has none. Its error names the file and the way out.
 func (s Store) Load(uuid string) (Record, error) {
-	if !virt.IsUUID(uuid) {
+	if !domxml.IsUUID(uuid) {
 		return Record{}, fmt.Errorf("%q is not a UUID", uuid)
 	}
 	path := s.file(uuid).Path
@@ -91,7 +91,7 @@ func (s Store) UUIDs() (uuids []string, err error) {
 		return nil, nil
 	}
 	for _, entry := range entries {
-		if uuid, isRecord := strings.CutSuffix(entry.Name(), ".json"); isRecord && virt.IsUUID(uuid) {
+		if uuid, isRecord := strings.CutSuffix(entry.Name(), ".json"); isRecord && domxml.IsUUID(uuid) {
 			uuids = append(uuids, uuid)
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/durable"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const (
@@ -27,11 +27,11 @@ func (o *Offer) Unplug(document string) (string, error) {
 	if o == nil || o.Via == "" {
 		return document, nil
 	}
-	actual, err := virt.Cards(document)
+	actual, err := domxml.Interfaces(document)
 	if err != nil {
 		return "", err
 	}
-	return virt.Replug(document, plugsOf(pluggedIn(o.Via, o.Cards, actual)))
+	return domxml.Replug(document, plugsOf(pluggedIn(o.Via, o.Cards, actual)))
 }
 
 // An Arrival is a tether's part in a handoff, at the destination. Both fields are empty for a guest without cards.
@@ -69,7 +69,7 @@ func (s Store) PlanArrival(guest Arriving, settings *config.Config) (arrival Arr
 	home, isHome := s.homeOf(guest.UUID, offer.Via)
 	switch {
 	case isHome:
-		xml, err = virt.Replug(guest.XML, plugsOf(slices.DeleteFunc(home.Cards, func(card Card) bool {
+		xml, err = domxml.Replug(guest.XML, plugsOf(slices.DeleteFunc(home.Cards, func(card Card) bool {
 			return !slices.ContainsFunc(offer.Cards, func(offered Card) bool { return offered.MAC == card.MAC })
 		})))
 		return Arrival{Ends: home.Handoff}, xml, err
@@ -100,13 +100,13 @@ func (s Store) homeOf(uuid, via string) (Home, bool) {
 
 // takeCards notes where the XML has the cards, and returns it with them on the record's bridges.
 func (a *Away) takeCards(offered []Card, xml string) (string, error) {
-	actual, err := virt.Cards(xml)
+	actual, err := domxml.Interfaces(xml)
 	if err != nil {
 		return "", err
 	}
-	plugs := map[string]virt.Plug{}
+	plugs := map[string]domxml.Plug{}
 	for _, card := range offered {
-		i := slices.IndexFunc(actual, func(each virt.Card) bool { return each.MAC == card.MAC })
+		i := slices.IndexFunc(actual, func(each domxml.Interface) bool { return each.MAC == card.MAC })
 		if i < 0 || checkKind(actual[i]) != nil {
 			return "", fmt.Errorf("--xml gives card %q a kind of network that cannot be tethered; leave the card as it is", card.MAC)
 		}
@@ -116,9 +116,9 @@ func (a *Away) takeCards(offered []Card, xml string) (string, error) {
 		card.Plug = actual[i].Plug
 		card.IsFiltered = actual[i].Filter.Name != ""
 		a.Cards = append(a.Cards, card)
-		plugs[card.MAC] = virt.Plug{Kind: virt.Bridge, Name: BridgeOf(a.Handoff, card)}
+		plugs[card.MAC] = domxml.Plug{Kind: domxml.Bridge, Name: BridgeOf(a.Handoff, card)}
 	}
-	return virt.Replug(xml, plugs)
+	return domxml.Replug(xml, plugs)
 }
 
 // Open returns once frames would pass between the record's bridges and the networks at home.
@@ -154,7 +154,7 @@ func (s Store) awaitUp(ctx context.Context, away Away, limit time.Duration) erro
 }
 
 // AwaitForwarding is for a guest that is coming home, whose new taps STP would cut off for a while.
-func (s Store) AwaitForwarding(ctx context.Context, cards []virt.Card) {
+func (s Store) AwaitForwarding(ctx context.Context, cards []domxml.Interface) {
 	_, _ = s.Sync() // The server must see the new taps before the guest resumes. If it is not running, it has no ports.
 	began := time.Now()
 	for _, card := range cards {

@@ -12,6 +12,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/durable"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // An Offer is what a source tells the destination of a guest's tether.
@@ -37,7 +38,7 @@ type Departure struct {
 
 // PlanDeparture changes nothing. It returns nil for a running guest that is not to be tethered.
 func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Departure, error) {
-	actual, err := domain.Cards()
+	actual, err := domain.Interfaces()
 	if err != nil {
 		return nil, err
 	}
@@ -77,7 +78,7 @@ func (s Store) PlanStoppedDeparture(domain virt.Domain) (*Departure, error) {
 }
 
 // inUse returns the record whose bridges a guest is on, with only the cards that are.
-func (s Store) inUse(uuid string, actual []virt.Card) (Away, bool) {
+func (s Store) inUse(uuid string, actual []domxml.Interface) (Away, bool) {
 	aways, _ := s.Aways() // One that cannot be read has no server either.
 	for _, away := range aways {
 		away.Cards = pluggedIn(away.Handoff, away.Cards, actual)
@@ -90,7 +91,7 @@ func (s Store) inUse(uuid string, actual []virt.Card) (Away, bool) {
 
 // Survey describes the cards of a guest that is at home, or says why one cannot be tethered.
 func Survey(domain virt.Domain) (cards []Card, err error) {
-	actual, err := domain.Cards()
+	actual, err := domain.Interfaces()
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +99,7 @@ func Survey(domain virt.Domain) (cards []Card, err error) {
 	if err != nil {
 		return nil, err
 	}
-	defined, err := virt.Cards(document)
+	defined, err := domxml.Interfaces(document)
 	if err != nil {
 		return nil, err
 	}
@@ -120,9 +121,9 @@ func Survey(domain virt.Domain) (cards []Card, err error) {
 }
 
 // checkKind fails for a card whose XML rules out a tether.
-func checkKind(actual virt.Card) error {
+func checkKind(actual domxml.Interface) error {
 	switch {
-	case actual.Kind != virt.VirtualNetwork && actual.Kind != virt.Bridge:
+	case actual.Kind != domxml.VirtualNetwork && actual.Kind != domxml.Bridge:
 		return fmt.Errorf("it is of the type %q, and only a card on a Linux bridge can", actual.Kind)
 	case actual.HasVirtualPort:
 		return errors.New("it has a virtual port, as on Open vSwitch, and only a card on a Linux bridge can")
@@ -131,7 +132,7 @@ func checkKind(actual virt.Card) error {
 }
 
 // checkFilter fails for a card that another host's libvirt would cut off until the guest renews its lease.
-func checkFilter(filter virt.Filter) error {
+func checkFilter(filter domxml.Filter) error {
 	if filter.SnoopsDHCP && !filter.HasAddress {
 		return fmt.Errorf("its nwfilter %q learns its address from DHCP, so another host would drop its frames until its next lease; "+
 			"give its <filterref> the parameter IP, with `virsh update-device`", filter.Name)
@@ -139,7 +140,7 @@ func checkFilter(filter virt.Filter) error {
 	return nil
 }
 
-func (c *Card) readFrom(actual virt.Card) error {
+func (c *Card) readFrom(actual domxml.Interface) error {
 	if err := cmp.Or(checkKind(actual), checkFilter(actual.Filter)); err != nil {
 		return err
 	}
@@ -149,7 +150,7 @@ func (c *Card) readFrom(actual virt.Card) error {
 	}
 	c.MTU = tap.Attrs().MTU
 	c.Port, err = ReadPort(tap)
-	if actual.Kind == virt.Bridge {
+	if actual.Kind == domxml.Bridge {
 		c.Port.BridgeAddress = "" // That of a host's own bridge may change with its ports.
 	}
 	return err

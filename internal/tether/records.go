@@ -17,7 +17,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/link"
 	"handoff/internal/peers"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // MaxCards keeps the names of bridges within the kernel's limit.
@@ -48,7 +48,7 @@ type Card struct {
 	MAC    string `json:"mac"`
 	MTU    int    `json:"mtu"`
 	// Plug is where the card would be on this host, without a tether.
-	Plug virt.Plug `json:"plug"`
+	Plug domxml.Plug `json:"plug"`
 	// Port is known only at home.
 	Port Port `json:"port,omitzero"`
 	// IsFiltered is known only away from home. It means that the card came with an nwfilter.
@@ -164,14 +164,14 @@ func AddressOf(handoff string, card Card) net.HardwareAddr {
 }
 
 // pluggedIn returns those of the cards that are on the bridges of a handoff.
-func pluggedIn(handoff string, cards []Card, actual []virt.Card) []Card {
+func pluggedIn(handoff string, cards []Card, actual []domxml.Interface) []Card {
 	return slices.DeleteFunc(slices.Clone(cards), func(card Card) bool {
-		return !slices.ContainsFunc(actual, func(a virt.Card) bool { return a.MAC == card.MAC && a.Name == BridgeOf(handoff, card) })
+		return !slices.ContainsFunc(actual, func(a domxml.Interface) bool { return a.MAC == card.MAC && a.Name == BridgeOf(handoff, card) })
 	})
 }
 
-func plugsOf(cards []Card) map[string]virt.Plug {
-	plugs := map[string]virt.Plug{}
+func plugsOf(cards []Card) map[string]domxml.Plug {
+	plugs := map[string]domxml.Plug{}
 	for _, card := range cards {
 		plugs[card.MAC] = card.Plug
 	}

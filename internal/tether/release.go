@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 // now on. It returns nil for a guest that was on no tether. isSettled means that the guest surely has
 // no handoff, whatever its record says.
 func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Away, error) {
-	actual, err := domain.Cards()
+	actual, err := domain.Interfaces()
 	if err != nil {
 		return nil, err
 	}
@@ -52,7 +53,7 @@ func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Aw
 func (s Store) isSavedAway(domain virt.Domain) bool {
 	aways, _ := s.Aways() // One that cannot be read has no bridges to keep.
 	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && away.NeedsBridges() }
-	return virt.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse)
+	return domxml.HasManagedSave(domain.Name()) && slices.ContainsFunc(aways, isInUse)
 }
 
 // Forget ends a tether here without waiting for home to hear of that, and returns once its record has gone.
@@ -77,12 +78,12 @@ func (s Store) Forget(ctx context.Context, away Away) error {
 }
 
 // replug leaves a link down if it was so before.
-func replug(domain virt.Domain, cards []Card, before []virt.Card) (err error) {
+func replug(domain virt.Domain, cards []Card, before []domxml.Interface) (err error) {
 	var bounced []Card
 	for _, card := range cards {
 		if failure := domain.Replug(card.MAC, card.Plug, true); failure != nil {
 			err = errors.Join(err, fmt.Errorf("card %s is still tethered: %w", card.MAC, failure))
-		} else if !slices.ContainsFunc(before, func(was virt.Card) bool { return was.MAC == card.MAC && was.IsLinkDown }) {
+		} else if !slices.ContainsFunc(before, func(was domxml.Interface) bool { return was.MAC == card.MAC && was.IsLinkDown }) {
 			bounced = append(bounced, card)
 		}
 	}

@@ -1,24 +1,6 @@
 package virt
 
-import (
-	"github.com/digitalocean/go-libvirt"
-	"libvirt.org/go/libvirtxml"
-)
-
-// A Balloon is a guest's virtio memory balloon.
-type Balloon struct {
-	// ReportsFreePages means that the host takes back what the guest frees, which then reads as zeroes.
-	ReportsFreePages bool
-	// IsPolled means that the guest is asked for its statistics now and then.
-	IsPolled bool
-}
-
-func parseBalloon(element *libvirtxml.DomainMemBalloon) *Balloon {
-	if element == nil || element.Model == "none" || element.Model == "xen" {
-		return nil
-	}
-	return &Balloon{ReportsFreePages: element.FreePageReporting == "on", IsPolled: element.Stats != nil && element.Stats.Period > 0}
-}
+import "github.com/digitalocean/go-libvirt"
 
 // PollBalloon has a running guest asked for its statistics every so many seconds, or with 0 never.
 func (d Domain) PollBalloon(seconds int32) error {

@@ -44,14 +44,16 @@ func (d Domain) DropMirror(m Mirror) error {
 		if err != nil || !strings.Contains(nodes, `"`+node+`-storage"`) {
 			return err
 		}
-		// Each is refused if it is too early or needless. The query above is the judge.
+		// QEMU refuses each of these if it is too early or not needed.
+		// The query above shows whether they have worked.
 		_, _ = d.monitor("block-job-cancel", monitorArguments{Device: m.Job, Force: true})
 		time.Sleep(pause)
 		_, _ = d.monitor("job-dismiss", monitorArguments{ID: m.Job})
 		_, _ = d.monitor("blockdev-del", monitorArguments{Node: node + "-format"})
 		_, _ = d.monitor("blockdev-del", monitorArguments{Node: node + "-storage"})
 	}
-	return fmt.Errorf("QEMU still has libvirt's copy of disk %s, so another will fail until the guest is restarted", m.Target)
+	return fmt.Errorf("QEMU still has libvirt's copy of disk %s, "+
+		"so another will fail until the guest is restarted", m.Target)
 }
 
 // WakeCancelledMigration reports whether QEMU's migration was being cancelled, and has been
@@ -72,5 +74,6 @@ func (d Domain) HasGivenUpMigration() bool {
 	return answer.Return.Status == "cancelled" || answer.Return.Status == "failed"
 }
 
-// ResumeDuringJob does what libvirt refuses until its job has ended, at which it resumes the guest itself.
+// ResumeDuringJob resumes the guest through QEMU's monitor, which libvirt's own call refuses during a job.
+// If this fails, libvirt resumes the guest itself once the job has ended.
 func (d Domain) ResumeDuringJob() { _, _ = d.monitor("cont", monitorArguments{}) }

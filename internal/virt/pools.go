@@ -8,11 +8,13 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
+
+	"handoff/internal/virt/domxml"
 )
 
 // Locate fills in the paths of disks that are named by pool and volume. The volume
 // need not exist, if the pool is a directory. It goes on after a disk that it cannot find.
-func (c *Conn) Locate(definition *Definition) error {
+func (c *Conn) Locate(definition *domxml.Definition) error {
 	var failures []error
 	for i := range definition.Disks {
 		disk := &definition.Disks[i]

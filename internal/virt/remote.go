@@ -2,11 +2,14 @@ package virt
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net"
 	"net/url"
 
 	"github.com/digitalocean/go-libvirt/socket/dialers"
+
+	"handoff/internal/virt/internal/ssh"
 )
 
 // DialRemote connects to another host's libvirt, by a URI with the transport tcp, tls or ssh.
@@ -25,7 +28,11 @@ func DialRemote(uri *url.URL) (net.Conn, error) {
 		}
 		return dialers.NewTLS(host, chosen...).Dial()
 	case "qemu+ssh":
-		return dialSSH(uri)
+		conn, err := ssh.Dial(uri, CallLimit)
+		if errors.Is(err, ssh.ErrTimeout) {
+			return nil, ErrSilent
+		}
+		return conn, err
 	}
 	return nil, fmt.Errorf("%s is not qemu+tcp, qemu+tls or qemu+ssh", uri.Scheme)
 }

@@ -8,6 +8,8 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
+
+	"handoff/internal/virt/internal/xmltree"
 )
 
 // Validate returns what this host's libvirt has against a definition, and leaves nothing behind.
@@ -15,16 +17,17 @@ import (
 // libvirt has no call for that. But the last thing that it checks before it defines a domain is that the name is of one
 // line. So we ask it to define one whose name is not, and see how far it gets. It logs that refusal.
 func (c *Conn) Validate(xml string) error {
-	elements, err := findElements(xml)
+	elements, err := xmltree.Find(xml)
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(elements, func(e *element) bool { return e.isAt("domain/name") })
+	i := slices.IndexFunc(elements, func(e *xmltree.Element) bool { return e.IsAt("domain/name") })
 	if i < 0 {
 		return errors.New("the domain has no name")
 	}
 	name := elements[i]
-	handle, err := c.api.DomainDefineXML(replace(xml, []replacement{{name.content, escaped(name.text + "\n")}}))
+	twoLines := name.Content.With(xmltree.Escape(name.Text + "\n"))
+	handle, err := c.api.DomainDefineXML(xmltree.Replace(xml, []xmltree.Replacement{twoLines}))
 	if err == nil {
 		return Domain{c, handle}.Undefine() // No libvirt up to 12.9 takes the name.
 	}
@@ -35,7 +38,7 @@ func (c *Conn) Validate(xml string) error {
 	case refusal.Code == uint32(libvirt.ErrXMLDetail) && strings.Contains(refusal.Message, "\n"):
 		return c.checkFirmware(xml)
 	}
-	return errors.New(strings.ReplaceAll(refusal.Message, name.text+"\n", name.text))
+	return errors.New(strings.ReplaceAll(refusal.Message, name.Text+"\n", name.Text))
 }
 
 func optional(text string) libvirt.OptString {
@@ -52,11 +55,14 @@ func parseForHypervisor(xml string) (domain libvirtxml.Domain, h hypervisor, ok 
 	if domain.Unmarshal(xml) != nil || domain.Devices == nil || domain.OS == nil || domain.OS.Type == nil {
 		return domain, h, false
 	}
-	h = hypervisor{optional(domain.Devices.Emulator), optional(domain.OS.Type.Arch), optional(domain.OS.Type.Machine), optional(domain.Type)}
+	h = hypervisor{
+		emulator: optional(domain.Devices.Emulator), arch: optional(domain.OS.Type.Arch),
+		machine: optional(domain.OS.Type.Machine), kind: optional(domain.Type),
+	}
 	return domain, h, true
 }
 
-// checkFirmware is for a domain that leaves the choice of it to libvirt, which may wait with that until the start.
+// checkFirmware is for a domain that lets libvirt choose its firmware, which libvirt may put off until the start.
 func (c *Conn) checkFirmware(xml string) error {
 	domain, h, ok := parseForHypervisor(xml)
 	if !ok || domain.OS.Firmware == "" || domain.OS.Loader != nil && domain.OS.Loader.Path != "" {
@@ -78,7 +84,8 @@ func (c *Conn) checkFirmware(xml string) error {
 	return nil
 }
 
-// CompareCPU returns what this host's CPU lacks of the model that a domain asks for. libvirt's answer is stricter than a start is.
+// CompareCPU returns what this host's CPU lacks of the model that a domain asks for.
+// libvirt's answer is stricter than its check when it starts a domain.
 func (c *Conn) CompareCPU(xml string) error {
 	domain, h, ok := parseForHypervisor(xml)
 	cpu := domain.CPU
@@ -89,6 +96,7 @@ func (c *Conn) CompareCPU(xml string) error {
 	if err != nil {
 		return err
 	}
-	_, err = c.api.ConnectCompareHypervisorCPU(h.emulator, h.arch, h.machine, h.kind, wanted, uint32(libvirt.ConnectCompareCPUFailIncompatible))
+	const flags = uint32(libvirt.ConnectCompareCPUFailIncompatible)
+	_, err = c.api.ConnectCompareHypervisorCPU(h.emulator, h.arch, h.machine, h.kind, wanted, flags)
 	return err
 }

@@ -1,10 +1,11 @@
-// Package virt is Handoff's use of libvirt's API, and the only package that
-// knows which binding provides it.
+// Package virt is Handoff's connection to libvirt, and hides which binding provides that.
+//
+// The packages beneath it need no connection: domxml reads and edits a domain's XML, and resource knows what
+// that XML names on its host.
 package virt
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net"
@@ -18,19 +19,21 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"github.com/digitalocean/go-libvirt/socket/dialers"
+
+	"handoff/internal/virt/domxml"
 )
 
 // ErrNoDomain means that libvirt has no such domain, running or defined.
 var ErrNoDomain = errors.New("no such domain")
 
-var otherWay atomic.Pointer[func() (net.Conn, error)]
+var customDial atomic.Pointer[func() (net.Conn, error)]
 
-// DialBy replaces libvirt's socket for this process, as where that wants a password.
-func DialBy(dial func() (net.Conn, error)) { otherWay.Store(&dial) }
+// DialBy replaces libvirt's socket for this process, for a host whose socket asks for a password.
+func DialBy(dial func() (net.Conn, error)) { customDial.Store(&dial) }
 
 // Dial connects to virtqemud or libvirtd, whichever answers.
 func Dial() (conn net.Conn, err error) {
-	if dial := otherWay.Load(); dial != nil {
+	if dial := customDial.Load(); dial != nil {
 		return (*dial)()
 	}
 	for _, path := range []string{"/run/libvirt/virtqemud-sock", "/run/libvirt/libvirt-sock"} {
@@ -160,12 +163,13 @@ func (c *Conn) Find(key string) (Domain, error) {
 	return c.found(handle, key, err)
 }
 
-// Lookup never takes a UUID for a name, since a record's guest may be gone and another be named after it.
+// Lookup takes a UUID or a name. Unlike Find, it never tries a UUID as a name: the guest that a stored record
+// means may be gone, and another guest may have that UUID as its name.
 func (c *Conn) Lookup(key string) (Domain, error) {
 	var handle libvirt.Domain
-	id, err := parseUUID(key)
+	id, err := domxml.ParseUUID(key)
 	if err == nil {
-		handle, err = c.api.DomainLookupByUUID(id)
+		handle, err = c.api.DomainLookupByUUID(libvirt.UUID(id))
 	} else {
 		handle, err = c.api.DomainLookupByName(key)
 	}
@@ -177,22 +181,4 @@ func (c *Conn) found(handle libvirt.Domain, key string, err error) (Domain, erro
 		err = fmt.Errorf("%w: %q", ErrNoDomain, key)
 	}
 	return Domain{c, handle}, err
-}
-
-func parseUUID(text string) (id libvirt.UUID, err error) {
-	raw, err := hex.DecodeString(strings.ReplaceAll(text, "-", ""))
-	if err != nil || len(raw) != len(id) {
-		return id, fmt.Errorf("%q is not a UUID", text)
-	}
-	return libvirt.UUID(raw), nil
-}
-
-// IsUUID reports whether text is a UUID in its usual spelling, and so safe as a file name.
-func IsUUID(text string) bool {
-	id, err := parseUUID(text)
-	return err == nil && formatUUID(id) == text
-}
-
-func formatUUID(id libvirt.UUID) string {
-	return fmt.Sprintf("%x-%x-%x-%x-%x", id[:4], id[4:6], id[6:8], id[8:10], id[10:])
 }

@@ -34,7 +34,9 @@ func WithNamedDomain(ctx context.Context, key string, use func(*Conn, *Domain, S
 	return withDomain(ctx, (*Conn).Find, key, use)
 }
 
-func withDomain(ctx context.Context, find func(*Conn, string) (Domain, error), key string, use func(*Conn, *Domain, State) error) error {
+func withDomain(
+	ctx context.Context, find func(*Conn, string) (Domain, error), key string, use func(*Conn, *Domain, State) error,
+) error {
 	return WithConn(ctx, func(conn *Conn) error {
 		domain, err := find(conn, key)
 		if errors.Is(err, ErrNoDomain) {

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"handoff/internal/durable"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // A Membership puts a domain in a group or, with no UUID, every instance of a Nova project. A
@@ -94,7 +94,7 @@ func (s Store) Remove(m Membership) (err error) {
 }
 
 // Of returns a guest's membership, which has no group if it is in none. A domain's own comes before its project's.
-func (s Store) Of(guest *virt.Definition) Membership {
+func (s Store) Of(guest *domxml.Definition) Membership {
 	m := Membership{UUID: guest.UUID, Domain: guest.Name}
 	if own := s.load(s.domainPath(guest.UUID)); own.Group != "" && own.Project == "" {
 		m.Group = own.Group
@@ -129,7 +129,7 @@ func (s Store) saveIfNew(m Membership) error {
 }
 
 // Domains returns the memberships of all domains: of those that this host has, and of those that it has been told of.
-func (s Store) Domains(here []*virt.Definition) (domains []Membership) {
+func (s Store) Domains(here []*domxml.Definition) (domains []Membership) {
 	listed := map[string]bool{}
 	for _, guest := range here {
 		if !listed[guest.UUID] {

@@ -4,7 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 func must(t *testing.T, err error) {
@@ -17,7 +17,7 @@ func must(t *testing.T, err error) {
 func TestDomainsOwnGroupComesBeforeItsProjects(t *testing.T) {
 	s := Store(t.TempDir())
 	must(t, s.Add(Membership{Group: "tenant", Project: "p"}, Membership{Group: "own", UUID: "1", Domain: "one"}))
-	for guest, want := range map[*virt.Definition]string{
+	for guest, want := range map[*domxml.Definition]string{
 		{UUID: "1", NovaProject: "p"}: "own",
 		{UUID: "2", NovaProject: "p"}: "tenant",
 		{UUID: "3", NovaProject: "q"}: "",
@@ -40,11 +40,11 @@ func TestGuestIsInOneGroupOnly(t *testing.T) {
 
 func TestMembershipFollowsAndEnds(t *testing.T) {
 	source, destination := Store(t.TempDir()), Store(t.TempDir())
-	project, instance := Membership{Group: "tenant", Project: "p"}, &virt.Definition{UUID: "1", NovaProject: "p"}
-	neighbour := &virt.Definition{UUID: "2", NovaProject: "p"}
+	project, instance := Membership{Group: "tenant", Project: "p"}, &domxml.Definition{UUID: "1", NovaProject: "p"}
+	neighbour := &domxml.Definition{UUID: "2", NovaProject: "p"}
 	must(t, source.Add(project))
 	must(t, destination.Follow(source.Of(instance)))
-	if got := destination.Domains([]*virt.Definition{neighbour, neighbour, {UUID: "3"}}); len(got) != 2 || !destination.Has("1") {
+	if got := destination.Domains([]*domxml.Definition{neighbour, neighbour, {UUID: "3"}}); len(got) != 2 || !destination.Has("1") {
 		t.Errorf("the destination has %+v", got)
 	}
 	must(t, destination.Remove(project))
@@ -53,7 +53,7 @@ func TestMembershipFollowsAndEnds(t *testing.T) {
 	}
 
 	must(t, destination.Add(Membership{Group: "old", UUID: "3"}))
-	must(t, destination.Follow(source.Of(&virt.Definition{UUID: "3"})))
+	must(t, destination.Follow(source.Of(&domxml.Definition{UUID: "3"})))
 	if destination.Has("3") {
 		t.Error("a guest that has left its group is back in it")
 	}

@@ -7,7 +7,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/owned"
 	"handoff/internal/tether"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // libvirt removes a guest's taps and its managed save in steps, and we may look in between.
@@ -66,7 +66,7 @@ func (a *away) keepBridges() (problem error) {
 	}
 	problem = errors.Join(problem, a.keepRules())
 	// A guest that libvirt has saved comes back to the same bridges.
-	isSaved := !isPresent && virt.HasManagedSave(a.record.Domain)
+	isSaved := !isPresent && domxml.HasManagedSave(a.record.Domain)
 	if isPresent || isSaved || !a.record.HasArrived {
 		a.seenAt = time.Now()
 	}

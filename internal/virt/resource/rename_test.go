@@ -1,9 +1,11 @@
-package virt
+package resource
 
 import (
 	"slices"
 	"strings"
 	"testing"
+
+	"handoff/internal/virt/domxml"
 )
 
 const toRename = `<qemu-migration><source file='/a/cookie'/><domain>
@@ -18,10 +20,14 @@ const toRename = `<qemu-migration><source file='/a/cookie'/><domain>
 </devices></domain></qemu-migration>` + "\x00"
 
 func TestRenamingChangesOnlyTheHostsNames(t *testing.T) {
-	networks := map[string]Network{"nat": {Bridge, "br0"}, "eth0": {Macvtap, "eno1"}, "stays": {Bridge, "stays"}}
+	networks := map[string]domxml.Network{
+		"nat":   {Kind: domxml.Bridge, Name: "br0"},
+		"eth0":  {Kind: domxml.Macvtap, Name: "eno1"},
+		"stays": {Kind: domxml.Bridge, Name: "stays"},
+	}
 	got, err := Renaming{
 		Path:    func(path string) string { return strings.Replace(path, "/a/", "/b&/", 1) },
-		Network: func(network Network) Network { return networks[network.Name] },
+		Network: func(network domxml.Network) domxml.Network { return networks[network.Name] },
 	}.Apply(toRename)
 	want := strings.NewReplacer(
 		`'/a/vars'>/a/nvram`, `'/b&amp;/vars'>/b&amp;/nvram`, `"/a/it's"`, `'/b&amp;/it&#39;s'`, `/a/base`, `/b&amp;/base`, `eth0`, `eno1`,

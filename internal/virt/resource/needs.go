@@ -1,4 +1,6 @@
-package virt
+// Package resource knows what a domain's definition names on its host: files, networks, addresses, devices and CPUs.
+// It lists those, gives them other names, and looks for the ones that can be found without asking libvirt.
+package resource
 
 import (
 	"cmp"
@@ -9,9 +11,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"handoff/internal/virt/internal/xmltree"
 )
 
-// A NeedKind is a kind of thing that a definition can name on its host. Its text is for people, and takes the thing's name.
+// A NeedKind is a kind of thing that a definition can name on its host. Its value is a format for
+// messages, which takes the thing's name.
 type NeedKind string
 
 // The kinds that are named by a path.
@@ -43,7 +48,7 @@ const (
 	// PortGroup is named as NETWORK/GROUP.
 	PortGroup     NeedKind = "the port group %s"
 	HostBridge    NeedKind = "the bridge %q"
-	HostCard      NeedKind = "the network card %q"
+	HostInterface NeedKind = "the network interface %q"
 	Tap           NeedKind = "the tap device %q"
 	NetworkFilter NeedKind = "the nwfilter %q"
 	Secret        NeedKind = "the secret %s"
@@ -71,11 +76,14 @@ const anySize = "any size"
 
 // IsPath reports whether a map of paths applies to it.
 func (k NeedKind) IsPath() bool {
-	return slices.Contains([]NeedKind{Image, KeptState, MemoryFile, BootFile, File, Share, Pipe, Output, Socket, UnknownFile}, k)
+	paths := []NeedKind{Image, KeptState, MemoryFile, BootFile, File, Share, Pipe, Output, Socket, UnknownFile}
+	return slices.Contains(paths, k)
 }
 
 // IsNetwork reports whether a map of networks applies to it.
-func (k NeedKind) IsNetwork() bool { return k == ActiveNetwork || k == HostBridge || k == HostCard }
+func (k NeedKind) IsNetwork() bool {
+	return k == ActiveNetwork || k == HostBridge || k == HostInterface
+}
 
 // IsDevice reports whether it is passed through to one guest.
 func (k NeedKind) IsDevice() bool {
@@ -101,10 +109,10 @@ func (n Need) Is(other Need) bool { return n.Kind == other.Kind && n.Name == oth
 
 // NeedsOf takes any document with a domain in it, and lists each thing once, in the document's order.
 func NeedsOf(document string) (needs []Need, err error) {
-	elements, err := findAllElements(document)
+	elements, err := xmltree.FindAll(document)
 	for _, e := range elements {
-		for _, need := range slices.Concat(e.simpleNeeds(), e.compoundNeeds()) {
-			need.Element = e.device().name
+		for _, need := range slices.Concat(simpleNeeds(e), compoundNeeds(e)) {
+			need.Element = deviceOf(e).Name
 			if !slices.ContainsFunc(needs, need.Is) {
 				needs = append(needs, need)
 			}
@@ -113,10 +121,10 @@ func NeedsOf(document string) (needs []Need, err error) {
 	return needs, err
 }
 
-// device returns the device that an element is part of, or else the domain's child.
-func (e *element) device() *element {
-	for e.parent.parent != nil && e.parent.name != "devices" && e.parent.name != "domain" {
-		e = e.parent
+// deviceOf returns the device that an element is part of, or else the domain's child.
+func deviceOf(e *xmltree.Element) *xmltree.Element {
+	for e.Parent.Parent != nil && e.Parent.Name != "devices" && e.Parent.Name != "domain" {
+		e = e.Parent
 	}
 	return e
 }
@@ -124,9 +132,9 @@ func (e *element) device() *element {
 // pathInValue also finds a path among QEMU's options, as in "file=/srv/web.img,format=raw".
 var pathInValue = regexp.MustCompile(`(?:^|[=:,]"?)(/[^/,"\s][^,"]*)`)
 
-func (e *element) simpleNeeds() (needs []Need) {
-	for _, v := range e.values() {
-		need := Need{Kind: e.kindAt(v.attribute), Name: v.text}
+func simpleNeeds(e *xmltree.Element) (needs []Need) {
+	for _, v := range valuesOf(e) {
+		need := Need{Kind: kindAt(e, v.attribute), Name: v.text}
 		switch need.Kind {
 		case notNeeded:
 			continue
@@ -138,10 +146,10 @@ func (e *element) simpleNeeds() (needs []Need) {
 		case Socket, Partition:
 			need.IsOptional = true // Whoever starts the guest may make it just before.
 		case SecurityModel:
-			need.IsOptional = e.get("relabel") == "no" // The newest libvirt ignores such a label.
+			need.IsOptional = e.Get("relabel") == "no" // The newest libvirt ignores such a label.
 		}
 		if v.attribute == "template" {
-			need.TemplateOf = e.pathOfState()
+			need.TemplateOf = pathOfState(e)
 		}
 		needs = append(needs, need)
 	}
@@ -149,48 +157,50 @@ func (e *element) simpleNeeds() (needs []Need) {
 }
 
 // pathOfState is for <nvram> and <varstore>.
-func (e *element) pathOfState() string {
-	return cmp.Or(strings.TrimSpace(e.text), e.get("path"), e.child("source").get("file"), e.child("source").get("dev"))
+func pathOfState(e *xmltree.Element) string {
+	source := e.Child("source")
+	return cmp.Or(strings.TrimSpace(e.Text), e.Get("path"), source.Get("file"), source.Get("dev"))
 }
 
 // compoundNeeds are those that take more than one value to name.
-func (e *element) compoundNeeds() []Need {
+func compoundNeeds(e *xmltree.Element) []Need {
 	switch {
-	case e.isAt("hostdev/source"), e.isAt("interface[type=hostdev]/source"):
+	case e.IsAt("hostdev/source"), e.IsAt("interface[type=hostdev]/source"):
 		return hostDeviceOf(e)
-	case e.isAt("secret") && e.get("usage") != "":
-		return []Need{{Kind: SecretUsage, Name: usageTypeOf(e) + " " + e.get("usage")}}
-	case e.isAt("interface[type=network]/source") && e.get("portgroup") != "":
-		return []Need{{Kind: PortGroup, Name: e.get("network") + "/" + e.get("portgroup")}}
-	case e.isAt("graphics[autoport=no]"):
-		return portNeeds(e.get("listen"), e.get("port"), e.get("tlsPort"))
-	case e.isAt("*[type=tcp]/source[mode=bind]"):
-		return portNeeds(e.get("host"), e.get("service"))
-	case e.isAt("interface[type=server]/source"):
-		return portNeeds(e.get("address"), e.get("port"))
-	case e.isAt("hugepages") && len(e.children) == 0:
+	case e.IsAt("secret") && e.Get("usage") != "":
+		return []Need{{Kind: SecretUsage, Name: usageTypeOf(e) + " " + e.Get("usage")}}
+	case e.IsAt("interface[type=network]/source") && e.Get("portgroup") != "":
+		return []Need{{Kind: PortGroup, Name: e.Get("network") + "/" + e.Get("portgroup")}}
+	case e.IsAt("graphics[autoport=no]"):
+		return portNeeds(e.Get("listen"), e.Get("port"), e.Get("tlsPort"))
+	case e.IsAt("*[type=tcp]/source[mode=bind]"):
+		return portNeeds(e.Get("host"), e.Get("service"))
+	case e.IsAt("interface[type=server]/source"):
+		return portNeeds(e.Get("address"), e.Get("port"))
+	case e.IsAt("hugepages") && len(e.Children) == 0:
 		return []Need{{Kind: HugePages, Name: anySize}}
-	case e.isAt("hugepages/page"):
-		return hugePagesOf(e.get("size"))
-	case e.isAt("memory/source/pagesize"):
-		return hugePagesOf(strings.TrimSpace(e.text))
-	case e.isAt("cachetune"), e.isAt("cputune/memorytune"), e.isAt("energytune"):
+	case e.IsAt("hugepages/page"):
+		return hugePagesOf(e.Get("size"))
+	case e.IsAt("memory/source/pagesize"):
+		return hugePagesOf(strings.TrimSpace(e.Text))
+	case e.IsAt("cachetune"), e.IsAt("cputune/memorytune"), e.IsAt("energytune"):
 		return []Need{{Kind: File, Name: "/sys/fs/resctrl/info"}}
 	}
 	return nil
 }
 
-func usageTypeOf(secret *element) string {
-	if secret.parent.name == "encryption" {
+func usageTypeOf(secret *xmltree.Element) string {
+	if secret.Parent.Name == "encryption" {
 		return "volume"
 	}
-	return secret.get("type")
+	return secret.Get("type")
 }
 
 func portNeeds(address string, ports ...string) (needs []Need) {
 	for _, port := range ports {
 		if number, _ := strconv.Atoi(port); number > 0 {
-			needs = append(needs, Need{Kind: ListenPort, Name: net.JoinHostPort(cmp.Or(address, "127.0.0.1"), port)})
+			name := net.JoinHostPort(cmp.Or(address, "127.0.0.1"), port)
+			needs = append(needs, Need{Kind: ListenPort, Name: name})
 		}
 	}
 	return needs

@@ -1,13 +1,15 @@
-package virt
+package resource
 
 import (
 	"slices"
 	"strings"
+
+	"handoff/internal/virt/internal/xmltree"
 )
 
 // A place is where a definition names something of its host's.
 type place struct {
-	// path has the last steps to an element. A step is a name or *, and may ask for one attribute's value in brackets.
+	// path is as xmltree's IsAt takes it.
 	path string
 	// attributes are separated by spaces.
 	attributes string
@@ -115,9 +117,9 @@ var places = []place{
 	{"interface[type=network]/source", "network", ActiveNetwork},
 	{"listen[type=network]", "network", ActiveNetwork},
 	{"interface[type=bridge]/source", "bridge", HostBridge},
-	{"interface[type=direct]/source", "dev", HostCard},
-	{"interface[type=user]/source", "dev", HostCard},
-	{"portForward", "dev", HostCard},
+	{"interface[type=direct]/source", "dev", HostInterface},
+	{"interface[type=user]/source", "dev", HostInterface},
+	{"portForward", "dev", HostInterface},
 	{"interface/target[managed=no]", "dev", Tap},
 	{"filterref", "filter", NetworkFilter},
 
@@ -138,35 +140,22 @@ var places = []place{
 // A value is an attribute of an element, or its text.
 type value struct{ attribute, text string }
 
-// values leaves out those that are empty.
-func (e *element) values() []value {
-	values := []value{{inText, strings.TrimSpace(e.text)}}
-	for _, each := range e.attributes {
+// valuesOf leaves out those that are empty.
+func valuesOf(e *xmltree.Element) []value {
+	values := []value{{inText, strings.TrimSpace(e.Text)}}
+	for _, each := range e.Attributes {
 		values = append(values, value{each.Name.Local, each.Value})
 	}
 	return slices.DeleteFunc(values, func(v value) bool { return v.text == "" })
 }
 
 // kindAt returns "" for a place that is not in the list.
-func (e *element) kindAt(attribute string) NeedKind {
+func kindAt(e *xmltree.Element, attribute string) NeedKind {
 	for _, p := range places {
 		hasAttribute := p.attributes == anywhere || slices.Contains(strings.Fields(p.attributes), attribute)
-		if hasAttribute && e.isAt(p.path) {
+		if hasAttribute && e.IsAt(p.path) {
 			return p.kind
 		}
 	}
 	return ""
-}
-
-// isAt takes a path as a place has it.
-func (e *element) isAt(path string) bool {
-	for _, step := range slices.Backward(strings.Split(path, "/")) {
-		name, condition, _ := strings.Cut(strings.TrimSuffix(step, "]"), "[")
-		attribute, wanted, _ := strings.Cut(condition, "=")
-		if e == nil || e.isForeign || name != "*" && name != e.name || e.get(attribute) != wanted {
-			return false
-		}
-		e = e.parent
-	}
-	return true
 }

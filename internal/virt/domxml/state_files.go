@@ -1,4 +1,4 @@
-package virt
+package domxml
 
 import (
 	"cmp"
@@ -11,14 +11,14 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/owned"
+	"handoff/internal/virt/internal/xmltree"
 )
 
-// A running guest's firmware variables, TPM, persistent memory and RAM travel in QEMU's stream. Those of one that is shut
-// off are state files. Each has a name that is the same on any host.
+// A running guest's firmware variables, TPM, persistent memory and RAM travel in QEMU's stream. Those of a guest
+// that is shut off are state files. Each has a name that is the same on any host.
 
 const (
 	nvramDir    = "/var/lib/libvirt/qemu/nvram"
@@ -96,31 +96,33 @@ func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string
 	return tpmDir + "/" + uuid
 }
 
-// WithNVRAM has a definition that names no file for the firmware's variables name this raw one.
+// WithNVRAM names a raw file for the firmware's variables, in a definition that names none.
 func WithNVRAM(document, path string) (string, error) {
-	elements, err := findElements(document)
+	elements, err := xmltree.Find(document)
 	if err != nil {
 		return "", err
 	}
-	var edit []replacement
+	var edit []xmltree.Replacement
 	for _, e := range elements {
 		switch {
-		case e.name == "os" && e.parent.name == "domain":
-			edit = []replacement{{span{e.content.to, e.content.to}, "<nvram format='raw'>" + escaped(path) + "</nvram>"}}
-		case e.name == "nvram" && e.parent.name == "os":
-			e.set("format", "raw")
-			start := strings.TrimSuffix(strings.TrimSuffix(e.newStartTag().text, ">"), "/")
-			edit = []replacement{{e.whole, start + ">" + escaped(path) + "</nvram>"}}
+		case e.Name == "os" && e.Parent.Name == "domain":
+			end := xmltree.Span{From: e.Content.To, To: e.Content.To}
+			edit = []xmltree.Replacement{end.With("<nvram format='raw'>" + xmltree.Escape(path) + "</nvram>")}
+		case e.Name == "nvram" && e.Parent.Name == "os":
+			e.Set("format", "raw")
+			start := strings.TrimSuffix(strings.TrimSuffix(e.NewStartTag().Text, ">"), "/")
+			edit = []xmltree.Replacement{e.Whole.With(start + ">" + xmltree.Escape(path) + "</nvram>")}
 		}
 	}
-	return replace(document, edit), nil
+	return xmltree.Replace(document, edit), nil
 }
 
-func managedSavePath(domain string) string { return saveDir + "/" + domain + ".save" }
+// ManagedSavePath is where `virsh managedsave` puts a domain's memory.
+func ManagedSavePath(domain string) string { return saveDir + "/" + domain + ".save" }
 
 // HasManagedSave looks at the file, and so works while libvirt is down.
 func HasManagedSave(domain string) bool {
-	_, err := os.Stat(managedSavePath(domain))
+	_, err := os.Stat(ManagedSavePath(domain))
 	return err == nil
 }
 
@@ -134,7 +136,7 @@ func (d *Definition) StateFile(name string) (Disk, bool) {
 	var path string
 	switch inTPM, isOfTPM := strings.CutPrefix(name, tpmFiles); {
 	case name == ManagedSave:
-		path = managedSavePath(d.Name)
+		path = ManagedSavePath(d.Name)
 	case name == NVRAMFile:
 		path = d.NVRAM
 	case isOfTPM && d.TPM != "" && filepath.IsLocal(inTPM):
@@ -168,34 +170,15 @@ func (d *Definition) namesInTPM() (names []string, err error) {
 		return nil, nil
 	}
 	err = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
-		if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), ".") || strings.Contains(entry.Name(), owned.AsideMark) {
+		if err != nil || entry.IsDir() {
 			return err
+		}
+		if strings.HasPrefix(entry.Name(), ".") || strings.Contains(entry.Name(), owned.AsideMark) {
+			return nil
 		}
 		inTPM, err := filepath.Rel(root, path)
 		names = append(names, tpmFiles+inTPM)
 		return err
 	})
 	return names, err
-}
-
-// EditManagedSave changes the XML with which a saved domain will resume. The domain need not be defined.
-func (c *Conn) EditManagedSave(domain string, edit func(string) (string, error)) error {
-	path := managedSavePath(domain)
-	xml, err := c.api.DomainSaveImageGetXMLDesc(path, uint32(libvirt.DomainSaveImageXMLSecure))
-	if err != nil {
-		return err
-	}
-	edited, err := edit(xml)
-	if err != nil || edited == xml {
-		return err
-	}
-	return c.api.DomainSaveImageDefineXML(path, edited, 0)
-}
-
-// RemoveManagedSave does nothing for a domain without one.
-func (d Domain) RemoveManagedSave() error {
-	if !HasManagedSave(d.Name()) {
-		return nil
-	}
-	return d.conn.api.DomainManagedSaveRemove(d.handle, 0)
 }

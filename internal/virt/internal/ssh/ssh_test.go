@@ -1,4 +1,4 @@
-package virt
+package ssh
 
 import (
 	"errors"
@@ -21,7 +21,7 @@ func TestACommandThatLeadsToNoLibvirt(t *testing.T) {
 			t.Errorf("%s: got %v, want %q", script, err, want)
 		}
 	}
-	if _, err := dialCommand(exec.Command("sleep", "60"), time.Millisecond); !errors.Is(err, ErrSilent) {
+	if _, err := dialCommand(exec.Command("sleep", "60"), time.Millisecond); !errors.Is(err, ErrTimeout) {
 		t.Errorf("a silent command gives %v", err)
 	}
 }
@@ -53,7 +53,7 @@ func TestAConnectionThatComesTooLateIsClosed(t *testing.T) {
 		return ours, nil
 	})
 	close(givenUp)
-	if !errors.Is(err, ErrSilent) {
+	if !errors.Is(err, ErrTimeout) {
 		t.Errorf("got %v", err)
 	}
 	_ = theirs.SetDeadline(time.Now().Add(time.Minute)) // It may be closed already.

@@ -1,4 +1,4 @@
-package virt
+package domxml
 
 import (
 	"net/netip"
@@ -55,8 +55,11 @@ func (a Address) IsLocal() bool {
 }
 
 func (s server) isLocal() bool {
-	ip, _ := netip.ParseAddr(s.host) // A name is neither of the two below.
-	return s.host == "" || strings.HasPrefix(s.host, socketPrefix) || strings.HasPrefix(s.host, "localhost") || ip.IsLoopback() || ip.IsUnspecified()
+	if s.host == "" || strings.HasPrefix(s.host, socketPrefix) || strings.HasPrefix(s.host, "localhost") {
+		return true
+	}
+	ip, _ := netip.ParseAddr(s.host) // A name gives the zero address, which is neither of these.
+	return ip.IsLoopback() || ip.IsUnspecified()
 }
 
 // IsSameOnAnyHost reports whether two hosts' addresses lead to one disk. One server in common

@@ -1,4 +1,4 @@
-package virt
+package domxml
 
 import (
 	"fmt"
@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"libvirt.org/go/libvirtxml"
+
+	"handoff/internal/virt/internal/xmltree"
 )
 
 // A DiskEdit changes where a disk's images are.
@@ -28,22 +30,22 @@ func EditDisks(document string, edits []DiskEdit) (string, error) {
 	if len(edits) == 0 {
 		return document, nil
 	}
-	elements, err := findElements(document)
+	elements, err := xmltree.Find(document)
 	if err != nil {
 		return "", err
 	}
-	var replacements []replacement
+	var replacements []xmltree.Replacement
 	for _, e := range elements {
-		if !e.isDevice("disk") {
+		if !e.IsDevice("disk") {
 			continue
 		}
-		edited, err := editDisk(document[e.whole.from:e.whole.to], edits)
+		edited, err := editDisk(e.Whole.In(document), edits)
 		if err != nil {
 			return "", fmt.Errorf("edit the domain's XML: %w", err)
 		}
-		replacements = append(replacements, replacement{e.whole, edited})
+		replacements = append(replacements, e.Whole.With(edited))
 	}
-	return replace(document, replacements), nil
+	return xmltree.Replace(document, replacements), nil
 }
 
 func editDisk(text string, edits []DiskEdit) (string, error) {

@@ -1,4 +1,4 @@
-package virt
+package domxml
 
 import (
 	"fmt"

@@ -1,4 +1,5 @@
-package virt
+// Package ssh reaches another host's libvirt by a URI with the transport ssh.
+package ssh
 
 import (
 	"bytes"
@@ -20,20 +21,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// dialSSH does as libvirt's own ssh transport does: it runs ssh, with a command that joins the
+// ErrTimeout means that libvirt has not answered within the limit.
+var ErrTimeout = errors.New("libvirt has not answered")
+
+// Dial does as libvirt's own ssh transport does: it runs ssh, with a command that joins the
 // session to the other host's libvirt. A login that may run no command may still forward a socket.
-func dialSSH(uri *url.URL) (net.Conn, error) {
-	conn, err := dialCommand(exec.Command("ssh", sshArguments(uri)...), CallLimit)
-	if err == nil || errors.Is(err, ErrSilent) {
+func Dial(uri *url.URL, limit time.Duration) (net.Conn, error) {
+	conn, err := dialCommand(exec.Command("ssh", argumentsFor(uri)...), limit)
+	if err == nil || errors.Is(err, ErrTimeout) {
 		return conn, err
 	}
-	if forwarded, failure := forwardSocket(uri); failure == nil {
+	if forwarded, failure := forwardSocket(uri, limit); failure == nil {
 		return forwarded, nil
 	}
 	return nil, fmt.Errorf("ssh: %w", err)
 }
 
-func sshArguments(uri *url.URL) []string {
+func argumentsFor(uri *url.URL) []string {
 	options := uri.Query()
 	arguments := []string{"-T", "-e", "none", "-o", "BatchMode=yes"}
 	if port := uri.Port(); port != "" {
@@ -59,7 +63,7 @@ func remoteCommand(socket string) string {
 	return "nc -U '" + strings.ReplaceAll(socket, "'", `'\''`) + "'"
 }
 
-func forwardSocket(uri *url.URL) (net.Conn, error) {
+func forwardSocket(uri *url.URL, limit time.Duration) (net.Conn, error) {
 	self, err := user.Current()
 	if err != nil {
 		return nil, err
@@ -79,7 +83,7 @@ func forwardSocket(uri *url.URL) (net.Conn, error) {
 	if options.Get("no_verify") == "1" {
 		chosen = append(chosen, dialers.WithInsecureIgnoreHostKey())
 	}
-	return dialWithin(CallLimit, dialers.NewSSH(uri.Hostname(), chosen...).Dial)
+	return dialWithin(limit, dialers.NewSSH(uri.Hostname(), chosen...).Dial)
 }
 
 // dialWithin is for a dialer whose handshake has no deadline. It closes a connection that comes too late.
@@ -105,7 +109,7 @@ func dialWithin(limit time.Duration, dial func() (net.Conn, error)) (net.Conn, e
 	case dialled := <-results:
 		return dialled.conn, dialled.err
 	case <-ctx.Done():
-		return nil, ErrSilent
+		return nil, ErrTimeout
 	}
 }
 
@@ -119,8 +123,8 @@ type commandConn struct {
 
 // dialCommand returns once libvirt has answered through the command. An error has the command's own words.
 func dialCommand(cmd *exec.Cmd, limit time.Duration) (net.Conn, error) {
-	var complaints bytes.Buffer
-	cmd.Stderr = &complaints
+	var stderr bytes.Buffer
+	cmd.Stderr = &stderr
 	conn, err := startOnSocket(cmd)
 	if err != nil {
 		return nil, err
@@ -129,11 +133,11 @@ func dialCommand(cmd *exec.Cmd, limit time.Duration) (net.Conn, error) {
 	if err == nil {
 		return conn, nil
 	}
-	_ = conn.Close() // The complaints are whole once the command has ended.
+	_ = conn.Close() // Its standard error is complete once the command has ended.
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil, ErrSilent
+		return nil, ErrTimeout
 	}
-	return nil, errors.New(cmp.Or(strings.Join(strings.Fields(complaints.String()), " "), err.Error()))
+	return nil, errors.New(cmp.Or(strings.Join(strings.Fields(stderr.String()), " "), err.Error()))
 }
 
 func startOnSocket(cmd *exec.Cmd) (*commandConn, error) {

@@ -1,4 +1,6 @@
-package virt
+// Package domxml reads and edits libvirt's XML of a domain, and finds the state files that it names.
+// It needs no connection to libvirt.
+package domxml
 
 import (
 	"cmp"
@@ -42,7 +44,7 @@ type Disk struct {
 	Shareable bool
 	// IsOptional means that its startupPolicy lets the guest do without it.
 	IsOptional bool
-	// IsClosed is for a caller that knows that no QEMU has it open.
+	// IsClosed is not in the XML. A caller sets it if it knows that no QEMU has the image open.
 	IsClosed bool
 	// Backing is the backing chain, as far as the XML states it. ChainEnds means that this is all of it.
 	Backing   []Source
@@ -66,7 +68,7 @@ type Source struct {
 	Address Address
 
 	Encrypted, HasDataFile bool
-	// DataFile is the path of that, if the XML has one.
+	// DataFile is the path of the external data file, if the XML states it.
 	DataFile string
 	// Slice is the part of the file that is the image, or nil for all of it.
 	Slice *Slice
@@ -78,11 +80,11 @@ func ParseDefinition(xml string) (*Definition, error) {
 	if err := domain.Unmarshal(xml); err != nil {
 		return nil, fmt.Errorf("read the domain's XML: %w", err)
 	}
-	id, err := parseUUID(strings.TrimSpace(domain.UUID))
+	id, err := ParseUUID(strings.TrimSpace(domain.UUID))
 	if err != nil {
 		return nil, fmt.Errorf("read the XML of domain %q: %w", domain.Name, err)
 	}
-	d := &Definition{Name: domain.Name, UUID: formatUUID(id), Emulated: domain.Type == "qemu"}
+	d := &Definition{Name: domain.Name, UUID: id.String(), Emulated: domain.Type == "qemu"}
 	if domain.Memory != nil && domain.Memory.Unit == "KiB" {
 		d.Memory = int64(domain.Memory.Value) << 10
 	}
@@ -105,7 +107,8 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 		disk.Format = element.Driver.Type
 	}
 	disk.Format = cmp.Or(disk.Format, "raw")
-	disk.ReadOnly, disk.Shareable = element.ReadOnly != nil || element.Device == "cdrom", element.Shareable != nil
+	disk.ReadOnly = element.ReadOnly != nil || element.Device == "cdrom"
+	disk.Shareable = element.Shareable != nil
 	disk.Encrypted = disk.Encrypted || element.Encryption != nil
 	disk.IsOptional = loaded && slices.Contains([]string{"optional", "requisite"}, element.Source.StartupPolicy)
 	if element.Target != nil {
@@ -138,7 +141,8 @@ func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bo
 	case element.Network != nil:
 		source.Address = addressOf(element.Network)
 	case element.VHostUser != nil && element.VHostUser.UNIX != nil:
-		source.Address = Address("vhostuser://" + socketHost(element.VHostUser.UNIX.Path) + "/" + element.VHostUser.UNIX.Path)
+		socket := element.VHostUser.UNIX.Path
+		source.Address = Address("vhostuser://" + socketHost(socket) + "/" + socket)
 	default:
 		return source, true
 	}
@@ -159,22 +163,20 @@ func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bo
 	return source, true
 }
 
-// AllDefinitions returns each domain as it runs and as it is stored. A pool that
-// is not there leaves its disks without a path.
-func (c *Conn) AllDefinitions() (definitions []*Definition, err error) {
-	domains, err := c.Domains()
-	for _, domain := range domains {
-		// A domain may go at any moment, and then uses nothing.
-		if live, err := domain.Definition(); err == nil {
-			definitions = append(definitions, live)
-		}
-		xml, _ := domain.StoredXML()
-		if stored, err := ParseDefinition(xml); err == nil {
-			definitions = append(definitions, stored)
-		}
+// A Balloon is a guest's virtio memory balloon.
+type Balloon struct {
+	// ReportsFreePages means that the host takes back what the guest frees, which then reads as zeroes.
+	ReportsFreePages bool
+	// IsPolled means that the guest is asked for its statistics now and then.
+	IsPolled bool
+}
+
+func parseBalloon(element *libvirtxml.DomainMemBalloon) *Balloon {
+	if element == nil || element.Model == "none" || element.Model == "xen" {
+		return nil
 	}
-	for _, definition := range definitions {
-		_ = c.Locate(definition)
+	return &Balloon{
+		ReportsFreePages: element.FreePageReporting == "on",
+		IsPolled:         element.Stats != nil && element.Stats.Period > 0,
 	}
-	return definitions, err
 }

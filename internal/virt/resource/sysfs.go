@@ -1,4 +1,4 @@
-package virt
+package resource
 
 import (
 	"os"
@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// A sysfs is where that is mounted.
+// A sysfs is the path at which sysfs is mounted.
 type sysfs string
 
 const hostSysfs sysfs = "/sys"
@@ -18,7 +18,7 @@ func (s sysfs) read(elements ...string) string {
 	return strings.TrimSpace(string(text))
 }
 
-// findDevice reports whether the host has a device, and says what that is, as far as the kernel does.
+// findDevice reports whether the host has a device, and returns what the kernel says of its make.
 func (s sysfs) findDevice(need Need) (identity string, found bool) {
 	if need.Kind == USBDevice {
 		return s.findUSB(need.Name)
