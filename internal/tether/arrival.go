@@ -22,7 +22,8 @@ const (
 	askEvery = 50 * time.Millisecond
 )
 
-// Unplug takes a guest's cards off the source's bridges for the tether, in any document with its domain.
+// Unplug takes a guest's interfaces off the source's bridges for the tether,
+// in any document with its domain.
 func (o *Offer) Unplug(document string) (string, error) {
 	if o == nil || o.Via == "" {
 		return document, nil
@@ -34,8 +35,9 @@ func (o *Offer) Unplug(document string) (string, error) {
 	return domxml.Replug(document, plugsOf(pluggedIn(o.Via, o.Cards, actual)))
 }
 
-// An Arrival is a tether's part in a handoff, at the destination. Both fields are empty for a guest without cards.
-type Arrival struct {
+// An ArrivalPlan is a tether's part in a handoff, at the destination.
+// Both fields are empty for a guest without interfaces.
+type ArrivalPlan struct {
 	// Away is the record that the guest needs here.
 	Away *Away
 	// Ends names the record that is needed no more, if this host is home.
@@ -43,36 +45,38 @@ type Arrival struct {
 }
 
 // Bridges are those that the guest is to get here.
-func (a Arrival) Bridges() (names []string) {
+func (a ArrivalPlan) Bridges() (names []string) {
 	if a.Away == nil {
 		return nil
 	}
-	for _, card := range a.Away.Cards {
-		names = append(names, BridgeOf(a.Away.Handoff, card))
+	for _, nic := range a.Away.Interfaces {
+		names = append(names, BridgeOf(a.Away.Handoff, nic))
 	}
 	return names
 }
 
-// An Arriving guest has an offer from a peer, and its XML with this host's names.
-type Arriving struct {
+// An IncomingGuest has an offer from a peer, and its XML with this host's names.
+type IncomingGuest struct {
 	Guest
 	Handoff, Peer, XML string
 	Offer              Offer
 }
 
 // PlanArrival changes nothing. It returns the XML that the guest is to run with.
-func (s Store) PlanArrival(guest Arriving, settings *config.Config) (arrival Arrival, xml string, err error) {
+func (s Store) PlanArrival(guest IncomingGuest, settings *config.Config) (arrival ArrivalPlan, xml string, err error) {
 	offer := guest.Offer
-	if len(offer.Cards) > MaxCards || slices.ContainsFunc(offer.Cards, func(card Card) bool { return card.Number >= MaxCards }) {
+	isOutOfRange := func(nic Interface) bool { return nic.Number >= MaxInterfaces }
+	if len(offer.Cards) > MaxInterfaces || slices.ContainsFunc(offer.Cards, isOutOfRange) {
 		return arrival, "", errors.New("the guest's tether is malformed")
 	}
 	home, isHome := s.homeOf(guest.UUID, offer.Via)
 	switch {
 	case isHome:
-		xml, err = domxml.Replug(guest.XML, plugsOf(slices.DeleteFunc(home.Cards, func(card Card) bool {
-			return !slices.ContainsFunc(offer.Cards, func(offered Card) bool { return offered.MAC == card.MAC })
-		})))
-		return Arrival{Ends: home.Handoff}, xml, err
+		returning := slices.DeleteFunc(home.Interfaces, func(nic Interface) bool {
+			return !slices.ContainsFunc(offer.Cards, func(offered Interface) bool { return offered.MAC == nic.MAC })
+		})
+		xml, err = domxml.Replug(guest.XML, plugsOf(returning))
+		return ArrivalPlan{Ends: home.Handoff}, xml, err
 	case len(offer.Cards) == 0 || offer.Home.Key == settings.Identity.Fingerprint():
 		return arrival, guest.XML, nil
 	}
@@ -84,8 +88,8 @@ func (s Store) PlanArrival(guest Arriving, settings *config.Config) (arrival Arr
 				"pair those two hosts, or run `handoff tether release` first", offer.Home.Name)
 		}
 	}
-	xml, err = away.takeCards(offer.Cards, guest.XML)
-	return Arrival{Away: away}, xml, err
+	xml, err = away.takeInterfaces(offer.Cards, guest.XML)
+	return ArrivalPlan{Away: away}, xml, err
 }
 
 func (s Store) homeOf(uuid, via string) (Home, bool) {
@@ -98,25 +102,27 @@ func (s Store) homeOf(uuid, via string) (Home, bool) {
 	return Home{}, false
 }
 
-// takeCards notes where the XML has the cards, and returns it with them on the record's bridges.
-func (a *Away) takeCards(offered []Card, xml string) (string, error) {
+// takeInterfaces records which networks the XML puts the interfaces on. It returns the XML with them
+// on the record's bridges instead.
+func (a *Away) takeInterfaces(offered []Interface, xml string) (string, error) {
 	actual, err := domxml.Interfaces(xml)
 	if err != nil {
 		return "", err
 	}
 	plugs := map[string]domxml.Plug{}
-	for _, card := range offered {
-		i := slices.IndexFunc(actual, func(each domxml.Interface) bool { return each.MAC == card.MAC })
+	for _, nic := range offered {
+		i := slices.IndexFunc(actual, func(each domxml.Interface) bool { return each.MAC == nic.MAC })
 		if i < 0 || checkKind(actual[i]) != nil {
-			return "", fmt.Errorf("--xml gives card %q a kind of network that cannot be tethered; leave the card as it is", card.MAC)
+			return "", fmt.Errorf("--xml gives interface %q a kind of network that cannot be tethered; "+
+				"leave the interface as it is", nic.MAC)
 		}
 		if err := checkFilter(actual[i].Filter); err != nil {
-			return "", fmt.Errorf("card %s cannot be tethered: %w", card.MAC, err)
+			return "", fmt.Errorf("interface %s cannot be tethered: %w", nic.MAC, err)
 		}
-		card.Plug = actual[i].Plug
-		card.IsFiltered = actual[i].Filter.Name != ""
-		a.Cards = append(a.Cards, card)
-		plugs[card.MAC] = domxml.Plug{Kind: domxml.Bridge, Name: BridgeOf(a.Handoff, card)}
+		nic.Plug = actual[i].Plug
+		nic.IsFiltered = actual[i].Filter.Name != ""
+		a.Interfaces = append(a.Interfaces, nic)
+		plugs[nic.MAC] = domxml.Plug{Kind: domxml.Bridge, Name: BridgeOf(a.Handoff, nic)}
 	}
 	return domxml.Replug(xml, plugs)
 }
@@ -145,24 +151,28 @@ func (s Store) awaitUp(ctx context.Context, away Away, limit time.Duration) erro
 		case status.State == control.TetherUp:
 			return false, nil
 		case status.Transport == "":
-			return time.Since(joinedAt) < tunnelLimit, fmt.Errorf("there is no tunnel to the guest's home, %s: %s", away.Home, status.Problem)
+			err = fmt.Errorf("there is no tunnel to the guest's home, %s: %s", away.Home, status.Problem)
+			return time.Since(joinedAt) < tunnelLimit, err
 		default:
 			joinedAt = time.Now()
-			return time.Since(began) < limit, fmt.Errorf("the tether to %s does not work: %s", away.Home, status.Problem)
+			err = fmt.Errorf("the tether to %s does not work: %s", away.Home, status.Problem)
+			return time.Since(began) < limit, err
 		}
 	})
 }
 
 // AwaitForwarding is for a guest that is coming home, whose new taps STP would cut off for a while.
-func (s Store) AwaitForwarding(ctx context.Context, cards []domxml.Interface) {
-	_, _ = s.Sync() // The server must see the new taps before the guest resumes. If it is not running, it has no ports.
+func (s Store) AwaitForwarding(ctx context.Context, nics []domxml.Interface) {
+	// The server must see the new taps before the guest resumes. If it is not running, it has no ports.
+	_, _ = s.Sync()
 	began := time.Now()
-	for _, card := range cards {
+	for _, nic := range nics {
 		// A guest that waited in vain is no worse off than after a stock migration.
 		_ = await(ctx, func() (mayPass bool, err error) {
 			const listening, learning = "1", "2"
-			state := attribute(card.Tap, "brport/state")
-			return (state == listening || state == learning) && time.Since(began) < forwardingLimit, CheckForwarding(card.Tap)
+			state := attribute(nic.Tap, "brport/state")
+			isDelayed := state == listening || state == learning
+			return isDelayed && time.Since(began) < forwardingLimit, CheckForwarding(nic.Tap)
 		})
 	}
 }

@@ -17,12 +17,12 @@ func TestFilterThatWaitsForALeaseIsRefused(t *testing.T) {
 		xml := `<domain><devices><interface type='bridge'><mac address='52:54:00:00:00:01'/><source bridge='br0'/>` +
 			filter + `</interface></devices></domain>`
 		var away Away
-		_, err := away.takeCards([]Card{{MAC: "52:54:00:00:00:01"}}, xml)
+		_, err := away.takeInterfaces([]Interface{{MAC: "52:54:00:00:00:01"}}, xml)
 		switch {
 		case want.isRefused && (err == nil || !strings.Contains(err.Error(), "from DHCP")):
 			t.Errorf("%s: got %v, want a refusal", filter, err)
-		case !want.isRefused && (err != nil || away.Cards[0].IsFiltered != want.isFiltered):
-			t.Errorf("%s: got %+v, %v", filter, away.Cards, err)
+		case !want.isRefused && (err != nil || away.Interfaces[0].IsFiltered != want.isFiltered):
+			t.Errorf("%s: got %+v, %v", filter, away.Interfaces, err)
 		}
 	}
 }

@@ -112,7 +112,9 @@ func (s Store) List() ([]control.Tether, error) {
 	}
 	for _, mark := range marks {
 		if !slices.ContainsFunc(tethers, func(t control.Tether) bool { return t.UUID == mark.UUID }) {
-			tethers = append(tethers, control.Tether{Domain: mark.Domain, UUID: mark.UUID, Side: control.Home, State: control.TetherIdle})
+			tethers = append(tethers, control.Tether{
+				Domain: mark.Domain, UUID: mark.UUID, Side: control.Home, State: control.TetherIdle,
+			})
 		}
 	}
 	slices.SortFunc(tethers, func(a, b control.Tether) int {
@@ -124,7 +126,8 @@ func (s Store) List() ([]control.Tether, error) {
 func withoutServer(homes []Home, aways []Away, cause error) (tethers []control.Tether) {
 	add := func(guest Guest, side control.TetherSide, handoff, peer string) {
 		tethers = append(tethers, control.Tether{
-			Domain: guest.Domain, UUID: guest.UUID, Side: side, Handoff: handoff, Peer: peer, State: control.TetherDown, Problem: cause.Error(),
+			Domain: guest.Domain, UUID: guest.UUID, Side: side, Handoff: handoff, Peer: peer,
+			State: control.TetherDown, Problem: cause.Error(),
 		})
 	}
 	for _, home := range homes {

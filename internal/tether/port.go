@@ -12,7 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 )
 
-// A Port is how a card was attached to its bridge. It is read from the kernel, so that it
+// A Port is how an interface was attached to its bridge. It is read from the kernel, so that it
 // also has what a network's definition or a hook has set.
 type Port struct {
 	Bridge string `json:"bridge"`
@@ -122,29 +122,30 @@ func (p Port) setVLANs(tap netlink.Link) error {
 	return err
 }
 
-// TapAddress returns the address that libvirt gives the tap of a card.
-func TapAddress(card net.HardwareAddr) net.HardwareAddr {
-	address := slices.Clone(card)
+// TapAddress returns the address that libvirt gives the tap of an interface.
+func TapAddress(nic net.HardwareAddr) net.HardwareAddr {
+	address := slices.Clone(nic)
 	address[0] = 0xfe
-	if card[0] == 0xfe {
+	if nic[0] == 0xfe {
 		address[0] = 0xfa
 	}
 	return address
 }
 
-// YieldToLibvirt keeps the bridge from learning a card's address on our tap, for as long as the card's own tap
+// YieldToLibvirt keeps the bridge from learning an interface's address on our tap, while the guest's own tap
 // is there under macTableManager='libvirt'. libvirt adds that address whenever it resumes the guest, and fails
 // if the bridge has it already. Frames for an address that is not learnt still reach our tap.
-func (p Port) YieldToLibvirt(tap string, card net.HardwareAddr) error {
+func (p Port) YieldToLibvirt(tap string, nic net.HardwareAddr) error {
 	if !p.FiltersVLANs {
-		return nil // libvirt has each bridge whose table it manages filter VLANs.
+		return nil // libvirt turns on VLAN filtering for each bridge whose table it manages.
 	}
 	ports, err := os.ReadDir(filepath.Join(devices, p.Bridge, "brif"))
 	if err != nil {
 		return err
 	}
 	isManaged := slices.ContainsFunc(ports, func(port os.DirEntry) bool {
-		return attribute(port.Name(), "brport/learning") == "0" && attribute(port.Name(), "address") == TapAddress(card).String()
+		return attribute(port.Name(), "brport/learning") == "0" &&
+			attribute(port.Name(), "address") == TapAddress(nic).String()
 	})
 	if !isManaged {
 		return setAttribute(tap, "brport/learning", "1")

@@ -16,7 +16,7 @@ import (
 )
 
 // The lab runs this in a virtual machine, since it needs a bridge that filters VLANs.
-func TestTapTakesOverTheCardsPort(t *testing.T) {
+func TestTapTakesOverTheInterfacesPort(t *testing.T) {
 	add := func(device netlink.Link) netlink.Link {
 		if err := netlink.LinkAdd(device); err != nil {
 			t.Fatal(err)
@@ -25,14 +25,14 @@ func TestTapTakesOverTheCardsPort(t *testing.T) {
 	}
 	address := net.HardwareAddr{2, 0, 0, 0, 0, 1}
 	bridge := add(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", HardwareAddr: address}, VlanFiltering: new(true)})
-	card := add(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "vnet0"}, Mode: netlink.TUNTAP_MODE_TAP})
+	nic := add(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "vnet0"}, Mode: netlink.TUNTAP_MODE_TAP})
 	add(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tether0"}, Mode: netlink.TUNTAP_MODE_TAP})
 	err := errors.Join(
-		netlink.LinkSetMaster(card, bridge),
-		netlink.LinkSetIsolated(card, true),
-		netlink.BridgeVlanDel(card, 1, true, true, false, true),
-		netlink.BridgeVlanAdd(card, 7, true, true, false, true),
-		netlink.BridgeVlanAdd(card, 8, false, false, false, true),
+		netlink.LinkSetMaster(nic, bridge),
+		netlink.LinkSetIsolated(nic, true),
+		netlink.BridgeVlanDel(nic, 1, true, true, false, true),
+		netlink.BridgeVlanAdd(nic, 7, true, true, false, true),
+		netlink.BridgeVlanAdd(nic, 8, false, false, false, true),
 	)
 	if err != nil {
 		t.Fatal(err)
@@ -70,7 +70,7 @@ func TestLibvirtCanAddTheAddressOfAGuestThatReturns(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	card := net.HardwareAddr{0x52, 0x54, 0, 0, 0, 1}
+	nic := net.HardwareAddr{0x52, 0x54, 0, 0, 0, 1}
 	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br1"}, VlanFiltering: new(true)}
 	ours := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tether1"}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
 	guests := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "vnet1"}, Mode: netlink.TUNTAP_MODE_TAP}
@@ -80,29 +80,29 @@ func TestLibvirtCanAddTheAddressOfAGuestThatReturns(t *testing.T) {
 	speak := func() {
 		t.Helper()
 		must(await(t.Context(), func() (bool, error) { return true, CheckForwarding("tether1") }))
-		_, err := ours.Fds[0].Write(slices.Concat[[]byte](bytes.Repeat([]byte{0xff}, 6), card, []byte{0x88, 0xb5}, make([]byte, 46)))
+		_, err := ours.Fds[0].Write(slices.Concat[[]byte](bytes.Repeat([]byte{0xff}, 6), nic, []byte{0x88, 0xb5}, make([]byte, 46)))
 		must(err)
 	}
 	resume := func() error {
 		return netlink.NeighAdd(&netlink.Neigh{
 			LinkIndex: guests.Index, Family: unix.AF_BRIDGE, Flags: netlink.NTF_MASTER,
-			State: netlink.NUD_NOARP | netlink.NUD_REACHABLE, HardwareAddr: card, Vlan: 1,
+			State: netlink.NUD_NOARP | netlink.NUD_REACHABLE, HardwareAddr: nic, Vlan: 1,
 		})
 	}
-	must(port.YieldToLibvirt("tether1", card))
+	must(port.YieldToLibvirt("tether1", nic))
 	speak()
 
 	// libvirt makes the tap so under macTableManager='libvirt'.
-	must(errors.Join(netlink.LinkSetHardwareAddr(guests, TapAddress(card)), netlink.LinkSetMaster(guests, bridge)))
+	must(errors.Join(netlink.LinkSetHardwareAddr(guests, TapAddress(nic)), netlink.LinkSetMaster(guests, bridge)))
 	must(errors.Join(netlink.LinkSetLearning(guests, false), netlink.LinkSetFlood(guests, false)))
 	if err := resume(); !errors.Is(err, unix.EEXIST) {
 		t.Fatalf("with the address learnt on our tap, got %v", err)
 	}
-	must(port.YieldToLibvirt("tether1", card))
+	must(port.YieldToLibvirt("tether1", nic))
 	speak()
 	must(resume())
 
-	must(errors.Join(netlink.LinkDel(guests), port.YieldToLibvirt("tether1", card)))
+	must(errors.Join(netlink.LinkDel(guests), port.YieldToLibvirt("tether1", nic)))
 	if attribute("tether1", "brport/learning") != "1" {
 		t.Error("our tap does not learn once the guest has left again")
 	}

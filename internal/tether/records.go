@@ -1,7 +1,7 @@
 // Package tether keeps a guest that has moved on the networks that it left.
 //
-// At the guest's home, a tap takes the place of each of its cards on their bridges. Where the guest is,
-// each card is alone on a bridge with another tap. A server on each host joins the taps by a tunnel.
+// At the guest's home, a tap takes the place of each of its interfaces on their bridges. Where the guest
+// is, each interface is alone on a bridge with another tap. A server on each host joins the taps by a tunnel.
 //
 // This package has the records, which say what there should be, and a handoff's steps on them. The
 // server, in internal/tether/server, follows the records.
@@ -20,10 +20,10 @@ import (
 	"handoff/internal/virt/domxml"
 )
 
-// MaxCards keeps the names of bridges within the kernel's limit.
-const MaxCards = 64
+// MaxInterfaces keeps the names of bridges within the kernel's limit.
+const MaxInterfaces = 64
 
-// A Guest is whose a record is.
+// A Guest is the domain that a record is about.
 type Guest struct {
 	Domain string `json:"domain"`
 	UUID   string `json:"uuid"`
@@ -41,26 +41,26 @@ type Mark struct {
 // FormatVersion implements durable.Record.
 func (Mark) FormatVersion() int { return 1 }
 
-// A Card is one of a guest's.
-type Card struct {
+// An Interface is one of a tethered guest's network interfaces.
+type Interface struct {
 	// Number names it in the tunnel.
 	Number uint8  `json:"number"`
 	MAC    string `json:"mac"`
 	MTU    int    `json:"mtu"`
-	// Plug is where the card would be on this host, without a tether.
+	// Plug is where the interface would be on this host, without a tether.
 	Plug domxml.Plug `json:"plug"`
 	// Port is known only at home.
 	Port Port `json:"port,omitzero"`
-	// IsFiltered is known only away from home. It means that the card came with an nwfilter.
+	// IsFiltered is known only away from home. It means that the interface came with an nwfilter.
 	IsFiltered bool `json:"filtered,omitempty"`
 }
 
 // A Home is the record at the host whose networks the guest is on.
 type Home struct {
-	// Handoff is the one that took the guest from here.
+	// Handoff is the ID of the one that took the guest from here.
 	Handoff string `json:"handoff"`
 	Guest
-	Cards []Card `json:"cards"`
+	Interfaces []Interface `json:"cards"`
 	// Ends has the host with the guest, and then any to which it is moving. No other gets a tunnel,
 	// and the record goes with the last of them.
 	Ends []End `json:"ends"`
@@ -73,7 +73,7 @@ func (Home) FormatVersion() int { return 1 }
 type End struct {
 	Handoff string `json:"handoff"`
 	Peer    string `json:"peer"`
-	// HasAnswered means that it has had a record, so that the lack of one is final.
+	// HasAnswered means that the host has had a record of the tether. If it then has none, that is final.
 	HasAnswered bool `json:"answered,omitempty"`
 }
 
@@ -92,9 +92,9 @@ type Away struct {
 	Guest
 	Started time.Time `json:"started"`
 	// Home is a peer's name.
-	Home  string `json:"home"`
-	Cards []Card `json:"cards"`
-	Stay
+	Home       string      `json:"home"`
+	Interfaces []Interface `json:"cards"`
+	GuestState
 	// IsClosed means that home need not be told anything, so the server only has to clear up.
 	IsClosed bool `json:"closed,omitempty"`
 	// HasRules means that the host's firewall may have rules of ours for the bridges.
@@ -104,25 +104,25 @@ type Away struct {
 // FormatVersion implements durable.Record.
 func (Away) FormatVersion() int { return 1 }
 
-// NeedsBridges reports whether the guest is on them, or may yet be.
+// NeedsBridges reports whether the guest is on the record's bridges, or may yet be.
 func (a Away) NeedsBridges() bool { return !a.HasLeft && !a.IsClosed }
 
 // IsMoving reports whether a handoff is bringing the guest here, or taking it on.
 func (a Away) IsMoving() bool { return !a.IsClosed && (!a.HasArrived || a.Next != Move{}) }
 
-// A Stay is how things stand with the guest at a host away from home.
-type Stay struct {
-	// Revision counts the changes, so that home can tell old news from new.
+// A GuestState is the guest's state at a host away from home.
+type GuestState struct {
+	// Revision counts the changes, so that home can ignore a message that is out of date.
 	Revision   int  `json:"revision"`
 	HasArrived bool `json:"arrived,omitempty"`
-	// HasLeft means that no card of the guest's is on the tether here any more.
+	// HasLeft means that no interface of the guest's is on the tether here any more.
 	HasLeft bool `json:"left,omitempty"`
 	// Next is set while a handoff is taking the guest on.
 	Next Move `json:"next,omitzero"`
 }
 
 // IsOver reports whether the guest needs the tether on no host.
-func (s Stay) IsOver() bool { return s.HasLeft && s.Next == Move{} }
+func (s GuestState) IsOver() bool { return s.HasLeft && s.Next == Move{} }
 
 // A Move is a handoff to a host.
 type Move struct {
@@ -131,6 +131,7 @@ type Move struct {
 }
 
 // A Host is a peer, as another host can recognise it: by its key, or else by the name that the CA vouches for.
+// Unlike an ownership.Peer it travels between hosts, so a paired peer's name means nothing to its reader.
 type Host struct {
 	Key  link.Fingerprint `json:"key,omitzero"`
 	Name string           `json:"name"`
@@ -151,29 +152,31 @@ func (h Host) PeerIn(settings *config.Config) (name string, isPeer bool) {
 	return name, err == nil
 }
 
-// BridgeOf names the bridge that a card gets where a handoff takes it.
-func BridgeOf(handoff string, card Card) string {
-	return fmt.Sprintf("hf%.10s-%d", handoff, card.Number)
+// BridgeOf names the bridge that an interface gets where a handoff takes it.
+func BridgeOf(handoff string, nic Interface) string {
+	return fmt.Sprintf("hf%.10s-%d", handoff, nic.Number)
 }
 
 // AddressOf returns that bridge's own address, which shows that it is ours.
-func AddressOf(handoff string, card Card) net.HardwareAddr {
+func AddressOf(handoff string, nic Interface) net.HardwareAddr {
 	const locallyAssigned = 0xfe
-	digest := sha256.Sum256(append([]byte(handoff), card.Number))
+	digest := sha256.Sum256(append([]byte(handoff), nic.Number))
 	return append(net.HardwareAddr{locallyAssigned}, digest[:5]...)
 }
 
-// pluggedIn returns those of the cards that are on the bridges of a handoff.
-func pluggedIn(handoff string, cards []Card, actual []domxml.Interface) []Card {
-	return slices.DeleteFunc(slices.Clone(cards), func(card Card) bool {
-		return !slices.ContainsFunc(actual, func(a domxml.Interface) bool { return a.MAC == card.MAC && a.Name == BridgeOf(handoff, card) })
+// pluggedIn returns those of the interfaces that are on the bridges of a handoff.
+func pluggedIn(handoff string, nics []Interface, actual []domxml.Interface) []Interface {
+	return slices.DeleteFunc(slices.Clone(nics), func(nic Interface) bool {
+		return !slices.ContainsFunc(actual, func(a domxml.Interface) bool {
+			return a.MAC == nic.MAC && a.Name == BridgeOf(handoff, nic)
+		})
 	})
 }
 
-func plugsOf(cards []Card) map[string]domxml.Plug {
+func plugsOf(nics []Interface) map[string]domxml.Plug {
 	plugs := map[string]domxml.Plug{}
-	for _, card := range cards {
-		plugs[card.MAC] = card.Plug
+	for _, nic := range nics {
+		plugs[nic.MAC] = nic.Plug
 	}
 	return plugs
 }

@@ -13,11 +13,11 @@ import (
 
 const (
 	// A guest's network manager may overlook a shorter loss of its link.
-	bounce        = 2 * time.Second
+	linkDownTime  = 2 * time.Second
 	clearingLimit = 30 * time.Second
 )
 
-// Release puts a guest's cards on this host's own networks, and leaves the guest untethered from
+// Release puts a guest's interfaces on this host's own networks, and leaves the guest untethered from
 // now on. It returns nil for a guest that was on no tether. isSettled means that the guest surely has
 // no handoff, whatever its record says.
 func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Away, error) {
@@ -34,15 +34,16 @@ func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Aw
 		return nil, s.Unmark(domain.UUID())
 	}
 	if away.IsMoving() && !isSettled {
-		return nil, errors.New("the guest is being moved; when `handoff status` shows no handoff of it, try again, with --force if need be")
+		return nil, errors.New("the guest is being moved; when `handoff status` shows no handoff of it, " +
+			"try again, with --force if need be")
 	}
-	for _, card := range away.Cards {
-		if !conn.Has(card.Plug) {
-			return nil, fmt.Errorf("card %s belongs on the %s %q, which is not active here; start that, "+
-				"or give the card another with `virsh update-device`", card.MAC, card.Plug.Kind, card.Plug.Name)
+	for _, nic := range away.Interfaces {
+		if !conn.Has(nic.Plug) {
+			return nil, fmt.Errorf("interface %s belongs on the %s %q, which is not active here; start that, "+
+				"or give the interface another with `virsh update-device`", nic.MAC, nic.Plug.Kind, nic.Plug.Name)
 		}
 	}
-	if err := replug(domain, away.Cards, actual); err != nil {
+	if err := replug(domain, away.Interfaces, actual); err != nil {
 		return nil, err
 	}
 	err = s.UpdateAway(away.Handoff, func(away *Away) { away.HasLeft = true })
@@ -73,24 +74,27 @@ func (s Store) Forget(ctx context.Context, away Away) error {
 				err = errors.New(t.Problem)
 			}
 		}
-		return time.Since(began) < clearingLimit, errors.Join(errors.New("the tethers' server has yet to remove the tether"), err)
+		err = errors.Join(errors.New("the tethers' server has yet to remove the tether"), err)
+		return time.Since(began) < clearingLimit, err
 	})
 }
 
-// replug leaves a link down if it was so before.
-func replug(domain virt.Domain, cards []Card, before []domxml.Interface) (err error) {
-	var bounced []Card
-	for _, card := range cards {
-		if failure := domain.Replug(card.MAC, card.Plug, true); failure != nil {
-			err = errors.Join(err, fmt.Errorf("card %s is still tethered: %w", card.MAC, failure))
-		} else if !slices.ContainsFunc(before, func(was domxml.Interface) bool { return was.MAC == card.MAC && was.IsLinkDown }) {
-			bounced = append(bounced, card)
+// replug takes each link down for a moment, so that the guest asks for a new lease. A link that was down stays so.
+func replug(domain virt.Domain, nics []Interface, before []domxml.Interface) (err error) {
+	var wereUp []Interface
+	for _, nic := range nics {
+		wasDown := func(was domxml.Interface) bool { return was.MAC == nic.MAC && was.IsLinkDown }
+		if failure := domain.Replug(nic.MAC, nic.Plug, true); failure != nil {
+			err = errors.Join(err, fmt.Errorf("interface %s is still tethered: %w", nic.MAC, failure))
+		} else if !slices.ContainsFunc(before, wasDown) {
+			wereUp = append(wereUp, nic)
 		}
 	}
-	time.Sleep(bounce)
-	for _, card := range bounced {
-		if failure := domain.Replug(card.MAC, card.Plug, false); failure != nil {
-			err = errors.Join(err, fmt.Errorf("the link of card %s is down; set it up with `virsh domif-setlink`: %w", card.MAC, failure))
+	time.Sleep(linkDownTime)
+	for _, nic := range wereUp {
+		if failure := domain.Replug(nic.MAC, nic.Plug, false); failure != nil {
+			err = errors.Join(err, fmt.Errorf("the link of interface %s is down; "+
+				"set it up with `virsh domif-setlink`: %w", nic.MAC, failure))
 		}
 	}
 	return err

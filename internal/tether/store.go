@@ -26,12 +26,12 @@ func (s Store) awayPath(handoff string) string {
 	return filepath.Join(s.dir(), "away-"+handoff+".json")
 }
 
-// Mark can be repeated.
+// Mark has a guest tethered whenever it leaves. It can be repeated.
 func (s Store) Mark(guest Guest) error {
 	return durable.Save(s.markPath(guest.UUID), Mark{Guest: guest, Since: time.Now()})
 }
 
-// Unmark can be repeated.
+// Unmark undoes Mark. It can be repeated.
 func (s Store) Unmark(uuid string) error { return durable.Remove(s.markPath(uuid)) }
 
 // IsMarked reports whether a guest is to be tethered when it leaves.

@@ -15,34 +15,34 @@ const absenceLimit = 750 * time.Millisecond
 
 var errSaved = errors.New("the guest is saved, and has no tap until `virsh start` resumes it")
 
-// An away gives each of a guest's cards a bridge that leads only home. The bridges outlive this
-// process, since the guest's own taps are on them.
+// An away is the endpoint at the guest's host. It gives each interface a bridge that leads only home. The bridges
+// outlive this process, since the guest's own taps are on them.
 type away struct {
 	server *server
 	record tether.Away
 	taps   taps
-	// bridges has one for each of the record's cards.
+	// bridges has one for each of the record's interfaces.
 	bridges  []*bridge
 	firewall firewall
-	line     *line
+	remote   *remote
 	// problem says why a tap passes no frames.
 	problem error
 	// seenAt is when the guest was last on a bridge.
 	seenAt time.Time
-	// isDisowned means that home's latest word is that it has no such tether.
-	isDisowned bool
+	// isUnknownAtHome means that home's latest message says that it has no such tether.
+	isUnknownAtHome bool
 }
 
 func newAway(s *server, record tether.Away) *away {
 	a := &away{server: s, record: record, seenAt: time.Now(), firewall: firewall{run: runIPTables}}
-	a.line = s.newLine(lineKey{handoff: record.Handoff, side: control.Away}, record.Home, a)
-	for _, card := range record.Cards {
-		a.bridges = append(a.bridges, newBridge(record.Handoff, card, &a.taps, a.line.send))
+	a.remote = s.newRemote(remoteKey{handoff: record.Handoff, side: control.Away}, record.Home, a)
+	for _, nic := range record.Interfaces {
+		a.bridges = append(a.bridges, newBridge(s.devices, record.Handoff, nic, &a.taps, a.remote.send))
 	}
 	return a
 }
 
-// follow reports whether the record is still there.
+// follow makes the bridges as the record says, and reports whether the record is still there.
 func (a *away) follow(record tether.Away) bool {
 	a.record = record
 	if record.NeedsBridges() {
@@ -51,7 +51,7 @@ func (a *away) follow(record tether.Away) bool {
 	}
 	var isCleared bool
 	isCleared, a.problem = a.removeBridges()
-	if isCleared && (record.IsClosed || a.isDisowned) {
+	if isCleared && (record.IsClosed || a.isUnknownAtHome) {
 		a.problem = a.server.store.RemoveAway(record.Handoff)
 		return a.problem != nil
 	}
@@ -93,11 +93,12 @@ func (a *away) keepRules() error {
 		return nil
 	}
 	if !a.record.HasRules {
-		if err := a.server.store.UpdateAway(a.record.Handoff, func(record *tether.Away) { record.HasRules = true }); err != nil {
+		err := a.server.store.UpdateAway(a.record.Handoff, func(record *tether.Away) { record.HasRules = true })
+		if err != nil {
 			return err
 		}
 	}
-	return a.firewall.admit(names, areDropped)
+	return a.firewall.allow(names, areDropped)
 }
 
 // removeBridges reports whether all has gone.
@@ -106,7 +107,7 @@ func (a *away) removeBridges() (isDone bool, err error) {
 	var names []string
 	for _, b := range a.bridges {
 		names = append(names, b.name)
-		err := owned.RemoveBridge(b.name, b.address)
+		err := a.server.devices.removeBridge(b.name, b.address)
 		if owned.IsLeft(err) {
 			a.server.warn(err.Error())
 		} else if err != nil {
@@ -122,23 +123,23 @@ func (a *away) closeBridges() {
 	}
 }
 
-func (a *away) deliver(_ *line, card uint8, frame []byte) {
-	if t := a.taps.of(card); t != nil {
+func (a *away) deliver(_ *remote, nic uint8, frame []byte) {
+	if t := a.taps.of(nic); t != nil {
 		t.write(frame)
 	}
 }
 
-func (a *away) fill(n *note) {
-	n.Stay = a.record.Stay
+func (a *away) fill(m *message) {
+	m.GuestState = a.record.GuestState
 	if a.problem != nil {
-		n.Problem = a.problem.Error()
+		m.Problem = a.problem.Error()
 	}
 }
 
-func (a *away) hear(_ *line, n note) { a.isDisowned = n.IsUnknown }
+func (a *away) handle(_ *remote, m message) { a.isUnknownAtHome = m.IsUnknown }
 
 func (a *away) status() control.Tether {
-	status := a.line.status(a.record.Guest, a.problem)
+	status := a.remote.status(a.record.Guest, a.problem)
 	if !a.record.NeedsBridges() {
 		status.State = control.TetherEnding
 	}
@@ -146,6 +147,6 @@ func (a *away) status() control.Tether {
 }
 
 func (a *away) close() {
-	a.line.stop()
+	a.remote.stop()
 	a.closeBridges()
 }

@@ -3,10 +3,7 @@ package server
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -15,19 +12,18 @@ import (
 	"handoff/internal/tether"
 )
 
-// libvirt has a file here for each tap that an nwfilter is bound to.
-const nwfilterBindings = "/run/libvirt/nwfilter-binding"
-
-// A bridge has one card's tap, away from home. It keeps frames passing between that and our tap, and tests that they do.
+// A bridge has the guest's tap for one interface, away from home. It keeps frames passing between that and
+// our tap, and tests that they do.
 type bridge struct {
+	host    devices
 	name    string
 	address net.HardwareAddr
-	card    tether.Card
+	nic     tether.Interface
 	taps    *taps
 	send    func(packet []byte)
 
-	// spares has a tap that gets the test frames in place of the guest's, whose nwfilter may rightly drop them.
-	spares taps
+	// testTaps has a tap that gets the test frames in place of the guest's, whose nwfilter may drop them.
+	testTaps taps
 	// probe is nil while there is no tap of the guest's.
 	probe *probe
 	// joined is the guest's tap while tc joins it to ours, and else nil.
@@ -43,26 +39,30 @@ type bridge struct {
 	needsRules, isBlocked bool
 }
 
-func newBridge(handoff string, card tether.Card, all *taps, send func(packet []byte)) *bridge {
-	return &bridge{name: tether.BridgeOf(handoff, card), address: tether.AddressOf(handoff, card), card: card, taps: all, send: send}
+func newBridge(host devices, handoff string, nic tether.Interface, all *taps, send func(packet []byte)) *bridge {
+	return &bridge{
+		host: host, name: tether.BridgeOf(handoff, nic), address: tether.AddressOf(handoff, nic),
+		nic: nic, taps: all, send: send,
+	}
 }
 
-// keep says why frames do not pass.
+// keep makes or repairs the bridge and our tap. Its error says why frames do not pass.
 func (b *bridge) keep() error {
 	b.isEmpty, b.needsRules, b.isBlocked = false, false, false
-	if err := b.make(); err != nil {
+	if err := b.host.makeBridge(b.name, b.address, b.nic.MTU); err != nil {
 		return fmt.Errorf("make the bridge %s: %w", b.name, err)
 	}
 	others, err := b.otherPorts()
 	if err != nil {
 		return err
 	}
-	if len(others) > 1 || len(others) == 1 && !isTap(others[0]) {
+	if len(others) > 1 || len(others) == 1 && !b.host.isTap(others[0]) {
 		b.close()
-		return fmt.Errorf("the bridge %s has %q on it, which could make a loop; take off all but the guest's tap", b.name, others)
+		return fmt.Errorf("the bridge %s has %q on it, which could make a loop; take off all but the guest's tap",
+			b.name, others)
 	}
 	b.isEmpty = len(others) == 0
-	ours, err := b.taps.open(b.card, anyAddress, b.send)
+	ours, err := b.taps.open(b.host, b.nic, anyAddress, b.send)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (b *bridge) keep() error {
 		b.stopProbing()
 		return b.useBridge(ours)
 	}
-	guest, err := netlink.LinkByName(others[0])
+	guest, err := b.host.find(others[0])
 	if err != nil {
 		return fmt.Errorf("find %s: %w", others[0], err)
 	}
@@ -79,52 +79,23 @@ func (b *bridge) keep() error {
 
 func anyAddress(net.HardwareAddr) net.HardwareAddr { return randomAddress() }
 
-func (b *bridge) make() error {
-	device, err := netlink.LinkByName(b.name)
-	if err != nil {
-		// Snooping would hold back multicast, and have the bridge speak for itself.
-		device = &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: new(false)}
-		attributes := device.Attrs()
-		attributes.Name, attributes.MTU, attributes.HardwareAddr = b.name, b.card.MTU, b.address
-		if err := netlink.LinkAdd(device); err != nil {
-			return err
-		}
-	}
-	if device.Attrs().Flags&net.FlagUp != 0 {
-		return nil
-	}
-	if err := errors.Join(keepHostOff(b.name), netlink.LinkSetARPOff(device)); err != nil {
-		return err
-	}
-	return netlink.LinkSetUp(device)
-}
-
-// otherPorts lists all but our own.
+// otherPorts lists the ports that are not our own taps.
 func (b *bridge) otherPorts() (names []string, err error) {
-	ports, err := os.ReadDir(filepath.Join("/sys/class/net", b.name, "brif"))
-	own := []*tap{b.taps.of(b.card.Number), b.spares.of(b.card.Number)}
+	ports, err := b.host.portsOf(b.name)
+	own := []*tap{b.taps.of(b.nic.Number), b.testTaps.of(b.nic.Number)}
 	for _, port := range ports {
-		if !slices.ContainsFunc(own, func(t *tap) bool { return t != nil && t.Name() == port.Name() }) {
-			names = append(names, port.Name())
+		if !slices.ContainsFunc(own, func(t *tap) bool { return t != nil && t.Name() == port }) {
+			names = append(names, port)
 		}
 	}
 	return names, err
 }
 
-func isTap(name string) bool {
-	_, err := os.Stat(filepath.Join("/sys/class/net", name, "tun_flags"))
-	return err == nil
-}
-
-// hasFilter says yes in doubt. libvirt binds a filter some time after it has made the tap, so the record counts too.
-func (b *bridge) hasFilter(guest netlink.Link) bool {
-	_, err := os.Stat(filepath.Join(nwfilterBindings, guest.Attrs().Name+".xml"))
-	return b.card.IsFiltered || !errors.Is(err, fs.ErrNotExist)
-}
-
-// connect keeps a card with an nwfilter to the bridge, since that is where the filter works.
+// connect never uses tc for an interface with an nwfilter, since that filter works only on the bridge.
 func (b *bridge) connect(guest netlink.Link, ours *tap) error {
-	isFirewalled, isFiltered := bridgesAreFirewalled(), b.hasFilter(guest)
+	isFirewalled := b.host.areBridgesFirewalled()
+	// libvirt binds a filter some time after it has made the tap, so the record counts too.
+	isFiltered := b.nic.IsFiltered || b.host.hasNWFilter(guest.Attrs().Name)
 	if isFirewalled && !isFiltered && b.useTC(guest, ours) {
 		return b.test(guest, ours)
 	}
@@ -135,11 +106,11 @@ func (b *bridge) connect(guest netlink.Link, ours *tap) error {
 	if !isFiltered {
 		return b.test(guest, ours)
 	}
-	spare, err := b.keepSpare()
+	testTap, err := b.keepTestTap()
 	if err != nil {
 		return err
 	}
-	return errors.Join(tether.CheckForwarding(guest.Attrs().Name), b.test(spare, ours))
+	return errors.Join(b.host.checkForwarding(guest.Attrs().Name), b.test(testTap, ours))
 }
 
 // useTC reports whether it has joined the taps.
@@ -151,7 +122,7 @@ func (b *bridge) useTC(guest netlink.Link, ours *tap) bool {
 		b.leaveGuestsTap()
 	}
 	b.joined = guest
-	device, err := netlink.LinkByName(ours.Name())
+	device, err := b.host.find(ours.Name())
 	if err != nil || joinTaps(guest, device) != nil {
 		b.unjoinable = guest.Attrs().Index
 		return false
@@ -161,7 +132,7 @@ func (b *bridge) useTC(guest netlink.Link, ours *tap) bool {
 
 func (b *bridge) useBridge(ours *tap) error {
 	if b.joined != nil {
-		device, err := netlink.LinkByName(ours.Name())
+		device, err := b.host.find(ours.Name())
 		if err == nil {
 			err = removeFilter(device)
 		}
@@ -170,25 +141,25 @@ func (b *bridge) useBridge(ours *tap) error {
 		}
 		b.leaveGuestsTap()
 	}
-	return tether.Port{Bridge: b.name}.Attach(ours.Name())
+	return b.host.attach(ours.Name(), tether.Port{Bridge: b.name})
 }
 
 func (b *bridge) leaveGuestsTap() {
 	if b.joined != nil && removeFilter(b.joined) != nil {
-		b.taps.closeOne(b.card.Number) // A filter that leads to no device does nothing.
+		b.taps.closeOne(b.nic.Number) // A filter that leads to no device does nothing.
 	}
 	b.joined = nil
 }
 
-func (b *bridge) keepSpare() (netlink.Link, error) {
-	spare, err := b.spares.open(b.card, anyAddress, func([]byte) {})
+func (b *bridge) keepTestTap() (netlink.Link, error) {
+	testTap, err := b.testTaps.open(b.host, b.nic, anyAddress, func([]byte) {})
 	if err != nil {
 		return nil, err
 	}
-	if err := (tether.Port{Bridge: b.name}).Attach(spare.Name()); err != nil {
+	if err := b.host.attach(testTap.Name(), tether.Port{Bridge: b.name}); err != nil {
 		return nil, err
 	}
-	return netlink.LinkByName(spare.Name())
+	return b.host.find(testTap.Name())
 }
 
 // test fails unless frames from our tap reach the target.
@@ -197,7 +168,7 @@ func (b *bridge) test(target netlink.Link, ours *tap) (err error) {
 		b.stopProbing()
 	}
 	if b.probe == nil {
-		if b.probe, err = newProbe(target.Attrs().Index); err != nil {
+		if b.probe, err = newProbe(b.host, target.Attrs().Index); err != nil {
 			return err
 		}
 	}
@@ -206,7 +177,8 @@ func (b *bridge) test(target netlink.Link, ours *tap) (err error) {
 	if !b.isBlocked {
 		return nil
 	}
-	return fmt.Errorf("frames of %s do not reach card %s: %s", strings.Join(lost, " and "), b.card.MAC, b.causeOfLoss(target, lost))
+	return fmt.Errorf("frames of %s do not reach interface %s: %s",
+		strings.Join(lost, " and "), b.nic.MAC, b.causeOfLoss(target, lost))
 }
 
 func (b *bridge) causeOfLoss(target netlink.Link, lost []string) string {
@@ -216,10 +188,11 @@ func (b *bridge) causeOfLoss(target netlink.Link, lost []string) string {
 		return fmt.Sprintf("its tap %s is down", name)
 	case b.joined != nil:
 		return fmt.Sprintf("its tap %s takes none; see `ip link show %[1]s` and `tc qdisc show dev %[1]s`", name)
-	case tether.CheckForwarding(name) != nil:
+	case b.host.checkForwarding(name) != nil:
 		return fmt.Sprintf("the bridge %s does not forward to %s", b.name, name)
 	case b.needsRules && !slices.Contains(lost, "ARP"):
-		return fmt.Sprintf("the firewall drops them; have it forward from and to %s, as to any bridge whose name begins with hf", b.name)
+		return fmt.Sprintf("the firewall drops them; have it forward from and to %s, "+
+			"as to any bridge whose name begins with hf", b.name)
 	}
 	return fmt.Sprintf("the bridge %s drops them; see the rules of ebtables, and of nft's family bridge", b.name)
 }
@@ -235,6 +208,6 @@ func (b *bridge) stopProbing() {
 func (b *bridge) close() {
 	b.stopProbing()
 	b.leaveGuestsTap()
-	b.spares.close()
-	b.taps.closeOne(b.card.Number)
+	b.testTaps.close()
+	b.taps.closeOne(b.nic.Number)
 }

@@ -24,9 +24,9 @@ const announcements = 3
 // belowGuestsTap returns the address for our tap at home. With it, the bridge's address changes only if the guest's
 // tap had supplied it, and then only as the tether begins and ends. The very same address will not do: the guest's
 // tap has that away from home too, where its bridge would keep the frames that are meant for home.
-func belowGuestsTap(card net.HardwareAddr) net.HardwareAddr {
+func belowGuestsTap(nic net.HardwareAddr) net.HardwareAddr {
 	const multicastBit = 1
-	number := binary.BigEndian.Uint64(append([]byte{0, 0}, tether.TapAddress(card)...))
+	number := binary.BigEndian.Uint64(append([]byte{0, 0}, tether.TapAddress(nic)...))
 	address := binary.BigEndian.AppendUint64(nil, number-1)[2:]
 	address[0] &^= multicastBit
 	return address
@@ -41,19 +41,19 @@ type addressWatch struct {
 	due int
 }
 
-// repeat is for a guest that may have missed the announcements.
+// repeat makes the announcements again, for a guest that may have missed them.
 func (w *addressWatch) repeat() {
 	if w.isOurTaps {
 		w.due = announcements
 	}
 }
 
-func (w *addressWatch) follow(card tether.Card) {
-	own, err := net.ParseMAC(card.MAC)
+func (w *addressWatch) follow(host devices, nic tether.Interface) {
+	own, err := net.ParseMAC(nic.MAC)
 	if err != nil {
-		return // The card's tap reports this, and a missing bridge too.
+		return // keepTap reports this, and a missing bridge too.
 	}
-	bridge, err := netlink.LinkByName(card.Port.Bridge)
+	bridge, err := host.find(nic.Port.Bridge)
 	if err != nil {
 		return
 	}
@@ -105,7 +105,7 @@ func isOn(path string) bool {
 // announcementOf returns a gratuitous ARP request, or an unsolicited neighbour advertisement.
 func announcementOf(device net.HardwareAddr, address netip.Addr, isRouter bool) []byte {
 	if address.Is4() {
-		return frameOf(everyone, device, unix.ETH_P_ARP, arpRequest(device, address, address))
+		return frameOf(broadcast, device, unix.ETH_P_ARP, arpRequest(device, address, address))
 	}
 	const advertisement, routerFlag, overrideFlag, targetsAddress = 136, 0x80, 0x20, 2
 	flags := byte(overrideFlag)

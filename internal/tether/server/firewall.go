@@ -12,8 +12,8 @@ import (
 
 const (
 	iptablesLimit = 20 * time.Second
-	// Rules that do not help are looked at again this seldom.
-	readmitEvery = 5 * time.Second
+	// While frames are dropped, the rules are checked at this interval.
+	recheckEvery = 5 * time.Second
 )
 
 // A firewall keeps the rules of iptables for the bridges of one guest, as libvirt does for its own networks.
@@ -25,8 +25,8 @@ type firewall struct {
 	result chan error
 	// failure is that of the last commands.
 	failure    error
-	admitted   []string
-	admittedAt time.Time
+	allowed    []string
+	allowedAt  time.Time
 	isRemoving bool
 }
 
@@ -41,9 +41,9 @@ func rulesFor(bridges []string) (rules []rule) {
 	for _, bridge := range bridges {
 		for _, program := range []string{"iptables", "ip6tables"} {
 			rules = append(rules,
-				// It comes last, so that it overrules only the chain's policy, and neither an nwfilter nor the operator.
+				// This comes last, so that it overrules the chain's policy but not an nwfilter or the operator.
 				rule{program, "filter", "-A", []string{"FORWARD", "-i", bridge, "-o", bridge, "-j", "ACCEPT"}},
-				// A network of this host's may have the same addresses as the guest's, and would masquerade its packets.
+				// A network of this host's may have the guest's addresses too, and would masquerade its packets.
 				rule{program, "nat", "-I", []string{"POSTROUTING", "-o", bridge, "-j", "ACCEPT"}},
 			)
 		}
@@ -54,9 +54,9 @@ func rulesFor(bridges []string) (rules []rule) {
 func runIPTables(program string, args ...string) error {
 	ctx, cancel := context.WithTimeout(context.Background(), iptablesLimit)
 	defer cancel()
-	said, err := exec.CommandContext(ctx, program, append([]string{"--wait"}, args...)...).CombinedOutput()
-	if err != nil && len(said) > 0 {
-		return fmt.Errorf("%s: %s", program, bytes.TrimSpace(said))
+	output, err := exec.CommandContext(ctx, program, append([]string{"--wait"}, args...)...).CombinedOutput()
+	if err != nil && len(output) > 0 {
+		return fmt.Errorf("%s: %s", program, bytes.TrimSpace(output))
 	}
 	return err
 }
@@ -67,12 +67,12 @@ func (f *firewall) apply(option string, r rule) error {
 
 func (f *firewall) has(r rule) bool { return f.apply("-C", r) == nil }
 
-// admit adds the rules, and does so again while frames are dropped, as after the firewall was reloaded.
+// allow adds the rules, and does so again while frames are dropped, as after the firewall was reloaded.
 // Only then does it report why a rule could not be added.
-func (f *firewall) admit(bridges []string, areDropped bool) error {
-	isDue := !slices.Equal(bridges, f.admitted) || areDropped && time.Since(f.admittedAt) >= readmitEvery
+func (f *firewall) allow(bridges []string, areDropped bool) error {
+	isDue := !slices.Equal(bridges, f.allowed) || areDropped && time.Since(f.allowedAt) >= recheckEvery
 	if !f.isBusy() && isDue {
-		f.admitted, f.admittedAt = bridges, time.Now()
+		f.allowed, f.allowedAt = bridges, time.Now()
 		f.start(bridges, func(r rule) error {
 			if f.has(r) {
 				return nil

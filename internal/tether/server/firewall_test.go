@@ -38,9 +38,9 @@ func TestFirewallHasEachRuleOnceUntilTheEnd(t *testing.T) {
 		"iptables nat POSTROUTING -o hf0 -j ACCEPT",
 		"ip6tables filter FORWARD -i hf0 -o hf0 -j ACCEPT",
 	}
-	expectAfterAdmitting := func(f *firewall, areDropped bool, want []string) {
+	expectAfterAllowing := func(f *firewall, areDropped bool, want []string) {
 		t.Helper()
-		if err := f.admit(bridges, areDropped); (err != nil) != areDropped {
+		if err := f.allow(bridges, areDropped); (err != nil) != areDropped {
 			t.Errorf("got %v, while the frames are dropped: %t", err, areDropped)
 		}
 		for f.isBusy() {
@@ -50,14 +50,14 @@ func TestFirewallHasEachRuleOnceUntilTheEnd(t *testing.T) {
 			t.Fatalf("got %q, want %q", tables.rules, want)
 		}
 	}
-	expectAfterAdmitting(&firewall{run: tables.run}, false, want)
+	expectAfterAllowing(&firewall{run: tables.run}, false, want)
 	restarted := &firewall{run: tables.run}
-	expectAfterAdmitting(restarted, false, want)
+	expectAfterAllowing(restarted, false, want)
 
 	tables.rules = []string{operators}
-	restarted.admittedAt = time.Time{}
-	expectAfterAdmitting(restarted, false, []string{operators})
-	expectAfterAdmitting(restarted, true, want)
+	restarted.allowedAt = time.Time{}
+	expectAfterAllowing(restarted, false, []string{operators})
+	expectAfterAllowing(restarted, true, want)
 
 	for !restarted.forget(bridges, func(text string) { t.Error(text) }) {
 		time.Sleep(time.Millisecond)

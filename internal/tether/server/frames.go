@@ -12,11 +12,11 @@ import (
 const (
 	ethernetHeader = 14
 	leastFrame     = 60
-	// IPv6's neighbour discovery takes no other.
+	// IPv6's neighbour discovery accepts no other hop limit.
 	hopLimit = 255
 )
 
-var everyone = net.HardwareAddr{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+var broadcast = net.HardwareAddr{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
 func bigEndian(number int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(number)) }
 
@@ -26,11 +26,11 @@ func frameOf(to, from net.HardwareAddr, etherType int, payload []byte) []byte {
 	return append(frame, padding...)
 }
 
-func arpRequest(card net.HardwareAddr, sender, target netip.Addr) []byte {
+func arpRequest(nic net.HardwareAddr, sender, target netip.Addr) []byte {
 	// Ethernet, IPv4, the lengths of their addresses, and the operation.
 	header := []byte{0, 1, 0x08, 0x00, 6, 4, 0, 1}
-	unknown := make([]byte, len(card))
-	return slices.Concat[[]byte](header, card, sender.AsSlice(), unknown, target.AsSlice())
+	unknown := make([]byte, len(nic))
+	return slices.Concat[[]byte](header, nic, sender.AsSlice(), unknown, target.AsSlice())
 }
 
 func ipv4Packet(from, to netip.Addr, protocol byte, payload []byte) []byte {

@@ -9,18 +9,18 @@ import (
 	"handoff/internal/tether"
 )
 
-// A home stands in for a guest on the networks that it left. Frames pass only between its taps and
-// one line, and never from a line to a line, so it can make no loop.
+// A home is the endpoint that stands in for a guest on the networks that it left. Frames pass only
+// between its taps and one remote, and never from a remote to a remote, so it can make no loop.
 type home struct {
 	server *server
 	record tether.Home
 	taps   taps
-	// bridges are by their cards' numbers.
-	bridges [tether.MaxCards]addressWatch
-	// lines has one for each of the record's ends, in their order.
-	lines []*line
+	// bridges are by their interfaces' numbers.
+	bridges [tether.MaxInterfaces]addressWatch
+	// remotes has one for each of the record's ends, in their order.
+	remotes []*remote
 	// current is the last of them on which the guest has run, or nil.
-	current atomic.Pointer[line]
+	current atomic.Pointer[remote]
 	// problem says why a tap passes no frames.
 	problem error
 }
@@ -30,55 +30,55 @@ func (h *home) follow(record tether.Home) {
 	h.followEnds()
 	hadProblem := h.problem != nil
 	h.problem = nil
-	for _, card := range record.Cards {
-		h.problem = errors.Join(h.problem, h.keepTap(card))
+	for _, nic := range record.Interfaces {
+		h.problem = errors.Join(h.problem, h.keepTap(nic))
 	}
 	if hadProblem && h.problem == nil {
 		h.announce()
 	}
-	for _, card := range record.Cards {
-		h.bridges[card.Number].follow(card)
+	for _, nic := range record.Interfaces {
+		h.bridges[nic.Number].follow(h.server.devices, nic)
 	}
 }
 
-func (h *home) keepTap(card tether.Card) error {
-	t, err := h.taps.open(card, belowGuestsTap, h.send)
+func (h *home) keepTap(nic tether.Interface) error {
+	t, err := h.taps.open(h.server.devices, nic, belowGuestsTap, h.send)
 	if err != nil {
 		return err
 	}
-	if err := card.Port.Attach(t.Name()); err != nil {
+	if err := h.server.devices.attach(t.Name(), nic.Port); err != nil {
 		return err
 	}
-	if err := card.Port.YieldToLibvirt(t.Name(), t.card); err != nil {
+	if err := nic.Port.YieldToLibvirt(t.Name(), t.mac); err != nil {
 		return err
 	}
-	return tether.CheckForwarding(t.Name())
+	return h.server.devices.checkForwarding(t.Name())
 }
 
 func (h *home) followEnds() {
-	var lines []*line
+	var remotes []*remote
 	for _, end := range h.record.Ends {
-		key := lineKey{handoff: end.Handoff, side: control.Home}
-		if i := slices.IndexFunc(h.lines, func(l *line) bool { return l.key == key }); i >= 0 {
-			lines = append(lines, h.lines[i])
+		key := remoteKey{handoff: end.Handoff, side: control.Home}
+		if i := slices.IndexFunc(h.remotes, func(r *remote) bool { return r.key == key }); i >= 0 {
+			remotes = append(remotes, h.remotes[i])
 		} else {
-			lines = append(lines, h.server.newLine(key, end.Peer, h))
+			remotes = append(remotes, h.server.newRemote(key, end.Peer, h))
 		}
 	}
-	for _, l := range h.lines {
-		if !slices.Contains(lines, l) {
-			l.stop()
+	for _, r := range h.remotes {
+		if !slices.Contains(remotes, r) {
+			r.stop()
 		}
 	}
-	h.lines = lines
+	h.remotes = remotes
 	h.chooseCurrent()
 }
 
 func (h *home) chooseCurrent() {
-	var current *line
-	for _, l := range h.lines {
-		if l.isActive.Load() {
-			current = l
+	var current *remote
+	for _, r := range h.remotes {
+		if r.isActive.Load() {
+			current = r
 		}
 	}
 	if h.current.Swap(current) != current {
@@ -86,25 +86,26 @@ func (h *home) chooseCurrent() {
 	}
 }
 
-// announce says nothing of a guest that may still be here.
+// announce tells the switches that the guest is behind our taps. It does nothing while the guest may still be here.
 func (h *home) announce() {
-	for _, card := range h.record.Cards {
-		if t := h.taps.of(card.Number); t != nil && h.current.Load() != nil {
+	for _, nic := range h.record.Interfaces {
+		if t := h.taps.of(nic.Number); t != nil && h.current.Load() != nil {
 			t.announce()
-			h.bridges[card.Number].repeat()
+			h.bridges[nic.Number].repeat()
 		}
 	}
 }
 
 func (h *home) send(packet []byte) {
-	if l := h.current.Load(); l != nil {
-		l.send(packet)
+	if r := h.current.Load(); r != nil {
+		r.send(packet)
 	}
 }
 
-// deliver takes the guest's first frame from a host as the sign that it runs there, since no word could come sooner.
-func (h *home) deliver(from *line, card uint8, frame []byte) {
-	t := h.taps.of(card)
+// deliver takes the guest's first frame from a host as the sign that it runs there. No message could
+// come sooner.
+func (h *home) deliver(from *remote, nic uint8, frame []byte) {
+	t := h.taps.of(nic)
 	if t == nil {
 		return
 	}
@@ -119,58 +120,62 @@ func (h *home) deliver(from *line, card uint8, frame []byte) {
 	}
 }
 
-func (h *home) fill(n *note) {
+func (h *home) fill(m *message) {
 	if h.problem != nil {
-		n.Problem = h.problem.Error()
+		m.Problem = h.problem.Error()
 	}
 }
 
-func (h *home) hear(l *line, n note) {
-	if !n.IsUnknown && n.Stay.Revision < l.revision {
+func (h *home) handle(r *remote, m message) {
+	if !m.IsUnknown && m.GuestState.Revision < r.revision {
 		return
 	}
-	l.revision = max(l.revision, n.Stay.Revision)
-	if n.Stay.HasArrived {
-		l.isActive.Store(true)
+	r.revision = max(r.revision, m.GuestState.Revision)
+	if m.GuestState.HasArrived {
+		r.isActive.Store(true)
 	}
-	if ends := h.endsAfter(h.record, n); !slices.Equal(ends, h.record.Ends) {
-		// If this cannot be saved now, the note's next copy tries again.
-		_ = h.server.store.UpdateHome(h.record.Handoff, func(record *tether.Home) { record.Ends = h.endsAfter(*record, n) })
-		_ = h.server.followHomes() // The next round notes a record that cannot be read.
+	if ends := h.endsAfter(h.record, m); !slices.Equal(ends, h.record.Ends) {
+		// If this cannot be saved now, the message's next copy tries again.
+		_ = h.server.store.UpdateHome(h.record.Handoff, func(record *tether.Home) {
+			record.Ends = h.endsAfter(*record, m)
+		})
+		_ = h.server.followHomes() // The next round reports a record that cannot be read.
 	}
 	h.chooseCurrent()
 }
 
-// endsAfter lets only the host that has the guest say where it may be.
-func (h *home) endsAfter(record tether.Home, n note) []tether.End {
+// endsAfter returns the ends that the record is to have after a message. Only the host that has the guest
+// can name the next one.
+func (h *home) endsAfter(record tether.Home, m message) []tether.End {
 	record.Ends = slices.Clone(record.Ends)
-	speaker := record.End(n.Handoff)
+	sender := record.End(m.Handoff)
 	switch {
-	case speaker == nil:
+	case sender == nil:
 		return record.Ends
-	case n.IsUnknown:
-		return slices.DeleteFunc(record.Ends, func(end tether.End) bool { return end.Handoff == n.Handoff && end.HasAnswered })
-	case n.Stay.IsOver():
+	case m.IsUnknown:
+		hasEnded := func(end tether.End) bool { return end.Handoff == m.Handoff && end.HasAnswered }
+		return slices.DeleteFunc(record.Ends, hasEnded)
+	case m.GuestState.IsOver():
 		return nil
 	}
-	speaker.HasAnswered = true
-	if !n.Stay.HasArrived {
+	sender.HasAnswered = true
+	if !m.GuestState.HasArrived {
 		return record.Ends
 	}
-	ends := []tether.End{*speaker}
-	next := n.Stay.Next
-	if known := record.End(next.Handoff); known != nil && known != speaker {
+	ends := []tether.End{*sender}
+	next := m.GuestState.Next
+	if known := record.End(next.Handoff); known != nil && known != sender {
 		return append(ends, *known)
 	}
-	if peer, isPeer := next.To.PeerIn(h.server.settings.Load()); isPeer && next.Handoff != n.Handoff {
+	if peer, isPeer := next.To.PeerIn(h.server.settings.Load()); isPeer && next.Handoff != m.Handoff {
 		return append(ends, tether.End{Handoff: next.Handoff, Peer: peer})
 	}
 	return ends
 }
 
 func (h *home) status() (tethers []control.Tether) {
-	for _, l := range h.lines {
-		tethers = append(tethers, l.status(h.record.Guest, h.problem))
+	for _, r := range h.remotes {
+		tethers = append(tethers, r.status(h.record.Guest, h.problem))
 	}
 	return tethers
 }
@@ -179,7 +184,7 @@ func (h *home) close() {
 	h.record.Ends = nil
 	h.followEnds()
 	h.taps.close()
-	for _, card := range h.record.Cards {
-		h.bridges[card.Number].follow(card)
+	for _, nic := range h.record.Interfaces {
+		h.bridges[nic.Number].follow(h.server.devices, nic)
 	}
 }

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -20,9 +19,9 @@ const (
 // A probe writes test frames to our tap, and sees whether the kernel hands them to another device. They are
 // addressed to nobody, so a guest ignores them.
 type probe struct {
-	// target is the index of that device, on which socket listens.
+	// target is the index of that device, which seen captures.
 	target int
-	socket int
+	seen   capture
 	tests  []testFrame
 	sentAt time.Time
 }
@@ -47,38 +46,13 @@ func testFrames(to, from net.HardwareAddr) []testFrame {
 	}
 }
 
-func newProbe(target int) (*probe, error) {
+func newProbe(host devices, target int) (*probe, error) {
 	from := randomAddress()
-	socket, err := listenFor(from, target)
+	seen, err := host.capture(target, from)
 	if err != nil {
 		return nil, fmt.Errorf("listen for test frames: %w", err)
 	}
-	return &probe{target: target, socket: socket, tests: testFrames(randomAddress(), from)}, nil
-}
-
-// listenFor returns a socket that gets the Ethernet header of each frame from an address that passes a device.
-func listenFor(from net.HardwareAddr, device int) (int, error) {
-	const sourceAt = 6
-	program := []unix.SockFilter{
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: sourceAt + 2},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: binary.BigEndian.Uint32(from[2:]), Jf: 1},
-		{Code: unix.BPF_RET | unix.BPF_K, K: ethernetHeader},
-		{Code: unix.BPF_RET | unix.BPF_K, K: 0},
-	}
-	// It gets nothing until it is bound, and by then it has the filter.
-	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return 0, err
-	}
-	err = unix.SetsockoptSockFprog(socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
-	if err == nil {
-		anyProtocol := binary.NativeEndian.Uint16(bigEndian(unix.ETH_P_ALL))
-		err = unix.Bind(socket, &unix.SockaddrLinklayer{Protocol: anyProtocol, Ifindex: device})
-	}
-	if err != nil {
-		unix.Close(socket)
-	}
-	return socket, err
+	return &probe{target: target, seen: seen, tests: testFrames(randomAddress(), from)}, nil
 }
 
 // run returns the protocols that do not pass. It never waits: the kernel mostly forwards a frame during its
@@ -100,11 +74,11 @@ func (p *probe) collect() {
 	const mostFrames = 64
 	header := make([]byte, ethernetHeader)
 	for range mostFrames {
-		_, sender, err := unix.Recvfrom(p.socket, header, 0)
+		isOutgoing, err := p.seen.next(header)
 		if err != nil {
 			return
 		}
-		if link, isLink := sender.(*unix.SockaddrLinklayer); !isLink || link.Pkttype != unix.PACKET_OUTGOING {
+		if !isOutgoing {
 			continue
 		}
 		for i, test := range p.tests {
@@ -124,4 +98,4 @@ func (p *probe) lost() (protocols []string) {
 	return protocols
 }
 
-func (p *probe) close() { unix.Close(p.socket) }
+func (p *probe) close() { p.seen.close() }

@@ -3,11 +3,11 @@
 //
 // A frame passes these:
 //
-//	tap.go     it is read from a tap
-//	line.go    it goes into the best tunnel to the far end
-//	talk.go    it comes out there, among the notes that the two ends send each other
-//	home.go    or away.go, which writes it to that card's tap
-//	bridge.go  away from home, it goes from that tap to the guest's
+//	tap.go             it is read from a tap
+//	remote.go          it goes into the best tunnel to the other host
+//	control_stream.go  it comes out there, among the messages that the two hosts send each other
+//	home.go            or away.go, which writes it to that interface's tap
+//	bridge.go          away from home, it goes from that tap to the guest's
 package server
 
 import (
@@ -28,7 +28,7 @@ import (
 
 const (
 	followEvery = 500 * time.Millisecond
-	// The last peers need a moment to hear that their tethers have ended.
+	// The last peers need a moment to handle that their tethers have ended.
 	linger = 3 * time.Second
 )
 
@@ -37,12 +37,13 @@ var errIdle = errors.New("there is no tether")
 type server struct {
 	ctx      context.Context
 	store    tether.Store
+	devices  devices
 	settings atomic.Pointer[config.Config]
 	warn     func(string)
-	// strangers has a place for each TCP connection that is not yet authenticated.
-	strangers chan struct{}
+	// unauthenticated has a slot for each TCP connection that is not yet authenticated.
+	unauthenticated chan struct{}
 
-	// mu guards these, and all of theirs that is not atomic. No frame waits for it.
+	// mu guards these, and each field of a home or an away that is not atomic. No frame waits for it.
 	mu         sync.Mutex
 	homes      map[string]*home
 	aways      map[string]*away
@@ -54,9 +55,9 @@ type server struct {
 	stopUDP    context.CancelFunc
 }
 
-func newServer(ctx context.Context, store tether.Store, warn func(string)) *server {
+func newServer(ctx context.Context, store tether.Store, host devices, warn func(string)) *server {
 	return &server{
-		ctx: ctx, store: store, warn: warn, strangers: make(chan struct{}, maxStrangers),
+		ctx: ctx, store: store, devices: host, warn: warn, unauthenticated: make(chan struct{}, maxUnauthenticated),
 		homes: map[string]*home{}, aways: map[string]*away{}, lastNeeded: time.Now(), stopUDP: func() {},
 	}
 }
@@ -65,7 +66,7 @@ func newServer(ctx context.Context, store tether.Store, warn func(string)) *serv
 func Run(ctx context.Context, ready func(), warn func(string)) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	s := newServer(ctx, tether.Store(config.StateDir), warn)
+	s := newServer(ctx, tether.Store(config.StateDir), kernel{}, warn)
 	lock, err := becomeTheServer(ctx)
 	if lock == nil {
 		return err
@@ -117,7 +118,7 @@ func (s *server) listenOnUDP(address string) error {
 	return nil
 }
 
-// acceptor has this host's present key.
+// acceptor returns a server with this host's present key.
 func (s *server) acceptor() *link.Server { return config.NewServer(s.settings.Load) }
 
 func (s *server) followIfNeeded() error {
@@ -185,15 +186,15 @@ func (s *server) followAways() error {
 	return err
 }
 
-// lineOf returns nil for a tether that this host does not have. The caller holds s.mu.
-func (s *server) lineOf(key lineKey) *line {
+// remoteOf returns nil for a tether that this host does not have. The caller holds s.mu.
+func (s *server) remoteOf(key remoteKey) *remote {
 	if a := s.aways[key.handoff]; a != nil && key.side == control.Away {
-		return a.line
+		return a.remote
 	}
 	for _, h := range s.homes {
-		for _, l := range h.lines {
-			if l.key == key {
-				return l
+		for _, r := range h.remotes {
+			if r.key == key {
+				return r
 			}
 		}
 	}

@@ -1,11 +1,13 @@
 package server
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,7 +20,8 @@ import (
 	"handoff/internal/tether"
 )
 
-// These tests need no root. Their servers talk over loopback, about a guest without cards.
+// These tests need no root. Their servers reach each other over loopback, and have fake taps and bridges.
+// The guest of this file has no interfaces.
 
 const testHandoff = "0123456789abcdef"
 
@@ -26,8 +29,10 @@ var testGuest = tether.Guest{Domain: "g", UUID: "u"}
 
 type testHost struct {
 	*server
-	t    *testing.T
-	name string
+	t       *testing.T
+	name    string
+	network *fakeDevices
+	stop    context.CancelFunc
 }
 
 func must(t *testing.T, err error) {
@@ -68,9 +73,19 @@ func freeAddress(t *testing.T) string {
 }
 
 func newTestHost(t *testing.T, name string) *testHost {
-	h := &testHost{server: newServer(t.Context(), tether.Store(t.TempDir()), func(text string) { t.Error(text) }), t: t, name: name}
-	h.configure(&config.Config{Settings: config.Settings{Listen: freeAddress(t)}, Set: peers.Set{Identity: newIdentity(t)}})
+	h := &testHost{t: t, name: name, network: newFakeDevices(t)}
+	settings := &config.Config{}
+	settings.Listen = freeAddress(t)
+	settings.Identity = newIdentity(t)
+	h.start(tether.Store(t.TempDir()), settings)
 	return h
+}
+
+func (h *testHost) start(store tether.Store, settings *config.Config) {
+	var ctx context.Context
+	ctx, h.stop = context.WithCancel(h.t.Context())
+	h.server = newServer(ctx, store, h.network, func(text string) { h.t.Error(text) })
+	h.configure(settings)
 }
 
 func (h *testHost) reconfigure(change func(*config.Config)) {
@@ -79,9 +94,13 @@ func (h *testHost) reconfigure(change func(*config.Config)) {
 	h.configure(&settings)
 }
 
+func (h *testHost) key() link.Fingerprint { return h.settings.Load().Identity.Fingerprint() }
+
 func (h *testHost) pin(peer *testHost, address string) {
 	h.reconfigure(func(settings *config.Config) {
-		settings.Peers = []peers.Peer{{Name: peer.name, Address: address, Fingerprint: peer.settings.Load().Identity.Fingerprint()}}
+		isSame := func(p peers.Peer) bool { return p.Name == peer.name }
+		others := slices.DeleteFunc(slices.Clone(settings.Peers), isSame)
+		settings.Peers = append(others, peers.Peer{Name: peer.name, Address: address, Fingerprint: peer.key()})
 	})
 }
 
@@ -152,8 +171,10 @@ func newTether(t *testing.T) (home, away *testHost, path *relay) {
 	home.pin(away, listenOnLoopback(t).LocalAddr().String())
 	away.pin(home, path.address)
 	ends := []tether.End{{Handoff: testHandoff, Peer: away.name}}
-	must(t, durable.Save(home.recordPath("home", testHandoff), tether.Home{Handoff: testHandoff, Guest: testGuest, Ends: ends}))
-	must(t, durable.Save(away.recordPath("away", testHandoff), tether.Away{Handoff: testHandoff, Guest: testGuest, Home: home.name}))
+	atHome := tether.Home{Handoff: testHandoff, Guest: testGuest, Ends: ends}
+	must(t, durable.Save(home.recordPath("home", testHandoff), atHome))
+	atGuest := tether.Away{Handoff: testHandoff, Guest: testGuest, Home: home.name}
+	must(t, durable.Save(away.recordPath("away", testHandoff), atGuest))
 	home.follow()
 	away.await(control.TetherUp)
 	home.await(control.TetherUp)
@@ -208,21 +229,21 @@ func TestServerFollowsNewAddresses(t *testing.T) {
 	away.await(control.TetherUp)
 }
 
-// giveFakeTap returns the frames that the station writes to its first card's tap.
-func giveFakeTap(t *testing.T, all *taps, card net.HardwareAddr) *os.File {
+// giveFakeTap returns the frames that the endpoint writes to its first interface's tap.
+func giveFakeTap(t *testing.T, all *taps, nic net.HardwareAddr) *os.File {
 	frames, device, err := os.Pipe()
 	must(t, err)
 	t.Cleanup(func() { frames.Close() })
-	all[0].Store(&tap{File: device, card: card})
+	all[0].Store(&tap{File: device, mac: nic})
 	return frames
 }
 
 func TestFullFramesPassAfterThePathShrinks(t *testing.T) {
 	home, away, path := newTether(t)
-	card := net.HardwareAddr{2, 0, 0, 0, 0, 1}
-	atHome := giveFakeTap(t, &home.homes[testHandoff].taps, card)
-	atGuest := giveFakeTap(t, &away.aways[testHandoff].taps, card)
-	packet := append([]byte{0}, frameOf(everyone, card, 0x88b5, make([]byte, 1500))...)
+	nic := net.HardwareAddr{2, 0, 0, 0, 0, 1}
+	atHome := giveFakeTap(t, &home.homes[testHandoff].taps, nic)
+	atGuest := giveFakeTap(t, &away.aways[testHandoff].taps, nic)
+	packet := append([]byte{0}, frameOf(broadcast, nic, 0x88b5, make([]byte, 1500))...)
 	passes := func(send func([]byte), frames *os.File) error {
 		buffer := make([]byte, 1<<16)
 		must(t, frames.SetReadDeadline(time.Now().Add(50*time.Millisecond)))
@@ -235,7 +256,9 @@ func TestFullFramesPassAfterThePathShrinks(t *testing.T) {
 		return err
 	}
 	bothWays := func() error {
-		return errors.Join(passes(away.aways[testHandoff].line.send, atHome), passes(home.homes[testHandoff].send, atGuest))
+		return errors.Join(
+			passes(away.aways[testHandoff].remote.send, atHome), passes(home.homes[testHandoff].send, atGuest),
+		)
 	}
 	eventually(t, bothWays)
 

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	maxStrangers = 64
-	callLimit    = 5 * time.Second
+	maxUnauthenticated = 64
+	callLimit          = 5 * time.Second
 )
 
 // becomeTheServer returns a lock, or nil if another server answers. It waits for one that is starting or ending.
@@ -28,13 +28,15 @@ func becomeTheServer(ctx context.Context) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	for deadline := time.Now().Add(callLimit); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+	deadline := time.Now().Add(callLimit)
+	for time.Now().Before(deadline) && ctx.Err() == nil {
 		if unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
 			return lock, nil
 		}
 		if _, err := tether.Ask(tether.Follow); err == nil {
 			return nil, lock.Close()
 		}
+		time.Sleep(20 * time.Millisecond)
 	}
 	lock.Close()
 	return nil, errors.New("another is running, and does not answer")
@@ -104,8 +106,8 @@ func socketIn(rights []byte) *net.TCPConn {
 
 func (s *server) acceptTCP(socket *net.TCPConn) {
 	select {
-	case s.strangers <- struct{}{}:
-		defer func() { <-s.strangers }()
+	case s.unauthenticated <- struct{}{}:
+		defer func() { <-s.unauthenticated }()
 	default:
 		socket.Close()
 		return

@@ -8,7 +8,7 @@ import (
 
 // QUIC never lowers the size of packet that it has found, so a path that shrinks loses the full ones and
 // still passes the small. Each end therefore sends a probe now and then, which is a full datagram of empty
-// pieces. An end that misses them ends the tunnel, and the next tunnel measures the path anew.
+// fragments. An end that misses them ends the tunnel, and the next tunnel measures the path anew.
 
 const (
 	probeEvery = time.Second
@@ -19,11 +19,11 @@ const (
 var (
 	errPathShrank = errors.New("the path has stopped carrying full packets")
 
-	// emptyPiece is a whole packet of no bytes, which every release passes over.
-	emptyPiece = []byte{0, 0, 0, 0, lastPiece >> 8, 0}
+	// emptyFragment is a whole packet of no bytes, which every release passes over.
+	emptyFragment = []byte{0, 0, 0, 0, lastFragment >> 8, 0}
 )
 
-func probeOf(size int) []byte { return bytes.Repeat(emptyPiece, size/len(emptyPiece)) }
+func probeOf(size int) []byte { return bytes.Repeat(emptyFragment, size/len(emptyFragment)) }
 
 // A pathWatch follows the probes from the other end.
 type pathWatch struct {
@@ -33,7 +33,7 @@ type pathWatch struct {
 
 // see takes each datagram that arrives, and fails once the probes are overdue.
 func (w *pathWatch) see(datagram []byte, now time.Time) error {
-	if bytes.HasPrefix(datagram, emptyPiece) {
+	if bytes.HasPrefix(datagram, emptyFragment) {
 		w.probedAt = now
 	}
 	if !w.probedAt.IsZero() && now.Sub(w.probedAt) > SilenceLimit {

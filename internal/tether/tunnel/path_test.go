@@ -13,7 +13,7 @@ func TestProbeHasNoPacketAndFillsItsDatagram(t *testing.T) {
 		if len(probe) > room || len(probe) <= room-probeMargin {
 			t.Fatalf("a probe has %d bytes, with room for %d", len(probe), room)
 		}
-		packets, err := joinAll([][]byte{probe})
+		packets, err := reassembleAll([][]byte{probe})
 		if !errors.Is(err, io.EOF) {
 			t.Fatal(err)
 		}
@@ -27,7 +27,7 @@ func TestProbeHasNoPacketAndFillsItsDatagram(t *testing.T) {
 
 func TestOnlyAPeerThatProbesIsMissed(t *testing.T) {
 	var watch pathWatch
-	small := cutAll(t, [][]byte{{0}}, leastRoom)[0]
+	small := fragmentAll(t, [][]byte{{0}}, leastRoom)[0]
 	began := time.Now()
 	for _, step := range []struct {
 		second   time.Duration

@@ -22,8 +22,8 @@ const (
 	maxSegment = 1220
 )
 
-// A tcpCarrier sends each packet after its length, in 16 big-endian bits.
-type tcpCarrier struct {
+// A tcpConn sends each packet after its length, in 16 big-endian bits.
+type tcpConn struct {
 	conn   *tls.Conn
 	in     *bufio.Reader
 	out    *bufio.Writer
@@ -37,14 +37,15 @@ func startTCP(ctx context.Context, socket *net.TCPConn, conn *tls.Conn) (*Tunnel
 	}
 	if raw, err := socket.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
-			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentInKernel) // It only shortens a queue.
+			// The tunnel works without this, which only shortens a queue.
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentInKernel)
 		})
 	}
-	c := &tcpCarrier{conn: conn, in: bufio.NewReader(conn), out: bufio.NewWriterSize(conn, unsentInKernel)}
+	c := &tcpConn{conn: conn, in: bufio.NewReader(conn), out: bufio.NewWriterSize(conn, unsentInKernel)}
 	return start(TCP, link.CredentialOf(conn.ConnectionState()), c), nil
 }
 
-func (c *tcpCarrier) put(packet []byte) error {
+func (c *tcpConn) put(packet []byte) error {
 	if err := binary.Write(c.out, binary.BigEndian, uint16(len(packet))); err != nil {
 		return err
 	}
@@ -52,9 +53,9 @@ func (c *tcpCarrier) put(packet []byte) error {
 	return err
 }
 
-func (c *tcpCarrier) flush() error { return c.out.Flush() }
+func (c *tcpConn) flush() error { return c.out.Flush() }
 
-func (c *tcpCarrier) receive() ([]byte, error) {
+func (c *tcpConn) receive() ([]byte, error) {
 	if err := c.conn.SetReadDeadline(time.Now().Add(SilenceLimit)); err != nil {
 		return nil, err
 	}
@@ -66,12 +67,12 @@ func (c *tcpCarrier) receive() ([]byte, error) {
 	return c.packet[:size], err
 }
 
-// close goes round TLS, whose goodbye could wait for a dark link.
-func (c *tcpCarrier) close() { c.conn.NetConn().Close() }
+// close bypasses TLS, whose close_notify could block while the link is down.
+func (c *tcpConn) close() { c.conn.NetConn().Close() }
 
 func limitSegments(_, _ string, socket syscall.RawConn) error {
 	return socket.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, maxSegment) // Most paths do without.
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, maxSegment) // Most paths work without it.
 	})
 }
 

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// MaxPacket holds a frame of any card, jumbo frames too.
+	// MaxPacket holds a frame of any interface, jumbo frames too.
 	MaxPacket = 1<<16 - 1
 	// SilenceLimit ends a tunnel, so each end must send more often than this.
 	SilenceLimit = 5 * time.Second
@@ -30,8 +30,8 @@ const (
 	TCP Transport = "tcp"
 )
 
-// A carrier is a connection of one transport. One goroutine calls put and flush, and one calls receive.
-type carrier interface {
+// A transportConn is a connection of one transport. One goroutine calls put and flush, and one calls receive.
+type transportConn interface {
 	put(packet []byte) error
 	flush() error
 	receive() ([]byte, error)
@@ -48,15 +48,18 @@ type Tunnel struct {
 	Transport Transport
 	Peer      link.Credential
 
-	carrier carrier
-	ctx     context.Context
-	end     context.CancelCauseFunc
+	conn transportConn
+	ctx  context.Context
+	end  context.CancelCauseFunc
 	// Neither is ever closed.
 	queue, urgent chan queued
 }
 
-func start(transport Transport, peer link.Credential, c carrier) *Tunnel {
-	t := &Tunnel{Transport: transport, Peer: peer, carrier: c, queue: make(chan queued, queueLength), urgent: make(chan queued, 1)}
+func start(transport Transport, peer link.Credential, c transportConn) *Tunnel {
+	t := &Tunnel{
+		Transport: transport, Peer: peer, conn: c,
+		queue: make(chan queued, queueLength), urgent: make(chan queued, 1),
+	}
 	t.ctx, t.end = context.WithCancelCause(context.Background())
 	context.AfterFunc(t.ctx, c.close)
 	go func() { t.end(t.write()) }()
@@ -93,14 +96,14 @@ func (t *Tunnel) write() error {
 			return nil
 		}
 		if len(next.packet) > 0 {
-			if err := t.carrier.put(next.packet); err != nil {
+			if err := t.conn.put(next.packet); err != nil {
 				return err
 			}
 		}
 		if len(t.queue) > 0 {
 			continue
 		}
-		if err := t.carrier.flush(); err != nil {
+		if err := t.conn.flush(); err != nil {
 			return err
 		}
 	}
@@ -109,7 +112,7 @@ func (t *Tunnel) write() error {
 // Receive returns a packet that is not empty, and is good until the next call. An error ends the tunnel.
 func (t *Tunnel) Receive() ([]byte, error) {
 	for {
-		packet, err := t.carrier.receive()
+		packet, err := t.conn.receive()
 		if err != nil {
 			t.end(err)
 			return nil, context.Cause(t.ctx)

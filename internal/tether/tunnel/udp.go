@@ -17,7 +17,7 @@ const (
 	leastRoom   = 1100
 )
 
-// No path takes this, and the refusal says what would fit.
+// oversized fits no path, and QUIC's refusal of it says what would fit.
 var oversized = make([]byte, MaxPacket)
 
 func quicConfig() *quic.Config {
@@ -27,23 +27,23 @@ func quicConfig() *quic.Config {
 	}
 }
 
-type udpCarrier struct {
-	cutter
-	joiner
+type udpConn struct {
+	fragmenter
+	reassembler
 	conn  *quic.Conn
 	watch pathWatch
 }
 
 func startUDP(conn *quic.Conn) *Tunnel {
-	c := &udpCarrier{conn: conn}
-	c.room = func() int { return c.askRoom() - probeMargin }
+	c := &udpConn{conn: conn}
+	c.room = func() int { return c.maxDatagram() - probeMargin }
 	c.send = conn.SendDatagram
 	c.next = c.receiveDatagram
 	go c.keepProbing()
 	return start(UDP, link.CredentialOf(conn.ConnectionState().TLS), c)
 }
 
-func (c *udpCarrier) receiveDatagram() ([]byte, error) {
+func (c *udpConn) receiveDatagram() ([]byte, error) {
 	datagram, err := c.conn.ReceiveDatagram(context.Background())
 	if err != nil {
 		return nil, err
@@ -52,9 +52,9 @@ func (c *udpCarrier) receiveDatagram() ([]byte, error) {
 }
 
 // keepProbing returns once the connection has ended.
-func (c *udpCarrier) keepProbing() {
+func (c *udpConn) keepProbing() {
 	for {
-		_ = c.conn.SendDatagram(probeOf(c.askRoom())) // The other end notices if probes stay away.
+		_ = c.conn.SendDatagram(probeOf(c.maxDatagram())) // The other end notices if probes stay away.
 		select {
 		case <-time.After(probeEvery):
 		case <-c.conn.Context().Done():
@@ -63,14 +63,15 @@ func (c *udpCarrier) keepProbing() {
 	}
 }
 
-func (c *udpCarrier) askRoom() int {
-	if refusal, isTooLarge := errors.AsType[*quic.DatagramTooLargeError](c.conn.SendDatagram(oversized)); isTooLarge {
+func (c *udpConn) maxDatagram() int {
+	err := c.conn.SendDatagram(oversized)
+	if refusal, isTooLarge := errors.AsType[*quic.DatagramTooLargeError](err); isTooLarge {
 		return max(int(refusal.MaxDatagramPayloadSize), leastRoom)
 	}
 	return leastRoom
 }
 
-func (c *udpCarrier) close() { _ = c.conn.CloseWithError(0, "") } // The peer also notices silence.
+func (c *udpConn) close() { _ = c.conn.CloseWithError(0, "") } // The peer also notices silence.
 
 // DialUDP opens a tunnel. The context limits only the opening.
 func DialUDP(ctx context.Context, dialer link.Dialer) (*Tunnel, error) {
@@ -87,7 +88,8 @@ func ServeUDP(ctx context.Context, address string, server func() *link.Server, s
 	chooseConfig := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		return server().TetherTLS().GetConfigForClient(hello)
 	}
-	listener, err := quic.ListenAddr(address, &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig}, quicConfig())
+	tlsConfig := &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: chooseConfig}
+	listener, err := quic.ListenAddr(address, tlsConfig, quicConfig())
 	if err != nil {
 		return err
 	}

@@ -17,19 +17,14 @@ const filterPriority = 0x6866
 
 var ingress = netlink.MakeHandle(0xffff, 0)
 
-// bridgesAreFirewalled reports whether br_netfilter is loaded and on.
-func bridgesAreFirewalled() bool {
-	return isOn("/proc/sys/net/bridge/bridge-nf-call-iptables") || isOn("/proc/sys/net/bridge/bridge-nf-call-ip6tables")
-}
-
 // joinTaps can be repeated. It takes our tap off the bridge, and leaves the guest's there.
 func joinTaps(guest, ours netlink.Link) error {
 	// The guest's frames are only copied. Its tap outlives this process, and may be moved to another
 	// bridge, where a filter that took its frames away would cut it off.
-	if err := passOn(guest, ours, netlink.TCA_EGRESS_MIRROR, netlink.TC_ACT_PIPE); err != nil {
+	if err := addMirred(guest, ours, netlink.TCA_EGRESS_MIRROR, netlink.TC_ACT_PIPE); err != nil {
 		return err
 	}
-	if err := passOn(ours, guest, netlink.TCA_EGRESS_REDIR, netlink.TC_ACT_STOLEN); err != nil {
+	if err := addMirred(ours, guest, netlink.TCA_EGRESS_REDIR, netlink.TC_ACT_STOLEN); err != nil {
 		return err
 	}
 	if ours.Attrs().MasterIndex != 0 {
@@ -40,9 +35,9 @@ func joinTaps(guest, ours netlink.Link) error {
 	return netlink.LinkSetUp(ours)
 }
 
-// passOn has one device send each frame that another receives. It fails if that one has a filter that is not ours,
+// addMirred has one device send each frame that another receives. It fails if that one has a filter that is not ours,
 // such as libvirt's for <bandwidth>.
-func passOn(from, to netlink.Link, how netlink.MirredAct, then netlink.TcAct) error {
+func addMirred(from, to netlink.Link, how netlink.MirredAct, then netlink.TcAct) error {
 	filters, err := netlink.FilterList(from, ingress)
 	if err != nil {
 		return err
@@ -70,7 +65,7 @@ func passOn(from, to netlink.Link, how netlink.MirredAct, then netlink.TcAct) er
 	return nil
 }
 
-// removeFilter undoes passOn, and can be repeated. The qdisc stays, since others may have come to use it.
+// removeFilter undoes addMirred, and can be repeated. The qdisc stays, since others may have come to use it.
 func removeFilter(device netlink.Link) error {
 	filters, err := netlink.FilterList(device, ingress)
 	if err != nil || !slices.ContainsFunc(filters, isOurs) {
@@ -92,7 +87,9 @@ func leadsTo(filter netlink.Filter, to netlink.Link) bool {
 }
 
 func ingressOf(device netlink.Link) *netlink.Ingress {
-	return &netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: device.Attrs().Index, Handle: ingress, Parent: netlink.HANDLE_INGRESS}}
+	return &netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: device.Attrs().Index, Handle: ingress, Parent: netlink.HANDLE_INGRESS,
+	}}
 }
 
 // filterOf has no selector, and so matches every frame.

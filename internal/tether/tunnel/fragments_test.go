@@ -9,8 +9,8 @@ import (
 	"testing"
 )
 
-func joinAll(datagrams [][]byte) (packets [][]byte, err error) {
-	j := joiner{next: func() ([]byte, error) {
+func reassembleAll(datagrams [][]byte) (packets [][]byte, err error) {
+	j := reassembler{next: func() ([]byte, error) {
 		if len(datagrams) == 0 {
 			return nil, io.EOF
 		}
@@ -27,8 +27,8 @@ func joinAll(datagrams [][]byte) (packets [][]byte, err error) {
 	}
 }
 
-func cutAll(t *testing.T, packets [][]byte, room int) (datagrams [][]byte) {
-	c := cutter{room: func() int { return room }, send: func(datagram []byte) error {
+func fragmentAll(t *testing.T, packets [][]byte, room int) (datagrams [][]byte) {
+	c := fragmenter{room: func() int { return room }, send: func(datagram []byte) error {
 		if len(datagram) > room {
 			t.Fatalf("a datagram has %d bytes, with room for %d", len(datagram), room)
 		}
@@ -59,17 +59,17 @@ func TestPacketsArriveWholeOrNotAtAll(t *testing.T) {
 			sent = append(sent, packet)
 			isSent[string(packet)] = true
 		}
-		datagrams := cutAll(t, sent, 1100+round*17)
+		datagrams := fragmentAll(t, sent, 1100+round*17)
 		for few := range slices.Chunk(datagrams, 8) {
 			random.Shuffle(len(few), func(i, j int) { few[i], few[j] = few[j], few[i] })
 		}
-		got, _ := joinAll(datagrams)
+		got, _ := reassembleAll(datagrams)
 		slices.SortFunc(got, bytes.Compare)
 		slices.SortFunc(sent, bytes.Compare)
 		if !slices.EqualFunc(got, sent, bytes.Equal) {
 			t.Fatalf("round %d: %d of %d packets came through reordering, or some changed", round, len(got), len(sent))
 		}
-		got, _ = joinAll(slices.DeleteFunc(datagrams, func([]byte) bool { return random.IntN(20) == 0 }))
+		got, _ = reassembleAll(slices.DeleteFunc(datagrams, func([]byte) bool { return random.IntN(20) == 0 }))
 		if len(got) < len(sent)/2 || slices.ContainsFunc(got, func(packet []byte) bool { return !isSent[string(packet)] }) {
 			t.Fatalf("round %d: %d packets came through loss, or some changed", round, len(got))
 		}
@@ -77,18 +77,18 @@ func TestPacketsArriveWholeOrNotAtAll(t *testing.T) {
 }
 
 func TestFullFramesShareDatagrams(t *testing.T) {
-	datagrams := cutAll(t, slices.Repeat([][]byte{make([]byte, 1515)}, 1000), 1412)
+	datagrams := fragmentAll(t, slices.Repeat([][]byte{make([]byte, 1515)}, 1000), 1412)
 	if len(datagrams) > 1085 {
 		t.Errorf("1,000 frames take %d datagrams", len(datagrams))
 	}
 }
 
-func FuzzJoiner(f *testing.F) {
+func FuzzReassembler(f *testing.F) {
 	f.Add([]byte{0, 1, 0, 0, 0, 1, 'a', 0, 1, 0, 1, 0x80, 1, 'b'})
 	f.Add([]byte{0, 1, 0xff, 0xff, 0x80, 1, 'a'})
 	f.Add([]byte{0, 1, 0, 0, 0, 9, 'a'})
 	f.Fuzz(func(t *testing.T, datagram []byte) {
-		packets, err := joinAll([][]byte{datagram})
+		packets, err := reassembleAll([][]byte{datagram})
 		isTooLong := func(packet []byte) bool { return len(packet) > MaxPacket }
 		if !errors.Is(err, io.EOF) && !errors.Is(err, errMalformed) || slices.ContainsFunc(packets, isTooLong) {
 			t.Errorf("%d packets, and %v", len(packets), err)
