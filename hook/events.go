@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	maxComplaint = 1024
-	elfMagic     = "\x7fELF"
+	maxStderr = 1024
+	elfMagic  = "\x7fELF"
 )
 
 // What editors and package managers leave beside a script.
@@ -29,13 +29,14 @@ var leftover = regexp.MustCompile(`^\.|~$|\.(bak|swp|dpkg-\w+|rpm\w+)$`)
 
 var (
 	errNoRunBit      = errors.New("it is not executable, so it is not run; run `chmod +x` on it")
-	errNoInterpreter = errors.New("it cannot be run; its first line must be like #!/bin/sh, and end without a carriage return")
+	errNoInterpreter = errors.New("it cannot be run; its first line must be like #!/bin/sh, " +
+		"and end without a carriage return")
 )
 
 // An eventScript is a file that is meant to be run.
 type eventScript struct {
 	path string
-	// obstacle is why it will not be.
+	// obstacle is why it will not be run, or nil.
 	obstacle error
 }
 
@@ -90,7 +91,8 @@ func findScripts(dir string) (scripts []eventScript, err error) {
 		switch {
 		case leftover.MatchString(entry.Name()):
 		case failure != nil:
-			scripts = append(scripts, eventScript{path, fmt.Errorf("it is a link that leads to no file: %w", errors.Unwrap(failure))})
+			obstacle := fmt.Errorf("it is a link that leads to no file: %w", errors.Unwrap(failure))
+			scripts = append(scripts, eventScript{path, obstacle})
 		case !stat.Mode().IsRegular():
 		case stat.Mode()&0o111 != 0:
 			scripts = append(scripts, eventScript{path: path})
@@ -141,11 +143,11 @@ func runScript(ctx context.Context, path string, limit time.Duration, event cont
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it did not end within event_timeout, %s", limit))
 	defer cancel()
-	var complaint firstBytes
+	var stderr firstBytes
 	cmd := exec.CommandContext(ctx, path, event.Domain, string(event.Event), event.Side, event.Peer)
 	cmd.Dir = "/"
 	cmd.Stdin = bytes.NewReader(append(input, '\n'))
-	cmd.Stderr = &complaint
+	cmd.Stderr = &stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	cmd.WaitDelay = 100 * time.Millisecond // A child that the script left running may hold the pipe open.
@@ -157,13 +159,13 @@ func runScript(ctx context.Context, path string, limit time.Duration, event cont
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOEXEC):
 		return cmp.Or(checkInterpreter(path), errNoInterpreter)
 	default:
-		return errors.New(cmp.Or(strings.Join(strings.Fields(string(complaint)), " "), err.Error()))
+		return errors.New(cmp.Or(strings.Join(strings.Fields(string(stderr)), " "), err.Error()))
 	}
 }
 
 type firstBytes []byte
 
 func (b *firstBytes) Write(data []byte) (int, error) {
-	*b = append(*b, data[:min(len(data), maxComplaint-len(*b))]...)
+	*b = append(*b, data[:min(len(data), maxStderr-len(*b))]...)
 	return len(data), nil
 }

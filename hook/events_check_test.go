@@ -30,7 +30,8 @@ func TestAScriptThatIsNotRunIsAnErrorOfTheLastEvent(t *testing.T) {
 	}
 	for _, name := range []control.EventName{control.Completion, control.Failure, control.Release} {
 		lines := strings.Split(fmt.Sprint(RunScripts(t.Context(), dir, time.Minute, control.Event{Event: name})), "\n")
-		if len(lines) != 2 || !strings.Contains(lines[0], "link: it is a link") || !strings.Contains(lines[1], "plain: it is not executable") {
+		if len(lines) != 2 || !strings.Contains(lines[0], "link: it is a link") ||
+			!strings.Contains(lines[1], "plain: it is not executable") {
 			t.Errorf("%s: got %q", name, lines)
 		}
 	}

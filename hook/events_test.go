@@ -10,11 +10,13 @@ import (
 	"handoff/internal/control"
 )
 
-func runAll(t *testing.T, name control.EventName, limit time.Duration, scripts map[string]string) (output string, err error) {
+func runAll(t *testing.T, name control.EventName, limit time.Duration, scripts map[string]string) (output string,
+	err error) {
 	t.Helper()
 	dir := t.TempDir()
 	for file, body := range scripts {
-		if err := os.WriteFile(filepath.Join(dir, file), []byte(strings.ReplaceAll(body, "OUT", dir+"/out")), 0o755); err != nil {
+		if err := os.WriteFile(filepath.Join(dir, file), []byte(strings.ReplaceAll(body, "OUT", dir+"/out")),
+			0o755); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -32,7 +34,8 @@ func TestOnlyAStartScriptStopsTheOthers(t *testing.T) {
 	}
 	for name, last := range map[control.EventName]string{control.Start: "", control.Completion: "last\n"} {
 		got, err := runAll(t, name, time.Minute, scripts)
-		if want := "a $(b)|" + string(name) + "|source|p\n\"side\":\"source\"\n" + last; got != want || err == nil || !strings.HasSuffix(err.Error(), "/20: not today") {
+		if want := "a $(b)|" + string(name) + "|source|p\n\"side\":\"source\"\n" + last; got != want ||
+			err == nil || !strings.HasSuffix(err.Error(), "/20: not today") {
 			t.Errorf("%s: got %q and %v, want %q", name, got, err, want)
 		}
 	}
@@ -44,7 +47,8 @@ func TestScriptsThatCannotEndOrBegin(t *testing.T) {
 		"#!/bin/sh\r\nexit 0\r\n": "carriage return",
 		"exit 0":                  "first line",
 	} {
-		if _, err := runAll(t, control.Start, time.Second, map[string]string{"s": body}); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := runAll(t, control.Start, time.Second, map[string]string{"s": body}); err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", body, err, want)
 		}
 	}

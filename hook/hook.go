@@ -1,5 +1,6 @@
 // Package hook is libvirt's hook protocol, turned into one request to the daemon.
-// That never calls libvirt, which is waiting for it. It also runs operators' event scripts.
+// The request never leads to a call of libvirt, which is waiting for the hook.
+// The package also runs operators' event scripts.
 package hook
 
 import (

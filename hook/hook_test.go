@@ -18,7 +18,8 @@ const domain = `<domain><name>g</name><uuid>00112233-4455-6677-8899-AABBCCDDEEFF
 
 func TestOnlyWritableDisksOfAStartAreTracked(t *testing.T) {
 	call, concerns := Parse([]string{"g", "prepare", "begin", "-"}, strings.NewReader(domain))
-	if !concerns || !call.Starting || call.UUID != "00112233-4455-6677-8899-aabbccddeeff" || !slices.Equal(call.Disks, []string{"/a"}) {
+	if !concerns || !call.Starting || call.UUID != "00112233-4455-6677-8899-aabbccddeeff" ||
+		!slices.Equal(call.Disks, []string{"/a"}) {
 		t.Errorf("got %+v, %t", call, concerns)
 	}
 	for operation, xml := range map[string]string{"reconnect": domain, "prepare": "<domain"} {

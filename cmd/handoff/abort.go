@@ -9,11 +9,11 @@ import (
 func abortCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "abort HANDOFF|DOMAIN",
-		Short: "End a handoff, with its guest at the source",
-		Long: `End a handoff, with its guest at the source. It works on either host.
+		Short: "End a handoff, and leave its guest at the source",
+		Long: `End a handoff, and leave its guest at the source. It works on either host.
 
 It does what "virsh domjobabort" does, and also reaches a handoff that is still
-being prepared, or is finishing, when libvirt passes on no abort.`,
+being prepared, or is finishing. libvirt does not pass on an abort at those times.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			return daemonClient().Abort(control.AbortCall{Handoff: args[0]})

@@ -25,8 +25,8 @@ func baseCommand() *cobra.Command {
 		Short: "Forget a base; the files that it was added from stay",
 		Long: `Forget a base. The files that it was added from stay.
 
-Handoff's own copies go: the memory, and the disk of a base that was pushed or
-made with --domain. Without them, overlays of that base cannot be applied here.`,
+Handoff removes its own copies: the memory, and the disk of a base that was pushed
+or made with --domain. Without them, overlays of that base cannot be applied here.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			if err := configfile.CheckName(args[0]); err != nil {
@@ -35,13 +35,8 @@ made with --domain. Without them, overlays of that base cannot be applied here.`
 			return catalog().RemoveBase(args[0])
 		},
 	}
-	list := listing(&cobra.Command{Use: "list", Short: "List the bases"}, listBases, func(w io.Writer, bases []baseListing) {
-		row(w, "NAME", "DISK", "DISK ID", "MEMORY ID")
-		for _, base := range bases {
-			row(w, base.Name, base.Disk, fmt.Sprintf("%.12s", base.DiskID), fmt.Sprintf("%.12s", cmp.Or(base.MemoryID, "-")))
-		}
-	})
-	return group("base", "Name the images that guests have much in common with",
+	list := listing(&cobra.Command{Use: "list", Short: "List the bases"}, listBases, printBases)
+	return commandGroup("base", "Manage bases, the images that guests have much in common with",
 		baseAddCommand(), basePushCommand(), list, remove)
 }
 
@@ -63,6 +58,27 @@ func listBases() ([]baseListing, error) {
 		listings = append(listings, entry)
 	}
 	return listings, err
+}
+
+func printBases(w io.Writer, bases []baseListing) {
+	row(w, "NAME", "DISK", "DISK ID", "MEMORY ID")
+	for _, base := range bases {
+		row(w, base.Name, base.Disk, shortID(base.DiskID), shortID(cmp.Or(base.MemoryID, "-")))
+	}
+}
+
+func shortID(id storage.ContentID) string { return fmt.Sprintf("%.12s", id) }
+
+// findBase returns nil for no name.
+func findBase(name string) (*storage.Base, error) {
+	if name == "" {
+		return nil, nil
+	}
+	bases, err := catalog().Bases()
+	if i := slices.IndexFunc(bases, func(b storage.Base) bool { return b.Name == name }); i >= 0 {
+		return &bases[i], nil
+	}
+	return nil, cmp.Or(err, fmt.Errorf("there is no base %s; `handoff base list` shows the bases", name))
 }
 
 func baseAddCommand() *cobra.Command {
@@ -92,7 +108,9 @@ managed save. A running guest pauses while its memory is read.`,
 			case (disk == "") == (domain == ""):
 				return fmt.Errorf("%w: give either --disk or --domain", errUsage)
 			case domain != "":
-				return withDomain(domain, func(conn *virt.Conn, d virt.Domain) error { return addDomain(conn, d, memory, add) })
+				return withDomain(domain, func(conn *virt.Conn, d virt.Domain) error {
+					return addDomain(conn, d, memory, add)
+				})
 			}
 			path, err := filepath.Abs(disk)
 			if err != nil {

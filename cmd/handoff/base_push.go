@@ -23,13 +23,13 @@ func basePushCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			courier, err := newCourier(cmd, args[1])
+			client, err := newPeerClient(cmd, args[1])
 			if err != nil {
 				return err
 			}
-			receipt, err := courier.Push(cmd.Context(), *base)
+			receipt, err := client.Push(cmd.Context(), *base)
 			if err == nil {
-				printReceipt(cmd, courier, fmt.Sprintf("Peer %s has base %s", courier.Peer, base.Name), receipt)
+				printSent(cmd, client, fmt.Sprintf("Peer %s has base %s", client.Peer, base.Name), receipt)
 			}
 			return err
 		},

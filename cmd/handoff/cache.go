@@ -18,7 +18,7 @@ import (
 )
 
 func cacheCommand() *cobra.Command {
-	list := listing(&cobra.Command{Use: "list", Short: "List the guests that this host has something of"},
+	list := listing(&cobra.Command{Use: "list", Short: "List the guests that have a cache on this host"},
 		func() ([]storage.CacheEntry, error) { return caches().List(), checkRoot() },
 		func(w io.Writer, entries []storage.CacheEntry) {
 			row(w, "DOMAIN", "UUID", "SIZE", "USED", "DISKS LEFT HERE")
@@ -27,7 +27,7 @@ func cacheCommand() *cobra.Command {
 					cmp.Or(strings.Join(e.Disks, ", "), "-"))
 			}
 		})
-	return group("cache", "See and drop what this host has of guests that are elsewhere, or in a group",
+	return commandGroup("cache", "List and drop this host's cached data of guests that are elsewhere, or in a group",
 		list, cacheDropCommand(), keepMemoryCommand())
 }
 
@@ -43,7 +43,7 @@ func cacheDropCommand() *cobra.Command {
 	var all bool
 	cmd := &cobra.Command{
 		Use:   "drop (DOMAIN | --all)",
-		Short: "Drop a guest's cache; any disk that it left stays",
+		Short: "Drop a guest's cache; any disk that it left here stays",
 		Args:  cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if all == (len(args) == 1) {
@@ -61,12 +61,12 @@ func cacheDropCommand() *cobra.Command {
 				}
 			}
 			if !found {
-				err = fmt.Errorf("this host has no cache of domain %q; `handoff cache list` shows those there are", key)
+				err = fmt.Errorf("this host has no cache of domain %q; `handoff cache list` shows the caches", key)
 			}
 			return err
 		},
 	}
-	cmd.Flags().BoolVar(&all, "all", false, "drop every guest's")
+	cmd.Flags().BoolVar(&all, "all", false, "drop every guest's cache")
 	return cmd
 }
 
@@ -75,8 +75,9 @@ func keepMemoryCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "keep-memory DOMAIN [--off]",
 		Short: "Have each host that a guest leaves keep its memory, for the way back",
-		Long:  "Have each host that a guest leaves keep its memory, for the way back. The choice follows the guest from host to host.",
-		Args:  cobra.ExactArgs(1),
+		Long: "Have each host that a guest leaves keep its memory, for the way back. " +
+			"The choice follows the guest from host to host.",
+		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error {
 				return caches().KeepMemory(domain.UUID(), !off)

@@ -17,40 +17,44 @@ import (
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check {DOMAIN | --all} PEER",
-		Short: "Name all that would keep a guest from moving, without moving it",
-		Long: "Name all that would keep a guest from moving, without moving it. It exits 1 if there is an obstacle. " +
-			"It gives the answer that `handoff move` would give, unless flags name one way of `virsh migrate --live --persistent`.",
+		Short: "List what would keep a guest from moving, without moving it",
+		Long: `List what would keep a guest from moving, without moving it.
+
+It gives the answer that "handoff move" would give. With one of the flags of
+"virsh migrate --live --persistent", it checks only a migration with that flag.
+
+It exits 1 if there is an obstacle.`,
 	}
 	var way control.Way
 	all := cmd.Flags().Bool("all", false, "check every guest of this host")
-	copyAll := cmd.Flags().Bool("copy-storage-all", false, "check that way alone")
-	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check that way alone")
-	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check --p2p --tunnelled --unsafe alone")
+	copyAll := cmd.Flags().Bool("copy-storage-all", false, "check only a migration with this flag")
+	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check only a migration with this flag")
+	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check only a migration with --p2p --tunnelled --unsafe")
 	cmd.Flags().BoolVar(&way.Persistent, "persistent", true, "check the stored definition too")
 
-	var checks []control.Check
-	list := listing(cmd, func() (_ []control.Check, err error) {
-		if *copyAll || way.Incremental || way.Tunnelled || cmd.Flags().Changed("persistent") {
-			checks, err = checkGuests(cmd, *all, &way)
-		} else {
-			checks, err = checkGuests(cmd, *all, nil)
-		}
-		return checks, err
-	}, printChecks).RunE
+	show := printer(cmd, printChecks)
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if way.Incremental && way.Tunnelled {
 			return errors.New("libvirt copies no disk with --tunnelled, so leave out --copy-storage-inc")
 		}
 		if *copyAll && (way.Incremental || way.Tunnelled) {
-			return errors.New("--copy-storage-all is a way of its own, so leave out --copy-storage-inc and --tunnelled")
+			return errors.New("--copy-storage-all cannot be combined with --copy-storage-inc or --tunnelled")
 		}
 		if *all {
 			return cobra.ExactArgs(1)(cmd, args)
 		}
 		return cobra.ExactArgs(2)(cmd, args)
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := list(cmd, args); err != nil {
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		var named *control.Way
+		if *copyAll || way.Incremental || way.Tunnelled || cmd.Flags().Changed("persistent") {
+			named = &way
+		}
+		checks, err := checkGuests(cmd, *all, named)
+		if err != nil {
+			return err
+		}
+		if err := show(checks); err != nil {
 			return err
 		}
 		return countRefused(checks)
@@ -58,11 +62,11 @@ func checkCommand() *cobra.Command {
 	return cmd
 }
 
-// checkGuests takes nil for the way that `handoff move` would choose.
+// checkGuests checks the flags that `handoff move` would choose, if way is nil.
 func checkGuests(cmd *cobra.Command, all bool, way *control.Way) ([]control.Check, error) {
 	args := cmd.Flags().Args()
 	domains, peer := args[:len(args)-1], args[len(args)-1]
-	courier, err := newCourier(cmd, peer)
+	client, err := newPeerClient(cmd, peer)
 	if err != nil {
 		return nil, err
 	}
@@ -76,9 +80,9 @@ func checkGuests(cmd *cobra.Command, all bool, way *control.Way) ([]control.Chec
 	for _, domain := range domains {
 		var check control.Check
 		if way == nil {
-			check, err = courier.CheckMove(cmd.Context(), domain)
+			check, err = client.CheckMove(cmd.Context(), domain)
 		} else {
-			check, err = courier.Check(cmd.Context(), domain, *way)
+			check, err = client.Check(cmd.Context(), domain, *way)
 		}
 		if all && errors.Is(err, virt.ErrNoDomain) {
 			continue // It has gone meanwhile.

@@ -13,24 +13,17 @@ import (
 func doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check this host and its peers, and say how to mend what is wrong",
-		Long:  "Check this host and its peers, and say how to mend what is wrong. It exits 1 if it finds a problem; advice is none.",
+		Short: "Check this host and its peers, and say how to fix what is wrong",
+		Long: `Check this host and its peers, and say how to fix what is wrong.
+
+It exits 1 if it finds a problem. Advice does not count as a problem.`,
+		Args: cobra.NoArgs,
 	}
-	var findings []doctor.Finding
-	examine := listing(cmd, func() ([]doctor.Finding, error) {
+	show := printer(cmd, printFindings)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		settings, err := loadSettings()
-		findings = doctor.Examine(cmd.Context(), settings, err)
-		return findings, nil
-	}, func(w io.Writer, findings []doctor.Finding) {
-		for _, f := range findings {
-			row(w, string(f.Level), f.Check, f.Found)
-			if f.Fix != "" {
-				row(w, "", "", "fix: "+f.Fix)
-			}
-		}
-	}).RunE
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := examine(cmd, args); err != nil {
+		findings := doctor.Examine(cmd.Context(), settings, err)
+		if err := show(findings); err != nil {
 			return err
 		}
 		if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
@@ -39,4 +32,13 @@ func doctorCommand() *cobra.Command {
 		return nil
 	}
 	return cmd
+}
+
+func printFindings(w io.Writer, findings []doctor.Finding) {
+	for _, f := range findings {
+		row(w, string(f.Level), f.Check, f.Found)
+		if f.Fix != "" {
+			row(w, "", "", "fix: "+f.Fix)
+		}
+	}
 }

@@ -14,17 +14,16 @@ func estimateCommand() *cobra.Command {
 		Use:   "estimate DOMAIN PEER",
 		Short: "Predict a handoff's bytes, time and downtime",
 		Long: "Predict a handoff's bytes, time and downtime. " +
-			"It fills the link with noise for three seconds, and reduces the running guest without sending it.",
+			"It fills the link with random data for three seconds, and reduces the running guest without sending it.",
+		Args: cobra.ExactArgs(2),
 	}
-	listing(cmd, func() (control.Estimate, error) {
-		courier, err := newCourier(cmd, cmd.Flags().Arg(1))
+	return listing(cmd, func() (control.Estimate, error) {
+		client, err := newPeerClient(cmd, cmd.Flags().Arg(1))
 		if err != nil {
 			return control.Estimate{}, err
 		}
-		return courier.Estimate(cmd.Context(), cmd.Flags().Arg(0))
+		return client.Estimate(cmd.Context(), cmd.Flags().Arg(0))
 	}, printEstimate)
-	cmd.Args = cobra.ExactArgs(2)
-	return cmd
 }
 
 func printEstimate(w io.Writer, e control.Estimate) {

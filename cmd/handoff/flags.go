@@ -22,7 +22,8 @@ func explainFlagError(_ *cobra.Command, err error) error {
 	}
 	flag := invalid.GetFlag()
 	if errors.Is(err, errRepeated) {
-		return fmt.Errorf("--%s is given twice, as %q and as %q, and takes only one value", flag.Name, flag.Value, invalid.GetValue())
+		return fmt.Errorf("--%s is given twice, as %q and as %q, and takes only one value",
+			flag.Name, flag.Value, invalid.GetValue())
 	}
 	if wanted, known := flagValues[flag.Value.Type()]; known {
 		return fmt.Errorf("--%s must be %s, not %q", flag.Name, wanted, invalid.GetValue())
@@ -46,7 +47,7 @@ func refuseRepeatedFlags(cmd *cobra.Command) {
 	}
 }
 
-// A singleValue takes one value. The same again loses nothing, and earlier releases took it.
+// A singleValue takes one value. Repeating the same value is allowed, as in earlier releases.
 type singleValue struct {
 	pflag.Value
 	given *string

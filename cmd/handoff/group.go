@@ -22,7 +22,7 @@ const (
 
 func groupCommand() *cobra.Command {
 	list := listing(&cobra.Command{Use: "list", Short: "List the groups' members"}, listMemberships, printMemberships)
-	return group("group", "Say which guests may learn of each other's content, so that they send it only once",
+	return commandGroup("group", "Say which guests may learn of each other's content, so that they send it only once",
 		groupAddCommand(), list, groupRemoveCommand())
 }
 
@@ -59,9 +59,9 @@ func groupAddCommand() *cobra.Command {
 		Short: "Put guests of one owner in a group",
 		Long: `Put guests of one owner in a group.
 
-A member sends nothing that the destination has of another. It can also guess
-at the others' content, from how long its own handoff takes. The membership
-follows the guest from host to host.`,
+A member does not send blocks that the destination already has from another
+member. So a member can guess at the others' content, from how long its own
+handoff takes. The membership follows the guest from host to host.`,
 		Args: cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			added, err := newMemberships(cmd, args[0], args[1:])
@@ -139,7 +139,7 @@ func findMemberships(cmd *cobra.Command, name string, domains []string) (found [
 	members, err := listMemberships()
 	members = slices.DeleteFunc(members, func(m groups.Membership) bool { return m.Group != name })
 	if len(members) == 0 {
-		return nil, cmp.Or(err, fmt.Errorf("there is no group %q; `handoff group list` shows those there are", name))
+		return nil, cmp.Or(err, fmt.Errorf("there is no group %q; `handoff group list` shows the groups", name))
 	}
 	if len(domains)+len(projects) == 0 {
 		return members, nil
@@ -158,12 +158,14 @@ func findMemberships(cmd *cobra.Command, name string, domains []string) (found [
 				continue
 			}
 			if m.Project != "" && !slices.Contains(projects, m.Project) {
-				return nil, fmt.Errorf("%s is in the group through its project; take that out with --nova-project %s", m, m.Project)
+				return nil, fmt.Errorf("%s is in the group through its project; take that out with --nova-project %s",
+					m, m.Project)
 			}
 			found = append(found, m)
 		}
 		if len(found) == before {
-			return nil, fmt.Errorf("group %s does not list domain %q; `handoff group list` shows its members", name, key)
+			return nil, fmt.Errorf("group %s does not list domain %q; `handoff group list` shows its members",
+				name, key)
 		}
 	}
 	return found, nil

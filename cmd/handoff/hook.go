@@ -37,7 +37,7 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 		return guests.NoteReturning(call.UUID)
 	}
 	unsettled := migrate.CheckStart(config.StateDir, call.UUID)
-	record, _ := guests.Load(call.UUID) // CheckStart has failed if this does.
+	record, _ := guests.Load(call.UUID) // If this fails, CheckStart has failed too.
 	isInDoubt := call.Starting && (unsettled != nil || record.Departure != nil)
 	isTracked := tracker().Tracks(call.UUID) || len(tracker().Paths(call.UUID)) > 0
 	if !isInDoubt && !isTracked {

@@ -37,8 +37,8 @@ func initCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("install the hook: %w", err)
 			}
-			fmt.Fprintf(cmd.OutOrStdout(),
-				"This host is ready. On each of its peers, run:\n\n  handoff peer add NAME HOST %s\n", identity.Fingerprint())
+			fmt.Fprintf(cmd.OutOrStdout(), "This host is ready. On each of its peers, run:\n\n"+
+				"  handoff peer add NAME HOST %s\n", identity.Fingerprint())
 			return nil
 		},
 	}

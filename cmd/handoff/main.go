@@ -30,7 +30,7 @@ func main() { os.Exit(run()) }
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	context.AfterFunc(ctx, stop) // a second signal ends it at once
+	context.AfterFunc(ctx, stop) // A second signal then ends the process at once.
 	root := rootCommand()
 	understood := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { understood = true }
@@ -84,8 +84,8 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 
 var errUsage = errors.New("wrong usage")
 
-// group returns a command that only holds others.
-func group(name, short string, members ...*cobra.Command) *cobra.Command {
+// commandGroup returns a command that only holds others.
+func commandGroup(name, short string, members ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   name,
 		Short: short,
@@ -102,7 +102,7 @@ func tracker() *storage.Tracker    { return storage.NewTracker(config.StateDir, 
 
 func caches() *storage.Caches { return storage.NewCaches(config.StateDir, config.RunDir) }
 
-// loadSettings also points this process at libvirt, where they say how.
+// loadSettings also has this process reach libvirt at libvirt_address, if that is set.
 func loadSettings() (*config.Config, error) {
 	settings, err := config.Load(config.Dir)
 	if err == nil && settings.LibvirtAddress != "" {

@@ -27,29 +27,29 @@ be aborted. The daemon does the work, so a move goes on if this command is kille
 It exits 1 unless every guest has moved.`,
 	}
 	all := cmd.Flags().Bool("all", false, "move every guest of this host")
-	keepSource := cmd.Flags().Bool("keep-source", false, "leave each guest's definition on this host, without autostart")
+	keepSource := cmd.Flags().Bool("keep-source", false,
+		"leave each guest's definition on this host, without autostart")
 
-	var moves []control.Move
-	list := listing(cmd, func() ([]control.Move, error) { return moves, nil }, printMoves).RunE
+	show := printer(cmd, printMoves)
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if *all {
 			return cobra.ExactArgs(1)(cmd, args)
 		}
 		return cobra.MinimumNArgs(2)(cmd, args)
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		names, peer := args[:len(args)-1], args[len(args)-1]
-		moves, err = moveGuests(cmd, names, peer, *all, *keepSource)
+		moves, err := moveGuests(cmd, names, peer, *all, *keepSource)
 		if asJSON, _ := cmd.Flags().GetBool("json"); err != nil && asJSON {
-			moves = noneMoved(names, peer, err)
-			return errors.Join(err, list(cmd, args))
+			return errors.Join(err, show(noneMoved(names, peer, err)))
 		} else if err != nil {
 			return err
 		}
-		if err := list(cmd, args); err != nil {
+		if err := show(moves); err != nil {
 			return err
 		}
-		left := slices.DeleteFunc(slices.Clone(moves), func(move control.Move) bool { return move.Outcome == control.Moved })
+		hasMoved := func(move control.Move) bool { return move.Outcome == control.Moved }
+		left := slices.DeleteFunc(slices.Clone(moves), hasMoved)
 		if len(left) > 0 {
 			return fmt.Errorf("%d of %d guests have not moved", len(left), len(moves))
 		}
@@ -58,9 +58,9 @@ It exits 1 unless every guest has moved.`,
 	return cmd
 }
 
-// moveGuests moves none if it fails.
+// moveGuests returns an error only before it has moved any guest.
 func moveGuests(cmd *cobra.Command, names []string, peer string, all, keepSource bool) ([]control.Move, error) {
-	courier, err := newCourier(cmd, peer)
+	client, err := newPeerClient(cmd, peer)
 	if err != nil {
 		return nil, err
 	}
@@ -78,13 +78,13 @@ func moveGuests(cmd *cobra.Command, names []string, peer string, all, keepSource
 	var wasFast atomic.Bool
 	isFast := func() bool {
 		status, _ := daemonClient().Status() // Without the daemon, the moves fail and say so.
-		return wasFast.Load() || showsFastLink(status.Handoffs, courier.Peer)
+		return wasFast.Load() || showsFastLink(status.Handoffs, client.Peer)
 	}
-	inTurn(cmd.Context(), len(guests), courier.Settings.MaxHandoffs, isFast, func(i int) {
-		moves[i] = courier.Move(cmd.Context(), guests[i].UUID, keepSource)
+	inTurn(cmd.Context(), len(guests), client.Settings.MaxHandoffs, isFast, func(i int) {
+		moves[i] = client.Move(cmd.Context(), guests[i].UUID, keepSource)
 		moves[i].Domain = guests[i].Name
 		if id := moves[i].Handoff; id != "" {
-			if report, err := findRecord(id); err == nil && hadFastLink(report) {
+			if report, err := findReport(id); err == nil && hadFastLink(report) {
 				wasFast.Store(true)
 			}
 		}
@@ -118,7 +118,8 @@ func printMoves(w io.Writer, moves []control.Move) {
 		case move.Handoff == "":
 			row(w, fmt.Sprintf("Domain %q moved to %s.", move.Domain, move.Peer))
 		case move.Flags == "":
-			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, shut off, with %s sent.", move.Domain, move.Peer, move.Seconds, size(move.SentBytes)))
+			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, shut off, with %s sent.",
+				move.Domain, move.Peer, move.Seconds, size(move.SentBytes)))
 		default:
 			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, paused for %.2f s, with %s sent.",
 				move.Domain, move.Peer, move.Seconds, move.DowntimeSeconds, size(move.SentBytes)))

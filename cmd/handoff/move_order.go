@@ -25,7 +25,7 @@ func findInOrder(ctx context.Context, names []string, all bool) (guests []*domxm
 	return guests, err
 }
 
-// findGuests takes each once, however often it is named.
+// findGuests returns each guest once, however often it is named.
 func findGuests(conn *virt.Conn, names []string, all bool) (guests []*domxml.Definition, err error) {
 	domains, err := findDomains(conn, names, all)
 	if err != nil {
@@ -55,10 +55,8 @@ func findDomains(conn *virt.Conn, names []string, all bool) (domains []virt.Doma
 		return conn.Domains()
 	}
 	for _, name := range names {
-		domain, err := conn.Find(name)
-		if errors.Is(err, virt.ErrNoDomain) {
-			return nil, fmt.Errorf("%w; `virsh list --all` shows those of this host", err)
-		} else if err != nil {
+		domain, err := findDomain(conn, name)
+		if err != nil {
 			return nil, err
 		}
 		domains = append(domains, domain)

@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// Up to this rate, in bits a second, one guest fills the link. Several at once would only share less, and pause for longer.
+	// Up to this rate, in bits a second, one guest fills the link.
+	// Several at once would only share less, and pause for longer.
 	slowLink = 100e6
 	// A shaper lets a burst through at any rate, so the link counts as fast only once it has carried more than that.
 	longestBurst = 2 << 20

@@ -15,7 +15,7 @@ func overlayCommand() *cobra.Command {
 	info := &cobra.Command{Use: "info FILE", Short: "Check an overlay, and show what it holds and needs"}
 	listing(info, func() (overlay.Info, error) { return overlay.Inspect(info.Flags().Arg(0)) }, printOverlay)
 	info.Args = cobra.ExactArgs(1)
-	return group("overlay", "Carry a guest in a file, as its difference from a base",
+	return commandGroup("overlay", "Carry a guest in a file, as its difference from a base",
 		overlayCreateCommand(), overlayApplyCommand(), info)
 }
 
@@ -59,7 +59,8 @@ func overlayCreateCommand() *cobra.Command {
 	cmd.Flags().StringVar(&baseName, "base", "", "the base to leave out")
 	cmd.Flags().StringVar(&guest.Disk, "disk", "", "the guest's image; its backing files are not stored")
 	cmd.Flags().StringVar(&guest.Memory, "memory", "", "a file that virsh save wrote")
-	cmd.Flags().StringVar(&modeName, "mode", "", "another mode than the default, such as the much quicker similar+zstd-2")
+	cmd.Flags().StringVar(&modeName, "mode", "",
+		"another mode than the default, such as the much quicker similar+zstd-2")
 	cmd.Flags().StringVarP(&output, "output", "o", "", "the overlay to create")
 	return cmd
 }
@@ -68,7 +69,7 @@ func overlayApplyCommand() *cobra.Command {
 	var guest overlay.Files
 	cmd := &cobra.Command{
 		Use:   "apply FILE --disk OUT [--memory OUT]",
-		Short: "Give an overlay's files back, byte for byte",
+		Short: "Rebuild the files that an overlay was made from, byte for byte",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if guest.Disk == "" {

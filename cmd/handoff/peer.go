@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -19,7 +18,8 @@ func peerCommand() *cobra.Command {
 				row(w, peer.Name, peer.Address, peer.Fingerprint.String())
 			}
 		})
-	return group("peer", "Pair this host with others", peerAddCommand(), list, peerSetCommand(), peerRemoveCommand(), peerMapCommand())
+	return commandGroup("peer", "Pair this host with others",
+		peerAddCommand(), list, peerSetCommand(), peerRemoveCommand(), peerMapCommand())
 }
 
 func peerAddCommand() *cobra.Command {
@@ -46,7 +46,7 @@ func warnOfSameKey(cmd *cobra.Command, peer peers.Peer) {
 	others, _ := peers.List(config.Dir) // The daemon's reload reports a file that cannot be read.
 	for _, other := range others {
 		if other.Name != peer.Name && other.Fingerprint == peer.Fingerprint {
-			row(cmd.ErrOrStderr(), fmt.Sprintf("handoff: peer %s has that fingerprint too, so both names mean one host", other.Name))
+			row(cmd.ErrOrStderr(), "handoff: peer "+other.Name+" has that fingerprint too, so both names mean one host")
 		}
 	}
 }

@@ -28,15 +28,19 @@ func peerMapCommand() *cobra.Command {
 The map applies to every guest that goes to that peer, and in reverse to every guest
 that comes from it. A name that --xml gives a guest stays as it is.`,
 		Example: "  handoff peer map edge2 --path /var/lib/libvirt/images=/srv/vms --network br0=br-edge",
+		Args:    cobra.ExactArgs(1),
 	}
 	var changes mapChanges
-	cmd.Flags().StringArrayVar(&changes.paths, "path", nil, "a directory or file here, and its path there, as `HERE=THERE`")
-	cmd.Flags().StringArrayVar(&changes.networks, "network", nil, "a network or bridge here, and its name there, as `HERE=THERE`")
-	cmd.Flags().StringArrayVar(&changes.addresses, "address", nil, "an address that guests listen on here, and the one there, as `HERE=THERE`")
-	cmd.Flags().StringArrayVar(&changes.removals, "remove", nil, "a path, network or address `HERE` that is to keep its name again")
-	listing(cmd, func() (peers.Map, error) { return changeMap(cmd.Context(), cmd.Flags().Arg(0), changes) }, printMap)
-	cmd.Args = cobra.ExactArgs(1)
-	return cmd
+	cmd.Flags().StringArrayVar(&changes.paths, "path", nil,
+		"a directory or file here, and its path there, as `HERE=THERE`")
+	cmd.Flags().StringArrayVar(&changes.networks, "network", nil,
+		"a network or bridge here, and its name there, as `HERE=THERE`")
+	cmd.Flags().StringArrayVar(&changes.addresses, "address", nil,
+		"an address that guests listen on here, and the one there, as `HERE=THERE`")
+	cmd.Flags().StringArrayVar(&changes.removals, "remove", nil,
+		"a path, network or address `HERE` that is to keep its name again")
+	fetch := func() (peers.Map, error) { return changeMap(cmd.Context(), cmd.Flags().Arg(0), changes) }
+	return listing(cmd, fetch, printMap)
 }
 
 func changeMap(ctx context.Context, name string, changes mapChanges) (m peers.Map, err error) {
@@ -88,7 +92,7 @@ func (c mapChanges) applyTo(m peers.Map) error {
 
 func addEntries(entries map[string]string, pairs []string, plain func(string) (string, error)) error {
 	for _, pair := range pairs {
-		// A path may have an equals sign of its own, but hardly one before a slash.
+		// A path may contain an equals sign, but is unlikely to have one just before a slash.
 		at := strings.Index(pair, "=/")
 		if at < 0 {
 			at = strings.Index(pair, "=")

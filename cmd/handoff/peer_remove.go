@@ -49,15 +49,16 @@ If anything depends on the peer, the command names it and changes nothing, unles
 func refuseRemoval(name string, dependents []string) error {
 	var list strings.Builder
 	for _, dependent := range dependents {
-		fmt.Fprintf(&list, "  - %s\n", harmless(dependent))
+		fmt.Fprintf(&list, "  - %s\n", quoteIfUnsafe(dependent))
 	}
 	return fmt.Errorf("peer %s is not removed, since this depends on it:\n%s"+
-		"To change its address or key, run `handoff peer set %[1]s`. To remove it all the same, add --force", name, list.String())
+		"To change its address or key, run `handoff peer set %[1]s`. To remove it all the same, add --force",
+		name, list.String())
 }
 
 // dependentsOf says what would be lost with a peer. What cannot be read counts, since it may be the peer's.
 func dependentsOf(configDir, stateDir, name string) []string {
-	peer, _ := peers.Load(configDir, name) // If its file cannot be read, its name still tells.
+	peer, _ := peers.Load(configDir, name) // If its file cannot be read, records can still match its name.
 	return slices.Concat(
 		mapOf(configDir, name), tethersTo(tether.Store(stateDir), peer), migrate.DependentsOf(stateDir, peer),
 		departuresTo(ownership.Store(stateDir), peer),
@@ -79,13 +80,15 @@ func tethersTo(store tether.Store, peer peers.Peer) (dependents []string) {
 	homes, homesErr := store.Homes()
 	for _, home := range homes {
 		if slices.ContainsFunc(home.Ends, func(end tether.End) bool { return end.Peer == peer.Name }) {
-			dependents = append(dependents, fmt.Sprintf("the tether of domain %q, which is there and on this host's networks", home.Domain))
+			dependents = append(dependents,
+				fmt.Sprintf("the tether of domain %q, which is there and on this host's networks", home.Domain))
 		}
 	}
 	aways, awaysErr := store.Aways()
 	for _, away := range aways {
 		if away.Home == peer.Name && !away.IsClosed {
-			dependents = append(dependents, fmt.Sprintf("the tether of domain %q, which came here on that host's networks", away.Domain))
+			dependents = append(dependents,
+				fmt.Sprintf("the tether of domain %q, which came here on that host's networks", away.Domain))
 		}
 	}
 	for _, err := range []error{homesErr, awaysErr} {
@@ -101,8 +104,8 @@ func departuresTo(store ownership.Store, peer peers.Peer) (dependents []string) 
 	records, _ := store.List() // One that cannot be read keeps its guest from starting, with or without the peer.
 	for _, record := range records {
 		if went := record.Departure; went != nil && !went.IsUndefined && went.Peer.Is(peer) {
-			dependents = append(dependents, fmt.Sprintf(
-				"domain %q went there, and without the peer, a definition that it left here could start while it runs there", record.Name))
+			dependents = append(dependents, fmt.Sprintf("domain %q went there, and without the peer, "+
+				"a definition that it left here could start while it runs there", record.Name))
 		}
 	}
 	return dependents

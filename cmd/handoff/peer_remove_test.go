@@ -21,11 +21,19 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 		peers.Add(dir, peers.Peer{Name: "b", Address: "b", Fingerprint: link.Fingerprint{1}}),
 		peers.Add(dir, peers.Peer{Name: "c", Address: "c", Fingerprint: link.Fingerprint{2}}),
 		peers.SaveMap(dir, "b", peers.Map{Networks: map[string]string{"br0": "br1"}}),
-		durable.Save(tethers+"/home-1.json", tether.Home{Guest: tether.Guest{Domain: "gone"}, Ends: []tether.End{{Peer: "d"}, {Peer: "b"}}}),
+		durable.Save(tethers+"/home-1.json", tether.Home{
+			Guest: tether.Guest{Domain: "gone"}, Ends: []tether.End{{Peer: "d"}, {Peer: "b"}},
+		}),
 		durable.Save(tethers+"/away-2.json", tether.Away{Guest: tether.Guest{Domain: "come"}, Home: "b"}),
-		durable.Save(tethers+"/away-3.json", tether.Away{Guest: tether.Guest{Domain: "over"}, Home: "b", IsClosed: true}),
-		noteDeparture(state, "1", "kept", ownership.Departure{Peer: ownership.Peer{Name: "earlier name", Key: link.Fingerprint{2}}}),
-		noteDeparture(state, "2", "undefined", ownership.Departure{Peer: ownership.Peer{Name: "c", Key: link.Fingerprint{2}}, IsUndefined: true}),
+		durable.Save(tethers+"/away-3.json", tether.Away{
+			Guest: tether.Guest{Domain: "over"}, Home: "b", IsClosed: true,
+		}),
+		noteDeparture(state, "1", "kept", ownership.Departure{
+			Peer: ownership.Peer{Name: "earlier name", Key: link.Fingerprint{2}},
+		}),
+		noteDeparture(state, "2", "undefined", ownership.Departure{
+			Peer: ownership.Peer{Name: "c", Key: link.Fingerprint{2}}, IsUndefined: true,
+		}),
 	); err != nil {
 		t.Fatal(err)
 	}

@@ -46,6 +46,7 @@ where it was. For another host under the old name, remove the peer and add it ag
 		},
 	}
 	cmd.Flags().StringVar(&address, "address", "", "its new `HOST[:PORT]`; the port is 7460 unless it is given")
-	cmd.Flags().StringVar(&fingerprint, "fingerprint", "", "the `FINGERPRINT` of its new key, which handoff id prints there")
+	cmd.Flags().StringVar(&fingerprint, "fingerprint", "",
+		"the `FINGERPRINT` of its new key, which handoff id prints there")
 	return cmd
 }

@@ -22,19 +22,14 @@ import (
 
 type printable interface {
 	control.Status | control.Record | control.Estimate | overlay.Info | peers.Map |
-		[]control.Check | []control.Move | []peers.Peer | []baseListing | []storage.CacheEntry | []doctor.Finding | []groups.Membership |
-		[]control.Tether
+		[]control.Check | []control.Move | []peers.Peer | []baseListing |
+		[]storage.CacheEntry | []doctor.Finding | []groups.Membership | []control.Tether
 }
 
-// listing makes a command print what fetch returns, as a table or with --json.
-func listing[T printable](cmd *cobra.Command, fetch func() (T, error), table func(io.Writer, T)) *cobra.Command {
+// printer gives a command the flag --json, and returns a function that prints a value as JSON or as a table.
+func printer[T printable](cmd *cobra.Command, table func(io.Writer, T)) func(T) error {
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	cmd.Args = cobra.NoArgs
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		value, err := fetch()
-		if err != nil {
-			return err
-		}
+	return func(value T) error {
 		if *asJSON {
 			encoder := json.NewEncoder(cmd.OutOrStdout())
 			encoder.SetIndent("", "  ")
@@ -44,18 +39,33 @@ func listing[T printable](cmd *cobra.Command, fetch func() (T, error), table fun
 		table(columns, value)
 		return columns.Flush()
 	}
+}
+
+// listing makes a command print what fetch returns. The command takes no arguments, unless it says otherwise.
+func listing[T printable](cmd *cobra.Command, fetch func() (T, error), table func(io.Writer, T)) *cobra.Command {
+	show := printer(cmd, table)
+	if cmd.Args == nil {
+		cmd.Args = cobra.NoArgs
+	}
+	cmd.RunE = func(*cobra.Command, []string) error {
+		value, err := fetch()
+		if err != nil {
+			return err
+		}
+		return show(value)
+	}
 	return cmd
 }
 
 func row(w io.Writer, cells ...string) {
 	for i, cell := range cells {
-		cells[i] = harmless(cell)
+		cells[i] = quoteIfUnsafe(cell)
 	}
 	fmt.Fprintln(w, strings.Join(cells, "\t"))
 }
 
-// harmless quotes any text that could move the terminal's cursor.
-func harmless(text string) string {
+// quoteIfUnsafe quotes any text that could move the terminal's cursor.
+func quoteIfUnsafe(text string) string {
 	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		return strconv.Quote(text)
 	}

@@ -1,17 +1,14 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"os"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"handoff/internal/app/replay"
 	"handoff/internal/config"
 	"handoff/internal/durable"
-	"handoff/storage"
 )
 
 func profileCommand() *cobra.Command {
@@ -19,11 +16,12 @@ func profileCommand() *cobra.Command {
 	var sampleMiB uint16
 	cmd := &cobra.Command{
 		Use:   "profile [--base NAME] [--disk IMG] [--memory SAVE_FILE]",
-		Short: "Measure every mode on a guest of your own, for the daemon to choose by",
-		Long: `Measure every mode on a guest of your own, for the daemon to choose by.
+		Short: "Measure every mode on a guest of your own, so that the daemon chooses modes better",
+		Long: `Measure every mode on a guest of your own, so that the daemon chooses modes better.
 
 It takes a few minutes. The built-in table is scaled to each handoff as it runs, so
-this pays only for unusual guests or CPUs. Remove the file to go back.`,
+this helps only with unusual guests or CPUs. Remove the file that it writes to go back
+to the built-in table.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if disk == "" && memory == "" || sampleMiB == 0 {
@@ -54,16 +52,4 @@ this pays only for unusual guests or CPUs. Remove the file to go back.`,
 	cmd.Flags().StringVarP(&output, "output", "o", config.ProfilePath(config.Dir), "where to write the table")
 	cmd.Flags().Uint16Var(&sampleMiB, "sample", 4, "the least `MiB` of new blocks to try each mode on")
 	return cmd
-}
-
-// findBase returns nil for no name.
-func findBase(name string) (*storage.Base, error) {
-	if name == "" {
-		return nil, nil
-	}
-	bases, err := catalog().Bases()
-	if i := slices.IndexFunc(bases, func(b storage.Base) bool { return b.Name == name }); i >= 0 {
-		return &bases[i], nil
-	}
-	return nil, cmp.Or(err, fmt.Errorf("there is no base %s; `handoff base list` shows those there are", name))
 }

@@ -19,26 +19,28 @@ import (
 )
 
 func reportCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "report [HANDOFF|DOMAIN]", Short: "Show how a handoff from this host went; the latest, by default"}
-	listing(cmd, func() (control.Record, error) { return findRecord(cmd.Flags().Arg(0)) }, printRecord)
+	cmd := &cobra.Command{
+		Use:   "report [HANDOFF|DOMAIN]",
+		Short: "Show how a handoff from this host went; the latest, by default",
+		Args:  cobra.MaximumNArgs(1),
+	}
+	show := printer(cmd, printReport)
 	asHTML := cmd.Flags().Bool("html", false, "print one self-contained page, with charts")
-	asText := cmd.RunE
 	cmd.MarkFlagsMutuallyExclusive("html", "json")
-	cmd.Args = cobra.MaximumNArgs(1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if !*asHTML {
-			return asText(cmd, args)
-		}
-		record, err := findRecord(cmd.Flags().Arg(0))
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		record, err := findReport(cmd.Flags().Arg(0))
 		if err != nil {
 			return err
 		}
-		return report.Write(cmd.OutOrStdout(), record)
+		if *asHTML {
+			return report.Write(cmd.OutOrStdout(), record)
+		}
+		return show(record)
 	}
 	return cmd
 }
 
-func findRecord(key string) (control.Record, error) {
+func findReport(key string) (control.Record, error) {
 	paths, err := filepath.Glob(control.RecordPath(config.StateDir, "*"))
 	for _, path := range slices.Backward(paths) {
 		record, failure := durable.Load[control.Record](path)
@@ -48,16 +50,18 @@ func findRecord(key string) (control.Record, error) {
 			return record, nil
 		}
 	}
-	return control.Record{}, cmp.Or(err, errors.New("this host has no record of such a handoff; records are kept at the source"))
+	absent := errors.New("this host has no record of such a handoff; records are kept at the source")
+	return control.Record{}, cmp.Or(err, absent)
 }
 
-func printRecord(w io.Writer, r control.Record) {
+func printReport(w io.Writer, r control.Record) {
 	row(w, "Handoff", r.ID+" of "+r.Domain+" to "+r.Peer+", "+r.Started.Local().Format(time.DateTime))
 	row(w, "Result", cmp.Or(r.Error, "moved"))
 	for _, warning := range r.Warnings {
 		row(w, "Warning", warning)
 	}
-	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %d passes over memory", r.Seconds, r.DowntimeSeconds, r.Passes))
+	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %d passes over memory",
+		r.Seconds, r.DowntimeSeconds, r.Passes))
 	for _, phase := range r.Phases {
 		if phase.Seconds >= 0.005 {
 			row(w, "Phase", fmt.Sprintf("%.2f s %s", phase.Seconds, phase.Name))
@@ -65,7 +69,7 @@ func printRecord(w io.Writer, r control.Record) {
 	}
 	row(w, "Sent", size(r.Bytes.Sent)+" for "+size(r.Bytes.Input))
 	if r.Bytes.Asked > 0 {
-		row(w, "Asked", size(r.Bytes.Asked)+" of questions and answers")
+		row(w, "Lookups", size(r.Bytes.Asked)+" of queries and replies")
 	}
 	for _, saving := range r.Bytes.Savings() {
 		if saving.Bytes > 0 {
@@ -73,8 +77,8 @@ func printRecord(w io.Writer, r control.Record) {
 		}
 	}
 	for _, use := range r.Modes {
-		row(w, "Mode",
-			fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size", use.Mode, size(use.Bytes), 1e3/use.P, use.R))
+		row(w, "Mode", fmt.Sprintf("%s for %s, at %.1f MB/s a core, to %.3f of its size",
+			use.Mode, size(use.Bytes), 1e3/use.P, use.R))
 	}
 	if r.Advice != nil {
 		row(w, "Advice", r.Advice.String())

@@ -30,7 +30,8 @@ A wrong decision can lose the guest's latest writes, or run it twice.`,
 			if err := daemonClient().Resolve(control.Resolution{Handoff: args[0], Keep: keep}); err != nil {
 				return err
 			}
-			fmt.Fprintf(cmd.ErrOrStderr(), "This host keeps the %s's copy. Make sure that the other copy does not run, and is never started.\n", keep)
+			fmt.Fprintf(cmd.ErrOrStderr(), "This host keeps the %s's copy. "+
+				"Make sure that the other copy does not run, and is never started.\n", keep)
 			return nil
 		},
 	}

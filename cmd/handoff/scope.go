@@ -60,9 +60,10 @@ func systemdRuns() bool {
 	return err == nil
 }
 
-// standApart is for a server that guests depend on. Its name is the one that ps shows.
-func standApart(ctx context.Context, name, kind, description string) {
-	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // not allowed in every container
+// detachServer protects a server that guests depend on from the OOM killer, and from the end of the daemon's cgroup.
+// ps shows it by this name.
+func detachServer(ctx context.Context, name, kind, description string) {
+	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0) // Some containers forbid this.
 	_ = os.WriteFile("/proc/self/comm", []byte(name), 0)
 	if err := enterScope(ctx, kind, "Handoff's "+description); err != nil {
 		warnInSyslog(fmt.Sprintf("the %s stays in the daemon's cgroup: %v", description, err))

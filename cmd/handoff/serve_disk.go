@@ -25,7 +25,7 @@ func serveDiskCommand() *cobra.Command {
 			domain, path := args[0], args[1]
 			// A guest depends on this process. It ends when its disk is unmounted.
 			signal.Ignore(syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
-			standApart(cmd.Context(), "tracked-disk", "disk", "server of "+path)
+			detachServer(cmd.Context(), "tracked-disk", "disk", "server of "+path)
 			// Each request blocks in a system call, and Go is slow to let others run meanwhile.
 			runtime.GOMAXPROCS(max(runtime.NumCPU(), concurrentRequests))
 			err := tracker().ServeDisk(domain, path, func() { os.Stdout.Close() })

@@ -20,7 +20,7 @@ func serveTethersCommand() *cobra.Command {
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			signal.Ignore(syscall.SIGHUP)
-			standApart(cmd.Context(), "tethers", "tethers", "server of tethers")
+			detachServer(cmd.Context(), "tethers", "tethers", "server of tethers")
 			err := server.Run(cmd.Context(), func() { os.Stdout.Close() }, warnInSyslog)
 			if err != nil {
 				fmt.Println(err)

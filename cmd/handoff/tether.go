@@ -16,8 +16,10 @@ import (
 const tetherStore = tether.Store(config.StateDir)
 
 func tetherCommand() *cobra.Command {
-	list := listing(&cobra.Command{Use: "list", Short: "List the tethers that this host has a part in"}, listTethers, printTethers)
-	return group("tether", "Keep a guest that moves on the networks that it left", tetherAddCommand(), list, tetherReleaseCommand())
+	list := listing(&cobra.Command{Use: "list", Short: "List the tethers that have an end on this host"},
+		listTethers, printTethers)
+	return commandGroup("tether", "Keep a guest that moves on the networks that it left",
+		tetherAddCommand(), list, tetherReleaseCommand())
 }
 
 func listTethers() ([]control.Tether, error) {
@@ -43,8 +45,8 @@ func tetherAddCommand() *cobra.Command {
 		Short: "Tether a guest to this host's networks from its next handoff",
 		Long: `Tether a guest to this host's networks from its next handoff.
 
-Its cards then stay on those networks wherever it moves, through a tunnel to
-this host. So its addresses and its open connections last.`,
+Its interfaces then stay on those networks wherever it moves, through a tunnel
+to this host. So it keeps its addresses and its open connections.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error {

@@ -25,8 +25,8 @@ func tetherReleaseCommand() *cobra.Command {
 		Short: "Put a guest on this host's own networks, and tether it no more",
 		Long: `Put a guest on this host's own networks, and tether it no more.
 
-Run it where the guest is. Each card's link goes down for a moment, so that
-the guest asks for a new lease. Its open connections end.
+Run it where the guest is. Each interface's link goes down for a moment, so
+that the guest asks for a new lease. Its open connections end.
 
 If the host at the other end is gone for good, --force removes what this host
 keeps of the tether, whichever end this is.`,
@@ -76,12 +76,13 @@ func (r *tetherRelease) cutOff(homes []tether.Home) error {
 	for _, home := range homes {
 		peer := home.Ends[0].Peer
 		if !r.isForced {
-			return fmt.Errorf("domain %q is at %s, so run this there. If that host is lost, add --force", home.Domain, peer)
+			return fmt.Errorf("domain %q is at %s, so run this there. If that host is lost, add --force",
+				home.Domain, peer)
 		}
 		if err := tetherStore.EndHome(home.Handoff); err != nil {
 			return err
 		}
-		_, _ = tether.Ask(tether.Follow) // This only saves the server's next look.
+		_, _ = tether.Ask(tether.Follow) // Without this, the server still notices within a second.
 		fmt.Fprintf(r.out, "Domain %q at %s is cut off from this host's networks.\n", home.Domain, peer)
 	}
 	return nil
@@ -129,7 +130,8 @@ func (r *tetherRelease) releaseAbsent(ctx context.Context, absence error) error 
 		fmt.Fprintf(r.out, "Domain %q is not tethered.\n", mark.Domain)
 	}
 	if len(aways) > 0 && !r.isForced {
-		return fmt.Errorf("domain %q is not here, and its tether ends once %s has heard that. If that host is lost, add --force",
+		return fmt.Errorf("domain %q is not here, and its tether ends once %s has heard that. "+
+			"If that host is lost, add --force",
 			aways[0].Domain, aways[0].Home)
 	}
 	return r.forgetAways(ctx)
@@ -152,7 +154,8 @@ func (r *tetherRelease) checkSettled() error {
 		return fmt.Errorf("the guest may be being moved, which only the daemon knows: %w", err)
 	}
 	if slices.ContainsFunc(status.Handoffs, func(h control.Handoff) bool { return h.UUID == aways[i].UUID }) {
-		return errors.New("the guest is being moved; `handoff status` shows that handoff, which must end or be resolved first")
+		return errors.New("the guest is being moved; " +
+			"`handoff status` shows that handoff, which must end or be resolved first")
 	}
 	return nil
 }

@@ -12,23 +12,6 @@ import (
 	"handoff/storage"
 )
 
-// withDomain looks a domain up by name or UUID.
-func withDomain(key string, use func(*virt.Conn, virt.Domain) error) error {
-	_, _ = loadSettings() // If they cannot be read, libvirt's usual socket is tried.
-	conn, err := virt.Connect()
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	domain, err := conn.Find(key)
-	if errors.Is(err, virt.ErrNoDomain) {
-		return fmt.Errorf("%w; `virsh list --all` shows those there are", err)
-	} else if err != nil {
-		return err
-	}
-	return use(conn, domain)
-}
-
 func trackCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "track DOMAIN",
@@ -39,7 +22,7 @@ func trackCommand() *cobra.Command {
 				return errors.New("the libvirt hook is not installed; run `handoff init`")
 			}
 			return withDomain(args[0], func(_ *virt.Conn, domain virt.Domain) error {
-				lock, err := ownGuest(cmd.Context(), domain.UUID())
+				lock, err := lockGuest(cmd.Context(), domain.UUID())
 				if err != nil {
 					return err
 				}
@@ -61,7 +44,7 @@ func untrackCommand() *cobra.Command {
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			untrack := func(uuid string) error {
-				lock, err := ownGuest(cmd.Context(), uuid)
+				lock, err := lockGuest(cmd.Context(), uuid)
 				if err != nil {
 					return err
 				}

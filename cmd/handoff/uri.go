@@ -12,9 +12,10 @@ import (
 
 func uriCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "uri NAME",
-		Short:   "Print the URI by which virsh migrate reaches a peer",
-		Long:    "Print the URI by which virsh migrate reaches a peer. NAME may also be a peer's address, or any host that the CA has signed.",
+		Use:   "uri NAME",
+		Short: "Print the URI by which virsh migrate reaches a peer",
+		Long: "Print the URI by which virsh migrate reaches a peer. " +
+			"NAME may also be a peer's address, or any host that the CA has signed.",
 		Example: `  virsh migrate --live --copy-storage-all --persistent --undefinesource web "$(handoff uri edge2)"`,
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -12,21 +12,21 @@ import (
 	"handoff/migrate"
 )
 
-// standbyBandwidth is in bytes a second.
-const standbyBandwidth = 2_000_000 / 8
+// refreshBandwidth is in bytes a second.
+const refreshBandwidth = 2_000_000 / 8
 
 func warmCommand() *cobra.Command {
 	var everyText string
 	cmd := &cobra.Command{
 		Use:   "warm DOMAIN PEER",
-		Short: "Send a running guest ahead, so that a later handoff has little left to do",
-		Long: `Send a running guest ahead, so that a later handoff has little left to do.
+		Short: "Copy a running guest to a peer's cache, so that a later handoff has little left to send",
+		Long: `Copy a running guest to a peer's cache, so that a later handoff has little left to send.
 
 The guest is not paused, and nothing is started or defined at the peer. Repeating
 it sends what has changed. If the peer has no room for all of the guest, it gets
 what fits, and the command fails.
 
-With --every it stays, even after failures, until the guest leaves or stops. Once
+With --every it repeats, even after failures, until the guest leaves or stops. Once
 the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is given.`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -34,44 +34,44 @@ the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is
 			if err := every.UnmarshalText([]byte(everyText)); err != nil {
 				return fmt.Errorf("%w: %w", errUsage, err)
 			}
-			courier, err := newCourier(cmd, args[1])
+			client, err := newPeerClient(cmd, args[1])
 			if err != nil {
 				return err
 			}
 			if every.Duration == 0 {
-				return warm(cmd, courier, args[0])
+				return warm(cmd, client, args[0])
 			}
 			return keepWarm(cmd, args[0], every.Duration, func(isRefresh bool) error {
-				return warmAgain(cmd, args[0], courier.Peer, isRefresh)
+				return warmAgain(cmd, args[0], client.Peer, isRefresh)
 			})
 		},
 	}
-	cmd.Flags().StringVar(&everyText, "every", "0", `how long to rest between refreshes, such as "5m"`)
+	cmd.Flags().StringVar(&everyText, "every", "0", `how long to wait between refreshes, such as "5m"`)
 	return addBandwidthFlag(cmd)
 }
 
-func warm(cmd *cobra.Command, courier migrate.Courier, domain string) error {
-	receipt, err := courier.Warm(cmd.Context(), domain)
+func warm(cmd *cobra.Command, client migrate.Courier, domain string) error {
+	receipt, err := client.Warm(cmd.Context(), domain)
 	if err == nil {
-		printReceipt(cmd, courier, fmt.Sprintf("Domain %q is warm on %s", domain, courier.Peer), receipt)
+		printSent(cmd, client, fmt.Sprintf("Domain %q is warm on %s", domain, client.Peer), receipt)
 	}
 	return err
 }
 
 // warmAgain reads the configuration anew, since the peer's address or key may have been changed.
 func warmAgain(cmd *cobra.Command, domain, peer string, isRefresh bool) error {
-	courier, err := newCourier(cmd, peer)
+	client, err := newPeerClient(cmd, peer)
 	if err != nil {
 		return err
 	}
-	isFaster := courier.Bandwidth == 0 || courier.Bandwidth > standbyBandwidth
+	isFaster := client.Bandwidth == 0 || client.Bandwidth > refreshBandwidth
 	if isRefresh && isFaster && !cmd.Flags().Changed("bandwidth") {
-		courier.Bandwidth = standbyBandwidth
+		client.Bandwidth = refreshBandwidth
 	}
-	return warm(cmd, courier, domain)
+	return warm(cmd, client, domain)
 }
 
-// keepWarm outlasts failures, as a standby must outlast its link. It fails if the guest does not
+// keepWarm goes on after a failed pass, since the link may come back. It fails if the guest does not
 // run here to begin with, or if it is interrupted before the guest has ever been warm.
 func keepWarm(cmd *cobra.Command, domain string, rest time.Duration, pass func(isRefresh bool) error) error {
 	ctx := cmd.Context()

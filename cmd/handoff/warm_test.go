@@ -22,7 +22,9 @@ func TestStandbyOutlastsFailures(t *testing.T) {
 		refreshes []bool
 		fails     bool
 	}{
-		"of the first pass":             {[]error{down, down, nil, down, gone}, []bool{false, false, false, true, true}, false},
+		"of the first pass": {
+			[]error{down, down, nil, down, gone}, []bool{false, false, false, true, true}, false,
+		},
 		"until the guest leaves":        {[]error{down, gone}, []bool{false, false}, false},
 		"but needs a guest":             {[]error{gone}, []bool{false}, true},
 		"until it is interrupted":       {[]error{nil, down}, []bool{false, true, true}, false},
@@ -47,7 +49,8 @@ func TestStandbyOutlastsFailures(t *testing.T) {
 		})
 		interrupt()
 		isReported := strings.Contains(said.String(), down.Error())
-		if (err != nil) != c.fails || !slices.Equal(refreshes, c.refreshes) || isReported != slices.Contains(c.results, down) {
+		if (err != nil) != c.fails || !slices.Equal(refreshes, c.refreshes) ||
+			isReported != slices.Contains(c.results, down) {
 			t.Errorf("%s: %v, after passes %v, and it said %q", name, err, refreshes, said.String())
 		}
 	}

@@ -109,7 +109,7 @@ func (d *display) show(lines []string, width int) {
 			continue
 		}
 		for part := range strings.SplitSeq(line, "\n") {
-			fmt.Fprintf(d.out, "%.*s\n", width-1, part) // a line that wrapped would be miscounted
+			fmt.Fprintf(d.out, "%.*s\n", width-1, part) // A line that wrapped would be miscounted.
 			shown = append(shown, part)
 		}
 	}
@@ -120,9 +120,9 @@ func (d *display) show(lines []string, width int) {
 func describeAll(handoffs []control.Handoff) (texts []string) {
 	for _, h := range handoffs {
 		direction := map[control.Direction]string{control.Outgoing: "to", control.Incoming: "from"}[h.Direction]
-		text := fmt.Sprintf("%s %s %s: %s", harmless(h.Domain), direction, harmless(h.Peer), h.Phase)
+		text := fmt.Sprintf("%s %s %s: %s", quoteIfUnsafe(h.Domain), direction, quoteIfUnsafe(h.Peer), h.Phase)
 		if h.Problem != "" {
-			text += "\n  " + harmless(h.Problem)
+			text += "\n  " + quoteIfUnsafe(h.Problem)
 		} else if h.InputBytes > 0 {
 			text += describeProgress(h)
 		}
@@ -136,7 +136,8 @@ func describeAll(handoffs []control.Handoff) (texts []string) {
 
 func describeProgress(h control.Handoff) string {
 	filled := int(min(max(h.Progress, 0), 1) * barWidth)
-	text := fmt.Sprintf(" [%s%s] %.0f%%", strings.Repeat("#", filled), strings.Repeat("-", barWidth-filled), 100*h.Progress)
+	bar := strings.Repeat("#", filled) + strings.Repeat("-", barWidth-filled)
+	text := fmt.Sprintf(" [%s] %.0f%%", bar, 100*h.Progress)
 	if h.SecondsLeft > 0 && (h.Phase == control.Copying || h.Phase == control.Switching) {
 		text += fmt.Sprintf(", about %s left", time.Duration(max(h.SecondsLeft, 1))*time.Second)
 	}

@@ -13,7 +13,8 @@ func TestWatchOnATerminalAndInAPipe(t *testing.T) {
 		Domain: "web\x1b[2J", Peer: "b", Direction: control.Outgoing, Phase: control.Copying,
 		Progress: 0.5, SecondsLeft: 75, Bandwidth: 9.5e6, Mode: "s2", InputBytes: 100e6, SentBytes: 10e6,
 	}})
-	const first, second = `"web\x1b[2J" to b: copying [##########----------] 50%, about 1m15s left`, " 9.5 Mbit/s in s2; 10 MB sent for 100 MB, 90.0% saved\n"
+	const first, second = `"web\x1b[2J" to b: copying [##########----------] 50%, about 1m15s left`,
+		" 9.5 Mbit/s in s2; 10 MB sent for 100 MB, 90.0% saved\n"
 	for width, want := range map[int]string{
 		0:  first + second,
 		80: first + "\n " + second + "\x1b[2F\x1b[J" + first + "\n " + second,

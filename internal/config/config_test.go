@@ -74,7 +74,8 @@ func TestRates(t *testing.T) {
 	for text, want := range map[string]int64{
 		"10mbit": 1_250_000, "10 Mbps": 1_250_000, "10 Mbit/s": 1_250_000, "10Mb/s": 1_250_000, "0.5 GBIT": 62_500_000,
 		"2 MB/s": 2_000_000, "2MiB/s": 2 << 20, "300 kbytes/s": 300_000, "Unlimited": 0,
-		"10": refused, "10M": refused, "10mbps": refused, "10 mb/s": refused, "10MBps": refused, "1,5 Mbit": refused, "1kbit": refused,
+		"10": refused, "10M": refused, "10mbps": refused, "10 mb/s": refused, "10MBps": refused,
+		"1,5 Mbit": refused, "1kbit": refused,
 	} {
 		var got Rate
 		if err := got.UnmarshalText([]byte(text)); err != nil {
@@ -105,7 +106,8 @@ func TestSizes(t *testing.T) {
 func FuzzSettings(f *testing.F) {
 	f.Add(template + "bandwidth = '1.5 MiB/s'\nmode = 'xor+gzip-1'")
 	f.Fuzz(func(t *testing.T, text string) {
-		if s, err := load(t, text); err == nil && (s.Cores < 1 || s.Bandwidth.BytesPerSecond < 0 || s.LinkTimeout.Duration <= 0) {
+		if s, err := load(t, text); err == nil && (s.Cores < 1 || s.Bandwidth.BytesPerSecond < 0 ||
+			s.LinkTimeout.Duration <= 0) {
 			t.Errorf("it took %+v", s)
 		}
 	})

@@ -18,8 +18,10 @@ import (
 )
 
 var wrongValues = []string{
-	`"?"`, `""`, `"-1"`, `"1s"`, `"0s"`, `"10.77.0.1"`, `"a:1"`, "5", "-5", "0", "99999", "2.5", "true", "2026-01-02", `["rel"]`, `["a://b"]`,
-	"[\n'/a',\n2]", "[[]]", "{a = 1}", "", "10.77.0.1:7460", "auto", `"open`, "['/a',\n'/b'", "“curly”", `"a" "b"`, `"\q"`,
+	`"?"`, `""`, `"-1"`, `"1s"`, `"0s"`, `"10.77.0.1"`, `"a:1"`, "5", "-5", "0", "99999", "2.5", "true",
+	"2026-01-02", `["rel"]`, `["a://b"]`,
+	"[\n'/a',\n2]", "[[]]", "{a = 1}", "", "10.77.0.1:7460", "auto", `"open`, "['/a',\n'/b'", "“curly”", `"a" "b"`,
+	`"\q"`,
 }
 
 // A tomlFile is one kind of file in a configuration directory.
@@ -177,7 +179,9 @@ func TestMistakesInOtherFilesAreLocated(t *testing.T) {
 		"peers/b.toml: fingerprint is missing":  {"peers/b.toml": "address = 'b'"},
 		"peers/b.toml: address is missing":      {"peers/b.toml": ""},
 		"profile.json: line 2: invalid char":    {"profile.json": "{\"version\": 1,\n modes: {}}"},
-		"profile.json: line 3: near byte ":      {"profile.json": "{\"version\": 1,\n\"modes\": {\"s2\":\n{\"p\": \"2\"}}}"},
+		"profile.json: line 3: near byte ": {
+			"profile.json": "{\"version\": 1,\n\"modes\": {\"s2\":\n{\"p\": \"2\"}}}",
+		},
 	} {
 		if _, err := Load(newDir(t, files)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -6,7 +6,7 @@ type Way struct {
 	Incremental, Tunnelled, Persistent bool
 	// Uncopied is --unsafe alone, for a guest whose disks are all shared.
 	Uncopied bool
-	// WithRecords means that those of snapshots and checkpoints are to go too, as with `handoff move`.
+	// WithRecords means that the metadata of snapshots and checkpoints is to go too, as with `handoff move`.
 	WithRecords bool
 }
 

@@ -42,7 +42,7 @@ type argument interface {
 func Handler(d Daemon) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("POST /v1/status", func(w http.ResponseWriter, _ *http.Request) {
-		_ = json.NewEncoder(w).Encode(d.Status()) // the client reports a broken answer
+		_ = json.NewEncoder(w).Encode(d.Status()) // The client reports a broken answer.
 	})
 	mux.Handle("POST /v1/reload", action(func(struct{}) error { return d.Reload() }))
 	mux.Handle("POST /v1/abort", action(d.Abort))
@@ -100,7 +100,8 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, err)
 	case response.StatusCode == http.StatusNotFound:
-		return nil, errors.New("the daemon is of an earlier release than this command; restart it, which disturbs no guest")
+		return nil, errors.New("the daemon is of an earlier release than this command; " +
+			"restart it, which disturbs no guest")
 	case response.StatusCode != http.StatusOK:
 		return nil, errors.New(strings.TrimSpace(string(answer)))
 	}
@@ -146,7 +147,7 @@ func (c Client) Forget(call ForgetCall) error {
 	return err
 }
 
-// RunMove returns once the job has ended. The handoff's own limits see to that. The job outlives its caller.
+// RunMove returns once the job has ended, which the handoff's own timeouts ensure. The job outlives its caller.
 func (c Client) RunMove(job MoveJob) (move Move, err error) {
 	const unlimited = 0
 	answer, err := post(c, "move-job", unlimited, job)

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// A Record is how one handoff went, as its source saw it. P is in nanoseconds a byte, R
-// is output over input, and bandwidth is in bits a second.
+// A Record is the report of one handoff, as its source saw it. Package migrate exports it by this name.
+// P is in nanoseconds a byte, R is output over input, and bandwidth is in bits a second.
 type Record struct {
 	ID       string    `json:"id"`
 	Domain   string    `json:"domain"`
@@ -16,7 +16,7 @@ type Record struct {
 	Moved    bool      `json:"moved"`
 	Error    string    `json:"error,omitempty"`
 	Warnings []string  `json:"warnings,omitempty"`
-	// Both end when the source hears that the destination has acted.
+	// Both times end when the source hears that the destination has acted.
 	Seconds         float64 `json:"seconds"`
 	DowntimeSeconds float64 `json:"downtime_seconds"`
 
@@ -49,7 +49,7 @@ func RecordPath(stateDir, name string) string {
 // Bytes is what came in, what each stage saved, and what went out.
 type Bytes struct {
 	Input int64 `json:"input"`
-	// ReadAhead came in besides Input. What the guest then still had counts in History.
+	// ReadAhead came in besides Input. Those blocks count in History if QEMU later sent them unchanged.
 	ReadAhead int64 `json:"read_ahead"`
 
 	Zero        int64 `json:"saved_by_zero"`
@@ -62,14 +62,14 @@ type Bytes struct {
 
 	Repaired int64 `json:"repaired"`
 	Sent     int64 `json:"sent"`
-	// Asked is the questions and their answers, besides Sent.
+	// Asked is the queries and replies of lookups, besides Sent.
 	Asked int64 `json:"asked"`
 }
 
 // A Saving is what one stage kept off the link.
 type Saving struct {
 	Stage string
-	// Words go on from an amount.
+	// Words follow an amount, as in "5 MB of zeroes".
 	Words string
 	Bytes int64
 }
@@ -79,7 +79,8 @@ func (b Bytes) Savings() []Saving {
 	return []Saving{
 		{"zero", "of zeroes", b.Zero}, {"base", "in bases", b.Base}, {"cache", "in the peer's cache", b.Cache},
 		{"group", "in the guest's group", b.Group},
-		{"history", "sent before", b.History}, {"delta", "by deltas", b.Delta}, {"compression", "by compression", b.Compression},
+		{"history", "sent before", b.History}, {"delta", "by deltas", b.Delta},
+		{"compression", "by compression", b.Compression},
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package fault labels the risky steps of a handoff, so that a test can strike at
+// Package fault labels the risky steps of a handoff, so that a test can inject a fault at
 // exactly one of them. In an ordinary build, reaching a point does nothing.
 package fault
 

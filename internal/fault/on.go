@@ -15,6 +15,6 @@ func Reach(point Point) {
 	}
 	defer conn.Close()
 	if _, err := io.WriteString(conn, string(point)+"\n"); err == nil {
-		_, _ = io.Copy(io.Discard, conn) // any end will do
+		_, _ = io.Copy(io.Discard, conn) // However the test hangs up, the daemon goes on.
 	}
 }

@@ -9,19 +9,20 @@ func (s Store) NoteBalloonPolled(uuid string) (done func(isOff bool), err error)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.Edit(uuid, func(record *Record) { record.PollsBalloon = true }); err != nil {
+	if err := s.Edit(uuid, func(record *GuestRecord) { record.PollsBalloon = true }); err != nil {
 		polling.Close()
 		return nil, err
 	}
 	return func(isOff bool) {
 		defer polling.Close()
 		if isOff {
-			_ = s.Edit(uuid, func(record *Record) { record.PollsBalloon = false }) // Or the daemon turns it off again.
+			// If this fails, the daemon turns the polling off once more, which does no harm.
+			_ = s.Edit(uuid, func(record *GuestRecord) { record.PollsBalloon = false })
 		}
 	}, nil
 }
 
-// PutBackBalloon calls turnOff if the process that had a guest's balloon polled has left it so.
+// PutBackBalloon calls turnOff if the process that had a guest's balloon polled has left the polling on.
 func (s Store) PutBackBalloon(uuid string, turnOff func() error) error {
 	if s.isHeld(uuid, balloonByte) {
 		return nil
@@ -37,5 +38,5 @@ func (s Store) PutBackBalloon(uuid string, turnOff func() error) error {
 	if err := turnOff(); err != nil {
 		return err
 	}
-	return s.Edit(uuid, func(record *Record) { record.PollsBalloon = false })
+	return s.Edit(uuid, func(record *GuestRecord) { record.PollsBalloon = false })
 }

@@ -48,24 +48,25 @@ func (s Store) NoteMayBeBack(uuid string) error {
 
 // EditDeparture does nothing for a guest that has not left.
 func (s Store) EditDeparture(uuid string, change func(*Departure)) error {
-	return s.Edit(uuid, func(record *Record) {
+	return s.Edit(uuid, func(record *GuestRecord) {
 		if record.Departure != nil {
 			change(record.Departure)
 		}
 	})
 }
 
-// maxDepartures is how many guests are remembered that have left nothing here. They only point the way for others.
+// maxDepartures bounds the records of guests that have left nothing here. Those only help other hosts
+// to locate the guest.
 const maxDepartures = 1000
 
 // DropOldDepartures keeps the number of records within a bound.
-func (s Store) DropOldDepartures(records []Record) (err error) {
-	gone := slices.DeleteFunc(slices.Clone(records), func(r Record) bool {
+func (s Store) DropOldDepartures(records []GuestRecord) (err error) {
+	gone := slices.DeleteFunc(slices.Clone(records), func(r GuestRecord) bool {
 		return r.Departure == nil || !r.Departure.IsUndefined || r.Move != nil
 	})
-	slices.SortFunc(gone, func(a, b Record) int { return a.Departure.Time.Compare(b.Departure.Time) })
+	slices.SortFunc(gone, func(a, b GuestRecord) int { return a.Departure.Time.Compare(b.Departure.Time) })
 	for _, old := range gone[:max(0, len(gone)-maxDepartures)] {
-		err = errors.Join(err, s.Edit(old.UUID, func(record *Record) {
+		err = errors.Join(err, s.Edit(old.UUID, func(record *GuestRecord) {
 			if record.Departure != nil && record.Departure.IsUndefined {
 				record.Departure = nil
 			}

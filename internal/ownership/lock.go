@@ -28,8 +28,8 @@ const (
 const (
 	tryEvery  = 10 * time.Millisecond
 	editLimit = 30 * time.Second
-	// LockPatience is ample for a holder that has only to clear up.
-	LockPatience = 5 * time.Second
+	// LockTimeout is ample for whoever has the lock and only has to clear up.
+	LockTimeout = 5 * time.Second
 )
 
 // A Lock lasts until it is released, or this process ends.
@@ -42,9 +42,9 @@ func (l *Lock) Release() {
 	}
 }
 
-// Lock takes a guest's lock. It fails with ErrLocked if that is not free within patience.
-func (s Store) Lock(ctx context.Context, uuid string, patience time.Duration) (*Lock, error) {
-	file, err := s.lockByte(ctx, uuid, guestByte, patience)
+// Lock takes a guest's lock. It fails with ErrLocked if that is not free within timeout.
+func (s Store) Lock(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
+	file, err := s.lockByte(ctx, uuid, guestByte, timeout)
 	if err != nil {
 		return nil, err
 	}
@@ -79,12 +79,12 @@ func rangeOf(uuid string, which int64) *unix.Flock_t {
 }
 
 // lockByte takes a lock of the open file, which therefore keeps out this process's other goroutines too.
-func (s Store) lockByte(ctx context.Context, uuid string, which int64, patience time.Duration) (*os.File, error) {
+func (s Store) lockByte(ctx context.Context, uuid string, which int64, timeout time.Duration) (*os.File, error) {
 	file, err := s.openLockFile()
 	if err != nil {
 		return nil, fmt.Errorf("lock the guest: %w", err)
 	}
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	for {
 		err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, rangeOf(uuid, which))
 		switch {
@@ -109,7 +109,7 @@ func (s Store) awaitByte(uuid string, which int64) (*os.File, error) {
 	return s.lockByte(context.Background(), uuid, which, editLimit)
 }
 
-// isHeld takes a byte that cannot be looked at to be held.
+// isHeld says yes if it cannot find out.
 func (s Store) isHeld(uuid string, which int64) bool {
 	file, err := os.Open(s.lockPath())
 	if err != nil {

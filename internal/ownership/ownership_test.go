@@ -33,7 +33,7 @@ func TestOneHolderForEachGuest(t *testing.T) {
 	if _, err := s.Lock(t.Context(), web, 0); !errors.Is(err, ErrLocked) || !s.IsLocked(web) || s.IsLocked(db) {
 		t.Errorf("a second holder got %v; locked: %t and %t", err, s.IsLocked(web), s.IsLocked(db))
 	}
-	must(t, s.Edit(web, func(r *Record) { r.PollsBalloon = true })) // The record needs no lock.
+	must(t, s.Edit(web, func(r *GuestRecord) { r.PollsBalloon = true })) // The record needs no lock.
 	time.AfterFunc(10*time.Millisecond, lock.Release)
 	next, err := s.Lock(t.Context(), web, time.Minute)
 	must(t, err)
@@ -69,13 +69,15 @@ func TestNoEditIsLostAndNothingIsLeft(t *testing.T) {
 }
 
 func TestDamagedRecordRefusesUntilItIsRemoved(t *testing.T) {
-	for _, content := range []string{"", `{"version": 1, "rec`, `{"version": 1, "record": {}}`, `{"version": 2, "record": {}}`} {
+	for _, content := range []string{
+		"", `{"version": 1, "rec`, `{"version": 1, "record": {}}`, `{"version": 2, "record": {}}`,
+	} {
 		s := Store(t.TempDir())
 		must(t, s.AddHandoff(web, "web", "1", 4096))
 		must(t, s.AddHandoff(db, "db", "2", 4096))
 		path := s.file(web).Path
 		must(t, os.WriteFile(path, []byte(content), 0o600))
-		if err := s.Edit(web, func(*Record) {}); err == nil || !strings.Contains(err.Error(), path) {
+		if err := s.Edit(web, func(*GuestRecord) {}); err == nil || !strings.Contains(err.Error(), path) {
 			t.Errorf("%q: got %v", content, err)
 		}
 		if records, unreadable := s.List(); len(records) != 1 || len(unreadable) != 1 {

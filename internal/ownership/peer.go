@@ -39,7 +39,8 @@ func (p Peer) Find(settings *config.Config) (name string, isPeer bool) {
 	return p.Name, false
 }
 
-// NameIn is Find for where a host may be taken for the one that has its name now, as after a change of its key.
+// NameIn is Find without the check. If no peer has had the key, the result is the old name, which may now mean
+// the same host with a new key.
 func (p Peer) NameIn(settings *config.Config) string {
 	name, _ := p.Find(settings)
 	return name

@@ -22,8 +22,8 @@ import (
 // A Store is the state directory that holds the records.
 type Store string
 
-// A Record is what this host knows of a guest.
-type Record struct {
+// A GuestRecord is what this host knows of a guest.
+type GuestRecord struct {
 	UUID string `json:"uuid"`
 	Name string `json:"name,omitempty"`
 	// Handoffs are the IDs of those that are not settled. The journal has their state.
@@ -47,10 +47,10 @@ type Move struct {
 }
 
 // FormatVersion implements durable.Record.
-func (Record) FormatVersion() int { return 1 }
+func (GuestRecord) FormatVersion() int { return 1 }
 
 // IsEmpty reports whether there is nothing to say of the guest.
-func (r Record) IsEmpty() bool {
+func (r GuestRecord) IsEmpty() bool {
 	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon
 }
 
@@ -65,20 +65,20 @@ func (s Store) file(uuid string) durable.Reserved {
 }
 
 // Load returns an empty record for a guest that has none. Its error names the file and the way out.
-func (s Store) Load(uuid string) (Record, error) {
+func (s Store) Load(uuid string) (GuestRecord, error) {
 	if !domxml.IsUUID(uuid) {
-		return Record{}, fmt.Errorf("%q is not a UUID", uuid)
+		return GuestRecord{}, fmt.Errorf("%q is not a UUID", uuid)
 	}
 	path := s.file(uuid).Path
-	record, err := durable.LoadReserved[Record](path)
+	record, err := durable.LoadReserved[GuestRecord](path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return Record{UUID: uuid}, nil
+		return GuestRecord{UUID: uuid}, nil
 	}
 	if err == nil && (record.UUID != uuid || record.IsEmpty()) {
 		err = fmt.Errorf("read %s: it is damaged", path)
 	}
 	if err != nil {
-		return Record{UUID: uuid}, fmt.Errorf("the record of where this guest is cannot be read (%w); "+
+		return GuestRecord{UUID: uuid}, fmt.Errorf("the record of where this guest is cannot be read (%w); "+
 			"make sure that no other host has the guest, then run `handoff forget %s`", err, uuid)
 	}
 	return record, nil
@@ -99,7 +99,7 @@ func (s Store) UUIDs() (uuids []string, err error) {
 }
 
 // List returns the records that it could read, along with the errors of the others.
-func (s Store) List() (records []Record, unreadable []error) {
+func (s Store) List() (records []GuestRecord, unreadable []error) {
 	uuids, err := s.UUIDs()
 	if err != nil {
 		return nil, []error{err}
@@ -115,7 +115,7 @@ func (s Store) List() (records []Record, unreadable []error) {
 }
 
 // Edit changes a guest's record. Only one that is new needs room on the disk.
-func (s Store) Edit(uuid string, change func(*Record)) error {
+func (s Store) Edit(uuid string, change func(*GuestRecord)) error {
 	editing, err := s.awaitByte(uuid, editByte)
 	if err != nil {
 		return err
@@ -154,7 +154,7 @@ func (s Store) roomPath(id string) string { return filepath.Join(s.dir(), id+".r
 
 // AddHandoff notes a handoff in its guest's record, and sets aside so many bytes for its settling.
 func (s Store) AddHandoff(uuid, name, id string, room int64) error {
-	err := s.Edit(uuid, func(record *Record) {
+	err := s.Edit(uuid, func(record *GuestRecord) {
 		record.Name = name
 		if !slices.Contains(record.Handoffs, id) {
 			record.Handoffs = append(record.Handoffs, id)
@@ -177,7 +177,7 @@ func (s Store) RemoveHandoff(uuid, id string) error {
 	if record, _ := s.Load(uuid); !slices.Contains(record.Handoffs, id) {
 		return nil
 	}
-	return s.Edit(uuid, func(record *Record) {
+	return s.Edit(uuid, func(record *GuestRecord) {
 		record.Handoffs = slices.DeleteFunc(record.Handoffs, func(each string) bool { return each == id })
 	})
 }

@@ -7,7 +7,9 @@ func TestAddressesAreMappedInAnySpelling(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for from, want := range map[string]string{"2001:db8:0::1": "edge2.example", "[2001:db8::1]": "edge2.example", "::1": "::1", "": ""} {
+	for from, want := range map[string]string{
+		"2001:db8:0::1": "edge2.example", "[2001:db8::1]": "edge2.example", "::1": "::1", "": "",
+	} {
 		if got := m.Address(from); got != want {
 			t.Errorf("%q became %q, want %q", from, got, want)
 		}

@@ -6,13 +6,16 @@ import (
 )
 
 func TestPathFollowsTheLongestEntryThereAndBack(t *testing.T) {
-	m, err := Map{Paths: map[string]string{"/images/": " /srv/vms", "/images/iso": "/iso", "/images/one.img": "/fast/1.img"}}.Checked()
+	m, err := Map{
+		Paths: map[string]string{"/images/": " /srv/vms", "/images/iso": "/iso", "/images/one.img": "/fast/1.img"},
+	}.Checked()
 	if err != nil {
 		t.Fatal(err)
 	}
 	for path, want := range map[string]string{
-		"/images": "/srv/vms", "/images/a/b.img": "/srv/vms/a/b.img", "/images/iso/c": "/iso/c", "/images/one.img": "/fast/1.img",
-		"/images2/d": "/images2/d", "images/e": "images/e", "": "", "/images/../etc/f": "/images/../etc/f",
+		"/images": "/srv/vms", "/images/a/b.img": "/srv/vms/a/b.img", "/images/iso/c": "/iso/c",
+		"/images/one.img": "/fast/1.img",
+		"/images2/d":      "/images2/d", "images/e": "images/e", "": "", "/images/../etc/f": "/images/../etc/f",
 	} {
 		if got := m.Path(path); got != want || m.Reversed().Path(got) != path {
 			t.Errorf("%q becomes %q, want %q, and comes back as %q", path, got, want, m.Reversed().Path(got))

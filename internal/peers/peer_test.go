@@ -25,10 +25,13 @@ func newDir(t *testing.T) string {
 
 func TestAddressesThatNoPeerCanHave(t *testing.T) {
 	for address, isSound := range map[string]bool{
-		"10.77.0.255": true, "10.77.0.2.example": true, "3com": true, "edge2.": true, "my_host:1": true, "fe80::1%eth0": true,
-		"10.77.0.256": false, "10.77.0.256:7460": false, "10.77.0": false, "10.77.0.2.1": false, "10.77.0.2.": false, "010.77.0.2": false,
-		"7460": false, "0x7f": false, "10.77.0.2/24": false, "10,77,0,2": false, "2001:db8::g": false, "2001:db8:::1": false,
-		"0.0.0.0": false, "[::]:7460": false, "224.0.0.1": false, "255.255.255.255": false, "edge2:65536": false,
+		"10.77.0.255": true, "10.77.0.2.example": true, "3com": true, "edge2.": true, "my_host:1": true,
+		"fe80::1%eth0": true,
+		"10.77.0.256":  false, "10.77.0.256:7460": false, "10.77.0": false, "10.77.0.2.1": false,
+		"10.77.0.2.": false, "010.77.0.2": false,
+		"7460": false, "0x7f": false, "10.77.0.2/24": false, "10,77,0,2": false, "2001:db8::g": false,
+		"2001:db8:::1": false,
+		"0.0.0.0":      false, "[::]:7460": false, "224.0.0.1": false, "255.255.255.255": false, "edge2:65536": false,
 		"edge..example": false, "edge-.example": false, strings.Repeat("a", 64): false,
 	} {
 		dir := t.TempDir()
@@ -82,7 +85,8 @@ func TestPeerKeepsItsMapAndRecordsThroughAChange(t *testing.T) {
 	c.Maps, err = LoadMaps(dir)
 	must(err)
 	b := c.Peers[0]
-	if len(c.Peers) != 1 || b.Address != "new:7460" || !b.HasHadKey(first) || !b.HasHadKey(second) || c.Maps["b"].IsEmpty() {
+	if len(c.Peers) != 1 || b.Address != "new:7460" || !b.HasHadKey(first) || !b.HasHadKey(second) ||
+		c.Maps["b"].IsEmpty() {
 		t.Errorf("the peers are %+v, with maps %+v", c.Peers, c.Maps)
 	}
 	for key, isLetIn := range map[link.Fingerprint]bool{first: false, second: false, third: true} {

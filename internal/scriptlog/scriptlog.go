@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// maxRecords is as many as there are reports.
-	maxRecords = 1000
+	// maxEntries is as many as there are reports.
+	maxEntries = 1000
 	// awaitLimit is twice what one script may take by default.
 	awaitLimit = time.Minute
 	lookEvery  = 50 * time.Millisecond
@@ -27,8 +27,8 @@ type Result struct {
 	Failures  []string `json:"failures,omitempty"`
 }
 
-// A Record is for one handoff.
-type Record struct {
+// An Entry is what became of one handoff's scripts.
+type Entry struct {
 	ID      string    `json:"id"`
 	Domain  string    `json:"domain"`
 	UUID    string    `json:"uuid"`
@@ -40,18 +40,18 @@ type Record struct {
 }
 
 // FormatVersion implements durable.Record.
-func (Record) FormatVersion() int { return 1 }
+func (Entry) FormatVersion() int { return 1 }
 
 // Failures lists those of both hosts.
-func (r Record) Failures() []string {
-	failures := slices.Clone(r.Own.Failures)
-	for _, failure := range r.AtPeer.Failures {
-		failures = append(failures, "on "+r.Peer+", "+failure)
+func (e Entry) Failures() []string {
+	failures := slices.Clone(e.Own.Failures)
+	for _, failure := range e.AtPeer.Failures {
+		failures = append(failures, "on "+e.Peer+", "+failure)
 	}
 	return failures
 }
 
-func (r Record) isRunning() bool { return r.Own.IsRunning || r.AtPeer.IsRunning }
+func (e Entry) isRunning() bool { return e.Own.IsRunning || e.AtPeer.IsRunning }
 
 // A Store is a host's state directory.
 type Store string
@@ -59,38 +59,39 @@ type Store string
 // Path returns the file of a handoff.
 func (s Store) Path(id string) string { return filepath.Join(string(s), "scripts", id+".json") }
 
-// Save replaces a handoff's record.
-func (s Store) Save(record Record) error { return durable.Save(s.Path(record.ID), record) }
+// Save replaces a handoff's entry.
+func (s Store) Save(entry Entry) error { return durable.Save(s.Path(entry.ID), entry) }
 
 // Load fails with fs.ErrNotExist for a handoff that has met no script.
-func (s Store) Load(id string) (Record, error) { return durable.Load[Record](s.Path(id)) }
+func (s Store) Load(id string) (Entry, error) { return durable.Load[Entry](s.Path(id)) }
 
-// List returns the records that can be read, oldest first, with the errors of the others.
-func (s Store) List() ([]Record, error) {
-	records, err := durable.LoadAll[Record](s.Path("*"))
-	slices.SortFunc(records, func(a, b Record) int { return a.Started.Compare(b.Started) })
-	return records, err
+// List returns the entries that can be read, oldest first, with the errors of the others.
+func (s Store) List() ([]Entry, error) {
+	entries, err := durable.LoadAll[Entry](s.Path("*"))
+	slices.SortFunc(entries, func(a, b Entry) int { return a.Started.Compare(b.Started) })
+	return entries, err
 }
 
-// Prune keeps the latest maxRecords.
+// Prune keeps the latest maxEntries.
 func (s Store) Prune() error {
-	records, err := s.List()
-	for _, old := range records[:max(0, len(records)-maxRecords)] {
+	entries, err := s.List()
+	for _, old := range entries[:max(0, len(entries)-maxEntries)] {
 		err = errors.Join(err, durable.Remove(s.Path(old.ID)))
 	}
 	return err
 }
 
-// NoteRestart is for a daemon that starts. What an earlier one was waiting for, none will hear of.
+// NoteRestart is for a daemon that starts. It cannot learn how the scripts end that an earlier
+// daemon was waiting for.
 func (s Store) NoteRestart() error {
-	records, err := s.List()
-	for _, record := range records {
-		if !record.isRunning() {
+	entries, err := s.List()
+	for _, entry := range entries {
+		if !entry.isRunning() {
 			continue
 		}
-		record.Own.giveUp("the daemon was stopped while event scripts ran, so some may not have run")
-		record.AtPeer.giveUp(NotHeard)
-		err = errors.Join(err, s.Save(record))
+		entry.Own.giveUp("the daemon was stopped while event scripts ran, so some may not have run")
+		entry.AtPeer.giveUp(NotHeard)
+		err = errors.Join(err, s.Save(entry))
 	}
 	return err
 }
@@ -107,16 +108,17 @@ func (r *Result) giveUp(failure string) {
 
 // Warnings returns what an operator must know of a handoff's scripts so far.
 func (s Store) Warnings(id string) []string {
-	record, err := s.Load(id)
+	entry, err := s.Load(id)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
 	case err != nil:
 		return []string{"it is not known how the event scripts ended: " + err.Error()}
-	case record.isRunning():
-		return append(record.Failures(), "event scripts are still running; `handoff report "+id+"` will say if one fails")
+	case entry.isRunning():
+		return append(entry.Failures(),
+			"event scripts are still running; `handoff report "+id+"` will say if one fails")
 	}
-	return record.Failures()
+	return entry.Failures()
 }
 
 // Await gives the scripts of a handoff that has ended a minute to end too, on both hosts.
@@ -124,7 +126,7 @@ func (s Store) Await(ctx context.Context, id string) {
 	ctx, cancel := context.WithTimeout(ctx, awaitLimit)
 	defer cancel()
 	for {
-		if record, err := s.Load(id); err != nil || !record.isRunning() {
+		if entry, err := s.Load(id); err != nil || !entry.isRunning() {
 			return
 		}
 		select {

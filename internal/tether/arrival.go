@@ -198,7 +198,7 @@ func (s Store) NoteArrived(handoff string, guest Guest, ends string) error {
 	if ends != "" {
 		err = errors.Join(err, s.EndHome(ends))
 	}
-	_, _ = s.Sync() // This only saves the server's next look.
+	_, _ = s.Sync() // Without this, the server still notices within a second.
 	return errors.Join(err, s.Mark(guest))
 }
 

@@ -6,7 +6,8 @@ import (
 )
 
 func TestFilterThatWaitsForALeaseIsRefused(t *testing.T) {
-	const snoops, address = `<parameter name='CTRL_IP_LEARNING' value='DHCP'/>`, `<parameter name='IP' value='192.168.1.10'/>`
+	const snoops = `<parameter name='CTRL_IP_LEARNING' value='DHCP'/>`
+	const address = `<parameter name='IP' value='192.168.1.10'/>`
 	for filter, want := range map[string]struct{ isFiltered, isRefused bool }{
 		``:                        {},
 		`<filterref filter='f'/>`: {isFiltered: true},

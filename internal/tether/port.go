@@ -111,13 +111,13 @@ func (p Port) join(tap, bridge netlink.Link) error {
 }
 
 func (p Port) setVLANs(tap netlink.Link) error {
-	const onItself, onItsBridge = false, true
+	const self, master = false, true
 	defaults, err := vlansOf(tap)
 	for _, vlan := range defaults {
-		err = errors.Join(err, netlink.BridgeVlanDel(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, onItself, onItsBridge))
+		err = errors.Join(err, netlink.BridgeVlanDel(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, self, master))
 	}
 	for _, vlan := range p.VLANs {
-		err = errors.Join(err, netlink.BridgeVlanAdd(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, onItself, onItsBridge))
+		err = errors.Join(err, netlink.BridgeVlanAdd(tap, vlan.ID, vlan.IsNative, vlan.IsUntagged, self, master))
 	}
 	return err
 }

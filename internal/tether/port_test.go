@@ -24,7 +24,9 @@ func TestTapTakesOverTheInterfacesPort(t *testing.T) {
 		return device
 	}
 	address := net.HardwareAddr{2, 0, 0, 0, 0, 1}
-	bridge := add(&netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", HardwareAddr: address}, VlanFiltering: new(true)})
+	bridge := add(&netlink.Bridge{
+		LinkAttrs: netlink.LinkAttrs{Name: "br0", HardwareAddr: address}, VlanFiltering: new(true),
+	})
 	nic := add(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "vnet0"}, Mode: netlink.TUNTAP_MODE_TAP})
 	add(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tether0"}, Mode: netlink.TUNTAP_MODE_TAP})
 	err := errors.Join(
@@ -72,15 +74,20 @@ func TestLibvirtCanAddTheAddressOfAGuestThatReturns(t *testing.T) {
 	}
 	nic := net.HardwareAddr{0x52, 0x54, 0, 0, 0, 1}
 	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br1"}, VlanFiltering: new(true)}
-	ours := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tether1"}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
+	ours := &netlink.Tuntap{
+		LinkAttrs: netlink.LinkAttrs{Name: "tether1"}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_NO_PI,
+		Queues: 1,
+	}
 	guests := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "vnet1"}, Mode: netlink.TUNTAP_MODE_TAP}
 	port := Port{Bridge: "br1", FiltersVLANs: true, VLANs: []VLAN{{ID: 1, IsNative: true, IsUntagged: true}}}
-	must(errors.Join(netlink.LinkAdd(bridge), netlink.LinkSetUp(bridge), netlink.LinkAdd(ours), netlink.LinkAdd(guests)))
+	must(errors.Join(netlink.LinkAdd(bridge), netlink.LinkSetUp(bridge), netlink.LinkAdd(ours),
+		netlink.LinkAdd(guests)))
 	must(port.Attach("tether1"))
 	speak := func() {
 		t.Helper()
 		must(await(t.Context(), func() (bool, error) { return true, CheckForwarding("tether1") }))
-		_, err := ours.Fds[0].Write(slices.Concat[[]byte](bytes.Repeat([]byte{0xff}, 6), nic, []byte{0x88, 0xb5}, make([]byte, 46)))
+		_, err := ours.Fds[0].Write(slices.Concat[[]byte](bytes.Repeat([]byte{0xff}, 6), nic, []byte{0x88, 0xb5},
+			make([]byte, 46)))
 		must(err)
 	}
 	resume := func() error {

@@ -47,7 +47,7 @@ func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Aw
 		return nil, err
 	}
 	err = s.UpdateAway(away.Handoff, func(away *Away) { away.HasLeft = true })
-	_, _ = s.Sync() // This only saves the server's next look.
+	_, _ = s.Sync() // Without this, the server still notices within a second.
 	return &away, errors.Join(err, s.Unmark(domain.UUID()))
 }
 

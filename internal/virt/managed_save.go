@@ -13,7 +13,8 @@ func (d Domain) SavedXML() (string, error) {
 	if !domxml.HasManagedSave(d.Name()) {
 		return "", nil
 	}
-	xml, err := d.conn.api.DomainSaveImageGetXMLDesc(domxml.ManagedSavePath(d.Name()), uint32(libvirt.DomainSaveImageXMLSecure))
+	path := domxml.ManagedSavePath(d.Name())
+	xml, err := d.conn.api.DomainSaveImageGetXMLDesc(path, uint32(libvirt.DomainSaveImageXMLSecure))
 	if err != nil {
 		return "", fmt.Errorf("read the guest's managed save, which `virsh managedsave-remove` would discard: %w", err)
 	}

@@ -86,7 +86,7 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 		wakeIndex: make(chan struct{}, 1), sockets: map[peers.Peer]func(){},
 	}
 	if err := d.catalog.FollowTouches(ctx); err != nil {
-		log.WithError(err).Warn("an image that is merely touched will be read again")
+		log.WithError(err).Warn("could not watch the images, so one will be read again if only its times change")
 	}
 	defer d.running.Wait()
 	defer stop()
@@ -151,7 +151,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	if err != nil {
 		return err
 	}
-	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // Strangers must not be able to fill the log.
+	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // Unknown hosts must not be able to fill the log.
 	d.server = config.NewServer(d.current)
 	d.server.Handle = d.host.ServePeer
 	d.server.Tether = tether.PassOn
@@ -166,7 +166,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 		return err
 	}
 	// These do not depend on each other, and the operator should hear of every address that is taken.
-	if err := errors.Join(d.serveRoute(), d.serveFront(), d.serveMetrics()); err != nil {
+	if err := errors.Join(d.serveRoute(), d.serveTLSFront(), d.serveMetrics()); err != nil {
 		return err
 	}
 	d.serveHTTP(socket, control.Handler(d))
@@ -244,7 +244,8 @@ func (d *Daemon) Resolve(r control.Resolution) error {
 func (d *Daemon) Status() control.Status {
 	settings := d.current()
 	status := control.Status{
-		Version: control.StatusVersion, Release: release.Version(), Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
+		Version: control.StatusVersion, Release: release.Version(),
+		Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
 		Problems: d.host.Problems(),
 	}

@@ -59,7 +59,7 @@ func baseName(bases []storage.Base, id storage.ContentID) string {
 	return ""
 }
 
-// compareAnew is for a guest whose disks were written from beneath their servers.
+// compareAnew is for a guest that has arrived. Its disks were written directly, so their FUSE servers saw no write.
 func (d *Daemon) compareAnew(domain string) {
 	for _, path := range d.tracker.Paths(domain) {
 		if disk, err := d.tracker.Open(path); err == nil {
@@ -88,14 +88,15 @@ func (d *Daemon) trackedDisks() []control.TrackedDisk {
 	return disks
 }
 
-// keepIndexes does now what a handoff would otherwise have to wait for.
+// keepIndexes indexes images and compares disks in the background, so that a handoff need not wait for that.
 func (d *Daemon) keepIndexes() {
-	for reloaded, complaint := false, ""; ; {
+	var lastError string
+	for {
+		reloaded := false
 		select {
 		case <-d.wakeIndex:
 			reloaded = true
 		case <-time.After(indexEvery):
-			reloaded = false
 		case <-d.ctx.Done():
 			return
 		}
@@ -108,8 +109,9 @@ func (d *Daemon) keepIndexes() {
 		if reloaded { // A reload may have brought a new base to compare with.
 			d.compareIdle()
 		}
-		if err := d.catalog.Refresh(d.ctx, d.findImages()); err != nil && err.Error() != complaint && d.ctx.Err() == nil {
-			complaint = err.Error()
+		err := d.catalog.Refresh(d.ctx, d.findImages())
+		if err != nil && err.Error() != lastError && d.ctx.Err() == nil {
+			lastError = err.Error()
 			d.log.WithError(err).Info("some images cannot serve as bases")
 		}
 	}

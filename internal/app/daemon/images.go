@@ -50,7 +50,8 @@ func (d *Daemon) findBackingFiles() (images []storage.Layer) {
 	for _, definition := range definitions {
 		for _, disk := range definition.Disks {
 			if len(disk.Backing) > 0 && migrate.CheckStart(config.StateDir, definition.UUID) == nil {
-				images = append(images, storage.Layer{Path: disk.Backing[0].Path, Format: storage.Format(disk.Backing[0].Format)})
+				backing := disk.Backing[0]
+				images = append(images, storage.Layer{Path: backing.Path, Format: storage.Format(backing.Format)})
 			}
 		}
 	}

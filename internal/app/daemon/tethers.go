@@ -20,25 +20,25 @@ const (
 type tetherWatch struct {
 	log       logrus.FieldLogger
 	states    map[string]control.TetherState // by handoff
-	complaint string
+	lastError string
 }
 
-// startTethers looks once before the daemon is ready, since a saved guest needs its bridges when libvirt starts.
+// startTethers checks once before the daemon is ready, since a saved guest needs its bridges when libvirt starts.
 func (d *Daemon) startTethers() {
 	watch := &tetherWatch{log: d.log}
-	watch.look()
+	watch.check()
 	d.running.Go(func() {
 		_ = syncx.Every(d.ctx, watchTethersEvery, nil, func() error {
-			watch.look()
+			watch.check()
 			return nil
 		})
 	})
 }
 
-func (w *tetherWatch) look() {
+func (w *tetherWatch) check() {
 	tethers, err := tetherStore.Sync()
-	if err != nil && err.Error() != w.complaint {
-		w.complaint = err.Error()
+	if err != nil && err.Error() != w.lastError {
+		w.lastError = err.Error()
 		w.log.WithError(err).Error("tethered guests are cut off")
 	}
 	states := map[string]control.TetherState{}

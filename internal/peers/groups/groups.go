@@ -62,7 +62,8 @@ func (s Store) Add(memberships ...Membership) error {
 		present := s.load(s.path(m))
 		isByProject := m.UUID != "" && present.Project != ""
 		if present.Group != "" && present.Group != m.Group && !isByProject {
-			return fmt.Errorf("%s is in group %s, and can be in only one; first take it out with `handoff group remove`", m, present.Group)
+			return fmt.Errorf("%s is in group %s, and can be in only one; "+
+				"first take it out with `handoff group remove`", m, present.Group)
 		}
 	}
 	for _, m := range memberships {
@@ -104,10 +105,10 @@ func (s Store) Of(guest *domxml.Definition) Membership {
 	return m
 }
 
-// Has reports whether a guest that Follow was told of is in a group.
+// Has reports whether a guest has a membership by its own UUID, as one has after Follow.
 func (s Store) Has(uuid string) bool { return s.load(s.domainPath(uuid)).Group != "" }
 
-// Follow takes what Of said at another host.
+// Follow stores the membership that a guest had at the host that it comes from.
 func (s Store) Follow(m Membership) error {
 	if m.Group == "" {
 		return durable.Remove(s.path(m))
@@ -128,7 +129,7 @@ func (s Store) saveIfNew(m Membership) error {
 	return durable.Save(s.path(m), m)
 }
 
-// Domains returns the memberships of all domains: of those that this host has, and of those that it has been told of.
+// Domains returns the memberships of the domains that this host has, and of those that it has been told of.
 func (s Store) Domains(here []*domxml.Definition) (domains []Membership) {
 	listed := map[string]bool{}
 	for _, guest := range here {

@@ -44,7 +44,8 @@ func TestMembershipFollowsAndEnds(t *testing.T) {
 	neighbour := &domxml.Definition{UUID: "2", NovaProject: "p"}
 	must(t, source.Add(project))
 	must(t, destination.Follow(source.Of(instance)))
-	if got := destination.Domains([]*domxml.Definition{neighbour, neighbour, {UUID: "3"}}); len(got) != 2 || !destination.Has("1") {
+	if got := destination.Domains([]*domxml.Definition{neighbour, neighbour, {UUID: "3"}}); len(got) != 2 ||
+		!destination.Has("1") {
 		t.Errorf("the destination has %+v", got)
 	}
 	must(t, destination.Remove(project))

@@ -194,7 +194,7 @@ func (c *controlStream) handle(m message) error {
 		return err
 	}
 	if r != nil && key == c.key {
-		r.remoteProblem = m.Problem
+		r.problem = m.Problem
 		r.endpoint.handle(r, m)
 	}
 	if m.IsUnknown || key != c.key {

@@ -53,8 +53,8 @@ type remote struct {
 	tunnels []*tunnel.Tunnel // oldest first
 	failure error
 	// These are from the far end's latest message.
-	revision      int
-	remoteProblem string
+	revision int
+	problem  string
 }
 
 func (s *server) newRemote(key remoteKey, peer string, endpoint endpoint) *remote {
@@ -156,8 +156,8 @@ func (r *remote) status(guest tether.Guest, problem error) control.Tether {
 		Domain: guest.Domain, UUID: guest.UUID, Side: r.key.side, Handoff: r.key.handoff, Peer: r.peer,
 		State: control.TetherUp,
 	}
-	if problem == nil && r.remoteProblem != "" {
-		problem = fmt.Errorf("at %s: %s", r.peer, r.remoteProblem)
+	if problem == nil && r.problem != "" {
+		problem = fmt.Errorf("at %s: %s", r.peer, r.problem)
 	}
 	if t := r.best.Load(); t != nil {
 		status.Transport = string(t.Transport)

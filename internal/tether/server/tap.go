@@ -27,7 +27,7 @@ type taps [tether.MaxInterfaces]atomic.Pointer[tap]
 // open makes an interface's tap unless it is there. addressFor derives the tap's address from the guest's.
 // Each of its frames goes to send as a packet.
 func (all *taps) open(
-	host devices, nic tether.Interface, addressFor func(mac net.HardwareAddr) net.HardwareAddr, send func(packet []byte),
+	host devices, nic tether.Interface, addressFor func(net.HardwareAddr) net.HardwareAddr, send func(packet []byte),
 ) (*tap, error) {
 	slot := &all[nic.Number]
 	if t := slot.Load(); t != nil {

@@ -70,7 +70,8 @@ func TestPacketsArriveWholeOrNotAtAll(t *testing.T) {
 			t.Fatalf("round %d: %d of %d packets came through reordering, or some changed", round, len(got), len(sent))
 		}
 		got, _ = reassembleAll(slices.DeleteFunc(datagrams, func([]byte) bool { return random.IntN(20) == 0 }))
-		if len(got) < len(sent)/2 || slices.ContainsFunc(got, func(packet []byte) bool { return !isSent[string(packet)] }) {
+		if len(got) < len(sent)/2 ||
+			slices.ContainsFunc(got, func(packet []byte) bool { return !isSent[string(packet)] }) {
 			t.Fatalf("round %d: %d packets came through loss, or some changed", round, len(got))
 		}
 	}

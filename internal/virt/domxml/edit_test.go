@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	beforeDisks = `<domain type='kvm'><uuid>00112233-4455-6677-8899-aabbccddeeff</uuid><of-a-later-libvirt a='1'/><devices>`
-	otherDisk   = `<disk type='file'><source file='/other'/><target dev='vdb'/><later/></disk>`
-	overlay     = `<disk type='file'><driver type='qcow2'/><source file='/top'/><target dev='vda'/>
+	beforeDisks = `<domain type='kvm'><uuid>00112233-4455-6677-8899-aabbccddeeff</uuid><of-a-later-libvirt a='1'/>` +
+		`<devices>`
+	otherDisk = `<disk type='file'><source file='/other'/><target dev='vdb'/><later/></disk>`
+	overlay   = `<disk type='file'><driver type='qcow2'/><source file='/top'/><target dev='vda'/>
 		<backingStore type='file'><format type='qcow2'/><source file='/middle'/></backingStore></disk>`
 	domainXML = beforeDisks + overlay + otherDisk + `</devices></domain>`
 )
@@ -21,13 +22,19 @@ func TestEditChangesOnlyItsDisk(t *testing.T) {
 		edit DiskEdit
 		want Disk
 	}{
-		"flattened":   {DiskEdit{Former: top, Chain: []Source{{}}, Ends: true}, Disk{Source: top, ChainEnds: true}},
-		"a new base":  {DiskEdit{Former: top, Chain: []Source{{}, middle, base}}, Disk{Source: top, Backing: []Source{middle, base}}},
-		"another top": {DiskEdit{Former: base, Chain: []Source{{}}, Ends: true}, Disk{Source: top, Backing: []Source{middle}}},
+		"flattened": {DiskEdit{Former: top, Chain: []Source{{}}, Ends: true}, Disk{Source: top, ChainEnds: true}},
+		"a new base": {
+			DiskEdit{Former: top, Chain: []Source{{}, middle, base}},
+			Disk{Source: top, Backing: []Source{middle, base}},
+		},
+		"another top": {
+			DiskEdit{Former: base, Chain: []Source{{}}, Ends: true}, Disk{Source: top, Backing: []Source{middle}},
+		},
 	} {
 		c.edit.Target, c.want.Target = "vda", "vda"
 		edited, err := EditDisks(domainXML+"\x00", []DiskEdit{c.edit})
-		if err != nil || !strings.HasPrefix(edited, beforeDisks) || !strings.HasSuffix(edited, otherDisk+"</devices></domain>\x00") {
+		if err != nil || !strings.HasPrefix(edited, beforeDisks) ||
+			!strings.HasSuffix(edited, otherDisk+"</devices></domain>\x00") {
 			t.Fatalf("%s: got %s: %v", name, edited, err)
 		}
 		definition, err := ParseDefinition(strings.TrimSuffix(edited, "\x00"))
@@ -50,7 +57,10 @@ func TestNetworkDiskIsKnownByOneServerInCommon(t *testing.T) {
 			t.Errorf("%s: got %t", other, got)
 		}
 	}
-	for _, local := range []Address{"nbd://127.0.0.1:10809/one", "nbd://::1:/one", "gluster://localhost:/one", "rbd:///one", Address("nbd://" + socketHost("/run/a") + "/")} {
+	for _, local := range []Address{
+		"nbd://127.0.0.1:10809/one", "nbd://::1:/one", "gluster://localhost:/one", "rbd:///one",
+		Address("nbd://" + socketHost("/run/a") + "/"),
+	} {
 		if !local.IsLocal() || local.IsSameOnAnyHost(local) {
 			t.Errorf("%s is taken for the same on any host", local)
 		}

@@ -16,7 +16,8 @@ func TestReplugGoesThereAndBack(t *testing.T) {
 	</devices></domain>`
 	want := []Interface{
 		{MAC: "52:54:00:aa:00:01", Plug: Plug{
-			VirtualNetwork, "a&b", "gold", "<vlan><tag id='7'/></vlan><bandwidth><inbound average='9' floor='1'/></bandwidth>",
+			VirtualNetwork, "a&b", "gold",
+			"<vlan><tag id='7'/></vlan><bandwidth><inbound average='9' floor='1'/></bandwidth>",
 		}, Filter: Filter{Name: "clean-traffic"}},
 		{MAC: "52:54:00:aa:00:02", Plug: Plug{Kind: "user"}},
 	}

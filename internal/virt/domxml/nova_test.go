@@ -8,7 +8,8 @@ import (
 func TestProjectIsReadOnlyFromNovasMetadata(t *testing.T) {
 	const domain = `<domain><name>g</name><uuid>9e1b89e0-b6cc-3599-3e47-44a521cb58d9</uuid><metadata>
 		<other:thing xmlns:other="urn:other"/>
-		<n:instance xmlns:n="%s"><n:owner><n:user uuid="u1">u</n:user><n:project uuid="%s">demo</n:project></n:owner></n:instance>
+		<n:instance xmlns:n="%s"><n:owner><n:user uuid="u1">u</n:user><n:project uuid="%s">demo</n:project>
+		</n:owner></n:instance>
 	</metadata></domain>`
 	for _, c := range []struct{ namespace, id, want string }{
 		{novaNamespace + "1.0", "0f3c", "0f3c"},

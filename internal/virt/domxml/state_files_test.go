@@ -13,12 +13,18 @@ func TestStateFilesAreWhereLibvirtWouldLook(t *testing.T) {
 		{`<os firmware='efi'><nvram template='/t'/></os>`, NVRAMFile, usual},
 		{`<os firmware='efi'><nvram>/vars</nvram></os>`, NVRAMFile, "/vars"},
 		{`<os firmware='efi'><loader stateless='yes'/></os>`, NVRAMFile, ""},
-		{`<os firmware='efi'><nvram type='network'><source protocol='nbd'><host name='h'/></source></nvram></os>`, NVRAMFile, ""},
+		{
+			`<os firmware='efi'><nvram type='network'><source protocol='nbd'><host name='h'/></source></nvram>` +
+				`</os>`, NVRAMFile, "",
+		},
 		{`<os firmware='bios'/>`, NVRAMFile, ""},
 		{`<os firmware='efi'><varstore path='/g.json'/></os>`, NVRAMFile, ""},
 		{`<os firmware='efi'><varstore path='/g.json'/></os>`, varstoreFile, "/g.json"},
 		{`<devices><pstore backend='acpi-erst'><path>/p</path></pstore></devices>`, pstoreFile, "/p"},
-		{`<devices><memory model='dimm'/><memory model='nvdimm'><source><path>/n</path></source></memory></devices>`, "memory/1", "/n"},
+		{
+			`<devices><memory model='dimm'/><memory model='nvdimm'><source><path>/n</path></source></memory>` +
+				`</devices>`, "memory/1", "/n",
+		},
 	} {
 		definition, err := ParseDefinition(domainWith(c.elements))
 		if err != nil {

@@ -12,7 +12,8 @@ const toRename = `<qemu-migration><source file='/a/cookie'/><domain>
 <metadata><x:m xmlns:x='y'><source file='/a/theirs'/></x:m></metadata>
 <os><nvram template='/a/vars'>/a/nvram</nvram><cmdline>/a/guest</cmdline></os>
 <devices><newer/>
-<disk type='file'><source file="/a/it's"/><backingStore><source file='/a/base'><seclabel/></source></backingStore></disk>
+<disk type='file'><source file="/a/it's"/><backingStore><source file='/a/base'><seclabel/></source></backingStore>
+</disk>
 <filesystem><source dir='/other'/><target dir='/a/tag'/></filesystem>
 <interface type='network'><source network='nat' portid='1' portgroup='g' bridge='virbr0'/></interface>
 <interface type='direct'><source dev='eth0' mode='bridge'/></interface>
@@ -30,7 +31,8 @@ func TestRenamingChangesOnlyTheHostsNames(t *testing.T) {
 		Network: func(network domxml.Network) domxml.Network { return networks[network.Name] },
 	}.Apply(toRename)
 	want := strings.NewReplacer(
-		`'/a/vars'>/a/nvram`, `'/b&amp;/vars'>/b&amp;/nvram`, `"/a/it's"`, `'/b&amp;/it&#39;s'`, `/a/base`, `/b&amp;/base`, `eth0`, `eno1`,
+		`'/a/vars'>/a/nvram`, `'/b&amp;/vars'>/b&amp;/nvram`, `"/a/it's"`, `'/b&amp;/it&#39;s'`, `/a/base`,
+		`/b&amp;/base`, `eth0`, `eno1`,
 		`'network'><source network='nat' portid='1' portgroup='g' bridge='virbr0'`, `'bridge'><source bridge='br0'`,
 	).Replace(toRename)
 	want = strings.Replace(want, `dev='eno1' mode='bridge'`, `mode='bridge' dev='eno1'`, 1)

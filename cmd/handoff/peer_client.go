@@ -12,8 +12,8 @@ import (
 	"handoff/migrate"
 )
 
-// newCourier shows its progress if there is a terminal to show it on.
-func newCourier(cmd *cobra.Command, peer string) (c migrate.Courier, err error) {
+// newPeerClient returns what a command needs to work with a peer. It shows progress if there is a terminal.
+func newPeerClient(cmd *cobra.Command, peer string) (c migrate.Courier, err error) {
 	c.Options = migrate.Options{StateDir: config.StateDir, Catalog: catalog(), Tracker: tracker()}
 	if c.Settings, err = loadSettings(); err != nil {
 		return c, err
@@ -27,7 +27,8 @@ func newCourier(cmd *cobra.Command, peer string) (c migrate.Courier, err error) 
 	c.Bandwidth = limit.BytesPerSecond
 	if term.IsTerminal(int(os.Stderr.Fd())) {
 		c.Progress = func(now control.Moment) {
-			cmd.PrintErrf("%s%s sent for %s, at %s\r", clearLine, size(now.SentBytes), size(now.InputBytes), rate(now.Bandwidth))
+			cmd.PrintErrf("%s%s sent for %s, at %s\r",
+				clearLine, size(now.SentBytes), size(now.InputBytes), rate(now.Bandwidth))
 		}
 	}
 	c.Peer, err = c.Settings.Route(cmd.Context(), peer)
@@ -39,7 +40,7 @@ func addBandwidthFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-func printReceipt(cmd *cobra.Command, c migrate.Courier, what string, receipt migrate.Receipt) {
+func printSent(cmd *cobra.Command, c migrate.Courier, what string, receipt migrate.Receipt) {
 	if c.Progress != nil {
 		cmd.PrintErr(clearLine)
 	}

@@ -1,0 +1,6 @@
+package scriptlog
+
+// Record has moved.
+//
+//go:fix inline
+type Record = Entry
