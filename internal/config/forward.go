@@ -40,3 +40,8 @@ func AddPeer(dir string, peer peers.Peer) error { return peers.Add(dir, peer) }
 //
 //go:fix inline
 func IsSigned(name string) bool { return peers.IsSigned(name) }
+
+// LoadMap has moved.
+//
+//go:fix inline
+func LoadMap(dir, peer string) (peers.Map, error) { return peers.LoadMap(dir, peer) }

@@ -79,6 +79,7 @@ func (h *testHost) update(handoff string, change func(*tether.Away)) {
 // expectUp sends to the guest first, since a guest that is idle must be reached too.
 func (s *testSite) expectUp(t *testing.T) {
 	t.Helper()
+	s.home.follow()
 	s.away.await(control.TetherUp)
 	s.home.await(control.TetherUp)
 	s.neighbour.reach(t, s.guest)
