@@ -108,6 +108,12 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 	return answer, nil
 }
 
+// tell posts a call that has no answer but its error.
+func tell[A argument](c Client, verb string, arg A) error {
+	_, err := post(c, verb, actionLimit, arg)
+	return err
+}
+
 // Status asks the daemon how things stand.
 func (c Client) Status() (status Status, err error) {
 	answer, err := post(c, "status", statusLimit, struct{}{})
@@ -118,34 +124,19 @@ func (c Client) Status() (status Status, err error) {
 }
 
 // Reload has the daemon read its configuration and bases again.
-func (c Client) Reload() error {
-	_, err := post(c, "reload", actionLimit, struct{}{})
-	return err
-}
+func (c Client) Reload() error { return tell(c, "reload", struct{}{}) }
 
 // Abort ends a handoff that is under way.
-func (c Client) Abort(call AbortCall) error {
-	_, err := post(c, "abort", actionLimit, call)
-	return err
-}
+func (c Client) Abort(call AbortCall) error { return tell(c, "abort", call) }
 
 // Resolve passes on an operator's decision.
-func (c Client) Resolve(r Resolution) error {
-	_, err := post(c, "resolve", actionLimit, r)
-	return err
-}
+func (c Client) Resolve(r Resolution) error { return tell(c, "resolve", r) }
 
 // Hook passes on a call from libvirt.
-func (c Client) Hook(call HookCall) error {
-	_, err := post(c, "hook", actionLimit, call)
-	return err
-}
+func (c Client) Hook(call HookCall) error { return tell(c, "hook", call) }
 
 // Forget passes on an operator's word that a guest's other host is gone for good.
-func (c Client) Forget(call ForgetCall) error {
-	_, err := post(c, "forget", actionLimit, call)
-	return err
-}
+func (c Client) Forget(call ForgetCall) error { return tell(c, "forget", call) }
 
 // RunMove returns once the job has ended, which the handoff's own timeouts ensure. The job outlives its caller.
 func (c Client) RunMove(job MoveJob) (move Move, err error) {

@@ -38,7 +38,7 @@ type Record struct {
 	Trace  []Moment  `json:"trace"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Record) FormatVersion() int { return 1 }
 
 // RecordPath returns where the record of this name is kept. Names sort by time.

@@ -46,7 +46,7 @@ type Move struct {
 	Autostarts bool `json:"autostarts,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (GuestRecord) FormatVersion() int { return 1 }
 
 // IsEmpty reports whether there is nothing to say of the guest.

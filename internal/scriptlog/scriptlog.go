@@ -39,7 +39,7 @@ type Entry struct {
 	AtPeer Result `json:"at_peer"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Entry) FormatVersion() int { return 1 }
 
 // Failures lists those of both hosts.

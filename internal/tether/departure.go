@@ -155,7 +155,7 @@ func (nic *Interface) readFrom(actual domxml.Interface) error {
 		return nil //nolint:nilerr // A guest that is shut off has no tap. Begin refuses one that runs without.
 	}
 	nic.MTU = tap.Attrs().MTU
-	nic.Port, err = ReadPort(tap)
+	nic.Port, err = readPort(tap)
 	if actual.Kind == domxml.Bridge {
 		nic.Port.BridgeAddress = "" // The address of a host's own bridge may change with its ports.
 	}

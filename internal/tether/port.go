@@ -46,8 +46,8 @@ func setAttribute(device, name, value string) error {
 	return os.WriteFile(filepath.Join(devices, device, name), []byte(value), 0)
 }
 
-// ReadPort describes a device that is on a Linux bridge.
-func ReadPort(device netlink.Link) (port Port, err error) {
+// readPort describes a device that is on a Linux bridge.
+func readPort(device netlink.Link) (port Port, err error) {
 	bridge, err := netlink.LinkByIndex(device.Attrs().MasterIndex)
 	if device.Attrs().MasterIndex == 0 || err != nil || bridge.Type() != "bridge" {
 		return port, errors.New("it is not on a Linux bridge")

@@ -48,7 +48,7 @@ func TestTapTakesOverTheInterfacesPort(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if got, err := ReadPort(device); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := readPort(device); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s has %+v, %v; want %+v", name, got, err, want)
 		}
 	}

@@ -38,7 +38,7 @@ type Mark struct {
 	Since time.Time `json:"since"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Mark) FormatVersion() int { return 1 }
 
 // An Interface is one of a tethered guest's network interfaces.
@@ -66,7 +66,7 @@ type Home struct {
 	Ends []End `json:"ends"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Home) FormatVersion() int { return 1 }
 
 // An End is a host away from home, and the handoff that takes the guest there.
@@ -101,7 +101,7 @@ type Away struct {
 	HasRules bool `json:"rules,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Away) FormatVersion() int { return 1 }
 
 // NeedsBridges reports whether the guest is on the record's bridges, or may yet be.

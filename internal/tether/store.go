@@ -102,8 +102,8 @@ func (s Store) RemoveAway(handoff string) error {
 }
 
 // update holds a lock, since the daemon, the server and commands all change records.
-func update[R durable.Record](path string, change func(*R) error) error {
-	lock, err := durable.LockDir(filepath.Dir(path), unix.LOCK_EX)
+func update[R durable.Versioned](path string, change func(*R) error) error {
+	lock, err := durable.Lock(filepath.Dir(path), unix.LOCK_EX)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {

@@ -118,7 +118,7 @@ func lockRunDir() (*os.File, error) {
 			return nil, err
 		}
 	}
-	lock, err := durable.LockDir(config.RunDir, unix.LOCK_EX|unix.LOCK_NB)
+	lock, err := durable.Lock(config.RunDir, unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return nil, errors.New("a daemon is already running on this host")
 	} else if err != nil {

@@ -20,7 +20,7 @@ type Membership struct {
 	Project string `json:"nova_project,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Membership) FormatVersion() int { return 1 }
 
 // A Store is the state directory that holds the memberships. Each has a file of its own, so that

@@ -99,8 +99,8 @@ func (h *testHost) key() link.Fingerprint { return h.settings.Load().Identity.Fi
 func (h *testHost) pin(peer *testHost, address string) {
 	h.reconfigure(func(settings *config.Config) {
 		isSame := func(p peers.Peer) bool { return p.Name == peer.name }
-		others := slices.DeleteFunc(slices.Clone(settings.Peers), isSame)
-		settings.Peers = append(others, peers.Peer{Name: peer.name, Address: address, Fingerprint: peer.key()})
+		settings.Peers = slices.DeleteFunc(slices.Clone(settings.Peers), isSame)
+		settings.Peers = append(settings.Peers, peers.Peer{Name: peer.name, Address: address, Fingerprint: peer.key()})
 	})
 }
 

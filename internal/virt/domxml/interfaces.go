@@ -61,34 +61,34 @@ func findInterfaces(document string) (nics []*interfaceElement, err error) {
 }
 
 // take passes over an element that is not the interface's.
-func (c *interfaceElement) take(document string, e *xmltree.Element) {
+func (i *interfaceElement) take(document string, e *xmltree.Element) {
 	if e.Name == "inbound" && e.Get("floor") != "" {
-		c.takeSetting(document, e.Parent) // Only a network of libvirt's can promise a floor.
+		i.takeSetting(document, e.Parent) // Only a network of libvirt's can promise a floor.
 	}
-	if e.Name == "parameter" && e.Parent.Name == "filterref" && e.Parent.Parent == c.device {
-		c.Filter.take(e.Get("name"), e.Get("value"))
+	if e.Name == "parameter" && e.Parent.Name == "filterref" && e.Parent.Parent == i.device {
+		i.Filter.take(e.Get("name"), e.Get("value"))
 	}
-	if e.Parent != c.device {
+	if e.Parent != i.device {
 		return
 	}
 	switch e.Name {
 	case "filterref":
-		c.Filter.Name = e.Get("filter")
+		i.Filter.Name = e.Get("filter")
 	case "mac":
-		c.MAC = strings.ToLower(e.Get("address"))
+		i.MAC = strings.ToLower(e.Get("address"))
 	case "source":
-		c.source = e
-		c.Name = e.Get(c.Kind.SourceAttribute())
-		c.PortGroup = e.Get("portgroup")
+		i.source = e
+		i.Name = e.Get(i.Kind.SourceAttribute())
+		i.PortGroup = e.Get("portgroup")
 	case "target":
-		c.Tap = e.Get("dev")
+		i.Tap = e.Get("dev")
 	case "virtualport":
-		c.HasVirtualPort = true
+		i.HasVirtualPort = true
 	case "link":
-		c.link = e
-		c.IsLinkDown = e.Get("state") == "down"
+		i.link = e
+		i.IsLinkDown = e.Get("state") == "down"
 	case "vlan":
-		c.takeSetting(document, e)
+		i.takeSetting(document, e)
 	}
 }
 
@@ -101,10 +101,10 @@ func (f *Filter) take(parameter, value string) {
 	}
 }
 
-func (c *interfaceElement) takeSetting(document string, e *xmltree.Element) {
-	if e.Parent == c.device {
-		c.settings = append(c.settings, e)
-		c.Settings += e.Whole.In(document)
+func (i *interfaceElement) takeSetting(document string, e *xmltree.Element) {
+	if e.Parent == i.device {
+		i.settings = append(i.settings, e)
+		i.Settings += e.Whole.In(document)
 	}
 }
 
@@ -132,14 +132,14 @@ func Replug(document string, plugs map[string]Plug) (string, error) {
 	return xmltree.Replace(document, replacements), nil
 }
 
-func (c *interfaceElement) replug(plug Plug) []xmltree.Replacement {
+func (i *interfaceElement) replug(plug Plug) []xmltree.Replacement {
 	source := fmt.Sprintf("<source %s='%s'", plug.Kind.SourceAttribute(), xmltree.Escape(plug.Name))
 	if plug.PortGroup != "" {
 		source += fmt.Sprintf(" portgroup='%s'", xmltree.Escape(plug.PortGroup))
 	}
-	c.device.Set("type", string(plug.Kind))
-	replacements := []xmltree.Replacement{c.device.NewStartTag(), c.source.Whole.With(source + "/>" + plug.Settings)}
-	for _, setting := range c.settings {
+	i.device.Set("type", string(plug.Kind))
+	replacements := []xmltree.Replacement{i.device.NewStartTag(), i.source.Whole.With(source + "/>" + plug.Settings)}
+	for _, setting := range i.settings {
 		replacements = append(replacements, setting.Whole.With(""))
 	}
 	return replacements
