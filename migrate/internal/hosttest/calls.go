@@ -35,7 +35,7 @@ const (
 )
 
 var (
-	errNoDomain = errors.New("Domain not found") //nolint:staticcheck // These are libvirt's words.
+	errNoDomain = errors.New("domain not found")
 	errBadName  = errors.New("the name cannot contain '\n'")
 )
 
