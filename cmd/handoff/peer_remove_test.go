@@ -66,7 +66,8 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 }
 
 func noteDeparture(state, digit, name string, departure ownership.Departure) error {
-	return ownership.Store(state).Edit("00000000-0000-4000-8000-00000000000"+digit, func(record *ownership.GuestRecord) {
-		record.Name, record.Departure = name, &departure
-	})
+	return ownership.Store(state).Edit("00000000-0000-4000-8000-00000000000"+digit,
+		func(record *ownership.GuestRecord) {
+			record.Name, record.Departure = name, &departure
+		})
 }
