@@ -22,7 +22,7 @@ linters:
         - (*crypto/tls.Conn).Close
         - (*net/http.Server).Close
         - (*io.PipeWriter).Close
-        - (*handoff/storage.Image).Close
+        - (*handoff/storage/internal/image.Image).Close
         - golang.org/x/sys/unix.Close
         - os.Remove
         - os.RemoveAll
@@ -35,11 +35,13 @@ linters:
           msg: internal/owned proves that a thing is ours before it destroys it
     depguard:
       rules:
+        # The top-level folders, from the lowest up.
         reduce:
           files: ["**/reduce/**"]
           list-mode: lax
           allow: [handoff/reduce]
-          deny: [{pkg: handoff/, desc: the reducer imports nothing of ours}]
+          deny:
+            - {pkg: handoff/, desc: the reducer imports nothing else of ours}
         adapt:
           files: ["**/adapt/*.go"]
           list-mode: lax
@@ -51,41 +53,126 @@ linters:
         storage:
           files: ["**/storage/**"]
           list-mode: lax
-          allow: [handoff/storage, handoff/reduce, handoff/internal/detached, handoff/internal/durable, handoff/internal/holes, handoff/internal/luks, handoff/internal/owned, handoff/internal/qcow2, handoff/internal/sharing]
-          deny: [{pkg: handoff/, desc: storage knows only the reducer}]
-        wire-formats:
-          files: ["**/migrate/*/*.go", "!**/migrate/internal/**", "!**/migrate/link/**"]
-          list-mode: lax
-          allow: [handoff/reduce]
-          deny: [{pkg: handoff/, desc: a wire format knows only the block model}]
-        link:
-          files: ["**/internal/link/**"]
-          deny: [{pkg: handoff/, desc: the link imports nothing of ours}]
+          allow:
+            - handoff/storage
+            - handoff/reduce
+            - handoff/internal/detached
+            - handoff/internal/durable
+            - handoff/internal/holes
+            - handoff/internal/luks
+            - handoff/internal/owned
+            - handoff/internal/qcow2
+            - handoff/internal/sharing
+          deny:
+            - {pkg: handoff/, desc: storage knows only the reducer and files}
         below-migrate:
-          files: ["**/internal/**", "!**/migrate/internal/**", "!**/storage/internal/**", "!**/internal/app/**", "!**/internal/lab/**"]
+          files:
+            - "**/internal/**"
+            - "!**/migrate/internal/**"
+            - "!**/storage/internal/**"
+            - "!**/internal/app/**"
+            - "!**/internal/lab/**"
           deny:
             - {pkg: handoff/migrate, desc: migrate stands on this package}
             - {pkg: handoff/storage, desc: storage stands on this package}
             - {pkg: handoff/hook, desc: the hook stands on this package}
-        below-the-app:
-          files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**"]
-          deny: [{pkg: handoff/internal/app, desc: only commands stand on the app}]
-        outside-the-lab:
-          files: ["!**/internal/lab/**"]
-          deny: [{pkg: handoff/internal/lab, desc: the product knows nothing of its lab}]
-        beneath-the-front:
-          files: ["**/migrate/internal/**"]
-          deny:
-            - {pkg: handoff/migrate/internal/source, desc: only the front knows the source}
-            - {pkg: handoff/migrate/internal/destination, desc: only the front knows the destination}
         hook:
           files: ["**/hook/*.go"]
           list-mode: lax
           allow: [handoff/internal/]
-          deny: [{pkg: handoff/, desc: the hook is a thin client}]
+          deny:
+            - {pkg: handoff/, desc: the hook is a thin client}
+        below-the-app:
+          files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**"]
+          deny:
+            - {pkg: handoff/internal/app, desc: only commands stand on the app}
+        outside-the-lab:
+          files: ["!**/internal/lab/**"]
+          deny:
+            - {pkg: handoff/internal/lab, desc: the product knows nothing of its lab}
+        outside-tests:
+          files: ["!$test"]
+          deny:
+            - {pkg: handoff/migrate/internal/hosttest, desc: it is for tests}
+            - {pkg: handoff/storage/internal/storagetest, desc: it is for tests}
+            - {pkg: handoff/reduce/internal/blocktest, desc: it is for tests}
+
+        # Within reduce and storage.
+        parts-of-reduce:
+          files: ["**/reduce/internal/**", "!$test"]
+          list-mode: lax
+          allow: [handoff/reduce/internal/format, handoff/reduce/internal/history]
+          deny:
+            - {pkg: handoff/, desc: the parts share only the format and the history}
+        files:
+          files: ["**/storage/internal/{extent,hostfile,keylock}/**", "!$test"]
+          deny:
+            - {pkg: handoff/storage, desc: the rest of storage stands on this package}
+        images:
+          files: ["**/storage/internal/{stamp,image,index,blockstore}/**", "!$test"]
+          deny:
+            - {pkg: handoff/storage/internal/write, desc: it stands on this package}
+            - {pkg: handoff/storage/internal/catalog, desc: it stands on this package}
+        below-tracking:
+          files: ["**/storage/internal/**", "!**/storage/internal/{track,cache}/**", "!$test"]
+          deny:
+            - {pkg: handoff/storage/internal/track, desc: it stands on this package}
+            - {pkg: handoff/storage/internal/cache, desc: it stands on this package}
+
+        # Within internal.
+        link:
+          files: ["**/internal/link/**"]
+          deny:
+            - {pkg: handoff/, desc: the link imports nothing of ours}
         binding:
-          files: ["!**/internal/virt/*.go"]
-          deny: [{pkg: github.com/digitalocean/go-libvirt, desc: only internal/virt knows the binding}]
+          files: ["!**/internal/virt/*.go", "!**/internal/virt/internal/ssh/**"]
+          deny:
+            - {pkg: github.com/digitalocean/go-libvirt, desc: only internal/virt knows the binding}
+        definitions:
+          files: ["**/internal/virt/{domxml,resource,internal}/**"]
+          deny:
+            - {pkg: handoff/internal/virt$, desc: reading XML needs no connection to libvirt}
+        peers:
+          files: ["**/internal/{peers,configfile}/**", "!$test"]
+          deny:
+            - {pkg: handoff/internal/config$, desc: the configuration stands on this package}
+        tunnel:
+          files: ["**/internal/tether/tunnel/**"]
+          list-mode: lax
+          allow: [handoff/internal/link]
+          deny:
+            - {pkg: handoff/, desc: a tunnel knows only the link}
+
+        # Within migrate.
+        wire-formats:
+          files: ["**/migrate/{commit,nbd,qemu,rpc}/**", "**/migrate/internal/qemustream/**"]
+          list-mode: lax
+          allow: [handoff/reduce, handoff/migrate/internal/qemustream]
+          deny:
+            - {pkg: handoff/, desc: a wire format knows only the block model}
+        apart-from-the-source:
+          files: ["**/migrate/internal/**", "!**/migrate/internal/{source,proxy}/**"]
+          deny:
+            - {pkg: handoff/migrate/internal/source, desc: only migrate and the proxy know the source}
+            - {pkg: handoff/migrate/internal/proxy, desc: only migrate knows the proxy}
+        apart-from-the-destination:
+          files: ["**/migrate/internal/**", "!**/migrate/internal/destination/**"]
+          deny:
+            - {pkg: handoff/migrate/internal/destination, desc: only migrate knows the destination}
+        parts-of-the-source:
+          files: ["**/migrate/internal/source/*/*.go"]
+          list-mode: lax
+          allow: [handoff/migrate/internal/source/phase, handoff/migrate/internal/source/tasks]
+          deny:
+            - {pkg: handoff/migrate/internal/source, desc: the parts share only their phases and tasks}
+        parts-of-the-destination:
+          files: ["**/migrate/internal/destination/*/*.go"]
+          deny:
+            - {pkg: handoff/migrate/internal/destination, desc: only the state machine joins the parts}
+        below-the-negotiation:
+          files: ["**/migrate/internal/{plan,destination,presend}/**"]
+          deny:
+            - {pkg: handoff/migrate/internal/negotiate, desc: it is the source's side of a plan}
   exclusions:
     rules:
       - path: _test\.go$|^internal/(owned|lab)/

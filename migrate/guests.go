@@ -8,7 +8,8 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/ownership"
-	"handoff/internal/virt"
+	"handoff/internal/peers"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/locate"
 	"handoff/migrate/internal/snapshots"
@@ -30,7 +31,7 @@ func AdmitStart(ctx context.Context, stateDir string, settings *config.Config, u
 }
 
 // DependentsOf describes each handoff that cannot settle without a peer.
-func DependentsOf(stateDir string, peer config.Peer) (dependents []string) {
+func DependentsOf(stateDir string, peer peers.Peer) (dependents []string) {
 	for _, handoff := range journal.Journal(stateDir).Load().Handoffs() {
 		if handoff.Other().Is(peer) {
 			dependents = append(dependents,
@@ -125,7 +126,7 @@ func uuidOf(guests ownership.Store, key string) (string, error) {
 		return "", fmt.Errorf("several guests have had the name %q; give one of these UUIDs: %v", key, namesakes)
 	case len(namesakes) == 1:
 		return namesakes[0], nil
-	case virt.IsUUID(key):
+	case domxml.IsUUID(key):
 		return key, nil
 	}
 	return "", nil
@@ -133,7 +134,7 @@ func uuidOf(guests ownership.Store, key string) (string, error) {
 
 func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err error) {
 	guests, saved := ownership.Store(stateDir), snapshots.Store(stateDir)
-	lock, err := guests.Lock(ctx, uuid, ownership.LockPatience)
+	lock, err := guests.Lock(ctx, uuid, ownership.LockTimeout)
 	if err != nil {
 		return false, err
 	}
@@ -146,5 +147,5 @@ func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err
 	if err != nil {
 		return true, guests.Remove(uuid)
 	}
-	return record.Departure != nil, guests.Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
+	return record.Departure != nil, guests.Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
 }

@@ -27,7 +27,7 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/proxy"
 	"handoff/migrate/internal/source"
-	"handoff/migrate/internal/tlsfront"
+	"handoff/migrate/internal/tlsproxy"
 	"handoff/storage"
 )
 
@@ -96,7 +96,7 @@ func (h *Host) ServeLibvirt(ctx context.Context, peer string, socket net.Conn) {
 // ServeFront serves a TLS connection that was meant for libvirtd at an address.
 func (h *Host) ServeFront(ctx context.Context, socket net.Conn, meantFor string) error {
 	defer socket.Close()
-	conn, peer, err := tlsfront.Accept(ctx, h.local.Settings().Config, socket, meantFor)
+	conn, peer, err := tlsproxy.Accept(ctx, h.local.Settings().Config, socket, meantFor)
 	if err != nil {
 		return err
 	}

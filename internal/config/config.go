@@ -45,7 +45,7 @@ type Settings struct {
 	Mode              Mode     `toml:"mode"`
 	Bandwidth         Rate     `toml:"bandwidth"`
 	MaxDowntime       Duration `toml:"max_downtime"`
-	Levelling         bool     `toml:"levelling"`
+	ReadAhead         bool     `toml:"levelling"`
 	Cores             int      `toml:"cores"`
 	MemoryLimit       Size     `toml:"memory_limit"`
 	MaxHandoffs       int      `toml:"max_handoffs"`
@@ -119,7 +119,7 @@ func defaults() Settings {
 		ImageDirectories:  []string{novaInstances + "/_base"},
 		LinkTimeout:       Duration{5 * time.Minute},
 		PausedTimeout:     Duration{30 * time.Second},
-		Levelling:         true,
+		ReadAhead:         true,
 		MemoryLimit:       Size{1 << 30},
 		MaxHandoffs:       4,
 		CacheQuota:        Size{8 << 30},

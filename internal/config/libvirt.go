@@ -17,10 +17,10 @@ func (c *Config) DialLibvirt() (net.Conn, error) {
 		// No certificate names a loopback address, so VerifyConnection checks the chain alone.
 		InsecureSkipVerify: true,
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			return &c.Site.Client, nil
+			return &c.Authority.Client, nil
 		},
 		VerifyConnection: func(state tls.ConnectionState) error {
-			return c.Site.Verify(state.PeerCertificates, x509.ExtKeyUsageServerAuth)
+			return c.Authority.Verify(state.PeerCertificates, x509.ExtKeyUsageServerAuth)
 		},
 	})
 	if err != nil {

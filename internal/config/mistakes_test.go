@@ -217,7 +217,7 @@ func TestWhatEarlierReleasesTookLoadsWithWarnings(t *testing.T) {
 	}
 	var got []Warning
 	for _, warning := range c.Warnings(dir) {
-		warning.Found, _, _ = strings.Cut(strings.ReplaceAll(warning.Found, dir+"/", ""), ";")
+		warning.Text, _, _ = strings.Cut(strings.ReplaceAll(warning.Text, dir+"/", ""), ";")
 		got = append(got, warning)
 	}
 	want := []Warning{

@@ -34,7 +34,7 @@ func (c *Config) loadPeers(dir string) (err error) {
 	if wrong != nil {
 		return wrong.Locate(filepath.Join(dir, settingsFile))
 	}
-	c.Site = authority
+	c.Authority = authority
 	return nil
 }
 

@@ -16,10 +16,10 @@ import (
 // A Warning is about a value that loads, but names something which is not there or cannot work.
 // Load refuses none of these, since a directory may be mounted later, and earlier releases took them.
 type Warning struct {
-	// Found names the file, the key and the line.
-	Found string
-	// IsGrave is false where handoffs may work all the same.
-	IsGrave bool
+	// Text names the file, the key and the line.
+	Text string
+	// IsSerious is false where handoffs may work all the same.
+	IsSerious bool
 }
 
 // Warnings checks the files, directories and addresses that the settings and peers name.
@@ -58,7 +58,7 @@ type warnings struct {
 func (w *warnings) add(key string, err error, isGrave bool) {
 	if err != nil && configfile.LineOf(w.path, key) > 0 {
 		wrong := configfile.KeyError{Key: key, Err: err}
-		w.found = append(w.found, Warning{Found: wrong.Locate(w.path).Error(), IsGrave: isGrave})
+		w.found = append(w.found, Warning{Text: wrong.Locate(w.path).Error(), IsSerious: isGrave})
 	}
 }
 

@@ -30,8 +30,11 @@ func Build(path string, flags ...string) error {
 	return run("go", append(append([]string{"build", "-o", path}, flags...), "handoff/cmd/handoff")...)
 }
 
-// FirstRelease is the commit whose protocol and journals every later release must take.
-const FirstRelease = "f87863c"
+// These are the commits of 0.1.0 and 0.2.0, whose protocol and files every later release must take.
+const (
+	Commit010 = "f87863c"
+	Commit020 = "a999f2a"
+)
 
 // BuildCommit is Build for a commit of the repository that the caller runs in.
 func BuildCommit(commit, path string, flags ...string) error {

@@ -31,7 +31,7 @@ const Mbit = 1_000_000
 type Shape struct {
 	Rate int // bits a second; 0 is unlimited
 	RTT  time.Duration
-	Loss float64 // the share of packets dropped at random; 1 is a dark link
+	Loss float64 // the share of packets dropped at random; 1 is a link that is down
 	// Burst, if not 0, is the bytes that pass at any speed once the link has idled, as in a token bucket.
 	// What is beyond the rate then waits in a shaper, unless the link is Policed, which drops it.
 	Burst   int
@@ -136,12 +136,12 @@ func (l *Link) Reshape(shape Shape) error {
 	return nil
 }
 
-// SetDark makes the link drop every packet, or none.
-func (l *Link) SetDark(dark bool) {
+// SetDown makes the link drop every packet, or none.
+func (l *Link) SetDown(down bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.shape.Loss = 0
-	if dark {
+	if down {
 		l.shape.Loss = 1
 	}
 }

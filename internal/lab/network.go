@@ -13,7 +13,7 @@ import (
 	"libvirt.org/go/libvirtxml"
 )
 
-// The self-checking guest's first card, and its addresses on the network of host A.
+// The self-checking guest's first interface, and its addresses on the network of host A.
 const (
 	GuestMAC  = "52:54:00:77:00:01"
 	GuestIPv4 = "192.168.1.10"
@@ -40,8 +40,8 @@ func (h *Host) StartDefaultNetwork(subnet int) error {
 	return err
 }
 
-// DefaultCard is on that network.
-func DefaultCard() libvirtxml.DomainInterface {
+// DefaultInterface is on that network.
+func DefaultInterface() libvirtxml.DomainInterface {
 	return libvirtxml.DomainInterface{
 		MAC:    &libvirtxml.DomainInterfaceMAC{Address: GuestMAC},
 		Source: &libvirtxml.DomainInterfaceSource{Network: &libvirtxml.DomainInterfaceSourceNetwork{Network: "default"}},

@@ -12,9 +12,9 @@ import (
 func (s *Set) DialerFor(peer Peer, timeout time.Duration) link.Dialer {
 	d := link.Dialer{Identity: s.Identity, Address: peer.Address, Peer: peer.Fingerprint, Patience: timeout}
 	if IsSigned(peer.Name) {
-		d.Signed = &s.Site.Client
+		d.Signed = &s.Authority.Client
 		d.Verify = func(chain []*x509.Certificate) error {
-			return s.Site.verifyHost(chain, peer.host())
+			return s.Authority.verifyHost(chain, peer.host())
 		}
 	}
 	return d
@@ -26,7 +26,7 @@ func NewServer(current func() *Set, timeout func() time.Duration) *link.Server {
 		Identity: current().Identity,
 		Patience: timeout,
 		Signed: func() *tls.Certificate {
-			if authority := current().Site; authority != nil {
+			if authority := current().Authority; authority != nil {
 				return &authority.Server
 			}
 			return nil

@@ -29,8 +29,8 @@ type Set struct {
 	Peers []Peer
 	// Maps has each peer's map, by the peer's name.
 	Maps map[string]Map
-	// Site is nil without a CA.
-	Site *Authority
+	// Authority is nil without a CA.
+	Authority *Authority
 	// FleetPort is the port of the peers that the CA vouches for. The hosts of a fleet all listen on the same one.
 	FleetPort string
 }
@@ -52,7 +52,7 @@ func (s *Set) findPeer(match func(Peer) bool) (Peer, bool) {
 func (s *Set) PeerNamed(name string) (Peer, bool) {
 	if host, signed := strings.CutPrefix(name, signedPrefix); signed {
 		peer := Peer{Name: name, Address: net.JoinHostPort(host, s.FleetPort)}
-		return peer, s.Site != nil && s.Site.allows(host)
+		return peer, s.Authority != nil && s.Authority.allows(host)
 	}
 	return s.findPeer(func(p Peer) bool { return p.Name == name })
 }
@@ -65,9 +65,9 @@ func (s *Set) PeerWith(shown link.Credential) (string, error) {
 		}
 		return "", fmt.Errorf("key %s is not a peer's", shown.Key)
 	}
-	if s.Site == nil {
+	if s.Authority == nil {
 		return "", errors.New("no CA is configured")
 	}
-	host, err := s.Site.hostOf(shown.Chain)
+	host, err := s.Authority.hostOf(shown.Chain)
 	return signedPrefix + host, err
 }

@@ -32,7 +32,7 @@ func (o *Offer) Unplug(document string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return domxml.Replug(document, plugsOf(pluggedIn(o.Via, o.Cards, actual)))
+	return domxml.Replug(document, plugsOf(pluggedIn(o.Via, o.Interfaces, actual)))
 }
 
 // An ArrivalPlan is a tether's part in a handoff, at the destination.
@@ -66,18 +66,18 @@ type IncomingGuest struct {
 func (s Store) PlanArrival(guest IncomingGuest, settings *config.Config) (arrival ArrivalPlan, xml string, err error) {
 	offer := guest.Offer
 	isOutOfRange := func(nic Interface) bool { return nic.Number >= MaxInterfaces }
-	if len(offer.Cards) > MaxInterfaces || slices.ContainsFunc(offer.Cards, isOutOfRange) {
+	if len(offer.Interfaces) > MaxInterfaces || slices.ContainsFunc(offer.Interfaces, isOutOfRange) {
 		return arrival, "", errors.New("the guest's tether is malformed")
 	}
 	home, isHome := s.homeOf(guest.UUID, offer.Via)
 	switch {
 	case isHome:
 		returning := slices.DeleteFunc(home.Interfaces, func(nic Interface) bool {
-			return !slices.ContainsFunc(offer.Cards, func(offered Interface) bool { return offered.MAC == nic.MAC })
+			return !slices.ContainsFunc(offer.Interfaces, func(offered Interface) bool { return offered.MAC == nic.MAC })
 		})
 		xml, err = domxml.Replug(guest.XML, plugsOf(returning))
 		return ArrivalPlan{Ends: home.Handoff}, xml, err
-	case len(offer.Cards) == 0 || offer.Home.Key == settings.Identity.Fingerprint():
+	case len(offer.Interfaces) == 0 || offer.Home.Key == settings.Identity.Fingerprint():
 		return arrival, guest.XML, nil
 	}
 	away := &Away{Handoff: guest.Handoff, Guest: guest.Guest, Started: time.Now(), Home: guest.Peer}
@@ -88,7 +88,7 @@ func (s Store) PlanArrival(guest IncomingGuest, settings *config.Config) (arriva
 				"pair those two hosts, or run `handoff tether release` first", offer.Home.Name)
 		}
 	}
-	xml, err = away.takeInterfaces(offer.Cards, guest.XML)
+	xml, err = away.takeInterfaces(offer.Interfaces, guest.XML)
 	return ArrivalPlan{Away: away}, xml, err
 }
 

@@ -17,8 +17,8 @@ import (
 
 // An Offer is what a source tells the destination of a guest's tether.
 type Offer struct {
-	// Cards have the plugs that they would have at the source, and no ports.
-	Cards []Interface `json:"cards,omitempty"`
+	// Interfaces have the plugs that they would have at the source, and no ports.
+	Interfaces []Interface `json:"cards,omitempty"`
 
 	// These are absent if the source is home.
 
@@ -49,7 +49,7 @@ func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Depa
 			return nil, fmt.Errorf("the guest is tethered to %s, which is no longer a peer; "+
 				"run `handoff tether release`", away.Home)
 		}
-		d.Offer = Offer{Cards: away.Interfaces, Home: home, Via: away.Handoff}
+		d.Offer = Offer{Interfaces: away.Interfaces, Home: home, Via: away.Handoff}
 		return d, nil
 	}
 	if !s.IsMarked(d.guest.UUID) {
@@ -61,7 +61,7 @@ func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Depa
 	}
 	for _, nic := range d.nics {
 		nic.Port = Port{}
-		d.Offer.Cards = append(d.Offer.Cards, nic)
+		d.Offer.Interfaces = append(d.Offer.Interfaces, nic)
 	}
 	return d, nil
 }
@@ -165,7 +165,7 @@ func (nic *Interface) readFrom(actual domxml.Interface) error {
 // Begin lets the destination of a handoff have a tunnel to home.
 func (s Store) Begin(d *DeparturePlan, settings *config.Config, handoff, peer string) (err error) {
 	switch {
-	case len(d.Offer.Cards) == 0:
+	case len(d.Offer.Interfaces) == 0:
 		return nil
 	case d.Offer.Via != "":
 		next, _ := hostOf(settings, peer) // The handoff ends if its peer is removed.

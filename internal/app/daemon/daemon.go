@@ -199,7 +199,7 @@ func (d *Daemon) Reload() error {
 	if settings.KeepRestartSettings(d.current()) {
 		d.log.Warn("a new key, listen, metrics_listen, tls_front or libvirt_address needs a restart of the daemon")
 	}
-	if settings.Site == nil && settings.LibvirtAddress != "" {
+	if settings.Authority == nil && settings.LibvirtAddress != "" {
 		return errors.New("ca is needed for libvirt_address until the daemon is restarted")
 	}
 	return d.apply(settings)

@@ -28,7 +28,7 @@ func (e *exam) guests(ctx context.Context) {
 	})
 }
 
-func (e *exam) leftDefinition(conn *virt.Conn, record ownership.Record) {
+func (e *exam) leftDefinition(conn *virt.Conn, record ownership.GuestRecord) {
 	domain, err := conn.Lookup(record.UUID)
 	if err != nil {
 		return

@@ -15,7 +15,7 @@ import (
 )
 
 func (e *exam) certificates() {
-	site := e.settings.Site
+	site := e.settings.Authority
 	if site == nil {
 		return
 	}
@@ -43,7 +43,7 @@ func (e *exam) certificates() {
 }
 
 func (e *exam) peers(ctx context.Context) {
-	if len(e.settings.Peers) == 0 && e.settings.Site == nil {
+	if len(e.settings.Peers) == 0 && e.settings.Authority == nil {
 		e.note(Advice, "peers", "there is none",
 			"run `handoff peer add NAME HOST FINGERPRINT` here and on the other host")
 	}

@@ -12,7 +12,7 @@ func TestOnlyAGuestsLatestScriptsCount(t *testing.T) {
 	store := scriptlog.Store(t.TempDir())
 	failed := scriptlog.Result{Failures: []string{"it failed"}}
 	now := time.Now()
-	for _, record := range []scriptlog.Record{
+	for _, record := range []scriptlog.Entry{
 		{ID: "1", UUID: "mended", Started: now},
 		{ID: "2", UUID: "mended", Started: now.Add(-time.Hour), Own: failed},
 		{ID: "3", UUID: "long ago", Started: now.Add(-2 * mentionFailuresFor), Own: failed},

@@ -4,12 +4,12 @@ import "handoff/internal/config"
 
 // doubts reports the settings that load, but name something which is not there or cannot work.
 func (e *exam) doubts() {
-	for _, doubt := range e.settings.Doubts(config.Dir) {
+	for _, doubt := range e.settings.Warnings(config.Dir) {
 		level := Advice
-		if doubt.IsGrave {
+		if doubt.IsSerious {
 			level = Problem
 		}
-		e.note(level, "configuration", doubt.Found,
+		e.note(level, "configuration", doubt.Text,
 			"mend that line and send the daemon SIGHUP, or make what it names")
 	}
 }

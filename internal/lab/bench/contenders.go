@@ -54,7 +54,7 @@ var (
 		defer b.sh(b.B, `mv /var/lib/handoff/bases/.debian /var/lib/handoff/bases/debian`)
 		return handoff.move(b, s, limit, progress)
 	}}
-	firstRelease = contender{"Handoff's first release", true, "", (*bench).moveWithFirstRelease}
+	lastRelease = contender{"Handoff 0.2.0", true, "", (*bench).moveWithLastRelease}
 
 	stock          = theirs("stock", 300)
 	stockTLS       = theirs("stock with TLS", 300, "--tls")
@@ -64,12 +64,12 @@ var (
 	suspendAndCopy = contender{name: "suspend, zstd, copy, resume", move: (*bench).suspendAndCopy}
 )
 
-// moveWithFirstRelease shows whether a row has got worse. The next trial starts the present daemons again.
-func (b *bench) moveWithFirstRelease(s snapshot, limit time.Duration, progress func(result)) result {
-	const installed = "/run/first-release"
+// moveWithLastRelease shows whether a row has got worse. The next trial starts the present daemons again.
+func (b *bench) moveWithLastRelease(s snapshot, limit time.Duration, progress func(result)) result {
+	const installed = "/run/last-release"
 	for _, h := range b.Hosts() {
 		if _, err := os.Stat(h.Path(installed)); err != nil {
-			b.must(lab.BuildCommit(lab.FirstRelease, h.Path(installed)))
+			b.must(lab.BuildCommit(lab.Commit020, h.Path(installed)))
 		}
 		b.must(h.Stop("handoff", syscall.SIGTERM))
 		b.must(h.StartDaemonFrom(installed))

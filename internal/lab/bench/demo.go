@@ -65,7 +65,7 @@ func demo(b *bench) {
 	fmt.Println("Two libvirt hosts are up. Making a base, and starting a guest that checks its own memory and disk.")
 	b.addBase()
 	b.must(errors.Join(b.A.StartDefaultNetwork(1), b.B.StartDefaultNetwork(2)))
-	g := b.startSelfChecking(withDefaultCard)
+	g := b.startSelfChecking(withDefaultInterface)
 	defer g.Close()
 	fmt.Println("The guest is tethered to a's network, where a client keeps a TCP connection to it busy.")
 	talk := b.tether(g)

@@ -76,7 +76,7 @@ func plan(full bool) (trials []trial) {
 		}
 	}
 	for _, workload := range append([]string{idle}, workloads...) {
-		add(workload, link(10), handoff, firstRelease)
+		add(workload, link(10), handoff, lastRelease)
 	}
 	for _, workload := range workloads {
 		add(workload, link(10), paper)

@@ -17,8 +17,8 @@ import (
 // Each turn of a conversation fills a few frames.
 const turnSize = 4000
 
-func withDefaultCard(domain *libvirtxml.Domain) {
-	domain.Devices.Interfaces = []libvirtxml.DomainInterface{lab.DefaultCard()}
+func withDefaultInterface(domain *libvirtxml.Domain) {
+	domain.Devices.Interfaces = []libvirtxml.DomainInterface{lab.DefaultInterface()}
 }
 
 // tether returns a conversation from A with a guest there.
@@ -44,7 +44,7 @@ func (b *bench) reshapeAll(shape lab.Shape) {
 
 func measureTether(b *bench) {
 	b.must(errors.Join(b.AddThird("", lab.Shape{}), b.A.StartDefaultNetwork(1)))
-	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withDefaultCard})
+	g := b.newGuest(lab.Spec{Name: "guest", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withDefaultInterface})
 	defer g.Close()
 	b.sh(b.A, `virsh create "$1"`, g.XML)
 	talk := b.tether(g)

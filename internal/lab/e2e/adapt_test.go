@@ -61,7 +61,7 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 	// After a quick first pass so little has changed that the guest would be paused, and not frozen.
 	s.virsh(s.A, "migrate-setmaxdowntime", "g", "2")
 	for _, flags := range [][]string{{"--live"}, tunnelled} {
-		disarm := s.trap(fault.LaterPass, s.darken)
+		disarm := s.trap(fault.LaterPass, s.cutLink)
 		result := s.migrateInBackground(s.A, "g", append([]string{"--auto-converge", "--bandwidth", "10"}, flags...)...)
 		s.mustFail(s.outcome(result), "freezes the guest")
 		disarm()
@@ -70,7 +70,7 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 			t.Fatalf("the guest is %s", state)
 		}
 		s.must(g.Verify(s.A))
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.settled()
 	}
 	s.virsh(s.A, "migrate-setmaxdowntime", "g", "300")

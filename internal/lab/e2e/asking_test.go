@@ -11,8 +11,8 @@ import (
 	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/control"
-	"handoff/internal/groups"
 	"handoff/internal/lab"
+	groups0 "handoff/internal/peers/groups"
 )
 
 // Noise does not compress, so whatever is saved on it was not sent.
@@ -122,7 +122,7 @@ func TestRefreshReadsOnlyWhatChanged(t *testing.T) {
 	s.sameContent(diskPath)
 }
 
-func (s *site) memberships(h *lab.Host) (all []groups.Membership) {
+func (s *site) memberships(h *lab.Host) (all []groups0.Membership) {
 	s.t.Helper()
 	s.must(json.Unmarshal([]byte(s.run(h, "handoff", "group", "list", "--json")), &all))
 	return all

@@ -3,7 +3,6 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -234,8 +233,8 @@ func TestDefinitionGoesToAnOlderLibvirt(t *testing.T) {
 
 func TestDefinitionGoesToAnOlderHandoffAndBack(t *testing.T) {
 	inFullSuiteOnly(t)
-	released := filepath.Join(t.TempDir(), "handoff")
-	if err := lab.BuildCommit("a999f2a", released, "-tags=faultpoints"); err != nil {
+	released, err := build020()
+	if err != nil {
 		t.Fatal(err)
 	}
 	s := newSite(t, lab.Options{})

@@ -154,9 +154,9 @@ var blows = []blow{
 		return r.destination().Kill(pid, syscall.SIGKILL)
 	}},
 	{name: "reset", strike: func(r *firingRange) error { return r.Link.Reset() }},
-	{name: "dark", strike: func(r *firingRange) error {
-		r.Link.SetDark(true)
-		time.AfterFunc(4*time.Second, func() { r.Link.SetDark(false) })
+	{name: "down", strike: func(r *firingRange) error {
+		r.Link.SetDown(true)
+		time.AfterFunc(4*time.Second, func() { r.Link.SetDown(false) })
 		return nil
 	}},
 	{name: "abort", strike: func(r *firingRange) error {
@@ -270,7 +270,7 @@ func (r *firingRange) shoot(path string, point fault.Point, b blow) {
 	if moved != (err == nil) && b.name != "source-libvirtd" && b.name != "virsh" {
 		r.t.Errorf("virsh does not agree with where the guest is")
 	}
-	if !moved && (b.name == "reset" || b.name == "dark") {
+	if !moved && (b.name == "reset" || b.name == "down") {
 		r.t.Errorf("the handoff did not outlive its connection")
 	}
 }

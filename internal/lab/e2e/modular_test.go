@@ -67,7 +67,7 @@ func TestVirtqemudWithoutItsSiblings(t *testing.T) {
 	s.sh(s.A, `virsh vol-create-as images pooled.img 1M; truncate -s 1M "$1"`, diskPath)
 	s.start(s.A, bareSpec("plain", lab.Disk{Path: diskPath}), false)
 	networked := bareSpec("networked")
-	networked.Edit = withCards(lab.DefaultCard())
+	networked.Edit = withInterfaces(lab.DefaultInterface())
 	s.start(s.A, networked, false)
 	pooled := bareSpec("pooled")
 	pooled.Edit = merge(t, `<devices><disk type='volume'><source pool='images' volume='pooled.img'/><target dev='vda'/></disk></devices>`)
@@ -106,7 +106,7 @@ func TestTethersBetweenLibvirtdAndModularDaemons(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, options)
-			g := s.startTethered(lab.DefaultCard())
+			g := s.startTethered(lab.DefaultInterface())
 			talk := s.converse(lab.GuestIPv4, turnSize)
 			s.hop(g, s.A, s.B)
 			s.stillTalk("a to b", talk)

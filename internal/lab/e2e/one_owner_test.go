@@ -14,7 +14,7 @@ import (
 
 const journalDir = "/var/lib/handoff/journal"
 
-// impatientSite soon gives up on a link that is dark.
+// impatientSite soon gives up on a link that is down.
 func impatientSite(t *testing.T, hasThird bool) *site {
 	s := newSite(t, lab.Options{})
 	if hasThird {
@@ -24,7 +24,7 @@ func impatientSite(t *testing.T, hasThird bool) *site {
 	return s
 }
 
-// unsettlingCases is cases for those that may leave handoffs unsettled, daemons down or the link dark if they fail.
+// unsettlingCases is cases for those that may leave handoffs unsettled, daemons down or the link down if they fail.
 func (s *site) unsettlingCases() func(name string, run func(s *site)) {
 	test := s.cases()
 	return func(name string, run func(s *site)) {
@@ -40,7 +40,7 @@ func (s *site) unsettlingCases() func(name string, run func(s *site)) {
 }
 
 func (s *site) resetDaemons() {
-	s.Link.SetDark(false)
+	s.Link.SetDown(false)
 	for _, h := range s.Hosts() {
 		_ = h.Stop("handoff", syscall.SIGKILL) // It may be down already.
 		s.sh(h, `rm -rf /var/lib/handoff/journal/* /var/lib/handoff/guests /var/lib/handoff/snapshots /etc/handoff/events.d/*
@@ -94,7 +94,7 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 	test := impatientSite(t, true).unsettlingCases()
 	test("neither host sends it on, under any name of its peer", func(s *site) {
 		s.defineSmall()
-		move := s.moveUnder(fault.Taken, s.darken)
+		move := s.moveUnder(fault.Taken, s.cutLink)
 		for _, h := range []*lab.Host{s.A, s.B} {
 			s.expectStayed(s.moveByCommand(h, "--all", "c")["g"], "not settled")
 			_, err := h.Virsh("migrate", "--offline", "--persistent", "g", s.C.HandoffURI())
@@ -110,14 +110,14 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 		rename(s.B, "a", "old")
 		defer rename(s.A, "new", "b")
 		defer rename(s.B, "old", "a")
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.settled()
 		s.expectStates("absent", "shut off", "absent")
 		s.virsh(s.B, "start", "g")
 	})
 	test("a damaged record stops its guest alone", func(s *site) {
 		s.defineSmall()
-		s.moveUnder(fault.Taken, s.darken)
+		s.moveUnder(fault.Taken, s.cutLink)
 		s.must(s.B.Stop("handoff", syscall.SIGKILL))
 		path := s.sh(s.B, `path=$(echo "$1"/in-*.json); cp "$path" /run/whole; truncate -s 20 "$path"; echo "$path"`, journalDir)
 		s.expectNoStart(s.B, path)
@@ -129,7 +129,7 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 		s.sh(s.C, `virsh destroy other; virsh undefine other`)
 
 		// The source must not take ignorance for a confirmation, and give up its own copy.
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.restartDaemon(s.A, func() {})
 		s.eventually(func() error {
 			_, err := s.A.Run("sh", "-c", `handoff status | grep -F "$0"`, path)
@@ -147,9 +147,9 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 	test("each host can give the other up", func(s *site) {
 		s.defineSmall()
 		s.virsh(s.A, "autostart", "g")
-		s.moveUnder(fault.Taken, s.darken)
+		s.moveUnder(fault.Taken, s.cutLink)
 		s.must(s.B.Stop("handoff", syscall.SIGKILL))
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.restartDaemon(s.A, func() {})
 		_, err := s.A.Run("handoff", "forget", "g")
 		s.mustFail(err, "handoff resolve")
@@ -169,10 +169,10 @@ func TestUnsettledGuestGoesNowhereElse(t *testing.T) {
 	} {
 		test("the source keeps a guest that the destination has "+name, func(s *site) {
 			s.defineSmall()
-			s.moveUnder(fault.Taken, s.darken)
+			s.moveUnder(fault.Taken, s.cutLink)
 			s.awaitPhase(s.B, control.Unknown)
 			s.sh(s.B, script)
-			s.restartDaemon(s.A, func() { s.Link.SetDark(false) })
+			s.restartDaemon(s.A, func() { s.Link.SetDown(false) })
 			s.settled()
 			s.virsh(s.A, "start", "g")
 			s.expectStates("running", "absent")
@@ -206,7 +206,7 @@ func TestDefinitionThatIsLeftDoesNotStart(t *testing.T) {
 		// Once it has stopped, an operator may go back to the old disks. The newer definition is then the one left.
 		s.virsh(s.C, "destroy", "g")
 		s.virsh(s.A, "start", "g")
-		s.expectNoStart(s.C, "moved to b and on to a, and runs there")
+		s.expectNoStart(s.C, "started from an older copy", "runs on a")
 	})
 	test("until a host that is gone is forgotten", func(s *site) {
 		s.defineSmall()
@@ -249,7 +249,7 @@ func TestDefinitionThatIsLeftDoesNotStart(t *testing.T) {
 func TestOlderPeerIsAskedAfterItsGuest(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
-	binary, err := buildFirstRelease()
+	binary, err := build010()
 	s.must(err)
 	s.must(s.B.Stop("handoff", syscall.SIGTERM))
 	s.install(s.B, binary)
@@ -301,13 +301,13 @@ func TestFullDiskBlocksNoDecision(t *testing.T) {
 		s.virsh(s.B, "snapshot-delete", "g", "first")
 	})
 	test("nor an operator's, after a restart", func(s *site) {
-		s.moveUnder(fault.Taken, s.darken)
+		s.moveUnder(fault.Taken, s.cutLink)
 		for _, h := range s.Hosts() {
 			s.restartDaemon(h, func() { s.must(fill()) })
 			s.must(fill())
 			s.run(h, "handoff", "resolve", "g", "--keep", "source")
 		}
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.settled()
 		s.virsh(s.A, "start", "g")
 	})

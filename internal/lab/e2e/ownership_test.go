@@ -71,11 +71,11 @@ func TestOnlyOurOwnHalfImageIsRemoved(t *testing.T) {
 func (s *site) discardHeldCopy(flags ...string) {
 	s.t.Helper()
 	s.configure(`paused_timeout = "2s"`)
-	disarm := s.trap(fault.FinishSent, s.darken)
+	disarm := s.trap(fault.FinishSent, s.cutLink)
 	s.mustFail(s.tryMigrate(s.A, "g", flags...), "so the guest stays here")
 	disarm()
 	s.awaitPhase(s.B, control.Unknown)
-	s.Link.SetDark(false)
+	s.Link.SetDown(false)
 	s.settled()
 	if here, there := s.state(s.A, "g"), s.state(s.B, "g"); here != "running" || there != "absent" {
 		s.t.Fatalf("the guest is %s at the source and %s at the destination", here, there)

@@ -22,8 +22,8 @@ func (s *site) awaitPhase(h *lab.Host, phase control.Phase) {
 	})
 }
 
-func (s *site) darken() error {
-	s.Link.SetDark(true)
+func (s *site) cutLink() error {
+	s.Link.SetDown(true)
 	return nil
 }
 
@@ -35,14 +35,14 @@ func TestPartitions(t *testing.T) {
 		}
 	}
 
-	scenario("a long dark spell is sat out", func() {
+	scenario("a long outage is sat out", func() {
 		spell := 10 * time.Second // a new connection is needed
 		if full {
 			spell = 50 * time.Second // libvirt would have given up
 		}
-		r.must(r.migrateWith(tunnelled, fault.FirstPass, r.darken, func() {
+		r.must(r.migrateWith(tunnelled, fault.FirstPass, r.cutLink, func() {
 			time.Sleep(spell)
-			r.Link.SetDark(false)
+			r.Link.SetDown(false)
 		}))
 		r.findGuest()
 	})
@@ -52,14 +52,14 @@ func TestPartitions(t *testing.T) {
 			if !full && (name == "native") != (point == fault.Prepared) {
 				continue
 			}
-			scenario(fmt.Sprintf("abort on a dark link/%s/%s", name, point), func() {
+			scenario(fmt.Sprintf("abort on a link that is down/%s/%s", name, point), func() {
 				var asked time.Time
 				err := r.migrateWith(flags, point, func() error {
 					if point == fault.Prepared { // the disks' turn comes next
-						time.AfterFunc(100*time.Millisecond, func() { r.Link.SetDark(true) })
+						time.AfterFunc(100*time.Millisecond, func() { r.Link.SetDown(true) })
 						return nil
 					}
-					return r.darken()
+					return r.cutLink()
 				}, func() {
 					r.awaitPhase(r.source(), control.Copying)
 					time.Sleep(time.Second) // for every queue to fill
@@ -72,7 +72,7 @@ func TestPartitions(t *testing.T) {
 				if name == "tunnelled" || !strings.Contains(err.Error(), "Broken pipe") {
 					r.mustFail(err, "canceled by client")
 				}
-				r.Link.SetDark(false)
+				r.Link.SetDown(false)
 				r.move(r.guest, r.source(), flags...) // a retry works at once
 				r.at = r.destination()
 			})
@@ -82,19 +82,19 @@ func TestPartitions(t *testing.T) {
 	r.site = r.in(t)
 	r.configure("mode = \"zstd-1\"\npaused_timeout = \"3s\"")
 	scenario("a paused guest resumes at the source", func() {
-		r.mustFail(r.migrateWith(copyAll, fault.FinishSent, r.darken, nil), "dark for 3s")
+		r.mustFail(r.migrateWith(copyAll, fault.FinishSent, r.cutLink, nil), "down for 3s")
 		r.awaitPhase(r.destination(), control.Unknown)
 		if here, there := r.state(r.source(), "g"), r.state(r.destination(), "g"); here != "running" || there != "paused" {
 			r.t.Errorf("the guest is %s at the source and %s at the destination", here, there)
 		}
-		r.Link.SetDark(false)
+		r.Link.SetDown(false)
 		if r.findGuest() {
 			r.t.Error("it moved")
 		}
 	})
 
 	lostCommit := func() {
-		r.must(r.migrateWith(tunnelled, fault.Taken, r.darken, nil))
+		r.must(r.migrateWith(tunnelled, fault.Taken, r.cutLink, nil))
 		r.awaitPhase(r.destination(), control.Unknown)
 		if text := r.run(r.destination(), "handoff", "status"); !strings.Contains(text, "handoff resolve") || r.state(r.destination(), "g") != "paused" {
 			r.t.Errorf("status says:\n%s", text)
@@ -104,14 +104,14 @@ func TestPartitions(t *testing.T) {
 	}
 	scenario("a lost commit settles itself", func() {
 		lostCommit()
-		r.Link.SetDark(false)
+		r.Link.SetDown(false)
 		r.findGuest()
 	})
 	scenario("an operator resolves a lost commit", func() {
 		lostCommit()
 		r.run(r.destination(), "handoff", "resolve", "g", "--keep", "destination")
 		r.must(r.guest.Verify(r.destination()))
-		r.Link.SetDark(false)
+		r.Link.SetDown(false)
 		r.findGuest()
 	})
 	scenario("a guest that ran on and then stopped is not revived", func() {

@@ -15,6 +15,7 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/lab"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/migrate/rpc"
 )
 
@@ -22,7 +23,7 @@ import (
 // failure that it answers with, if any.
 func (s *site) askAs(identity *link.Identity, message string) string {
 	s.t.Helper()
-	host, err := config.LoadIdentity(s.B.Path(config.Dir))
+	host, err := peers.LoadIdentity(s.B.Path(config.Dir))
 	s.must(err)
 	var session *link.Session
 	s.must(s.A.InNetwork(func() (err error) {

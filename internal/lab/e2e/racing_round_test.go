@@ -176,14 +176,14 @@ func (r *round) cutLink(d draw) error {
 	index := slices.Index(r.Hosts(), d.host)
 	link := append([]*lab.Link{r.Link}, r.LinksToC...)[index]
 	cut := func() error {
-		link.SetDark(true)
+		link.SetDown(true)
 		if d.toss {
 			return link.Reset()
 		}
 		return nil
 	}
 	restore := func() error {
-		link.SetDark(false)
+		link.SetDown(false)
 		return nil
 	}
 	return r.fault("the link "+[]string{"a-b", "a-c", "b-c"}[index]+" is down", d, cut, restore)

@@ -14,10 +14,8 @@ import (
 
 // Each of these builds a release once, and returns the path of its binary.
 var (
-	build010 = releaseBuilder("f87863c")
-	build020 = releaseBuilder("a999f2a")
-
-	buildFirstRelease = build010
+	build010 = releaseBuilder(lab.Commit010)
+	build020 = releaseBuilder(lab.Commit020)
 )
 
 func releaseBuilder(commit string) func() (string, error) {
@@ -187,7 +185,7 @@ func TestJournalsOf010Settle(t *testing.T) {
 	for point, states := range outcomes {
 		test("a guest that is held at "+string(point), func(s *site) {
 			s.startOnSystemImage(true)
-			disarm := s.trap(point, s.darken)
+			disarm := s.trap(point, s.cutLink)
 			_ = s.tryMigrate(s.A, "g", tunnelled...) // The states below say how it ended.
 			disarm()
 			s.awaitPhase(s.B, control.Unknown)
@@ -196,7 +194,7 @@ func TestJournalsOf010Settle(t *testing.T) {
 				s.upgrade(h)
 			}
 			defer s.downgrade(s.A)
-			s.Link.SetDark(false)
+			s.Link.SetDown(false)
 			s.settled()
 			if got := [2]string{s.state(s.A, "g"), s.state(s.B, "g")}; got != states {
 				s.t.Errorf("the hosts have the guest %q, want %q", got, states)

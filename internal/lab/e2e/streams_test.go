@@ -144,11 +144,11 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.configure("mode = \"zstd-1\"\npaused_timeout = \"2s\"\nlink_timeout = \"10s\"")
 	flags := append([]string{"--postcopy"}, copyAll...)
 
-	r.must(r.migrateWith(flags, fault.Switched, r.darken, func() {
+	r.must(r.migrateWith(flags, fault.Switched, r.cutLink, func() {
 		time.Sleep(13 * time.Second)
 		_, err := r.source().Run("handoff", "abort", "g")
 		r.mustFail(err, "too late")
-		r.Link.SetDark(false)
+		r.Link.SetDown(false)
 	}))
 	r.findGuest()
 

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -34,9 +33,9 @@ func (s *site) startOnHomeBridge() *lab.Guest {
 	s.t.Helper()
 	s.configure(`mode = "s2"`)
 	s.addHomeBridge(s.A)
-	card := bridgedCard()
-	card.MAC = lab.DefaultCard().MAC
-	g := s.start(s.A, lab.Spec{Name: "g", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withCards(card)}, false)
+	nic := bridgedInterface()
+	nic.MAC = lab.DefaultInterface().MAC
+	g := s.start(s.A, lab.Spec{Name: "g", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withInterfaces(nic)}, false)
 	s.expectAnswer(g, s.A, "address eth0 1500 "+bridgedIPv4+"/24 "+bridgedIPv6+"/64", "done")
 	s.awaitEcho(s.A, bridgedIPv4, bridgedIPv6)
 	s.run(s.A, "handoff", "tether", "add", "g")
@@ -46,15 +45,15 @@ func (s *site) startOnHomeBridge() *lab.Guest {
 // startBareTethered starts a guest without an operating system on br0 of A.
 func (s *site) startBareTethered(edit func(*libvirtxml.DomainInterface)) {
 	s.t.Helper()
-	card := bridgedCard()
-	edit(&card)
+	nic := bridgedInterface()
+	edit(&nic)
 	spec := bareSpec("g")
-	spec.Edit = withCards(card)
+	spec.Edit = withInterfaces(nic)
 	s.start(s.A, spec, false)
 	s.run(s.A, "handoff", "tether", "add", "g")
 }
 
-func plainCard(*libvirtxml.DomainInterface) {}
+func plainInterface(*libvirtxml.DomainInterface) {}
 
 // awaitEcho waits until a new connection from a host to each address carries full frames both ways.
 func (s *site) awaitEcho(h *lab.Host, addresses ...string) {
@@ -111,11 +110,11 @@ func TestTetherPassesAFirewallThatForwardsNothing(t *testing.T) {
 	for _, h := range s.Hosts() {
 		s.sh(h, dockersFirewall)
 	}
-	filtered := lab.DefaultCard()
+	filtered := lab.DefaultInterface()
 	filtered.FilterRef = &libvirtxml.DomainInterfaceFilterRef{
 		Filter: "echo-only", Parameters: []libvirtxml.DomainInterfaceFilterParam{{Name: "IP", Value: lab.GuestIPv4}},
 	}
-	g := s.startTethered(filtered, bridgedCard())
+	g := s.startTethered(filtered, bridgedInterface())
 	s.expectAnswer(g, s.A, "address eth1 1500 "+bridgedIPv4+"/24 "+bridgedIPv6+"/64", "done")
 	all := []string{bridgedIPv4, bridgedIPv6, lab.GuestIPv4, lab.GuestIPv6}
 
@@ -136,9 +135,9 @@ func TestTetherPassesAFirewallThatForwardsNothing(t *testing.T) {
 	s.must(s.B.Kill(s.tetherServer(s.B), syscall.SIGKILL))
 	s.awaitEcho(s.A, all...)
 
-	// No rule of ours overrules this one, so only the card without a filter gets round it.
+	// No rule of ours overrules this one, so only the interface without a filter gets round it.
 	s.sh(s.B, `nft 'add table inet wall; add chain inet wall forward { type filter hook forward priority 0; policy drop; }'`)
-	s.awaitTetherProblem(s.A, "IPv4 and IPv6 do not reach card "+lab.GuestMAC+": the firewall drops them")
+	s.awaitTetherProblem(s.A, "IPv4 and IPv6 do not reach interface "+lab.GuestMAC+": the firewall drops them")
 	s.awaitEcho(s.A, bridgedIPv4, bridgedIPv6)
 	s.sh(s.B, `nft delete table inet wall`)
 	s.awaitTethers(s.A, "home b up udp")
@@ -236,9 +235,9 @@ func TestTetherFollowsItsPathAndKeys(t *testing.T) {
 		s.must(s.B.Stop("handoff", syscall.SIGTERM))
 		s.sh(s.B, `rm /etc/handoff/key.pem; handoff init`)
 		s.must(s.B.StartDaemon())
-		s.Link.SetDark(true)
+		s.Link.SetDown(true)
 		s.awaitTethers(s.A, "home b down")
-		s.Link.SetDark(false)
+		s.Link.SetDown(false)
 		s.run(s.A, "handoff", "peer", "set", "b", "--fingerprint", s.run(s.B, "handoff", "id"))
 		s.awaitTethers(s.A, "home b up udp")
 		s.awaitEcho(s.A, bridgedIPv4)
@@ -257,11 +256,11 @@ func TestTetherIsRemovedWhenTheOtherHostIsGone(t *testing.T) {
 		"the guest is undefined": "virsh destroy g; virsh undefine g",
 	} {
 		s.cases()(name, func(s *site) {
-			s.startBareTethered(plainCard)
+			s.startBareTethered(plainInterface)
 			s.must(s.tryMigrate(s.A, "g", "--live", "--persistent", "--undefinesource"))
 			s.settled()
-			s.Link.SetDark(true)
-			defer s.Link.SetDark(false)
+			s.Link.SetDown(true)
+			defer s.Link.SetDown(false)
 			s.sh(s.B, fate)
 			for _, h := range s.Hosts() {
 				s.run(h, "handoff", "tether", "release", "--force", "g")
@@ -280,9 +279,9 @@ func TestTetherIsRefusedWhereFramesWouldBeLost(t *testing.T) {
 	s.addHomeBridge(s.A)
 	s.defineTetherFilter()
 	withFilter := func(name, value string) func(*libvirtxml.DomainInterface) {
-		return func(card *libvirtxml.DomainInterface) {
-			card.MAC = lab.DefaultCard().MAC
-			card.FilterRef = &libvirtxml.DomainInterfaceFilterRef{
+		return func(nic *libvirtxml.DomainInterface) {
+			nic.MAC = lab.DefaultInterface().MAC
+			nic.FilterRef = &libvirtxml.DomainInterfaceFilterRef{
 				Filter: "echo-only", Parameters: []libvirtxml.DomainInterfaceFilterParam{{Name: name, Value: value}},
 			}
 		}
@@ -290,8 +289,8 @@ func TestTetherIsRefusedWhereFramesWouldBeLost(t *testing.T) {
 	test := s.cases()
 	test("a filter that waits for a lease", func(s *site) {
 		s.startBareTethered(withFilter("IP", bridgedIPv4))
-		s.sh(s.A, `virsh dumpxml g | sed -n "/<interface/,/<.interface/{s/name='IP' value='[^']*'/name='CTRL_IP_LEARNING' value='dhcp'/;p}" >/run/card.xml
-			virsh update-device g /run/card.xml --live`)
+		s.sh(s.A, `virsh dumpxml g | sed -n "/<interface/,/<.interface/{s/name='IP' value='[^']*'/name='CTRL_IP_LEARNING' value='dhcp'/;p}" >/run/nic.xml
+			virsh update-device g /run/nic.xml --live`)
 		s.refused([]string{"--live"}, "learns its address from DHCP")
 	})
 	test("a firewall that no rule of ours can open", func(s *site) {
@@ -316,7 +315,7 @@ func TestTetherWaitsForTheUsualSpanningTree(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.addHomeBridge(s.A)
-	s.startBareTethered(plainCard)
+	s.startBareTethered(plainInterface)
 	s.sh(s.A, `ip link set br0 type bridge forward_delay 1500 stp_state 1`)
 	const allForward = `! grep -vx 3 /sys/class/net/br0/brif/*/state`
 	s.migrate(s.A, "g", "--live")
@@ -326,10 +325,10 @@ func TestTetherWaitsForTheUsualSpanningTree(t *testing.T) {
 	s.sh(s.A, allForward)
 }
 
-func TestTetherOfTheSecondReleaseGoesOn(t *testing.T) {
+func TestTetherOf020GoesOn(t *testing.T) {
 	inFullSuiteOnly(t)
-	released := filepath.Join(t.TempDir(), "handoff")
-	if err := lab.BuildCommit("a999f2a", released, "-tags=faultpoints"); err != nil {
+	released, err := build020()
+	if err != nil {
 		t.Fatal(err)
 	}
 	s := newSite(t, lab.Options{Binary: released})

@@ -24,24 +24,24 @@ const (
 	jumboAddress = "192.168.9.10"
 )
 
-func withCards(cards ...libvirtxml.DomainInterface) func(*libvirtxml.Domain) {
-	return func(domain *libvirtxml.Domain) { domain.Devices.Interfaces = cards }
+func withInterfaces(nics ...libvirtxml.DomainInterface) func(*libvirtxml.Domain) {
+	return func(domain *libvirtxml.Domain) { domain.Devices.Interfaces = nics }
 }
 
-// bridgedCard is on br0.
-func bridgedCard() libvirtxml.DomainInterface {
-	card := lab.DefaultCard()
-	card.MAC = nil
-	card.Source = &libvirtxml.DomainInterfaceSource{Bridge: &libvirtxml.DomainInterfaceSourceBridge{Bridge: "br0"}}
-	return card
+// bridgedInterface is on br0.
+func bridgedInterface() libvirtxml.DomainInterface {
+	nic := lab.DefaultInterface()
+	nic.MAC = nil
+	nic.Source = &libvirtxml.DomainInterfaceSource{Bridge: &libvirtxml.DomainInterfaceSourceBridge{Bridge: "br0"}}
+	return nic
 }
 
 // startTethered starts a guest without disks on A. A and B each have a default network of their own.
-func (s *site) startTethered(cards ...libvirtxml.DomainInterface) *lab.Guest {
+func (s *site) startTethered(nics ...libvirtxml.DomainInterface) *lab.Guest {
 	s.t.Helper()
 	s.configure(`mode = "s2"`)
 	s.must(errors.Join(s.A.StartDefaultNetwork(1), s.B.StartDefaultNetwork(2)))
-	spec := lab.Spec{Name: "g", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withCards(cards...)}
+	spec := lab.Spec{Name: "g", MemoryMiB: 128, Workload: &lab.Workload{MemoryMiB: 1, HotKiB: 4}, Edit: withInterfaces(nics...)}
 	g := s.start(s.A, spec, false)
 	s.must(g.JoinDefaultNetwork(s.A))
 	s.run(s.A, "handoff", "tether", "add", "g")
@@ -133,13 +133,13 @@ func TestTetheredConnectionsSurviveAJourney(t *testing.T) {
 		s.sh(h, `echo "$1" >/run/filter.xml; virsh nwfilter-define /run/filter.xml`,
 			`<filter name='no-source'><rule action='drop' direction='in'><ip protocol='tcp' dstportstart='19'/></rule></filter>`)
 	}
-	filtered := lab.DefaultCard()
+	filtered := lab.DefaultInterface()
 	filtered.FilterRef = &libvirtxml.DomainInterfaceFilterRef{Filter: "no-source"}
-	g := s.startTethered(filtered, bridgedCard())
+	g := s.startTethered(filtered, bridgedInterface())
 	s.expectAnswer(g, s.A, "address eth1 9000 "+jumboAddress+"/24", "done")
 	talks := []*lab.Conversation{s.converse(lab.GuestIPv4, turnSize), s.converse(lab.GuestIPv6, turnSize), s.converse(jumboAddress, 20_000)}
 	s.awaitTethers(s.A, "home idle")
-	// The hosts' own link has smaller packets than either card.
+	// The hosts' own link has smaller packets than either interface.
 	s.must(s.Link.Reshape(lab.Shape{Rate: 400 * lab.Mbit}))
 
 	s.hop(g, s.A, s.B)
@@ -160,8 +160,8 @@ func TestTetheredConnectionsSurviveAJourney(t *testing.T) {
 	s.hop(g, s.B, s.C)
 	s.awaitTethers(s.A, "home c up udp")
 	s.awaitTethers(s.B)
-	s.Link.SetDark(true)
-	s.LinksToC[1].SetDark(true)
+	s.Link.SetDown(true)
+	s.LinksToC[1].SetDown(true)
 	s.stillTalk("b to c", talks...)
 
 	for _, h := range s.Hosts() {
@@ -183,7 +183,7 @@ func TestTetheredConnectionsSurviveAJourney(t *testing.T) {
 func TestTetherMendsItselfAndEnds(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
-	g := s.startTethered(lab.DefaultCard())
+	g := s.startTethered(lab.DefaultInterface())
 	talk := s.converse(lab.GuestIPv4, turnSize)
 	firewall := func(h *lab.Host, rule string) {
 		s.sh(h, `nft "add table inet wall; flush table inet wall; add chain inet wall in { type filter hook input priority 0; }; $1"`, rule)
@@ -204,11 +204,11 @@ func TestTetherMendsItselfAndEnds(t *testing.T) {
 	s.stillTalk("only home could be reached", talk)
 	firewall(s.B, "")
 
-	s.Link.SetDark(true)
+	s.Link.SetDown(true)
 	s.awaitTethers(s.B, "away a down")
 	s.sh(s.B, `handoff doctor | grep 'problem .*tether'`)
-	s.Link.SetDark(false)
-	s.stillTalk("a dark link", talk)
+	s.Link.SetDown(false)
+	s.stillTalk("a link that is down", talk)
 
 	s.must(s.B.Kill(s.tetherServer(s.B), syscall.SIGKILL))
 	s.stillTalk("the end of the server where the guest is", talk)
@@ -248,15 +248,15 @@ func TestTetherMendsItselfAndEnds(t *testing.T) {
 
 func TestTetherIsRefusedOrReleased(t *testing.T) {
 	s := newSite(t, lab.Options{})
-	g := s.startTethered(lab.DefaultCard())
+	g := s.startTethered(lab.DefaultInterface())
 	talk := s.converse(lab.GuestIPv4, turnSize)
 
-	s.sh(s.A, `echo "<interface type='user'><mac address='52:54:00:77:00:02'/><model type='virtio'/><rom enabled='no'/></interface>" >/run/card.xml
-		virsh attach-device g /run/card.xml`)
+	s.sh(s.A, `echo "<interface type='user'><mac address='52:54:00:77:00:02'/><model type='virtio'/><rom enabled='no'/></interface>" >/run/nic.xml
+		virsh attach-device g /run/nic.xml`)
 	s.refused([]string{"--live"}, "52:54:00:77:00:02 cannot be tethered", `"user"`)
 	_, err := s.A.Run("handoff", "tether", "add", "g")
 	s.mustFail(err, "cannot be tethered")
-	s.virsh(s.A, "detach-device", "g", "/run/card.xml")
+	s.virsh(s.A, "detach-device", "g", "/run/nic.xml")
 
 	s.configureHost(s.A, "stock_peers = [\"b\"]\nstock_uri = \"qemu+tcp://%s/system\"")
 	s.refused([]string{"--live"}, "stock_peers", "cut it off")
@@ -292,7 +292,7 @@ func TestTetherUnderFire(t *testing.T) {
 	s := newSite(t, lab.Options{Shape: firingLink})
 	s.must(s.A.StartDefaultNetwork(1))
 	s.sh(s.A, `ip link set virbr0 type bridge stp_state 0`) // It would add 4 s to each shot.
-	r := s.firingRange(func(spec *lab.Spec) { spec.Edit = withCards(lab.DefaultCard()) })
+	r := s.firingRange(func(spec *lab.Spec) { spec.Edit = withInterfaces(lab.DefaultInterface()) })
 	r.must(r.guest.JoinDefaultNetwork(r.A))
 	r.run(r.A, "handoff", "tether", "add", "g")
 	talk := r.converse(lab.GuestIPv4, turnSize)
@@ -339,7 +339,7 @@ func TestTetherUnderACAEndsWithItsGuest(t *testing.T) {
 	s.configure(withCA)
 	s.sh(s.A, `ip link add br0 type bridge; ip link set br0 up`)
 	spec := bareSpec("g")
-	spec.Edit = withCards(bridgedCard())
+	spec.Edit = withInterfaces(bridgedInterface())
 	s.start(s.A, spec, false)
 	s.run(s.A, "handoff", "tether", "add", "g")
 	s.must(s.migrateTo(s.A, s.B.Address))
@@ -349,7 +349,7 @@ func TestTetherUnderACAEndsWithItsGuest(t *testing.T) {
 	s.noTetherIsLeft(s.A, s.B)
 }
 
-func TestFirstReleaseIsGivenNoTetheredOrStoppedGuest(t *testing.T) {
+func TestRelease010IsGivenNoTetheredOrStoppedGuest(t *testing.T) {
 	s := releasedSite(t)
 	s.start(s.A, bareSpec("g"), false)
 	s.must(s.A.Stop("handoff", syscall.SIGTERM))

@@ -12,7 +12,7 @@ import (
 func TestThinVolumes(t *testing.T) {
 	inFullSuiteOnly(t)
 	t.Parallel()
-	out, err := lab.RunInKernel(t.TempDir(), "handoff/migrate/internal/destination",
+	out, err := lab.RunInKernel(t.TempDir(), "handoff/migrate/internal/destination/disks",
 		"brd", "crc32c_generic", "libcrc32c", "dm-mod", "dm-bufio", "dm-bio-prison", "dm-persistent-data", "dm-thin-pool")
 	if err != nil || strings.Count(out, "\n--- PASS: TestThinVolume") != 3 {
 		t.Errorf("%v\n%s", err, out)

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// setAddresses takes a card, its MTU and its addresses.
+// setAddresses takes an interface, its MTU and its addresses.
 func setAddresses(name, mtuText string, addresses []string) error {
-	card, err := netlink.LinkByName(name)
+	nic, err := netlink.LinkByName(name)
 	if err != nil {
 		return err
 	}
@@ -24,7 +24,7 @@ func setAddresses(name, mtuText string, addresses []string) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(netlink.LinkSetMTU(card, mtu), netlink.LinkSetUp(card)); err != nil {
+	if err := errors.Join(netlink.LinkSetMTU(nic, mtu), netlink.LinkSetUp(nic)); err != nil {
 		return err
 	}
 	for _, text := range addresses {
@@ -33,7 +33,7 @@ func setAddresses(name, mtuText string, addresses []string) error {
 			return err
 		}
 		address.Flags = unix.IFA_F_NODAD
-		if err := netlink.AddrReplace(card, address); err != nil {
+		if err := netlink.AddrReplace(nic, address); err != nil {
 			return err
 		}
 	}
@@ -76,16 +76,16 @@ func serve(address string, talk func(net.Conn) (int64, error)) error {
 	return nil
 }
 
-// countLinkLosses is for the first card.
+// countLinkLosses is for the first interface.
 func countLinkLosses() (string, error) {
 	count, err := os.ReadFile("/sys/class/net/eth0/carrier_down_count")
 	return strings.TrimSpace(string(count)), err
 }
 
-// askForLease returns the address that a DHCP server offers the first card.
+// askForLease returns the address that a DHCP server offers the first interface.
 func askForLease() (string, error) {
 	const tries, offeredAt = 15, 16
-	card, err := net.InterfaceByName("eth0")
+	nic, err := net.InterfaceByName("eth0")
 	if err != nil {
 		return "", err
 	}
@@ -98,12 +98,12 @@ func askForLease() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if err := raw.Control(func(fd uintptr) { must(unix.BindToDevice(int(fd), card.Name)) }); err != nil {
+	if err := raw.Control(func(fd uintptr) { must(unix.BindToDevice(int(fd), nic.Name)) }); err != nil {
 		return "", err
 	}
 	offer := make([]byte, 1500)
 	for range tries {
-		if _, err := conn.WriteToUDP(discovery(card.HardwareAddr), &net.UDPAddr{IP: net.IPv4bcast, Port: 67}); err != nil {
+		if _, err := conn.WriteToUDP(discovery(nic.HardwareAddr), &net.UDPAddr{IP: net.IPv4bcast, Port: 67}); err != nil {
 			return "", err
 		}
 		must(conn.SetReadDeadline(time.Now().Add(time.Second)))
@@ -115,12 +115,12 @@ func askForLease() (string, error) {
 }
 
 // discovery is a DHCPDISCOVER that asks for its answer to be broadcast.
-func discovery(card net.HardwareAddr) []byte {
-	const flagsAt, cardAt, optionsAt = 10, 28, 236
+func discovery(nic net.HardwareAddr) []byte {
+	const flagsAt, hardwareAddressAt, optionsAt = 10, 28, 236
 	message := make([]byte, 300)
 	copy(message, []byte{1, 1, 6, 0, 'l', 'a', 'b', 0})
 	message[flagsAt] = 0x80
-	copy(message[cardAt:], card)
+	copy(message[hardwareAddressAt:], nic)
 	copy(message[optionsAt:], []byte{99, 130, 83, 99, 53, 1, 1, 255})
 	return message
 }

@@ -8,6 +8,7 @@ import (
 	"handoff/adapt"
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/reduce"
 )
 
@@ -17,7 +18,7 @@ func testKeyPeersAndProfile(t *testing.T, h host) {
 	c, err := config.Load(h.config)
 	must(t, err)
 	expect(t, "fingerprint", c.Identity.Fingerprint().String(), string(read(t, h.config+"/fingerprint.txt")))
-	expect(t, "peers", c.Peers, []config.Peer{
+	expect(t, "peers", c.Peers, []peers.Peer{
 		{Version: 1, Name: "edge", Address: "192.0.2.7:7460", Fingerprint: link.Fingerprint{1, 2, 3}},
 	})
 	mode, err := reduce.ParseMode("zstd-2")

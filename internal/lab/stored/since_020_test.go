@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"handoff/internal/app/overlay"
-	"handoff/internal/config"
 	"handoff/internal/durable"
-	"handoff/internal/groups"
+	"handoff/internal/peers"
+	groups0 "handoff/internal/peers/groups"
 	"handoff/internal/sharing"
 	"handoff/internal/tether"
 	"handoff/reduce"
@@ -20,7 +20,7 @@ import (
 // under migrate/internal, which this one cannot import, so those packages open their own fixtures.
 
 // expectWhole saves a record that was loaded from a path, and fails if any value has been lost.
-func expectWhole[R durable.Record](t *testing.T, path string, records []R, err error) {
+func expectWhole[R durable.Versioned](t *testing.T, path string, records []R, err error) {
 	t.Helper()
 	if err != nil || len(records) != 1 {
 		t.Fatalf("%s was read as %+v: %v", path, records, err)
@@ -40,16 +40,16 @@ func TestOverlayOfVersion2(t *testing.T) {
 }
 
 func TestGroups(t *testing.T) {
-	memberships, err := groups.Store(newHost(t, release020).state).List()
+	memberships, err := groups0.Store(newHost(t, release020).state).List()
 	must(t, err)
-	expect(t, "memberships", memberships, []groups.Membership{
+	expect(t, "memberships", memberships, []groups0.Membership{
 		{Group: "shop", UUID: uuid + "1", Domain: "stopped"},
 		{Group: "tenant", Project: "0f3c9d1e"},
 	})
 }
 
 func TestMap(t *testing.T) {
-	names, err := config.LoadMap(newHost(t, release020).config, "edge")
+	names, err := peers.LoadMap(newHost(t, release020).config, "edge")
 	must(t, err)
 	expect(t, "paths", names.Paths, map[string]string{"/srv/here": "/srv/there"})
 	expect(t, "networks", names.Networks, map[string]string{"br0": "br-edge"})
@@ -68,7 +68,7 @@ func TestTethers(t *testing.T) {
 
 func TestSeparateDisks(t *testing.T) {
 	own := sharing.Identity{Attachment: "here", Name: sharing.Name{Kind: "lvm", Value: "ours"}}
-	others := sharing.History(newHost(t, release020).state).SeparateFrom(own)
+	others := sharing.Separations(newHost(t, release020).state).SeparateFrom(own)
 	expect(t, "the disks that it is separate from", others, []string{"there", "lvm theirs"})
 }
 

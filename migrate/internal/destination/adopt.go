@@ -54,7 +54,7 @@ func (s *Settlement) Adopt() error {
 
 // noteArrived drops the records that this host had kept since the guest last left it.
 func (s *Settlement) noteArrived() error {
-	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
+	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.GuestRecord) {
 		record.Departure = nil
 		record.Move = nil
 	})

@@ -76,7 +76,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 
 // lockGuest holds the guest's lock until the transfer ends. From then on, the journal keeps others from the guest.
 func (t *transfer) lockGuest() error {
-	lock, err := t.host.Guests().Lock(t.ctx, t.guest.UUID, ownership.LockPatience)
+	lock, err := t.host.Guests().Lock(t.ctx, t.guest.UUID, ownership.LockTimeout)
 	if err != nil {
 		return err
 	}

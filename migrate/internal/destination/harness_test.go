@@ -16,7 +16,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/link"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/hosttest"
 	"handoff/migrate/internal/journal"
@@ -141,7 +141,7 @@ func (s *site) offerDisks() (offers []protocol.DiskOffer) {
 	for _, target := range []string{"vda", "vdb"} {
 		path := filepath.Join(s.source.StateDir, target+".img")
 		must(s.t, os.WriteFile(path, guestsDisk, 0o600))
-		disk := virt.Disk{Source: virt.Source{Path: path, Format: "raw"}, Target: target, Alias: target}
+		disk := domxml.Disk{Source: domxml.Source{Path: path, Format: "raw"}, Target: target, Alias: target}
 		offer, err := survey.Describe(s.t.Context(), disk, method)
 		must(s.t, err)
 		offers = append(offers, offer)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -14,7 +15,7 @@ import (
 func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (obstacles plan.Obstacles, err error) {
 	g := t.guest
 	xml := g.migration.Get(rpc.DomainXML)
-	needs, err := virt.NeedsOf(xml)
+	needs, err := resource.NeedsOf(xml)
 	if err != nil {
 		return nil, err
 	}
@@ -42,8 +43,8 @@ func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (ob
 	return obstacles, err
 }
 
-func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan.Judge {
-	judge := plan.Judge{Libvirt: conn, UUID: t.guest.UUID, Identities: map[string]string{}}
+func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan.NeedsChecker {
+	judge := plan.NeedsChecker{Libvirt: conn, UUID: t.guest.UUID, Identities: map[string]string{}}
 	for _, l := range t.disks.Layers() {
 		judge.Brought = append(judge.Brought, l.Offer.Path)
 	}
@@ -55,7 +56,7 @@ func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan
 
 // checkStoredNeeds leaves out what has been judged for the guest's first definition.
 func (t *transfer) checkStoredNeeds(
-	judge plan.Judge, request *protocol.PlanRequest, judged []virt.Need,
+	judge plan.NeedsChecker, request *protocol.PlanRequest, judged []resource.Need,
 ) (plan.Obstacles, error) {
 	g := t.guest
 	if request.StoredXML == "" {
@@ -65,11 +66,11 @@ func (t *transfer) checkStoredNeeds(
 	if err != nil {
 		return nil, err
 	}
-	needs, err := virt.NeedsOf(xml)
+	needs, err := resource.NeedsOf(xml)
 	if err != nil {
 		return nil, err
 	}
-	needs = slices.DeleteFunc(needs, func(need virt.Need) bool { return slices.ContainsFunc(judged, need.Is) })
+	needs = slices.DeleteFunc(needs, func(need resource.Need) bool { return slices.ContainsFunc(judged, need.Is) })
 	found, err := judge.Examine(t.ctx, needs, false)
 	if err != nil {
 		return nil, err
@@ -100,7 +101,7 @@ func (t *transfer) checkStoredNeeds(
 // starts here anew.
 func (g *guest) warnOfLackedNetworks(lacks []virt.Lack) (others []virt.Lack) {
 	for _, lack := range lacks {
-		if lack.Kind.IsNetwork() || lack.Kind == virt.PortGroup {
+		if lack.Kind.IsNetwork() || lack.Kind == resource.PortGroup {
 			g.warnings = append(g.warnings, "at the destination, "+g.describeLack("the guest's next start", lack))
 		} else {
 			others = append(others, lack)
@@ -139,7 +140,7 @@ func (g *guest) describeLack(definition string, lack virt.Lack) string {
 // Any other refusal reaches the caller as libvirt made it.
 func (g *guest) addLackedNetworks(refusal error) error {
 	for _, lack := range g.lacks {
-		if lack.Kind.IsNetwork() || lack.Kind == virt.ListenAddress {
+		if lack.Kind.IsNetwork() || lack.Kind == resource.ListenAddress {
 			//nolint:errorlint // A libvirt error inside would be reported alone.
 			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"handoff/internal/tether"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -19,27 +20,27 @@ var errAlreadyHere = errors.New("a domain with this UUID is already active there
 
 // A guest is what a peer's plan asks us to take.
 type guest struct {
-	*virt.Definition
+	*domxml.Definition
 	handoffID string
 	migration *rpc.Migration
 	offers    []protocol.DiskOffer
 	renamer   *plan.Renamer
 	// tether is nil for a guest that is not to be tethered.
 	tether     *tether.Offer
-	tetherPlan tether.Arrival
+	tetherPlan tether.ArrivalPlan
 	// lacks are the things that it needs and that this host did not have when the plan was made.
 	lacks []virt.Lack
 	// warnings are those of the plan that are not of one layer.
 	warnings []string
 	// neighbours are the domains that this host had when the plan was made.
-	neighbours  []*virt.Definition
+	neighbours  []*domxml.Definition
 	isTracked   bool
 	keepsMemory bool
 	autostarts  bool
 	// isStopped means that it is shut off, so that only its files come.
 	isStopped bool
 	// records have this host's names.
-	records virt.Records
+	records domxml.Records
 	// mayPostCopy means that the source may come to a point from which it cannot go back.
 	mayPostCopy bool
 }
@@ -61,7 +62,7 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 		return nil, err
 	}
 	migration.Set(rpc.DomainXML, xml)
-	definition, err := virt.ParseDefinition(xml)
+	definition, err := domxml.ParseDefinition(xml)
 	if err != nil {
 		return nil, err
 	}
@@ -203,7 +204,7 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 
 // libvirtFindings are what this host's libvirt has to say of a guest.
 type libvirtFindings struct {
-	neighbours []*virt.Definition
+	neighbours []*domxml.Definition
 	obstacles  plan.Obstacles
 }
 
@@ -217,7 +218,7 @@ func (t *transfer) queryLibvirt() (here libvirtFindings, err error) {
 		here.neighbours, err = conn.AllDefinitions()
 		return err
 	})
-	isNamesake := func(other *virt.Definition) bool { return other.Name == t.guest.Name && other.UUID != t.guest.UUID }
+	isNamesake := func(other *domxml.Definition) bool { return other.Name == t.guest.Name && other.UUID != t.guest.UUID }
 	if slices.ContainsFunc(here.neighbours, isNamesake) {
 		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname",
 			t.guest.Name))

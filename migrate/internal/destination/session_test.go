@@ -15,8 +15,8 @@ import (
 
 var (
 	helloRequest       = protocol.Request{Hello: &struct{}{}}
-	basesCopiedRequest = protocol.Request{Seeded: &struct{}{}}
-	stillHeldRequest   = protocol.Request{Holding: &struct{}{}}
+	basesCopiedRequest = protocol.Request{BasesCopied: &struct{}{}}
+	stillHeldRequest   = protocol.Request{StillHeld: &struct{}{}}
 	presendRequest     = protocol.Request{Presend: &protocol.PresendRequest{
 		UUID: uuid, Name: "g", DedupOffer: protocol.DedupOffer{HistoryBlocks: 256},
 	}}

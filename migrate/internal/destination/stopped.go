@@ -7,6 +7,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
@@ -19,7 +20,7 @@ func (g *guest) bringsSave() bool {
 
 // checkNoOtherSave keeps the guest from resuming with memory that does not fit its disks.
 func (t *transfer) checkNoOtherSave() error {
-	if virt.HasManagedSave(t.guest.Name) && !t.guest.bringsSave() {
+	if domxml.HasManagedSave(t.guest.Name) && !t.guest.bringsSave() {
 		return errors.New("there is an older managed save under the guest's name; " +
 			"remove it there with `virsh managedsave-remove`")
 	}
@@ -64,7 +65,7 @@ func (t *transfer) defineStopped(conn *virt.Conn) error {
 	if err != nil || defined.NVRAM == t.guest.NVRAM {
 		return err
 	}
-	xml, err = virt.WithNVRAM(xml, t.guest.NVRAM)
+	xml, err = domxml.WithNVRAM(xml, t.guest.NVRAM)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -21,7 +22,7 @@ func (t *transfer) checkStored(xml string) ([]error, error) {
 	if err != nil {
 		return nil, err
 	}
-	stored, err := virt.ParseDefinition(xml)
+	stored, err := domxml.ParseDefinition(xml)
 	if err != nil {
 		return nil, err
 	}
@@ -31,8 +32,8 @@ func (t *transfer) checkStored(xml string) ([]error, error) {
 	obstacles, warnings := t.judgeUnplanned(stored)
 	t.guest.warnings = append(t.guest.warnings, warnings...)
 	// The guest's present disks have been checked already.
-	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk virt.Disk) bool {
-		isSame := func(live virt.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) }
+	stored.Disks = slices.DeleteFunc(stored.Disks, func(disk domxml.Disk) bool {
+		isSame := func(live domxml.Disk) bool { return slices.Equal(pathsOf(live), pathsOf(disk)) }
 		return slices.ContainsFunc(t.guest.Disks, isSame)
 	})
 	for _, err := range t.planner.ConfineAll(stored.Disks) {
@@ -43,20 +44,20 @@ func (t *transfer) checkStored(xml string) ([]error, error) {
 }
 
 // judgeUnplanned takes a definition that editStored and locate have been through.
-func (t *transfer) judgeUnplanned(stored *virt.Definition) (obstacles []error, warnings []string) {
+func (t *transfer) judgeUnplanned(stored *domxml.Definition) (obstacles []error, warnings []string) {
 	planned := *t.guest.Definition
 	planned.Disks = slices.Clone(planned.Disks)
 	for _, l := range t.disks.Layers() {
 		if l.IsTop && l.Edit != nil { // It may have been given another path.
-			disk := virt.Disk{Source: virt.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()}
+			disk := domxml.Disk{Source: domxml.Source{Path: l.Offer.Path}, ReadOnly: !l.IsWritable()}
 			planned.Disks = append(planned.Disks, disk)
 		}
 	}
 	guest := plan.Guest{Definition: &planned, Neighbours: t.guest.neighbours, IsStopped: t.guest.isStopped}
-	return t.planner.JudgeUnplanned(guest, stored)
+	return t.planner.CheckUnplanned(guest, stored)
 }
 
-func pathsOf(disk virt.Disk) (paths []string) {
+func pathsOf(disk domxml.Disk) (paths []string) {
 	for _, source := range disk.Chain() {
 		paths = append(paths, cmp.Or(source.Pool+source.Volume, source.Path))
 	}
@@ -69,7 +70,7 @@ func (t *transfer) editStored(document string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	document, err = virt.EditDisks(document, t.followMovedDisks())
+	document, err = domxml.EditDisks(document, t.followMovedDisks())
 	if err != nil {
 		return "", err
 	}
@@ -77,12 +78,12 @@ func (t *transfer) editStored(document string) (string, error) {
 	for i := range edits {
 		edits[i].Target = "" // An image may be in another drive at the next boot.
 	}
-	return virt.EditDisks(document, edits)
+	return domxml.EditDisks(document, edits)
 }
 
 // followMovedDisks is for a disk to which --xml has given another path. Before 10.2, libvirt would store
 // its old path, where this host has no disk, or another's.
-func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
+func (t *transfer) followMovedDisks() (edits []domxml.DiskEdit) {
 	for _, disk := range t.guest.Disks {
 		isOfDisk := func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target }
 		i := slices.IndexFunc(t.guest.offers, isOfDisk)
@@ -92,8 +93,8 @@ func (t *transfer) followMovedDisks() (edits []virt.DiskEdit) {
 		atSource := t.guest.offers[i].Layers[0].Path
 		former := t.guest.renamer.Map.Path(atSource)
 		if former != "" && former != disk.Path {
-			edits = append(edits, virt.DiskEdit{
-				Target: disk.Target, Former: virt.Source{Path: former}, Chain: []virt.Source{disk.Source},
+			edits = append(edits, domxml.DiskEdit{
+				Target: disk.Target, Former: domxml.Source{Path: former}, Chain: []domxml.Source{disk.Source},
 			})
 		}
 	}
@@ -112,7 +113,7 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 		return err
 	}
 	for _, stored := range cookie.Domains {
-		definition, err := virt.ParseDefinition("<domain>" + stored.Inner + "</domain>")
+		definition, err := domxml.ParseDefinition("<domain>" + stored.Inner + "</domain>")
 		if err != nil {
 			return err
 		}
@@ -131,7 +132,7 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 }
 
 // confine checks every image that a definition names, by path or by pool.
-func (t *transfer) confine(definition *virt.Definition) []error {
+func (t *transfer) confine(definition *domxml.Definition) []error {
 	if err := t.locate(definition); err != nil {
 		return []error{err}
 	}
@@ -139,8 +140,8 @@ func (t *transfer) confine(definition *virt.Definition) []error {
 }
 
 // locate asks libvirt only for a definition that has a volume.
-func (t *transfer) locate(definition *virt.Definition) error {
-	if !slices.ContainsFunc(definition.Disks, func(disk virt.Disk) bool { return disk.Pool != "" }) {
+func (t *transfer) locate(definition *domxml.Definition) error {
+	if !slices.ContainsFunc(definition.Disks, func(disk domxml.Disk) bool { return disk.Pool != "" }) {
 		return nil
 	}
 	return virt.WithConn(t.ctx, func(conn *virt.Conn) error {

@@ -5,6 +5,8 @@ import (
 
 	"handoff/internal/tether"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/rpc"
 )
@@ -24,7 +26,7 @@ func (t *transfer) planTether() error {
 	if g.tether == nil {
 		return nil
 	}
-	tetherPlan, xml, err := t.host.Tethers().PlanArrival(tether.Arriving{
+	tetherPlan, xml, err := t.host.Tethers().PlanArrival(tether.IncomingGuest{
 		Guest: tether.Guest{Domain: g.Name, UUID: g.UUID}, Handoff: g.handoffID, Peer: t.link.peer,
 		XML: g.migration.Get(rpc.DomainXML), Offer: *g.tether,
 	}, t.host.Settings().Config)
@@ -36,7 +38,7 @@ func (t *transfer) planTether() error {
 	return nil
 }
 
-func (g *guest) isMadeByTether(need virt.Need) bool {
+func (g *guest) isMadeByTether(need resource.Need) bool {
 	return need.Kind.IsNetwork() && slices.Contains(g.tetherPlan.Bridges(), need.Name)
 }
 
@@ -56,10 +58,10 @@ func (t *transfer) awaitHomeNetworks() error {
 	if t.guest.tetherPlan.Ends == "" {
 		return nil
 	}
-	var interfaces []virt.Card
+	var interfaces []domxml.Interface
 	err := virt.WithDomain(t.ctx, t.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) (err error) {
 		if domain != nil {
-			interfaces, err = domain.Cards()
+			interfaces, err = domain.Interfaces()
 		}
 		return err
 	})

@@ -10,7 +10,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/destination/disks"
 	"handoff/migrate/internal/destination/incoming"
@@ -101,11 +101,11 @@ func (t *transfer) answer(request protocol.Request) (protocol.Reply, error) {
 		return t.plan(request.Plan)
 	case request.Prepare != nil && t.phase == planning && t.isAgreed:
 		return t.prepare(request.Prepare)
-	case request.Seeded != nil && t.phase == receiving:
+	case request.BasesCopied != nil && t.phase == receiving:
 		return protocol.Reply{Damaged: t.disks.DamageInBases()}, context.Cause(t.ctx)
 	case request.Finish != nil && t.phase == receiving:
 		return t.finish(request.Finish)
-	case request.Holding != nil && t.phase == holding:
+	case request.StillHeld != nil && t.phase == holding:
 		return protocol.Reply{}, t.checkHolding()
 	}
 	return protocol.Reply{}, errOutOfTurn
@@ -161,12 +161,12 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		return reply, err
 	}
 	if hasLookups {
-		decoder.OpenLibrary(pipeline.Visitor{
+		decoder.OpenDedupSources(pipeline.LookupScope{
 			UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours,
 		})
 	}
 	decoder.Answer(&reply)
-	err = t.disks.OpenFiles(t.ctx, request.Seeds, decoder.Indexes, t.cancel)
+	err = t.disks.OpenFiles(t.ctx, request.BaseOf, decoder.Indexes, t.cancel)
 	if err != nil {
 		t.cancel(err)
 	}
@@ -187,7 +187,7 @@ func (t *transfer) cacheOwner() local.CacheOwner {
 }
 
 func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
-	xml, err := virt.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.Edits())
+	xml, err := domxml.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.Edits())
 	if err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 	"handoff/migrate/internal/local"
 	"handoff/storage"
 )
@@ -87,7 +88,7 @@ func Listen(t *testing.T, host *local.Host, serve func(*link.Session)) string {
 // AddPeer makes another host known to a host. The address is "" for one that it never dials.
 func AddPeer(host *local.Host, name string, other *local.Host, address string) {
 	settings := *host.Settings().Config
-	peer := config.Peer{Name: name, Address: address, Fingerprint: other.Settings().Identity.Fingerprint()}
-	settings.Peers = append([]config.Peer{peer}, settings.Peers...)
+	peer := peers.Peer{Name: name, Address: address, Fingerprint: other.Settings().Identity.Fingerprint()}
+	settings.Peers = append([]peers.Peer{peer}, settings.Peers...)
 	host.Configure(&settings)
 }

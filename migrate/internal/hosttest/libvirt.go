@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/rpc"
 )
@@ -163,7 +164,7 @@ func (l *Libvirt) Memory() []byte {
 
 // name gives the domain the name and the UUID of a definition.
 func (l *Libvirt) name(xml string) error {
-	definition, err := virt.ParseDefinition(xml)
+	definition, err := domxml.ParseDefinition(xml)
 	if err != nil {
 		return err
 	}

@@ -12,7 +12,7 @@ import (
 	"slices"
 	"sync"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/nbd"
 	"handoff/migrate/rpc"
@@ -69,7 +69,7 @@ func (q *fakeQEMU) stream() []byte {
 
 // listen opens the ports of a native migration, and returns the reply to Prepare.
 func (q *fakeQEMU) listen(m *rpc.Migration) (prepared rpc.Prepared, err error) {
-	definition, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	definition, err := domxml.ParseDefinition(m.Get(rpc.DomainXML))
 	if err != nil {
 		return prepared, err
 	}

@@ -14,7 +14,7 @@ import (
 
 	"handoff/internal/durable"
 	"handoff/internal/ownership"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 )
 
@@ -49,7 +49,7 @@ func (j Journal) IncomingPath(id string) string {
 
 // An Entry is the record of one handoff: an Outgoing or an Incoming.
 type Entry interface {
-	durable.Record
+	durable.Versioned
 	locate(Journal) (Handoff, durable.Reserved)
 }
 
@@ -201,7 +201,7 @@ func appendRecord[R checkedEntry](records *[]R, j Journal, path string) error {
 	}
 	handoff, file := record.locate(j)
 	isOutcome := slices.Contains([]commit.Outcome{"", commit.Stay, commit.Move}, record.outcome())
-	if file.Path != path || !virt.IsUUID(handoff.UUID) || !isOutcome {
+	if file.Path != path || !domxml.IsUUID(handoff.UUID) || !isOutcome {
 		return fmt.Errorf("read %s: it is damaged", path)
 	}
 	*records = append(*records, record)
@@ -215,12 +215,12 @@ func guestOf(path string, names []string) string {
 	stem := strings.TrimSuffix(filepath.Base(path), "json")
 	for _, name := range names {
 		rest, isOurs := strings.CutPrefix(name, stem)
-		if uuid := strings.TrimSuffix(rest, ".spare"); isOurs && virt.IsUUID(uuid) {
+		if uuid := strings.TrimSuffix(rest, ".spare"); isOurs && domxml.IsUUID(uuid) {
 			return uuid
 		}
 	}
 	content, _ := os.ReadFile(path) // What cannot be read names no guest.
-	if match := uuidField.FindSubmatch(content); match != nil && virt.IsUUID(string(match[1])) {
+	if match := uuidField.FindSubmatch(content); match != nil && domxml.IsUUID(string(match[1])) {
 		return string(match[1])
 	}
 	return ""

@@ -15,6 +15,7 @@ import (
 	"handoff/internal/link"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/internal/sharedfiles"
@@ -89,7 +90,7 @@ type Outgoing struct {
 	Undefines bool `json:"undefines,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Outgoing) FormatVersion() int { return 1 }
 
 // An Incoming record is the destination's.
@@ -107,8 +108,8 @@ type Incoming struct {
 	Autostarts     bool `json:"autostarts,omitempty"`
 	IsTethered     bool `json:"tethered,omitempty"`
 	// IsStopped means that the guest comes shut off.
-	IsStopped bool         `json:"stopped,omitempty"`
-	Records   virt.Records `json:"records,omitzero"`
+	IsStopped bool           `json:"stopped,omitempty"`
+	Records   domxml.Records `json:"records,omitzero"`
 	// EndsTether names the tether's record here, if the guest is coming home.
 	EndsTether string `json:"ends_tether,omitempty"`
 	// Defines means that Finish stores a definition, in place of FormerXML.
@@ -128,5 +129,5 @@ type Incoming struct {
 	FilledInPlace []string `json:"filled_in_place,omitempty"`
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (Incoming) FormatVersion() int { return 1 }

@@ -3,7 +3,7 @@ package local
 import (
 	"slices"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/storage"
 )
 
@@ -15,9 +15,9 @@ type CacheOwner struct {
 }
 
 // CacheOwnerOf looks at the disks' backing files too.
-func CacheOwnerOf(guest *virt.Definition) CacheOwner {
-	isEncrypted := func(disk virt.Disk) bool {
-		return slices.ContainsFunc(disk.Chain(), func(source virt.Source) bool { return source.Encrypted })
+func CacheOwnerOf(guest *domxml.Definition) CacheOwner {
+	isEncrypted := func(disk domxml.Disk) bool {
+		return slices.ContainsFunc(disk.Chain(), func(source domxml.Source) bool { return source.Encrypted })
 	}
 	hasEncryptedDisk := slices.ContainsFunc(guest.Disks, isEncrypted)
 	return CacheOwner{UUID: guest.UUID, Name: guest.Name, HasEncryptedDisk: hasEncryptedDisk}

@@ -5,18 +5,19 @@ import (
 	"errors"
 	"slices"
 
-	"handoff/internal/groups"
+	groups0 "handoff/internal/peers/groups"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/storage"
 )
 
 var errNoLibvirt = errors.New("libvirt is not running")
 
 // Groups says which guests may learn of each other's content.
-func (h *Host) Groups() groups.Store { return groups.Store(h.StateDir) }
+func (h *Host) Groups() groups0.Store { return groups0.Store(h.StateDir) }
 
 // Members returns the wanted members of groups, with the disks of those that are among this host's domains.
-func (h *Host) Members(here []*virt.Definition, isWanted func(groups.Membership) bool) (members []storage.Member) {
+func (h *Host) Members(here []*domxml.Definition, isWanted func(groups0.Membership) bool) (members []storage.Member) {
 	for _, m := range h.Groups().Domains(here) {
 		if !isWanted(m) {
 			continue
@@ -32,7 +33,7 @@ func (h *Host) Members(here []*virt.Definition, isWanted func(groups.Membership)
 }
 
 // ownDisks leaves out a disk that other guests may write to, and an encrypted one, whose blocks would match nothing.
-func ownDisks(here []*virt.Definition, uuid string) (paths []string) {
+func ownDisks(here []*domxml.Definition, uuid string) (paths []string) {
 	for _, guest := range here {
 		for _, disk := range guest.Disks {
 			isUseful := disk.Path != "" && !disk.Shareable && !disk.Encrypted
@@ -45,7 +46,7 @@ func ownDisks(here []*virt.Definition, uuid string) (paths []string) {
 }
 
 // Domains returns the definitions of this host's domains.
-func (h *Host) Domains(ctx context.Context) (domains []*virt.Definition, err error) {
+func (h *Host) Domains(ctx context.Context) (domains []*domxml.Definition, err error) {
 	// Connecting would have systemd start a libvirtd that an operator has stopped.
 	if virt.DaemonPID() == 0 && h.Settings().LibvirtAddress == "" {
 		return nil, errNoLibvirt
@@ -65,7 +66,7 @@ func (h *Host) KeepMembers(ctx context.Context) {
 		if err != nil {
 			return // The next round tries again.
 		}
-		members = h.Members(here, func(groups.Membership) bool { return true })
+		members = h.Members(here, func(groups0.Membership) bool { return true })
 	}
 	h.Caches.KeepMembers(ctx, members, h.Settings().CacheQuota.Bytes)
 }

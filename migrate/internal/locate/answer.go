@@ -9,6 +9,7 @@ import (
 
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/protocol"
 )
@@ -21,7 +22,7 @@ func (f Finder) Answer(ctx context.Context, peer string, request protocol.Locate
 	if len(request.Asked) > maxHosts {
 		return protocol.Location{}, fmt.Errorf("the guest has been followed through %d hosts", maxHosts)
 	}
-	if !virt.IsUUID(request.UUID) {
+	if !domxml.IsUUID(request.UUID) {
 		return protocol.Location{}, errors.New("the question names no guest")
 	}
 	// The lock keeps a move from changing the answer while we look. A move that is about to end is waited for.
@@ -82,7 +83,7 @@ func (f Finder) answerInactive(
 // just started here, it reports that and leaves the record as it was.
 func (f Finder) yieldTo(ctx context.Context, asker ownership.Peer, uuid string) (isActive bool, err error) {
 	var former *ownership.Departure
-	err = f.guests().Edit(uuid, func(record *ownership.Record) {
+	err = f.guests().Edit(uuid, func(record *ownership.GuestRecord) {
 		former = record.Departure
 		record.Departure = &ownership.Departure{Peer: asker, Time: time.Now()}
 	})
@@ -95,7 +96,7 @@ func (f Finder) yieldTo(ctx context.Context, asker ownership.Peer, uuid string) 
 	if err == nil && here != protocol.Active {
 		return false, nil
 	}
-	undoErr := f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = former })
+	undoErr := f.guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = former })
 	return err == nil, errors.Join(err, undoErr)
 }
 

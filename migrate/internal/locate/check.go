@@ -34,7 +34,7 @@ func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
 	if err := f.check(ctx, *record.Departure, request, request.StartsIf); err != nil {
 		return err
 	}
-	return f.guests().Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
+	return f.guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
 }
 
 // CheckCopy fails if the definition here is one that a guest has left, and another host has the guest.
@@ -61,7 +61,13 @@ func (f Finder) check(
 	if slices.Contains(allowed, location.Presence) {
 		return nil
 	}
-	route := strings.Join(slices.Insert(location.Via, 0, peer), " and on to ")
+	hosts := slices.Insert(location.Via, 0, peer)
+	if wasStartedThere := went.Handoff == ""; wasStartedThere && location.Presence == protocol.Active {
+		return fmt.Errorf("%w: at %s it was started from an older copy on another host, and it runs on %s. "+
+			"That lacks what it wrote here, so save what you need from its disks here before `virsh undefine`",
+			ErrElsewhere, when, hosts[len(hosts)-1])
+	}
+	route := strings.Join(hosts, " and on to ")
 	switch location.Presence {
 	case protocol.Active:
 		return fmt.Errorf("%w to %s, and runs there; remove the definition that it left here with `virsh undefine`",

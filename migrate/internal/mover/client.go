@@ -9,7 +9,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/ownership"
 	"handoff/internal/scriptlog"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 )
 
@@ -70,12 +70,12 @@ func (c Client) keepAborting(id string, ended <-chan struct{}) {
 func (c Client) hasStayed(key string) bool {
 	ctx, guests := context.Background(), ownership.Store(c.StateDir)
 	found, err := realLibvirt{}.find(ctx, key)
-	if err != nil && (!virt.IsUUID(key) || isGone(err)) {
+	if err != nil && (!domxml.IsUUID(key) || isGone(err)) {
 		return false
 	} else if err != nil {
 		found.uuid = key
 	}
-	lock, err := guests.Lock(ctx, found.uuid, ownership.LockPatience)
+	lock, err := guests.Lock(ctx, found.uuid, ownership.LockTimeout)
 	if err != nil {
 		return false
 	}

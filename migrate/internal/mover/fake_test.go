@@ -16,6 +16,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
@@ -28,7 +29,7 @@ const (
 	asItWas = "defined autostarts snapshots"
 )
 
-var snapshot = virt.Records{Snapshots: []virt.Record{{Name: "first"}}}
+var snapshot = domxml.Records{Snapshots: []domxml.SnapshotRecord{{Name: "first"}}}
 
 // A world is one running guest with autostart and a snapshot. It is also that guest's libvirt and its handoff.
 type world struct {
@@ -39,7 +40,7 @@ type world struct {
 
 	isDefined, autostarts, isPolled bool
 	state                           virt.State
-	records                         virt.Records
+	records                         domxml.Records
 	obstacles                       []string
 
 	// at is called before and after each call to libvirt, as with "before Undefine". Its error is the call's.
@@ -94,7 +95,7 @@ func (w *world) moveAndDie() {
 func (w *world) noteLeft() error {
 	w.state = virt.Off
 	w.ending = local.Ending{Outcome: commit.Move, IsConfirmed: true}
-	return w.host.Guests().Edit(web, func(r *ownership.Record) { r.Departure = &ownership.Departure{Time: time.Now()} })
+	return w.host.Guests().Edit(web, func(r *ownership.GuestRecord) { r.Departure = &ownership.Departure{Time: time.Now()} })
 }
 
 func (w *world) forbidChanges() {
@@ -196,18 +197,18 @@ func (w *world) End(context.Context) local.Ending { return w.ending }
 func (w *world) Job() (virt.Job, error)           { return virt.Job{}, w.query("Job") }
 func (w *world) Autostarts() (bool, error)        { return w.autostarts, w.query("Autostarts") }
 func (w *world) StoredXML() (string, error)       { return "<domain/>", w.query("StoredXML") }
-func (w *world) Records() (virt.Records, error)   { return w.records, w.query("Records") }
+func (w *world) Records() (domxml.Records, error) { return w.records, w.query("Records") }
 
 func (w *world) SetAutostart(isOn bool) error {
 	return w.call("SetAutostart", func() { w.autostarts = isOn })
 }
 
-func (w *world) Redefine(records virt.Records) error {
+func (w *world) Redefine(records domxml.Records) error {
 	return w.call("Redefine", func() { w.records = records })
 }
 
-func (w *world) ForgetSnapshots(virt.Records) error {
-	return w.call("ForgetSnapshots", func() { w.records = virt.Records{} })
+func (w *world) ForgetSnapshots(domxml.Records) error {
+	return w.call("ForgetSnapshots", func() { w.records = domxml.Records{} })
 }
 
 func (w *world) PollBalloon(seconds int32) error {

@@ -68,7 +68,7 @@ func (j *job) own() (err error) {
 	if err := j.service.join(j); err != nil {
 		return err
 	}
-	j.lock, err = j.host.Guests().Lock(j.ctx, j.guest.uuid, ownership.LockPatience)
+	j.lock, err = j.host.Guests().Lock(j.ctx, j.guest.uuid, ownership.LockTimeout)
 	return err
 }
 
@@ -133,7 +133,7 @@ func (j *job) journal() (isJournalled bool, err error) {
 	return isJournalled, err
 }
 
-func (j *job) note(record *ownership.Record) {
+func (j *job) note(record *ownership.GuestRecord) {
 	record.Name = j.guest.name
 	record.Departure = nil // The check has shown that the guest is this host's.
 	record.Move = &ownership.Move{

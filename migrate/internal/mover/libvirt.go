@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/preflight"
 	"handoff/migrate/internal/snapshots"
@@ -20,8 +21,8 @@ type domain interface {
 	Autostarts() (bool, error)
 	SetAutostart(isOn bool) error
 	StoredXML() (string, error)
-	Records() (virt.Records, error)
-	ForgetSnapshots(virt.Records) error
+	Records() (domxml.Records, error)
+	ForgetSnapshots(domxml.Records) error
 	PollBalloon(seconds int32) error
 	Undefine() error
 }

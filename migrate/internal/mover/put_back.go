@@ -115,10 +115,10 @@ func (s *Service) endMove(ctx context.Context, uuid string) error {
 	if err != nil {
 		return fmt.Errorf("the daemon keeps trying to put back the autostart and snapshots of guest %s: %w", uuid, err)
 	}
-	return s.host.Guests().Edit(uuid, func(record *ownership.Record) { record.Move = nil })
+	return s.host.Guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Move = nil })
 }
 
-func (s *Service) restore(record ownership.Record, found domain, state virt.State) error {
+func (s *Service) restore(record ownership.GuestRecord, found domain, state virt.State) error {
 	move, hasLeft := record.Move, record.Departure != nil
 	if move != nil && hasLeft && !move.KeepsSource && state == virt.Off {
 		// libvirt would have done this, had it not died at the commit.
@@ -166,7 +166,7 @@ func (s *Service) noteIfBack(ctx context.Context, uuid string) error {
 		case virt.Off:
 			return s.host.Guests().EditDeparture(uuid, func(went *ownership.Departure) { went.MayBeBack = false })
 		case virt.Running:
-			return s.host.Guests().Edit(uuid, func(record *ownership.Record) { record.Departure = nil })
+			return s.host.Guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
 		}
 		return nil // It is still on its way.
 	})

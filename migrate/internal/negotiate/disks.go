@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -40,7 +40,7 @@ func (n *Negotiation) describeDisks(ctx context.Context, survey *plan.Survey) ([
 }
 
 func (n *Negotiation) describeDisk(
-	ctx context.Context, survey *plan.Survey, disk virt.Disk,
+	ctx context.Context, survey *plan.Survey, disk domxml.Disk,
 ) (protocol.DiskOffer, error) {
 	method, err := n.copyMethod(disk)
 	if err != nil {
@@ -84,7 +84,7 @@ func forRelease010(offer protocol.DiskOffer) (protocol.DiskOffer, error) {
 	return offer, nil
 }
 
-func (n *Negotiation) copyMethod(disk virt.Disk) (protocol.CopyMethod, error) {
+func (n *Negotiation) copyMethod(disk domxml.Disk) (protocol.CopyMethod, error) {
 	if n.IsStopped {
 		return plan.MethodWhenStopped(disk)
 	}
@@ -100,7 +100,7 @@ func (n *Negotiation) copyMethod(disk virt.Disk) (protocol.CopyMethod, error) {
 	return protocol.NotCopied, nil
 }
 
-func (n *Negotiation) isTracked(disk virt.Disk) (bool, error) {
+func (n *Negotiation) isTracked(disk domxml.Disk) (bool, error) {
 	served, err := n.Host.Tracker.Open(disk.Path)
 	if errors.Is(err, storage.ErrNotTracked) {
 		return false, nil
@@ -112,7 +112,7 @@ func (n *Negotiation) isTracked(disk virt.Disk) (bool, error) {
 }
 
 // isMirrored follows libvirt's choice of the disks that QEMU copies.
-func isMirrored(m *rpc.Migration, disk virt.Disk) bool {
+func isMirrored(m *rpc.Migration, disk domxml.Disk) bool {
 	if !m.Flags.Has(rpc.CopyStorage) {
 		return false
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -32,10 +33,10 @@ func DescribeNaming(
 	if !client.Extensions.Has(protocol.Renaming) {
 		return naming, errCannotRename
 	}
-	needs, err := virt.NeedsOf(xml)
-	isIgnored := func(need virt.Need) bool {
+	needs, err := resource.NeedsOf(xml)
+	isIgnored := func(need resource.Need) bool {
 		isMappedEmulator := need.Element == "emulator" && naming.Map.Path(need.Name) != need.Name
-		return isMappedEmulator || need.Kind == virt.ListenAddress && naming.Map.Address(need.Name) != need.Name
+		return isMappedEmulator || need.Kind == resource.ListenAddress && naming.Map.Address(need.Name) != need.Name
 	}
 	if slices.ContainsFunc(needs, isIgnored) {
 		err = errCannotRename

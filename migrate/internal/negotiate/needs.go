@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
 )
@@ -18,7 +18,7 @@ func (n *Negotiation) offerNeeds(request *protocol.PlanRequest) error {
 		n.Warnings = append(n.Warnings,
 			"`virsh autostart --once` does not go along; run it for the guest at the destination")
 	}
-	needs, err := virt.NeedsOf(n.Migration.Get(rpc.DomainXML))
+	needs, err := resource.NeedsOf(n.Migration.Get(rpc.DomainXML))
 	if err != nil {
 		return err
 	}
@@ -26,11 +26,11 @@ func (n *Negotiation) offerNeeds(request *protocol.PlanRequest) error {
 	if err != nil {
 		return err
 	}
-	stored, err := virt.NeedsOf(request.StoredXML)
+	stored, err := resource.NeedsOf(request.StoredXML)
 	if err != nil {
 		return err
 	}
-	stored = slices.DeleteFunc(stored, func(need virt.Need) bool { return slices.ContainsFunc(needs, need.Is) })
+	stored = slices.DeleteFunc(stored, func(need resource.Need) bool { return slices.ContainsFunc(needs, need.Is) })
 	if !n.Client.Extensions.Has(protocol.WholeDefinitions) {
 		n.warnOfUnchecked(needs, stored)
 		return nil
@@ -42,7 +42,7 @@ func (n *Negotiation) offerNeeds(request *protocol.PlanRequest) error {
 		}
 	}
 	for _, need := range stored {
-		if _, err := os.Stat(need.Name); err == nil && need.Kind == virt.KeptState && !n.IsStopped {
+		if _, err := os.Stat(need.Name); err == nil && need.Kind == resource.KeptState && !n.IsStopped {
 			n.Warnings = append(n.Warnings, fmt.Sprintf(
 				"the state in %s stays behind, since only the stored definition's <%s> names it",
 				need.Name, need.Element))
@@ -53,7 +53,7 @@ func (n *Negotiation) offerNeeds(request *protocol.PlanRequest) error {
 
 // hasGivenXML reports whether the definition that libvirt is migrating comes from --xml. libvirt does not say, so
 // it compares that definition's needs with the guest's own.
-func (n *Negotiation) hasGivenXML(needs []virt.Need) (bool, error) {
+func (n *Negotiation) hasGivenXML(needs []resource.Need) (bool, error) {
 	if n.IsStopped {
 		return false, nil
 	}
@@ -61,13 +61,13 @@ func (n *Negotiation) hasGivenXML(needs []virt.Need) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	own, err := virt.NeedsOf(xml)
+	own, err := resource.NeedsOf(xml)
 	return !slices.Equal(own, needs), err
 }
 
 // warnOfUnchecked is for a peer of an earlier release. A guest that runs needs no warning about its present
 // definition, because its QEMU would not start there without what that names.
-func (n *Negotiation) warnOfUnchecked(needs, stored []virt.Need) {
+func (n *Negotiation) warnOfUnchecked(needs, stored []resource.Need) {
 	unchecked := stored
 	if n.IsStopped {
 		unchecked = slices.Concat(needs, stored)
@@ -75,7 +75,7 @@ func (n *Negotiation) warnOfUnchecked(needs, stored []virt.Need) {
 	var names []string
 	for _, need := range unchecked {
 		isChecked := need.Kind.IsNetwork() && !slices.Contains(stored, need) || need.Element == "emulator"
-		if need.Kind != virt.Image && need.Kind != virt.KeptState && !isChecked {
+		if need.Kind != resource.Image && need.Kind != resource.KeptState && !isChecked {
 			names = append(names, need.String())
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"handoff/internal/sharing"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/advice"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
@@ -40,13 +41,13 @@ type Negotiation struct {
 	// IsStopped means that the guest is shut off, and has no QEMU.
 	IsStopped bool
 	// Records are the snapshot and checkpoint metadata that is to go with the guest.
-	Records virt.Records
+	Records domxml.Records
 	// Obstacles are those found so far.
 	Obstacles plan.Obstacles
 	// Warnings are set by Run.
 	Warnings []string
 	// Tether is set by Run, for a guest that is to be tethered.
-	Tether *tether.Departure
+	Tether *tether.DeparturePlan
 }
 
 // Run adds the disks to the request, and returns the plan for each of their layers. A refusal is
@@ -55,7 +56,7 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) ([
 	if n.IsStopped && !n.Client.Extensions.Has(protocol.WholeGuests) {
 		return nil, plan.Obstacles{cannotTakeStopped}
 	}
-	survey := &plan.Survey{Tracker: n.Host.Tracker, History: sharing.History(n.Host.StateDir)}
+	survey := &plan.Survey{Tracker: n.Host.Tracker, History: sharing.Separations(n.Host.StateDir)}
 	defer survey.Close()
 	if err := n.offer(ctx, survey, request); err != nil {
 		return nil, err
@@ -102,7 +103,7 @@ func (n *Negotiation) offer(ctx context.Context, survey *plan.Survey, request *p
 	}
 	n.Obstacles.Add(n.offerTether(request))
 	n.Obstacles.Add(n.offerSnapshots(request)...)
-	request.Records, err = request.Records.Edit(virt.WithoutDefaultWatchdog)
+	request.Records, err = request.Records.Edit(domxml.WithoutDefaultWatchdog)
 	n.Obstacles.Add(err)
 	return nil
 }

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -24,7 +24,7 @@ func (n *Negotiation) offerSnapshots(request *protocol.PlanRequest) (obstacles [
 	}
 	request.Records = n.Records
 	for _, snapshot := range n.Records.Snapshots {
-		paths, err := virt.FilesOfSnapshot(snapshot)
+		paths, err := domxml.FilesOfSnapshot(snapshot)
 		obstacles = append(obstacles, err)
 		for _, path := range paths {
 			if !isOffered(request.Disks, path) {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -54,25 +54,25 @@ func (n *Negotiation) offerStoredDisks(ctx context.Context, survey *plan.Survey,
 	return nil
 }
 
-func (n *Negotiation) findStoredDisks(wantedXML string) ([]virt.Disk, error) {
+func (n *Negotiation) findStoredDisks(wantedXML string) ([]domxml.Disk, error) {
 	ownXML, err := n.ownStoredXML()
 	if err != nil || ownXML == "" {
 		return nil, err
 	}
 	present, errPresent := n.Domain.Definition()
-	own, errOwn := virt.ParseDefinition(ownXML)
-	wanted, errWanted := virt.ParseDefinition(wantedXML)
+	own, errOwn := domxml.ParseDefinition(ownXML)
+	wanted, errWanted := domxml.ParseDefinition(wantedXML)
 	if err := errors.Join(errPresent, errOwn, errWanted); err != nil {
 		return nil, err
 	}
-	for _, definition := range []*virt.Definition{present, own, wanted} {
+	for _, definition := range []*domxml.Definition{present, own, wanted} {
 		_ = n.Libvirt.Locate(definition) // A volume that is not here has no path.
 	}
 	return plan.StoredDisks(present, own, wanted), nil
 }
 
 // leaveStoredDisk is for a peer that would not look at it.
-func (n *Negotiation) leaveStoredDisk(disk virt.Disk) {
+func (n *Negotiation) leaveStoredDisk(disk domxml.Disk) {
 	const stays = "disk %s (%s) would stay behind, since the destination's release of Handoff does not take such a disk"
 	switch {
 	case disk.Path == "":

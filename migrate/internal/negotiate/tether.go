@@ -24,7 +24,7 @@ func (n *Negotiation) offerTether(request *protocol.PlanRequest) (err error) {
 	}
 	request.Tether = &n.Tether.Offer
 	// The networks that the tether stands in for are the guest's own too.
-	for _, iface := range request.Tether.Cards {
+	for _, iface := range request.Tether.Interfaces {
 		if request.Own != nil {
 			request.Own.Networks = append(request.Own.Networks, iface.Plug.Name)
 		}

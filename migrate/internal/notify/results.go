@@ -40,13 +40,13 @@ func failuresOf(event control.EventName, err error) (failures []string) {
 }
 
 // note changes the handoff's record, which an earlier daemon may have begun.
-func (s *Scripts) note(change func(*scriptlog.Record)) {
+func (s *Scripts) note(change func(*scriptlog.Entry)) {
 	s.noting.Lock()
 	defer s.noting.Unlock()
 	store, h := scriptlog.Store(s.host.StateDir), s.handoff
 	record, err := store.Load(h.ID)
 	if err != nil {
-		record = scriptlog.Record{ID: h.ID, Domain: h.Domain, UUID: h.UUID, Peer: h.Peer, Started: h.Started}
+		record = scriptlog.Entry{ID: h.ID, Domain: h.Domain, UUID: h.UUID, Peer: h.Peer, Started: h.Started}
 	}
 	change(&record)
 	if err := store.Save(record); err != nil {
@@ -71,7 +71,7 @@ func (s *Scripts) HearPeer(result *scriptlog.Result) {
 	if result == nil {
 		return
 	}
-	s.note(func(record *scriptlog.Record) { record.AtPeer = *result })
+	s.note(func(record *scriptlog.Entry) { record.AtPeer = *result })
 	if result.IsRunning {
 		go s.followPeer(*result)
 	}
@@ -91,7 +91,7 @@ func (s *Scripts) followPeer(result scriptlog.Result) {
 	for _, failure := range result.Failures {
 		s.handoff.Logger(s.host.Log).WithField("failure", failure).Warn("an event script failed at the destination")
 	}
-	s.note(func(record *scriptlog.Record) { record.AtPeer = result })
+	s.note(func(record *scriptlog.Entry) { record.AtPeer = result })
 	s.prune()
 }
 

@@ -85,7 +85,7 @@ func (s *Scripts) announce(name control.EventName) {
 	// A command that sees the handoff end waits for its scripts, so they are marked as running before that.
 	isAwaited := s.ended && hasScripts()
 	if isAwaited {
-		s.note(func(record *scriptlog.Record) { record.Own.IsRunning = true })
+		s.note(func(record *scriptlog.Entry) { record.Own.IsRunning = true })
 	}
 	previous, done := s.previous, make(chan struct{})
 	s.previous = done
@@ -96,7 +96,7 @@ func (s *Scripts) announce(name control.EventName) {
 		}
 		s.run(event)
 		if isAwaited {
-			s.note(func(record *scriptlog.Record) { record.Own.IsRunning = false })
+			s.note(func(record *scriptlog.Entry) { record.Own.IsRunning = false })
 			s.prune()
 		}
 	}()
@@ -108,7 +108,7 @@ func (s *Scripts) run(event control.Event) {
 		return
 	}
 	s.handoff.Logger(s.host.Log).WithField("event", event.Event).WithError(err).Warn("an event script failed")
-	s.note(func(record *scriptlog.Record) {
+	s.note(func(record *scriptlog.Entry) {
 		record.Own.Failures = append(record.Own.Failures, failuresOf(event.Event, err)...)
 	})
 }

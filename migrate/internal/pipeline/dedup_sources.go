@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"handoff/internal/groups"
-	"handoff/internal/virt"
+	groups0 "handoff/internal/peers/groups"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
@@ -19,7 +19,7 @@ type LookupScope struct {
 	// Paths are those of its disks and their backing files, on this host.
 	Paths []string
 	// Neighbours are this host's domains.
-	Neighbours []*virt.Definition
+	Neighbours []*domxml.Definition
 	// IsTrial means that none of its blocks will come.
 	IsTrial bool
 }
@@ -33,9 +33,9 @@ func openDedupSources(
 	if offer.Group != nil && scope.UUID != "" {
 		group = storage.Group{
 			Name: offer.Group.Name, IsTrial: scope.IsTrial, Quota: host.Settings().CacheQuota.Bytes,
-			Patience: time.Duration(min(offer.Group.PatienceMillis, mostGroupWait.Milliseconds())) * time.Millisecond,
+			Patience: time.Duration(min(offer.Group.TimeoutMillis, mostGroupWait.Milliseconds())) * time.Millisecond,
 		}
-		isOtherMember := func(m groups.Membership) bool { return m.Group == group.Name && m.UUID != scope.UUID }
+		isOtherMember := func(m groups0.Membership) bool { return m.Group == group.Name && m.UUID != scope.UUID }
 		group.Members = host.Members(scope.Neighbours, isOtherMember)
 		paths = append(paths, backingFilesOf(group.Members, scope.Neighbours)...)
 	}
@@ -67,7 +67,7 @@ func basesInScope(host *local.Host, paths []string, common []storage.ContentID) 
 	return bases
 }
 
-func backingFiles(guest *virt.Definition) (paths []string) {
+func backingFiles(guest *domxml.Definition) (paths []string) {
 	for _, disk := range guest.Disks {
 		for _, backing := range disk.Backing {
 			paths = append(paths, backing.Path)
@@ -77,7 +77,7 @@ func backingFiles(guest *virt.Definition) (paths []string) {
 }
 
 // templatesOf returns the backing files that several domains have.
-func templatesOf(guests []*virt.Definition) (paths []string) {
+func templatesOf(guests []*domxml.Definition) (paths []string) {
 	users := map[string]string{}
 	for _, guest := range guests {
 		for _, path := range backingFiles(guest) {
@@ -90,7 +90,7 @@ func templatesOf(guests []*virt.Definition) (paths []string) {
 	return paths
 }
 
-func backingFilesOf(members []storage.Member, guests []*virt.Definition) (paths []string) {
+func backingFilesOf(members []storage.Member, guests []*domxml.Definition) (paths []string) {
 	for _, guest := range guests {
 		if slices.ContainsFunc(members, func(m storage.Member) bool { return m.UUID == guest.UUID }) {
 			paths = append(paths, backingFiles(guest)...)

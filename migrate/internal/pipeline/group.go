@@ -4,9 +4,9 @@ import (
 	"errors"
 	"time"
 
-	"handoff/internal/config"
-	"handoff/internal/groups"
-	"handoff/internal/virt"
+	"handoff/internal/configfile"
+	groups0 "handoff/internal/peers/groups"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 )
@@ -15,14 +15,14 @@ import (
 const mostGroupWait = 15 * time.Second
 
 // OfferGroup returns nil for a guest that is in no group.
-func OfferGroup(host *local.Host, guest *virt.Definition) *protocol.GroupOffer {
+func OfferGroup(host *local.Host, guest *domxml.Definition) *protocol.GroupOffer {
 	m := host.Groups().Of(guest)
 	if m.Group == "" {
 		return nil
 	}
 	// The wait must end well before the handoff of a paused guest times out.
 	timeout := min(mostGroupWait, host.Settings().PausedTimeout.Duration/2)
-	return &protocol.GroupOffer{Name: m.Group, Project: m.Project, PatienceMillis: timeout.Milliseconds()}
+	return &protocol.GroupOffer{Name: m.Group, Project: m.Project, TimeoutMillis: timeout.Milliseconds()}
 }
 
 // FollowGroup gives a guest the same group membership here as it has at the source.
@@ -30,7 +30,7 @@ func FollowGroup(host *local.Host, uuid, domain string, offer *protocol.GroupOff
 	if err := checkGroup(offer); err != nil {
 		return err
 	}
-	m := groups.Membership{UUID: uuid, Domain: domain}
+	m := groups0.Membership{UUID: uuid, Domain: domain}
 	if offer != nil {
 		m.Group = offer.Name
 		m.Project = offer.Project
@@ -42,8 +42,8 @@ func checkGroup(offer *protocol.GroupOffer) error {
 	if offer == nil {
 		return nil
 	}
-	if project, _ := virt.ParseProject(offer.Project); project != offer.Project {
+	if project, _ := domxml.ParseProject(offer.Project); project != offer.Project {
 		return errors.New("the guest's project is malformed")
 	}
-	return config.CheckName(offer.Name)
+	return configfile.CheckName(offer.Name)
 }

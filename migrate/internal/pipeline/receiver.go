@@ -58,14 +58,14 @@ func (r *Receiver) describeDedupSources() *protocol.DedupSources {
 	if r.dedupSources == nil || r.dedupSources.IsEmpty() {
 		return nil
 	}
-	return &protocol.DedupSources{TakesOutlines: r.dedupSources.HasGuests()}
+	return &protocol.DedupSources{TakesMinHashes: r.dedupSources.HasGuests()}
 }
 
 // Answer puts what the receiver has taken of the offer into the reply.
 func (r *Receiver) Answer(reply *protocol.Reply) {
 	reply.Bases = r.accepted.Bases
 	reply.HistoryBlocks = r.accepted.HistoryBlocks
-	reply.Library = r.describeDedupSources()
+	reply.DedupSources = r.describeDedupSources()
 	reply.Decoders = r.common.Unpackers.Decoders()
 }
 

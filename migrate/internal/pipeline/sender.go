@@ -74,7 +74,7 @@ func NewSender(
 		inventory:        &storage.Inventory{},
 		history:          history,
 	}
-	wire, lookups := wireOf(s.session, agreed.Library)
+	wire, lookups := wireOf(s.session, agreed.DedupSources)
 	s.Common = reduce.Common{
 		Bases:         append(openBases(host.Catalog, agreed.Bases), s.inventory),
 		HistoryBlocks: agreed.HistoryBlocks,

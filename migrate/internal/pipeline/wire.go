@@ -23,7 +23,7 @@ func wireOf(session *link.Session, sources *protocol.DedupSources) (reduce.Wire,
 	streams := link.Substreams(wire.Repairs, substreams)
 	wire.Repairs = streams[forRepairs]
 	lookups := &reduce.Questions{Tags: streams[forShortHashes]}
-	if sources.TakesOutlines {
+	if sources.TakesMinHashes {
 		lookups.Outlines = streams[forMinHashes]
 	}
 	return wire, lookups

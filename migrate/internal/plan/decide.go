@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"slices"
 
+	"handoff/internal/peers"
 	"handoff/internal/sharing"
-	"handoff/internal/sitemap"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
@@ -24,7 +24,7 @@ type Planner struct {
 	Tracker   *storage.Tracker
 	Catalog   *storage.Catalog
 	LeftDisks storage.Departures
-	History   sharing.History
+	History   sharing.Separations
 	// Directories are where a peer's images may be. SharedDirectories are among them.
 	Directories, SharedDirectories []string
 	// SharedVolumes are patterns for network disks.
@@ -38,7 +38,7 @@ func NewPlanner(host *local.Host, extensions protocol.Extensions) *Planner {
 	settings := host.Settings()
 	return &Planner{
 		Tracker: host.Tracker, Catalog: host.Catalog, LeftDisks: host.LeftDisks(),
-		History:           sharing.History(host.StateDir),
+		History:           sharing.Separations(host.StateDir),
 		Directories:       settings.PeerDirectories(),
 		SharedDirectories: settings.SharedDirectories, SharedVolumes: settings.SharedVolumes,
 		Extensions: extensions,
@@ -48,15 +48,15 @@ func NewPlanner(host *local.Host, extensions protocol.Extensions) *Planner {
 // A Guest is one that a peer wants to bring.
 type Guest struct {
 	// Definition is the one for this host.
-	Definition *virt.Definition
+	Definition *domxml.Definition
 	Disks      []protocol.DiskOffer
 	// FullCopy means that mirrors take in the backing files, as with --copy-storage-all.
 	FullCopy  bool
 	IsStopped bool
 	// Neighbours are the definitions of all domains on this host.
-	Neighbours []*virt.Definition
+	Neighbours []*domxml.Definition
 	// Map is for the backing files that the definition leaves out.
-	Map sitemap.Map
+	Map peers.Map
 }
 
 // A decision is the plan for one guest, while it is made.
@@ -155,7 +155,7 @@ func (p *decision) confineStated(d disk) error {
 	if edit := d.chain[0].Edit; edit != nil && edit.Ends {
 		return nil
 	}
-	return errors.Join(p.ConfineAll([]virt.Disk{d.Disk})...)
+	return errors.Join(p.ConfineAll([]domxml.Disk{d.Disk})...)
 }
 
 func (p *decision) decideWritable(d disk) error {
@@ -215,10 +215,10 @@ func (p *Planner) Predict(ctx context.Context, files []protocol.PresendFile) (pl
 		})
 	}
 	if len(files) > 0 {
-		d.Source = virt.Source{Path: files[0].Path, Format: string(files[0].Format)}
+		d.Source = domxml.Source{Path: files[0].Path, Format: string(files[0].Format)}
 	}
-	d.placeLayers(sitemap.Map{})
-	plan := &decision{Planner: p, ctx: ctx, guest: Guest{Definition: &virt.Definition{}}}
+	d.placeLayers(peers.Map{})
+	plan := &decision{Planner: p, ctx: ctx, guest: Guest{Definition: &domxml.Definition{}}}
 	readOnly := d.chain
 	if offer.Writable {
 		readOnly = d.chain[1:]

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -21,7 +21,7 @@ type Layer struct {
 	// Unchanged reports whether its place is still as the plan found it.
 	Unchanged func() bool
 	// Edit is nil unless the domain's XML must change. Only a top layer has one.
-	Edit *virt.DiskEdit
+	Edit *domxml.DiskEdit
 
 	// These are a mirror's.
 	Target Target
@@ -33,7 +33,7 @@ type Layer struct {
 	Identity sharing.Identity
 
 	// stated is what the domain's XML for this host says of it, as far as that goes.
-	stated       virt.Source
+	stated       domxml.Source
 	sourceFormat storage.Format
 	isAbsent     bool
 	// isElsewhere means that it has another path than the domain's XML or its overlay's header says.

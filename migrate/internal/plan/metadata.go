@@ -37,7 +37,7 @@ func metadataOf(tracker *storage.Tracker, layer storage.Layer) (digest string, h
 		return "", false, err
 	}
 	defer file.Close()
-	digest, err = qcow2.DigestHistory(file)
+	digest, err = qcow2.DigestMetadata(file)
 	if err != nil {
 		return "", false, fmt.Errorf("read %s: %w", layer.Path, err)
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 )
 
@@ -34,7 +34,7 @@ func (p pair) decideAll(t *testing.T, guest Guest) ([]*Layer, error) {
 
 // planDisk plans a guest with one disk, which diskAt describes for either host's directory.
 func (p pair) planDisk(
-	t *testing.T, diskAt func(dir string) virt.Disk, method protocol.CopyMethod, isStopped bool,
+	t *testing.T, diskAt func(dir string) domxml.Disk, method protocol.CopyMethod, isStopped bool,
 ) ([]*Layer, error) {
 	t.Helper()
 	survey := &Survey{Tracker: p.checker.Tracker}
@@ -51,12 +51,12 @@ func (p pair) planDisk(
 		}
 		offers = append(offers, parts...)
 	}
-	definition := &virt.Definition{UUID: uuid, Disks: []virt.Disk{diskAt(p.destination)}}
+	definition := &domxml.Definition{UUID: uuid, Disks: []domxml.Disk{diskAt(p.destination)}}
 	guest := Guest{Definition: definition, Disks: offers, IsStopped: isStopped, FullCopy: p.checker.FullCopy}
 	return p.decideAll(t, guest)
 }
 
-func diskOnQCOW2(dir string) virt.Disk {
+func diskOnQCOW2(dir string) domxml.Disk {
 	disk := diskIn(dir)
 	disk.Backing[0].Format = "qcow2"
 	return disk
@@ -93,7 +93,7 @@ func TestBackingFileIsUsedOnlyWithItsMetadata(t *testing.T) {
 
 func TestSourceTakesNoPlanThatLeavesBitmapsBehind(t *testing.T) {
 	p := newPairWithMetadata(t, addBitmap, `cp "$SOURCE/base" .`)
-	flatThere := func(dir string) virt.Disk {
+	flatThere := func(dir string) domxml.Disk {
 		disk := diskOnQCOW2(dir)
 		if dir == p.destination {
 			disk.Backing, disk.ChainEnds = nil, true

@@ -3,15 +3,15 @@ package plan
 import (
 	"testing"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 )
 
 func TestPreparedOverlayThatReadsAsZeroesIsNotTakenForNew(t *testing.T) {
 	// Handoff makes no image in a slice of a file, so QEMU fills the one that is there.
-	inSlice := func(dir string) virt.Disk {
+	inSlice := func(dir string) domxml.Disk {
 		disk := diskIn(dir)
-		disk.Slice = &virt.Slice{Size: 1 << 20}
+		disk.Slice = &domxml.Slice{Size: 1 << 20}
 		return disk
 	}
 	for change, needsAll := range map[string]bool{`:`: false, `qemu-io top -c "write -z 0 64k"`: true} {

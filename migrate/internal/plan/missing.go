@@ -6,13 +6,13 @@ import (
 	"io/fs"
 	"os"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
 // describeMissing takes the start of an offer, for a disk whose image is gone.
-func describeMissing(offer protocol.DiskOffer, disk virt.Disk) (protocol.DiskOffer, error) {
+func describeMissing(offer protocol.DiskOffer, disk domxml.Disk) (protocol.DiskOffer, error) {
 	switch {
 	case disk.IsClosed && disk.IsOptional:
 		offer.IsMissing = true

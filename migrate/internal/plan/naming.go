@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 )
@@ -13,7 +15,7 @@ import (
 type Renamer struct {
 	protocol.Naming
 	// kinds says what each network that the map leads to is on this host.
-	kinds map[string][]virt.NetworkKind
+	kinds map[string][]domxml.NetworkKind
 }
 
 // NewRenamer follows the source's map and, for what that leaves out, this host's own in reverse.
@@ -28,7 +30,7 @@ func NewRenamer(host *local.Host, peer string, naming protocol.Naming) (r *Renam
 
 // FindNetworks lets a network become a bridge, or a bridge a network, where this host has only that.
 func (r *Renamer) FindNetworks(conn *virt.Conn) {
-	r.kinds = map[string][]virt.NetworkKind{}
+	r.kinds = map[string][]domxml.NetworkKind{}
 	for _, name := range r.Map.Networks {
 		r.kinds[name] = conn.KindsOf(name)
 	}
@@ -39,7 +41,7 @@ func (r *Renamer) Rename(document string) (string, error) {
 	if r.Map.IsEmpty() {
 		return document, nil
 	}
-	return virt.Renaming{Path: r.renamePath, Network: r.renameNetwork, Address: r.renameAddress}.Apply(document)
+	return resource.Renaming{Path: r.renamePath, Network: r.renameNetwork, Address: r.renameAddress}.Apply(document)
 }
 
 // A source of an earlier release lists no names, so all count as the guest's own.
@@ -51,13 +53,13 @@ func (r *Renamer) renamePath(path string) string {
 	return r.Map.Path(path)
 }
 
-func (r *Renamer) renameNetwork(network virt.Network) virt.Network {
+func (r *Renamer) renameNetwork(network domxml.Network) domxml.Network {
 	name, isMapped := r.Map.Networks[network.Name]
 	if !isMapped || r.Own != nil && !slices.Contains(r.Own.Networks, network.Name) {
 		return network
 	}
 	network.Name = name
-	if kinds := r.kinds[name]; len(kinds) == 1 && network.Kind != virt.Macvtap {
+	if kinds := r.kinds[name]; len(kinds) == 1 && network.Kind != domxml.Macvtap {
 		network.Kind = kinds[0]
 	}
 	return network
@@ -71,13 +73,13 @@ func (r *Renamer) renameAddress(address string) string {
 }
 
 // WayOut says what to do about something that this host lacks.
-func (r *Renamer) WayOut(lack virt.Need) string {
+func (r *Renamer) WayOut(lack resource.Need) string {
 	back := r.Map.Reversed()
 	var entry string
 	switch {
 	case lack.Kind.IsNetwork():
 		entry = "--network " + cmp.Or(back.Networks[lack.Name], lack.Name) + "=NETWORK"
-	case lack.Kind == virt.ListenAddress:
+	case lack.Kind == resource.ListenAddress:
 		entry = "--address " + back.Address(lack.Name) + "=ADDRESS"
 	case lack.Kind.IsPath():
 		entry = "--path " + back.Path(lack.Name) + "=PATH"

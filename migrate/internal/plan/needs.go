@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 )
 
 // Apart from its disks and state files, nothing that a definition names goes along. The destination looks for each
@@ -33,10 +35,10 @@ type Findings struct {
 }
 
 // Examine takes the needs of one definition. With isLive, that is the one of a QEMU whose memory is to come.
-func (c NeedsChecker) Examine(ctx context.Context, needs []virt.Need, isLive bool) (found Findings, err error) {
-	var holders []virt.Holder
+func (c NeedsChecker) Examine(ctx context.Context, needs []resource.Need, isLive bool) (found Findings, err error) {
+	var holders []virt.DomainNeed
 	if slices.ContainsFunc(needs, isExclusive) {
-		holders, err = c.Libvirt.Holders(c.UUID)
+		holders, err = c.Libvirt.NeedsOfOthers(c.UUID)
 		if err != nil {
 			return found, err
 		}
@@ -44,7 +46,7 @@ func (c NeedsChecker) Examine(ctx context.Context, needs []virt.Need, isLive boo
 	for _, need := range needs {
 		switch lack, isLacking := c.Libvirt.Lacks(ctx, need); {
 		case c.isBrought(need):
-		case need.Kind == virt.MemoryFile && !isLive:
+		case need.Kind == resource.MemoryFile && !isLive:
 			found.Obstacles.Add(fmt.Errorf("%s would be left behind, since it goes along only in QEMU's stream; "+
 				"move the guest while it runs with that memory", need))
 		case !isLacking:
@@ -59,19 +61,19 @@ func (c NeedsChecker) Examine(ctx context.Context, needs []virt.Need, isLive boo
 	return found, nil
 }
 
-func (c NeedsChecker) isBrought(need virt.Need) bool {
+func (c NeedsChecker) isBrought(need resource.Need) bool {
 	if need.TemplateOf != "" {
-		return slices.Contains(c.Brought, need.TemplateOf) || !isMissing(virt.Source{Path: need.TemplateOf})
+		return slices.Contains(c.Brought, need.TemplateOf) || !isMissing(domxml.Source{Path: need.TemplateOf})
 	}
 	return need.Kind.IsPath() && slices.ContainsFunc(c.Brought, func(path string) bool {
-		return path == need.Name || need.Kind == virt.KeptState && strings.HasPrefix(path, need.Name+"/")
+		return path == need.Name || need.Kind == resource.KeptState && strings.HasPrefix(path, need.Name+"/")
 	})
 }
 
 // isExclusive reports whether two guests would be in each other's way over it.
-func isExclusive(need virt.Need) bool {
-	isFile := need.Kind == virt.Output && !strings.HasPrefix(need.Name, "/dev/")
-	return isFile || need.Kind == virt.KeptState || need.Kind == virt.MemoryFile || need.Kind.IsDevice()
+func isExclusive(need resource.Need) bool {
+	isFile := need.Kind == resource.Output && !strings.HasPrefix(need.Name, "/dev/")
+	return isFile || need.Kind == resource.KeptState || need.Kind == resource.MemoryFile || need.Kind.IsDevice()
 }
 
 func (f *Findings) warn(format string, args ...any) {
@@ -79,18 +81,18 @@ func (f *Findings) warn(format string, args ...any) {
 }
 
 // checkPresent is for a thing that the destination has under the same name, and that may yet be another.
-func (f *Findings) checkPresent(need virt.Need, atSource string) {
+func (f *Findings) checkPresent(need resource.Need, atSource string) {
 	here := atSource
 	if atSource != "" {
 		here = need.Identity()
 	}
 	switch {
-	case need.Kind == virt.UnknownFile:
+	case need.Kind == resource.UnknownFile:
 		f.warn("the guest's <%s> names %s in a way that Handoff does not know, "+
 			"so it neither takes that along nor looks for it", need.Element, need)
-	case need.Kind == virt.Share:
+	case need.Kind == resource.Share:
 		f.warn("what is in %s does not go along; the guest gets what the destination has there", need)
-	case need.Kind == virt.BootFile && here != atSource:
+	case need.Kind == resource.BootFile && here != atSource:
 		f.warn("%s has other content at the destination, and the guest will start with that", need)
 	case need.Kind.IsDevice() && here != atSource:
 		f.Obstacles.Add(fmt.Errorf("%s is %q there, and the guest's is %q; "+
@@ -100,21 +102,21 @@ func (f *Findings) checkPresent(need virt.Need, atSource string) {
 	}
 }
 
-func (f *Findings) checkOtherUsers(need virt.Need, holders []virt.Holder) {
-	i := slices.IndexFunc(holders, func(holder virt.Holder) bool { return holder.Is(need) })
+func (f *Findings) checkOtherUsers(need resource.Need, holders []virt.DomainNeed) {
+	i := slices.IndexFunc(holders, func(holder virt.DomainNeed) bool { return holder.Is(need) })
 	if i < 0 || !isExclusive(need) {
 		return
 	}
 	holder := holders[i]
-	active := slices.IndexFunc(holders, func(holder virt.Holder) bool { return holder.IsActive && holder.Is(need) })
+	active := slices.IndexFunc(holders, func(holder virt.DomainNeed) bool { return holder.IsActive && holder.Is(need) })
 	if active >= 0 {
 		holder = holders[active]
 	}
 	switch {
-	case need.Kind == virt.KeptState, need.Kind == virt.MemoryFile:
+	case need.Kind == resource.KeptState, need.Kind == resource.MemoryFile:
 		f.Obstacles.Add(fmt.Errorf("%s has the state of domain %q; "+
 			"give the guest's another path with `handoff peer map`", need.Name, holder.Domain))
-	case need.Kind == virt.Output:
+	case need.Kind == resource.Output:
 		f.warn("domain %q at the destination writes to %s too", holder.Domain, need.Name)
 	case holder.IsActive && !need.IsOptional:
 		f.Obstacles.Add(fmt.Errorf("%s is in use by domain %q; take the <%s> out of either's definition",

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -94,22 +94,22 @@ func (s *Survey) describePart(
 }
 
 // partAsDisk puts a part where QEMU will look for it, given the path of its image.
-func partAsDisk(part protocol.Part, image string, isWritable bool) virt.Disk {
-	source := virt.Source{Path: namedBy(image, part.Name), Format: string(storage.Raw)}
-	return virt.Disk{Source: source, ReadOnly: !isWritable, ChainEnds: true}
+func partAsDisk(part protocol.Part, image string, isWritable bool) domxml.Disk {
+	source := domxml.Source{Path: namedBy(image, part.Name), Format: string(storage.Raw)}
+	return domxml.Disk{Source: source, ReadOnly: !isWritable, ChainEnds: true}
 }
 
 // findPart is for the destination. No map applies to a name in a header, but the domain's XML may name a data file.
-func findPart(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
+func findPart(guest Guest, offer *protocol.DiskOffer) (domxml.Disk, bool) {
 	part := *offer.PartOf
 	isItsDisk := func(d protocol.DiskOffer) bool { return d.Target == part.Target && d.PartOf == nil }
 	i := slices.IndexFunc(guest.Disks, isItsDisk)
 	if i < 0 {
-		return virt.Disk{}, false
+		return domxml.Disk{}, false
 	}
 	whole, _ := placeDisk(guest, &guest.Disks[i]) // The error is reported when that disk is planned.
 	if part.Depth < 0 || part.Depth >= len(whole.chain) {
-		return virt.Disk{}, false
+		return domxml.Disk{}, false
 	}
 	image := whole.chain[part.Depth]
 	if image.stated.DataFile != "" {

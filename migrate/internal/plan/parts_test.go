@@ -7,15 +7,15 @@ import (
 	"strings"
 	"testing"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 )
 
 const makeVMDK = `cd "$SOURCE"; qemu-img create -q -f vmdk -o subformat=twoGbMaxExtentSparse g.vmdk 3G
 	cd "$DESTINATION"; `
 
-func vmdkIn(dir string) virt.Disk {
-	return virt.Disk{Target: "vda", Source: virt.Source{Path: filepath.Join(dir, "g.vmdk"), Format: "vmdk"}}
+func vmdkIn(dir string) domxml.Disk {
+	return domxml.Disk{Target: "vda", Source: domxml.Source{Path: filepath.Join(dir, "g.vmdk"), Format: "vmdk"}}
 }
 
 func TestPartsOfAnImageGoBesideIt(t *testing.T) {
@@ -47,7 +47,7 @@ func TestPartIsHeldToTheRulesOfADisk(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	readOnly := func(dir string) virt.Disk {
+	readOnly := func(dir string) domxml.Disk {
 		disk := vmdkIn(dir)
 		disk.ReadOnly = true
 		return disk
@@ -60,19 +60,19 @@ func TestPartIsHeldToTheRulesOfADisk(t *testing.T) {
 
 func TestMissingImage(t *testing.T) {
 	for name, c := range map[string]struct {
-		disk        virt.Disk
+		disk        domxml.Disk
 		setUp, want string
 	}{
-		"an optional ISO":  {virt.Disk{ReadOnly: true, IsOptional: true, IsClosed: true}, `:`, ""},
-		"an optional disk": {virt.Disk{IsOptional: true, IsClosed: true}, `:`, ""},
+		"an optional ISO":  {domxml.Disk{ReadOnly: true, IsOptional: true, IsClosed: true}, `:`, ""},
+		"an optional disk": {domxml.Disk{IsOptional: true, IsClosed: true}, `:`, ""},
 		"with another's in its place": {
-			virt.Disk{IsOptional: true, IsClosed: true}, `echo theirs >gone`, "would start with the file",
+			domxml.Disk{IsOptional: true, IsClosed: true}, `echo theirs >gone`, "would start with the file",
 		},
-		"one that QEMU has open": {virt.Disk{IsOptional: true}, `:`, "does not exist"},
-		"a mandatory ISO":        {virt.Disk{ReadOnly: true, IsClosed: true}, `:`, "--eject --config"},
+		"one that QEMU has open": {domxml.Disk{IsOptional: true}, `:`, "does not exist"},
+		"a mandatory ISO":        {domxml.Disk{ReadOnly: true, IsClosed: true}, `:`, "--eject --config"},
 	} {
-		goneFrom := func(dir string) virt.Disk {
-			c.disk.Target, c.disk.Source = "vda", virt.Source{Path: filepath.Join(dir, "gone"), Format: "raw"}
+		goneFrom := func(dir string) domxml.Disk {
+			c.disk.Target, c.disk.Source = "vda", domxml.Source{Path: filepath.Join(dir, "gone"), Format: "raw"}
 			return c.disk
 		}
 		_, err := newPair(t, c.setUp).planDisk(t, goneFrom, protocol.NotCopied, c.disk.IsClosed)
@@ -95,8 +95,8 @@ func TestOnlyAReadOnlyFileThatIsThereMayBeAnywhere(t *testing.T) {
 	} {
 		p := newPair(t, c.setUp)
 		p.planner.Directories = nil
-		imageIn := func(dir string) virt.Disk {
-			return virt.Disk{Target: "hda", Source: diskIn(dir).Backing[0], ReadOnly: !c.isWritable}
+		imageIn := func(dir string) domxml.Disk {
+			return domxml.Disk{Target: "hda", Source: diskIn(dir).Backing[0], ReadOnly: !c.isWritable}
 		}
 		_, err := p.planDisk(t, imageIn, protocol.Tracked, false)
 		if (err == nil) != c.isTaken || err != nil && !strings.Contains(err.Error(), "disk_directories") {

@@ -6,8 +6,8 @@ import (
 	"regexp"
 	"slices"
 
-	"handoff/internal/sitemap"
-	"handoff/internal/virt"
+	"handoff/internal/peers"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -15,7 +15,7 @@ import (
 // A disk is one of the guest's, as the domain's XML for this host has it.
 type disk struct {
 	chain
-	virt.Disk
+	domxml.Disk
 	offer *protocol.DiskOffer
 	// hasOtherChain means that the XML gives it more or fewer layers than it has at the source.
 	hasOtherChain bool
@@ -47,27 +47,27 @@ func placeDisk(guest Guest, offer *protocol.DiskOffer) (disk, error) {
 	return d, nil
 }
 
-func findDisk(guest Guest, offer *protocol.DiskOffer) (virt.Disk, bool) {
+func findDisk(guest Guest, offer *protocol.DiskOffer) (domxml.Disk, bool) {
 	if offer.PartOf != nil {
 		return findPart(guest, offer)
 	}
-	i := slices.IndexFunc(guest.Definition.Disks, func(d virt.Disk) bool { return d.Target == offer.Target })
+	i := slices.IndexFunc(guest.Definition.Disks, func(d domxml.Disk) bool { return d.Target == offer.Target })
 	if i < 0 {
-		return virt.Disk{}, false
+		return domxml.Disk{}, false
 	}
 	return guest.Definition.Disks[i], true
 }
 
 // placeLayers takes the source's word for the layers that the XML leaves out. libvirt writes
 // there only those that it did not find in the images' headers.
-func (d *disk) placeLayers(names sitemap.Map) {
+func (d *disk) placeLayers(names peers.Map) {
 	stated := d.Chain()
 	for depth, offered := range d.offer.Layers {
 		layer := &Layer{
 			Offer: offered, Disk: d.offer, IsTop: depth == 0, sourceFormat: offered.Format,
 			Unchanged: func() bool { return true },
 		}
-		layer.stated = virt.Source{
+		layer.stated = domxml.Source{
 			Path: names.Path(offered.Path), Format: string(offered.Format), Address: offered.Address,
 		}
 		if depth < len(stated) {
@@ -86,10 +86,10 @@ func (d *disk) placeLayers(names sitemap.Map) {
 }
 
 // edit returns the change to the disk's XML, which at first changes nothing.
-func (d disk) edit() *virt.DiskEdit {
+func (d disk) edit() *domxml.DiskEdit {
 	top := d.chain[0]
 	if top.Edit == nil {
-		top.Edit = &virt.DiskEdit{Target: d.Target, Former: d.Source, Chain: make([]virt.Source, 1)}
+		top.Edit = &domxml.DiskEdit{Target: d.Target, Former: d.Source, Chain: make([]domxml.Source, 1)}
 	}
 	return top.Edit
 }
@@ -104,7 +104,7 @@ func (d disk) restate() {
 		edit := d.edit()
 		edit.Chain = nil
 		for _, each := range d.chain[:depth+1] {
-			edit.Chain = append(edit.Chain, virt.Source{Path: each.Offer.Path, Format: string(each.Offer.Format)})
+			edit.Chain = append(edit.Chain, domxml.Source{Path: each.Offer.Path, Format: string(each.Offer.Format)})
 		}
 		if !d.chain[0].isElsewhere {
 			edit.Chain[0].Path = ""
@@ -132,7 +132,7 @@ func (p *Planner) ReadOnlyPaths(guest Guest) (paths []string) {
 }
 
 // ConfineAll checks every image that a definition names, and returns an error for each disk that fails.
-func (p *Planner) ConfineAll(disks []virt.Disk) (obstacles []error) {
+func (p *Planner) ConfineAll(disks []domxml.Disk) (obstacles []error) {
 	for _, disk := range disks {
 		if disk.ReadOnly && disk.IsOptional && isGone(disk.Path) {
 			continue

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -44,10 +44,10 @@ func newPair(t *testing.T, setUpDestination string) pair {
 	return p
 }
 
-func diskIn(dir string) virt.Disk {
-	return virt.Disk{
-		Target: "vda", Source: virt.Source{Path: filepath.Join(dir, "top"), Format: "qcow2"},
-		Backing: []virt.Source{{Path: filepath.Join(dir, "base"), Format: "raw"}},
+func diskIn(dir string) domxml.Disk {
+	return domxml.Disk{
+		Target: "vda", Source: domxml.Source{Path: filepath.Join(dir, "top"), Format: "qcow2"},
+		Backing: []domxml.Source{{Path: filepath.Join(dir, "base"), Format: "raw"}},
 	}
 }
 
@@ -64,9 +64,9 @@ func (p pair) describe(t *testing.T, method protocol.CopyMethod) protocol.DiskOf
 
 // plan takes a disk through all three steps.
 func (p pair) plan(
-	t *testing.T, offer protocol.DiskOffer, neighbours ...*virt.Definition,
+	t *testing.T, offer protocol.DiskOffer, neighbours ...*domxml.Definition,
 ) (actions []protocol.Action, err error) {
-	definition := &virt.Definition{UUID: uuid, Disks: []virt.Disk{diskIn(p.destination)}}
+	definition := &domxml.Definition{UUID: uuid, Disks: []domxml.Disk{diskIn(p.destination)}}
 	guest := Guest{Definition: definition, Disks: []protocol.DiskOffer{offer}, Neighbours: neighbours}
 	layers, obstacles := p.planner.Decide(t.Context(), guest)
 	if len(obstacles) > 0 {
@@ -148,9 +148,9 @@ func TestPlanThatWouldLoseDataIsRefused(t *testing.T) {
 		if c.declared {
 			p.planner.SharedDirectories = p.planner.Directories
 		}
-		var neighbours []*virt.Definition
+		var neighbours []*domxml.Definition
 		if c.neighbour {
-			neighbours = append(neighbours, &virt.Definition{Name: "other", Disks: []virt.Disk{diskIn(p.destination)}})
+			neighbours = append(neighbours, &domxml.Definition{Name: "other", Disks: []domxml.Disk{diskIn(p.destination)}})
 		}
 		_, err := p.plan(t, p.describe(t, c.method), neighbours...)
 		if err == nil || !strings.Contains(err.Error(), c.want) {

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -120,7 +120,7 @@ func (p *Planner) relateNetworkDisk(layer *Layer) sharing.Relation {
 	return sharing.Unknown
 }
 
-func (p *Planner) isSharedVolume(source, own virt.Address) bool {
+func (p *Planner) isSharedVolume(source, own domxml.Address) bool {
 	if source == "" || source.Volume() != own.Volume() {
 		return false
 	}

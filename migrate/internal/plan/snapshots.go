@@ -4,16 +4,17 @@ import (
 	"fmt"
 	"slices"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/protocol"
 )
 
 // PlaceRecords edits snapshot and checkpoint metadata to name the files as the plan puts them here. It fails if a
 // file that a snapshot needs would not be here.
-func (r *Renamer) PlaceRecords(records virt.Records, layers []*Layer) (virt.Records, error) {
+func (r *Renamer) PlaceRecords(records domxml.Records, layers []*Layer) (domxml.Records, error) {
 	var needed []string
 	for _, snapshot := range records.Snapshots {
-		paths, err := virt.FilesOfSnapshot(snapshot)
+		paths, err := domxml.FilesOfSnapshot(snapshot)
 		if err != nil {
 			return records, err
 		}
@@ -40,6 +41,6 @@ func (r *Renamer) PlaceRecords(records virt.Records, layers []*Layer) (virt.Reco
 		}
 		return everyName.renamePath(path)
 	}
-	renaming := virt.Renaming{Network: everyName.renameNetwork, Address: everyName.renameAddress, Path: renamePath}
+	renaming := resource.Renaming{Network: everyName.renameNetwork, Address: everyName.renameAddress, Path: renamePath}
 	return records.Edit(renaming.Apply)
 }

@@ -4,14 +4,14 @@ import (
 	"errors"
 	"fmt"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
 // AddWhatQEMUWouldOpen is for a guest that is shut off. Its XML may leave out backing files, and
 // its state files follow its disks.
-func AddWhatQEMUWouldOpen(guest *virt.Definition) error {
+func AddWhatQEMUWouldOpen(guest *domxml.Definition) error {
 	for i := range guest.Disks {
 		guest.Disks[i].IsClosed = true
 		if err := addBackingFiles(&guest.Disks[i]); err != nil {
@@ -23,7 +23,7 @@ func AddWhatQEMUWouldOpen(guest *virt.Definition) error {
 	return err
 }
 
-func addBackingFiles(disk *virt.Disk) error {
+func addBackingFiles(disk *domxml.Disk) error {
 	for !disk.ChainEnds && len(disk.Backing) < storage.MaxChain {
 		backing, err := backingOf(disk.Chain()[len(disk.Backing)])
 		if err != nil {
@@ -32,14 +32,14 @@ func addBackingFiles(disk *virt.Disk) error {
 		if backing == nil {
 			break
 		}
-		disk.Backing = append(disk.Backing, virt.Source{Path: backing.Path, Format: string(backing.Format)})
+		disk.Backing = append(disk.Backing, domxml.Source{Path: backing.Path, Format: string(backing.Format)})
 	}
 	return nil
 }
 
 // backingOf returns nil for an image that cannot be read too, since its survey says why. The parents
 // of a vmdk go as its parts.
-func backingOf(image virt.Source) (*storage.Layer, error) {
+func backingOf(image domxml.Source) (*storage.Layer, error) {
 	if image.Path == "" || image.Format == vmdk {
 		return nil, nil
 	}
@@ -55,7 +55,7 @@ func backingOf(image virt.Source) (*storage.Layer, error) {
 }
 
 // MethodWhenStopped sends a file as a tracked disk is sent, byte for byte.
-func MethodWhenStopped(disk virt.Disk) (protocol.CopyMethod, error) {
+func MethodWhenStopped(disk domxml.Disk) (protocol.CopyMethod, error) {
 	switch {
 	case disk.ReadOnly || disk.Shareable || disk.Path == "" || storage.IsDevice(disk.Path):
 		return protocol.NotCopied, nil
@@ -66,7 +66,7 @@ func MethodWhenStopped(disk virt.Disk) (protocol.CopyMethod, error) {
 }
 
 // AddStateFiles gives a definition at the destination a disk for each state file that is offered.
-func AddStateFiles(guest *virt.Definition, offers []protocol.DiskOffer) error {
+func AddStateFiles(guest *domxml.Definition, offers []protocol.DiskOffer) error {
 	for _, offer := range offers {
 		if !offer.IsState {
 			continue

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -31,20 +31,20 @@ func StoredName(isStopped bool) string {
 
 // StoredDisks returns the disks of the guest's own second definition that its present one lacks. It leaves out those
 // that this host lacks too, and those that the wanted one, as from --persistent-xml, takes out or names otherwise.
-func StoredDisks(present, own, wanted *virt.Definition) []virt.Disk {
-	return slices.DeleteFunc(own.Disks, func(disk virt.Disk) bool {
+func StoredDisks(present, own, wanted *domxml.Definition) []domxml.Disk {
+	return slices.DeleteFunc(own.Disks, func(disk domxml.Disk) bool {
 		return isAmong(disk, present.Disks) || !isAmong(disk, wanted.Disks) || isMissing(disk.Source)
 	})
 }
 
 // isAmong is false for a disk that is written to where the others only read it, since their plan would not do for it.
-func isAmong(disk virt.Disk, disks []virt.Disk) bool {
-	return slices.ContainsFunc(disks, func(other virt.Disk) bool {
+func isAmong(disk domxml.Disk, disks []domxml.Disk) bool {
+	return slices.ContainsFunc(disks, func(other domxml.Disk) bool {
 		return disk.IsAt(other.Source) && (disk.ReadOnly || !other.ReadOnly)
 	})
 }
 
-func isMissing(source virt.Source) bool {
+func isMissing(source domxml.Source) bool {
 	if source.Path == "" {
 		return source.Pool != ""
 	}
@@ -52,7 +52,7 @@ func isMissing(source virt.Source) bool {
 }
 
 // DescribeStored is Describe for a stored disk.
-func (s *Survey) DescribeStored(ctx context.Context, disk virt.Disk) (protocol.DiskOffer, error) {
+func (s *Survey) DescribeStored(ctx context.Context, disk domxml.Disk) (protocol.DiskOffer, error) {
 	disk.IsClosed = true
 	if err := addBackingFiles(&disk); err != nil {
 		return protocol.DiskOffer{}, err
@@ -62,17 +62,17 @@ func (s *Survey) DescribeStored(ctx context.Context, disk virt.Disk) (protocol.D
 }
 
 // AddStoredDisks gives a definition at the destination each stored disk that is offered.
-func AddStoredDisks(guest *virt.Definition, storedXML string, offers []protocol.DiskOffer) error {
+func AddStoredDisks(guest *domxml.Definition, storedXML string, offers []protocol.DiskOffer) error {
 	if !slices.ContainsFunc(offers, func(offer protocol.DiskOffer) bool { return offer.IsStored }) {
 		return nil
 	}
-	stored, err := virt.ParseDefinition(storedXML)
+	stored, err := domxml.ParseDefinition(storedXML)
 	if err != nil {
 		return err
 	}
 	for _, offer := range offers {
 		target, _, _ := strings.Cut(offer.Target, " ")
-		i := slices.IndexFunc(stored.Disks, func(disk virt.Disk) bool { return disk.Target == target })
+		i := slices.IndexFunc(stored.Disks, func(disk domxml.Disk) bool { return disk.Target == target })
 		if offer.IsStored && i >= 0 {
 			disk := stored.Disks[i]
 			disk.Target = offer.Target
@@ -99,7 +99,7 @@ func CheckStoredLayers(layers []*Layer) (obstacles []error) {
 
 // CheckUnplanned is for the disks of a second definition that no plan covers: the source lacks them too, or is of an
 // earlier release, or an operator has named them. The guest would start with whatever is at their paths here.
-func (p *Planner) CheckUnplanned(guest Guest, stored *virt.Definition) (obstacles []error, warnings []string) {
+func (p *Planner) CheckUnplanned(guest Guest, stored *domxml.Definition) (obstacles []error, warnings []string) {
 	for _, disk := range stored.Disks {
 		if disk.Path+disk.Pool == "" || isAmong(disk, guest.Definition.Disks) {
 			continue
@@ -126,10 +126,10 @@ func (p *Planner) CheckUnplanned(guest Guest, stored *virt.Definition) (obstacle
 
 // otherUserOf returns the name of another domain that has a file in one of its disks, or "".
 func otherUserOf(guest Guest, path string) string {
-	isFile := func(source virt.Source) bool {
+	isFile := func(source domxml.Source) bool {
 		return source.Path != "" && path != "" && storage.SameFile(source.Path, path)
 	}
-	hasFile := func(disk virt.Disk) bool { return slices.ContainsFunc(filesOf(disk, true), isFile) }
+	hasFile := func(disk domxml.Disk) bool { return slices.ContainsFunc(filesOf(disk, true), isFile) }
 	for _, neighbour := range guest.Neighbours {
 		if neighbour.UUID != guest.Definition.UUID && slices.ContainsFunc(neighbour.Disks, hasFile) {
 			return neighbour.Name

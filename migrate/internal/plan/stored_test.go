@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/protocol"
 )
 
@@ -21,8 +23,8 @@ func saysOnly[Message any](t *testing.T, messages []Message, words string) {
 
 func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 	dir := t.TempDir()
-	at := func(name string) virt.Disk {
-		return virt.Disk{Target: "vdb", Source: virt.Source{Path: filepath.Join(dir, name), Format: "raw"}}
+	at := func(name string) domxml.Disk {
+		return domxml.Disk{Target: "vdb", Source: domxml.Source{Path: filepath.Join(dir, name), Format: "raw"}}
 	}
 	for _, name := range []string{"planned", "others", "nobodys"} {
 		if err := os.WriteFile(at(name).Path, []byte(name), 0o600); err != nil {
@@ -30,15 +32,15 @@ func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 		}
 	}
 	guest := Guest{
-		Definition: &virt.Definition{UUID: "ours", Disks: []virt.Disk{at("planned")}},
-		Neighbours: []*virt.Definition{{UUID: "theirs", Name: "other", Disks: []virt.Disk{at("others")}}},
+		Definition: &domxml.Definition{UUID: "ours", Disks: []domxml.Disk{at("planned")}},
+		Neighbours: []*domxml.Definition{{UUID: "theirs", Name: "other", Disks: []domxml.Disk{at("others")}}},
 	}
 	readOnly := at("others")
 	readOnly.ReadOnly = true
-	inPool := virt.Disk{Source: virt.Source{Pool: "p", Volume: "v"}}
+	inPool := domxml.Disk{Source: domxml.Source{Pool: "p", Volume: "v"}}
 	today := protocol.Extensions{protocol.WholeDefinitions}
 	for name, c := range map[string]struct {
-		disk              virt.Disk
+		disk              domxml.Disk
 		source            protocol.Extensions
 		obstacle, warning string
 	}{
@@ -51,7 +53,7 @@ func TestDiskThatNoPlanCoversIsNamed(t *testing.T) {
 		"kept back by an older source":   {at("absent"), nil, "upgrade Handoff at the source", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			stored := &virt.Definition{Disks: []virt.Disk{c.disk}}
+			stored := &domxml.Definition{Disks: []domxml.Disk{c.disk}}
 			obstacles, warnings := (&Planner{Extensions: c.source}).CheckUnplanned(guest, stored)
 			saysOnly(t, obstacles, c.obstacle)
 			saysOnly(t, warnings, c.warning)
@@ -70,21 +72,21 @@ func TestStoredDiskIsNeverTheFileOfAnother(t *testing.T) {
 }
 
 func TestWhatIsAnothersIsRefused(t *testing.T) {
-	device := virt.Need{Kind: virt.PCIDevice, Name: "ffff:ff:1f.7", Element: "hostdev"}
-	nvram := virt.Need{Kind: virt.KeptState, Name: "/vars"}
-	log := virt.Need{Kind: virt.Output, Name: "/log"}
+	device := resource.Need{Kind: resource.PCIDevice, Name: "ffff:ff:1f.7", Element: "hostdev"}
+	nvram := resource.Need{Kind: resource.KeptState, Name: "/vars"}
+	log := resource.Need{Kind: resource.Output, Name: "/log"}
 	for name, c := range map[string]struct {
-		holder            virt.Holder
+		holder            virt.DomainNeed
 		obstacle, warning string
 	}{
-		"a device of a guest that runs":   {virt.Holder{Need: device, IsActive: true}, "is in use by", ""},
-		"a device of a guest that is off": {virt.Holder{Need: device}, "", "only one of the two"},
-		"state":                           {virt.Holder{Need: nvram}, "has the state of", ""},
-		"a log":                           {virt.Holder{Need: log, IsActive: true}, "", "writes to /log too"},
+		"a device of a guest that runs":   {virt.DomainNeed{Need: device, IsActive: true}, "is in use by", ""},
+		"a device of a guest that is off": {virt.DomainNeed{Need: device}, "", "only one of the two"},
+		"state":                           {virt.DomainNeed{Need: nvram}, "has the state of", ""},
+		"a log":                           {virt.DomainNeed{Need: log, IsActive: true}, "", "writes to /log too"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var found Findings
-			found.checkOtherUsers(c.holder.Need, []virt.Holder{c.holder})
+			found.checkOtherUsers(c.holder.Need, []virt.DomainNeed{c.holder})
 			saysOnly(t, found.Obstacles, c.obstacle)
 			saysOnly(t, found.Warnings, c.warning)
 		})

@@ -21,7 +21,7 @@ import (
 	"handoff/internal/luks"
 	"handoff/internal/qcow2"
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -32,7 +32,7 @@ const encrypted = "it is encrypted"
 // destination can recognise shared storage.
 type Survey struct {
 	Tracker *storage.Tracker
-	History sharing.History
+	History sharing.Separations
 
 	withdrawals []func()
 }
@@ -47,7 +47,7 @@ func (s *Survey) Close() {
 
 // Describe returns the offer of a disk that can be copied by the given method. Its chain is the
 // one in the domain's XML, since that is the one that QEMU has open.
-func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.CopyMethod) (protocol.DiskOffer, error) {
+func (s *Survey) Describe(ctx context.Context, disk domxml.Disk, method protocol.CopyMethod) (protocol.DiskOffer, error) {
 	offer := protocol.DiskOffer{
 		Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method,
 	}
@@ -76,7 +76,7 @@ func (s *Survey) Describe(ctx context.Context, disk virt.Disk, method protocol.C
 
 // describeLayer gathers more evidence if isThorough, for a layer that may be copied into a block device.
 func (s *Survey) describeLayer(
-	ctx context.Context, image virt.Source, below []virt.Source, isThorough bool,
+	ctx context.Context, image domxml.Source, below []domxml.Source, isThorough bool,
 ) (protocol.LayerOffer, error) {
 	if image.Path == "" {
 		layer := protocol.LayerOffer{Address: image.Address, Unsupported: "it is neither a file nor a block device"}
@@ -98,7 +98,7 @@ func (s *Survey) describeLayer(
 }
 
 // identityOf names the host too, where an address means something else on another.
-func identityOf(address virt.Address) sharing.Identity {
+func identityOf(address domxml.Address) sharing.Identity {
 	if !address.IsLocal() {
 		return sharing.Identity{Attachment: string(address)}
 	}
@@ -107,7 +107,7 @@ func identityOf(address virt.Address) sharing.Identity {
 }
 
 // inspectLayer says why, if the guest sees something in a file other than we would read there.
-func inspectLayer(image virt.Source, below []virt.Source) protocol.LayerOffer {
+func inspectLayer(image domxml.Source, below []domxml.Source) protocol.LayerOffer {
 	file := storage.Layer{Path: image.Path, Format: storage.Format(image.Format)}
 	info, err := storage.Inspect(file)
 	info.Layer = file
@@ -121,7 +121,7 @@ func inspectLayer(image virt.Source, below []virt.Source) protocol.LayerOffer {
 		layer.Unsupported = err.Error()
 	case !isSameBacking(info.Backing, inXML):
 		layer.Unsupported = "its header names another backing file than the domain's XML"
-	case image.Slice != nil && *image.Slice != virt.Slice{Size: info.FileSize}:
+	case image.Slice != nil && *image.Slice != domxml.Slice{Size: info.FileSize}:
 		layer.Unsupported = "it is only a slice of its file or device"
 	case image.Encrypted || err != nil:
 		layer.Unsupported = encrypted

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -178,7 +178,7 @@ func (p *decision) checkUnused(layer *Layer) (isOwnDisk bool, err error) {
 }
 
 func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
-	isLayer := func(source virt.Source) bool {
+	isLayer := func(source domxml.Source) bool {
 		if layer.IsNetwork() {
 			return source.Address == layer.stated.Address || source.Address.IsSameOnAnyHost(layer.stated.Address)
 		}
@@ -187,7 +187,7 @@ func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
 	// A live migration would write over the guest's own state files, whoever left them here.
 	isOwnDisk = layer.Disk.IsState
 	for _, neighbour := range p.guest.Neighbours {
-		isState := func(path string) bool { return isLayer(virt.Source{Path: path}) }
+		isState := func(path string) bool { return isLayer(domxml.Source{Path: path}) }
 		isGuest := neighbour.UUID == p.guest.Definition.UUID
 		if layer.Disk.IsState && !isGuest && slices.ContainsFunc(neighbour.StatePaths, isState) {
 			user = fmt.Sprintf("domain %q", neighbour.Name)
@@ -209,14 +209,14 @@ func (p *decision) findUser(layer *Layer) (user string, isOwnDisk bool) {
 
 // filesOf lists a disk's files, top first. A stopped domain's XML may leave out backing
 // files, so with readHeaders it looks in the images.
-func filesOf(disk virt.Disk, readHeaders bool) []virt.Source {
+func filesOf(disk domxml.Disk, readHeaders bool) []domxml.Source {
 	files := disk.Chain()
 	last := files[len(files)-1]
 	if readHeaders && !disk.ChainEnds && last.Path != "" && last.Format == string(storage.QCOW2) {
 		// A chain that cannot be read names no further files.
 		chain, _ := storage.InspectChain(storage.Layer{Path: last.Path, Format: storage.QCOW2})
 		for _, info := range chain {
-			files = append(files, virt.Source{Path: info.Path})
+			files = append(files, domxml.Source{Path: info.Path})
 		}
 	}
 	return files

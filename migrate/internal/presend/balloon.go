@@ -5,12 +5,13 @@ import (
 
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // watchFreeMemory has the guest's balloon polled until the caller calls result, a few seconds later. That returns the
 // bytes that the guest does not use. It returns 0 if that is not known, or if the guest already reports its free
 // pages, since those then cost a handoff nothing.
-func watchFreeMemory(ctx context.Context, records ownership.Store, guest *virt.Definition) (result func() int64) {
+func watchFreeMemory(ctx context.Context, records ownership.Store, guest *domxml.Definition) (result func() int64) {
 	unknown := func() int64 { return 0 }
 	balloon := guest.Balloon
 	if balloon == nil || balloon.ReportsFreePages {

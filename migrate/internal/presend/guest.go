@@ -9,6 +9,7 @@ import (
 
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -26,7 +27,7 @@ var (
 // A liveGuest is read while it runs. What comes out is no consistent state, so it only fills a cache, and never says
 // what the guest contains.
 type liveGuest struct {
-	definition *virt.Definition
+	definition *domxml.Definition
 	qemu       qemuproc.Process
 	memory     qemuproc.Memory
 	isTracked  bool
@@ -72,7 +73,7 @@ func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, 
 func awaitIdle(ctx context.Context, host *local.Host, uuid string) error {
 	const pause = 50 * time.Millisecond
 	err := host.CheckIdle(uuid)
-	end := time.Now().Add(ownership.LockPatience)
+	end := time.Now().Add(ownership.LockTimeout)
 	for local.IsElsewhere(err) && ctx.Err() == nil && time.Now().Before(end) {
 		time.Sleep(pause)
 		err = host.CheckIdle(uuid)

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/hosttest"
 	"handoff/migrate/internal/journal"
@@ -128,14 +128,14 @@ func TestWarmSendsTheMemoryThatTheGuestHasUsed(t *testing.T) {
 
 func TestEstimateLeavesTheBalloonAsItWas(t *testing.T) {
 	for name, c := range map[string]struct {
-		balloon     *virt.Balloon
+		balloon     *domxml.Balloon
 		wantFree    int64
 		wantPeriods string
 	}{
 		"none":               {nil, 0, "[]"},
-		"reports free pages": {&virt.Balloon{ReportsFreePages: true}, 0, "[]"},
-		"polled":             {&virt.Balloon{IsPolled: true}, 5 * mib, "[]"},
-		"not polled":         {&virt.Balloon{}, 5 * mib, "[1 0]"},
+		"reports free pages": {&domxml.Balloon{ReportsFreePages: true}, 0, "[]"},
+		"polled":             {&domxml.Balloon{IsPolled: true}, 5 * mib, "[]"},
+		"not polled":         {&domxml.Balloon{}, 5 * mib, "[1 0]"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			libvirt, guests := hosttest.NewLibvirt(t), hosttest.NewHost(t).Guests()
@@ -146,7 +146,7 @@ func TestEstimateLeavesTheBalloonAsItWas(t *testing.T) {
 				must(t, err)
 				return record.PollsBalloon
 			}
-			result := watchFreeMemory(t.Context(), guests, &virt.Definition{UUID: uuid, Balloon: c.balloon})
+			result := watchFreeMemory(t.Context(), guests, &domxml.Definition{UUID: uuid, Balloon: c.balloon})
 			if isTurnedOn := len(libvirt.Domain().BalloonPeriods) > 0; isNoted() != isTurnedOn {
 				t.Errorf("polling has been turned on (%t), and the guest's record disagrees", isTurnedOn)
 			}

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"handoff/internal/link"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/hosttest"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
@@ -48,7 +48,7 @@ type pair struct {
 	// sessions counts the peer's.
 	sessions atomic.Int32
 
-	disks []virt.Disk
+	disks []domxml.Disk
 	// The zero value of qemu counts as one that lives, and that of memory as memory that cannot be found.
 	qemu   qemuproc.Process
 	memory qemuproc.Memory
@@ -138,12 +138,12 @@ func (p *pair) addDisk(content []byte) string {
 	must(p.t, os.WriteFile(path, content, 0o600))
 	must(p.t, os.Chtimes(path, time.Time{}, time.Now().Add(-time.Minute)))
 	target := "vd" + string(rune('a'+len(p.disks)))
-	p.disks = append(p.disks, virt.Disk{Source: virt.Source{Path: path, Format: "raw"}, Target: target})
+	p.disks = append(p.disks, domxml.Disk{Source: domxml.Source{Path: path, Format: "raw"}, Target: target})
 	return path
 }
 
 func (p *pair) findGuest() (*liveGuest, error) {
-	definition := &virt.Definition{Name: "g", UUID: uuid, Disks: p.disks}
+	definition := &domxml.Definition{Name: "g", UUID: uuid, Disks: p.disks}
 	return &liveGuest{definition: definition, qemu: p.qemu, memory: p.memory}, nil
 }
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"handoff/internal/config"
+	"handoff/internal/configfile"
 	"handoff/internal/link"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/plan"
@@ -76,7 +76,8 @@ func (r *Receiver) Begin(
 		return reply, err
 	}
 	if r.hasLookups {
-		decoder.OpenLibrary(r.describeGuest(request))
+		scope := r.describeGuest(request)
+		decoder.OpenDedupSources(scope)
 		reply.Lineage = r.cache.Lineage()
 	}
 	decoder.Answer(&reply)
@@ -87,8 +88,8 @@ func (r *Receiver) Begin(
 	return reply, nil
 }
 
-func (r *Receiver) describeGuest(request *protocol.PresendRequest) pipeline.Visitor {
-	visitor := pipeline.Visitor{UUID: request.UUID, IsTrial: request.IsTrial}
+func (r *Receiver) describeGuest(request *protocol.PresendRequest) pipeline.LookupScope {
+	visitor := pipeline.LookupScope{UUID: request.UUID, IsTrial: request.IsTrial}
 	visitor.Neighbours, _ = r.host.Domains(r.ctx) // Without them, fewer blocks are found here.
 	for _, file := range slices.Concat(request.Disks...) {
 		visitor.Paths = append(visitor.Paths, file.Path)
@@ -99,7 +100,7 @@ func (r *Receiver) describeGuest(request *protocol.PresendRequest) pipeline.Visi
 func (r *Receiver) beginGuest(
 	request *protocol.PresendRequest, planner *plan.Planner, openCache CacheOpener, free int64,
 ) (plans []protocol.LayerPlan, err error) {
-	if !virt.IsUUID(request.UUID) || len(slices.Concat(request.Disks...)) > protocol.MaxLayers {
+	if !domxml.IsUUID(request.UUID) || len(slices.Concat(request.Disks...)) > protocol.MaxLayers {
 		return nil, errors.New("the request is malformed")
 	}
 	for _, files := range request.Disks {
@@ -123,7 +124,7 @@ func (r *Receiver) beginGuest(
 }
 
 func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64, err error) {
-	if err := config.CheckName(request.Name); err != nil {
+	if err := configfile.CheckName(request.Name); err != nil {
 		return nil, err
 	}
 	stop := func() { r.cancel(errors.New("another `handoff base push` has taken over this base")) }

@@ -11,6 +11,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peers"
 )
 
 // ErrNoSuchPeer means that a peer has been removed.
@@ -51,7 +52,7 @@ func Dial(ctx context.Context, settings *config.Config, name string) (*Client, e
 	return c, nil
 }
 
-func explainDial(peer config.Peer, err error) error {
+func explainDial(peer peers.Peer, err error) error {
 	advice := "check its address and the network"
 	switch {
 	case errors.Is(err, link.ErrStranger) && peer.Fingerprint == link.Fingerprint{}:

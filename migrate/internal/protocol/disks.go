@@ -2,7 +2,7 @@ package protocol
 
 import (
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/nbd"
 	"handoff/storage"
 )
@@ -30,7 +30,7 @@ type DiskOffer struct {
 	Writable bool       `json:"writable,omitempty"`
 	Method   CopyMethod `json:"carriage,omitempty"`
 	// Server is a network disk's address, if that is the same on any host.
-	Server virt.Address `json:"server,omitempty"`
+	Server domxml.Address `json:"server,omitempty"`
 	// IsState means that it is no disk, but a state file of a guest that is shut off. Target is then its name.
 	IsState bool `json:"state,omitempty"`
 	// IsStored means that only the plan's StoredXML has it. Target then has a suffix, which tells it from the running
@@ -59,10 +59,10 @@ type Part struct {
 }
 
 // IsManagedSave reports whether it is the memory of a guest that `virsh managedsave` has stopped.
-func (d DiskOffer) IsManagedSave() bool { return d.IsState && d.Target == virt.ManagedSave }
+func (d DiskOffer) IsManagedSave() bool { return d.IsState && d.Target == domxml.ManagedSave }
 
 // IsNVRAM reports whether it is the firmware's variables of a guest that is shut off.
-func (d DiskOffer) IsNVRAM() bool { return d.IsState && d.Target == virt.NVRAMFile }
+func (d DiskOffer) IsNVRAM() bool { return d.IsState && d.Target == domxml.NVRAMFile }
 
 // A LayerOffer describes one file of a disk.
 type LayerOffer struct {
@@ -79,7 +79,7 @@ type LayerOffer struct {
 	// The others need AnyDisk.
 
 	// Address stands in place of a path, for a network disk.
-	Address virt.Address `json:"address,omitempty"`
+	Address domxml.Address `json:"address,omitempty"`
 	// LUKS is the digest of its LUKS header, if only encryption makes it unsupported.
 	LUKS string `json:"luks,omitempty"`
 	// DataFile is a mirrored image's external data file.

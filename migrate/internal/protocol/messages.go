@@ -29,10 +29,11 @@ package protocol
 import (
 	"crypto"
 
+	"handoff/internal/peers"
 	"handoff/internal/scriptlog"
-	"handoff/internal/sitemap"
 	"handoff/internal/tether"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/internal/virt/resource"
 	"handoff/migrate/commit"
 	"handoff/migrate/qemu"
 	"handoff/migrate/rpc"
@@ -45,9 +46,9 @@ type Request struct {
 	Hello       *struct{}       `json:"hello,omitempty"`
 	Plan        *PlanRequest    `json:"plan,omitempty"`
 	Prepare     *PrepareRequest `json:"prepare,omitempty"`
-	Seeded      *struct{}       `json:"seeded,omitempty"`
+	BasesCopied *struct{}       `json:"seeded,omitempty"`
 	Finish      *FinishRequest  `json:"finish,omitempty"`
-	Holding     *struct{}       `json:"holding,omitempty"`
+	StillHeld   *struct{}       `json:"holding,omitempty"`
 	Settle      *SettleRequest  `json:"settle,omitempty"`
 	Sign        *SignRequest    `json:"vouch,omitempty"`
 	Presend     *PresendRequest `json:"stock,omitempty"`
@@ -86,8 +87,8 @@ type Reply struct {
 	Libvirt       []byte              `json:"libvirt,omitempty"`
 	Bases         []storage.ContentID `json:"bases,omitempty"`
 	HistoryBlocks int64               `json:"history_blocks,omitempty"`
-	// Library is absent if there is nothing to look blocks up in.
-	Library *DedupSources `json:"library,omitempty"`
+	// DedupSources is absent if there is nothing to look blocks up in.
+	DedupSources *DedupSources `json:"library,omitempty"`
 	// Decoders is how many segments the destination unpacks at once, with TPAQ.
 	Decoders int `json:"decoders,omitempty"`
 	// Lineage changes whenever the guest's cache is lost.
@@ -129,16 +130,16 @@ type PlanRequest struct {
 	// Tether is absent unless the guest is to be tethered.
 	Tether *tether.Offer `json:"tether,omitempty"`
 	// IsStopped means that the guest is shut off. Its files then come whole, and no memory.
-	IsStopped bool         `json:"stopped,omitempty"`
-	Records   virt.Records `json:"records,omitzero"`
+	IsStopped bool           `json:"stopped,omitempty"`
+	Records   domxml.Records `json:"records,omitzero"`
 }
 
 // Naming is what the destination needs to give a guest its own names for paths and networks.
 type Naming struct {
 	// Map is the source's for the destination.
-	Map sitemap.Map `json:"map,omitzero"`
+	Map peers.Map `json:"map,omitzero"`
 	// Own are the names in the guest's definitions. Any other is from --xml, and stays as it is.
-	Own *virt.Names `json:"own_names,omitempty"`
+	Own *resource.Names `json:"own_names,omitempty"`
 	// Destination is what the source calls it.
 	Destination string `json:"destination,omitempty"`
 }
@@ -158,21 +159,21 @@ type GroupOffer struct {
 	Name string `json:"name"`
 	// Project is the one through which the guest is a member, if any.
 	Project string `json:"nova_project,omitempty"`
-	// PatienceMillis is how long the reply to a lookup may wait for blocks that another member is bringing.
-	PatienceMillis int64 `json:"patience_ms"`
+	// TimeoutMillis is how long the reply to a lookup may wait for blocks that another member is bringing.
+	TimeoutMillis int64 `json:"patience_ms"`
 }
 
 // DedupSources are what the destination has that the source does not know of.
 type DedupSources struct {
-	// TakesOutlines means that it can find similar blocks too, by their min-hashes.
-	TakesOutlines bool `json:"outlines,omitempty"`
+	// TakesMinHashes means that it can find similar blocks too, by their min-hashes.
+	TakesMinHashes bool `json:"outlines,omitempty"`
 }
 
 // A PrepareRequest accepts the plan.
 type PrepareRequest struct {
 	DedupOffer
-	// Seeds names the base that a file is sent as a difference from, if both hosts have it.
-	Seeds map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
+	// BaseOf names the base that a file is sent as a difference from, if both hosts have it.
+	BaseOf map[reduce.Space]storage.ContentID `json:"seeds,omitempty"`
 	// LUKSHeaders has one for each encrypted layer that is to be written.
 	LUKSHeaders map[reduce.Space]Packed `json:"luks_headers,omitempty"`
 }
@@ -186,7 +187,7 @@ type PresendRequest struct {
 	// Disks has each disk's files, top first.
 	Disks [][]PresendFile `json:"disks,omitempty"`
 	// Map is the source's for the destination.
-	Map sitemap.Map `json:"map,omitzero"`
+	Map peers.Map `json:"map,omitzero"`
 	// IsTrial means that the source will look the guest's blocks up, and send none of them.
 	IsTrial bool `json:"trial,omitempty"`
 	// KeepsToRoom means that the source will send no more than the reply's Room.

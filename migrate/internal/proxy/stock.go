@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/source"
 	"handoff/migrate/rpc"
@@ -94,6 +95,6 @@ func (p *proxy) isOfTethered(call rpc.Packet) bool {
 	if err != nil || m.Flags.Has(rpc.Offline) {
 		return false
 	}
-	guest, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	guest, err := domxml.ParseDefinition(m.Get(rpc.DomainXML))
 	return err == nil && p.host.Tethers().IsMarked(guest.UUID)
 }

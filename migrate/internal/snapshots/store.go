@@ -16,6 +16,7 @@ import (
 
 	"handoff/internal/durable"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 // A Store is the state directory in which the metadata is saved.
@@ -23,28 +24,28 @@ type Store string
 
 type entry struct {
 	UUID string `json:"uuid"`
-	virt.Records
+	domxml.Records
 }
 
-// FormatVersion implements durable.Record.
+// FormatVersion implements durable.Versioned.
 func (entry) FormatVersion() int { return 1 }
 
 func (s Store) dir() string             { return filepath.Join(string(s), "snapshots") }
 func (s Store) path(uuid string) string { return filepath.Join(s.dir(), uuid+".json") }
 
 // Put replaces a guest's saved metadata.
-func (s Store) Put(uuid string, records virt.Records) error {
+func (s Store) Put(uuid string, records domxml.Records) error {
 	return durable.Save(s.path(uuid), entry{uuid, records})
 }
 
 // Of returns a guest's saved metadata, which is empty if none was saved.
-func (s Store) Of(uuid string) (virt.Records, error) {
+func (s Store) Of(uuid string) (domxml.Records, error) {
 	saved, err := durable.Load[entry](s.path(uuid))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
 	if err != nil {
-		return virt.Records{}, fmt.Errorf("the records of the guest's snapshots are damaged (%w); "+
+		return domxml.Records{}, fmt.Errorf("the records of the guest's snapshots are damaged (%w); "+
 			"mend that file, or give them up with `handoff forget %s`", err, uuid)
 	}
 	return saved.Records, nil
@@ -56,7 +57,7 @@ func (s Store) Drop(uuid string) error { return durable.Remove(s.path(uuid)) }
 // A Domain is what ReturnTo needs of a libvirt domain.
 type Domain interface {
 	Job() (virt.Job, error)
-	Redefine(virt.Records) error
+	Redefine(domxml.Records) error
 }
 
 var errBusy = errors.New("libvirt is still migrating or saving the guest")
@@ -96,7 +97,7 @@ func (s Store) Return(ctx context.Context, uuid string) error {
 // ForEach calls use for each guest that has saved metadata. It does nothing while a `handoff move` of 0.2.0
 // is running, because that command locks this directory and not the guest.
 func (s Store) ForEach(use func(uuid string) error) error {
-	lock, err := durable.LockDir(s.dir(), unix.LOCK_EX|unix.LOCK_NB)
+	lock, err := durable.Lock(s.dir(), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.EWOULDBLOCK) {
 		return nil
 	} else if err != nil {
@@ -105,7 +106,7 @@ func (s Store) ForEach(use func(uuid string) error) error {
 	defer lock.Close()
 	entries, err := os.ReadDir(s.dir())
 	for _, each := range entries {
-		if uuid, isEntry := strings.CutSuffix(each.Name(), ".json"); isEntry && virt.IsUUID(uuid) {
+		if uuid, isEntry := strings.CutSuffix(each.Name(), ".json"); isEntry && domxml.IsUUID(uuid) {
 			err = errors.Join(err, use(uuid))
 		}
 	}

@@ -11,21 +11,22 @@ import (
 
 	"handoff/internal/durable"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const web = "00112233-4455-6677-8899-aabbccddeeff"
 
-var metadata = virt.Records{Snapshots: []virt.Record{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}}}
+var metadata = domxml.Records{Snapshots: []domxml.SnapshotRecord{{Name: "first", XML: "<domainsnapshot/>", IsCurrent: true}}}
 
 type fakeDomain struct {
 	isBusy  bool
 	refusal error
-	records virt.Records
+	records domxml.Records
 }
 
 func (d *fakeDomain) Job() (virt.Job, error) { return virt.Job{Active: d.isBusy}, nil }
 
-func (d *fakeDomain) Redefine(records virt.Records) error {
+func (d *fakeDomain) Redefine(records domxml.Records) error {
 	if d.refusal == nil {
 		d.records = records
 	}
@@ -68,7 +69,7 @@ func TestDamagedRecordsAreNotTakenForNone(t *testing.T) {
 
 func TestCommandOfAnEarlierReleaseKeepsItsRecords(t *testing.T) {
 	s := newStore(t)
-	hold, err := durable.LockDir(s.dir(), unix.LOCK_SH)
+	hold, err := durable.Lock(s.dir(), unix.LOCK_SH)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -88,7 +89,7 @@ func TestCommandOfAnEarlierReleaseKeepsItsRecords(t *testing.T) {
 func TestMetadataThatRelease020SavedIsRead(t *testing.T) {
 	s := Store("../../../internal/lab/stored/testdata/0.2.0/var/lib/handoff")
 	want := metadata
-	want.Checkpoints = []virt.Record{{Name: "monday", XML: "<domaincheckpoint/>"}}
+	want.Checkpoints = []domxml.SnapshotRecord{{Name: "monday", XML: "<domaincheckpoint/>"}}
 	if got, err := s.Of("00000000-0000-4000-8000-000000000009"); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v with %v, want %+v", got, err, want)
 	}

@@ -123,7 +123,7 @@ func (t *Transfer) callFinish(ctx context.Context, request *protocol.FinishReque
 	// An answer that waited for the link may be of a QEMU that has died since.
 	for err == nil && time.Since(asked) > staleAfter {
 		asked = time.Now()
-		_, err = t.client.Call(ctx, protocol.Request{Holding: &struct{}{}})
+		_, err = t.client.Call(ctx, protocol.Request{StillHeld: &struct{}{}})
 	}
 	return reply.Libvirt, err
 }

@@ -31,7 +31,7 @@ type guestLocks struct {
 func (t *Transfer) own(uuid string, isStopped bool) (err error) {
 	ctx, guests := t.tasks.Context(), t.host.Guests()
 	if t.job == nil {
-		t.lock, err = guests.Lock(ctx, uuid, ownership.LockPatience)
+		t.lock, err = guests.Lock(ctx, uuid, ownership.LockTimeout)
 		if err != nil {
 			return err
 		}
@@ -73,7 +73,7 @@ func (s *Settlement) noteLocation(outcome commit.Outcome) error {
 	if outcome == commit.Stay && !s.record.State.Offered {
 		return nil
 	}
-	return s.Host.Guests().Edit(s.UUID, func(record *ownership.Record) {
+	return s.Host.Guests().Edit(s.UUID, func(record *ownership.GuestRecord) {
 		isNoted := record.Departure != nil && record.Departure.Handoff == s.ID
 		switch {
 		case outcome == commit.Stay && isNoted:

@@ -3,7 +3,7 @@ package source
 import (
 	"fmt"
 
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -41,7 +41,7 @@ func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 
 // snapshotsToCarry returns the snapshot metadata that goes with the guest. For one that runs, that is what
 // `handoff move` has saved, so a plain migration has none.
-func (t *Transfer) snapshotsToCarry() (virt.Records, error) {
+func (t *Transfer) snapshotsToCarry() (domxml.Records, error) {
 	if t.guest.isStopped {
 		return t.guest.Records()
 	}

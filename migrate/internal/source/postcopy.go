@@ -24,7 +24,7 @@ const switchedWarning = "QEMU has switched to post-copy, so the guest stays paus
 // noteSwitch can be repeated.
 func (t *Transfer) noteSwitch() {
 	t.switching.Do(func() {
-		t.client.Session.SetPatience(max(protocol.PostCopyPatience, t.settings.LinkTimeout.Duration))
+		t.client.Session.SetPatience(max(protocol.PostCopyTimeout, t.settings.LinkTimeout.Duration))
 		t.switched.Set()
 		t.switchover.NotePause()
 		t.settlement.Progress.Warn(switchedWarning)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/pipeline"
@@ -33,7 +34,7 @@ func (t *Transfer) Prepare(m *rpc.Migration, conn *rpc.Conn, call rpc.Header) (r
 func (t *Transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
 	t.flags = m.Flags
 	t.cookie = m.Cookie
-	wanted, err := virt.ParseDefinition(m.Get(rpc.DomainXML))
+	wanted, err := domxml.ParseDefinition(m.Get(rpc.DomainXML))
 	if err != nil {
 		return prepared, err
 	}
@@ -62,7 +63,7 @@ func (t *Transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 	return t.run(m, endpoint, prepared)
 }
 
-func (t *Transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *protocol.PlanRequest {
+func (t *Transfer) newPlanRequest(arguments []byte, wanted *domxml.Definition) *protocol.PlanRequest {
 	return &protocol.PlanRequest{
 		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts, IsStopped: t.stopped != nil,
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
@@ -71,7 +72,7 @@ func (t *Transfer) newPlanRequest(arguments []byte, wanted *virt.Definition) *pr
 
 // prepareBothHosts returns the destination's reply to Prepare.
 func (t *Transfer) prepareBothHosts(
-	m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition, found plan.Obstacles,
+	m *rpc.Migration, request *protocol.PlanRequest, wanted *domxml.Definition, found plan.Obstacles,
 ) (reply protocol.Reply, err error) {
 	if err := t.begin(request.ID, wanted); err != nil {
 		return reply, err
@@ -94,7 +95,7 @@ func (t *Transfer) prepareBothHosts(
 
 // prepareOffline moves only a definition.
 func (t *Transfer) prepareOffline(
-	m *rpc.Migration, request *protocol.PlanRequest, wanted *virt.Definition,
+	m *rpc.Migration, request *protocol.PlanRequest, wanted *domxml.Definition,
 ) (rpc.Prepared, error) {
 	ctx, runs := t.tasks.Context(), false
 	err := virt.WithDomain(ctx, wanted.UUID, func(_ *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
@@ -122,7 +123,7 @@ func (t *Transfer) prepareOffline(
 }
 
 // begin finds the guest, and makes the handoff known on this host.
-func (t *Transfer) begin(id string, wanted *virt.Definition) (err error) {
+func (t *Transfer) begin(id string, wanted *domxml.Definition) (err error) {
 	ctx := t.tasks.Context()
 	if err := t.own(wanted.UUID, t.stopped != nil); err != nil {
 		return err
@@ -154,7 +155,7 @@ func (t *Transfer) begin(id string, wanted *virt.Definition) (err error) {
 	return t.settlement.Scripts.Start(ctx)
 }
 
-func (t *Transfer) warnOfOldReleases(wanted *virt.Definition) {
+func (t *Transfer) warnOfOldReleases(wanted *domxml.Definition) {
 	version, err := t.guest.libvirt.QEMUVersion()
 	if err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
 		t.settlement.Progress.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; " +
@@ -169,7 +170,7 @@ func (t *Transfer) warnOfOldReleases(wanted *virt.Definition) {
 // callPrepare adds this host's other bases, and the guest's group, to the request. Its deadline is later than the
 // destination's own, whose error says more.
 func (t *Transfer) callPrepare(
-	request *protocol.PrepareRequest, wanted *virt.Definition,
+	request *protocol.PrepareRequest, wanted *domxml.Definition,
 ) (reply protocol.Reply, err error) {
 	request.DedupOffer, err = pipeline.Offer(t.host, request.Bases, wanted.Memory)
 	if err != nil {

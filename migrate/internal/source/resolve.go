@@ -26,6 +26,9 @@ func (s *Settlement) Resolve(outcome commit.Outcome) error {
 		return err
 	}
 	s.isResolved = true
+	// The next try may take a while to fail, and the last one's error speaks of the former outcome.
+	problem := fmt.Errorf("an operator kept the %s's copy, and the destination has yet to confirm that", outcome)
+	s.Progress.SetProblem(problem, false)
 	return nil
 }
 

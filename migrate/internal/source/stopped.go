@@ -11,6 +11,7 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/negotiate"
 	"handoff/migrate/internal/protocol"
@@ -54,7 +55,7 @@ func (t *Transfer) moveStopped() error {
 		return err
 	}
 	xml := m.Get(rpc.DomainXML)
-	wanted, err := virt.ParseDefinition(xml)
+	wanted, err := domxml.ParseDefinition(xml)
 	if err != nil {
 		return err
 	}
@@ -90,7 +91,7 @@ type onlyBulk struct{}
 func (onlyBulk) Stage() adapt.Stage   { return adapt.Bulk }
 func (onlyBulk) Slack() time.Duration { return 0 }
 
-func (t *Transfer) sendStopped(wanted *virt.Definition, reply protocol.Reply) error {
+func (t *Transfer) sendStopped(wanted *domxml.Definition, reply protocol.Reply) error {
 	if err := t.startEncoder(wanted, reply); err != nil {
 		return err
 	}
@@ -127,7 +128,7 @@ func (t *Transfer) commitStopped(xml string) error {
 	if now, err := t.guest.MigratableStoredXML(); err != nil || now != xml {
 		return errors.Join(err, errors.New("the guest's definition has changed meanwhile; move it again"))
 	}
-	if t.disks.HasManagedSave() != virt.HasManagedSave(t.guest.Name()) {
+	if t.disks.HasManagedSave() != domxml.HasManagedSave(t.guest.Name()) {
 		return errors.New("the guest has run meanwhile; move it again")
 	}
 	if err := t.disks.CheckUnchanged(); err != nil {

@@ -9,6 +9,7 @@ import (
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
@@ -59,7 +60,7 @@ type Transfer struct {
 	settlement *Settlement
 	disks      *disks.Sender
 	// tether is nil for a guest that is not to be tethered.
-	tether *tether.Departure
+	tether *tether.DeparturePlan
 
 	// These are nil until the destination has prepared.
 	encoder    *pipeline.Sender
@@ -106,7 +107,7 @@ func (t *Transfer) followSession() error {
 	return nil
 }
 
-func (t *Transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (err error) {
+func (t *Transfer) startEncoder(wanted *domxml.Definition, reply protocol.Reply) (err error) {
 	ctx, status := t.tasks.Context(), t.settlement.Progress
 	t.disks.DropBasesExcept(reply.Bases)
 	origins := t.disks.Origins(t.host.Catalog, reply.Bases)
@@ -116,7 +117,7 @@ func (t *Transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (
 	}
 	isMember := t.host.Groups().Of(wanted).Group != ""
 	t.encoder.FillsCache = isMember
-	if isMember && !t.client.Extensions.Has(protocol.Asking) {
+	if isMember && !t.client.Extensions.Has(protocol.Lookups) {
 		status.Warn("the peer's release knows no groups, so the guest leaves its group; " +
 			"upgrade Handoff there, and add it again")
 	}
@@ -130,7 +131,7 @@ func (t *Transfer) startEncoder(wanted *virt.Definition, reply protocol.Reply) (
 }
 
 // assemble makes the parts that need the destination's reply.
-func (t *Transfer) assemble(m *rpc.Migration, wanted *virt.Definition, reply protocol.Reply) error {
+func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply protocol.Reply) error {
 	if err := t.startEncoder(wanted, reply); err != nil {
 		return err
 	}
@@ -200,7 +201,7 @@ func (t *Transfer) run(m *rpc.Migration, endpoint native.Endpoint, prepared rpc.
 	t.startWithDisks(func(ctx context.Context) error {
 		return t.tuner.run(ctx, t.memory.ExpectedData()+t.disks.ExpectedData(t.flags.Has(rpc.CopyAll)))
 	})
-	if t.settings.Levelling && t.flags.Has(rpc.Live) && t.guest.wasRunning {
+	if t.settings.ReadAhead && t.flags.Has(rpc.Live) && t.guest.wasRunning {
 		historyBlocks := t.encoder.HistoryBlocks()
 		t.startWithDisks(func(ctx context.Context) error {
 			return t.memory.ReadAhead(ctx, historyBlocks, t.tuner.bandwidth.Load)

@@ -23,7 +23,7 @@ const handshakeLimit = 30 * time.Second
 func Accept(
 	ctx context.Context, settings *config.Config, socket net.Conn, meantFor string,
 ) (conn *tls.Conn, peer string, err error) {
-	if settings.Site == nil {
+	if settings.Authority == nil {
 		return nil, "", errors.New("no CA is configured")
 	}
 	ctx, cancel := context.WithTimeout(ctx, handshakeLimit)
@@ -32,7 +32,7 @@ func Accept(
 	conn = tls.Server(socket, &tls.Config{
 		MinVersion: tls.VersionTLS13, ClientAuth: tls.RequireAnyClientCert, SessionTicketsDisabled: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
-			return settings.Site.Verify(state.PeerCertificates, x509.ExtKeyUsageClientAuth)
+			return settings.Authority.Verify(state.PeerCertificates, x509.ExtKeyUsageClientAuth)
 		},
 		GetCertificate: func(hello *tls.ClientHelloInfo) (_ *tls.Certificate, err error) {
 			client, err = dialByAlias(ctx, settings, hello.ServerName, meantFor)

@@ -24,10 +24,10 @@ func certificateOf(owner protocol.CertificateOwner, settings *config.Config) (tl
 	if owner == protocol.OfQEMU {
 		return qemutls.ReadSettings().ServerCertificate()
 	}
-	if settings.TLSFront == "" || settings.Site == nil {
+	if settings.TLSFront == "" || settings.Authority == nil {
 		return tls.Certificate{}, errors.New("tls_front is not set")
 	}
-	return settings.Site.Server, nil
+	return settings.Authority.Server, nil
 }
 
 // Sign answers a peer's PeerCertificate, at the destination.

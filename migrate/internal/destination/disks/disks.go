@@ -12,7 +12,7 @@ import (
 
 	"handoff/internal/luks"
 	"handoff/internal/sharing"
-	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/destination/incoming"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -27,7 +27,7 @@ var ErrBarrierOutOfTurn = errors.New("the source's barriers are out of turn")
 // A Receiver has the disks of one handoff.
 type Receiver struct {
 	tracker     *storage.Tracker
-	history     sharing.History
+	history     sharing.Separations
 	checkHeader func(*plan.Layer) error
 	layers      []*layer
 	// copyingBases counts the files that are being copied from their bases.
@@ -114,7 +114,7 @@ func (d *Receiver) with(action protocol.Action) (layers []*layer) {
 }
 
 // Edits returns the changes that the plan makes to the domain's XML.
-func (d *Receiver) Edits() (edits []virt.DiskEdit) {
+func (d *Receiver) Edits() (edits []domxml.DiskEdit) {
 	for _, l := range d.layers {
 		if l.Edit != nil {
 			edits = append(edits, *l.Edit)

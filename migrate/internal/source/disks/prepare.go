@@ -40,7 +40,7 @@ func (d *Sender) Close() {
 // PrepareRequest offers the bases that the disks have most in common with.
 func (d *Sender) PrepareRequest(tracker *storage.Tracker) (*protocol.PrepareRequest, error) {
 	request := &protocol.PrepareRequest{
-		Seeds: map[reduce.Space]storage.ContentID{}, LUKSHeaders: map[reduce.Space]protocol.Packed{},
+		BaseOf: map[reduce.Space]storage.ContentID{}, LUKSHeaders: map[reduce.Space]protocol.Packed{},
 	}
 	for _, l := range d.layers {
 		if l.plan.Action.Writes() && l.disk.Layers[l.depth].LUKS != "" {
@@ -54,7 +54,7 @@ func (d *Sender) PrepareRequest(tracker *storage.Tracker) (*protocol.PrepareRequ
 			request.Bases = append(request.Bases, l.plan.Content)
 		}
 		if l.base != "" {
-			request.Seeds[l.space] = l.base
+			request.BaseOf[l.space] = l.base
 			request.Bases = append(request.Bases, l.base)
 		}
 	}

@@ -103,7 +103,7 @@ func (d *Sender) resendDamaged() error {
 	if !slices.ContainsFunc(d.layers, func(l *layer) bool { return l.base != "" }) {
 		return nil
 	}
-	reply, err := d.Client.Call(d.ctx, protocol.Request{Seeded: &struct{}{}})
+	reply, err := d.Client.Call(d.ctx, protocol.Request{BasesCopied: &struct{}{}})
 	if err != nil {
 		return err
 	}

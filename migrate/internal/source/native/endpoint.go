@@ -9,7 +9,7 @@ import (
 
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemutls"
-	"handoff/migrate/internal/tlsfront"
+	"handoff/migrate/internal/tlsproxy"
 	"handoff/migrate/rpc"
 )
 
@@ -37,7 +37,7 @@ func ChooseEndpoint(ctx context.Context, m *rpc.Migration, client *protocol.Clie
 		e.host, e.address, err = qemutls.OwnName(ctx, own.Leaf)
 	case err == nil && expected != "" && qemutls.Covers(own.Leaf, expected):
 	case isNamed && client.Extensions.Has(protocol.AllFlags):
-		certificate, err = tlsfront.Borrow(ctx, client, protocol.OfQEMU)
+		certificate, err = tlsproxy.PeerCertificate(ctx, client, protocol.OfQEMU)
 	case err == nil:
 		err = errors.New("this host's does not name the destination, whose release of Handoff cannot lend its own")
 	}

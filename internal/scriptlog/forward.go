@@ -1,6 +1,0 @@
-package scriptlog
-
-// Record has moved.
-//
-//go:fix inline
-type Record = Entry

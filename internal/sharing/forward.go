@@ -1,6 +1,0 @@
-package sharing
-
-// History is Separations.
-//
-//go:fix inline
-type History = Separations
