@@ -167,8 +167,10 @@ linters:
             - {pkg: handoff/migrate/internal/source, desc: the parts share only their phases and tasks}
         parts-of-the-destination:
           files: ["**/migrate/internal/destination/*/*.go"]
+          list-mode: lax
+          allow: [handoff/migrate/internal/destination/incoming]
           deny:
-            - {pkg: handoff/migrate/internal/destination, desc: only the state machine joins the parts}
+            - {pkg: handoff/migrate/internal/destination, desc: the parts share only the incoming QEMU}
         below-the-negotiation:
           files: ["**/migrate/internal/{plan,destination,presend}/**"]
           deny:

@@ -73,7 +73,8 @@ func (s Store) PlanArrival(guest IncomingGuest, settings *config.Config) (arriva
 	switch {
 	case isHome:
 		returning := slices.DeleteFunc(home.Interfaces, func(nic Interface) bool {
-			return !slices.ContainsFunc(offer.Interfaces, func(offered Interface) bool { return offered.MAC == nic.MAC })
+			hasSameMAC := func(offered Interface) bool { return offered.MAC == nic.MAC }
+			return !slices.ContainsFunc(offer.Interfaces, hasSameMAC)
 		})
 		xml, err = domxml.Replug(guest.XML, plugsOf(returning))
 		return ArrivalPlan{Ends: home.Handoff}, xml, err

@@ -17,7 +17,9 @@ const (
 const imageType = "type Image struct{ Size, Holes int64 }"
 
 // aliasOf returns what replaces imageType once that has moved to an internal package.
-func aliasOf(name string) string { return "import \"handoff/disks/internal/image\"\ntype Image = image." + name }
+func aliasOf(name string) string {
+	return "import \"handoff/disks/internal/image\"\ntype Image = image." + name
+}
 
 // An edit changes the sample module, and should be reported as want.
 type edit struct{ file, from, to, want string }

@@ -218,7 +218,9 @@ func (t *transfer) queryLibvirt() (here libvirtFindings, err error) {
 		here.neighbours, err = conn.AllDefinitions()
 		return err
 	})
-	isNamesake := func(other *domxml.Definition) bool { return other.Name == t.guest.Name && other.UUID != t.guest.UUID }
+	isNamesake := func(other *domxml.Definition) bool {
+		return other.Name == t.guest.Name && other.UUID != t.guest.UUID
+	}
 	if slices.ContainsFunc(here.neighbours, isNamesake) {
 		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname",
 			t.guest.Name))

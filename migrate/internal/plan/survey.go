@@ -47,7 +47,9 @@ func (s *Survey) Close() {
 
 // Describe returns the offer of a disk that can be copied by the given method. Its chain is the
 // one in the domain's XML, since that is the one that QEMU has open.
-func (s *Survey) Describe(ctx context.Context, disk domxml.Disk, method protocol.CopyMethod) (protocol.DiskOffer, error) {
+func (s *Survey) Describe(
+	ctx context.Context, disk domxml.Disk, method protocol.CopyMethod,
+) (protocol.DiskOffer, error) {
 	offer := protocol.DiskOffer{
 		Target: disk.Target, Export: "drive-" + disk.Alias, Writable: !disk.ReadOnly, Method: method,
 	}
