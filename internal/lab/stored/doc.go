@@ -1,3 +1,3 @@
-// Package stored tests that what a release has stored still opens whole. The fixtures
+// Package stored tests that what a release has stored can still be read in full. The fixtures
 // are in testdata, whose README says how they were made.
 package stored
