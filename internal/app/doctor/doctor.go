@@ -65,7 +65,7 @@ func Examine(ctx context.Context, settings *config.Config, unreadable error) []F
 		return e.findings
 	case unreadable != nil:
 		e.note(Problem, "configuration", unreadable.Error(),
-			"fix that file, or run `handoff init` if this host is new")
+			"mend that file, or run `handoff init` if this host is new")
 	default:
 		e.note(OK, "configuration", "this host's fingerprint is "+settings.Identity.Fingerprint().String(), "")
 	}

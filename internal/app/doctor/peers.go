@@ -19,7 +19,8 @@ func (e *exam) certificates() {
 	if site == nil {
 		return
 	}
-	for use, own := range []tls.Certificate{x509.ExtKeyUsageServerAuth: site.Server, x509.ExtKeyUsageClientAuth: site.Client} {
+	byUse := []tls.Certificate{x509.ExtKeyUsageServerAuth: site.Server, x509.ExtKeyUsageClientAuth: site.Client}
+	for use, own := range byUse {
 		var chain []*x509.Certificate
 		for _, encoded := range own.Certificate {
 			if certificate, err := x509.ParseCertificate(encoded); err == nil {

@@ -12,7 +12,7 @@ const mentionFailuresFor = 7 * 24 * time.Hour
 
 func (e *exam) scripts(dir string) {
 	for _, err := range hook.CheckScripts(dir) {
-		e.note(Problem, "event script", err.Error(), "fix it, or give it a name that starts with a dot")
+		e.note(Problem, "event script", err.Error(), "mend it, or give it a name that starts with a dot")
 	}
 }
 

@@ -2,14 +2,14 @@ package doctor
 
 import "handoff/internal/config"
 
-// doubts reports the settings that load, but name something which is not there or cannot work.
-func (e *exam) doubts() {
-	for _, doubt := range e.settings.Warnings(config.Dir) {
+// warnings reports the settings that load, but name something which is not there or cannot work.
+func (e *exam) warnings() {
+	for _, warning := range e.settings.Warnings(config.Dir) {
 		level := Advice
-		if doubt.IsSerious {
+		if warning.IsSerious {
 			level = Problem
 		}
-		e.note(level, "configuration", doubt.Text,
+		e.note(level, "configuration", warning.Text,
 			"mend that line and send the daemon SIGHUP, or make what it names")
 	}
 }

@@ -23,10 +23,10 @@ func (e *exam) tethers() {
 				"if that host is gone for good, run `handoff tether release --force` here")
 		case t.State == control.TetherDown && t.Side == control.Home:
 			e.note(Problem, "tether", which+" is down: "+t.Problem,
-				"fix that, or run `handoff tether release` where the guest is; "+
+				"mend that, or run `handoff tether release` where the guest is; "+
 					"if that host is gone for good, run it here with --force")
 		case t.State == control.TetherDown:
-			e.note(Problem, "tether", which+" is down: "+t.Problem, "fix that, or run `handoff tether release` here")
+			e.note(Problem, "tether", which+" is down: "+t.Problem, "mend that, or run `handoff tether release` here")
 		case t.State == control.TetherUp && t.Transport == string(tunnel.TCP):
 			e.note(Advice, "tether", which+" runs over TCP, which is slow on a link that loses packets",
 				"open the daemon's port for UDP too, on either host")

@@ -113,7 +113,8 @@ func compareCommand(old, now command) (changes []string) {
 		case is.Type != was.Type:
 			changes = append(changes, fmt.Sprintf("--%s changed from %s to %s", name, was.Type, is.Type))
 		case is.Default != was.Default:
-			changes = append(changes, fmt.Sprintf("--%s changed its default from %q to %q", name, was.Default, is.Default))
+			changes = append(changes,
+				fmt.Sprintf("--%s changed its default from %q to %q", name, was.Default, is.Default))
 		}
 	}
 	for name, is := range now.Flags {
