@@ -29,6 +29,7 @@ UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e \
 	-e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
 SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAnySchedule
+SEQUENTIAL_UNITS = $$(grep -rlE --include='*_test.go' '^func ($(SEQUENTIAL))' . | xargs dirname | sort -u)
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
 apt-install = for p in $(1); do \
@@ -84,7 +85,9 @@ $(NFPM):
 setup: $(CACHE)/kernel
 	@$(call apt-install,$(PACKAGES) gcc libc6-dev)
 
+# Without root the lab's tests would be skipped, and seem to pass.
 setup-test: setup
+	@[ $$(id -u) = 0 ] || { echo 'The lab needs root. Without it, run: go test ./...' >&2; exit 1; }
 	@$(call apt-install,$(TEST_PACKAGES))
 	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular
 
@@ -160,7 +163,7 @@ demo: setup
 
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
-	go test -run '$(SEQUENTIAL)' $(UNITS)
+	go test -run '$(SEQUENTIAL)' $(SEQUENTIAL_UNITS)
 	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 bench: setup-bench

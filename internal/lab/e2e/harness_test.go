@@ -42,6 +42,10 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	if os.Geteuid() != 0 {
+		fmt.Println("The lab's tests are skipped, since they need root. `make test` runs them.")
+		return
+	}
 	var err error
 	if binaries, err = os.MkdirTemp("", "handoff-e2e-"); err == nil {
 		defer os.RemoveAll(binaries)
