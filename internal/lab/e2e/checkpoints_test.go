@@ -102,6 +102,16 @@ func TestCheckpointOutlivesAnExternalSnapshot(t *testing.T) {
 	}
 }
 
+// A restart stores the bitmap in the file, and the newest libvirt would migrate it as well.
+func TestTrackedImageWithAStoredBitmapArrivesOnTheNewestLibvirt(t *testing.T) {
+	s := newestSite(t)
+	s.startOnSpareQCOW2(true)
+	s.writeAroundASnapshot()
+	s.sh(s.A, `virsh destroy g; virsh start g`)
+	s.moveWhole(s.A)
+	s.expectIncrementalBackup(s.B)
+}
+
 func TestCheckpointOnTheWayHomeToAnImageThatIsFilledInPlace(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})

@@ -41,6 +41,7 @@ func (t *transfer) startQEMU() ([]byte, error) {
 func (t *transfer) callPrepare(q *incoming.QEMU) ([]byte, error) {
 	m, mirrors := t.guest.migration, t.disks.Mirrors()
 	keepOnLoopback(m, mirrors)
+	m.Cookie = withoutBitmapsOfCopiedFiles(m.Cookie, t.disks.Layers())
 	if settings := qemutls.ReadSettings(); settings.Forced && m.Flags.Has(rpc.TLS) {
 		q.TLS = settings.ClientConfig()
 	} else {
