@@ -27,6 +27,9 @@ const (
 	// This much shows whether a near link is a fast one.
 	probeSize = 128 << 10
 
+	// Data that keeps more than this share of its size when it is packed counts as noise.
+	noiseRatio = 0.9
+
 	leastSegment = 128 << 10
 	// TPAQ starts each segment with a blank model, and needs this much to learn from.
 	leastTPAQSegment = 1 << 20
@@ -105,7 +108,9 @@ type Controller struct {
 	// scales the profile's P and R to this workload on this machine.
 	measured, expected Cost
 	decoding           decodingCosts
-	cpu, wall          float64
+	// newBytes and packedBytes decay likewise.
+	newBytes, packedBytes float64
+	cpu, wall             float64
 }
 
 // A Policy narrows a controller's choice.
@@ -269,6 +274,10 @@ func (c *Controller) spans(stage Stage, slack time.Duration) (segment, queue tim
 }
 
 func (c *Controller) segmentSize(mode reduce.Mode, stage Stage, span time.Duration) int64 {
+	// Noise gains nothing from a large segment, and a retry must send again the one that was under way.
+	if c.packedBytes > noiseRatio*c.newBytes {
+		span = min(span, spans[Nearing].segment)
+	}
 	wanted := c.throughput(mode, c.link.shown()) * span.Seconds()
 	if mode.Codec == reduce.TPAQ && stage == Bulk {
 		wanted = max(wanted, leastTPAQSegment)

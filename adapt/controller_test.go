@@ -208,3 +208,27 @@ func TestProfileRoundTrips(t *testing.T) {
 		}
 	}
 }
+
+func TestNoiseGoesInSmallSegments(t *testing.T) {
+	const bandwidth = 25e6 / 8
+	profile, err := BuiltIn()
+	if err != nil {
+		t.Fatal(err)
+	}
+	mode := reduce.Mode{Codec: reduce.S2}
+	// timeOnLink is a segment's, once the link has been full for a while with data that keeps this share of its size.
+	timeOnLink := func(ratio float64) float64 {
+		c := NewController(profile, Policy{Pinned: &mode}, 2)
+		for elapsed := SampleEvery; elapsed <= 6*time.Second; elapsed += SampleEvery {
+			sent := bandwidth * elapsed.Seconds()
+			work := reduce.ModeStats{Bytes: int64(sent / ratio), Packed: int64(sent)}
+			c.Observe(Sample{
+				Elapsed: elapsed, Delivered: int64(sent), LinkBusy: elapsed, Work: map[reduce.Mode]reduce.ModeStats{mode: work},
+			})
+		}
+		return float64(c.Tuning(Bulk, 0).SegmentSize) * ratio / bandwidth
+	}
+	if noise, other := timeOnLink(1), timeOnLink(0.8); noise > 0.11 || other < 0.39 {
+		t.Errorf("a segment of noise lasts %.2f s on the link, and one of other data %.2f s", noise, other)
+	}
+}

@@ -39,11 +39,15 @@ func (c *Controller) learnCosts(last, now Sample) {
 	for _, sum := range []*float64{&c.measured.P, &c.measured.R, &c.expected.P, &c.expected.R, &c.cpu, &c.wall} {
 		*sum *= keep
 	}
+	c.newBytes *= keep
+	c.packedBytes *= keep
 	c.decoding.decay(keep)
 	for mode, total := range now.Work {
 		work := total.Plus(-1, last.Work[mode])
 		listed := c.listed(mode)
 		cpu := float64(work.DeltaCPU + work.PackCPU)
+		c.newBytes += float64(work.Bytes)
+		c.packedBytes += float64(work.Packed)
 		c.cpu += cpu
 		c.wall += float64(work.Wall)
 		c.measured.P += cpu
