@@ -29,7 +29,8 @@ UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e \
 	-e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
 SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAnySchedule
-SEQUENTIAL_UNITS = $$(grep -rlE --include='*_test.go' '^func ($(SEQUENTIAL))' . | xargs dirname | sort -u)
+# units-with PATTERN lists the packages that have such a test, since linking all the others takes minutes.
+units-with = $$(grep -rlE --include='*_test.go' '^func ($(1))' . | xargs dirname | sort -u)
 
 # apt-install PACKAGES touches the machine only if one of them is missing.
 apt-install = for p in $(1); do \
@@ -163,7 +164,7 @@ demo: setup
 
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
-	go test -run '$(SEQUENTIAL)' $(SEQUENTIAL_UNITS)
+	go test -run '$(SEQUENTIAL)' $(call units-with,$(SEQUENTIAL))
 	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 bench: setup-bench
@@ -210,5 +211,5 @@ lint: $(LINT)
 
 FUZZ_TIME ?= 30s
 fuzz:
-	@for package in $(UNITS); do for target in $$(go test -list '^Fuzz' $$package | grep ^Fuzz); do \
+	@for package in $(call units-with,Fuzz); do for target in $$(go test -list '^Fuzz' $$package | grep ^Fuzz); do \
 		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZ_TIME) $$package || exit 1; done; done
