@@ -192,7 +192,10 @@ func (m *Sender) Taken() int64 { return m.taken.Load() }
 
 // NoteLaterPass is called when libvirt reports a pass after the first.
 func (m *Sender) NoteLaterPass() {
-	m.encoder.StopAsking()
+	// A small guest's QEMU makes its passes unread, while its disks still need the lookups.
+	if m.reading.IsSet() {
+		m.encoder.StopAsking()
+	}
 	m.FirstPassDone.Set()
 	m.StageChanged.Raise()
 }
