@@ -31,6 +31,31 @@ func (s *site) startWithManyMirrors() {
 	s.start(s.A, bareSpec("g", disks...), false)
 }
 
+// A newer QEMU freezes its guest while it starts a mirror, until the writes of the others have been answered.
+func TestMirrorsStartWhileTheHandoffWaitsItsTurn(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newestSite(t)
+	s.configure("max_handoffs = 1")
+	s.startWithManyMirrors()
+	s.startOnNoise(s.A, "ahead", 1, "")
+	s.must(s.Link.Reshape(lab.Shape{Rate: lab.Mbit / 2})) // The guest ahead needs two minutes of it.
+	ahead := s.migrateInBackground(s.A, "ahead", copyAll...)
+	s.awaitSentBytes(1)
+
+	queued := s.migrateInBackground(s.A, "g", copyAll...)
+	s.eventually(func() error {
+		const count = `timeout 5 virsh qemu-monitor-command --hmp g 'info block-jobs' | grep -c 'Type mirror' | grep -x 6`
+		_, err := s.A.Run("sh", "-c", count)
+		return err
+	})
+	s.must(s.Link.Reshape(lab.Shape{}))
+	s.must(s.outcome(ahead))
+	s.must(s.outcome(queued))
+	for i := range 6 {
+		s.sameContent(diskOf(fmt.Sprint("g", i)))
+	}
+}
+
 func TestAbortEndsAStorageCopyUnderAnyLimit(t *testing.T) {
 	// A mirror that is limited to 1 MiB/s sleeps for 16 s after each buffer.
 	const limit = 10 * time.Second

@@ -34,7 +34,7 @@ func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found p
 	}
 	t.disks = disks.NewSender(t.tasks.Context(), disks.Options{
 		Client: t.client, Phases: t.phases, Status: t.settlement.Progress, IsStopped: t.guest.isStopped,
-		MemoryBegun: t.memoryBegun, Paused: t.paused,
+		StateDir: t.host.StateDir, MemoryBegun: t.memoryBegun, Paused: t.paused,
 	})
 	return t.disks.Open(t.host.Tracker, request.Disks, plans)
 }

@@ -1,6 +1,8 @@
 package disks
 
 import (
+	"time"
+
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/source/phase"
 	"handoff/migrate/nbd"
@@ -18,7 +20,7 @@ type export struct {
 func (d *Sender) OpenExport(name string) nbd.Export {
 	for _, l := range d.layers {
 		if l.depth == 0 && l.disk.Method == protocol.Mirrored && l.disk.Export == name {
-			l.exported.Store(true)
+			l.connected.Store(new(time.Now()))
 			return export{l, d}
 		}
 	}
@@ -28,7 +30,12 @@ func (d *Sender) OpenExport(name string) nbd.Export {
 func (e export) Size() int64 { return protocol.WholeSectors(e.layer.Size) }
 
 func (e export) Write(offset int64, data []byte) error {
+	e.layer.hasWritten.Store(true)
 	if e.layer.plan.Action != protocol.Mirror {
+		return nil
+	}
+	// If the overflow file has no room, the write waits like any other.
+	if e.disks.areMirrorsStarting() && e.disks.writeToOverflow(e.layer, offset, data) == nil {
 		return nil
 	}
 	// A queued handoff takes no data, so that many of them cannot fill the daemon's memory.
@@ -39,6 +46,7 @@ func (e export) Write(offset int64, data []byte) error {
 }
 
 func (e export) Zero(offset, length int64) error {
+	e.layer.hasWritten.Store(true)
 	if e.layer.plan.Action != protocol.Mirror {
 		return nil
 	}

@@ -32,7 +32,7 @@ func (d *Sender) HasManagedSave() bool {
 // CheckMirrored guards against a libvirt that chooses other disks than we expect.
 func (d *Sender) CheckMirrored() error {
 	for _, l := range d.layers {
-		if l.plan.Action == protocol.Mirror && !l.exported.Load() {
+		if l.plan.Action == protocol.Mirror && l.connected.Load() == nil {
 			return fmt.Errorf("disk %s (%s) would be left behind: libvirt never copied it", l.disk.Target, l.Path)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"sync/atomic"
+	"time"
 
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
@@ -29,8 +30,10 @@ type layer struct {
 	firstPass   iter.Seq[storage.Extent]
 
 	// Of a mirror:
-	grid     storage.Grid
-	exported atomic.Bool
+	grid storage.Grid
+	// connected is when QEMU opened the export, or nil.
+	connected  atomic.Pointer[time.Time]
+	hasWritten atomic.Bool
 	// backing is nil unless the data of its backing files must be sent ahead of the mirror.
 	backing *storage.Image
 }

@@ -22,11 +22,13 @@ const (
 
 var errMirrorClosed = errors.New("the handoff has ended")
 
-// A change is a write, or zeroes if it has no data.
+// A change is a write, or zeroes if it has no data here or in the overflow file.
 type change struct {
 	layer *layer
 	storage.Extent
 	data []byte
+	// overflowed is where the data lies in the overflow file, or nil.
+	overflowed *storage.Extent
 }
 
 // continues reports whether both changes are writes, and c begins where the other ends.
@@ -59,19 +61,31 @@ func newMirrorQueue() *mirrorQueue {
 	return q
 }
 
+// pieces cuts a write at each multiple of pieceSize.
+func pieces(offset, length int64) iter.Seq[storage.Extent] {
+	return func(yield func(storage.Extent) bool) {
+		for end := offset + length; offset < end; {
+			piece := storage.Extent{Offset: offset, Length: min(end-offset, pieceSize-offset%pieceSize)}
+			if !yield(piece) {
+				return
+			}
+			offset = piece.End()
+		}
+	}
+}
+
 func (q *mirrorQueue) write(layer *layer, offset int64, data []byte) error {
-	for len(data) > 0 {
-		size := min(int64(len(data)), pieceSize-offset%pieceSize)
+	for piece := range pieces(offset, int64(len(data))) {
 		// The data is copied, so that a piece does not keep all of its request in memory.
-		piece := &change{layer, storage.Extent{Offset: offset, Length: size}, bytes.Clone(data[:size])}
-		if err := q.add(piece); err != nil {
+		copied := bytes.Clone(data[piece.Offset-offset:][:piece.Length])
+		if err := q.add(&change{layer: layer, Extent: piece, data: copied}); err != nil {
 			return err
 		}
-		offset, data = offset+size, data[size:]
 	}
 	return nil
 }
 
+// add waits for room.
 func (q *mirrorQueue) add(c *change) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -79,6 +93,18 @@ func (q *mirrorQueue) add(c *change) error {
 		q.hurry.Raise()
 		q.roomier.Wait()
 	}
+	return q.insert(c)
+}
+
+// addAtOnce is for a change whose data is in the overflow file, which has a bound of its own.
+func (q *mirrorQueue) addAtOnce(c *change) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.insert(c)
+}
+
+// insert is for a caller that holds q.mu.
+func (q *mirrorQueue) insert(c *change) error {
 	if q.closed {
 		return errMirrorClosed
 	}

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -38,6 +39,8 @@ type Options struct {
 	Client *protocol.Client
 	Phases *phase.Progress
 	Status *notify.Status
+	// StateDir is where scratch files go.
+	StateDir string
 	// IsStopped means that the guest is shut off.
 	IsStopped           bool
 	MemoryBegun, Paused *syncx.Latch
@@ -57,8 +60,10 @@ type Sender struct {
 	ctx     context.Context
 	layers  []*layer // in the plan's order
 	mirrors *mirrorQueue
-	encoder reduce.Sink
-	taken   atomic.Int64
+	// overflow opens that file when it is first needed.
+	overflow func() (*overflow, error)
+	encoder  reduce.Sink
+	taken    atomic.Int64
 	// unsentChanges is what is left of the tracked changes that are being sent.
 	unsentChanges atomic.Int64
 }
@@ -66,6 +71,7 @@ type Sender struct {
 // NewSender returns a sender that works until ctx ends.
 func NewSender(ctx context.Context, options Options) *Sender {
 	d := &Sender{Options: options, Sent: syncx.NewLatch(), ctx: ctx, mirrors: newMirrorQueue()}
+	d.overflow = sync.OnceValues(func() (*overflow, error) { return openOverflow(ctx, options.StateDir) })
 	context.AfterFunc(ctx, d.mirrors.close)
 	return d
 }
@@ -139,7 +145,8 @@ func (d *Sender) sendBackingData() error {
 			if length <= 0 {
 				return nil
 			}
-			return d.sendMirrored(change{l, storage.Extent{Offset: offset, Length: length}, data[:length]})
+			extent := storage.Extent{Offset: offset, Length: length}
+			return d.sendMirrored(change{layer: l, Extent: extent, data: data[:length]})
 		})
 		if err != nil {
 			return l.explain(err)
@@ -281,8 +288,14 @@ func (d *Sender) drainMirrors() error {
 	return nil
 }
 
-func (d *Sender) sendMirrored(c change) error {
+func (d *Sender) sendMirrored(c change) (err error) {
 	d.taken.Add(1)
+	if c.overflowed != nil {
+		c.data, err = d.readFromOverflow(*c.overflowed)
+		if err != nil {
+			return err
+		}
+	}
 	if c.data == nil {
 		return d.encoder.Zero(c.layer.space, c.Offset, c.Length)
 	}
