@@ -58,11 +58,10 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 	spec.Workload = &lab.Workload{MemoryMiB: 48, HotKiB: 48 << 10, MemoryRate: 80}
 	g := s.start(s.A, spec, false)
 
-	// After a quick first pass so little has changed that the guest would be paused, and not frozen.
-	s.virsh(s.A, "migrate-setmaxdowntime", "g", "2")
+	// After a quicker first pass, the second would fit in the buffers, and the guest would pause and not freeze.
 	for _, flags := range [][]string{{"--live"}, tunnelled} {
 		disarm := s.trap(fault.LaterPass, s.cutLink)
-		result := s.migrateInBackground(s.A, "g", append([]string{"--auto-converge", "--bandwidth", "10"}, flags...)...)
+		result := s.migrateInBackground(s.A, "g", append([]string{"--auto-converge", "--bandwidth", "4"}, flags...)...)
 		s.mustFail(s.outcome(result), "freezes the guest")
 		disarm()
 		time.Sleep(6 * time.Second) // A sync that QEMU failed to cancel would crash it within this time.
@@ -73,7 +72,6 @@ func TestAutoConvergeOnTheNewestQEMU(t *testing.T) {
 		s.Link.SetDown(false)
 		s.settled()
 	}
-	s.virsh(s.A, "migrate-setmaxdowntime", "g", "300")
 
 	// The second pass takes over 20 s, and each after it less than the last.
 	s.configure("mode = \"zstd-1\"\ncache_quota = \"0\"")

@@ -31,7 +31,6 @@ func (s *site) ending(g *lab.Guest, uri string, flags []string, persistent, paus
 
 func TestEndsAsStockLibvirtDoes(t *testing.T) {
 	s := newSite(t, lab.Options{})
-	g := s.newGuest(bareSpec("g"))
 	for m, method := range [][]string{{"--live"}, {"--live", "--p2p"}, {"--live", "--p2p", "--tunnelled"}} {
 		for bits := range 32 {
 			if !full && bits != 5*m+1 && bits != 30-5*m {
@@ -45,6 +44,8 @@ func TestEndsAsStockLibvirtDoes(t *testing.T) {
 				flags = append(flags, "--undefinesource")
 			}
 			t.Run(fmt.Sprintf("%v/persistent=%t,paused=%t,there=%t", flags, persistent, paused, definedThere), func(t *testing.T) {
+				// The hook would take a definition that follows the last case's at once for one that was left behind.
+				g := s.in(t).newGuest(bareSpec("g"))
 				stockFlags := flags
 				if m < 2 { // stock libvirt needs to be told, as the hosts cannot resolve each other
 					stockFlags = append([]string{"--migrateuri", "tcp://" + s.B.Address}, flags...)

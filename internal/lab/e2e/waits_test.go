@@ -132,6 +132,9 @@ func TestFailureToResumeComesBeforeTheCommit(t *testing.T) {
 // The abort has to reach QEMU while it stops the guest, and be served the moment that is done.
 func TestAbortAsTheGuestStops(t *testing.T) {
 	inFullSuiteOnly(t)
+	if usualRoot != "" {
+		t.Skip("a newer QEMU does not say that it has stopped while its disk is frozen, so the moment cannot be found")
+	}
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "s2"`)
 	s.systemImage(s.A, diskPath)
