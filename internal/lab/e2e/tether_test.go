@@ -325,7 +325,7 @@ func TestTetherKeepsVLANs(t *testing.T) {
 	inFullSuiteOnly(t)
 	t.Parallel()
 	out, err := lab.RunInKernel(t.TempDir(), "handoff/internal/tether", "llc", "stp", "bridge", "tun")
-	for _, test := range []string{"TestTapTakesOverTheCardsPort", "TestLibvirtCanAddTheAddressOfAGuestThatReturns"} {
+	for _, test := range []string{"TestTapTakesOverTheInterfacesPort", "TestLibvirtCanAddTheAddressOfAGuestThatReturns"} {
 		if err != nil || !strings.Contains(out, "--- PASS: "+test) {
 			t.Fatalf("%v\n%s", err, out)
 		}
