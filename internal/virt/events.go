@@ -79,6 +79,7 @@ func relayUntilSpinning(events <-chan libvirt.DomainEvent, handle func(Event)) {
 	var spanBegan time.Time
 	for event := range events {
 		var details struct {
+			ID     string
 			Status string
 			Pass   int
 		}
@@ -86,6 +87,12 @@ func relayUntilSpinning(events <-chan libvirt.DomainEvent, handle func(Event)) {
 			continue
 		}
 		if event.Event == "MIGRATION" && details.Status == "cancelling" {
+			handle(Cancelling)
+		}
+		// To end one mirror, a newer QEMU waits for the writes of the others, and libvirt answers nothing meanwhile.
+		// So this is the only sign that those must fail. No migration outlives a mirror that is aborted.
+		isMirror := strings.HasPrefix(details.ID, "drive-")
+		if event.Event == "JOB_STATUS_CHANGE" && isMirror && details.Status == "aborting" {
 			handle(Cancelling)
 		}
 		if event.Event == "MIGRATION" && strings.HasPrefix(details.Status, "postcopy-") {
