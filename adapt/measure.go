@@ -36,11 +36,12 @@ type Sample struct {
 
 func (c *Controller) learnCosts(last, now Sample) {
 	keep := math.Exp2(-float64(now.Elapsed-last.Elapsed) / float64(halfLife))
-	for _, sum := range []*float64{&c.measured.P, &c.measured.R, &c.expected.P, &c.expected.R, &c.cpu, &c.wall} {
+	sums := []*float64{
+		&c.measured.P, &c.measured.R, &c.expected.P, &c.expected.R, &c.newBytes, &c.packedBytes, &c.cpu, &c.wall,
+	}
+	for _, sum := range sums {
 		*sum *= keep
 	}
-	c.newBytes *= keep
-	c.packedBytes *= keep
 	c.decoding.decay(keep)
 	for mode, total := range now.Work {
 		work := total.Plus(-1, last.Work[mode])

@@ -19,7 +19,7 @@ type export struct {
 // OpenExport returns the disk that QEMU asks for by name, or nil.
 func (d *Sender) OpenExport(name string) nbd.Export {
 	for _, l := range d.layers {
-		if l.depth == 0 && l.disk.Method == protocol.Mirrored && l.disk.Export == name {
+		if l.hasMirror() && l.disk.Export == name {
 			l.connected.Store(new(time.Now()))
 			return export{l, d}
 		}

@@ -38,6 +38,9 @@ type layer struct {
 	backing *storage.Image
 }
 
+// hasMirror reports whether libvirt will start a mirror of it, even one that we drop.
+func (l *layer) hasMirror() bool { return l.depth == 0 && l.disk.Method == protocol.Mirrored }
+
 func (l *layer) explain(err error) error {
 	return fmt.Errorf("disk %s (%s): %w", l.disk.Target, l.Path, err)
 }

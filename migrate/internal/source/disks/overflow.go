@@ -14,7 +14,7 @@ import (
 	"handoff/storage"
 )
 
-// mostOverflow is enough for libvirt to start ten mirrors on a busy host.
+// mostOverflow bounds the file. Writes beyond it wait for the link.
 const mostOverflow = 1 << 30
 
 var errOverflowFull = errors.New("the file for mirrored writes is full")

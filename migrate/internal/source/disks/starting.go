@@ -3,7 +3,6 @@ package disks
 import (
 	"time"
 
-	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
@@ -21,8 +20,7 @@ func (d *Sender) areMirrorsStarting() bool {
 		return false
 	}
 	for _, l := range d.layers {
-		isMirrored := l.depth == 0 && l.disk.Method == protocol.Mirrored
-		if !isMirrored || l.hasWritten.Load() {
+		if !l.hasMirror() || l.hasWritten.Load() {
 			continue
 		}
 		if connected := l.connected.Load(); connected == nil || time.Since(*connected) < silentMirror {
