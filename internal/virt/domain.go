@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/digitalocean/go-libvirt"
 
@@ -55,6 +56,19 @@ func (d Domain) storedXML(flags libvirt.DomainXMLFlags) (string, error) {
 func (d Domain) Capacity(target string) (int64, error) {
 	_, capacity, _, err := d.conn.api.DomainGetBlockInfo(d.handle, target, 0)
 	return int64(capacity), err
+}
+
+// HasLostDisk reports whether the guest's QEMU has closed one of its images. It does so when it cannot take a qcow2
+// image over after a migration. It then refuses to resume once, and afterwards runs the guest with I/O errors.
+func (d Domain) HasLostDisk() bool {
+	definition, err := d.Definition()
+	if err != nil {
+		return false
+	}
+	return slices.ContainsFunc(definition.Disks, func(disk domxml.Disk) bool {
+		_, err := d.Capacity(disk.Target)
+		return err != nil && strings.Contains(err.Error(), "is ejected")
+	})
 }
 
 // MigratableXML returns the definition that a migration would begin with.

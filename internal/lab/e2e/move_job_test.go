@@ -139,6 +139,22 @@ func TestMoveIsMendedAfterACrash(t *testing.T) {
 	})
 }
 
+// QEMU refuses to resume once, and then runs the guest without the image that it could not take over.
+func TestGuestThatLostItsDiskHasNotMoved(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.run(s.A, "qemu-img", "create", "-f", "qcow2", diskPath, "8M")
+	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), false)
+	move := s.moveUnder(fault.Taken, func() error {
+		_, err := s.B.Run("dd", "if=/dev/zero", "of="+diskPath, "bs=4", "count=1", "conv=notrunc,fsync")
+		return err
+	})
+	s.settled()
+	const words = "could not open one of its disks"
+	if move.Outcome == control.Moved || !strings.Contains(fmt.Sprint(move.Reasons, move.Warnings), words) {
+		t.Errorf("%+v", move)
+	}
+}
+
 func TestMoveAdvisesWhatItAllows(t *testing.T) {
 	inFullSuiteOnly(t)
 	test := newSite(t, lab.Options{}).cases()

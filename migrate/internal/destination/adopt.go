@@ -95,7 +95,15 @@ func (s *Settlement) resume(_ *virt.Conn, domain *virt.Domain, state virt.State)
 	} else if err != nil {
 		return err
 	}
-	return domain.Resume()
+	if err := domain.Resume(); err != nil {
+		s.resumeFailure = err
+		return err
+	}
+	if s.resumeFailure != nil && domain.HasLostDisk() {
+		s.warnBothHosts("the guest's QEMU at the destination could not open one of its disks, so stop the guest and " +
+			"start it again there: " + s.resumeFailure.Error())
+	}
+	return nil
 }
 
 // refreshPools has libvirt list the volumes that the handoff has made or taken away.

@@ -35,6 +35,8 @@ type Settlement struct {
 	machine commit.Destination
 	custody owned.Custody
 	resumed bool
+	// resumeFailure is why libvirt last refused to resume the guest, if it has.
+	resumeFailure error
 	// abortCause is set if an operator has aborted the handoff.
 	abortCause error
 	// isGivenUp means that an operator has given up on a clear-up that keeps failing.

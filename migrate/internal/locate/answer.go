@@ -30,8 +30,10 @@ func (f Finder) Answer(ctx context.Context, peer string, request protocol.Locate
 	defer lock.Release()
 	here, err := presenceOf(ctx, request.UUID)
 	switch {
-	case err != nil || here == protocol.Active:
-		return protocol.Location{Presence: here}, err
+	case err != nil:
+		return protocol.Location{}, err
+	case here == protocol.Active:
+		return protocol.Location{Presence: here, HasLostDisk: request.ChecksDisks && hasLostDisk(ctx, request.UUID)}, nil
 	case errors.Is(lockErr, ownership.ErrLocked):
 		return protocol.Location{Presence: protocol.InTransit}, nil
 	case lockErr != nil:
@@ -113,4 +115,13 @@ func presenceOf(ctx context.Context, uuid string) (presence protocol.Presence, e
 		return nil
 	})
 	return presence, err
+}
+
+func hasLostDisk(ctx context.Context, uuid string) (hasLost bool) {
+	// A failure shows nothing about the disks.
+	_ = virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+		hasLost = domain != nil && domain.HasLostDisk()
+		return nil
+	})
+	return hasLost
 }

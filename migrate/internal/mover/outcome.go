@@ -35,11 +35,12 @@ func (j *job) setOutcome(ending local.Ending, err error) {
 		move.Outcome = control.Unsettled
 		problem := cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest")
 		move.Reasons = []string{problem + "; " + whereToLook}
-	case !j.choice.IsStopped && j.hasStoppedThere():
-		move.Outcome = control.Unsettled
-		move.Reasons = []string{fmt.Sprintf("the guest has reached %s, but does not run there; start it there", j.Peer)}
 	default:
 		move.Outcome = control.Moved
+		if problem := j.problemThere(); problem != "" {
+			move.Outcome = control.Unsettled
+			move.Reasons = []string{fmt.Sprintf("the guest has reached %s, but %s", j.Peer, problem)}
+		}
 	}
 }
 
@@ -78,12 +79,23 @@ func (j *job) explainAbsence(cause error) error {
 	return cause
 }
 
-// hasStoppedThere looks for the guest's QEMU, which may have died at the commit. If the peer cannot be asked
-// any more, its confirmation stands.
-func (j *job) hasStoppedThere() bool {
+// problemThere looks at the guest's QEMU, which may have died or lost a disk at the commit. If the peer cannot be
+// asked any more, its confirmation stands.
+func (j *job) problemThere() string {
+	if j.choice.IsStopped {
+		return ""
+	}
 	ctx, cancel := context.WithTimeout(j.host.Lifetime, j.host.Settings().PausedTimeout.Duration)
 	defer cancel()
 	peer := ownership.PeerNamed(j.host.Settings().Config, j.Peer)
-	location, err := j.host.Finder().Ask(ctx, peer, protocol.LocateRequest{UUID: j.guest.uuid})
-	return err == nil && len(location.Via) == 0 && location.Presence == protocol.ShutOff
+	location, err := j.host.Finder().Ask(ctx, peer, protocol.LocateRequest{UUID: j.guest.uuid, ChecksDisks: true})
+	switch {
+	case err != nil || len(location.Via) > 0:
+		return ""
+	case location.Presence == protocol.ShutOff:
+		return "does not run there; start it there"
+	case location.HasLostDisk:
+		return "its QEMU there could not open one of its disks; stop the guest and start it again there"
+	}
+	return ""
 }

@@ -12,6 +12,8 @@ type LocateRequest struct {
 	Asked []link.Fingerprint `json:"asked,omitempty"`
 	// StartsIf lists the answers on which the guest starts at the asking host. The peer then notes that.
 	StartsIf []Presence `json:"starts_if,omitempty"`
+	// ChecksDisks asks for HasLostDisk, for which the peer has to wait for the guest's QEMU.
+	ChecksDisks bool `json:"checks_disks,omitempty"`
 }
 
 // A Location answers a LocateRequest.
@@ -19,6 +21,8 @@ type Location struct {
 	Presence Presence `json:"presence"`
 	// Via has the hosts that the guest has gone on to, in order, each as the one before calls it.
 	Via []string `json:"via,omitempty"`
+	// HasLostDisk means that the guest is active, and that its QEMU has closed one of its images.
+	HasLostDisk bool `json:"lost_disk,omitempty"`
 }
 
 // A Presence is what a host has of a guest.
