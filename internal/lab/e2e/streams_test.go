@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -164,14 +163,17 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	}
 
 	// A libvirtd that is killed any sooner cancels the migration on its return, and QEMU may miss that.
-	killLibvirt := func() error {
-		err := lab.Await(settleLimit, func() error {
+	// The cut keeps the migration from ending. A trap would not do, since newer QEMUs wait for the daemon to switch.
+	restartLibvirt := func() {
+		r.must(lab.Await(settleLimit, func() error {
 			_, err := r.source().Run("grep", "-q", "phase='perform3_done'", "/run/libvirt/qemu/g.xml")
 			return err
-		})
-		return errors.Join(err, r.source().Stop("libvirtd", syscall.SIGKILL))
+		}))
+		r.must(r.source().Stop("libvirtd", syscall.SIGKILL))
+		r.Link.SetDown(false)
+		r.must(r.source().StartLibvirt())
 	}
-	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, killLibvirt, func() { r.must(r.source().StartLibvirt()) }))
+	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, r.cutLink, restartLibvirt))
 	if !r.findGuest() {
 		t.Error("the guest stayed at the source after the switch")
 	}
