@@ -6,19 +6,26 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"runtime"
 	"testing"
-
-	"handoff/reduce/internal/blocktest"
 )
 
 // These run on as many cores as -cpu says, so -cpu 1 gives MB/s a core.
 
 const benchSize = 32 << 20
 
-// benchContent is this program's own code and tables, with each block made unlike any other.
+// benchContent is the code and tables of the go command, with each block made unlike any other. Unlike this program,
+// that is the same for two commits which are compared.
 func benchContent(b *testing.B) []byte {
-	program := blocktest.Program(b)
+	path, err := exec.LookPath("go")
+	if err != nil {
+		b.Fatal(err)
+	}
+	program, err := os.ReadFile(path)
+	if err != nil {
+		b.Fatal(err)
+	}
 	content := bytes.Repeat(program, benchSize/len(program)+1)[:benchSize]
 	for at := 0; at < benchSize; at += BlockSize {
 		binary.LittleEndian.PutUint64(content[at:], uint64(at+1))
