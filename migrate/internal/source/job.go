@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"time"
 
-	"handoff/internal/syncx"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/source/phase"
@@ -103,7 +101,9 @@ func (j *Job) End(ctx context.Context) local.Ending {
 		return ending
 	}
 	if !t.hasMoved() { // Otherwise the report has waited as long.
-		awaitWithin(ctx, t.settlement.restored, t.settings.PausedTimeout.Duration)
+		ctx, cancel := context.WithTimeout(ctx, t.settings.PausedTimeout.Duration)
+		defer cancel()
+		_ = t.settlement.restored.Wait(ctx) // The ending says how things stand.
 	}
 	if t.phases.Reached(phase.Offered) {
 		ending.Outcome = t.settlement.knownOutcome()
@@ -111,10 +111,4 @@ func (j *Job) End(ctx context.Context) local.Ending {
 	ending.IsConfirmed = t.settlement.told.IsSet()
 	ending.Problem = t.settlement.Status().Problem
 	return ending
-}
-
-func awaitWithin(ctx context.Context, event *syncx.Latch, limit time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	_ = event.Wait(ctx) // The caller looks at how things stand.
 }

@@ -21,7 +21,7 @@ var qemuWithSoundTCG = virt.Version{Major: 9}
 // Prepare answers libvirt's call of that name, which came on conn. If it fails, only Close may follow.
 func (t *Transfer) Prepare(m *rpc.Migration, conn *rpc.Conn, call rpc.Header) (rpc.Prepared, error) {
 	if m.Flags.Has(rpc.Tunnelled) {
-		t.tunnelled = newTunnelledStream(t.tasks.Context(), t.qemuFreed, conn, call)
+		t.tunnelled = newTunnelledStream(t.tasks.Context(), conn, call)
 	}
 	prepared, err := t.prepare(m)
 	if err != nil {

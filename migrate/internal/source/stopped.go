@@ -96,10 +96,10 @@ func (t *Transfer) sendStopped(wanted *domxml.Definition, reply protocol.Reply) 
 		return err
 	}
 	t.tuner = t.newTuner(onlyBulk{}, nil)
-	rate := t.limitRate(0)
+	applyRateLimit := t.limitRate(0)
 	t.tasks.Start(func() error {
 		return syncx.Every(t.tasks.Context(), time.Second, nil, func() error {
-			rate.Apply()
+			applyRateLimit()
 			return nil
 		})
 	})

@@ -13,7 +13,6 @@ import (
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/internal/source/admission"
 	"handoff/migrate/internal/source/disks"
 	"handoff/migrate/internal/source/memory"
 	"handoff/migrate/internal/source/native"
@@ -140,7 +139,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.paused)
 	t.memory.KeepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
 	t.tuner = t.newTuner(t.memory, t.memory.StageChanged)
-	rate := t.limitRate(m.Speed())
+	applyRateLimit := t.limitRate(m.Speed())
 
 	t.switchover = switchover.New(switchover.Options{
 		Guest: t.guest, Flow: flow{t}, Limit: &t.settlement.limit, Phases: t.phases,
@@ -151,7 +150,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 				h.Pass = job.Pass
 				h.RemainingBytes = job.MemoryRemaining + job.DiskRemaining
 			})
-			rate.Apply()
+			applyRateLimit()
 			if job.MemoryProcessed > memory.SocketBuffers {
 				fault.Reach(fault.FirstPass)
 			}
@@ -165,11 +164,11 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 }
 
 // limitRate takes the migration's --bandwidth, or 0. The caller applies the limit again from time to time.
-func (t *Transfer) limitRate(asked int64) admission.RateLimit {
+func (t *Transfer) limitRate(asked int64) (apply func()) {
 	configured := t.settings.Bandwidth.BytesPerSecond
-	rate := t.service.admission.NewRateLimit(t.guest.Domain, t.client.Session, configured, asked)
-	rate.Apply()
-	return rate
+	apply = t.service.admission.RateLimit(t.guest.Domain, t.client.Session, configured, asked)
+	apply()
+	return apply
 }
 
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.

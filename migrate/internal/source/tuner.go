@@ -56,19 +56,15 @@ func (t *tuner) run(ctx context.Context, expected int64) error {
 		t.trace.add(now)
 		stats := t.encoder.Stats()
 		done := min(0.99, float64(stats.Input-stats.Zero)/float64(expected))
-		t.publish(now, done, time.Since(began))
+		t.status.Update(func(h *control.Handoff) {
+			h.Progress = done
+			if done > 0.01 {
+				h.SecondsLeft = time.Since(began).Seconds() * (1 - done) / done
+			}
+			h.InputBytes, h.SentBytes = now.InputBytes, now.SentBytes
+			h.Mode, h.Bandwidth = now.Mode, now.Bandwidth
+		})
 		return nil
-	})
-}
-
-func (t *tuner) publish(now control.Moment, done float64, took time.Duration) {
-	t.status.Update(func(h *control.Handoff) {
-		h.Progress = done
-		if done > 0.01 {
-			h.SecondsLeft = took.Seconds() * (1 - done) / done
-		}
-		h.InputBytes, h.SentBytes = now.InputBytes, now.SentBytes
-		h.Mode, h.Bandwidth = now.Mode, now.Bandwidth
 	})
 }
 

@@ -288,10 +288,14 @@ func (d *Sender) drainMirrors() error {
 	return nil
 }
 
-func (d *Sender) sendMirrored(c change) (err error) {
+func (d *Sender) sendMirrored(c change) error {
 	d.taken.Add(1)
 	if c.overflowed != nil {
-		c.data, err = d.readFromOverflow(*c.overflowed)
+		overflow, err := d.overflow()
+		if err != nil {
+			return err
+		}
+		c.data, err = overflow.get(*c.overflowed)
 		if err != nil {
 			return err
 		}

@@ -2,8 +2,6 @@ package disks
 
 import (
 	"time"
-
-	"handoff/storage"
 )
 
 // libvirt starts a guest's mirrors one after the other. For each, a newer QEMU first waits for every write that
@@ -46,12 +44,4 @@ func (d *Sender) writeToOverflow(l *layer, offset int64, data []byte) error {
 		}
 	}
 	return nil
-}
-
-func (d *Sender) readFromOverflow(place storage.Extent) ([]byte, error) {
-	overflow, err := d.overflow()
-	if err != nil {
-		return nil, err
-	}
-	return overflow.get(place)
 }
