@@ -41,19 +41,7 @@ func (t *transfer) finish(request *protocol.FinishRequest) (reply protocol.Reply
 		return reply, t.qemu.Load().AddLogTail(err)
 	}
 	t.disks.NoteQEMUsLocks()
-	if err := t.hold(leavePaused); err != nil {
-		return reply, err
-	}
-	return reply, t.endHeld()
-}
-
-// endHeld ends a transfer whose guest is held.
-func (t *transfer) endHeld() error {
-	_ = t.end(errSourceKept) // It returns that same error.
-	// The source's decision is due within a round trip. If it is late, status says so.
-	time.AfterFunc(protocol.LinkDownAfter, t.settlement.begin)
-	fault.Reach(fault.FinishSent)
-	return t.checkHolding()
+	return reply, t.hold(leavePaused)
 }
 
 // readFinish keeps a peer's Finish to the migration that it prepared.
@@ -87,6 +75,7 @@ func (t *transfer) verify(request *protocol.FinishRequest) error {
 	return t.disks.CheckLockable()
 }
 
+// hold journals that the guest is held, and ends the transfer.
 func (t *transfer) hold(leavePaused bool) error {
 	definedDigest, err := t.digestOfDefinition()
 	if err != nil {
@@ -95,7 +84,14 @@ func (t *transfer) hold(leavePaused bool) error {
 	if t.ctx.Err() != nil {
 		return context.Cause(t.ctx)
 	}
-	return t.settlement.hold(leavePaused, definedDigest)
+	if err := t.settlement.hold(leavePaused, definedDigest); err != nil {
+		return err
+	}
+	_ = t.end(errSourceKept) // It returns that same error.
+	// The source's decision is due within a round trip. If it is late, status says so.
+	time.AfterFunc(protocol.LinkDownAfter, t.settlement.begin)
+	fault.Reach(fault.FinishSent)
+	return t.checkHolding()
 }
 
 // digestOfDefinition returns "" unless Finish has stored a definition.

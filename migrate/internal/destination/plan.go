@@ -166,11 +166,10 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	if err != nil {
 		return nil, err
 	}
-	obstacles = append(obstacles, here.obstacles...)
-	t.guest.neighbours = here.neighbours
+	obstacles = append(obstacles, here...)
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll),
-		Neighbours: here.neighbours, Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
+		Neighbours: t.guest.neighbours, Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
 	}
 	if t.guest.isStopped {
 		t.planner.Directories = slices.Concat(t.planner.Directories, t.guest.StateDirectories())
@@ -202,28 +201,21 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 	return append(obstacles, unmet...), context.Cause(t.ctx)
 }
 
-// libvirtFindings are what this host's libvirt has to say of a guest.
-type libvirtFindings struct {
-	neighbours []*domxml.Definition
-	obstacles  plan.Obstacles
-}
-
-// queryLibvirt also finds the guest's volumes in this host's pools.
-func (t *transfer) queryLibvirt() (here libvirtFindings, err error) {
+// queryLibvirt also finds the guest's neighbours, and its volumes in this host's pools.
+func (t *transfer) queryLibvirt() (obstacles plan.Obstacles, err error) {
 	err = virt.WithDomain(t.ctx, t.guest.UUID, func(conn *virt.Conn, _ *virt.Domain, state virt.State) (err error) {
 		if state != virt.Off {
 			return errAlreadyHere
 		}
-		here.obstacles.Add(conn.Locate(t.guest.Definition))
-		here.neighbours, err = conn.AllDefinitions()
+		obstacles.Add(conn.Locate(t.guest.Definition))
+		t.guest.neighbours, err = conn.AllDefinitions()
 		return err
 	})
 	isNamesake := func(other *domxml.Definition) bool {
 		return other.Name == t.guest.Name && other.UUID != t.guest.UUID
 	}
-	if slices.ContainsFunc(here.neighbours, isNamesake) {
-		here.obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname",
-			t.guest.Name))
+	if slices.ContainsFunc(t.guest.neighbours, isNamesake) {
+		obstacles.Add(fmt.Errorf("another domain has the name %q; give the guest a new one with --dname", t.guest.Name))
 	}
-	return here, err
+	return obstacles, err
 }

@@ -1,7 +1,6 @@
 package destination
 
 import (
-	"context"
 	"maps"
 	"slices"
 	"sync"
@@ -24,23 +23,7 @@ type reservation struct {
 	wanted, released *syncx.Latch
 }
 
-// take waits until it can have all the paths at once, so that no two takers wait for each other.
-func (r *reservations) take(
-	ctx context.Context, paths []string, onWait func(path string),
-) (map[string]*reservation, error) {
-	for {
-		taken, path, other := r.try(paths)
-		if other == nil {
-			return taken, nil
-		}
-		onWait(path)
-		other.wanted.Set()
-		if err := other.released.Wait(ctx); err != nil {
-			return nil, err
-		}
-	}
-}
-
+// try takes all the paths, or else returns one that another transfer has.
 func (r *reservations) try(paths []string) (taken map[string]*reservation, busyPath string, other *reservation) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -56,13 +39,22 @@ func (r *reservations) try(paths []string) (taken map[string]*reservation, busyP
 	return taken, "", nil
 }
 
-func (t *transfer) reserve(paths []string) (err error) {
+// reserve waits until it can have all the paths at once, so that no two transfers wait for each other.
+func (t *transfer) reserve(paths []string) error {
 	t.releaseExcept(nil)
-	t.reserved, err = t.service.reservations.take(t.ctx, paths, func(path string) {
+	for {
+		taken, path, other := t.service.reservations.try(paths)
+		if other == nil {
+			t.reserved = taken
+			return nil
+		}
 		log := t.host.Log.WithField("domain", t.guest.Name).WithField("path", path)
 		log.Info("waiting for a file that another handoff may be bringing")
-	})
-	return err
+		other.wanted.Set()
+		if err := other.released.Wait(t.ctx); err != nil {
+			return err
+		}
+	}
 }
 
 // releaseExcept keeps only the files that these layers bring.

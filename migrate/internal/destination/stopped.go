@@ -44,10 +44,7 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 	if err != nil {
 		return err
 	}
-	if err := t.hold(false); err != nil {
-		return err
-	}
-	return t.endHeld()
+	return t.hold(false)
 }
 
 // defineStopped makes sure that libvirt will use the NVRAM that has come. Where the definition names none,

@@ -40,23 +40,6 @@ type libvirtConnection interface {
 // ports are where QEMU listens, on loopback.
 type ports struct{ memory, mirrors string }
 
-// portsOf reads libvirt's reply to a Prepare that is not tunnelled.
-func portsOf(payload []byte) (ports, error) {
-	prepared, err := rpc.ParsePrepared(rpc.Prepare, payload)
-	if err != nil {
-		return ports{}, err
-	}
-	uri, err := url.Parse(prepared.URI)
-	if err != nil {
-		return ports{}, fmt.Errorf("libvirt's address for QEMU: %w", err)
-	}
-	cookie, err := rpc.ParseCookie(prepared.Cookie)
-	if err != nil {
-		return ports{}, err
-	}
-	return ports{memory: uri.Port(), mirrors: strconv.Itoa(cookie.NBD.Port)}, nil
-}
-
 func dialLoopback(ctx context.Context, port string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort("127.0.0.1", port))
 }
@@ -110,12 +93,20 @@ func (q *QEMU) Watch(process qemuproc.Process) {
 }
 
 // Connect opens the ports that the reply to Prepare names. What QEMU answers on its return path goes to toSource.
-func (q *QEMU) Connect(prepared []byte, mirrors []*plan.Layer, toSource func([]byte) error) error {
-	ports, err := portsOf(prepared)
+func (q *QEMU) Connect(reply []byte, mirrors []*plan.Layer, toSource func([]byte) error) error {
+	prepared, err := rpc.ParsePrepared(rpc.Prepare, reply)
 	if err != nil {
 		return err
 	}
-	return q.connect(ports, mirrors, toSource)
+	uri, err := url.Parse(prepared.URI)
+	if err != nil {
+		return fmt.Errorf("libvirt's address for QEMU: %w", err)
+	}
+	cookie, err := rpc.ParseCookie(prepared.Cookie)
+	if err != nil {
+		return err
+	}
+	return q.connect(ports{memory: uri.Port(), mirrors: strconv.Itoa(cookie.NBD.Port)}, mirrors, toSource)
 }
 
 func (q *QEMU) connect(ports ports, mirrors []*plan.Layer, toSource func([]byte) error) (err error) {
