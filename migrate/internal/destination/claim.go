@@ -19,10 +19,10 @@ import (
 func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	record := journal.Incoming{
 		Handoff:        handoff,
-		StartsTracking: t.guest.isTracked && !t.host.Tracker.Tracks(handoff.UUID),
-		KeepsMemory:    t.guest.keepsMemory,
-		Autostarts:     t.guest.autostarts,
-		IsTethered:     t.guest.tether != nil,
+		StartsTracking: t.guest.request.Tracked && !t.host.Tracker.Tracks(handoff.UUID),
+		KeepsMemory:    t.guest.request.KeepsMemory,
+		Autostarts:     t.guest.request.Autostart,
+		IsTethered:     t.guest.request.Tether != nil,
 		IsStopped:      t.guest.isStopped,
 		Records:        t.guest.records,
 		EndsTether:     t.guest.tetherPlan.Ends,
@@ -111,7 +111,7 @@ func (t *transfer) checkUnclaimed() error {
 	for _, other := range t.service.Unsettled() {
 		isClaimed := func(path string) bool { return slices.Contains(other.paths(), path) }
 		sharesFile := slices.ContainsFunc(t.disks.Paths(), isClaimed)
-		if other.ID == t.guest.handoffID || other.UUID == t.guest.UUID || sharesFile {
+		if other.ID == t.guest.request.ID || other.UUID == t.guest.UUID || sharesFile {
 			return fmt.Errorf("handoff %s of domain %q has this guest or one of its files; "+
 				"see `handoff status` there, and try again when it is over", other.ID, other.Domain)
 		}

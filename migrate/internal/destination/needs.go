@@ -12,7 +12,7 @@ import (
 )
 
 // checkNeeds looks for all that the guest's definitions name beside their disks. It follows the disks' plan.
-func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (obstacles plan.Obstacles, err error) {
+func (t *transfer) checkNeeds(isRefused bool) (obstacles plan.Obstacles, err error) {
 	g := t.guest
 	xml := g.migration.Get(rpc.DomainXML)
 	needs, err := resource.NeedsOf(xml)
@@ -21,7 +21,7 @@ func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (ob
 	}
 	needs = slices.DeleteFunc(needs, g.isMadeByTether)
 	err = virt.WithConn(t.ctx, func(conn *virt.Conn) error {
-		judge := t.newJudge(conn, request)
+		judge := t.newJudge(conn)
 		found, err := judge.Examine(t.ctx, needs, !g.isStopped)
 		if err != nil {
 			return err
@@ -30,39 +30,37 @@ func (t *transfer) checkNeeds(request *protocol.PlanRequest, isRefused bool) (ob
 		g.lacks = found.Lacks
 		g.warnings = append(g.warnings, found.Warnings...)
 		// A libvirt hook may yet supply what a running guest lacks. So if nothing else refuses it, libvirt decides.
-		if request.IsCheck || g.isStopped || isRefused {
+		if g.request.IsCheck || g.isStopped || isRefused {
 			obstacles = append(obstacles, g.whyNotStarted(conn, xml)...)
 			if err := conn.CompareCPU(xml); err != nil {
 				g.warnings = append(g.warnings, fmt.Sprintf("the destination may not have the guest's CPU: %v", err))
 			}
 		}
-		stored, err := t.checkStoredNeeds(judge, request, needs)
+		stored, err := t.checkStoredNeeds(judge, needs)
 		obstacles = append(obstacles, stored...)
 		return err
 	})
 	return obstacles, err
 }
 
-func (t *transfer) newJudge(conn *virt.Conn, request *protocol.PlanRequest) plan.NeedsChecker {
+func (t *transfer) newJudge(conn *virt.Conn) plan.NeedsChecker {
 	judge := plan.NeedsChecker{Libvirt: conn, UUID: t.guest.UUID, Identities: map[string]string{}}
 	for _, l := range t.disks.Layers() {
 		judge.Brought = append(judge.Brought, l.Offer.Path)
 	}
-	for name, identity := range request.Identities {
+	for name, identity := range t.guest.request.Identities {
 		judge.Identities[t.guest.renamer.Map.Path(name)] = identity
 	}
 	return judge
 }
 
 // checkStoredNeeds leaves out what has been judged for the guest's first definition.
-func (t *transfer) checkStoredNeeds(
-	judge plan.NeedsChecker, request *protocol.PlanRequest, judged []resource.Need,
-) (plan.Obstacles, error) {
+func (t *transfer) checkStoredNeeds(judge plan.NeedsChecker, judged []resource.Need) (plan.Obstacles, error) {
 	g := t.guest
-	if request.StoredXML == "" {
+	if g.request.StoredXML == "" {
 		return nil, nil
 	}
-	xml, err := t.editStored(request.StoredXML)
+	xml, err := t.editStored(g.request.StoredXML)
 	if err != nil {
 		return nil, err
 	}
@@ -76,14 +74,14 @@ func (t *transfer) checkStoredNeeds(
 		return nil, err
 	}
 	g.warnings = append(g.warnings, found.Warnings...)
-	if g.tether != nil {
+	if g.request.Tether != nil {
 		found.Lacks = g.warnOfLackedNetworks(found.Lacks)
 	}
 	name := plan.StoredName(g.isStopped)
 	reasons := g.describeLacks(name, found.Lacks)
 	// An operator who gives --xml may have given --persistent-xml too, which libvirt shows us only at Finish.
-	mayBeAnother := request.HasGivenXML || !t.link.extensions.Has(protocol.WholeDefinitions)
-	if mayBeAnother && !request.IsCheck && !g.isStopped {
+	mayBeAnother := g.request.HasGivenXML || !t.link.extensions.Has(protocol.WholeDefinitions)
+	if mayBeAnother && !g.request.IsCheck && !g.isStopped {
 		for _, reason := range reasons {
 			g.warnings = append(g.warnings, "at the destination, "+reason)
 		}

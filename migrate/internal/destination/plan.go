@@ -21,22 +21,17 @@ var errAlreadyHere = errors.New("a domain with this UUID is already active there
 // A guest is what a peer's plan asks us to take.
 type guest struct {
 	*domxml.Definition
-	handoffID string
-	migration *rpc.Migration
-	offers    []protocol.DiskOffer
-	renamer   *plan.Renamer
-	// tether is nil for a guest that is not to be tethered.
-	tether     *tether.Offer
+	// request has the source's names, and the definition above has this host's.
+	request    *protocol.PlanRequest
+	migration  *rpc.Migration
+	renamer    *plan.Renamer
 	tetherPlan tether.ArrivalPlan
 	// lacks are the things that it needs and that this host did not have when the plan was made.
 	lacks []virt.Lack
 	// warnings are those of the plan that are not of one layer.
 	warnings []string
 	// neighbours are the domains that this host had when the plan was made.
-	neighbours  []*domxml.Definition
-	isTracked   bool
-	keepsMemory bool
-	autostarts  bool
+	neighbours []*domxml.Definition
 	// isStopped means that it is shut off, so that only its files come.
 	isStopped bool
 	// records have this host's names.
@@ -88,9 +83,8 @@ func readPlan(request *protocol.PlanRequest, renamer *plan.Renamer) (*guest, err
 	mayPostCopy := migration.Flags.Has(rpc.PostCopy)
 	migration.Flags &^= rpc.PostCopy | rpc.Parallel | rpc.ZeroCopy // Only one plain stream comes.
 	return &guest{
-		Definition: definition, handoffID: request.ID, migration: migration, offers: request.Disks, renamer: renamer,
-		tether: request.Tether, isTracked: request.Tracked, keepsMemory: request.KeepsMemory,
-		autostarts: request.Autostart, isStopped: request.IsStopped, mayPostCopy: mayPostCopy,
+		Definition: definition, request: request, migration: migration, renamer: renamer,
+		isStopped: request.IsStopped, mayPostCopy: mayPostCopy,
 	}, nil
 }
 
@@ -130,7 +124,7 @@ func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, er
 		t.isAgreed = true
 		return reply, errors.Join(t.confine(t.guest.Definition)...)
 	}
-	obstacles, err := t.findObstacles(request)
+	obstacles, err := t.findObstacles()
 	if err != nil {
 		return reply, err
 	}
@@ -157,7 +151,8 @@ func (t *transfer) newRenamer(naming protocol.Naming) (*plan.Renamer, error) {
 	})
 }
 
-func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.Obstacles, err error) {
+func (t *transfer) findObstacles() (obstacles plan.Obstacles, err error) {
+	request := t.guest.request
 	if !request.IsCheck {
 		t.service.dropStale(t.link.peer, t.guest.UUID)
 	}
@@ -194,7 +189,7 @@ func (t *transfer) findObstacles(request *protocol.PlanRequest) (obstacles plan.
 		}
 		obstacles.Add(refusals...)
 	}
-	unmet, err := t.checkNeeds(request, len(obstacles) > 0)
+	unmet, err := t.checkNeeds(len(obstacles) > 0)
 	if err != nil {
 		return nil, err
 	}

@@ -29,8 +29,8 @@ func FuzzPlan(f *testing.F) {
 			return
 		}
 		g, err := readPlan(request.Plan, &plan.Renamer{})
-		if err == nil && strings.Trim(g.handoffID+g.UUID, "0123456789abcdef-") != "" {
-			t.Errorf("%q and %q would become file names", g.handoffID, g.UUID)
+		if err == nil && strings.Trim(g.request.ID+g.UUID, "0123456789abcdef-") != "" {
+			t.Errorf("%q and %q would become file names", g.request.ID, g.UUID)
 		}
 	})
 }

@@ -15,7 +15,7 @@ import (
 // A guest that is shut off gets no QEMU. The hook holds it, by refusing to start it until the source has decided.
 
 func (g *guest) bringsSave() bool {
-	return slices.ContainsFunc(g.offers, protocol.DiskOffer.IsManagedSave)
+	return slices.ContainsFunc(g.request.Disks, protocol.DiskOffer.IsManagedSave)
 }
 
 // checkNoOtherSave keeps the guest from resuming with memory that does not fit its disks.
@@ -51,7 +51,7 @@ func (t *transfer) finishStopped(request *protocol.FinishRequest) error {
 // this host's libvirt may choose a file of another name or format than the source's did.
 func (t *transfer) defineStopped(conn *virt.Conn) error {
 	xml := t.guest.migration.Get(rpc.DomainXML)
-	if err := conn.Define(xml); err != nil || !slices.ContainsFunc(t.guest.offers, protocol.DiskOffer.IsNVRAM) {
+	if err := conn.Define(xml); err != nil || !slices.ContainsFunc(t.guest.request.Disks, protocol.DiskOffer.IsNVRAM) {
 		return err
 	}
 	domain, err := conn.Lookup(t.guest.UUID)

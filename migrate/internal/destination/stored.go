@@ -66,7 +66,7 @@ func pathsOf(disk domxml.Disk) (paths []string) {
 
 // editStored makes a stored definition name the files that the running guest gets.
 func (t *transfer) editStored(document string) (string, error) {
-	document, err := withOurNames(document, t.guest.tether, t.guest.renamer)
+	document, err := withOurNames(document, t.guest.request.Tether, t.guest.renamer)
 	if err != nil {
 		return "", err
 	}
@@ -86,11 +86,11 @@ func (t *transfer) editStored(document string) (string, error) {
 func (t *transfer) followMovedDisks() (edits []domxml.DiskEdit) {
 	for _, disk := range t.guest.Disks {
 		isOfDisk := func(offer protocol.DiskOffer) bool { return offer.Target == disk.Target }
-		i := slices.IndexFunc(t.guest.offers, isOfDisk)
-		if i < 0 || len(t.guest.offers[i].Layers) == 0 {
+		i := slices.IndexFunc(t.guest.request.Disks, isOfDisk)
+		if i < 0 || len(t.guest.request.Disks[i].Layers) == 0 {
 			continue
 		}
-		atSource := t.guest.offers[i].Layers[0].Path
+		atSource := t.guest.request.Disks[i].Layers[0].Path
 		former := t.guest.renamer.Map.Path(atSource)
 		if former != "" && former != disk.Path {
 			edits = append(edits, domxml.DiskEdit{

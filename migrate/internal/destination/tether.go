@@ -23,12 +23,12 @@ func withOurNames(document string, offer *tether.Offer, renamer *plan.Renamer) (
 // planTether changes only the running guest's XML, so that a guest which starts here anew is on this host's networks.
 func (t *transfer) planTether() error {
 	g := t.guest
-	if g.tether == nil {
+	if g.request.Tether == nil {
 		return nil
 	}
 	tetherPlan, xml, err := t.host.Tethers().PlanArrival(tether.IncomingGuest{
-		Guest: tether.Guest{Domain: g.Name, UUID: g.UUID}, Handoff: g.handoffID, Peer: t.link.peer,
-		XML: g.migration.Get(rpc.DomainXML), Offer: *g.tether,
+		Guest: tether.Guest{Domain: g.Name, UUID: g.UUID}, Handoff: g.request.ID, Peer: t.link.peer,
+		XML: g.migration.Get(rpc.DomainXML), Offer: *g.request.Tether,
 	}, t.host.Settings().Config)
 	if err != nil {
 		return err

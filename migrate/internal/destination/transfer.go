@@ -127,7 +127,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 		t.link.SetPatience(max(protocol.PostCopyTimeout, t.host.Settings().LinkTimeout.Duration))
 	}
 	handoff := journal.Handoff{
-		ID: t.guest.handoffID, Domain: t.guest.Name, UUID: t.guest.UUID, Peer: t.link.peer, Started: time.Now(),
+		ID: t.guest.request.ID, Domain: t.guest.Name, UUID: t.guest.UUID, Peer: t.link.peer, Started: time.Now(),
 	}
 	t.scripts = notify.NewScripts(t.host, handoff, commit.Move)
 	if err := t.scripts.Start(t.ctx); err != nil {
@@ -178,7 +178,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 // cacheOwner goes by the source's disks too, since --xml may give the guest others here.
 func (t *transfer) cacheOwner() local.CacheOwner {
 	owner := local.CacheOwnerOf(t.guest.Definition)
-	for _, disk := range t.guest.offers {
+	for _, disk := range t.guest.request.Disks {
 		for _, l := range disk.Layers {
 			owner.HasEncryptedDisk = owner.HasEncryptedDisk || l.LUKS != ""
 		}
@@ -214,7 +214,7 @@ func (t *transfer) heartbeat() {
 			return
 		case <-ticker.C:
 		}
-		t.service.journal.Touch(t.guest.handoffID)
+		t.service.journal.Touch(t.guest.request.ID)
 		if t.sink.blockedFor() > limit {
 			t.cancel(fmt.Errorf("QEMU or its disk has taken no data for link_timeout, %s", limit))
 		}
