@@ -26,6 +26,15 @@ func (c Contents) checkReadable(uuid string, orUnknown bool) error {
 	return nil
 }
 
+// checkAllReadable is checkReadable for the guest's own record too.
+func (j Journal) checkAllReadable(contents Contents, uuid string, orUnknown bool) error {
+	if err := contents.checkReadable(uuid, orUnknown); err != nil {
+		return err
+	}
+	_, err := j.guests().Load(uuid)
+	return err
+}
+
 // CheckStart fails if starting a domain here could run it twice, or on half a disk.
 func (j Journal) CheckStart(uuid string) error {
 	contents := j.Load()
@@ -39,11 +48,7 @@ func (j Journal) CheckStart(uuid string) error {
 			return record.unsettled()
 		}
 	}
-	if err := contents.checkReadable(uuid, true); err != nil {
-		return err
-	}
-	_, err := j.guests().Load(uuid)
-	return err
+	return j.checkAllReadable(contents, uuid, true)
 }
 
 // CheckDeparture fails unless the journal lets this host send a guest on. A guest that runs here is evidently the
@@ -60,11 +65,7 @@ func (j Journal) CheckDeparture(uuid string, runs bool) error {
 			return record.unsettled()
 		}
 	}
-	if err := contents.checkReadable(uuid, !runs); err != nil {
-		return err
-	}
-	_, err := j.guests().Load(uuid)
-	return err
+	return j.checkAllReadable(contents, uuid, !runs)
 }
 
 // CheckReturn fails if a guest may not come to this host. Until this host is done with the guest's departure, it
@@ -77,11 +78,7 @@ func (j Journal) CheckReturn(uuid string) error {
 				"see `handoff status` there", record.ID)
 		}
 	}
-	if err := contents.checkReadable(uuid, false); err != nil {
-		return err
-	}
-	_, err := j.guests().Load(uuid)
-	return err
+	return j.checkAllReadable(contents, uuid, false)
 }
 
 // MayHaveLeft reports whether an outgoing handoff has yet to settle where the guest is.

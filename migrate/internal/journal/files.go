@@ -51,6 +51,7 @@ func (j Journal) IncomingPath(id string) string {
 type Entry interface {
 	durable.Versioned
 	locate(Journal) (Handoff, durable.Reserved)
+	outcome() commit.Outcome
 }
 
 func (r Outgoing) locate(j Journal) (Handoff, durable.Reserved) {
@@ -186,15 +187,10 @@ func (j Journal) Load() (contents Contents) {
 	return contents
 }
 
-type checkedEntry interface {
-	Entry
-	outcome() commit.Outcome
-}
-
 func (r Outgoing) outcome() commit.Outcome { return r.State.Outcome }
 func (r Incoming) outcome() commit.Outcome { return r.State.Outcome }
 
-func appendRecord[R checkedEntry](records *[]R, j Journal, path string) error {
+func appendRecord[R Entry](records *[]R, j Journal, path string) error {
 	record, err := durable.LoadReserved[R](path)
 	if err != nil {
 		return err

@@ -105,11 +105,6 @@ func (s *channelSet) sync() error {
 	return nil
 }
 
-func (s *channelSet) drain() { s.draining.Set() }
-
-// wait returns once QEMU has closed every channel.
-func (s *channelSet) wait() error { return s.readers.Wait() }
-
 type packetStart struct {
 	Magic          [MagicSize]byte
 	Version, Flags uint32

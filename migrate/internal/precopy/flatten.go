@@ -57,12 +57,9 @@ type flattener struct {
 func Flatten(to io.Writer, m Migration) error {
 	f := &flattener{Migration: m, in: newReader(m.Main), out: newOutput(to)}
 	f.channels = startChannels(m.Channels, f.out)
-	defer f.channels.drain()
+	defer f.channels.draining.Set()
 	defer f.out.close()
-	return f.run()
-}
 
-func (f *flattener) run() error {
 	f.in.take(len(qemustream.Magic))
 	if err := f.passOn(); err != nil {
 		return err
@@ -84,10 +81,10 @@ func (f *flattener) run() error {
 
 // passTheRest is for all that follows memory, in a migration that has not switched.
 func (f *flattener) passTheRest() error {
-	f.channels.drain()
+	f.channels.draining.Set()
 	// QEMU may close with a reset once it has its answer. The destination checks what came.
 	_, _ = f.in.WriteTo(f.out)
-	return f.channels.wait()
+	return f.channels.readers.Wait() // They end once QEMU has closed every channel.
 }
 
 // passOn writes what has been read since the last time, as it is.

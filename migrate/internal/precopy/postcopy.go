@@ -57,7 +57,7 @@ func (f *flattener) keepDevices(size uint32) error {
 	}
 	devices, pongs := cutPings(devices)
 	f.devices = append([]byte{}, devices...)
-	f.channels.drain()
+	f.channels.draining.Set()
 	f.Switched(pongs)
 	return nil
 }

@@ -32,12 +32,11 @@ type Server struct {
 
 // A proxy answers one connection.
 type proxy struct {
-	service *source.Service
-	host    *local.Host
-	peer    string
-	conn    *rpc.Conn
-	ctx     context.Context
-	hangUp  context.CancelCauseFunc
+	Server
+	peer   string
+	conn   *rpc.Conn
+	ctx    context.Context
+	hangUp context.CancelCauseFunc
 
 	// stock is the destination's own libvirtd, for a migration that is left to it.
 	stock       *rpc.Conn
@@ -70,10 +69,7 @@ func (s Server) serve(ctx context.Context, peer string, socket net.Conn, mayUseS
 	ctx, hangUp := context.WithCancelCause(ctx)
 	defer hangUp(source.ErrHungUp)
 	context.AfterFunc(ctx, func() { socket.Close() })
-	p := &proxy{
-		service: s.Source, host: s.Host, peer: peer, conn: rpc.NewConn(socket),
-		ctx: ctx, hangUp: hangUp, mayUseStock: mayUseStock,
-	}
+	p := &proxy{Server: s, peer: peer, conn: rpc.NewConn(socket), ctx: ctx, hangUp: hangUp, mayUseStock: mayUseStock}
 	if peer != "" {
 		go p.watchPeer()
 	}
@@ -113,7 +109,7 @@ func (p *proxy) handle(packet rpc.Packet) error {
 	}
 	payload, err := p.answer(packet)
 	if err != nil && !rpc.IsCancelled(err) {
-		p.host.Log.WithField("peer", p.peer).WithError(err).Warn("a call from libvirt failed")
+		p.Host.Log.WithField("peer", p.peer).WithError(err).Warn("a call from libvirt failed")
 	}
 	err = p.conn.Reply(packet.Header, payload, rpc.AsError(err))
 	if p.transfer != nil {
@@ -158,7 +154,7 @@ func (p *proxy) joinJob(id string) (err error) {
 	if id == "" {
 		return nil
 	}
-	p.job, err = p.service.FindJob(id)
+	p.job, err = p.Source.FindJob(id)
 	if err != nil {
 		return err
 	}
@@ -172,7 +168,7 @@ func (p *proxy) route(peer string) (err error) {
 	if peer == "" {
 		return errors.New("this URI must name the destination: add &peer=HOST to it")
 	}
-	p.peer, err = p.host.Settings().Route(p.ctx, peer)
+	p.peer, err = p.Host.Settings().Route(p.ctx, peer)
 	if err != nil {
 		return err
 	}
@@ -189,10 +185,10 @@ func parametersOf(open rpc.Packet) url.Values {
 
 // watchPeer hangs up as soon as the peer is removed or changed.
 func (p *proxy) watchPeer() {
-	settings := p.host.Settings()
+	settings := p.Host.Settings()
 	first, _ := settings.PeerNamed(p.peer)
 	for settings.Replaced.Wait(p.ctx) == nil {
-		settings = p.host.Settings()
+		settings = p.Host.Settings()
 		if now, known := settings.PeerNamed(p.peer); !known || now != first {
 			p.hangUp(fmt.Errorf("peer %s was removed, or its address or key was changed", p.peer))
 		}
@@ -203,7 +199,7 @@ func (p *proxy) open() error {
 	if p.client != nil && p.client.Context().Err() == nil {
 		return nil
 	}
-	client, err := protocol.Dial(p.ctx, p.host.Settings().Config, p.peer)
+	client, err := protocol.Dial(p.ctx, p.Host.Settings().Config, p.peer)
 	if err != nil {
 		return err
 	}
@@ -252,7 +248,7 @@ func (p *proxy) prepare(call rpc.Packet) ([]byte, error) {
 	if err := p.open(); err != nil {
 		return nil, err
 	}
-	p.transfer = p.service.NewTransfer(p.ctx, p.client, p.job, p.autostarts)
+	p.transfer = p.Source.NewTransfer(p.ctx, p.client, p.job, p.autostarts)
 	p.client = nil
 	prepared, err := p.transfer.Prepare(m, p.conn, call.Header)
 	if err != nil {

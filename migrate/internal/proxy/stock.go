@@ -39,7 +39,7 @@ func (p *proxy) leaveToStock(uri *url.URL, open rpc.Header) error {
 	if err := stock.OpenFor(open); err != nil {
 		return explain(err)
 	}
-	p.host.Log.WithField("uri", uri.Redacted()).Info("a migration is left to stock libvirt")
+	p.Host.Log.WithField("uri", uri.Redacted()).Info("a migration is left to stock libvirt")
 	p.stock = stock
 	go p.relayFromStock()
 	return nil
@@ -76,7 +76,7 @@ func (p *proxy) tryStock(packet rpc.Packet) (isTaken bool, err error) {
 	if parameters.Has(protocol.MoveParameter) {
 		return false, nil // Its flags may count on our carrying the disks.
 	}
-	uri, err := p.host.Settings().StockRoute(p.ctx, cmp.Or(p.peer, parameters.Get("peer")))
+	uri, err := p.Host.Settings().StockRoute(p.ctx, cmp.Or(p.peer, parameters.Get("peer")))
 	if uri != nil {
 		err = p.leaveToStock(uri, packet.Header)
 	}
@@ -96,5 +96,5 @@ func (p *proxy) isOfTethered(call rpc.Packet) bool {
 		return false
 	}
 	guest, err := domxml.ParseDefinition(m.Get(rpc.DomainXML))
-	return err == nil && p.host.Tethers().IsMarked(guest.UUID)
+	return err == nil && p.Host.Tethers().IsMarked(guest.UUID)
 }
