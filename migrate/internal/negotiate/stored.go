@@ -1,6 +1,7 @@
 package negotiate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -74,12 +75,9 @@ func (n *Negotiation) findStoredDisks(wantedXML string) ([]domxml.Disk, error) {
 // leaveStoredDisk is for a peer that would not look at it.
 func (n *Negotiation) leaveStoredDisk(disk domxml.Disk) {
 	const stays = "disk %s (%s) would stay behind, since the destination's release of Handoff does not take such a disk"
-	switch {
-	case disk.Path == "":
-		n.Warnings = append(n.Warnings, fmt.Sprintf(stays, disk.Target, disk.Address))
-	case disk.ReadOnly:
-		n.Warnings = append(n.Warnings, fmt.Sprintf(stays, disk.Target, disk.Path))
-	default:
+	if disk.Path == "" || disk.ReadOnly {
+		n.Warnings = append(n.Warnings, fmt.Sprintf(stays, disk.Target, cmp.Or(disk.Path, string(disk.Address))))
+	} else {
 		n.Obstacles.Add(fmt.Errorf(stays+"; upgrade Handoff there, or shut the guest down and start it again first",
 			disk.Target, disk.Path))
 	}

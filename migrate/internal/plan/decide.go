@@ -90,9 +90,6 @@ const (
 )
 
 func (l *Layer) explain(err error) error {
-	if err == nil {
-		return nil
-	}
 	return fmt.Errorf("disk %s (%s) %w", l.Disk.Target, l.Name(), err)
 }
 
@@ -160,8 +157,8 @@ func (p *decision) confineStated(d disk) error {
 
 func (p *decision) decideWritable(d disk) error {
 	top := d.chain[0]
-	if err := top.explain(p.decideTop(d)); err != nil {
-		return err
+	if err := p.decideTop(d); err != nil {
+		return top.explain(err)
 	}
 	switch {
 	case top.Action == protocol.Mirror:

@@ -178,10 +178,8 @@ func (p *decision) compare(layers chain) {
 // contentOf indexes a file, which makes it a base. It returns "" if the file's backing chain or metadata differs
 // from the source's, so that the two never count as the same.
 func (p *decision) contentOf(layers chain) storage.ContentID {
-	if layers.isReadable() && slices.ContainsFunc(layers, func(l *Layer) bool { return p.CheckHeader(l) != nil }) {
-		return ""
-	}
-	if layers.isReadable() && slices.ContainsFunc(layers, p.lacksMetadata) {
+	differs := func(l *Layer) bool { return p.CheckHeader(l) != nil || p.lacksMetadata(l) }
+	if layers.isReadable() && slices.ContainsFunc(layers, differs) {
 		return ""
 	}
 	indexed, _ := p.Catalog.Identify(p.ctx, comparedAs(layers[0].Path, layers[0].Offer.Format, layers.isReadable()))

@@ -23,35 +23,26 @@ func AddWhatQEMUWouldOpen(guest *domxml.Definition) error {
 	return err
 }
 
+// addBackingFiles stops at an image that cannot be read, since its survey says why. The parents of a vmdk go as
+// its parts.
 func addBackingFiles(disk *domxml.Disk) error {
 	for !disk.ChainEnds && len(disk.Backing) < storage.MaxChain {
-		backing, err := backingOf(disk.Chain()[len(disk.Backing)])
-		if err != nil {
-			return fmt.Errorf("disk %s: %w", disk.Target, err)
-		}
-		if backing == nil {
+		image := disk.Chain()[len(disk.Backing)]
+		if image.Path == "" || image.Format == vmdk {
 			break
 		}
-		disk.Backing = append(disk.Backing, domxml.Source{Path: backing.Path, Format: string(backing.Format)})
+		named, _ := storage.FilesNamedBy(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
+		if named.Backing == nil {
+			break
+		}
+		if named.Backing.Format == "" {
+			return fmt.Errorf("disk %s: %s does not say which format its backing file has; "+
+				"add that with `qemu-img rebase -u -F`", disk.Target, image.Path)
+		}
+		path := namedBy(image.Path, named.Backing.Path)
+		disk.Backing = append(disk.Backing, domxml.Source{Path: path, Format: string(named.Backing.Format)})
 	}
 	return nil
-}
-
-// backingOf returns nil for an image that cannot be read too, since its survey says why. The parents
-// of a vmdk go as its parts.
-func backingOf(image domxml.Source) (*storage.Layer, error) {
-	if image.Path == "" || image.Format == vmdk {
-		return nil, nil
-	}
-	named, _ := storage.FilesNamedBy(storage.Layer{Path: image.Path, Format: storage.Format(image.Format)})
-	if named.Backing == nil {
-		return nil, nil
-	}
-	if named.Backing.Format == "" {
-		return nil, fmt.Errorf("%s does not say which format its backing file has; "+
-			"add that with `qemu-img rebase -u -F`", image.Path)
-	}
-	return &storage.Layer{Path: namedBy(image.Path, named.Backing.Path), Format: named.Backing.Format}, nil
 }
 
 // MethodWhenStopped sends a file as a tracked disk is sent, byte for byte.
