@@ -22,7 +22,6 @@ type job struct {
 	control.MoveJob
 	service *Service
 	host    *local.Host
-	libvirt hypervisor
 	handoff Handoff
 	// ctx ends with an abort.
 	ctx    context.Context
@@ -60,7 +59,7 @@ func (j *job) run() {
 
 // own finds the guest, and takes its lock.
 func (j *job) own() (err error) {
-	j.guest, err = j.libvirt.find(j.ctx, j.Domain)
+	j.guest, err = j.service.libvirt.find(j.ctx, j.Domain)
 	if err != nil {
 		return err
 	}
@@ -74,7 +73,7 @@ func (j *job) own() (err error) {
 
 // withGuest fails if the guest has been undefined since own found it.
 func (j *job) withGuest(ctx context.Context, use func(domain, virt.State) error) error {
-	return j.libvirt.withDomain(ctx, j.guest.uuid, func(found domain, state virt.State) error {
+	return j.service.libvirt.withDomain(ctx, j.guest.uuid, func(found domain, state virt.State) error {
 		if found == nil {
 			return fmt.Errorf("%w: %q", virt.ErrNoDomain, j.guest.name)
 		}
@@ -100,7 +99,7 @@ func (j *job) check() error {
 	}
 	// A command that was killed may have left the balloon polled, and that setting would migrate with the guest.
 	_ = j.service.stopPolling(j.ctx, j.guest.uuid) // A failure is no reason to keep the guest here.
-	j.choice, err = j.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
+	j.choice, err = j.service.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
 	if err != nil {
 		return err
 	}
@@ -178,5 +177,5 @@ func (j *job) send() error {
 		"socket": {config.RouteSocket}, "peer": {j.Peer},
 		protocol.MoveParameter: {purpose}, protocol.JobParameter: {j.ID},
 	}
-	return j.libvirt.migrate(j.guest.uuid, "qemu+unix:///system?"+parameters.Encode(), flags)
+	return j.service.libvirt.migrate(j.guest.uuid, "qemu+unix:///system?"+parameters.Encode(), flags)
 }

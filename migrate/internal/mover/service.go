@@ -46,10 +46,7 @@ func NewService(host *local.Host, expect func(id string) Handoff) *Service {
 
 // Run returns when the job has ended. Only an abort or the daemon's end cuts it short.
 func (s *Service) Run(call control.MoveJob) control.Move {
-	j := &job{
-		MoveJob: call, service: s, host: s.host, libvirt: s.libvirt,
-		handoff: s.expect(call.ID), result: newMove(call),
-	}
+	j := &job{MoveJob: call, service: s, host: s.host, handoff: s.expect(call.ID), result: newMove(call)}
 	j.ctx, j.cancel = context.WithCancelCause(s.host.Lifetime)
 	defer j.cancel(nil)
 	defer s.leave(j)

@@ -96,8 +96,14 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 
 // deliver returns once the peer has all that produce writes.
 func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) error {
-	stopTuning := s.startTuning(ctx)
+	var tuning sync.WaitGroup
+	defer tuning.Wait()
+	ctx, stopTuning := context.WithCancel(ctx)
 	defer stopTuning()
+	tuning.Go(func() {
+		_ = syncx.Every(ctx, adapt.SampleEvery, nil, s.tune) // tune never fails.
+	})
+
 	if err := produce(s.encoder); err != nil {
 		return err
 	}
@@ -109,18 +115,6 @@ func (s *session) finish(ctx context.Context, done protocol.PresendDone) (Receip
 	reply, err := s.client.Call(ctx, protocol.Request{PresendDone: &done})
 	stats := s.encoder.Stats()
 	return Receipt{Input: stats.Input, Sent: stats.Sent + stats.Asked}, reply, err
-}
-
-func (s *session) startTuning(ctx context.Context) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	var tuning sync.WaitGroup
-	tuning.Go(func() {
-		_ = syncx.Every(ctx, adapt.SampleEvery, nil, s.tune) // tune never fails.
-	})
-	return func() {
-		cancel()
-		tuning.Wait()
-	}
 }
 
 func (s *session) tune() error {
