@@ -10,11 +10,11 @@ func (s Store) NoteBalloonPolled(uuid string) (done func(isOff bool), err error)
 		return nil, err
 	}
 	if err := s.Edit(uuid, func(record *GuestRecord) { record.PollsBalloon = true }); err != nil {
-		polling.Close()
+		polling.Release()
 		return nil, err
 	}
 	return func(isOff bool) {
-		defer polling.Close()
+		defer polling.Release()
 		if isOff {
 			// If this fails, the daemon turns the polling off once more, which does no harm.
 			_ = s.Edit(uuid, func(record *GuestRecord) { record.PollsBalloon = false })
@@ -31,7 +31,7 @@ func (s Store) PutBackBalloon(uuid string, turnOff func() error) error {
 	if err != nil {
 		return err
 	}
-	defer polling.Close()
+	defer polling.Release()
 	if record, err := s.Load(uuid); err != nil || !record.PollsBalloon {
 		return err
 	}

@@ -44,11 +44,7 @@ func (l *Lock) Release() {
 
 // Lock takes a guest's lock. It fails with ErrLocked if that is not free within timeout.
 func (s Store) Lock(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
-	file, err := s.lockByte(ctx, uuid, guestByte, timeout)
-	if err != nil {
-		return nil, err
-	}
-	return &Lock{file}, nil
+	return s.lockByte(ctx, uuid, guestByte, timeout)
 }
 
 // IsLocked reports whether anything holds a guest's lock.
@@ -79,7 +75,7 @@ func rangeOf(uuid string, which int64) *unix.Flock_t {
 }
 
 // lockByte takes a lock of the open file, which therefore keeps out this process's other goroutines too.
-func (s Store) lockByte(ctx context.Context, uuid string, which int64, timeout time.Duration) (*os.File, error) {
+func (s Store) lockByte(ctx context.Context, uuid string, which int64, timeout time.Duration) (*Lock, error) {
 	file, err := s.openLockFile()
 	if err != nil {
 		return nil, fmt.Errorf("lock the guest: %w", err)
@@ -89,7 +85,7 @@ func (s Store) lockByte(ctx context.Context, uuid string, which int64, timeout t
 		err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, rangeOf(uuid, which))
 		switch {
 		case err == nil:
-			return file, nil
+			return &Lock{file}, nil
 		case !errors.Is(err, unix.EAGAIN):
 			err = fmt.Errorf("lock %s: %w", s.lockPath(), err)
 		case ctx.Err() != nil:
@@ -103,10 +99,6 @@ func (s Store) lockByte(ctx context.Context, uuid string, which int64, timeout t
 		file.Close()
 		return nil, err
 	}
-}
-
-func (s Store) awaitByte(uuid string, which int64) (*os.File, error) {
-	return s.lockByte(context.Background(), uuid, which, editLimit)
 }
 
 // isHeld says yes if it cannot find out.

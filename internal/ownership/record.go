@@ -6,6 +6,7 @@
 package ownership
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -84,27 +85,17 @@ func (s Store) Load(uuid string) (GuestRecord, error) {
 	return record, nil
 }
 
-// UUIDs lists the guests that have a record, even one that cannot be read.
-func (s Store) UUIDs() (uuids []string, err error) {
-	entries, err := os.ReadDir(s.dir())
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	for _, entry := range entries {
-		if uuid, isRecord := strings.CutSuffix(entry.Name(), ".json"); isRecord && domxml.IsUUID(uuid) {
-			uuids = append(uuids, uuid)
-		}
-	}
-	return uuids, err
-}
-
 // List returns the records that it could read, along with the errors of the others.
 func (s Store) List() (records []GuestRecord, unreadable []error) {
-	uuids, err := s.UUIDs()
-	if err != nil {
+	entries, err := os.ReadDir(s.dir())
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, []error{err}
 	}
-	for _, uuid := range uuids {
+	for _, entry := range entries {
+		uuid, isRecord := strings.CutSuffix(entry.Name(), ".json")
+		if !isRecord || !domxml.IsUUID(uuid) {
+			continue
+		}
 		if record, err := s.Load(uuid); err != nil {
 			unreadable = append(unreadable, err)
 		} else if !record.IsEmpty() {
@@ -116,11 +107,11 @@ func (s Store) List() (records []GuestRecord, unreadable []error) {
 
 // Edit changes a guest's record. Only one that is new needs room on the disk.
 func (s Store) Edit(uuid string, change func(*GuestRecord)) error {
-	editing, err := s.awaitByte(uuid, editByte)
+	editing, err := s.lockByte(context.Background(), uuid, editByte, editLimit)
 	if err != nil {
 		return err
 	}
-	defer editing.Close()
+	defer editing.Release()
 	record, err := s.Load(uuid)
 	if err != nil {
 		return err
@@ -142,11 +133,11 @@ func (s Store) Edit(uuid string, change func(*GuestRecord)) error {
 
 // Remove removes a guest's record, even one that cannot be read.
 func (s Store) Remove(uuid string) error {
-	editing, err := s.awaitByte(uuid, editByte)
+	editing, err := s.lockByte(context.Background(), uuid, editByte, editLimit)
 	if err != nil {
 		return err
 	}
-	defer editing.Close()
+	defer editing.Release()
 	return s.file(uuid).Remove()
 }
 
