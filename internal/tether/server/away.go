@@ -37,7 +37,10 @@ func newAway(s *server, record tether.Away) *away {
 	a := &away{server: s, record: record, seenAt: time.Now(), firewall: firewall{run: runIPTables}}
 	a.remote = s.newRemote(remoteKey{handoff: record.Handoff, side: control.Away}, record.Home, a)
 	for _, nic := range record.Interfaces {
-		a.bridges = append(a.bridges, newBridge(s.devices, record.Handoff, nic, &a.taps, a.remote.send))
+		a.bridges = append(a.bridges, &bridge{
+			host: s.devices, nic: nic, taps: &a.taps, send: a.remote.send,
+			name: tether.BridgeOf(record.Handoff, nic), address: tether.AddressOf(record.Handoff, nic),
+		})
 	}
 	return a
 }
@@ -129,12 +132,7 @@ func (a *away) deliver(_ *remote, nic uint8, frame []byte) {
 	}
 }
 
-func (a *away) fill(m *message) {
-	m.GuestState = a.record.GuestState
-	if a.problem != nil {
-		m.Problem = a.problem.Error()
-	}
-}
+func (a *away) state() (tether.GuestState, error) { return a.record.GuestState, a.problem }
 
 func (a *away) handle(_ *remote, m message) { a.isUnknownAtHome = m.IsUnknown }
 

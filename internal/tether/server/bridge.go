@@ -39,13 +39,6 @@ type bridge struct {
 	needsRules, isBlocked bool
 }
 
-func newBridge(host devices, handoff string, nic tether.Interface, all *taps, send func(packet []byte)) *bridge {
-	return &bridge{
-		host: host, name: tether.BridgeOf(handoff, nic), address: tether.AddressOf(handoff, nic),
-		nic: nic, taps: all, send: send,
-	}
-}
-
 // keep makes or repairs the bridge and our tap. Its error says why frames do not pass.
 func (b *bridge) keep() error {
 	b.isEmpty, b.needsRules, b.isBlocked = false, false, false

@@ -169,7 +169,11 @@ func (c *controlStream) compose() (message, error) {
 	r, err := c.find()
 	m := message{Handoff: c.key.handoff, From: c.key.side, IsUnknown: r == nil}
 	if r != nil {
-		r.endpoint.fill(&m)
+		var problem error
+		m.GuestState, problem = r.endpoint.state()
+		if problem != nil {
+			m.Problem = problem.Error()
+		}
 	} else {
 		c.leaveRemote(errUnknownTether)
 	}

@@ -120,11 +120,7 @@ func (h *home) deliver(from *remote, nic uint8, frame []byte) {
 	}
 }
 
-func (h *home) fill(m *message) {
-	if h.problem != nil {
-		m.Problem = h.problem.Error()
-	}
-}
+func (h *home) state() (tether.GuestState, error) { return tether.GuestState{}, h.problem }
 
 func (h *home) handle(r *remote, m message) {
 	if !m.IsUnknown && m.GuestState.Revision < r.revision {

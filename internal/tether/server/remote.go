@@ -29,8 +29,8 @@ type remoteKey struct {
 
 // An endpoint is this host's side of a tether: a home or an away. All but deliver are called with the server's lock.
 type endpoint interface {
-	// fill puts this side's state in a message that is to be sent.
-	fill(*message)
+	// state is what a message tells the other side. The problem says why a tap passes no frames.
+	state() (guest tether.GuestState, problem error)
 	// handle acts on a message from the other side.
 	handle(*remote, message)
 	// deliver writes a frame from the other side to a tap.

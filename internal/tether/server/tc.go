@@ -51,7 +51,8 @@ func addMirred(from, to netlink.Link, how netlink.MirredAct, then netlink.TcAct)
 	if err := removeFilter(from); err != nil {
 		return err
 	}
-	if err := netlink.QdiscAdd(ingressOf(from)); err != nil && !errors.Is(err, unix.EEXIST) {
+	qdisc := netlink.QdiscAttrs{LinkIndex: from.Attrs().Index, Handle: ingress, Parent: netlink.HANDLE_INGRESS}
+	if err := netlink.QdiscAdd(&netlink.Ingress{QdiscAttrs: qdisc}); err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("give %s an ingress qdisc: %w", from.Attrs().Name, err)
 	}
 	action := netlink.NewMirredAction(to.Attrs().Index)
@@ -84,12 +85,6 @@ func leadsTo(filter netlink.Filter, to netlink.Link) bool {
 	}
 	action, isMirred := u32.Actions[0].(*netlink.MirredAction)
 	return isMirred && action.Ifindex == to.Attrs().Index
-}
-
-func ingressOf(device netlink.Link) *netlink.Ingress {
-	return &netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: device.Attrs().Index, Handle: ingress, Parent: netlink.HANDLE_INGRESS,
-	}}
 }
 
 // filterOf has no selector, and so matches every frame.
