@@ -22,7 +22,7 @@ func lockGuest(ctx context.Context, uuid string) (*ownership.Lock, error) {
 // withDomain looks a domain up by name or UUID.
 func withDomain(key string, use func(*virt.Conn, virt.Domain) error) error {
 	_, _ = loadSettings() // If they cannot be read, libvirt's usual socket is tried.
-	conn, err := virt.Connect()
+	conn, err := virt.ConnectWithin(context.Background())
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@ package virt
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net"
 	"net/url"
@@ -28,11 +27,7 @@ func DialRemote(uri *url.URL) (net.Conn, error) {
 		}
 		return dialers.NewTLS(host, chosen...).Dial()
 	case "qemu+ssh":
-		conn, err := ssh.Dial(uri, CallLimit)
-		if errors.Is(err, ssh.ErrTimeout) {
-			return nil, ErrSilent
-		}
-		return conn, err
+		return ssh.Dial(uri, CallLimit)
 	}
 	return nil, fmt.Errorf("%s is not qemu+tcp, qemu+tls or qemu+ssh", uri.Scheme)
 }

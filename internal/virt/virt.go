@@ -77,9 +77,6 @@ const (
 	goodbyeLimit = 100 * time.Millisecond
 )
 
-// Connect opens a connection.
-func Connect() (*Conn, error) { return ConnectWithin(context.Background()) }
-
 // ConnectWithin opens a connection that closes when ctx ends.
 func ConnectWithin(ctx context.Context) (*Conn, error) {
 	socket, err := Dial()

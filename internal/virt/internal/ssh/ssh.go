@@ -109,7 +109,7 @@ func dialWithin(limit time.Duration, dial func() (net.Conn, error)) (net.Conn, e
 	case dialled := <-results:
 		return dialled.conn, dialled.err
 	case <-ctx.Done():
-		return nil, ErrTimeout
+		return nil, fmt.Errorf("%w for %s", ErrTimeout, limit)
 	}
 }
 
@@ -135,7 +135,7 @@ func dialCommand(cmd *exec.Cmd, limit time.Duration) (net.Conn, error) {
 	}
 	_ = conn.Close() // Its standard error is complete once the command has ended.
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil, ErrTimeout
+		return nil, fmt.Errorf("%w for %s", ErrTimeout, limit)
 	}
 	return nil, errors.New(cmp.Or(strings.Join(strings.Fields(stderr.String()), " "), err.Error()))
 }
