@@ -57,7 +57,12 @@ It exits 1 if there is an obstacle.`,
 		if err := show(checks); err != nil {
 			return err
 		}
-		return countRefused(checks)
+		canMove := func(check control.Check) bool { return len(check.Obstacles) == 0 }
+		refused := slices.DeleteFunc(slices.Clone(checks), canMove)
+		if len(refused) > 0 {
+			return fmt.Errorf("%d of %d guests cannot move", len(refused), len(checks))
+		}
+		return nil
 	}
 	return cmd
 }
@@ -119,24 +124,7 @@ func printChecks(w io.Writer, checks []control.Check) {
 			verdict = "cannot"
 		}
 		row(w, fmt.Sprintf("Domain %q %s move to %s.", check.Domain, verdict, check.Peer))
-		for _, obstacle := range check.Obstacles {
-			row(w, "", "obstacle", obstacle)
-		}
-		for _, warning := range check.Warnings {
-			row(w, "", "warning", warning)
-		}
+		remarks(w, "obstacle", check.Obstacles)
+		remarks(w, "warning", check.Warnings)
 	}
-}
-
-func countRefused(checks []control.Check) error {
-	refused := 0
-	for _, check := range checks {
-		if len(check.Obstacles) > 0 {
-			refused++
-		}
-	}
-	if refused == 0 {
-		return nil
-	}
-	return fmt.Errorf("%d of %d guests cannot move", refused, len(checks))
 }

@@ -124,11 +124,7 @@ func printMoves(w io.Writer, moves []control.Move) {
 			row(w, fmt.Sprintf("Domain %q moved to %s in %.1f s, paused for %.2f s, with %s sent.",
 				move.Domain, move.Peer, move.Seconds, move.DowntimeSeconds, size(move.SentBytes)))
 		}
-		for _, reason := range move.Reasons {
-			row(w, "", "reason", reason)
-		}
-		for _, warning := range move.Warnings {
-			row(w, "", "warning", warning)
-		}
+		remarks(w, "reason", move.Reasons)
+		remarks(w, "warning", move.Warnings)
 	}
 }

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"handoff/internal/config"
-	"handoff/internal/peers/groups"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 )
@@ -20,7 +18,7 @@ func findInOrder(ctx context.Context, names []string, all bool) (guests []*domxm
 		return err
 	})
 	if all {
-		sortForSharing(guests, groups.Store(config.StateDir))
+		sortForSharing(guests)
 	}
 	return guests, err
 }
@@ -66,10 +64,10 @@ func findDomains(conn *virt.Conn, names []string, all bool) (domains []virt.Doma
 
 // sortForSharing keeps each group together, so that what a member brings is still in the peer's cache for the
 // next. Within it, guests with the same backing file follow on from each other, the smallest first.
-func sortForSharing(guests []*domxml.Definition, store groups.Store) {
+func sortForSharing(guests []*domxml.Definition) {
 	groupOf := map[*domxml.Definition]string{}
 	for _, guest := range guests {
-		groupOf[guest] = store.Of(guest).Group
+		groupOf[guest] = groupStore.Of(guest).Group
 	}
 	slices.SortFunc(guests, func(a, b *domxml.Definition) int {
 		return cmp.Or(

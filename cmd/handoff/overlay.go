@@ -22,9 +22,9 @@ func overlayCommand() *cobra.Command {
 func printOverlay(w io.Writer, info overlay.Info) {
 	row(w, "Overlay", size(info.Size)+" in "+info.Mode+", made "+info.Created.Local().Format(time.DateTime))
 	row(w, "Base", info.Base)
-	row(w, "Base's disk", fmt.Sprintf("%.12s", info.BaseDisk))
+	row(w, "Base's disk", shortID(info.BaseDisk))
 	if info.BaseMemory != "" {
-		row(w, "Base's memory", fmt.Sprintf("%.12s", info.BaseMemory))
+		row(w, "Base's memory", shortID(info.BaseMemory))
 	}
 	row(w, "Disk", size(info.DiskSize))
 	if info.MemorySize > 0 {

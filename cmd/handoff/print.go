@@ -64,6 +64,13 @@ func row(w io.Writer, cells ...string) {
 	fmt.Fprintln(w, strings.Join(cells, "\t"))
 }
 
+// remarks prints each text as an indented row, beneath the guest that it is about.
+func remarks(w io.Writer, kind string, texts []string) {
+	for _, text := range texts {
+		row(w, "", kind, text)
+	}
+}
+
 // quoteIfUnsafe quotes any text that could move the terminal's cursor.
 func quoteIfUnsafe(text string) string {
 	if strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
