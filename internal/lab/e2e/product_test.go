@@ -68,7 +68,7 @@ func TestProductPackages(t *testing.T) {
 	t.Log(tools.sh(tools.A, `cd "$1"; lintian --allow-root --fail-on error *.deb >&2
 		for file in usr/bin/handoff hooks/qemu.d/handoff handoff.service man1/handoff.1.gz site-functions/_handoff; do rpm -qlp *.rpm | grep "$file$"; done
 		sed "s|/usr/bin/handoff|$1/root&|; /^Documentation/d" root/usr/lib/systemd/system/handoff.service >handoff.service
-		said=$(systemd-analyze verify ./handoff.service 2>&1); [ -z "$said" ] || { echo "$said" >&2; false; }
+		said=$(systemd-analyze verify ./handoff.service 2>&1) && [ -z "$said" ] || { echo "$said" >&2; false; }
 		{ echo 'profile p {'; cat root/usr/share/handoff/apparmor/libvirtd; echo '}'; } | apparmor_parser --skip-kernel-load --skip-cache`, tools.Dir))
 }
 
