@@ -1,7 +1,6 @@
 package reduce
 
 import (
-	"context"
 	"sync"
 	"time"
 
@@ -55,36 +54,14 @@ func (b *batch) add(block examined) {
 
 // A batchQueue gathers writes into batches, and bounds how many are under way.
 type batchQueue struct {
-	ctx  context.Context
 	pool *codec.Pool
 	// posted has room for all batches. It is never closed.
 	posted chan *batch
 
-	mu       sync.Mutex
-	changed  sync.Cond
+	monitor
 	underWay []*batch // oldest first
 	open     *batch   // the last of those, unless that has been posted
 	retired  int
-}
-
-func (q *batchQueue) start(ctx context.Context, pool *codec.Pool) {
-	q.ctx = ctx
-	q.pool = pool
-	q.posted = make(chan *batch, maxBatches)
-	q.changed.L = &q.mu
-	context.AfterFunc(ctx, func() {
-		q.mu.Lock()
-		defer q.mu.Unlock()
-		q.changed.Broadcast()
-	})
-}
-
-// await is for a caller that holds q.mu.
-func (q *batchQueue) await(isReady func() bool) error {
-	for q.ctx.Err() == nil && !isReady() {
-		q.changed.Wait()
-	}
-	return context.Cause(q.ctx)
 }
 
 func (q *batchQueue) hasRoom() bool {

@@ -66,7 +66,7 @@ func TestEachEndKeepsToItsOwnBudget(t *testing.T) {
 }
 
 func TestLargestSegmentsGetFewerBuffers(t *testing.T) {
-	d := &decoder{ctx: t.Context(), spare: make(chan *buffers, codec.MaxDecoding)}
+	d := &decoder{monitor: monitor{ctx: t.Context()}, spare: make(chan *buffers, codec.MaxDecoding)}
 	for range codec.MaxDecoding {
 		d.spare <- &buffers{}
 	}

@@ -38,19 +38,16 @@ type decoder struct {
 	spare chan *buffers
 	// buffered is the size of all sets. It belongs to stage 1.
 	buffered int64
-	// ctx ends with Decode, or makes it end.
-	ctx     context.Context
+	// stopFor ends the monitor's context, which ends with Decode or makes it end.
 	stopFor context.CancelCauseFunc
 	// working counts the goroutines that use the bases, the dedup sources or the history.
 	working sync.WaitGroup
 
-	mu      sync.Mutex
-	changed sync.Cond
+	monitor
 	// These count the segments that have passed a stage.
 	joined, delivered uint64
 	// next is the history's number for the next new block.
-	next       int64
-	hasStopped bool
+	next int64
 }
 
 // maxBuffered holds codec.MaxDecoding usual segments, or five of the largest.
@@ -65,7 +62,9 @@ func Decode(wire Wire, common Common, file Spill, sink Sink) error {
 		return fmt.Errorf("a history of %d blocks is outside 1 to %d", common.HistoryBlocks, LargestHistory)
 	}
 	underWay := min(runtime.GOMAXPROCS(0)+1, codec.MaxDecoding)
+	ctx, stopFor := context.WithCancelCause(context.Background())
 	d := &decoder{
+		stopFor:   stopFor,
 		wire:      wire,
 		bases:     common.Bases,
 		history:   history.NewBlocks(file, common.HistoryBlocks),
@@ -75,8 +74,7 @@ func Decode(wire Wire, common Common, file Spill, sink Sink) error {
 		spare:     make(chan *buffers, underWay),
 		unpackers: cmp.Or(common.Unpackers, NewUnpackers(noBudget)),
 	}
-	d.ctx, d.stopFor = context.WithCancelCause(context.Background())
-	d.changed.L = &d.mu
+	d.start(ctx)
 	for range underWay {
 		d.spare <- &buffers{}
 	}
@@ -98,8 +96,7 @@ func Decode(wire Wire, common Common, file Spill, sink Sink) error {
 }
 
 func (d *decoder) stop() {
-	d.change(func() { d.hasStopped = true })
-	d.stopFor(errStopped)
+	d.change(func() { d.stopFor(errStopped) }) // With the lock held, so that no work begins afterwards.
 	d.working.Wait()
 }
 
@@ -107,29 +104,11 @@ func (d *decoder) stop() {
 func (d *decoder) beginWork() (hasBegun bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.hasStopped {
-		d.working.Add(1)
+	if d.ctx.Err() != nil {
+		return false
 	}
-	return !d.hasStopped
-}
-
-func (d *decoder) change(change func()) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	change()
-	d.changed.Broadcast()
-}
-
-func (d *decoder) await(isReady func() bool) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for !d.hasStopped && !isReady() {
-		d.changed.Wait()
-	}
-	if d.hasStopped {
-		return errStopped
-	}
-	return nil
+	d.working.Add(1)
+	return true
 }
 
 // readAll may outlast Decode, until the wire is closed.
@@ -148,11 +127,10 @@ func (d *decoder) readAll(read chan<- *incomingSegment) {
 		s.frame = frame
 		s.err = err
 		s.came = time.Now()
-		d.change(func() {
-			if !d.hasStopped {
-				d.working.Go(s.resolve)
-			}
-		})
+		if !d.beginWork() {
+			return
+		}
+		go s.resolve()
 		read <- s
 		if err != nil {
 			return

@@ -301,8 +301,8 @@ func (e *Encoder) seal() error {
 	e.alongside = e.alongside[max(0, len(e.alongside)-max(1, e.tuning.Load().Decoders)):]
 	s.firstAlongside = e.alongside[0]
 	s.sortDictionary()
-	if !e.inFlight.admit(s, e.hasRoom) {
-		return context.Cause(e.ctx)
+	if err := e.inFlight.admit(s, e.hasRoom); err != nil {
+		return err
 	}
 	e.open = newSegment(e.history.Next())
 	e.meter.countExtents(s.extents, s.found)

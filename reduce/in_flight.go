@@ -1,9 +1,7 @@
 package reduce
 
 import (
-	"context"
 	"errors"
-	"sync"
 	"time"
 )
 
@@ -11,9 +9,7 @@ var errUnknownSegment = errors.New("the decoder named a segment that is not in f
 
 // inFlight is the segments that have been sealed and not yet acknowledged.
 type inFlight struct {
-	mu        sync.Mutex
-	changed   sync.Cond
-	stopped   bool
+	monitor
 	segments  []*segment // oldest first
 	oldest    uint64     // the number of segments[0]
 	next      uint64     // the number of the one to emit next
@@ -25,39 +21,25 @@ type inFlight struct {
 	fromBases int64
 }
 
-func (f *inFlight) start(ctx context.Context) {
-	f.changed.L = &f.mu
-	context.AfterFunc(ctx, func() { f.change(func() { f.stopped = true }) })
-}
-
-func (f *inFlight) change(change func()) {
+// admit waits for room. It fails if the encoder stops first.
+func (f *inFlight) admit(s *segment, hasRoom func(unpacked, queued, content int64) bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	change()
-	f.changed.Broadcast()
-}
-
-// admit waits for room, and reports false if the encoder stops first.
-func (f *inFlight) admit(s *segment, hasRoom func(unpacked, queued, content int64) bool) (admitted bool) {
 	fits := func() bool {
 		return f.fromBases+s.fromBases <= maxFromBases && hasRoom(f.unpacked, f.queued, f.content+s.weight())
 	}
-	f.change(func() {
-		for !f.stopped && !fits() {
-			f.changed.Wait()
-		}
-		admitted = !f.stopped
-		if admitted {
-			s.sealed = time.Now()
-			f.segments = append(f.segments, s)
-			f.waiting++
-			f.packing++
-			f.fromBases += s.fromBases
-			f.unpacked += s.newBytes
-			f.content += s.weight()
-		}
-	})
-	return admitted
+	if err := f.await(fits); err != nil {
+		return err
+	}
+	s.sealed = time.Now()
+	f.segments = append(f.segments, s)
+	f.waiting++
+	f.packing++
+	f.fromBases += s.fromBases
+	f.unpacked += s.newBytes
+	f.content += s.weight()
+	f.changed.Broadcast()
+	return nil
 }
 
 func (f *inFlight) packed(s *segment, size int) {
@@ -68,26 +50,24 @@ func (f *inFlight) packed(s *segment, size int) {
 	})
 }
 
+// awaitPacking is for an encoder that has stopped, and so admits no more.
 func (f *inFlight) awaitPacking() {
-	f.change(func() {
-		f.stopped = true
-		for f.packing > 0 {
-			f.changed.Wait()
-		}
-	})
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for f.packing > 0 {
+		f.changed.Wait()
+	}
 }
 
 // nextToEmit returns nil once the encoder has stopped.
-func (f *inFlight) nextToEmit() (s *segment) {
-	f.change(func() {
-		for !f.stopped && f.waiting == 0 {
-			f.changed.Wait()
-		}
-		if !f.stopped {
-			s = f.segments[f.next-f.oldest]
-			f.next++
-		}
-	})
+func (f *inFlight) nextToEmit() *segment {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.await(func() bool { return f.waiting > 0 }) != nil {
+		return nil
+	}
+	s := f.segments[f.next-f.oldest]
+	f.next++
 	return s
 }
 

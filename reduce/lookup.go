@@ -46,6 +46,7 @@ const (
 func newLookupClient(e *Encoder, wires Questions) *lookupClient {
 	c := &lookupClient{
 		encoder: e,
+		batches: batchQueue{pool: e.cores.pool, posted: make(chan *batch, maxBatches)},
 		shortHashes: queries{
 			kind: lookup.ShortHashes, wire: wires.Tags, meter: &e.meter,
 			share: shortHashShare, mostCredit: mostShortHashCredit,
@@ -58,7 +59,7 @@ func newLookupClient(e *Encoder, wires Questions) *lookupClient {
 		awaitingMinHashes:   make(chan *batch, maxBatches),
 		historyAllowance:    firstHistoryAllowance,
 	}
-	c.batches.start(e.ctx, e.cores.pool)
+	c.batches.start(e.ctx)
 	return c
 }
 

@@ -124,7 +124,10 @@ func (s *incomingSegment) repair(request *repairRequest, wanted []piece) error {
 func (s *incomingSegment) fetch(request *repairRequest) ([]byte, error) {
 	d := s.decoder
 	defer func(began time.Time) { s.waited += time.Since(began) }(time.Now())
-	if err := d.await(func() bool { return d.delivered == s.number }); err != nil {
+	d.mu.Lock()
+	err := d.await(func() bool { return d.delivered == s.number })
+	d.mu.Unlock()
+	if err != nil {
 		return nil, err
 	}
 	if err := binary.Write(d.wire.Repairs, binary.BigEndian, request); err != nil {

@@ -55,7 +55,9 @@ type piece struct {
 
 func isFromHistory(p piece) bool { return p.Op == format.OpHistory }
 
+// resolve ends the work that its caller has begun.
 func (s *incomingSegment) resolve() {
+	defer s.decoder.working.Done()
 	defer close(s.resolved)
 	if s.err != nil {
 		return
@@ -93,11 +95,10 @@ func (s *incomingSegment) unpackWithDictionary() ([]byte, error) {
 // awaitHistory waits until the history reaches a number, or has all that comes before this segment.
 func (s *incomingSegment) awaitHistory(end int64) (next int64, err error) {
 	d := s.decoder
-	err = d.await(func() bool {
-		next = d.next
-		return next >= end || d.joined == s.number
-	})
-	return next, err
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	err = d.await(func() bool { return d.next >= end || d.joined == s.number })
+	return d.next, err
 }
 
 func (d *decoder) readHistory(p piece, next int64) error {
