@@ -17,6 +17,7 @@ import (
 	"io"
 
 	"handoff/reduce/internal/format"
+	"handoff/reduce/internal/history"
 	"handoff/reduce/internal/similar"
 )
 
@@ -74,10 +75,7 @@ type FeatureTable = similar.FeatureTable
 func FeatureTableSize(blocks int64) int64 { return similar.FeatureTableSize(blocks) }
 
 // A Spill is the scratch file that holds a history's blocks.
-type Spill interface {
-	io.ReaderAt
-	io.WriterAt
-}
+type Spill = history.File
 
 // A Wire joins an encoder to its decoder with two ordered, reliable channels.
 type Wire struct {

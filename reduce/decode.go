@@ -27,10 +27,9 @@ import (
 // Stage 2 waits for stage 3 of an earlier segment only if its dictionary has that one's blocks.
 type decoder struct {
 	wire      Wire
-	bases     []Base
+	common    Common
 	history   *history.Blocks
 	sink      Sink
-	keep      func(Mode, Digest, []byte)
 	lookups   lookupServer
 	unpackers *Unpackers
 
@@ -66,10 +65,9 @@ func Decode(wire Wire, common Common, file Spill, sink Sink) error {
 	d := &decoder{
 		stopFor:   stopFor,
 		wire:      wire,
-		bases:     common.Bases,
+		common:    common,
 		history:   history.NewBlocks(file, common.HistoryBlocks),
 		sink:      sink,
-		keep:      common.Keep,
 		lookups:   lookupServer{sources: common.Library},
 		spare:     make(chan *buffers, underWay),
 		unpackers: cmp.Or(common.Unpackers, NewUnpackers(noBudget)),
@@ -217,11 +215,11 @@ func (d *decoder) deliverAll(joined <-chan *incomingSegment) error {
 
 func (d *decoder) keepNew(mode Mode, pieces []piece) {
 	for _, p := range pieces {
-		if d.keep == nil || !p.IsNew() || p.Op == format.OpFoundToHistory {
+		if d.common.Keep == nil || !p.IsNew() || p.Op == format.OpFoundToHistory {
 			continue
 		}
 		for i := range p.Blocks() {
-			d.keep(mode, p.digests[i], p.data[i*BlockSize:][:BlockSize])
+			d.common.Keep(mode, p.digests[i], p.data[i*BlockSize:][:BlockSize])
 		}
 	}
 }

@@ -65,8 +65,7 @@ type Encoder struct {
 	history *history.Digests
 	similar *similar.Index
 	open    *segment
-	// limit is nil unless LimitNew has been called.
-	limit *newLimit
+	limit   newLimit
 	// alongside has the first literal of the latest segments, as many as the decoder unpacks at once.
 	alongside []int64
 }

@@ -66,10 +66,10 @@ func (s *incomingSegment) readBases(part uint8, reads []piece) error {
 	first := 0
 	var wanted []piece
 	for _, r := range reads {
-		if int(r.Base) >= len(d.bases) {
+		if int(r.Base) >= len(d.common.Bases) {
 			return fmt.Errorf("%w: no base %d", format.ErrMalformed, r.Base)
 		}
-		for _, i := range d.bases[r.Base].Read(r.From, r.data, r.digests) {
+		for _, i := range d.common.Bases[r.Base].Read(r.From, r.data, r.digests) {
 			request.want(first + i)
 			wanted = append(wanted, r.block(i))
 		}
