@@ -61,21 +61,13 @@ func (c *Cache) indexLeft(ctx context.Context) {
 }
 
 // newReader returns nil if the cache has no store, or has been closed.
-func (c *Cache) newReader() *storeReader {
+func (c *Cache) newReader() *sharedStore {
 	if c.caches == nil {
 		return nil
 	}
 	c.caches.mu.Lock()
 	defer c.caches.mu.Unlock()
-	return c.caches.addReader(c.record.UUID, c.blocks)
-}
-
-func (c *Cache) newOwnReader() *storeReader {
-	reader := c.newReader()
-	if reader != nil {
-		reader.isOwn = true
-	}
-	return reader
+	return c.blocks.addUser()
 }
 
 // Lineage stays the same for as long as the cache keeps its blocks. It is "" if it can have none.
@@ -195,7 +187,7 @@ func (c *Cache) release() (empty bool) {
 	if store := c.detachStore(); store != nil {
 		store.StopWriting()
 		empty = empty && store.IsEmpty()
-		c.caches.releaseStore(c.record.UUID, store)
+		store.Close()
 	}
 	c.left, c.listed = nil, nil
 	close(c.closed)

@@ -150,12 +150,11 @@ func (c *Caches) openCache(uuid, name string, limits budget, isVolatile bool) *C
 	cache := &Cache{caches: c, record: c.loadRecord(uuid), closed: make(chan struct{}), budget: limits}
 	cache.record.Name = name
 	cache.record.IsHere = false
-	cache.blocks = c.openStore(&cache.record, isVolatile)
-	cache.left = c.openLeft(uuid)
-	if cache.blocks != nil {
-		cache.blocks.StartWriting(cache.budget.takeSlot)
-		c.share(uuid, cache.blocks)
+	if store := c.openStore(&cache.record, isVolatile); store != nil {
+		store.StartWriting(cache.budget.takeSlot)
+		cache.blocks = c.share(uuid, store)
 	}
+	cache.left = c.openLeft(uuid)
 	c.used.Store(max(0, c.measure()-blockSize)) // withMargin allows for its own record.
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -164,7 +163,7 @@ func (c *Caches) openCache(uuid, name string, limits budget, isVolatile bool) *C
 }
 
 // openStore saves the record, and returns nil if the cache can have no blocks.
-func (c *Caches) openStore(record *storedCache, isVolatile bool) *sharedStore {
+func (c *Caches) openStore(record *storedCache, isVolatile bool) *blockstore.Store {
 	key, err := c.keys.choose(*record, isVolatile)
 	if err != nil || os.MkdirAll(c.dir(record.UUID), 0o700) != nil {
 		return nil
@@ -188,76 +187,7 @@ func (c *Caches) openStore(record *storedCache, isVolatile bool) *sharedStore {
 		store.Close()
 		return nil
 	}
-	return &sharedStore{Store: store}
-}
-
-// A sharedStore is a guest's blocks, which the members of its group may read too. Its last user closes it.
-type sharedStore struct {
-	*blockstore.Store
-	// users is guarded by the mutex of the Caches.
-	users int
-}
-
-// openReader returns nil if there are no blocks of a guest.
-func (c *Caches) openReader(uuid string) *storeReader {
-	defer c.lockGuest(uuid)()
-	key, isFound := c.keys.find(c.loadRecord(uuid))
-	if !isFound {
-		return nil
-	}
-	c.noteUse(uuid)
-	if reader := c.newSharedReader(uuid); reader != nil {
-		return reader
-	}
-	opened, err := blockstore.Open(c.dir(uuid), key.bytes, os.O_RDONLY)
-	if err != nil {
-		return nil
-	}
-	store := &sharedStore{Store: opened}
-	c.share(uuid, store)
-	return c.readerOf(uuid, store)
-}
-
-// share lets others read a store that has just been opened. The caller is its first user.
-func (c *Caches) share(uuid string, store *sharedStore) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	store.users = 1
-	c.stores[uuid] = store
-}
-
-// newSharedReader returns nil if nobody uses a store of the guest.
-func (c *Caches) newSharedReader(uuid string) *storeReader {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.addReader(uuid, c.stores[uuid])
-}
-
-// addReader is for a caller that holds c.mu. It returns nil for no store.
-func (c *Caches) addReader(uuid string, store *sharedStore) *storeReader {
-	if store == nil {
-		return nil
-	}
-	store.users++
-	return c.readerOf(uuid, store)
-}
-
-func (c *Caches) readerOf(uuid string, store *sharedStore) *storeReader {
-	return &storeReader{Store: store.Store, release: func() { c.releaseStore(uuid, store) }}
-}
-
-// releaseStore closes the store once its last user has gone.
-func (c *Caches) releaseStore(uuid string, store *sharedStore) {
-	c.mu.Lock()
-	store.users--
-	isUnused := store.users == 0
-	if isUnused && c.stores[uuid] == store {
-		delete(c.stores, uuid)
-	}
-	c.mu.Unlock()
-	if isUnused {
-		store.Close()
-	}
+	return store
 }
 
 type memoryMark struct{}

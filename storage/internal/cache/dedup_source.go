@@ -5,7 +5,6 @@ import (
 	"sync/atomic"
 
 	"handoff/reduce"
-	"handoff/storage/internal/blockstore"
 	"handoff/storage/internal/index"
 )
 
@@ -16,24 +15,6 @@ type dedupSource interface {
 	FindSimilar(feature uint32) (block int64, found bool)
 	Close()
 }
-
-// A storeReader is one user of the blocks in a guest's cache.
-type storeReader struct {
-	*blockstore.Store
-	// isOwn means that they are the incoming guest's own, so reading one keeps it from being pruned.
-	isOwn   bool
-	release func()
-}
-
-func (s *storeReader) Read(first int64, data []byte, digests []reduce.Digest) []int {
-	if s.isOwn {
-		return s.ReadOwn(first, data, digests)
-	}
-	return s.Store.Read(first, data, digests)
-}
-
-// Close leaves the store open for its other users.
-func (s *storeReader) Close() { s.release() }
 
 // An indexReader reads a base, or a guest's disk.
 type indexReader struct {

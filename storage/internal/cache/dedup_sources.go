@@ -55,12 +55,13 @@ type Group struct {
 func (c *Cache) OpenLibrary(bases []index.Indexed, group Group) *DedupSources {
 	ctx, cancel := context.WithCancel(context.Background())
 	d := &DedupSources{cache: c, group: group, ready: make(chan struct{}), cancel: cancel}
-	own := c.newOwnReader()
+	d.inFlight.byShortHash = map[reduce.Tag]*batch{}
+	own := c.newReader()
 	left := c.takeLeft()
 	d.hasGuests = own != nil && !own.IsEmpty() || len(left) > 0 || group.Name != ""
 	d.isEmpty = !d.hasGuests && len(bases) == 0
 	if own != nil {
-		d.add(own, reduce.InCache)
+		d.add(ownStore{own}, reduce.InCache)
 	}
 	d.loading.Go(func() { d.load(ctx, left, bases) })
 	return d

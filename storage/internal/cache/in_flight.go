@@ -34,9 +34,6 @@ type inFlight struct {
 }
 
 func (s *inFlight) request(shortHashes []reduce.Tag) {
-	if s.byShortHash == nil {
-		s.byShortHash = map[reduce.Tag]*batch{}
-	}
 	next := &batch{requested: time.Now(), arrived: make(chan struct{})}
 	for _, shortHash := range shortHashes {
 		if s.byShortHash[shortHash] == nil {
