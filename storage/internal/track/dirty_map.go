@@ -56,7 +56,10 @@ func (m *dirtyMap) openSummary(dir *os.Root, flags int) error {
 		return err
 	}
 	defer file.Close()
-	m.summary, err = mapSummary(file)
+	if err := unix.Fallocate(int(file.Fd()), 0, 0, summarySize); err != nil {
+		return err
+	}
+	m.summary, err = mapWords[atomic.Uint64](file, summarySize/8)
 	return err
 }
 
@@ -116,18 +119,8 @@ func (m *dirtyMap) freshWords(take bool) (iter.Seq[int64], error) {
 		return nil, err
 	}
 	count := stat.Size() / wordSize / regionWords
-	regions := func(yield func(int64) bool) {
-		for region := range count {
-			if !yield(region) {
-				return
-			}
-		}
-	}
-	if m.summary != nil {
-		regions = m.summary.regions(count, take)
-	}
 	return func(yield func(int64) bool) {
-		for region := range regions {
+		for region := range m.summary.regions(count, take) {
 			for word := region * regionWords; word < (region+1)*regionWords; word++ {
 				if m.words[word].fresh.Load() != 0 && !yield(word) {
 					return

@@ -3,10 +3,7 @@ package track
 import (
 	"iter"
 	"math/bits"
-	"os"
 	"sync/atomic"
-
-	"golang.org/x/sys/unix"
 
 	"handoff/storage/internal/extent"
 )
@@ -24,13 +21,6 @@ const (
 	summarySize = (dirtyMapSize/wordSize/regionWords + 63) / 64 * 8
 )
 
-func mapSummary(file *os.File) (dirtySummary, error) {
-	if err := unix.Fallocate(int(file.Fd()), 0, 0, summarySize); err != nil {
-		return nil, err
-	}
-	return mapWords[atomic.Uint64](file, summarySize/8)
-}
-
 func (s dirtySummary) mark(e extent.Extent) {
 	for word, mask := range extent.Masks(extent.Units(e, regionWords*wordSpan)) {
 		s[word].Or(mask)
@@ -38,12 +28,16 @@ func (s dirtySummary) mark(e extent.Extent) {
 }
 
 // regions yields those of the first count regions whose bits are set. With take, it clears the bits.
+// Without a summary, it yields them all.
 func (s dirtySummary) regions(count int64, take bool) iter.Seq[int64] {
 	return func(yield func(int64) bool) {
 		for word, mask := range extent.Masks(0, count) {
-			set := s[word].Load() & mask
-			if take && set != 0 {
-				s[word].And(^set)
+			set := mask
+			if s != nil {
+				set &= s[word].Load()
+				if take && set != 0 {
+					s[word].And(^set)
+				}
 			}
 			for ; set != 0; set &= set - 1 {
 				if !yield(word*64 + int64(bits.TrailingZeros64(set))) {

@@ -2,6 +2,7 @@ package track
 
 import (
 	"errors"
+	"sync/atomic"
 	"syscall"
 	"unsafe"
 
@@ -20,6 +21,8 @@ type trackedFile struct {
 	direct int // -1 where the image's file system has no O_DIRECT
 	dirty  *dirtyMap
 	locks  imageLocks
+
+	lastHandle atomic.Uint64
 }
 
 func (f *trackedFile) descriptor(flags uint32) int {
@@ -33,7 +36,7 @@ func (f *trackedFile) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	if in.Flags&unix.O_DIRECT != 0 && f.direct < 0 {
 		return fuse.EINVAL
 	}
-	out.Fh = f.locks.newHandle()
+	out.Fh = f.lastHandle.Add(1)
 	// FOPEN_KEEP_CACHE is left out, so that each opening drops what is cached. ForgetCached relies on that.
 	if in.Flags&unix.O_DIRECT != 0 {
 		out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES

@@ -20,7 +20,6 @@ import (
 // Each handle gets a descriptor of its own, so that users' locks conflict as they should.
 type imageLocks struct {
 	mu          sync.Mutex
-	lastHandle  uint64
 	descriptors map[uint64]int
 	// closing has a channel for each handle that its user has closed, which Release closes.
 	closing map[uint64]chan struct{}
@@ -32,13 +31,6 @@ const (
 	releaseLimit = 3 * time.Second
 )
 
-func (l *imageLocks) newHandle() uint64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.lastHandle++
-	return l.lastHandle
-}
-
 func (l *imageLocks) descriptor(handle uint64, image int) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -48,10 +40,6 @@ func (l *imageLocks) descriptor(handle uint64, image int) (int, error) {
 	fd, err := unix.Open(hostfile.ProcPath(uintptr(image)), unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, err
-	}
-	if l.descriptors == nil {
-		l.descriptors = map[uint64]int{}
-		l.closing = map[uint64]chan struct{}{}
 	}
 	l.descriptors[handle] = fd
 	return fd, nil
@@ -134,14 +122,18 @@ func (f *trackedFile) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) f
 }
 
 func (f *trackedFile) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	return fuse.ToStatus(f.tryLock(in))
+	err := f.control(in.Fh, func(fd int) (bool, error) {
+		err := setLock(fd, in)
+		return errors.Is(err, unix.EAGAIN), err
+	})
+	return fuse.ToStatus(err)
 }
 
 // SetLkw polls, since a call that waits in the kernel could not be interrupted.
 func (f *trackedFile) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	for {
-		if err := f.tryLock(in); !errors.Is(err, unix.EAGAIN) {
-			return fuse.ToStatus(err)
+		if status := f.SetLk(cancel, in); status != fuse.EAGAIN {
+			return status
 		}
 		select {
 		case <-cancel:
@@ -149,13 +141,6 @@ func (f *trackedFile) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status 
 		case <-time.After(lockRetry):
 		}
 	}
-}
-
-func (f *trackedFile) tryLock(in *fuse.LkIn) error {
-	return f.control(in.Fh, func(fd int) (bool, error) {
-		err := setLock(fd, in)
-		return errors.Is(err, unix.EAGAIN), err
-	})
 }
 
 func setLock(fd int, in *fuse.LkIn) error {

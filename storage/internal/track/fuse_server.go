@@ -46,6 +46,7 @@ var ErrUntrackable = errors.New("it cannot be tracked")
 // tracked, and returns when the disk is released.
 func (t *Tracker) ServeDisk(domain, path string, mounted func()) error {
 	f := &trackedFile{RawFileSystem: fuse.NewDefaultRawFileSystem()}
+	f.locks = imageLocks{descriptors: map[uint64]int{}, closing: map[uint64]chan struct{}{}}
 	var err error
 	if f.cached, err = unix.Open(path, unix.O_RDWR|unix.O_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("open %s: %w", path, err)
