@@ -14,8 +14,6 @@ type (
 	Layer = image.Layer
 	// Info is what an image's header says.
 	Info = image.Info
-	// NamedFiles are those that an image's header names.
-	NamedFiles = image.NamedFiles
 	// An Image reads a disk as its guest would, through any backing files.
 	Image = image.Image
 	// A Grid lists the partitions that do not start on a multiple of 4 KiB.
@@ -47,7 +45,7 @@ func InspectChain(top Layer) ([]Info, error) { return image.InspectChain(top) }
 
 // FilesNamedBy takes an image of any format. qemu-img may open whatever its header names, so
 // it is only for the disks of this host's own guests.
-func FilesNamedBy(layer Layer) (NamedFiles, error) { return image.FilesNamedBy(layer) }
+func FilesNamedBy(layer Layer) (image.NamedFiles, error) { return image.FilesNamedBy(layer) }
 
 // OpenImage opens a disk for reading. As Raw, it gives any file's own bytes.
 func OpenImage(layer Layer) (*Image, error) { return image.Open(layer) }

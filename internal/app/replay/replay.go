@@ -106,6 +106,8 @@ func (g *Guest) Run(
 
 // A sample is runs of a guest's new blocks, taken evenly from all of them.
 type sample struct {
+	reduce.Sink // takes all but the blocks
+
 	bases []reduce.Base
 	limit int
 	seen  map[reduce.Digest]bool
@@ -125,8 +127,7 @@ const runBlocks = 64
 func (s *sample) Write(space reduce.Space, offset int64, data []byte) error {
 	for block := range slices.Chunk(data, reduce.BlockSize) {
 		digest := reduce.Sum(block)
-		inBase := func(b reduce.Base) bool { _, found := b.Find(digest); return found }
-		if !s.seen[digest] && !reduce.IsZero(block) && !slices.ContainsFunc(s.bases, inBase) {
+		if !s.seen[digest] && !reduce.IsZero(block) && !storage.InBases(s.bases, digest) {
 			s.seen[digest] = true
 			s.take(write{space, offset, block})
 		}
@@ -156,10 +157,6 @@ func (s *sample) take(w write) {
 	s.runs[len(s.runs)-1] = append(s.runs[len(s.runs)-1], w)
 }
 
-func (*sample) Zero(reduce.Space, int64, int64) error      { return nil }
-func (*sample) Opaque(reduce.Space, []byte) error          { return nil }
-func (*sample) Barrier(reduce.Space, reduce.Barrier) error { return nil }
-
 func (s *sample) produce(sink reduce.Sink) error {
 	for _, w := range slices.Concat(s.runs...) {
 		if err := sink.Write(w.space, w.offset, w.data); err != nil {
@@ -172,7 +169,7 @@ func (s *sample) produce(sink reduce.Sink) error {
 // Profile measures every mode on a sample of the guest's new blocks, and reports each to progress. The sample has
 // between bytes and twice that.
 func (g *Guest) Profile(ctx context.Context, bytes int, progress io.Writer) (adapt.Profile, error) {
-	s := &sample{bases: g.trial.Bases, limit: bytes, seen: map[reduce.Digest]bool{}, stride: 1}
+	s := &sample{Sink: reduce.Discard, bases: g.trial.Bases, limit: bytes, seen: map[reduce.Digest]bool{}, stride: 1}
 	if err := g.Produce(s); err != nil {
 		return nil, err
 	}

@@ -157,8 +157,9 @@ func (c *Catalog) RemoveBase(name string) error {
 // pageCollector keeps a page of the guest's main memory at its address, where a delta
 // looks for it. The pages of other RAM blocks have far higher addresses, and follow.
 type pageCollector struct {
-	file *os.File
-	end  *int64
+	reduce.Sink // takes all but the pages
+	file        *os.File
+	end         int64
 }
 
 const maxMainMemory = 4 << 40
@@ -168,22 +169,18 @@ func writePages(path string, produce func(reduce.Sink) error) error {
 	if err != nil {
 		return err
 	}
-	err = produce(pageCollector{file, new(int64)})
+	err = produce(&pageCollector{Sink: reduce.Discard, file: file})
 	if err == nil {
 		err = file.Sync()
 	}
 	return errors.Join(err, file.Close())
 }
 
-func (c pageCollector) Write(_ reduce.Space, address int64, pages []byte) error {
+func (c *pageCollector) Write(_ reduce.Space, address int64, pages []byte) error {
 	if address > maxMainMemory {
-		address = *c.end
+		address = c.end
 	}
-	*c.end = max(*c.end, address+int64(len(pages)))
+	c.end = max(c.end, address+int64(len(pages)))
 	_, err := c.file.WriteAt(pages, address)
 	return err
 }
-
-func (pageCollector) Zero(reduce.Space, int64, int64) error      { return nil }
-func (pageCollector) Opaque(reduce.Space, []byte) error          { return nil }
-func (pageCollector) Barrier(reduce.Space, reduce.Barrier) error { return nil }

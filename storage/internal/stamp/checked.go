@@ -23,8 +23,7 @@ func CheckOnce(file *os.File, check func() error) error {
 	if err != nil {
 		return err
 	}
-	before := fromStat(file.Name(), stat)
-	if before.isMarkOf(file) {
+	if hasMark(file, stat) {
 		return nil
 	}
 	if err := check(); err != nil {
@@ -32,7 +31,7 @@ func CheckOnce(file *os.File, check func() error) error {
 	}
 	// A write so soon after the last might leave the file's time as it is.
 	if time.Since(stat.ModTime()) >= coarsestFileTime {
-		before.putMarkOn(file)
+		putMark(file, stat)
 	}
 	return nil
 }
@@ -44,20 +43,20 @@ func MarkChecked(file *os.File) {
 		return
 	}
 	if stat, err := file.Stat(); err == nil {
-		fromStat(file.Name(), stat).putMarkOn(file)
+		putMark(file, stat)
 	}
 }
 
-// mark leaves out the ctime, which setting the attribute changes.
-func (s Stamp) mark() []byte { return fmt.Append(nil, s.Size, s.Modified) }
+// markFor leaves out the ctime, which setting the attribute changes.
+func markFor(stat os.FileInfo) []byte { return fmt.Append(nil, stat.Size(), stat.ModTime().UnixNano()) }
 
-func (s Stamp) isMarkOf(file *os.File) bool {
-	want := s.mark()
+func hasMark(file *os.File, stat os.FileInfo) bool {
+	want := markFor(stat)
 	stored := make([]byte, len(want))
 	n, err := unix.Fgetxattr(int(file.Fd()), checkedAttribute, stored)
 	return err == nil && bytes.Equal(stored[:n], want)
 }
 
-func (s Stamp) putMarkOn(file *os.File) {
-	_ = unix.Fsetxattr(int(file.Fd()), checkedAttribute, s.mark(), 0) // Without it, the file is checked again.
+func putMark(file *os.File, stat os.FileInfo) {
+	_ = unix.Fsetxattr(int(file.Fd()), checkedAttribute, markFor(stat), 0) // Without it, the file is checked again.
 }

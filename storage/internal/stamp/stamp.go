@@ -30,12 +30,8 @@ func Of(path string) (Stamp, error) {
 	if err != nil {
 		return Stamp{}, err
 	}
-	return fromStat(path, stat), nil
-}
-
-func fromStat(path string, stat os.FileInfo) Stamp {
 	s := hostfile.Stat(stat)
-	return Stamp{path, s.Ino, s.Size, s.Mtim.Nano(), s.Ctim.Nano()}
+	return Stamp{path, s.Ino, s.Size, s.Mtim.Nano(), s.Ctim.Nano()}, nil
 }
 
 // IsCurrent reports whether the path still has this stamp.

@@ -2,7 +2,6 @@ package write
 
 import (
 	"context"
-	"iter"
 	"runtime"
 	"slices"
 	"sync"
@@ -38,44 +37,37 @@ func (w *FileWriter) Seed(ctx context.Context, base *index.Index, size int64) ([
 		return []extent.Extent{all}, nil //nolint:nilerr // A damaged index costs only bytes.
 	}
 	c := &baseCopy{FileWriter: w, base: base, damaged: extent.Set{}}
-	chunks := make(chan extent.Extent) // closed below
+	chunks := make(chan extent.Extent) // closed by sendChunks
 	copiers, ctx := errgroup.WithContext(ctx)
 	for range min(runtime.GOMAXPROCS(0), maxCopiers) {
 		copiers.Go(func() error { return c.copyAll(chunks) })
 	}
-	copiers.Go(func() error {
-		defer close(chunks)
-		for chunk := range dataChunks(base, size) {
-			select {
-			case chunks <- chunk:
-			case <-ctx.Done():
-				return context.Cause(ctx)
-			}
-		}
-		return nil
-	})
+	copiers.Go(func() error { return sendChunks(ctx, chunks, base, size) })
 	if err := copiers.Wait(); err != nil {
 		return nil, err
 	}
 	return slices.Collect(c.damaged.Extents(blockSize)), nil
 }
 
-func dataChunks(base *index.Index, size int64) iter.Seq[extent.Extent] {
+// sendChunks sends the base's data, up to size, to the copiers.
+func sendChunks(ctx context.Context, chunks chan<- extent.Extent, base *index.Index, size int64) error {
+	defer close(chunks)
 	wanted := extent.Set{}
 	for number := range index.DataBlocks(base) {
 		if number*blockSize < size {
 			wanted.Add(number, number+1)
 		}
 	}
-	return func(yield func(extent.Extent) bool) {
-		for e := range wanted.Extents(blockSize) {
-			for chunk := range e.Chunks() {
-				if !yield(chunk) {
-					return
-				}
+	for e := range wanted.Extents(blockSize) {
+		for chunk := range e.Chunks() {
+			select {
+			case chunks <- chunk:
+			case <-ctx.Done():
+				return context.Cause(ctx)
 			}
 		}
 	}
+	return nil
 }
 
 func (c *baseCopy) copyAll(chunks <-chan extent.Extent) error {
