@@ -85,11 +85,6 @@ type envelope struct {
 	Record   json.RawMessage `json:"record"`
 }
 
-func (e envelope) encode() ([]byte, error) {
-	content, err := json.MarshalIndent(e, "", "  ")
-	return append(content, '\n'), err
-}
-
 func (e envelope) verify() error {
 	if e.Checksum == nil {
 		return nil
@@ -101,22 +96,22 @@ func (e envelope) verify() error {
 	return nil
 }
 
-func encodeWithChecksum(record Versioned) ([]byte, error) {
+func encode(record Versioned, hasChecksum bool) ([]byte, error) {
 	inner, err := json.Marshal(record)
 	if err != nil {
 		return nil, err
 	}
-	checksum := crc32.ChecksumIEEE(inner)
-	return envelope{Version: record.FormatVersion(), Checksum: &checksum, Record: inner}.encode()
+	outer := envelope{Version: record.FormatVersion(), Record: inner}
+	if hasChecksum {
+		outer.Checksum = new(crc32.ChecksumIEEE(inner))
+	}
+	content, err := json.MarshalIndent(outer, "", "  ")
+	return append(content, '\n'), err
 }
 
 // Save stores a record, for root alone to read.
 func Save(path string, record Versioned) error {
-	inner, err := json.Marshal(record)
-	if err != nil {
-		return err
-	}
-	content, err := envelope{Version: record.FormatVersion(), Record: inner}.encode()
+	content, err := encode(record, false)
 	if err != nil {
 		return err
 	}

@@ -18,7 +18,7 @@ type Reserved struct{ Path, Spare string }
 
 // Reserve saves a record, and takes the room for all later versions that are at most growth bytes longer.
 func (r Reserved) Reserve(record Versioned, growth int64) error {
-	content, err := encodeWithChecksum(record)
+	content, err := encode(record, true)
 	if err != nil {
 		return err
 	}
@@ -34,7 +34,7 @@ func (r Reserved) Reserve(record Versioned, growth int64) error {
 
 // Save needs no room, if Reserve has taken enough.
 func (r Reserved) Save(record Versioned) error {
-	content, err := encodeWithChecksum(record)
+	content, err := encode(record, true)
 	if err != nil {
 		return err
 	}
