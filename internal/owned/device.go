@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -85,9 +86,16 @@ func describeDevice(file *os.File) (size int64, attachment string, err error) {
 // An openDevice bypasses the page cache, which does not see what other hosts write.
 type openDevice struct {
 	*os.File
-	// block is aligned, as direct I/O needs.
 	block      []byte
 	attachment string
+}
+
+// AlignedBuffer returns memory that begins on a page, as direct I/O needs.
+func AlignedBuffer(size int) []byte {
+	page := os.Getpagesize()
+	buffer := make([]byte, size+page)
+	pastPage := int(uintptr(unsafe.Pointer(&buffer[0])) % uintptr(page))
+	return buffer[page-pastPage:][:size]
 }
 
 func (d Device) open(path string) (*openDevice, error) {
@@ -96,25 +104,15 @@ func (d Device) open(path string) (*openDevice, error) {
 	if err != nil {
 		return nil, &LeftError{path, "it cannot be opened: " + errors.Unwrap(err).Error()}
 	}
-	opened := &openDevice{File: file}
 	size, attachment, err := describeDevice(file)
 	if err == nil && size != d.Size {
 		err = &LeftError{path, "it is no longer the device that Handoff knew"}
-	}
-	if err == nil {
-		opened.attachment = attachment
-		opened.block, err = unix.Mmap(-1, 0, MarkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
 	}
 	if err != nil {
 		file.Close()
 		return nil, err
 	}
-	return opened, nil
-}
-
-func (o *openDevice) close() {
-	_ = unix.Munmap(o.block) // It fails only for what is not mapped.
-	o.Close()
+	return &openDevice{File: file, block: AlignedBuffer(MarkSize), attachment: attachment}, nil
 }
 
 func (o *openDevice) readBlockAt(offset int64) ([]byte, error) {
@@ -133,7 +131,7 @@ func (d Device) Begin(emptyAt ...int64) error {
 	if err != nil {
 		return err
 	}
-	defer device.close()
+	defer device.Close()
 	if device.attachment != d.Attachment {
 		return &LeftError{path, "it is no longer the device that Handoff knew"}
 	}
@@ -169,7 +167,7 @@ func (d Device) wipeAt(path string, watched bool) error {
 	if err != nil {
 		return err
 	}
-	defer device.close()
+	defer device.Close()
 	first, err := device.readBlockAt(0)
 	if err != nil {
 		return err

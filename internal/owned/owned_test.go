@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+	"unsafe"
 )
 
 func must(t *testing.T, err error) {
@@ -60,5 +61,14 @@ func TestPrivateDirectoryRemovesOnlyItsEntries(t *testing.T) {
 	must(t, Private(dir).Remove("kept"))
 	if _, err := os.Stat(kept); err == nil {
 		t.Error("the entry stayed")
+	}
+}
+
+func TestAlignedBufferBeginsOnAPage(t *testing.T) {
+	for _, size := range []int{1, MarkSize, 1 << 20} {
+		buffer := AlignedBuffer(size)
+		if start := uintptr(unsafe.Pointer(&buffer[0])); len(buffer) != size || start%uintptr(os.Getpagesize()) != 0 {
+			t.Errorf("asked for %d bytes, and got %d at %#x", size, len(buffer), start)
+		}
 	}
 }

@@ -29,11 +29,7 @@ func (o *openDevice) zero(from, to int64) error {
 // zeroData writes zeroes over the blocks that hold anything else.
 func (o *openDevice) zeroData(from, to int64) error {
 	const chunkSize = 1 << 20
-	buffer, err := unix.Mmap(-1, 0, chunkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = unix.Munmap(buffer) }() // It fails only for what is not mapped.
+	buffer := AlignedBuffer(chunkSize)
 	for at := from; at < to; at += chunkSize {
 		n, err := o.ReadAt(buffer[:min(chunkSize, to-at)], at)
 		if err != nil && !errors.Is(err, io.EOF) {

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/holes"
+	"handoff/internal/owned"
 	"handoff/reduce"
 )
 
@@ -15,21 +16,15 @@ const chunkSize = 1 << 20
 
 // A directReader bypasses the page cache, which does not see what another host writes.
 type directReader struct {
-	disk  *os.File
-	holes *holes.Finder
-	// buffer is aligned, as direct I/O needs.
+	disk   *os.File
+	holes  *holes.Finder
 	buffer []byte
 }
 
-func newDirectReader(disk *os.File) (*directReader, error) {
+func newDirectReader(disk *os.File) *directReader {
 	// A file system that refuses this has no cache of its own to go stale.
 	_, _ = unix.FcntlInt(disk.Fd(), unix.F_SETFL, unix.O_DIRECT)
-	buffer, err := unix.Mmap(-1, 0, chunkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	return &directReader{disk, holes.NewFinder(disk), buffer}, err
-}
-
-func (r *directReader) close() {
-	_ = unix.Munmap(r.buffer) // It fails only for what is not mapped.
+	return &directReader{disk, holes.NewFinder(disk), owned.AlignedBuffer(chunkSize)}
 }
 
 // read returns less at the end of the disk. The result is valid until the next read.

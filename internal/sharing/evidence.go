@@ -60,7 +60,7 @@ func describe(disk *os.File) (*Evidence, error) {
 		return nil, err
 	}
 	if stat.Mode&unix.S_IFMT == unix.S_IFBLK {
-		name := nameOf(stat.Rdev)
+		name := parseName(printedName(stat.Rdev))
 		return &Evidence{IsDevice: true, Size: size, Name: name, Identity: Identity{owned.Attachment(disk), name}}, nil
 	}
 	var fileSystem unix.Statfs_t
@@ -95,11 +95,7 @@ func Gather(ctx context.Context, disk *os.File, thorough bool) (*Evidence, error
 	if err != nil || e.IsLocal && !thorough {
 		return e, err
 	}
-	reader, err := newDirectReader(disk)
-	if err != nil {
-		return nil, err
-	}
-	defer reader.close()
+	reader := newDirectReader(disk)
 	for _, place := range places(e.Size) {
 		sample, err := reader.firstData(ctx, place, place+searchSize)
 		if err != nil {
@@ -143,11 +139,7 @@ func (e *Evidence) differingIn(disk *os.File) (offsets []int64, err error) {
 	if len(e.Samples) > maxSamples {
 		return nil, errors.New("the peer sent too many samples of a disk")
 	}
-	reader, err := newDirectReader(disk)
-	if err != nil {
-		return nil, err
-	}
-	defer reader.close()
+	reader := newDirectReader(disk)
 	for _, sample := range e.Samples {
 		block, err := reader.read(sample.Offset, blockSize)
 		if err != nil {
@@ -172,10 +164,5 @@ func firstSample(ctx context.Context, disk *os.File) (*Sample, error) {
 	if err != nil {
 		return nil, err
 	}
-	reader, err := newDirectReader(disk)
-	if err != nil {
-		return nil, err
-	}
-	defer reader.close()
-	return reader.firstData(ctx, 0, size)
+	return newDirectReader(disk).firstData(ctx, 0, size)
 }

@@ -57,8 +57,6 @@ func printedName(device uint64) string {
 	return ""
 }
 
-func nameOf(device uint64) Name { return parseName(printedName(device)) }
-
 // WorldWideName returns the name that the storage itself gives a device, or "".
 func WorldWideName(device uint64) string {
 	if text := printedName(device); parseName(text).isWorldWide() {
