@@ -158,6 +158,20 @@ func TestOutcomeIsJournalledAndRetriedUntilLibvirtCarriesItOut(t *testing.T) {
 	})
 }
 
+func TestResumingWithoutADiskIsReported(t *testing.T) {
+	s := newSite(t, tunnelled)
+	s.hold()
+	s.libvirt.Refuse(hosttest.GetBlockInfo, "Block device libvirt-1-format is ejected")
+	s.libvirt.Before(hosttest.Resume, func() error {
+		s.libvirt.Before(hosttest.Resume, nil)
+		return errors.New("Could not reopen qcow2 layer") //nolint:staticcheck // These are QEMU's words.
+	})
+	settlement := s.service.Load().Unsettled()[0]
+	expectFailure(t, s.try(s.settleRequest(commit.Move)), "Could not reopen")
+	s.awaitSettled()
+	expectWarning(t, settlement, "could not open one of its disks")
+}
+
 func TestQEMUThatEndsWhileItIsHeld(t *testing.T) {
 	t.Run("the source learns of it in time", func(t *testing.T) {
 		s := newSite(t, tunnelled)

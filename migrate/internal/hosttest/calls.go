@@ -26,6 +26,7 @@ const (
 	SetAutostart         rpc.Procedure = 29
 	IsPersistent         rpc.Procedure = 151
 	memoryStats          rpc.Procedure = 159
+	GetBlockInfo         rpc.Procedure = 194
 	getState             rpc.Procedure = 212
 	Undefine             rpc.Procedure = 231
 	ListAllDomains       rpc.Procedure = 273
@@ -193,6 +194,8 @@ func (c *connection) answerOfDomain(procedure rpc.Procedure, arguments []byte) (
 			return encodeString(d.StoredXML), nil
 		}
 		return encodeString(cmp.Or(d.LiveXML, d.StoredXML)), nil
+	case GetBlockInfo:
+		return make([]byte, 3*8), nil
 	case memoryStats:
 		return binary.BigEndian.AppendUint64(rpc.Words(1, unusedMemory), uint64(d.FreeMemory>>10)), nil
 	case setMemoryStatsPeriod:
