@@ -50,6 +50,7 @@ func (d Domain) Watch(ctx context.Context, handle func(Event)) (run func(), err 
 	}
 	fromQEMU, err := monitor.api.SubscribeQEMUEvents(context.Background(), d.Name())
 	if err != nil {
+		monitor.Close()
 		return nil, err
 	}
 	return func() {
