@@ -69,13 +69,15 @@ func (s Store) PlanDeparture(domain virt.Domain, settings *config.Config) (*Depa
 // PlanStoppedDeparture is for a guest that is shut off.
 // It has no connection to keep, so only its mark goes with it.
 func (s Store) PlanStoppedDeparture(domain virt.Domain) (*DeparturePlan, error) {
-	_, err := s.Aways()
+	if _, err := s.Aways(); err != nil {
+		return nil, err // The record that cannot be read may be this guest's.
+	}
 	if s.isSavedAway(domain) {
 		return nil, errors.New("the guest was saved while it was tethered, " +
 			"and only a running guest takes its tether along; start it first")
 	}
 	if !s.IsMarked(domain.UUID()) {
-		return nil, err
+		return nil, nil
 	}
 	return &DeparturePlan{}, nil
 }
