@@ -23,6 +23,7 @@ linters:
         - (*net/http.Server).Close
         - (*io.PipeWriter).Close
         - (*handoff/storage/internal/image.Image).Close
+        - (*handoff/internal/peerlink.carrier).Close
         - golang.org/x/sys/unix.Close
         - os.Remove
         - os.RemoveAll
@@ -124,6 +125,10 @@ linters:
           files: ["**/internal/link/**"]
           deny:
             - {pkg: handoff/, desc: the link imports nothing of ours}
+        below-the-links:
+          files: ["**/internal/{config,peers,bandwidth,resolver}/**"]
+          deny:
+            - {pkg: handoff/internal/peerlink, desc: the links stand on this package}
         binding:
           files: ["!**/internal/virt/*.go", "!**/internal/virt/internal/ssh/**"]
           deny:

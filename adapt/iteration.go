@@ -25,7 +25,7 @@ const (
 
 // Progress is a sample of a migration. Sizes are in the guest's bytes, before reduction.
 type Progress struct {
-	// Elapsed leaves out any time for which the link was down.
+	// Elapsed leaves out any time for which the link was down, or taken by another guest.
 	Elapsed time.Duration
 	// Pass counts passes over memory from 1. It is 0 while disks are first mirrored.
 	Pass            int64

@@ -26,6 +26,8 @@ type Courier struct {
 	Peer     string
 	// Bandwidth caps it, in bytes a second, unless it is 0.
 	Bandwidth int64
+	// IgnoresSettings exempts it from the bandwidth that is configured for the host and for the peer.
+	IgnoresSettings bool
 	// Progress, if not nil, is called a few times a second.
 	Progress func(control.Moment)
 }
@@ -39,7 +41,9 @@ type Receipt struct {
 
 func (c Courier) sender(ctx context.Context) presend.Sender {
 	host := local.NewHost(ctx, local.Options(c.Options), c.Settings)
-	return presend.Sender{Host: host, Peer: c.Peer, Bandwidth: c.Bandwidth, Progress: c.Progress}
+	return presend.Sender{
+		Host: host, Peer: c.Peer, Bandwidth: c.Bandwidth, IgnoresSettings: c.IgnoresSettings, Progress: c.Progress,
+	}
 }
 
 // Greet returns the peer's release of Handoff, if its libvirtd answers too.

@@ -22,6 +22,9 @@ It exits 1 if it finds a problem. Advice does not count as a problem.`,
 	show := printer(cmd, printFindings)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		settings, err := loadSettings()
+		if err == nil {
+			useDaemonsLinks(cmd.Context(), settings)
+		}
 		findings := doctor.Examine(cmd.Context(), settings, err)
 		if err := show(findings); err != nil {
 			return err

@@ -67,6 +67,7 @@ func admitWithoutDaemon(ctx context.Context, uuid string, unsettled error) error
 	if err != nil {
 		return fmt.Errorf("this guest has moved, and its new host cannot be asked: %w", err)
 	}
+	useDaemonsLinks(ctx, settings)
 	return migrate.AdmitStart(ctx, config.StateDir, settings, uuid)
 }
 

@@ -1,14 +1,17 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"handoff/internal/bandwidth"
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/peerlink"
 	"handoff/migrate"
 )
 
@@ -18,13 +21,14 @@ func newPeerClient(cmd *cobra.Command, peer string) (c migrate.Courier, err erro
 	if c.Settings, err = loadSettings(); err != nil {
 		return c, err
 	}
-	limit := c.Settings.Bandwidth
+	useDaemonsLinks(cmd.Context(), c.Settings)
 	if flag := cmd.Flags().Lookup("bandwidth"); flag != nil && flag.Changed {
+		var limit bandwidth.Rate
 		if err := limit.UnmarshalText([]byte(flag.Value.String())); err != nil {
 			return c, fmt.Errorf("%w: %w", errUsage, err)
 		}
+		c.Bandwidth, c.IgnoresSettings = limit.BytesPerSecond, true
 	}
-	c.Bandwidth = limit.BytesPerSecond
 	if term.IsTerminal(int(os.Stderr.Fd())) {
 		c.Progress = func(now control.Moment) {
 			cmd.PrintErrf("%s%s sent for %s, at %s\r",
@@ -33,6 +37,11 @@ func newPeerClient(cmd *cobra.Command, peer string) (c migrate.Courier, err erro
 	}
 	c.Peer, err = c.Settings.Route(cmd.Context(), peer)
 	return c, err
+}
+
+// useDaemonsLinks has a command's sessions made by the daemon, which shares each link among all who use it.
+func useDaemonsLinks(ctx context.Context, settings *config.Config) {
+	settings.Links = peerlink.NewClient(ctx, peerlink.Socket, settings)
 }
 
 func addBandwidthFlag(cmd *cobra.Command) *cobra.Command {

@@ -64,8 +64,7 @@ func warmAgain(cmd *cobra.Command, domain, peer string, isRefresh bool) error {
 	if err != nil {
 		return err
 	}
-	isFaster := client.Bandwidth == 0 || client.Bandwidth > refreshBandwidth
-	if isRefresh && isFaster && !cmd.Flags().Changed("bandwidth") {
+	if isRefresh && !cmd.Flags().Changed("bandwidth") {
 		client.Bandwidth = refreshBandwidth
 	}
 	return warm(cmd, client, domain)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"handoff/adapt"
+	"handoff/internal/bandwidth"
 	"handoff/internal/configfile"
 	"handoff/internal/durable"
 	"handoff/internal/link"
@@ -43,7 +44,6 @@ type Settings struct {
 	LinkTimeout       Duration `toml:"link_timeout"`
 	PausedTimeout     Duration `toml:"paused_timeout"`
 	Mode              Mode     `toml:"mode"`
-	Bandwidth         Rate     `toml:"bandwidth"`
 	MaxDowntime       Duration `toml:"max_downtime"`
 	ReadAhead         bool     `toml:"levelling"`
 	Cores             int      `toml:"cores"`
@@ -56,6 +56,8 @@ type Settings struct {
 	MetricsListen     string   `toml:"metrics_listen"`
 	StockPeers        []string `toml:"stock_peers"`
 	StockURI          string   `toml:"stock_uri"`
+
+	Bandwidth bandwidth.Schedule `toml:"bandwidth"`
 
 	CA                string   `toml:"ca"`
 	CRL               string   `toml:"crl"`
@@ -149,6 +151,8 @@ type Config struct {
 	Settings
 	peers.Set
 	Profile adapt.Profile
+	// Links gives sessions their connections. If it is nil, each session dials its peer's first address.
+	Links Links
 }
 
 // Init makes what is missing in a configuration directory.

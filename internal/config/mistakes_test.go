@@ -49,7 +49,8 @@ var (
 func (f tomlFile) keys() []string {
 	keys := []string{"version"}
 	for field := range f.fields.Fields() {
-		if key := field.Tag.Get("toml"); !slices.Contains([]string{"", "-", "version"}, key) {
+		key, _, _ := strings.Cut(field.Tag.Get("toml"), ",")
+		if !slices.Contains([]string{"", "-", "version"}, key) {
 			keys = append(keys, key)
 		}
 	}

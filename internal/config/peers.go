@@ -38,9 +38,18 @@ func (c *Config) loadPeers(dir string) (err error) {
 	return nil
 }
 
+// Links is the owner of the links to all peers.
+type Links interface {
+	RouteTo(peers.Peer) link.Route
+}
+
 // Dialer returns the means to reach a peer.
 func (c *Config) Dialer(peer peers.Peer) link.Dialer {
-	return c.DialerFor(peer, c.LinkTimeout.Duration)
+	dialer := c.DialerFor(peer, c.LinkTimeout.Duration)
+	if c.Links != nil {
+		dialer.Route = c.Links.RouteTo(peer)
+	}
+	return dialer
 }
 
 // NewServer returns a server that accepts the peers of whichever configuration is current.

@@ -108,7 +108,7 @@ func kindOf(value *unstable.Node) unstable.Kind {
 func keysOf(of Document) map[string]reflect.Type {
 	keys := map[string]reflect.Type{}
 	for field := range reflect.TypeOf(of).Elem().Fields() {
-		if key := field.Tag.Get("toml"); key != "" && key != "-" {
+		if key, _, _ := strings.Cut(field.Tag.Get("toml"), ","); key != "" && key != "-" {
 			keys[key] = field.Type
 		}
 	}

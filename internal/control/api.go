@@ -15,12 +15,24 @@ type Status struct {
 	Disks       []TrackedDisk `json:"tracked_disks"`
 	Handoffs    []Handoff     `json:"handoffs"`
 	Tethers     []Tether      `json:"tethers"`
+	Links       []Link        `json:"links,omitempty"`
 	// Problems are the records that cannot be read, and what a move has changed and cannot put back yet.
 	Problems []string `json:"problems,omitempty"`
 }
 
 // StatusVersion changes only if a field of Status changes its meaning.
 const StatusVersion = 1
+
+// A Link says how this host and a paired peer reach each other.
+type Link struct {
+	Peer string `json:"peer"`
+	// DialsAt is the address at which the peer last answered this host, if it is to be dialled there.
+	DialsAt string `json:"dials_at,omitempty"`
+	// DialsFrom is where the peer's standing connection comes from, if it has one.
+	DialsFrom string `json:"dials_from,omitempty"`
+	// Bandwidth is the configured limit that holds now, in bits a second.
+	Bandwidth float64 `json:"bandwidth_limit,omitempty"`
+}
 
 // A TrackedDisk is a disk that is served through FUSE.
 type TrackedDisk struct {

@@ -27,9 +27,11 @@ const (
 	reportEvery    = 50 * time.Millisecond
 	reportBytes    = 256 << 10
 	heartbeatEvery = time.Second
-	// After this much silence a new connection is quicker than TCP's back-off.
-	silenceLimit = 8 * time.Second
-	closeLinger  = 2 * time.Second
+	// After this much silence a new connection is quicker than TCP's back-off, and may take another path.
+	redialAfter = 4 * time.Second
+	// The end that was dialled waits longer, since it hears bulk data, whose frames take long on a slow link.
+	hangUpAfter = 8 * time.Second
+	closeLinger = 2 * time.Second
 )
 
 var errProtocol = errors.New("the peer broke the link protocol")
@@ -41,15 +43,22 @@ type connection struct {
 	socket *socket
 	// burstFrames is how many frames are written at once.
 	burstFrames atomic.Int64
+	// carrier is nil if the connection shares its link with no other.
+	carrier Carrier
+	// askAgain wakes the sender at askAt.
+	askAgain *time.Timer
 
 	// Guarded by the session's mutex.
 	broken     bool
 	reportedAt time.Time
+	// credit is how much of the bulk lane may be sent without asking the carrier.
+	credit int64
+	askAt  time.Time
 }
 
 // carry runs the session over conn until the connection breaks, stop ends or the
-// session does. The peer's positions say what it has received.
-func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]position) {
+// session does, or the peer is silent for too long. The peer's positions say what it has received.
+func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]position, silenceLimit time.Duration) {
 	defer conn.NetConn().Close()
 	if s.rewind(peer) != nil || conn.SetDeadline(time.Time{}) != nil {
 		return
@@ -57,6 +66,10 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 	c := &connection{Session: s, conn: conn}
 	c.socket, _ = conn.NetConn().(*socket) // Both ends make their connections with tune.
 	c.socket.readAhead()
+	widenWindows(c.socket.Conn)
+	c.carrier, _ = c.socket.Conn.(Carrier)
+	c.askAgain = time.AfterFunc(reportEvery, c.wake)
+	defer c.askAgain.Stop()
 	c.burstFrames.Store(1)
 	s.mu.Lock()
 	s.latest = c.socket.Conn
@@ -70,7 +83,7 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 		}
 		broke()
 	})
-	c.tick(ctx)
+	c.tick(ctx, silenceLimit)
 	conn.NetConn().Close()
 	s.mu.Lock()
 	c.broken = true
@@ -80,7 +93,7 @@ func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]positi
 }
 
 // tick wakes the sender for its reports, until the connection is done with.
-func (c *connection) tick(ctx context.Context) {
+func (c *connection) tick(ctx context.Context, silenceLimit time.Duration) {
 	ticker := time.NewTicker(reportEvery)
 	defer ticker.Stop()
 	for c.Silence() < min(silenceLimit, c.timeout()) {
@@ -174,7 +187,11 @@ func (c *connection) send() {
 func (c *connection) awaitBurst(b *burst) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; !c.broken; c.changed.Wait() {
+	for ; ; c.changed.Wait() {
+		c.askForCredit()
+		if c.broken {
+			return false
+		}
 		if c.reportIsDue() {
 			b.add(kindPositions, c.report())
 		}
@@ -189,7 +206,29 @@ func (c *connection) awaitBurst(b *burst) bool {
 			return true
 		}
 	}
-	return false
+}
+
+// askForCredit unlocks the session meanwhile, since the carrier may have to ask another process.
+func (c *connection) askForCredit() {
+	wanted := min(c.lanes[Bulk].sendable(), c.burstFrames.Load()*maxPayload)
+	if c.carrier == nil {
+		c.credit = wanted
+		return
+	}
+	if wanted == 0 || c.credit > 0 || time.Now().Before(c.askAt) {
+		return
+	}
+	demand := c.demand
+	demand.Bytes = wanted
+	c.mu.Unlock()
+	grant := c.carrier.Ask(demand)
+	c.mu.Lock()
+	c.credit, c.grant = grant.Bytes, grant
+	if grant.Bytes == 0 {
+		c.refusedAt = time.Now()
+		c.askAt = c.refusedAt.Add(grant.Wait)
+		c.askAgain.Reset(grant.Wait)
+	}
 }
 
 // addData adds a frame of the first lane that can send, if any can.
@@ -197,6 +236,10 @@ func (c *connection) addData(b *burst) {
 	for number := range lanes {
 		l := &c.lanes[number]
 		size := min(l.sendable(), maxPayload)
+		if number == Bulk {
+			size = min(size, c.credit)
+			c.credit -= size
+		}
 		if size == 0 || number != Control && c.ctx.Err() != nil {
 			continue
 		}

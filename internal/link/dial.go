@@ -16,8 +16,6 @@ import (
 
 const (
 	handshakeLimit = 10 * time.Second
-	// A redial gives up early and starts again, before TCP's back-off grows.
-	redialLimit = 3 * time.Second
 	// A host that keeps refusing connections is up without its daemon, so the session is lost.
 	refusedLimit = 20 * time.Second
 	redialPause  = 200 * time.Millisecond
@@ -30,13 +28,14 @@ type greeting struct {
 	Positions [lanes]position
 }
 
-// Verbs of a greeting: the first two from the dialer, the others in answer.
+// Verbs of a greeting: the first two and the last from the dialer, the others in answer.
 const (
 	verbOpen = iota
 	verbResume
 	verbWelcome
 	verbUnknownSession
 	verbBusy
+	verbStandBy
 )
 
 var (
@@ -61,6 +60,8 @@ type Dialer struct {
 	// Signed, if not nil, is shown in place of the identity, and Verify replaces the pin.
 	Signed *tls.Certificate
 	Verify func([]*x509.Certificate) error
+	// Route, if not nil, makes the connections in place of dialling Address.
+	Route Route
 }
 
 func (d Dialer) tlsConfig(protocol string) *tls.Config {
@@ -84,14 +85,14 @@ func (d Dialer) tlsConfig(protocol string) *tls.Config {
 func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 	var id sessionID
 	rand.Read(id[:])
-	conn, answer, err := d.connect(ctx, handshakeLimit, greeting{Session: id, Verb: verbOpen})
+	conn, answer, err := d.connect(ctx, greeting{Session: id, Verb: verbOpen})
 	if err != nil {
 		return nil, err
 	}
 	s := newSession(id, Credential{Key: d.Peer}, d.Patience)
 	go func() {
 		for conn != nil {
-			s.carry(context.Background(), conn, answer.Positions)
+			s.carry(context.Background(), conn, answer.Positions, redialAfter)
 			conn, answer = d.reconnect(s)
 		}
 	}()
@@ -105,7 +106,7 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 			break
 		}
 		hello := greeting{Session: s.id, Verb: verbResume, Positions: s.positions()}
-		conn, answer, err := d.connect(s.ctx, redialLimit, hello)
+		conn, answer, err := d.connect(s.ctx, hello)
 		if err == nil {
 			return conn, answer
 		}
@@ -128,11 +129,37 @@ func (s *Session) giveUp() {
 	s.end(fmt.Errorf("the link has been down for %s", s.timeout()))
 }
 
-func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting) (*tls.Conn, greeting, error) {
-	socket, err := (&net.Dialer{Timeout: limit}).DialContext(ctx, "tcp", d.Address)
-	if err != nil {
-		return nil, greeting{}, err
+// connect tries once more if the route has other paths, since a stranger or a proxy may have answered on this one.
+func (d Dialer) connect(ctx context.Context, hello greeting) (*tls.Conn, greeting, error) {
+	attempt := Attempt{IsRedial: hello.Verb == verbResume}
+	for {
+		socket, hasOtherPaths, err := d.dialSocket(ctx, attempt)
+		if err != nil {
+			return nil, greeting{}, err
+		}
+		conn, answer, err := d.handshake(ctx, socket, hello)
+		hasAnswered := err == nil || errors.Is(err, errForgotten) || errors.Is(err, errBusy)
+		if hasAnswered || !hasOtherPaths || attempt.ChecksPaths {
+			return conn, answer, err
+		}
+		attempt.ChecksPaths = true
 	}
+}
+
+func (d Dialer) dialSocket(ctx context.Context, attempt Attempt) (socket net.Conn, hasOtherPaths bool, err error) {
+	if d.Route == nil {
+		socket, err = (&net.Dialer{Timeout: attempt.Limit()}).DialContext(ctx, "tcp", d.Address)
+		return socket, false, err
+	}
+	carrier, err := d.Route.Connect(ctx, attempt)
+	if err != nil {
+		return nil, false, err
+	}
+	return carrier, carrier.HasOtherPaths(), nil
+}
+
+// handshake closes the socket if it fails.
+func (d Dialer) handshake(ctx context.Context, socket net.Conn, hello greeting) (*tls.Conn, greeting, error) {
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	conn := tls.Client(tune(socket), d.tlsConfig(sessionProtocol))
 	answer, err := greet(conn, hello)
@@ -141,6 +168,18 @@ func (d Dialer) connect(ctx context.Context, limit time.Duration, hello greeting
 		return nil, greeting{}, err
 	}
 	return conn, answer, nil
+}
+
+// Probe checks that a dialer's peer is at the other end of a socket, and closes that. It asks for a session that no
+// host has, to which every release answers without a complaint in its log.
+func Probe(ctx context.Context, d Dialer, socket net.Conn) error {
+	defer socket.Close()
+	hello := greeting{Verb: verbResume}
+	rand.Read(hello.Session[:])
+	if _, _, err := d.handshake(ctx, socket, hello); !errors.Is(err, errForgotten) {
+		return err
+	}
+	return nil
 }
 
 func greet(conn *tls.Conn, hello greeting) (answer greeting, err error) {

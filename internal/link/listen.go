@@ -9,7 +9,10 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -32,6 +35,8 @@ type Server struct {
 	Refused func(net.Addr, error)
 	// Tether, if not nil, passes on a tether's connection, of which nothing has been read.
 	Tether func(net.Conn)
+	// Callbacks, if not nil, lets this host reach the peers that it cannot dial.
+	Callbacks Callbacks
 
 	mu              sync.Mutex
 	unauthenticated []net.Conn // oldest first
@@ -106,16 +111,49 @@ func (s *Server) tlsConfig(protocol string, accept func(Credential) error) *tls.
 }
 
 func (s *Server) admit(ctx context.Context, socket net.Conn) {
-	if s.Tether != nil && isTether(ctx, socket) {
+	switch first := peekFirstByte(ctx, socket); {
+	case first == TetherPreamble && s.Tether != nil:
 		s.Tether(socket)
 		s.removeUnauthenticated(socket)
 		socket.Close()
-		return
+	case first == callbackPreamble && s.Callbacks != nil:
+		s.takeCallback(ctx, socket)
+	default:
+		s.serveTLS(ctx, socket)
 	}
+}
+
+// peekFirstByte waits for a connection's first byte, and leaves it unread. It returns 0 if none comes.
+func peekFirstByte(ctx context.Context, conn net.Conn) byte {
+	withSocket, ok := conn.(syscall.Conn)
+	if !ok {
+		return 0
+	}
+	raw, err := withSocket.SyscallConn()
+	if err != nil || conn.SetReadDeadline(time.Now().Add(handshakeLimit)) != nil {
+		return 0
+	}
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	var first [1]byte
+	err = raw.Read(func(fd uintptr) (isDone bool) {
+		_, _, err := unix.Recvfrom(int(fd), first[:], unix.MSG_PEEK)
+		return err != unix.EAGAIN
+	})
+	if err != nil {
+		conn.Close() // Its time is up, and the handshake would give it more.
+	}
+	return first[0]
+}
+
+func (s *Server) serveTLS(ctx context.Context, socket net.Conn) {
 	conn, peer, hello, err := s.authenticate(ctx, socket)
 	if err != nil {
 		s.Refused(socket.RemoteAddr(), err)
 		socket.Close()
+		return
+	}
+	if hello.Verb == verbStandBy && s.Callbacks != nil && peer.Chain == nil {
+		s.holdStanding(ctx, conn, peer.Key)
 		return
 	}
 	h, verb := s.find(peer, hello)
@@ -169,13 +207,7 @@ func (s *Server) find(peer Credential, hello greeting) (*servedSession, uint8) {
 	case hello.Verb != verbOpen || h != nil:
 		return nil, verbUnknownSession
 	}
-	count := 0
-	for _, other := range s.sessions {
-		if other.peer.Key == peer.Key {
-			count++
-		}
-	}
-	if count >= maxSessionsPerPeer {
+	if s.countSessions(peer.Key) >= maxSessionsPerPeer {
 		return nil, verbBusy
 	}
 	if s.sessions == nil {
@@ -184,6 +216,16 @@ func (s *Server) find(peer Credential, hello greeting) (*servedSession, uint8) {
 	h = &servedSession{newSession(hello.Session, peer, s.Patience()), make(chan greetedConn)}
 	s.sessions[h.id] = h
 	return h, verbWelcome
+}
+
+// countSessions needs the server's lock.
+func (s *Server) countSessions(peer Fingerprint) (count int) {
+	for _, session := range s.sessions {
+		if session.peer.Key == peer {
+			count++
+		}
+	}
+	return count
 }
 
 // run serves a session to its end. Each new connection displaces the one before.
@@ -201,7 +243,7 @@ func (s *Server) run(ctx context.Context, h *servedSession, next greetedConn) {
 			defer close(carried)
 			// A failure of this write can be ignored, since the next use of the connection fails too.
 			_ = binary.Write(current.conn, binary.BigEndian, &greeting{Verb: verbWelcome, Positions: h.positions()})
-			h.carry(stop, current.conn, current.positions)
+			h.carry(stop, current.conn, current.positions, hangUpAfter)
 		}()
 		next = h.awaitConnection()
 		if next.conn != nil {

@@ -25,12 +25,16 @@ type Path struct {
 	// IsStarved means that the network, and the limit, would take more now. Whatever is
 	// still unsent then waits for this host's CPU or for the peer.
 	IsStarved bool
+	// IsOutranked means that the bulk lane waits for a session of higher priority.
+	IsOutranked bool
 }
 
 // Path describes the session's present connection.
 func (s *Session) Path() (path Path) {
 	s.mu.Lock()
-	conn := s.latest
+	conn, sharedLimit := s.latest, s.grant.Limit
+	wasRefused := time.Since(s.refusedAt) < reportEvery
+	path.IsOutranked = wasRefused && s.grant.IsOutranked
 	s.mu.Unlock()
 	onSocket(conn, func(fd int) {
 		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
@@ -38,7 +42,10 @@ func (s *Session) Path() (path Path) {
 			return
 		}
 		limit := float64(s.limiter.Limit())
-		isHeldBack := limit < math.MaxInt64 && s.limiter.Tokens() < maxPayload
+		isHeldBack := wasRefused || limit < math.MaxInt64 && s.limiter.Tokens() < maxPayload
+		if sharedLimit > 0 {
+			limit = min(limit, float64(sharedLimit))
+		}
 		path.Capacity = min(float64(info.Delivery_rate), limit)
 		path.IsStarved = info.Notsent_bytes == 0 && !isHeldBack
 	})
@@ -49,9 +56,29 @@ func (s *Session) Path() (path Path) {
 func tune(conn net.Conn) *socket {
 	onSocket(conn, func(fd int) {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, leastInKernel)
-		_ = unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
+		if unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr") != nil {
+			// Any limit has the kernel space out the packets, whose bursts would look like a full line.
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MAX_PACING_RATE, math.MaxInt32)
+		}
 	})
 	return &socket{Conn: conn}
+}
+
+// widenWindows is for a connection whose peer is known, and is best effort. Linux's default buffers hold one
+// connection to about 50 Mbit/s at 600 ms. Only root may exceed them.
+func widenWindows(conn net.Conn) {
+	const distant = 20 * time.Millisecond
+	onSocket(conn, func(fd int) {
+		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		if err != nil || time.Duration(info.Min_rtt)*time.Microsecond < distant {
+			return
+		}
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, window)
+		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, window) == nil {
+			// The kernel no longer raises this once the buffer's size is fixed.
+			_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_WINDOW_CLAMP, window)
+		}
+	})
 }
 
 // fitBurst follows the link's capacity.

@@ -64,6 +64,11 @@ type Session struct {
 	busy       time.Duration
 	busySince  time.Time
 	roundTrips int64
+	// demand has the priority and the exemption with which the session asks its Carrier.
+	demand Demand
+	// grant is the latest, and refusedAt is when one last gave nothing.
+	grant     Grant
+	refusedAt time.Time
 }
 
 // Positions in a lane count bytes from the start of the session.
@@ -133,6 +138,20 @@ func (s *Session) timeout() time.Duration {
 
 // LimitBulk caps the bulk lane, in bytes a second.
 func (s *Session) LimitBulk(limit int64) { s.limiter.SetLimit(rate.Limit(limit)) }
+
+// SetPriority says whose bulk data this session's goes before, on a link that it shares.
+func (s *Session) SetPriority(priority Priority) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.demand.Priority = priority
+}
+
+// IgnoreSettings exempts the bulk lane from the bandwidth that is configured for the host and the peer.
+func (s *Session) IgnoreSettings() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.demand.IgnoresSettings = true
+}
 
 // BulkUsage returns how much of the bulk lane the peer has acknowledged, and for how long
 // in all that lane has had data waiting for the link.

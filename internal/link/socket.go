@@ -3,7 +3,10 @@ package link
 import (
 	"bufio"
 	"net"
+	"os"
 	"sync"
+
+	"golang.org/x/sys/unix"
 )
 
 // A socket lies beneath TLS, which would make a system call for each record of 16 KiB. On a
@@ -51,4 +54,21 @@ func (s *socket) gather(write func() error) error {
 	s.isGathering = false
 	s.gathered = s.gathered[:0]
 	return err
+}
+
+// SocketIn returns nil unless a control message from another process has a TCP connection.
+func SocketIn(rights []byte) *net.TCPConn {
+	messages, err := unix.ParseSocketControlMessage(rights)
+	if err != nil || len(messages) != 1 {
+		return nil
+	}
+	descriptors, err := unix.ParseUnixRights(&messages[0])
+	if err != nil || len(descriptors) == 0 {
+		return nil
+	}
+	file := os.NewFile(uintptr(descriptors[0]), "a peer's connection")
+	defer file.Close()
+	conn, _ := net.FileConn(file) // It is nil after an error.
+	socket, _ := conn.(*net.TCPConn)
+	return socket
 }

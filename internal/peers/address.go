@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -10,8 +11,14 @@ import (
 	"strings"
 )
 
-// DefaultPort is where a daemon listens for its peers.
-const DefaultPort = "7460"
+const (
+	// DefaultPort is where a daemon listens for its peers.
+	DefaultPort = "7460"
+	// NoAddress is the address of a peer that this host cannot dial, and that dials this host.
+	NoAddress = "-"
+
+	maxAddresses = 8
+)
 
 var (
 	validHost = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]{0,252}$`)
@@ -21,7 +28,28 @@ var (
 	numericLabel = regexp.MustCompile(`^([0-9]+|0[xX][0-9a-fA-F]*)$`)
 )
 
-// withPort returns a peer's address as it is stored. It takes all that release 0.2.0 did.
+// withPorts returns a list of addresses as it is stored.
+func withPorts(list string) (string, error) {
+	if strings.TrimSpace(list) == NoAddress {
+		return NoAddress, nil
+	}
+	var addresses []string
+	for text := range strings.SplitSeq(list, ",") {
+		address, err := withPort(text)
+		if err != nil {
+			return "", err
+		}
+		if !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
+		}
+	}
+	if len(addresses) > maxAddresses {
+		return "", fmt.Errorf("a peer can have at most %d addresses", maxAddresses)
+	}
+	return strings.Join(addresses, ","), nil
+}
+
+// withPort returns an address as it is stored. It takes all that release 0.2.0 did.
 func withPort(text string) (string, error) {
 	address := strings.TrimSpace(text)
 	host, port, err := net.SplitHostPort(address)
@@ -53,7 +81,15 @@ func CheckHost(host string) error {
 
 // CheckAddress refuses an address at which no single host can be.
 func (p Peer) CheckAddress() error {
-	host := p.host()
+	for _, host := range p.hosts() {
+		if err := checkSingleHost(host); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkSingleHost(host string) error {
 	broadcast := netip.AddrFrom4([4]byte{255, 255, 255, 255})
 	address, _ := netip.ParseAddr(host) // A name gives the zero address, which is none of these.
 	address = address.Unmap()
@@ -68,7 +104,23 @@ func isHost(host string) bool {
 	return notIP == nil || validHost.MatchString(host)
 }
 
-func (p Peer) host() string {
-	host, _, _ := net.SplitHostPort(p.Address) // The address was checked when it was read.
-	return host
+// Addresses returns each HOST:PORT of the peer, the preferred one first.
+func (p Peer) Addresses() []string {
+	if p.Address == NoAddress {
+		return []string{}
+	}
+	return strings.Split(p.Address, ",")
 }
+
+// firstAddress returns "" for a peer that has none.
+func (p Peer) firstAddress() string { return cmp.Or(p.Addresses()...) }
+
+func (p Peer) hosts() (hosts []string) {
+	for _, address := range p.Addresses() {
+		host, _, _ := net.SplitHostPort(address) // The address was checked when it was read.
+		hosts = append(hosts, host)
+	}
+	return hosts
+}
+
+func (p Peer) firstHost() string { return cmp.Or(p.hosts()...) }

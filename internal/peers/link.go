@@ -10,11 +10,11 @@ import (
 
 // DialerFor returns the means to reach a peer. Its links end once the peer has been silent for timeout.
 func (s *Set) DialerFor(peer Peer, timeout time.Duration) link.Dialer {
-	d := link.Dialer{Identity: s.Identity, Address: peer.Address, Peer: peer.Fingerprint, Patience: timeout}
+	d := link.Dialer{Identity: s.Identity, Address: peer.firstAddress(), Peer: peer.Fingerprint, Patience: timeout}
 	if IsSigned(peer.Name) {
 		d.Signed = &s.Authority.Client
 		d.Verify = func(chain []*x509.Certificate) error {
-			return s.Authority.verifyHost(chain, peer.host())
+			return s.Authority.verifyHost(chain, peer.firstHost())
 		}
 	}
 	return d

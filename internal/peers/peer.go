@@ -2,14 +2,17 @@ package peers
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/pelletier/go-toml/v2"
 
+	"handoff/internal/bandwidth"
 	"handoff/internal/configfile"
 	"handoff/internal/durable"
 	"handoff/internal/link"
@@ -17,10 +20,13 @@ import (
 
 // A Peer is a host that guests may go to and come from. Its file is peers/NAME.toml.
 type Peer struct {
-	Version     int              `toml:"version"     json:"-"`
-	Name        string           `toml:"-"           json:"name"`
+	Version int    `toml:"version" json:"-"`
+	Name    string `toml:"-"       json:"name"`
+	// Address is one or more, with commas between them, or NoAddress.
 	Address     string           `toml:"address"     json:"address"`
 	Fingerprint link.Fingerprint `toml:"fingerprint" json:"fingerprint"`
+	// Bandwidth is the text of a bandwidth.Schedule, or "" for no limit.
+	Bandwidth string `toml:"bandwidth,omitempty" json:"bandwidth,omitempty"`
 
 	// formerKeys are joined by spaces, so that peers can be compared.
 	formerKeys string
@@ -31,10 +37,14 @@ func (p *Peer) Validate() error {
 	if err := configfile.CheckVersion(p.Version); err != nil {
 		return err
 	}
+	p.Bandwidth = strings.TrimSpace(p.Bandwidth)
+	if _, err := p.Schedule(); err != nil {
+		return err
+	}
 	if p.Address == "" {
 		return &configfile.MissingError{Key: "address", Wanted: "the peer's HOST or HOST:PORT"}
 	}
-	address, err := withPort(p.Address)
+	address, err := withPorts(p.Address)
 	if err != nil {
 		return err
 	}
@@ -43,6 +53,23 @@ func (p *Peer) Validate() error {
 	}
 	p.Address = address
 	return nil
+}
+
+// Schedule returns the limit on what is sent to this peer.
+func (p Peer) Schedule() (schedule bandwidth.Schedule, err error) {
+	err = schedule.UnmarshalText([]byte(cmp.Or(p.Bandwidth, "unlimited")))
+	return schedule, err
+}
+
+// MarshalJSON gives "address" one HOST:PORT at most, as programs expect.
+func (p Peer) MarshalJSON() ([]byte, error) {
+	type fields Peer // It lacks this method.
+	listed := struct {
+		fields
+		Addresses []string `json:"addresses"`
+	}{fields(p), p.Addresses()}
+	listed.Address = p.firstAddress()
+	return json.Marshal(listed)
 }
 
 // File returns the path of a peer's file in a configuration directory.
@@ -108,6 +135,7 @@ func Add(dir string, peer Peer) error {
 		return fmt.Errorf("peer %s exists with another address or key; "+
 			"change either with `handoff peer set %[1]s`", peer.Name)
 	}
+	peer.Bandwidth = cmp.Or(peer.Bandwidth, old.Bandwidth)
 	if errors.Is(CheckExists(dir, peer.Name), errUnknownPeer) {
 		// Release 0.2.0 leaves these behind when it removes a peer.
 		if err := durable.Remove(formerKeysFile(dir, peer.Name)); err != nil {
@@ -117,7 +145,7 @@ func Add(dir string, peer Peer) error {
 	return save(dir, peer)
 }
 
-// Update changes the address or the key of a peer. The peer keeps its map, and stored records still mean it.
+// Update changes the address, the key or the bandwidth of a peer. It keeps its map, and stored records still mean it.
 func Update(dir string, peer Peer) error {
 	peer, err := checkNew(dir, peer)
 	if err != nil {

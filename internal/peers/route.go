@@ -22,13 +22,14 @@ func (s *Set) Route(ctx context.Context, aliases ...string) (string, error) {
 			return peer.Name, nil
 		}
 	}
-	for _, spelling := range []func(Peer) string{func(p Peer) string { return p.Name }, Peer.host} {
-		isMeant := func(p Peer) bool {
-			return slices.ContainsFunc(aliases, func(a string) bool { return strings.EqualFold(a, spelling(p)) })
-		}
-		if peer, known := s.findPeer(isMeant); known {
-			return peer.Name, nil
-		}
+	isAlias := func(name string) bool {
+		return slices.ContainsFunc(aliases, func(alias string) bool { return strings.EqualFold(alias, name) })
+	}
+	if peer, known := s.findPeer(func(p Peer) bool { return isAlias(p.Name) }); known {
+		return peer.Name, nil
+	}
+	if peer, known := s.findPeer(func(p Peer) bool { return slices.ContainsFunc(p.hosts(), isAlias) }); known {
+		return peer.Name, nil
 	}
 	if name := s.peerAt(ctx, aliases); name != "" {
 		return name, nil
@@ -63,12 +64,13 @@ func (s *Set) peerAt(ctx context.Context, aliases []string) (name string) {
 		wanted = append(wanted, resolve(ctx, alias)...)
 	}
 	isWanted := func(address netip.Addr) bool { return slices.Contains(wanted, address) }
+	leadsThere := func(host string) bool { return slices.ContainsFunc(resolve(ctx, host), isWanted) }
 	found := make([]string, len(s.Peers))
 	var lookups errgroup.Group
 	lookups.SetLimit(16)
 	for i, peer := range s.Peers {
 		lookups.Go(func() error {
-			if len(wanted) > 0 && slices.ContainsFunc(resolve(ctx, peer.host()), isWanted) {
+			if len(wanted) > 0 && slices.ContainsFunc(peer.hosts(), leadsThere) {
 				found[i] = peer.Name
 			}
 			return nil

@@ -1,6 +1,7 @@
 package peers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -56,9 +57,9 @@ func (s Stock) Route(ctx context.Context, known *Set, destination string) (*url.
 	names := []string{host}
 	if name, err := known.Route(ctx, host); err == nil {
 		peer, _ := known.PeerNamed(name)
-		names = append(names, peer.Name, peer.host())
+		names = slices.Concat(names, []string{peer.Name}, peer.hosts())
 		if strings.EqualFold(host, peer.Name) {
-			host = peer.host()
+			host = cmp.Or(peer.firstHost(), host)
 		}
 	}
 	addresses := resolve(ctx, host)

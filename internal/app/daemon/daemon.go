@@ -25,6 +25,7 @@ import (
 	"handoff/internal/durable"
 	"handoff/internal/link"
 	"handoff/internal/owned"
+	"handoff/internal/peerlink"
 	"handoff/internal/peers"
 	"handoff/internal/release"
 	"handoff/internal/tether"
@@ -44,6 +45,7 @@ type Daemon struct {
 	metrics *metrics
 	host    *migrate.Host
 	server  *link.Server
+	links   *peerlink.Links
 	listen  string
 	// diskServer is the command that serves one tracked disk.
 	diskServer []string
@@ -141,6 +143,9 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 		virt.DialBy(func() (net.Conn, error) { return d.current().DialLibvirt() })
 	}
 	d.metrics = newMetrics(d)
+	d.links = peerlink.New(d.ctx)
+	d.settings.Links = d.links
+	d.links.Configure(d.settings)
 	d.host, err = migrate.NewHost(d.ctx, migrate.Options{
 		StateDir: config.StateDir, Catalog: d.catalog, Tracker: d.tracker, Caches: d.caches, Log: d.log,
 		Arrived: d.compareAnew, Recorded: d.metrics.count,
@@ -153,6 +158,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	}
 	refusals := rate.Sometimes{First: 10, Interval: 10 * time.Second} // Unknown hosts must not be able to fill the log.
 	d.server = config.NewServer(d.current)
+	d.server.Callbacks = d.links
 	d.server.Handle = d.host.ServePeer
 	d.server.Tether = tether.PassOn
 	d.server.Refused = func(from net.Addr, err error) {
@@ -161,12 +167,13 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	if err := d.apply(d.settings); err != nil {
 		return err
 	}
-	socket, err := listenUnix(control.Socket(config.RunDir))
+	d.running.Go(func() { d.links.StandBy(d.server) })
+	socket, err := listenUnix("unix", control.Socket(config.RunDir))
 	if err != nil {
 		return err
 	}
 	// These do not depend on each other, and the operator should hear of every address that is taken.
-	if err := errors.Join(d.serveRoute(), d.serveTLSFront(), d.serveMetrics()); err != nil {
+	if err := errors.Join(d.serveRoute(), d.serveLinks(), d.serveTLSFront(), d.serveMetrics()); err != nil {
 		return err
 	}
 	d.serveHTTP(socket, control.Handler(d))
@@ -196,6 +203,7 @@ func (d *Daemon) Reload() error {
 	if err != nil {
 		return err
 	}
+	settings.Links = d.links
 	if settings.KeepRestartSettings(d.current()) {
 		d.log.Warn("a new key, listen, metrics_listen, tls_front or libvirt_address needs a restart of the daemon")
 	}
@@ -208,6 +216,7 @@ func (d *Daemon) Reload() error {
 func (d *Daemon) apply(settings *config.Config) error {
 	d.mu.Lock()
 	d.settings = settings
+	d.links.Configure(settings)
 	d.host.Configure(settings)
 	err := d.syncSockets()
 	d.mu.Unlock()
@@ -247,7 +256,7 @@ func (d *Daemon) Status() control.Status {
 		Version: control.StatusVersion, Release: release.Version(),
 		Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
-		Problems: d.host.Problems(),
+		Links: d.links.Status(), Problems: d.host.Problems(),
 	}
 	status.Tethers, _ = tetherStore.List() // `handoff tether list` reports a record that cannot be read.
 	for _, peer := range settings.Peers {

@@ -11,16 +11,17 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/owned"
+	"handoff/internal/peerlink"
 	"handoff/internal/peers"
 )
 
 // listenUnix replaces any socket that a dead daemon left. Its directory is root's
 // alone, so there is no moment at which another user could connect.
-func listenUnix(path string) (net.Listener, error) {
+func listenUnix(network, path string) (net.Listener, error) {
 	if err := owned.Private(filepath.Dir(path)).Remove(filepath.Base(path)); err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("unix", path)
+	listener, err := net.Listen(network, path)
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +45,7 @@ func (d *Daemon) syncSockets() (err error) {
 }
 
 func (d *Daemon) openSocket(peer peers.Peer) error {
-	listener, err := listenUnix(config.PeerSocket(peer.Name))
+	listener, err := listenUnix("unix", config.PeerSocket(peer.Name))
 	if err != nil {
 		return err
 	}
@@ -71,9 +72,17 @@ func (d *Daemon) accept(listener net.Listener, serve func(net.Conn)) {
 }
 
 func (d *Daemon) serveRoute() error {
-	listener, err := listenUnix(config.RouteSocket)
+	listener, err := listenUnix("unix", config.RouteSocket)
 	if err == nil {
 		d.accept(listener, func(conn net.Conn) { d.host.ServeLibvirt(d.ctx, "", conn) })
+	}
+	return err
+}
+
+func (d *Daemon) serveLinks() error {
+	listener, err := listenUnix(peerlink.Network, peerlink.Socket)
+	if err == nil {
+		d.accept(listener, d.links.ServeCommand)
 	}
 	return err
 }

@@ -6,19 +6,10 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/tether"
 	"handoff/internal/tether/tunnel"
-)
-
-const (
-	dialLimit  = 3 * time.Second
-	leastPause = 100 * time.Millisecond
-	// A remote without a tunnel tries again this soon, and one on TCP tries UDP this seldom.
-	mostPause    = time.Second
-	mostTCPPause = 30 * time.Second
 )
 
 // A remoteKey names a remote by its handoff, and by the side that this host is on.
@@ -94,54 +85,6 @@ func (r *remote) choose() {
 		best = t
 	}
 	r.best.Store(best)
-}
-
-func (r *remote) keepDialling(ctx context.Context) {
-	for pause := leastPause; ctx.Err() == nil; pause = min(2*pause, mostTCPPause) {
-		before := r.best.Load()
-		if before == nil || before.Transport == tunnel.TCP {
-			r.dial(ctx)
-		}
-		var broken <-chan struct{}
-		if t := r.best.Load(); t != nil {
-			broken = t.Context().Done()
-		} else {
-			pause = min(pause, mostPause)
-		}
-		select {
-		case <-time.After(pause):
-		case <-broken:
-			pause = leastPause
-			time.Sleep(leastPause)
-		case <-ctx.Done():
-		}
-	}
-}
-
-// dial tries UDP, and then TCP only if there is no tunnel at all.
-func (r *remote) dial(ctx context.Context) {
-	settings := r.server.settings.Load()
-	peer, isKnown := settings.PeerNamed(r.peer)
-	if !isKnown {
-		r.fail(errNotAPeer)
-		return
-	}
-	overUDP, cancel := context.WithTimeout(ctx, dialLimit)
-	defer cancel()
-	t, udpErr := tunnel.DialUDP(overUDP, settings.Dialer(peer))
-	if udpErr != nil && r.best.Load() != nil {
-		return
-	}
-	if udpErr != nil {
-		overTCP, cancel := context.WithTimeout(ctx, dialLimit)
-		defer cancel()
-		var err error
-		if t, err = tunnel.DialTCP(overTCP, settings.Dialer(peer)); err != nil {
-			r.fail(fmt.Errorf("cannot reach %s over UDP or TCP: %w", peer.Address, err))
-			return
-		}
-	}
-	r.server.startControlStream(t, r.peer, r.key).awaitAnswer(ctx)
 }
 
 func (r *remote) fail(cause error) {

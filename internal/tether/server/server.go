@@ -21,6 +21,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/link"
+	"handoff/internal/resolver"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/internal/tether/tunnel"
@@ -35,6 +36,7 @@ const (
 var errIdle = errors.New("there is no tether")
 
 type server struct {
+	names    resolver.Cache
 	ctx      context.Context
 	store    tether.Store
 	devices  devices

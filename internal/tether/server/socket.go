@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/config"
+	"handoff/internal/link"
 	"handoff/internal/owned"
 	"handoff/internal/tether"
 	"handoff/internal/tether/tunnel"
@@ -76,7 +77,7 @@ func (s *server) answer(conn *net.UnixConn) {
 	}
 	switch tether.Verb(verb[0]) {
 	case tether.Accept:
-		if socket := socketIn(rights[:size]); socket != nil {
+		if socket := link.SocketIn(rights[:size]); socket != nil {
 			s.acceptTCP(socket)
 		}
 	case tether.Reload:
@@ -85,23 +86,6 @@ func (s *server) answer(conn *net.UnixConn) {
 	case tether.Follow:
 		_ = json.NewEncoder(conn).Encode(s.follow()) // The caller reports a broken answer.
 	}
-}
-
-// socketIn returns nil unless a control message has a TCP connection.
-func socketIn(rights []byte) *net.TCPConn {
-	messages, err := unix.ParseSocketControlMessage(rights)
-	if err != nil || len(messages) != 1 {
-		return nil
-	}
-	descriptors, err := unix.ParseUnixRights(&messages[0])
-	if err != nil || len(descriptors) == 0 {
-		return nil
-	}
-	file := os.NewFile(uintptr(descriptors[0]), "a peer's connection")
-	defer file.Close()
-	conn, _ := net.FileConn(file) // It is nil after an error.
-	socket, _ := conn.(*net.TCPConn)
-	return socket
 }
 
 func (s *server) acceptTCP(socket *net.TCPConn) {

@@ -37,8 +37,10 @@ func startTCP(ctx context.Context, socket *net.TCPConn, conn *tls.Conn) (*Tunnel
 	}
 	if raw, err := socket.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
-			// The tunnel works without this, which only shortens a queue.
+			// The tunnel works without either option. This one shortens a queue.
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentInKernel)
+			// Unlike cubic, this does not take every lost packet for a full line.
+			_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
 		})
 	}
 	c := &tcpConn{conn: conn, in: bufio.NewReader(conn), out: bufio.NewWriterSize(conn, unsentInKernel)}

@@ -164,7 +164,7 @@ func TestResumingWithoutADiskIsReported(t *testing.T) {
 	s.libvirt.Refuse(hosttest.GetBlockInfo, "Block device libvirt-1-format is ejected")
 	s.libvirt.Before(hosttest.Resume, func() error {
 		s.libvirt.Before(hosttest.Resume, nil)
-		return errors.New("Could not reopen qcow2 layer") //nolint:staticcheck // These are QEMU's words.
+		return errors.New("Could not reopen qcow2 layer")
 	})
 	settlement := s.service.Load().Unsettled()[0]
 	expectFailure(t, s.try(s.settleRequest(commit.Move)), "Could not reopen")

@@ -8,6 +8,7 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -47,6 +48,7 @@ func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.E
 }
 
 func (s *session) estimate(ctx context.Context, guest *liveGuest) (control.Estimate, error) {
+	s.client.Session.SetPriority(link.Ordinary) // It measures what a handoff would get of the link.
 	endWatch := watchFreeMemory(ctx, s.Host.Guests(), guest.definition)
 	bandwidth, err := s.measureLink(ctx)
 	free := endWatch()

@@ -9,6 +9,7 @@ import (
 
 	"handoff/adapt"
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
@@ -22,6 +23,8 @@ type Sender struct {
 	Peer string
 	// Bandwidth caps it, in bytes a second, unless it is 0.
 	Bandwidth int64
+	// IgnoresSettings exempts it from the bandwidth that is configured.
+	IgnoresSettings bool
 	// Progress, if not nil, is called a few times a second.
 	Progress func(control.Moment)
 }
@@ -51,6 +54,10 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
 	if err != nil {
 		return nil, err
+	}
+	client.Session.SetPriority(link.Background)
+	if s.IgnoresSettings {
+		client.Session.IgnoreSettings()
 	}
 	reply, err := client.Call(ctx, protocol.Request{Presend: &request})
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/link"
+	"handoff/internal/peerlink"
 	"handoff/internal/peers"
 )
 
@@ -66,6 +67,13 @@ func explainDial(peer peers.Peer, err error) error {
 			"or for another host than before, remove the peer here and add it again"
 	case errors.Is(err, syscall.ECONNREFUSED):
 		advice = "start `handoff daemon` there"
+	case errors.Is(err, peerlink.ErrNoDaemon):
+		advice = "start `handoff daemon` here"
+	case peer.Address == peers.NoAddress:
+		advice = "run `handoff doctor` there, where it needs Handoff 0.3.0 or later, and this host's address"
+	}
+	if peer.Address == peers.NoAddress {
+		return fmt.Errorf("cannot reach peer %s: %w; %s", peer.Name, err, advice)
 	}
 	return fmt.Errorf("cannot reach peer %s at %s: %w; %s", peer.Name, peer.Address, err, advice)
 }

@@ -10,6 +10,7 @@ import (
 type flow struct{ *Transfer }
 
 func (f flow) Silence() time.Duration            { return f.client.Session.Silence() }
+func (f flow) IsOutranked() bool                 { return f.client.Session.Path().IsOutranked }
 func (f flow) Lag() time.Duration                { return f.encoder.Lag() }
 func (f flow) TimeFor(bytes int64) time.Duration { return f.tuner.timeFor(bytes) }
 func (f flow) InLaterPass() bool                 { return f.memory.FirstPassDone.IsSet() }

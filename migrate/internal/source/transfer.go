@@ -6,6 +6,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/fault"
+	"handoff/internal/link"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
@@ -156,19 +157,12 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 			}
 		},
 		OnPause: func() {
+			t.client.Session.SetPriority(link.PausedGuest)
 			status.Advance(control.Switching)
 			t.settlement.Scripts.Switchover()
 		},
 	})
 	return nil
-}
-
-// limitRate takes the migration's --bandwidth, or 0. The caller applies the limit again from time to time.
-func (t *Transfer) limitRate(asked int64) (apply func()) {
-	configured := t.settings.Bandwidth.BytesPerSecond
-	apply = t.service.admission.RateLimit(t.guest.Domain, t.client.Session, configured, asked)
-	apply()
-	return apply
 }
 
 // run starts the parts. It returns the reply for libvirt, which leads QEMU to us.

@@ -1,4 +1,4 @@
-// Package admission shares the link among the handoffs that leave this host: it says which may send, and how fast.
+// Package admission says which of the handoffs that leave this host may send.
 package admission
 
 import (
@@ -38,11 +38,4 @@ func (q *Queue) Join(ctx context.Context) *syncx.Latch {
 		q.change(func() { q.turns = slices.DeleteFunc(q.turns, isThisTurn) })
 	})
 	return turn
-}
-
-// sending returns how many share the link, and at least 1.
-func (q *Queue) sending() int64 {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return int64(max(1, min(q.limit, len(q.turns))))
 }

@@ -21,11 +21,11 @@ func TestTurnsComeInOrder(t *testing.T) {
 	leave[1]()
 	leave[0]()
 	<-places[2].Done()
-	if places[3].IsSet() || line.sending() != 1 {
+	if places[3].IsSet() {
 		t.Error("the last went before its turn")
 	}
 	line.SetLimit(9)
-	if !places[3].IsSet() || line.sending() != 2 {
+	if !places[3].IsSet() {
 		t.Error("a higher limit let nobody in")
 	}
 }

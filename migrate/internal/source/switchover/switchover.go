@@ -37,6 +37,8 @@ type Guest interface {
 type Flow interface {
 	// Silence is how long ago the peer was last heard.
 	Silence() time.Duration
+	// IsOutranked reports whether the link is taken by another guest, which is paused.
+	IsOutranked() bool
 	// Lag is the age of the oldest data that the destination has not loaded.
 	Lag() time.Duration
 	// TimeFor is how long new data would take on the link, or 0 if that is not known.
@@ -164,7 +166,7 @@ func (s *Switchover) sampleJob(ctx context.Context) error {
 	if job.Cancelled {
 		return rpc.Cancelled()
 	}
-	if s.Flow.Silence() < protocol.LinkDownAfter {
+	if s.Flow.Silence() < protocol.LinkDownAfter && !s.Flow.IsOutranked() {
 		s.elapsed += time.Since(s.sampledAt)
 	}
 	s.sampledAt = time.Now()

@@ -34,6 +34,9 @@ type simulatedQEMU struct {
 	diskBacklog int64
 	// queue is what the first pass leaves for the link, from firstPassEnded on.
 	queue time.Duration
+	// Until outrankedUntil, another guest has the link, and all that QEMU has found waits in our queues.
+	outrankedUntil time.Time
+	outrankedFor   time.Duration
 
 	mu             sync.Mutex
 	job            virt.Job
@@ -50,7 +53,7 @@ func (q *simulatedQEMU) step() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	isPaused := !q.pausedAt.IsZero()
-	if isPaused && (q.linkFails || q.destinationFreezes) {
+	if isPaused && (q.linkFails || q.destinationFreezes) || q.IsOutranked() {
 		return
 	}
 	if !isPaused {
@@ -84,6 +87,9 @@ func (q *simulatedQEMU) locked(do func()) {
 
 func (q *simulatedQEMU) Job() (job virt.Job, _ error) {
 	q.locked(func() { job = q.job })
+	if q.IsOutranked() {
+		job.MemoryRemaining = 0
+	}
 	return job, nil
 }
 
@@ -117,6 +123,8 @@ func (q *simulatedQEMU) Silence() time.Duration {
 	}
 	return 0
 }
+
+func (q *simulatedQEMU) IsOutranked() bool { return time.Now().Before(q.outrankedUntil) }
 
 func (q *simulatedQEMU) Lag() time.Duration {
 	if q.destinationFreezes {
@@ -153,6 +161,7 @@ func (q *simulatedQEMU) DiskBacklog() (bytes int64) {
 func (q *simulatedQEMU) migrate(t *testing.T, maxDowntime time.Duration) error {
 	q.job = virt.Job{Active: true, Pass: 1, MemoryRemaining: 100 << 20}
 	q.limit = qemuDefaultLimit
+	q.outrankedUntil = time.Now().Add(q.outrankedFor)
 	settings := &config.Settings{}
 	settings.PausedTimeout.Duration = pausedTimeout
 	settings.MaxDowntime.Duration = maxDowntime
@@ -194,6 +203,9 @@ func TestEveryPauseEnds(t *testing.T) {
 	}{
 		"a busy guest":         {qemu: &simulatedQEMU{hotSet: hotSet}, mostPaused: brief},
 		"a disk's writes wait": {qemu: &simulatedQEMU{hotSet: hotSet, diskBacklog: 10 << 20}, mostPaused: brief},
+		"another guest has the link": {
+			qemu: &simulatedQEMU{hotSet: hotSet, outrankedFor: time.Minute}, mostPaused: brief,
+		},
 		"checkpoints": {
 			qemu: &simulatedQEMU{hotSet: hotSet, checkpoints: threeCheckpoints}, mostPaused: brief,
 		},
