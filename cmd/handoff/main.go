@@ -54,8 +54,8 @@ func rootCommand() *cobra.Command {
 		Short: "Move a running VM over a slow network",
 		Long: `Move a running VM over a slow network.
 
-Run "handoff init" on two hosts, pair them with "handoff peer add", and start
-"handoff daemon" on both. Then move a guest to the peer NAME:
+Install it on two hosts, and run "handoff pair HOST" on one of them. Then move a
+guest to the peer NAME:
 
   handoff move DOMAIN NAME
 
@@ -71,7 +71,8 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 	}
 	root.SetFlagErrorFunc(explainFlagError)
 	root.AddCommand(
-		initCommand(), idCommand(), peerCommand(), uriCommand(), daemonCommand(), doctorCommand(), versionCommand(),
+		pairCommand(), initCommand(), idCommand(), peerCommand(), uriCommand(),
+		daemonCommand(), doctorCommand(), versionCommand(),
 		checkCommand(), estimateCommand(), moveCommand(), statusCommand(), reportCommand(),
 		abortCommand(), resolveCommand(), forgetCommand(),
 		baseCommand(), trackCommand(), untrackCommand(), warmCommand(), cacheCommand(), groupCommand(),
