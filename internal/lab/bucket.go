@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 )
@@ -14,7 +15,8 @@ func (l *Link) setShaper(h *Host, shape Shape) error {
 	if shape.isShaped() {
 		args = []string{
 			"qdisc", "replace", "dev", l.device, "root", "tbf",
-			"rate", fmt.Sprint(shape.Rate), "burst", fmt.Sprint(shape.Burst), "latency", routerBuffer.String(),
+			"rate", fmt.Sprint(shape.Rate), "burst", fmt.Sprint(shape.Burst),
+			"latency", cmp.Or(shape.Buffer, routerBuffer).String(),
 		}
 	}
 	_, err := h.Run("tc", args...)

@@ -39,6 +39,7 @@ type Host struct {
 	Address string
 
 	lab      string
+	isHidden bool
 	init     *exec.Cmd
 	lifeline io.Closer
 }
@@ -178,7 +179,11 @@ func (h *Host) AddPeer(peer *Host) error {
 	if err != nil {
 		return err
 	}
-	_, err = h.Run("handoff", "peer", "add", peer.Name, peer.Address, fingerprint)
+	address := peer.Address
+	if peer.isHidden {
+		address = "-"
+	}
+	_, err = h.Run("handoff", "peer", "add", peer.Name, address, fingerprint)
 	return err
 }
 

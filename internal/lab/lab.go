@@ -26,6 +26,8 @@ type Options struct {
 	RootA, RootB string
 	// Binary is the handoff binary to install on both hosts.
 	Binary string
+	// HidesB puts B behind a NAT, so that A cannot dial it.
+	HidesB bool
 }
 
 // A Lab is two hosts and the link between them.
@@ -35,6 +37,9 @@ type Lab struct {
 	// C is nil unless it has been added. LinksToC are from A and from B.
 	C        *Host
 	LinksToC []*Link
+	// Router is the NAT before B, and Spare a second link beside Link. Each is nil unless it was asked for.
+	Router *Host
+	Spare  *Link
 	// Dir has the same path on the machine and on both hosts.
 	Dir string
 
@@ -71,7 +76,12 @@ func Start(options Options) (_ *Lab, err error) {
 	if err := hosts.Wait(); err != nil {
 		return nil, err
 	}
-	if l.Link, err = connect(l.A, l.B, usualDevice, options.Shape); err != nil {
+	if options.HidesB {
+		if err := l.hideB(); err != nil {
+			return nil, err
+		}
+	}
+	if l.Link, err = connect(l.A, l.edgeOfB(), usualDevice, options.Shape); err != nil {
 		return nil, err
 	}
 	hosts.Go(l.A.StartLibvirt)
@@ -150,13 +160,12 @@ func (l *Lab) Pair() error {
 
 // Close ends every process of both hosts and removes the lab's files.
 func (l *Lab) Close() error {
-	if l.Link != nil {
-		l.Link.close()
+	for _, link := range append([]*Link{l.Link, l.Spare}, l.LinksToC...) {
+		if link != nil {
+			link.close()
+		}
 	}
-	for _, link := range l.LinksToC {
-		link.close()
-	}
-	for _, h := range l.Hosts() {
+	for _, h := range append(l.Hosts(), l.Router) {
 		if h != nil {
 			h.stop()
 		}

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -19,7 +20,7 @@ const (
 	// A link this fast is taken to have jumbo frames. The forwarder could not
 	// keep up with small ones.
 	jumboFrom = 500 * Mbit
-	// The router at the narrow end queues this much, or a round trip if longer.
+	// The router at the narrow end usually queues this much, or a round trip if longer.
 	routerBuffer = 100 * time.Millisecond
 	inFlight     = 1 << 14
 )
@@ -36,15 +37,22 @@ type Shape struct {
 	// What is beyond the rate then waits in a shaper, unless the link is Policed, which drops it.
 	Burst   int
 	Policed bool
+	// Buffer, if not 0, is how much the router at the narrow end queues.
+	Buffer time.Duration
 }
+
+// buffer is how much the router queues.
+func (s Shape) buffer() time.Duration { return cmp.Or(s.Buffer, max(routerBuffer, s.RTT)) }
 
 // A Link carries IP packets between a tun device on each host. The kernel here
 // may lack netem, and a TCP proxy would hide what a WAN does to TCP's window.
 type Link struct {
-	device  string
-	hosts   [2]*Host
-	devices [2]*os.File
-	running sync.WaitGroup
+	device string
+	hosts  [2]*Host
+	// Addresses are those of its two ends.
+	Addresses [2]string
+	devices   [2]*os.File
+	running   sync.WaitGroup
 
 	mu       sync.Mutex
 	shape    Shape
@@ -71,12 +79,16 @@ type packet struct {
 }
 
 func connect(a, b *Host, device string, shape Shape) (*Link, error) {
-	l := &Link{device: device, hosts: [2]*Host{a, b}}
+	return connectAt(a, b, [2]string{a.Address, b.Address}, device, shape)
+}
+
+func connectAt(a, b *Host, addresses [2]string, device string, shape Shape) (*Link, error) {
+	l := &Link{device: device, hosts: [2]*Host{a, b}, Addresses: addresses}
 	for i, h := range l.hosts {
 		var err error
-		address := []string{h.Address + "/24"}
+		address := []string{addresses[i] + "/24"}
 		if device != usualDevice {
-			address = []string{h.Address, "peer", l.hosts[1-i].Address}
+			address = []string{addresses[i], "peer", addresses[1-i]}
 		}
 		if l.devices[i], err = openTun(h, device); err == nil {
 			_, err = h.Run("ip", append([]string{"address", "add", "dev", device}, address...)...)
@@ -148,7 +160,7 @@ func (l *Link) SetDown(down bool) {
 
 // Reset aborts every TCP connection across the link.
 func (l *Link) Reset() error {
-	_, err := l.hosts[0].Run("ss", "--kill", "--tcp", "dst", l.hosts[1].Address)
+	_, err := l.hosts[0].Run("ss", "--kill", "--tcp", "dst", l.Addresses[1])
 	return err
 }
 
@@ -201,7 +213,7 @@ func (l *Link) schedule(from, size int, free *time.Time) (time.Time, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
-	if rand.Float64() < l.shape.Loss || free.Sub(now) > max(routerBuffer, l.shape.RTT) {
+	if rand.Float64() < l.shape.Loss || free.Sub(now) > l.shape.buffer() {
 		return time.Time{}, false
 	}
 	if l.shape.Policed && !l.policers[from].admits(l.shape, size, now) {

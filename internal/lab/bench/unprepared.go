@@ -110,15 +110,16 @@ func measureGroup(b *bench) {
 	b.must(b.Link.Reshape(wan))
 	// This is the least that they take without a group, since each has the cores to itself.
 	alone := b.evacuate(guests, 1, false)
-	fmt.Println("| five workloads | time, s | MB | share of the bytes |\n|---|--:|--:|--:|")
-	fmt.Printf("| in no group, one after the other | %.0f | %.0f | |\n", alone.Time.Seconds(), float64(alone.Bytes)/1e6)
+	fmt.Println("| five workloads | time, s | longest pause, s | MB | share of the bytes |\n|---|--:|--:|--:|--:|")
+	fmt.Printf("| in no group, one after the other | %.0f | %.2f | %.0f | |\n",
+		alone.Time.Seconds(), alone.Downtime.Seconds(), float64(alone.Bytes)/1e6)
 	for _, way := range []struct {
 		name   string
 		atOnce int
 	}{{"one after the other", 1}, {"all at once", len(guests)}} {
 		grouped := b.evacuate(guests, way.atOnce, true)
-		fmt.Printf("| in a group, %s | %.0f | %.0f | %.2f |\n",
-			way.name, grouped.Time.Seconds(), float64(grouped.Bytes)/1e6, float64(grouped.Bytes)/float64(alone.Bytes))
+		fmt.Printf("| in a group, %s | %.0f | %.2f | %.0f | %.2f |\n", way.name, grouped.Time.Seconds(),
+			grouped.Downtime.Seconds(), float64(grouped.Bytes)/1e6, float64(grouped.Bytes)/float64(alone.Bytes))
 	}
 	b.clearHosts(guests...)
 }
@@ -130,6 +131,7 @@ func (b *bench) evacuate(guests []snapshot, atOnce int, isGroup bool) (total res
 		batch := guests[first : first+atOnce]
 		for _, s := range batch {
 			b.restore(s)
+			s.TakeMoves()
 			if isGroup {
 				b.sh(b.A, `handoff group add site "$1"`, s.Name)
 			}
@@ -148,6 +150,9 @@ func (b *bench) evacuate(guests []snapshot, atOnce int, isGroup bool) (total res
 		b.checkMemoryBound(b.peakMemory())
 		for _, s := range batch {
 			b.must(s.Verify(b.B))
+			for _, move := range s.TakeMoves() {
+				total.Downtime = max(total.Downtime, move.Downtime)
+			}
 			b.sh(b.B, `virsh suspend "$1"`, s.Name)
 		}
 	}

@@ -143,7 +143,7 @@ func TestMoveIsMendedAfterACrash(t *testing.T) {
 func TestGuestThatLostItsDiskHasNotMoved(t *testing.T) {
 	s := newSite(t, lab.Options{})
 	s.run(s.A, "qemu-img", "create", "-f", "qcow2", diskPath, "8M")
-	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), false)
+	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
 	move := s.moveUnder(fault.Taken, func() error {
 		_, err := s.B.Run("dd", "if=/dev/zero", "of="+diskPath, "bs=4", "count=1", "conv=notrunc,fsync")
 		return err

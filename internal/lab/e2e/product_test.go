@@ -34,15 +34,15 @@ func onMachine(t *testing.T, dir, script string, args ...string) {
 }
 
 // cleanSite has no Handoff on it, and a root of its own. The clone is of the last commit.
-func cleanSite(t *testing.T) (s *site, clone, root string) {
+func cleanSite(t *testing.T, like string) (s *site, clone, root string) {
 	t.Parallel()
 	clone, root = filepath.Join(t.TempDir(), "clone"), filepath.Join(t.TempDir(), "root")
-	onMachine(t, "../../..", `git clone -q . "$1"; cp -a "$2" "$3"`, clone, lab.Cache("debian13"), root)
+	onMachine(t, "../../..", `git clone -q . "$1"; cp -a "$2" "$3"`, clone, lab.Cache(like), root)
 	return startSite(t, lab.Options{RootA: root, RootB: root}), clone, root
 }
 
 func TestProductPackages(t *testing.T) {
-	s, clone, root := cleanSite(t)
+	s, clone, root := cleanSite(t, "debian13")
 	onMachine(t, clone, `make deb rpm; cp dist/*.deb "$1/handoff.deb"; cp dist/*.rpm "$1/handoff.rpm"`, s.Dir)
 	for _, h := range s.Hosts() {
 		onMachine(t, root, `cp -a var/lib/dpkg "$1"`, h.Path("/var/lib"))
@@ -74,40 +74,27 @@ func TestProductPackages(t *testing.T) {
 
 // Only the capitals are filled in, and what builds is run where there is Go.
 func TestProductREADME(t *testing.T) {
-	s, clone, root := cleanSite(t)
+	s, clone, root := cleanSite(t, "modular") // That root has ssh.
 	text, err := os.ReadFile(filepath.Join(clone, "README.md"))
 	s.must(err)
 	_, use, _ := strings.Cut(string(text), "\n## Use it\n")
 	use, _, _ = strings.Cut(use, "\n## ")
 	blocks := regexp.MustCompile(`(?m)(^    .*\n)+`).FindAllString(use, -1)
-	if len(blocks) != 3 {
+	if len(blocks) != 4 {
 		t.Fatalf("the README has these blocks: %q", blocks)
 	}
 	typeIn := func(h *lab.Host, line string) {
 		peer := s.Other(h)
-		fingerprint, _ := peer.Run("handoff", "id") // once there is one
-		line = strings.NewReplacer("NAME", peer.Name, "HOST", peer.Address, "FINGERPRINT", fingerprint, "DOMAIN", "g").Replace(line)
-		s.sh(h, "exec >>/var/log/typed.log 2>&1; "+line)
-		if strings.Contains(line, " & ") {
-			s.eventually(func() error {
-				_, err := h.Run("handoff", "status")
-				return err
-			})
-		}
+		s.sh(h, strings.NewReplacer("NAME", peer.Name, "HOST", "other", "DOMAIN", "g").Replace(line))
 	}
-	for line := range strings.Lines(blocks[0]) {
-		if strings.Contains(line, "make ") {
-			onMachine(t, clone, "export DESTDIR=$1; "+line, root)
-			continue
-		}
-		typeIn(s.A, line)
-		typeIn(s.B, line)
-	}
+	onMachine(t, clone, "export DESTDIR=$1; "+blocks[0], root)
+	s.allowSSH(s.A, s.B, "other")
+	typeIn(s.A, blocks[1])
 	s.systemImage(s.A, diskPath)
 	g := s.start(s.A, smallSpec("g", lab.Disk{Path: diskPath}), false)
-	typeIn(s.A, blocks[1])
+	typeIn(s.A, blocks[2])
 	s.must(g.Verify(s.B))
-	typeIn(s.B, blocks[2])
+	typeIn(s.B, blocks[3])
 	s.must(g.Verify(s.A))
 
 	onMachine(t, clone, `GOBIN="$1" go install ./cmd/handoff; "$1/handoff" --version`, t.TempDir())
