@@ -74,6 +74,6 @@ func (d Domain) HasGivenUpMigration() bool {
 	return answer.Return.Status == "cancelled" || answer.Return.Status == "failed"
 }
 
-// ResumeDuringJob resumes the guest through QEMU's monitor, which libvirt's own call refuses during a job.
-// If this fails, libvirt resumes the guest itself once the job has ended.
-func (d Domain) ResumeDuringJob() { _, _ = d.monitor("cont", monitorArguments{}) }
+// Continue resumes the guest through QEMU's monitor, and has QEMU take back any image that it has given up. libvirt's
+// own call refuses during a job, and for a guest that runs. libvirt marks the domain as tainted for this one.
+func (d Domain) Continue() { _, _ = d.monitor("cont", monitorArguments{}) }

@@ -162,6 +162,7 @@ func TestAbortAsTheGuestStops(t *testing.T) {
 	s.settled()
 	s.must(g.Verify(s.A))
 	t.Log(s.sh(s.A, `grep -o 'warning=".*woken' /var/log/handoff.log || true`))
+	s.logged(s.A, "told QEMU to take the guest's images back")
 }
 
 func TestAbortsAtRandomMoments(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"handoff/internal/virt"
 	"handoff/migrate/internal/qemuproc"
@@ -12,11 +13,14 @@ import (
 // A guest is the domain that a transfer sends.
 type guest struct {
 	virt.Domain
-	libvirt    *virt.Conn
-	qemu       qemuproc.Process
-	wasRunning bool
+	libvirt     *virt.Conn
+	qemu        qemuproc.Process
+	qemuVersion virt.Version
+	wasRunning  bool
 	// isStopped means that it is shut off, and has no QEMU.
 	isStopped bool
+	// wasSuspended means that we have paused it, and not QEMU.
+	wasSuspended atomic.Bool
 	// daemon outlasts the transfer, whose end closes the connection above.
 	daemon context.Context
 }
@@ -27,6 +31,7 @@ func findGuest(ctx, daemon context.Context, uuid string, isStopped bool) (g *gue
 	if err != nil {
 		return nil, err
 	}
+	g.qemuVersion, _ = g.libvirt.QEMUVersion() // One that is not known counts as old.
 	g.Domain, err = g.libvirt.Lookup(uuid)
 	if err != nil {
 		return nil, fmt.Errorf("the guest must run on the same host as this daemon: %w", err)
@@ -60,6 +65,7 @@ func (g *guest) Pause() error {
 		if state != virt.Running {
 			return nil
 		}
+		g.wasSuspended.Store(true)
 		if err := domain.Suspend(); err != nil {
 			return err
 		}
@@ -69,4 +75,13 @@ func (g *guest) Pause() error {
 		}
 		return nil
 	})
+}
+
+var qemuWithSoundAborts = virt.Version{Major: 10}
+
+// mayResumeWithInactiveDisks is for a guest that has paused for the switchover. If QEMU has stopped it, QEMU also
+// resumes it after an abort. Before 10.0 it does so with its images still given up, if the abort comes just as it
+// gives them up. It then crashes at the guest's next write, or at the next migration.
+func (g *guest) mayResumeWithInactiveDisks() bool {
+	return !g.wasSuspended.Load() && qemuWithSoundAborts.After(g.qemuVersion)
 }

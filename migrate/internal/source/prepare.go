@@ -156,8 +156,7 @@ func (t *Transfer) begin(id string, wanted *domxml.Definition) (err error) {
 }
 
 func (t *Transfer) warnOfOldReleases(wanted *domxml.Definition) {
-	version, err := t.guest.libvirt.QEMUVersion()
-	if err == nil && wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(version) {
+	if wanted.Emulated && !t.guest.isStopped && qemuWithSoundTCG.After(t.guest.qemuVersion) {
 		t.settlement.Progress.Warn("without KVM, QEMU before 9.0 can lose a guest's writes in any live migration; " +
 			"upgrade QEMU, or migrate without --live")
 	}

@@ -79,6 +79,6 @@ func (r *rescue) pauseBriefly(domain *virt.Domain) {
 	case <-time.After(rescueEvery):
 	}
 	if job, err := domain.Job(); err == nil && job.Active && !r.superseded.Load() {
-		domain.ResumeDuringJob() // It was waiting for something else.
+		domain.Continue() // It was waiting for something else. If this fails, it resumes the guest after its job.
 	}
 }

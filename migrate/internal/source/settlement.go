@@ -33,6 +33,8 @@ type Settlement struct {
 
 	// superseded means that a later migration of the guest has begun here.
 	superseded atomic.Bool
+	// mayHaveInactiveDisks is set at the pause, for a guest that QEMU may resume without taking its images back.
+	mayHaveInactiveDisks atomic.Bool
 	// begun means that the transfer has ended.
 	begun atomic.Bool
 	// sawMigration means that QEMU was seen to end while libvirt had no cause to resume the guest.
@@ -273,6 +275,10 @@ func (s *Settlement) restoreGuest(domain virt.Domain, state virt.State) error {
 		if err := domain.Resume(); err != nil {
 			return err
 		}
+	}
+	if state == virt.Running && s.mayHaveInactiveDisks.Load() {
+		domain.Continue()
+		s.Progress.Log.Info("told QEMU to take the guest's images back")
 	}
 	if err := s.limit.Restore(domain); err != nil {
 		s.Progress.Log.WithError(err).Warn("could not put QEMU's downtime limit back")

@@ -158,6 +158,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 		},
 		OnPause: func() {
 			t.client.Session.SetPriority(link.PausedGuest)
+			t.settlement.mayHaveInactiveDisks.Store(t.guest.mayResumeWithInactiveDisks())
 			status.Advance(control.Switching)
 			t.settlement.Scripts.Switchover()
 		},
