@@ -60,6 +60,12 @@ func warm(cmd *cobra.Command, client migrate.Courier, domain string) error {
 
 // warmAgain reads the configuration anew, since the peer's address or key may have been changed.
 func warmAgain(cmd *cobra.Command, domain, peer string, isRefresh bool) error {
+	// A client's links last as long as the command's context, and would pile up.
+	allPasses := cmd.Context()
+	thisPass, cancel := context.WithCancel(allPasses)
+	defer cancel()
+	cmd.SetContext(thisPass)
+	defer cmd.SetContext(allPasses)
 	client, err := newPeerClient(cmd, peer)
 	if err != nil {
 		return err
