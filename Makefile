@@ -10,8 +10,8 @@ PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils pr
 	selinux-policy-default systemd
 # What tests use on a host.
 HOST_TOOLS = $(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES))
-# ssh, and what builds libvirt's modular daemons.
-MODULAR_PACKAGES = openssh-client openssh-server dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
+# ssh, sudo, and what builds libvirt's modular daemons.
+MODULAR_PACKAGES = openssh-client openssh-server sudo dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
 	libglib2.0-dev libgnutls28-dev libtirpc-dev libxml2-dev
 NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \

@@ -1,6 +1,11 @@
 package e2e
 
 import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -80,4 +85,55 @@ func TestPairKeepsWhatIsThere(t *testing.T) {
 	s.sh(s.A, `sed -i 's/echo Welcome/PATH=\/usr\/bin/' /run/authorized`)
 	s.mustFail(pair("centre"), "centre does not have Handoff installed")
 	s.sh(s.B, `! ls -d /tmp/handoff-pair-*`)
+}
+
+// Neither account is root, and sudo asks for each one's password on a terminal.
+func TestPairWithSudo(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newUnpairedSite(t, true)
+	for _, h := range s.Hosts() {
+		s.sh(h, `useradd admin; echo "admin:secret-$1" | chpasswd; echo 'admin ALL=(ALL) ALL' >/etc/sudoers.d/admin`, h.Name)
+	}
+	s.sh(s.B, `chown admin "$1"`, s.Dir+"/key")
+	const command = "setpriv --reuid admin --regid admin --init-groups handoff pair centre"
+	_, err := s.B.Run("sh", "-c", command)
+	s.mustFail(err, "run this in a terminal")
+
+	s.mustFail(s.typePasswords(s.B, command, "wrong"), "incorrect password")
+	s.must(s.typePasswords(s.B, command, "secret-a", "secret-b"))
+	s.expectPeers(s.A, "b -")
+	s.expectPeers(s.B, "centre "+s.A.Address+":7460")
+}
+
+// typePasswords runs a command on a terminal, and gives each password at its prompt. An error has what it printed.
+func (s *site) typePasswords(h *lab.Host, command string, passwords ...string) error {
+	s.t.Helper()
+	ctx, cancel := context.WithTimeout(s.t.Context(), settleLimit)
+	defer cancel()
+	screen := s.Dir + "/screen"
+	s.must(os.WriteFile(screen, nil, 0o600))
+	terminal := h.Command(ctx, "script", "--quiet", "--return", "--flush", "--command", command, screen)
+	keyboard, err := terminal.StdinPipe()
+	s.must(err)
+	s.must(terminal.Start())
+	for i, password := range passwords {
+		s.eventually(func() error {
+			if text, err := os.ReadFile(screen); strings.Count(string(text), "Password for sudo") <= i {
+				return errors.Join(err, fmt.Errorf("prompt %d has not come in:\n%s", i+1, text))
+			}
+			return nil
+		})
+		_, err = io.WriteString(keyboard, password+"\r")
+		s.must(err)
+	}
+	failure := terminal.Wait()
+	text, err := os.ReadFile(screen)
+	s.must(err)
+	if strings.Contains(string(text), passwords[0]) {
+		s.t.Errorf("the password shows in:\n%s", text)
+	}
+	if failure != nil {
+		return fmt.Errorf("%w: %s", failure, text)
+	}
+	return nil
 }
