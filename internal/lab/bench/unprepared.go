@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
+	"os"
 	"path/filepath"
 	"syscall"
 	"time"
@@ -18,12 +20,16 @@ import (
 const unpreparedCap = time.Hour
 
 func unpreparedCommand() *cobra.Command {
-	parts := map[string]func(*bench){"bases": measureLoneBases, "group": measureGroup}
+	parts := map[string]func(*bench){
+		"bases":    measureLoneBases,
+		"group":    func(b *bench) { b.compareEvacuations(ungrouped, inTurn) },
+		"together": func(b *bench) { b.compareEvacuations(inTurn, together) },
+	}
 	cmd := &cobra.Command{
-		Use:       "unprepared [bases|group]...",
+		Use:       "unprepared [bases|group|together]...",
 		Short:     "Move guests with flat disks at 10 Mbit/s, to a host that has a base or their group",
 		Args:      cobra.OnlyValidArgs,
-		ValidArgs: []string{"bases", "group"},
+		ValidArgs: []string{"bases", "group", "together"},
 	}
 	cmd.RunE = func(cmd *cobra.Command, names []string) error {
 		if len(names) == 0 {
@@ -65,8 +71,9 @@ func (b *bench) clearHosts(guests ...snapshot) {
 	}
 }
 
-func (b *bench) lastRecord() (record control.Record) {
-	b.must(json.Unmarshal([]byte(b.sh(b.A, `handoff report --json`)), &record))
+// lastRecord returns that of A's last handoff, or of a domain's if one is named.
+func (b *bench) lastRecord(domain ...string) (record control.Record) {
+	b.must(json.Unmarshal([]byte(b.sh(b.A, `handoff report --json "$@"`, domain...)), &record))
 	return record
 }
 
@@ -102,24 +109,34 @@ func measureLoneBases(b *bench) {
 	b.clearHosts(s)
 }
 
-func measureGroup(b *bench) {
+// An evacuation is a way to move the five workloads.
+type evacuation struct {
+	name    string
+	atOnce  int
+	isGroup bool
+}
+
+var (
+	// ungrouped is the least that they take without a group, since each has the cores to itself.
+	ungrouped = evacuation{"in no group, one after the other", 1, false}
+	inTurn    = evacuation{"in a group, one after the other", 1, true}
+	together  = evacuation{"in a group, all at once", len(workloads), true}
+)
+
+// compareEvacuations gives the bytes of each as a share of the first one's.
+func (b *bench) compareEvacuations(ways ...evacuation) {
 	var guests []snapshot
 	for _, workload := range workloads {
 		guests = append(guests, b.prepareFlat(workload))
 	}
 	b.must(b.Link.Reshape(wan))
-	// This is the least that they take without a group, since each has the cores to itself.
-	alone := b.evacuate(guests, 1, false)
 	fmt.Println("| five workloads | time, s | longest pause, s | MB | share of the bytes |\n|---|--:|--:|--:|--:|")
-	fmt.Printf("| in no group, one after the other | %.0f | %.2f | %.0f | |\n",
-		alone.Time.Seconds(), alone.Downtime.Seconds(), float64(alone.Bytes)/1e6)
-	for _, way := range []struct {
-		name   string
-		atOnce int
-	}{{"one after the other", 1}, {"all at once", len(guests)}} {
-		grouped := b.evacuate(guests, way.atOnce, true)
-		fmt.Printf("| in a group, %s | %.0f | %.2f | %.0f | %.2f |\n", way.name, grouped.Time.Seconds(),
-			grouped.Downtime.Seconds(), float64(grouped.Bytes)/1e6, float64(grouped.Bytes)/float64(alone.Bytes))
+	var firstBytes int64
+	for _, way := range ways {
+		r := b.evacuate(guests, way.atOnce, way.isGroup)
+		firstBytes = cmp.Or(firstBytes, r.Bytes)
+		fmt.Printf("| %s | %.0f | %.2f | %.0f | %.2f |\n", way.name, r.Time.Seconds(), r.Downtime.Seconds(),
+			float64(r.Bytes)/1e6, float64(r.Bytes)/float64(firstBytes))
 	}
 	b.clearHosts(guests...)
 }
@@ -150,6 +167,7 @@ func (b *bench) evacuate(guests []snapshot, atOnce int, isGroup bool) (total res
 		b.checkMemoryBound(b.peakMemory())
 		for _, s := range batch {
 			b.must(s.Verify(b.B))
+			fmt.Fprintln(os.Stderr, s.Name, "|", modesOf(b.lastRecord(s.Name)))
 			for _, move := range s.TakeMoves() {
 				total.Downtime = max(total.Downtime, move.Downtime)
 			}
