@@ -61,15 +61,19 @@ func (p Peer) Schedule() (schedule bandwidth.Schedule, err error) {
 	return schedule, err
 }
 
-// MarshalJSON gives "address" one HOST:PORT at most, as programs expect.
+// A listing is a peer as `handoff peer list --json` prints it.
+type listing struct {
+	Name string `json:"name"`
+	// Address is one HOST:PORT at most, as programs expect.
+	Address     string           `json:"address"`
+	Addresses   []string         `json:"addresses"`
+	Fingerprint link.Fingerprint `json:"fingerprint"`
+	Bandwidth   string           `json:"bandwidth,omitempty"`
+}
+
+// MarshalJSON implements json.Marshaler.
 func (p Peer) MarshalJSON() ([]byte, error) {
-	type fields Peer // It lacks this method.
-	listed := struct {
-		fields
-		Addresses []string `json:"addresses"`
-	}{fields(p), p.Addresses()}
-	listed.Address = p.firstAddress()
-	return json.Marshal(listed)
+	return json.Marshal(listing{p.Name, p.firstAddress(), p.Addresses(), p.Fingerprint, p.Bandwidth})
 }
 
 // File returns the path of a peer's file in a configuration directory.
