@@ -26,7 +26,6 @@ import (
 	"handoff/internal/link"
 	"handoff/internal/owned"
 	"handoff/internal/peerlink"
-	"handoff/internal/peers"
 	"handoff/internal/release"
 	"handoff/internal/tether"
 	"handoff/internal/virt"
@@ -54,7 +53,7 @@ type Daemon struct {
 
 	mu       sync.Mutex
 	settings *config.Config
-	sockets  map[peers.Peer]func() // closes that peer's socket
+	sockets  map[string]func() // closes the socket of the peer of that name
 }
 
 // Run serves until ctx ends. Each value from reloads makes it read its configuration again.
@@ -85,7 +84,7 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 		ctx: ctx, log: log, diskServer: diskServer, listen: listener.Addr().String(), settings: settings,
 		catalog: storage.NewCatalog(config.StateDir), tracker: storage.NewTracker(config.StateDir, config.RunDir),
 		caches:    storage.NewCaches(config.StateDir, config.RunDir),
-		wakeIndex: make(chan struct{}, 1), sockets: map[peers.Peer]func(){},
+		wakeIndex: make(chan struct{}, 1), sockets: map[string]func(){},
 	}
 	if err := d.catalog.FollowTouches(ctx); err != nil {
 		log.WithError(err).Warn("could not watch the images, so one will be read again if only its times change")

@@ -6,7 +6,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"handoff/internal/config"
@@ -30,14 +29,14 @@ func listenUnix(network, path string) (net.Listener, error) {
 
 // syncSockets gives each peer a socket. The caller holds d.mu.
 func (d *Daemon) syncSockets() (err error) {
-	for peer, closeSocket := range d.sockets {
-		if !slices.Contains(d.settings.Peers, peer) {
+	for name, closeSocket := range d.sockets {
+		if _, isPeer := d.settings.PeerNamed(name); !isPeer {
 			closeSocket()
-			delete(d.sockets, peer)
+			delete(d.sockets, name)
 		}
 	}
 	for _, peer := range d.settings.Peers {
-		if d.sockets[peer] == nil {
+		if d.sockets[peer.Name] == nil {
 			err = errors.Join(err, d.openSocket(peer))
 		}
 	}
@@ -49,7 +48,7 @@ func (d *Daemon) openSocket(peer peers.Peer) error {
 	if err != nil {
 		return err
 	}
-	d.sockets[peer] = func() { listener.Close() }
+	d.sockets[peer.Name] = func() { listener.Close() }
 	d.accept(listener, func(conn net.Conn) { d.host.ServeLibvirt(d.ctx, peer.Name, conn) })
 	return nil
 }

@@ -143,3 +143,27 @@ func TestLinkIsSharedByPriorityWithinItsBandwidth(t *testing.T) {
 		t.Error("the push still keeps to the old bandwidth")
 	}
 }
+
+// At the first bandwidth, each migration would take over eight minutes.
+func TestMigrationFollowsChangesToItsPeer(t *testing.T) {
+	s := newSite(t, lab.Options{})
+	s.addSpare()
+	s.defineOnNoise(16)
+	s.virsh(s.A, "start", "g")
+	const viaVirsh = `virsh migrate --live --copy-storage-all --persistent --undefinesource g "$(handoff uri "$1")"`
+	for i, script := range []string{`handoff move g "$1"`, viaVirsh} {
+		from, to := s.Hosts()[i], s.Hosts()[1-i]
+		s.sh(from, `head -c 16M /dev/urandom | dd of="$1" conv=notrunc status=none`, diskPath)
+		s.run(from, "handoff", "peer", "set", to.Name, "--bandwidth", "256 kbit/s")
+		result := make(chan error, 1)
+		go func() {
+			_, err := from.Run("sh", "-c", script, "sh", to.Name)
+			result <- err
+		}()
+		s.awaitTraffic(s.Link, settleLimit)
+		s.run(from, "handoff", "peer", "set", to.Name, "--address", to.Address)
+		s.run(from, "handoff", "peer", "set", to.Name, "--bandwidth", "unlimited")
+		s.must(s.outcome(result))
+		s.sameContent(diskPath)
+	}
+}

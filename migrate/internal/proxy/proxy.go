@@ -183,14 +183,14 @@ func parametersOf(open rpc.Packet) url.Values {
 	return parameters
 }
 
-// watchPeer hangs up as soon as the peer is removed or changed.
+// watchPeer hangs up as soon as the peer is removed or has another key. A session follows any other change.
 func (p *proxy) watchPeer() {
 	settings := p.Host.Settings()
 	first, _ := settings.PeerNamed(p.peer)
 	for settings.Replaced.Wait(p.ctx) == nil {
 		settings = p.Host.Settings()
-		if now, known := settings.PeerNamed(p.peer); !known || now != first {
-			p.hangUp(fmt.Errorf("peer %s was removed, or its address or key was changed", p.peer))
+		if now, known := settings.PeerNamed(p.peer); !known || now.Fingerprint != first.Fingerprint {
+			p.hangUp(fmt.Errorf("peer %s was removed, or its key was changed", p.peer))
 		}
 	}
 }
