@@ -289,6 +289,13 @@ func TestFullDiskBlocksNoDecision(t *testing.T) {
 		}
 		s.settled()
 	})
+	test("before the check", func(s *site) {
+		s.must(fill())
+		said := s.sh(s.A, `! handoff check g b 2>&1`)
+		if strings.Count(said, "has no space left") != 2 {
+			s.t.Errorf("the check has not named both hosts' full disks:\n%s", said)
+		}
+	})
 	if !full {
 		return
 	}

@@ -155,6 +155,8 @@ func (t *transfer) findObstacles() (obstacles plan.Obstacles, err error) {
 	request := t.guest.request
 	if !request.IsCheck {
 		t.service.dropStale(t.link.peer, t.guest.UUID)
+	} else {
+		obstacles.Add(t.service.journal.CheckRoom())
 	}
 	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.planTether())
 	here, err := t.queryLibvirt()

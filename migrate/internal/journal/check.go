@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 
+	"golang.org/x/sys/unix"
+
 	"handoff/migrate/commit"
+	"handoff/storage"
 )
 
 // ErrUnsettled means that another host may have the guest, or that its disks here are not whole.
@@ -98,6 +101,19 @@ func (j Journal) CheckSettled(id string) error {
 		if damaged.ID == id || damaged.ID == "" {
 			return damaged.Err()
 		}
+	}
+	return nil
+}
+
+// CheckRoom is for a check, and fails if Begin is sure to find the disk full. It leaves no file.
+func (j Journal) CheckRoom() error {
+	file, err := storage.Scratch(string(j))
+	if err == nil {
+		defer file.Close()
+		err = unix.Fallocate(int(file.Fd()), 0, 0, settlingRoom)
+	}
+	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+		return fmt.Errorf("%s has no space left for the handoff's records; free some", j)
 	}
 	return nil
 }

@@ -119,6 +119,7 @@ func FlagsOf(way control.Way) rpc.Flags {
 }
 
 func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (err error) {
+	n.Obstacles.Add(n.Host.Journal().CheckRoom())
 	if way.WithRecords {
 		if n.Records, err = n.Domain.Records(); err != nil {
 			return err
