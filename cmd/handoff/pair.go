@@ -39,7 +39,7 @@ It is safe to repeat. A peer that is there already keeps its name and its addres
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&options.Name, "name", "", "the `NAME` of the other host here; the default is its host name")
+	flags.StringVar(&options.Name, "name", "", "the `NAME` of the other host here; the default is the first part of HOST")
 	flags.StringVar(&options.OwnName, "own-name", "", "the `NAME` of this host there; the default is its host name")
 	flags.StringVar(&options.Address, "address", "",
 		"the other host's `ADDRESSES`, as for peer add; the default is the one that ssh uses")

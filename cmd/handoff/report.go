@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"handoff/internal/app/report"
@@ -60,8 +61,8 @@ func printReport(w io.Writer, r control.Record) {
 	for _, warning := range r.Warnings {
 		row(w, "Warning", warning)
 	}
-	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %d passes over memory",
-		r.Seconds, r.DowntimeSeconds, r.Passes))
+	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %s over memory",
+		r.Seconds, r.DowntimeSeconds, english.Plural(int(r.Passes), "pass", "passes")))
 	for _, phase := range r.Phases {
 		if phase.Seconds >= 0.005 {
 			row(w, "Phase", fmt.Sprintf("%.2f s %s", phase.Seconds, phase.Name))

@@ -28,7 +28,7 @@ const (
 // ErrNoDaemon means that a command cannot reach a peer without this host's daemon.
 var ErrNoDaemon = errors.New("it has no address, and this host's daemon is not there to take its connection")
 
-var errNoCallback = errors.New("it has not dialled this host")
+var errNoCallback = errors.New("it is not connected to this host")
 
 // calls has the standing connections of peers, and the callbacks that have been asked for over them.
 type calls struct {

@@ -189,7 +189,7 @@ func joinFailures(failures []error) error {
 	for _, err := range failures {
 		texts = append(texts, err.Error())
 	}
-	joined := failure{text: strings.Join(texts, ", and ")}
+	joined := failure{text: strings.Join(slices.Compact(texts), ", and ")}
 	for _, cause := range finalCauses {
 		if !slices.ContainsFunc(failures, func(err error) bool { return !errors.Is(err, cause) }) {
 			joined.cause = cause

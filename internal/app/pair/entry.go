@@ -40,15 +40,20 @@ func (e *entry) plan(ctx context.Context, isForced bool) error {
 	if err := json.Unmarshal([]byte(list), &known); err != nil {
 		return fmt.Errorf("read the peers of %s: %w", e.on.title, err)
 	}
-	if i := slices.IndexFunc(known, func(p storedPeer) bool { return p.Fingerprint == e.of.fingerprint }); i >= 0 {
-		e.usualName = known[i].Name
+	same := slices.IndexFunc(known, func(p storedPeer) bool { return p.Fingerprint == e.of.fingerprint })
+	isKnown := same >= 0
+	if isKnown {
+		e.usualName = known[same].Name
 	}
 	e.name = cmp.Or(e.name, e.usualName)
 	if err := configfile.CheckName(e.name); err != nil {
 		return fmt.Errorf("%w; choose a name with %s", err, e.nameFlag)
 	}
 	i := slices.IndexFunc(known, func(p storedPeer) bool { return p.Name == e.name })
-	if i < 0 {
+	if i < 0 && isKnown && !isForced {
+		return fmt.Errorf("%s has that host as peer %s already, so no peer was changed. "+
+			"Leave out %s, or add --force to give it a second name", e.on.title, e.usualName, e.nameFlag)
+	} else if i < 0 {
 		return nil
 	}
 	e.stored = &known[i]

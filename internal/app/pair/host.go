@@ -82,11 +82,16 @@ func (h *host) findSudo(ctx context.Context, askPassword func(string) (string, e
 	}
 	// Each command is a login of its own, so sudo would ask again for each.
 	h.sudo = "sudo -S -k -p '' "
-	if h.password, err = askPassword("Password for sudo on " + h.title + ": "); err != nil {
-		return err
+	const tries = 3
+	for range tries {
+		if h.password, err = askPassword("Password for sudo on " + h.title + ": "); err != nil {
+			return err
+		}
+		if _, err = h.asRoot(ctx, "true"); err == nil || !strings.Contains(err.Error(), "try again") {
+			return err
+		}
 	}
-	_, err = h.asRoot(ctx, "true")
-	return err
+	return fmt.Errorf("sudo on %s does not accept the password", h.title)
 }
 
 func (h *host) asRoot(ctx context.Context, script string) (string, error) {

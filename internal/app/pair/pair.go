@@ -101,10 +101,16 @@ func (o Options) join(ctx context.Context, here, there *host, sshHost string) er
 			return err
 		}
 	}
-	if err := errors.Join(here.examine(ctx, o.Out), there.examine(ctx, o.Out)); err != nil {
+	if err := errors.Join(here.examine(ctx, o.Out), there.examine(ctx, o.Out)); ctx.Err() != nil {
+		return errors.New("the keys are exchanged, but the checks were interrupted; run `handoff doctor` on both hosts")
+	} else if err != nil {
 		return err
 	}
-	fmt.Fprintf(o.Out, "\nThe hosts are paired. To move a guest, run:\n\n  handoff move DOMAIN %s\n", entries[0].name)
+	move := "handoff move DOMAIN " + entries[0].name
+	if here.sudo != "" {
+		move = "sudo " + move
+	}
+	fmt.Fprintf(o.Out, "\nThe hosts are paired. To move a guest, run:\n\n  %s\n", move)
 	return nil
 }
 

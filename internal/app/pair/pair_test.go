@@ -68,7 +68,7 @@ func TestPairing(t *testing.T) {
 		"with sudo": {
 			files: needsPassword, options: Options{AskPassword: typing(password)}, here: addsThere, there: addsHere,
 		},
-		"a wrong password":   {files: needsPassword, options: Options{AskPassword: typing("x")}, failure: "Sorry"},
+		"a wrong password":   {files: needsPassword, options: Options{AskPassword: typing("x")}, failure: "does not accept"},
 		"without a terminal": {files: needsPassword, failure: "run this in a terminal"},
 		"again": {
 			files: map[string]string{"here/peers": listed("named", theirKey), "there/peers": listed("so", ownKey)},

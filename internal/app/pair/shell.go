@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 )
@@ -48,6 +49,8 @@ type sshLogin struct {
 	destination string
 	// hostName is what ssh's configuration makes of the destination.
 	hostName string
+	// options are those that the operator's configuration leaves open.
+	options []string
 	// dir has the connection's socket.
 	dir string
 }
@@ -63,6 +66,9 @@ func openSSH(ctx context.Context, destination string) (*sshLogin, error) {
 	for line := range strings.Lines(settings) {
 		if name, isName := strings.CutPrefix(line, "hostname "); isName {
 			login.hostName = strings.TrimSpace(name)
+		} else if strings.TrimSpace(line) == "connecttimeout none" {
+			// On a line that has died, TCP alone would try for over two minutes.
+			login.options = []string{"-o", "ConnectTimeout=20"}
 		}
 	}
 	// A socket's path must be short, which one in TMPDIR may not be.
@@ -73,9 +79,9 @@ func openSSH(ctx context.Context, destination string) (*sshLogin, error) {
 func (l *sshLogin) command(ctx context.Context, arguments ...string) *exec.Cmd {
 	options := []string{
 		"-T", "-o", "ControlMaster=auto", "-o", "ControlPersist=2m", "-o", "ControlPath=" + filepath.Join(l.dir, "ssh"),
-		"-o", "RemoteCommand=none", "-o", "ServerAliveInterval=15",
+		"-o", "RemoteCommand=none", "-o", "ServerAliveInterval=10",
 	}
-	return exec.CommandContext(ctx, "ssh", append(options, arguments...)...)
+	return exec.CommandContext(ctx, "ssh", slices.Concat(options, l.options, arguments)...)
 }
 
 // marker comes before a script's output, since a login shell may print something first.

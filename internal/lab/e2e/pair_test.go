@@ -99,8 +99,8 @@ func TestPairWithSudo(t *testing.T) {
 	_, err := s.B.Run("sh", "-c", command)
 	s.mustFail(err, "run this in a terminal")
 
-	s.mustFail(s.typePasswords(s.B, command, "wrong"), "incorrect password")
-	s.must(s.typePasswords(s.B, command, "secret-a", "secret-b"))
+	s.mustFail(s.typePasswords(s.B, command, "wrong", "wrong", "wrong"), "does not accept the password")
+	s.must(s.typePasswords(s.B, command, "secret-a", "wrong", "secret-b"))
 	s.expectPeers(s.A, "b -")
 	s.expectPeers(s.B, "centre "+s.A.Address+":7460")
 }

@@ -70,7 +70,7 @@ func explainDial(peer peers.Peer, err error) error {
 	case errors.Is(err, peerlink.ErrNoDaemon):
 		advice = "start `handoff daemon` here"
 	case peer.Address == peers.NoAddress:
-		advice = "run `handoff doctor` there, where it needs Handoff 0.3.0 or later, and this host's address"
+		advice = "if its line is up, run `handoff doctor` there; it needs this host's address, and version 0.3.0 or later"
 	}
 	if peer.Address == peers.NoAddress {
 		return fmt.Errorf("cannot reach peer %s: %w; %s", peer.Name, err, advice)
