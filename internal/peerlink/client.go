@@ -69,7 +69,7 @@ func (r clientRoute) askDaemon(ctx context.Context, attempt link.Attempt) (*lent
 	answer, socket, err := exchange(daemon, request{Peer: r.peer.Name, Address: r.peer.Address, Attempt: attempt})
 	if socket != nil {
 		c := &lentCarrier{TCPConn: socket, daemon: daemon, daemonSocket: r.socket, hasOtherPaths: answer.HasOtherPaths}
-		c.ownShare = r.own.shares.join(r.peer.Name, noPath, func() (tcpState, bool) { return stateOf(socket) })
+		c.ownShare = r.own.shares.join(r.peer.Name, noPath, kernelSocket{socket})
 		return c, nil
 	}
 	daemon.Close()

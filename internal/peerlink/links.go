@@ -133,7 +133,7 @@ func (l *Links) connect(ctx context.Context, name string, attempt link.Attempt) 
 		return nil, err
 	}
 	c := &carrier{pathConn: p.adopt(socket, by), hasOtherPaths: len(p.paths()) > 1}
-	c.share = l.shares.join(name, by, func() (tcpState, bool) { return stateOf(socket) })
+	c.share = l.shares.join(name, by, kernelSocket{socket})
 	return c, nil
 }
 

@@ -50,13 +50,15 @@ type line struct {
 	bandwidth  bucket
 	window     window
 	measuredAt time.Time
+	// restartedAt is when BBR was last restarted on its connections.
+	restartedAt time.Time
 }
 
 // A share is one connection's part. The lock of shares guards it.
 type share struct {
 	shares  *shares
 	line    *line
-	measure func() (tcpState, bool)
+	socket  tcpSocket
 	state   tcpState
 	demand  link.Demand
 	askedAt time.Time
@@ -93,10 +95,10 @@ func lowerLimit(a, b int64) int64 {
 	return min(a, b)
 }
 
-func (s *shares) join(peer string, by path, measure func() (tcpState, bool)) *share {
+func (s *shares) join(peer string, by path, socket tcpSocket) *share {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	joined := &share{shares: s, measure: measure}
+	joined := &share{shares: s, socket: socket}
 	joined.line = &line{peer: peer, path: by, bandwidth: bucket{schedule: s.schedules[peer]}}
 	if i := slices.IndexFunc(s.all, func(other *share) bool { return other.line.peer == peer }); i >= 0 {
 		joined.line = s.all[i].line
@@ -208,7 +210,7 @@ func (s *shares) measure(l *line, now time.Time) {
 			continue
 		}
 		before := sh.state
-		state, isOpen := sh.measure()
+		state, isOpen := sh.socket.state()
 		sh.state = state
 		if !isOpen || state.isStalled {
 			continue
@@ -224,4 +226,12 @@ func (s *shares) measure(l *line, now time.Time) {
 		}
 	}
 	l.window.observe(f, now)
+	if l.window.replacesProbeRTT(f.leastRoundTrip) && now.Sub(l.restartedAt) > restartBBREvery {
+		l.restartedAt = now
+		for _, sh := range s.all {
+			if sh.line == l {
+				sh.socket.restartBBR()
+			}
+		}
+	}
 }

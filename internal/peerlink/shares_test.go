@@ -45,7 +45,14 @@ type sender struct {
 	window int64
 	// paced is how much it may send now.
 	paced float64
+	// restarts counts those of BBR.
+	restarts int
 }
+
+type simulatedSocket struct{ of *sender }
+
+func (s simulatedSocket) state() (tcpState, bool) { return s.of.state, true }
+func (s simulatedSocket) restartBBR()             { s.of.restarts++ }
 
 func newSimulation(t *testing.T, rate float64, base time.Duration) *simulation {
 	monday := time.Date(2027, time.January, 4, 7, 59, 50, 0, time.UTC)
@@ -61,7 +68,7 @@ func (s *simulation) configure(host, peerB string) {
 func (s *simulation) add(peer string, priority link.Priority) *sender {
 	added := &sender{demand: link.Demand{Bytes: frame, Priority: priority}, window: 10 * packetBytes}
 	added.state = tcpState{packetSize: 1, roundTrip: s.base, leastRoundTrip: s.base}
-	added.share = s.shares.join(peer, "address", func() (tcpState, bool) { return added.state, true })
+	added.share = s.shares.join(peer, "address", simulatedSocket{added})
 	s.senders = append(s.senders, added)
 	return added
 }
@@ -204,5 +211,27 @@ func TestConfiguredBandwidths(t *testing.T) {
 	s.add("b", link.Background).demand.IgnoresSettings = true
 	if rates, _ := s.run(5 * time.Second); rates[0] < 0.85 || rates[2] < 50 {
 		t.Errorf("beside a push with a bandwidth of its own, the rates are %.2f", rates)
+	}
+}
+
+func TestBBRIsRestartedOnlyOnALongLineThatTheWindowLimits(t *testing.T) {
+	for _, c := range []struct {
+		base      time.Duration
+		bandwidth string
+		restarts  bool
+	}{
+		{600 * time.Millisecond, "", true},
+		{600 * time.Millisecond, "1 Mbit/s", false},
+		{50 * time.Millisecond, "", false},
+	} {
+		s := newSimulation(t, 10*mbit, c.base)
+		s.configure("unlimited", c.bandwidth)
+		only := s.add("b", link.Ordinary)
+		s.run(20 * time.Second)
+		only.restarts = 0
+		s.run(time.Minute)
+		if got := only.restarts; c.restarts && got <= 6 || !c.restarts && got != 0 {
+			t.Errorf("in a minute at %s with the limit %q, BBR was restarted %d times", c.base, c.bandwidth, got)
+		}
 	}
 }

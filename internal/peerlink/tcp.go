@@ -21,9 +21,31 @@ type tcpState struct {
 	isStalled bool
 }
 
-// stateOf reports false for a socket that has been closed.
-func stateOf(socket *net.TCPConn) (state tcpState, ok bool) {
-	ok = onSocket(socket, func(fd int) error {
+// A tcpSocket is a connection as the kernel has it.
+type tcpSocket interface {
+	// state reports false for a socket that has been closed.
+	state() (_ tcpState, ok bool)
+	// restartBBR has BBR forget what it has measured. It leaves any other congestion control alone.
+	restartBBR()
+}
+
+type kernelSocket struct{ *net.TCPConn }
+
+func (s kernelSocket) restartBBR() {
+	onSocket(s.TCPConn, func(fd int) error {
+		if name, err := unix.GetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION); name != "bbr" {
+			return err
+		}
+		// Linux ignores a change to the algorithm that is in use. Every kernel has reno.
+		if err := unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno"); err != nil {
+			return err
+		}
+		return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr")
+	})
+}
+
+func (s kernelSocket) state() (state tcpState, ok bool) {
+	ok = onSocket(s.TCPConn, func(fd int) error {
 		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 		if err != nil {
 			return err

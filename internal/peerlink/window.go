@@ -41,6 +41,12 @@ const (
 
 	// The kernel forgets the least round trip after five minutes, so our queue is drained more often than that.
 	drainEvery = 2 * time.Minute
+
+	// Ten seconds after its start, and every ten from then on, BBR stops for two round trips to drain its queue
+	// (ProbeRTT). From longRoundTrip on, that costs 5% of the line or more. So while the window keeps the queue
+	// short, BBR is restarted before it gets that far.
+	longRoundTrip   = 250 * time.Millisecond
+	restartBBREvery = 8 * time.Second
 )
 
 // A flow is a measurement of all connections on a line.
@@ -94,6 +100,10 @@ func (w *window) room(time.Time) int64 {
 
 func (w *window) leastGrant() int64 {
 	return min(max(int64(w.rate*grantDelay.Seconds()), packetBytes), w.size/2)
+}
+
+func (w *window) replacesProbeRTT(base time.Duration) bool {
+	return w.size != 0 && base >= longRoundTrip
 }
 
 func (w *window) take(bytes int64) { w.outstanding += bytes }
