@@ -66,6 +66,8 @@ type window struct {
 	// knee is the size at which the last queue began.
 	knee  int64
 	round round
+	// queueing is the time for which the delay has been rising, while there is no limit.
+	queueing round
 	// rate is the best of the latest rounds, in bytes a second.
 	rate   float64
 	growth growth
@@ -122,16 +124,33 @@ func (w *window) observe(f flow, now time.Time) {
 		return
 	}
 	w.round.delivered += f.delivered
-	// TCP's start doubles its window each round trip, so that must be stopped before the round has ended.
-	if w.size == 0 && w.offUntil.IsZero() && delay >= 2*tooMuchDelay {
-		w.size = max(f.outstanding/2, leastWindow)
-		w.growth = growth{rounds: roundsToShow, firstDelay: tooMuchDelay}
+	if w.size == 0 && w.offUntil.IsZero() {
+		w.watchStart(f, now)
 	}
 	w.round.delay = min(w.round.delay, delay)
 	if now.Sub(w.round.began) >= max(f.roundTrip, shortestRound) && w.round.delivered >= leastInRound {
 		w.endRound(f.leastRoundTrip, now)
 		w.round = round{began: now, delay: delay}
 	}
+}
+
+// watchStart stops TCP's start, which doubles its window each round trip, before the round has ended.
+func (w *window) watchStart(f flow, now time.Time) {
+	delay := f.roundTrip - f.leastRoundTrip
+	if delay < tooMuchDelay/2 || w.queueing.began.IsZero() {
+		w.queueing = round{began: now}
+		return
+	}
+	w.queueing.delivered += f.delivered
+	if delay < 2*tooMuchDelay {
+		return
+	}
+	// A start sends in bursts, so on a long line they queue well before it is full. Meanwhile the line delivers at
+	// its own rate.
+	rate := float64(w.queueing.delivered) / max(now.Sub(w.queueing.began), grantDelay).Seconds()
+	full := int64(rate * f.leastRoundTrip.Seconds())
+	w.size = max(min(full, f.outstanding), f.outstanding/2, leastWindow)
+	w.growth = growth{rounds: roundsToShow, firstDelay: tooMuchDelay}
 }
 
 func (w *window) endRound(base time.Duration, now time.Time) {
