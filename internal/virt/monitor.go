@@ -19,6 +19,7 @@ type monitorArguments struct {
 	ID     string `json:"id,omitempty"`
 	Node   string `json:"node-name,omitempty"`
 	State  string `json:"state,omitempty"`
+	URI    string `json:"uri,omitempty"`
 	Force  bool   `json:"force,omitempty"`
 }
 
@@ -72,6 +73,12 @@ func (d Domain) HasGivenUpMigration() bool {
 		return false
 	}
 	return answer.Return.Status == "cancelled" || answer.Return.Status == "failed"
+}
+
+// ReportMigrationFailed has QEMU send the event of a failed migration, by starting one to a descriptor that it does
+// not have. That leaves the guest as it is. libvirt marks the domain as tainted for it.
+func (d Domain) ReportMigrationFailed() {
+	_, _ = d.monitor("migrate", monitorArguments{URI: "fd:handoff-none"})
 }
 
 // Continue resumes the guest through QEMU's monitor, and has QEMU take back any image that it has given up. libvirt's

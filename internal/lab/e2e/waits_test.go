@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -163,6 +164,34 @@ func TestAbortAsTheGuestStops(t *testing.T) {
 	s.must(g.Verify(s.A))
 	t.Log(s.sh(s.A, `grep -o 'warning=".*woken' /var/log/handoff.log || true`))
 	s.logged(s.A, "told QEMU to take the guest's images back")
+}
+
+// libvirt loses the event in a race that cannot be arranged, so here QEMU does not send it.
+func TestLibvirtThatMissesTheEndOfAMigrationIsToldAgain(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.configure(`paused_timeout = "2s"`)
+	s.start(s.A, bareSpec("g"), false)
+	monitor := func(command string) string { return s.virsh(s.A, "qemu-monitor-command", "--hmp", "g", command) }
+	awaitStatus := func(want string) {
+		s.eventually(func() error {
+			if said := monitor("info migrate"); !strings.Contains(said, want) {
+				return fmt.Errorf("QEMU says %s", said)
+			}
+			return nil
+		})
+	}
+	monitor("migrate_set_capability events off")
+	result := s.migrateInBackground(s.A, "g", "--live")
+	awaitStatus("pre-switchover")
+	monitor("migrate_cancel")
+	awaitStatus("cancelled")
+	monitor("migrate_set_capability events on")
+	s.mustFail(s.outcome(result))
+	s.settled()
+	s.expectStates("running", "absent")
+	s.logged(s.A, "had to be told again")
+	s.migrate(s.A, "g", "--live")
 }
 
 func TestAbortsAtRandomMoments(t *testing.T) {

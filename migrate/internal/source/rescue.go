@@ -9,10 +9,11 @@ import (
 )
 
 // Just before the switchover, QEMU stops the guest and waits for libvirt. An abort at that
-// moment can leave libvirt's job, and virsh, waiting for ever, in two ways:
+// moment can leave libvirt's job, and virsh, waiting for ever, in three ways:
 //
 //   - QEMU 7.2 misses the wake-up, and the guest stays paused.
 //   - QEMU resumes the guest before libvirt has looked, and libvirt waits for it to stop.
+//   - libvirt overwrites QEMU's event "cancelled" with the older answer to a query, and waits for that event.
 //
 // A rescue ends those waits.
 type rescue struct {
@@ -21,8 +22,8 @@ type rescue struct {
 	// migrating is set once QEMU's own migration may have begun. A small guest's can reach the switchover,
 	// and be aborted there, before we have read a byte of it.
 	migrating *syncx.Latch
-	// timesRunning counts how often the guest has been found running with the job still there.
-	timesRunning int
+	// timesActive counts how often the job has been found still there, and timesRunning with the guest running.
+	timesActive, timesRunning int
 }
 
 const rescueEvery = 1500 * time.Millisecond
@@ -62,9 +63,23 @@ func (r *rescue) freeIfStuck() (isActive bool) {
 		case domain.WakeCancelledMigration():
 			r.Progress.Warn("QEMU missed the abort, and had to be woken")
 		}
+		if isActive {
+			r.repeatEnd(domain)
+		}
 		return nil
 	})
 	return isActive
+}
+
+// repeatEnd has QEMU tell libvirt again that the migration is over. libvirt then resumes the guest.
+func (r *rescue) repeatEnd(domain *virt.Domain) {
+	const everyNth = 3 // By then, a libvirt that is only slow has ended its job.
+	r.timesActive++
+	if r.timesActive%everyNth != 0 || !domain.HasGivenUpMigration() || r.superseded.Load() {
+		return
+	}
+	domain.ReportMigrationFailed()
+	r.Progress.Warn("libvirt missed the end of the migration, and had to be told again")
 }
 
 // pauseBriefly pauses the guest, once. libvirt then finds the migration over, and resumes it.
