@@ -178,10 +178,11 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 		t.Error("the guest stayed at the source after the switch")
 	}
 
-	// Before the switch, the flag changes nothing.
+	// Before the switch, the flag changes nothing. The destination has most of the guest by now, so a first pass
+	// can end between two samples, and never reach its own point.
 	killDaemon := func() error { return r.destination().Stop("handoff", syscall.SIGKILL) }
 	startDaemon := func() { r.must(r.destination().StartDaemon()) }
-	r.mustFail(r.migrateWith(flags, fault.FirstPass, killDaemon, startDaemon))
+	r.mustFail(r.migrateWith(flags, fault.Reading, killDaemon, startDaemon))
 	r.findGuest()
 
 	// After it, the manual's steps bring the guest back from its disks.
