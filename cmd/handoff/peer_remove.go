@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/tether"
+	"handoff/internal/virt"
 	"handoff/migrate"
 )
 
@@ -29,7 +31,7 @@ If anything depends on the peer, the command names it and changes nothing, unles
 			if err := peers.CheckExists(config.Dir, name); err != nil {
 				return err
 			}
-			dependents := dependentsOf(config.Dir, config.StateDir, name)
+			dependents := dependentsOf(config.Dir, config.StateDir, name, isUnknownToLibvirt)
 			if len(dependents) > 0 && !isForced {
 				return refuseRemoval(name, dependents)
 			}
@@ -57,11 +59,11 @@ func refuseRemoval(name string, dependents []string) error {
 }
 
 // dependentsOf says what would be lost with a peer. What cannot be read counts, since it may be the peer's.
-func dependentsOf(configDir, stateDir, name string) []string {
+func dependentsOf(configDir, stateDir, name string, isUndefined func(uuid string) bool) []string {
 	peer, _ := peers.Load(configDir, name) // If its file cannot be read, records can still match its name.
 	return slices.Concat(
 		mapOf(configDir, name), tethersTo(tether.Store(stateDir), peer), migrate.DependentsOf(stateDir, peer),
-		departuresTo(ownership.Store(stateDir), peer),
+		departuresTo(ownership.Store(stateDir), peer, isUndefined),
 	)
 }
 
@@ -99,11 +101,17 @@ func tethersTo(store tether.Store, peer peers.Peer) (dependents []string) {
 	return dependents
 }
 
-// departuresTo leaves out the guests that were seen to leave no definition here.
-func departuresTo(store ownership.Store, peer peers.Peer) (dependents []string) {
+// isUnknownToLibvirt is false if libvirt cannot be asked.
+func isUnknownToLibvirt(uuid string) bool {
+	return errors.Is(withDomain(uuid, func(*virt.Conn, virt.Domain) error { return nil }), virt.ErrNoDomain)
+}
+
+// departuresTo leaves out the guests that have left no definition here. The daemon may not have seen that yet.
+func departuresTo(store ownership.Store, peer peers.Peer, isUndefined func(string) bool) (dependents []string) {
 	records, _ := store.List() // One that cannot be read keeps its guest from starting, with or without the peer.
 	for _, record := range records {
-		if went := record.Departure; went != nil && !went.IsUndefined && went.Peer.Is(peer) {
+		went := record.Departure
+		if went != nil && !went.IsUndefined && went.Peer.Is(peer) && !isUndefined(record.UUID) {
 			dependents = append(dependents, fmt.Sprintf("domain %q went there, and without the peer, "+
 				"a definition that it left here could start while it runs there", record.Name))
 		}

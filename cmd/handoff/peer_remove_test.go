@@ -31,6 +31,9 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 		noteDeparture(state, "1", "kept", ownership.Departure{
 			Peer: ownership.Peer{Name: "earlier name", Key: link.Fingerprint{2}},
 		}),
+		noteDeparture(state, "3", "just undefined", ownership.Departure{
+			Peer: ownership.Peer{Name: "c", Key: link.Fingerprint{2}},
+		}),
 		noteDeparture(state, "2", "undefined", ownership.Departure{
 			Peer: ownership.Peer{Name: "c", Key: link.Fingerprint{2}}, IsUndefined: true,
 		}),
@@ -39,7 +42,7 @@ func TestWhatDependsOnAPeerIsNamed(t *testing.T) {
 	}
 	expect := func(name string, want ...string) {
 		t.Helper()
-		got := dependentsOf(dir, state, name)
+		got := dependentsOf(dir, state, name, func(uuid string) bool { return strings.HasSuffix(uuid, "3") })
 		for _, words := range want {
 			if !strings.Contains(strings.Join(got, "\n"), words) {
 				t.Errorf("want %q in %q", words, got)
