@@ -39,7 +39,7 @@ apt-install = for p in $(1); do \
 	[ -z "$$missing" ] || { apt-get -q update && \
 		DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install deb rpm setup setup-test setup-bench setup-hosts demo \
+.PHONY: build stage install uninstall deb rpm setup setup-test setup-bench setup-hosts demo \
 	test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
 
 export VERSION ?= $(shell sed -n 's/^var version = "\(.*\)"$$/\1/p' internal/release/release.go)
@@ -69,6 +69,14 @@ stage: build
 # Each file is replaced and not written over, since FUSE servers may be running from it.
 install: stage
 	mkdir -p $(DESTDIR)/ && cp -r --remove-destination $(ROOT)/. $(DESTDIR)/
+
+# The hook goes first, since no guest could start with it and without the program. The key and the state stay.
+uninstall:
+	rm -f $(addprefix $(DESTDIR)/,etc/libvirt/hooks/qemu.d/handoff usr/bin/handoff \
+		usr/lib/systemd/system/handoff.service usr/share/man/man1/handoff.1.gz usr/share/man/man1/handoff-*.1.gz \
+		usr/share/bash-completion/completions/handoff usr/share/zsh/site-functions/_handoff \
+		usr/share/fish/vendor_completions.d/handoff.fish)
+	rm -rf $(DESTDIR)/usr/share/doc/handoff $(DESTDIR)/usr/share/handoff
 
 # A package asks for the newest glibc that its binary names. One built without cgo names none.
 deb rpm: stage $(NFPM)
