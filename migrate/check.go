@@ -16,5 +16,8 @@ func (c Courier) CheckMove(ctx context.Context, domain string) (control.Check, e
 			texts[i] = advice.ForMove(text, choice.IsStopped)
 		}
 	}
+	if len(choice.Obstacles) == 0 {
+		choice.Check.Flags = choice.Flags
+	}
 	return choice.Check, err
 }

@@ -5,8 +5,8 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/migrate/internal/local"
-	"handoff/migrate/internal/mover"
 	"handoff/migrate/internal/preflight"
 	"handoff/migrate/internal/presend"
 	"handoff/storage"
@@ -71,9 +71,18 @@ func (c Courier) Estimate(ctx context.Context, domain string) (control.Estimate,
 	return c.sender(ctx).Estimate(ctx, domain)
 }
 
+// EstimateMove is Estimate, but like Move it also takes a guest that is shut off.
+func (c Courier) EstimateMove(ctx context.Context, domain string) (control.Estimate, error) {
+	return c.sender(ctx).EstimateMove(ctx, domain)
+}
+
 // Move has this host's daemon check a guest, and move it in the cheapest way. The end of ctx aborts that,
 // unless it is too late.
 func (c Courier) Move(ctx context.Context, domain string, keepSource bool) control.Move {
-	client := mover.Client{Daemon: control.Client(control.Socket(config.RunDir)), StateDir: config.StateDir}
-	return client.Move(ctx, control.MoveJob{Domain: domain, Peer: c.Peer, KeepsSource: keepSource})
+	order := control.JobOrder{
+		ID: jobs.NewID(), Batch: jobs.NewID(), Kind: control.MoveKind, Name: domain, Peer: c.Peer,
+		KeepsSource: keepSource,
+	}
+	ended, _ := c.RunJobs(ctx, []control.JobOrder{order}, func([]control.Job) {}) // A move has its error in it.
+	return *ended[0].Move
 }

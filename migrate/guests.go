@@ -47,7 +47,8 @@ func (h *Host) Problems() (problems []string) {
 		problems = append(problems, damaged.Err().Error())
 	}
 	_, unreadable := h.local.Guests().List()
-	for _, err := range unreadable {
+	_, lostJobs := h.local.History().Open()
+	for _, err := range slices.Concat(unreadable, lostJobs) {
 		problems = append(problems, err.Error())
 	}
 	for _, problem := range h.moves.Problems() {

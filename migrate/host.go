@@ -17,6 +17,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/internal/link"
 	"handoff/internal/scriptlog"
 	"handoff/migrate/commit"
@@ -54,6 +55,7 @@ type Host struct {
 	proxy    proxy.Server
 	incoming *destination.Service
 	moves    *mover.Service
+	runner   *jobs.Runner
 }
 
 // NewHost takes up what the journal holds, and goes on settling it until ctx ends. A record that cannot be
@@ -74,6 +76,7 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 	}
 	h.proxy = proxy.Server{Host: host, Source: h.outgoing}
 	h.moves = mover.NewService(host, func(id string) mover.Handoff { return h.outgoing.Expect(id) })
+	h.runner = jobs.NewRunner(ctx, host.History(), worker{host, h.moves, h.Handoffs}, host.Log)
 	for _, problem := range h.Problems() {
 		host.Log.WithField("problem", problem).Error("a record cannot be read")
 	}
@@ -114,12 +117,9 @@ func (h *Host) KeepMembers(ctx context.Context) { h.local.KeepMembers(ctx) }
 // Receiving reports whether a transfer is bringing this domain here right now, and starts its QEMU.
 func (h *Host) Receiving(domain string) bool { return h.incoming.StartsQEMUOf(domain) }
 
-// RunMove is `handoff move` for one guest. It returns when the job has ended.
-func (h *Host) RunMove(job control.MoveJob) control.Move { return h.moves.Run(job) }
-
-// MoveStopped is RunMove for a command of 0.2.0, which takes any error to mean that the guest has stayed.
+// MoveStopped is `handoff move` for a command of 0.2.0, which takes any error to mean that the guest has stayed.
 func (h *Host) MoveStopped(call control.MoveCall) error {
-	move := h.RunMove(control.MoveJob{
+	move := h.moves.Run(control.MoveJob{
 		ID: journal.NewID(), Domain: call.UUID, Peer: call.Peer,
 		KeepsSource: call.KeepsSource, Autostarts: call.Autostarts,
 	})
@@ -166,21 +166,6 @@ func (h *Host) Handoffs() []control.Handoff {
 		return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID))
 	})
 	return all
-}
-
-// Abort ends a handoff or a move that is under way, named by its ID or its domain. It returns nil only if the
-// guest is sure to stay at the source.
-func (h *Host) Abort(key string) error {
-	cause := errors.New("an operator aborted the handoff")
-	for _, handoff := range h.unsettled() {
-		if handoff.IsNamed(key) && handoff.IsUnderWay() {
-			return handoff.Abort(cause)
-		}
-	}
-	if isFound, err := h.moves.Abort(key, cause); isFound {
-		return err
-	}
-	return fmt.Errorf("no handoff that matches %q is under way; `handoff status` shows those that are", key)
 }
 
 // Resolve lets an operator decide a handoff, named by its ID or its domain.

@@ -8,9 +8,10 @@ import (
 
 func abortCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "abort HANDOFF|DOMAIN",
-		Short: "End a handoff, and leave its guest at the source",
-		Long: `End a handoff, and leave its guest at the source. It works on either host.
+		Use:   "abort HANDOFF|JOB|DOMAIN|BASE",
+		Short: "End a handoff or a job, and leave its guest at the source",
+		Long: `End a handoff or a job, and leave its guest at the source. It works on either host.
+A job that is aborted is not tried again.
 
 It does what "virsh domjobabort" does, and also reaches a handoff that is still
 being prepared, or is finishing. libvirt does not pass on an abort at those times.`,

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,11 +11,12 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "check {DOMAIN | --all} PEER",
+		Use:   "check " + selectionUsage,
 		Short: "List what would keep a guest from moving, without moving it",
 		Long: `List what would keep a guest from moving, without moving it.
 
@@ -26,7 +26,7 @@ It gives the answer that "handoff move" would give. With one of the flags of
 It exits 1 if there is an obstacle.`,
 	}
 	var way control.Way
-	all := cmd.Flags().Bool("all", false, "check every guest of this host")
+	guests := newSelection(cmd)
 	copyAll := cmd.Flags().Bool("copy-storage-all", false, "check only a migration with this flag")
 	cmd.Flags().BoolVar(&way.Incremental, "copy-storage-inc", false, "check only a migration with this flag")
 	cmd.Flags().BoolVar(&way.Tunnelled, "tunnelled", false, "check only a migration with --p2p --tunnelled --unsafe")
@@ -40,17 +40,14 @@ It exits 1 if there is an obstacle.`,
 		if *copyAll && (way.Incremental || way.Tunnelled) {
 			return errors.New("--copy-storage-all cannot be combined with --copy-storage-inc or --tunnelled")
 		}
-		if *all {
-			return cobra.ExactArgs(1)(cmd, args)
-		}
-		return cobra.ExactArgs(2)(cmd, args)
+		return guests.checkArgs(cmd, args)
 	}
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		var named *control.Way
 		if *copyAll || way.Incremental || way.Tunnelled || cmd.Flags().Changed("persistent") {
 			named = &way
 		}
-		checks, err := checkGuests(cmd, *all, named)
+		checks, err := checkGuests(cmd, guests, named)
 		if err != nil {
 			return err
 		}
@@ -68,28 +65,28 @@ It exits 1 if there is an obstacle.`,
 }
 
 // checkGuests checks the flags that `handoff move` would choose, if way is nil.
-func checkGuests(cmd *cobra.Command, all bool, way *control.Way) ([]control.Check, error) {
-	args := cmd.Flags().Args()
-	domains, peer := args[:len(args)-1], args[len(args)-1]
-	client, err := newPeerClient(cmd, peer)
+func checkGuests(cmd *cobra.Command, selected *selection, way *control.Way) ([]control.Check, error) {
+	client, err := newPeerClient(cmd, selected.peer())
 	if err != nil {
 		return nil, err
 	}
-	if all {
-		domains, err = guestsToCheck(cmd.Context(), way == nil)
-		if err != nil {
-			return nil, err
-		}
+	guests, err := selected.find(way == nil)
+	if err != nil {
+		return nil, err
+	}
+	isNamed := len(selected.names()) > 0
+	if !isNamed {
+		slices.SortFunc(guests, func(a, b *domxml.Definition) int { return strings.Compare(a.Name, b.Name) })
 	}
 	checks := []control.Check{}
-	for _, domain := range domains {
+	for _, guest := range guests {
 		var check control.Check
 		if way == nil {
-			check, err = client.CheckMove(cmd.Context(), domain)
+			check, err = client.CheckMove(cmd.Context(), guest.UUID)
 		} else {
-			check, err = client.Check(cmd.Context(), domain, *way)
+			check, err = client.Check(cmd.Context(), guest.UUID, *way)
 		}
-		if all && errors.Is(err, virt.ErrNoDomain) {
+		if !isNamed && errors.Is(err, virt.ErrNoDomain) {
 			continue // It has gone meanwhile.
 		} else if err != nil {
 			return nil, err
@@ -97,21 +94,6 @@ func checkGuests(cmd *cobra.Command, all bool, way *control.Way) ([]control.Chec
 		checks = append(checks, check)
 	}
 	return checks, nil
-}
-
-// guestsToCheck returns UUIDs, in the order of the guests' names.
-func guestsToCheck(ctx context.Context, withStopped bool) (uuids []string, err error) {
-	err = virt.WithConn(ctx, func(conn *virt.Conn) error {
-		domains, err := conn.Domains()
-		slices.SortFunc(domains, func(a, b virt.Domain) int { return strings.Compare(a.Name(), b.Name()) })
-		for _, domain := range domains {
-			if state, err := domain.State(); withStopped || err != nil || state != virt.Off {
-				uuids = append(uuids, domain.UUID())
-			}
-		}
-		return err
-	})
-	return uuids, err
 }
 
 func printChecks(w io.Writer, checks []control.Check) {

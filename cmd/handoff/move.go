@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -14,82 +13,106 @@ import (
 
 func moveCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "move {DOMAIN... | --all} PEER",
+		Use:   "move " + selectionUsage,
 		Short: "Move guests to a peer, with the flags that suit each",
 		Long: `Move guests to a peer, with the flags that suit each.
 
 Each guest is checked, and then migrated by libvirt, as with virsh migrate. One that
 is shut off moves with its files. A guest ends up defined at the peer alone, and its
 autostart, snapshots and checkpoints go with it. Its old disks stay on this host.
+
 On a slow link guests go one after the other. Ctrl-C aborts the moves that can still
 be aborted. The daemon does the work, so a move goes on if this command is killed.
 
 It exits 1 unless every guest has moved.`,
+		Example: `  handoff move --all edge2 --dry-run
+  handoff move web edge2 --detach --retry 12h --bandwidth "4 Mbit/s"`,
 	}
-	all := cmd.Flags().Bool("all", false, "move every guest of this host")
-	keepSource := cmd.Flags().Bool("keep-source", false,
+	m := &moveRequest{cmd: cmd, guests: newSelection(cmd), jobs: newJobFlags(cmd, control.MoveKind)}
+	cmd.Flags().BoolVar(&m.jobs.order.KeepsSource, "keep-source", false,
 		"leave each guest's definition on this host, without autostart")
-
-	show := printer(cmd, printMoves)
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if *all {
-			return cobra.ExactArgs(1)(cmd, args)
-		}
-		return cobra.MinimumNArgs(2)(cmd, args)
-	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		names, peer := args[:len(args)-1], args[len(args)-1]
-		moves, err := moveGuests(cmd, names, peer, *all, *keepSource)
-		if asJSON, _ := cmd.Flags().GetBool("json"); err != nil && asJSON {
-			return errors.Join(err, show(noneMoved(names, peer, err)))
-		} else if err != nil {
+	cmd.Flags().Uint16Var(&m.jobs.atOnce, "parallel", 0, "move up to `N` guests at once, however slow the link is")
+	isDryRun := cmd.Flags().Bool("dry-run", false, "only show the order, and each guest's bytes, time and obstacles")
+	cmd.MarkFlagsMutuallyExclusive("dry-run", "detach")
+	addJSONFlag(cmd)
+	cmd.RunE = func(*cobra.Command, []string) error {
+		if err := m.jobs.parse(); err != nil {
 			return err
 		}
-		if err := show(moves); err != nil {
-			return err
+		if *isDryRun {
+			return m.dryRun()
 		}
-		hasMoved := func(move control.Move) bool { return move.Outcome == control.Moved }
-		left := slices.DeleteFunc(slices.Clone(moves), hasMoved)
-		if len(left) > 0 {
-			return fmt.Errorf("%d of %d guests have not moved", len(left), len(moves))
-		}
-		return nil
+		return m.run()
 	}
 	return cmd
 }
 
-// moveGuests returns an error only before it has moved any guest.
-func moveGuests(cmd *cobra.Command, names []string, peer string, all, keepSource bool) ([]control.Move, error) {
-	client, err := newPeerClient(cmd, peer)
+// A moveRequest is one `handoff move`.
+type moveRequest struct {
+	cmd    *cobra.Command
+	guests *selection
+	jobs   *jobFlags
+	// printed has, by job, the moves that were printed while others went on.
+	printed map[string]control.Move
+}
+
+func (m *moveRequest) run() error {
+	batch, err := m.plan()
+	switch {
+	case err != nil && wantsJSON(m.cmd) && !m.jobs.order.IsDetached:
+		return errors.Join(err, show(m.cmd, noneMoved(m.guests.names(), m.guests.peer(), err), printMoves))
+	case err != nil:
+		return err
+	case m.jobs.order.IsDetached:
+		return batch.detach()
+	}
+	m.printed = map[string]control.Move{}
+	ended, err := batch.run(m.printEarly)
+	if err != nil {
+		return err
+	}
+	moves := m.stillToPrint(ended)
+	if len(moves) > 0 || len(ended) == 0 {
+		if err := show(m.cmd, moves, printMoves); err != nil {
+			return err
+		}
+	}
+	left := slices.DeleteFunc(slices.Clone(ended), func(job control.Job) bool { return job.State == control.JobDone })
+	if len(left) > 0 {
+		return fmt.Errorf("%d of %d guests have not moved", len(left), len(ended))
+	}
+	return nil
+}
+
+// plan checks no guest. The daemon does that when its turn comes, so that the check is fresh.
+func (m *moveRequest) plan() (*batch, error) {
+	client, err := newPeerClient(m.cmd, m.guests.peer())
 	if err != nil {
 		return nil, err
 	}
 	if _, err := daemonClient().Status(); err != nil {
 		return nil, err
 	}
-	guests, err := findInOrder(cmd.Context(), names, all)
-	if err != nil {
-		return nil, err
-	}
-	defer showBars(cmd.ErrOrStderr(), guests)()
+	guests, err := m.guests.find(true)
+	return m.jobs.forGuests(client, guests), err
+}
 
-	// A guest is checked only when its turn comes, so that the check is fresh and no QEMU waits at the peer.
-	moves := make([]control.Move, len(guests))
-	var wasFast atomic.Bool
-	isFast := func() bool {
-		status, _ := daemonClient().Status() // Without the daemon, the moves fail and say so.
-		return wasFast.Load() || showsFastLink(status.Handoffs, client.Peer)
+func (m *moveRequest) printEarly(job control.Job, othersGoOn bool) {
+	if job.HasEnded() && othersGoOn && !wantsJSON(m.cmd) {
+		m.printed[job.ID] = job.Outcome()
+		_ = show(m.cmd, []control.Move{job.Outcome()}, printMoves) // The moves go on, even if nobody reads this.
 	}
-	inTurn(cmd.Context(), len(guests), client.Settings.MaxHandoffs, isFast, func(i int) {
-		moves[i] = client.Move(cmd.Context(), guests[i].UUID, keepSource)
-		moves[i].Domain = guests[i].Name
-		if id := moves[i].Handoff; id != "" {
-			if report, err := findReport(id); err == nil && hadFastLink(report) {
-				wasFast.Store(true)
-			}
+}
+
+// stillToPrint repeats a move only if its event scripts have since added a warning.
+func (m *moveRequest) stillToPrint(ended []control.Job) []control.Move {
+	moves := []control.Move{}
+	for _, job := range ended {
+		if early, isPrinted := m.printed[job.ID]; !isPrinted || len(job.Move.Warnings) > len(early.Warnings) {
+			moves = append(moves, *job.Move)
 		}
-	})
-	return moves, nil
+	}
+	return moves
 }
 
 // noneMoved is the answer for each named guest when the command fails before any move.
@@ -105,7 +128,7 @@ func noneMoved(names []string, peer string, cause error) []control.Move {
 
 func printMoves(w io.Writer, moves []control.Move) {
 	if len(moves) == 0 {
-		row(w, "This host has no guest.")
+		row(w, "This host has no guest to move.")
 	}
 	for _, move := range moves {
 		switch {

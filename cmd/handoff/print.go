@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"text/tabwriter"
+	"time"
 	"unicode"
 
 	"github.com/dustin/go-humanize"
@@ -23,22 +24,33 @@ import (
 type printable interface {
 	control.Status | control.Record | control.Estimate | overlay.Info | peers.Map |
 		[]control.Check | []control.Move | []peers.Peer | []baseListing |
-		[]storage.CacheEntry | []doctor.Finding | []groups.Membership | []control.Tether
+		[]storage.CacheEntry | []doctor.Finding | []groups.Membership | []control.Tether |
+		[]control.Estimate | []control.JobOrder | []plannedMove | history | []control.Leftover
 }
 
-// printer gives a command the flag --json, and returns a function that prints a value as JSON or as a table.
-func printer[T printable](cmd *cobra.Command, table func(io.Writer, T)) func(T) error {
-	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	return func(value T) error {
-		if *asJSON {
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(value)
-		}
-		columns := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-		table(columns, value)
-		return columns.Flush()
+func addJSONFlag(cmd *cobra.Command) { cmd.Flags().Bool("json", false, "print JSON") }
+
+func wantsJSON(cmd *cobra.Command) bool {
+	asJSON, _ := cmd.Flags().GetBool("json") // A command without the flag prints none.
+	return asJSON
+}
+
+// show prints a value as JSON or as a table.
+func show[T printable](cmd *cobra.Command, value T, table func(io.Writer, T)) error {
+	if wantsJSON(cmd) {
+		encoder := json.NewEncoder(cmd.OutOrStdout())
+		encoder.SetIndent("", "  ")
+		return encoder.Encode(value)
 	}
+	columns := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	table(columns, value)
+	return columns.Flush()
+}
+
+// printer gives a command the flag --json, and returns show for it.
+func printer[T printable](cmd *cobra.Command, table func(io.Writer, T)) func(T) error {
+	addJSONFlag(cmd)
+	return func(value T) error { return show(cmd, value, table) }
 }
 
 // listing makes a command print what fetch returns. The command takes no arguments, unless it says otherwise.
@@ -82,3 +94,6 @@ func quoteIfUnsafe(text string) string {
 func size(bytes int64) string { return humanize.Bytes(uint64(max(bytes, 0))) }
 
 func rate(bitsPerSecond float64) string { return humanize.SIWithDigits(bitsPerSecond, 1, "bit/s") }
+
+// span writes a length of time in whole seconds.
+func span(seconds float64) string { return (time.Duration(max(seconds, 1)) * time.Second).String() }

@@ -1,24 +1,17 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"handoff/internal/config"
-	"handoff/migrate"
+	"handoff/internal/control"
 )
 
-// refreshBandwidth is in bytes a second.
-const refreshBandwidth = 2_000_000 / 8
-
 func warmCommand() *cobra.Command {
-	var everyText string
 	cmd := &cobra.Command{
-		Use:   "warm DOMAIN PEER",
+		Use:   "warm " + selectionUsage,
 		Short: "Copy a running guest to a peer's cache, so that a later handoff has little left to send",
 		Long: `Copy a running guest to a peer's cache, so that a later handoff has little left to send.
 
@@ -27,79 +20,79 @@ it sends what has changed. If the peer has no room for all of the guest, it gets
 what fits, and the command fails.
 
 With --every it repeats, even after failures, until the guest leaves or stops. Once
-the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is given.`,
-		Args: cobra.ExactArgs(2),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			var every config.Duration
-			if err := every.UnmarshalText([]byte(everyText)); err != nil {
-				return fmt.Errorf("%w: %w", errUsage, err)
-			}
-			client, err := newPeerClient(cmd, args[1])
-			if err != nil {
-				return err
-			}
-			if every.Duration == 0 {
-				return warm(cmd, client, args[0])
-			}
-			return keepWarm(cmd, args[0], every.Duration, func(isRefresh bool) error {
-				return warmAgain(cmd, args[0], client.Peer, isRefresh)
-			})
-		},
+the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is given.
+With --detach or --retry, it waits for a guest that has stopped to start again.`,
 	}
-	cmd.Flags().StringVar(&everyText, "every", "0", `how long to wait between refreshes, such as "5m"`)
-	return addBandwidthFlag(cmd)
-}
-
-func warm(cmd *cobra.Command, client migrate.Courier, domain string) error {
-	receipt, err := client.Warm(cmd.Context(), domain)
-	if err == nil {
-		printSent(cmd, client, fmt.Sprintf("Domain %q is warm on %s", domain, client.Peer), receipt)
-	}
-	return err
-}
-
-// warmAgain reads the configuration anew, since the peer's address or key may have been changed.
-func warmAgain(cmd *cobra.Command, domain, peer string, isRefresh bool) error {
-	// A client's links last as long as the command's context, and would pile up.
-	allPasses := cmd.Context()
-	thisPass, cancel := context.WithCancel(allPasses)
-	defer cancel()
-	cmd.SetContext(thisPass)
-	defer cmd.SetContext(allPasses)
-	client, err := newPeerClient(cmd, peer)
-	if err != nil {
-		return err
-	}
-	if isRefresh && !cmd.Flags().Changed("bandwidth") {
-		client.Bandwidth = refreshBandwidth
-	}
-	return warm(cmd, client, domain)
-}
-
-// keepWarm goes on after a failed pass, since the link may come back. It fails if the guest does not
-// run here to begin with, or if it is interrupted before the guest has ever been warm.
-func keepWarm(cmd *cobra.Command, domain string, rest time.Duration, pass func(isRefresh bool) error) error {
-	ctx := cmd.Context()
-	hasBeenWarm := false
-	for isFirst := true; ; isFirst = false {
-		switch err := pass(hasBeenWarm); {
-		case err == nil:
-			hasBeenWarm = true
-		case errors.Is(err, migrate.ErrNotRunning) && isFirst:
+	selected, jobs := newSelection(cmd), newJobFlags(cmd, control.WarmKind)
+	cmd.Flags().StringVar(&jobs.every, "every", "0", `how long to wait between refreshes, such as "5m"`)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := jobs.parse(); err != nil {
 			return err
-		case errors.Is(err, migrate.ErrNotRunning):
-			row(cmd.OutOrStdout(), fmt.Sprintf("Domain %q no longer runs here.", domain))
-			return nil
-		case ctx.Err() == nil:
-			row(cmd.ErrOrStderr(), "handoff: "+err.Error())
 		}
-		select {
-		case <-time.After(rest):
-		case <-ctx.Done():
-			if !hasBeenWarm {
-				return fmt.Errorf("domain %q has not been warmed: %w", domain, context.Cause(ctx))
-			}
+		client, err := newPeerClient(cmd, selected.peer())
+		if err != nil {
+			return err
+		}
+		guests, err := selected.find(false)
+		if err != nil {
+			return err
+		}
+		if len(guests) == 0 {
+			row(cmd.OutOrStdout(), "This host has no running guest to warm.")
 			return nil
 		}
+		return sendAhead(jobs.forGuests(client, guests), func(job control.Job) string {
+			return fmt.Sprintf("Domain %q is warm on %s", job.Name, job.Peer)
+		})
+	}
+	return cmd
+}
+
+// sendAhead runs warmings or a push, and prints each success with a headline.
+func sendAhead(b *batch, headline func(control.Job) string) error {
+	if b.orders[0].IsDetached {
+		return b.detach()
+	}
+	printed := map[string]int{}
+	ended, err := b.run(func(job control.Job, _ bool) {
+		if job.Successes > printed[job.ID] {
+			printed[job.ID] = job.Successes
+			printReceipt(b.cmd, headline(job), *job.Receipt)
+		}
+		switch failure := failureOf(b.cmd, job); {
+		case job.State == control.JobDone && job.EverySeconds > 0:
+			row(b.cmd.OutOrStdout(), fmt.Sprintf("Domain %q no longer runs here.", job.Name))
+		case failure != nil && len(b.orders) > 1:
+			row(b.cmd.ErrOrStderr(), fmt.Sprintf("handoff: %s: %s", job.Name, failure))
+		}
+	})
+	var failures []error
+	for _, job := range ended {
+		if failure := failureOf(b.cmd, job); failure != nil {
+			failures = append(failures, failure)
+		}
+	}
+	if len(ended) > 1 && len(failures) > 0 {
+		return errors.Join(err, fmt.Errorf("%d of %d guests are not warm", len(failures), len(ended)))
+	}
+	return errors.Join(append(failures, err)...)
+}
+
+// failureOf returns nil for a job that goes on. An interrupt is how a guest's refreshes are meant to end.
+func failureOf(cmd *cobra.Command, job control.Job) error {
+	isInterrupted := job.State == control.JobAborted && cmd.Context().Err() != nil
+	switch {
+	case !job.HasEnded() || job.State == control.JobDone || isInterrupted && job.Successes > 0:
+		return nil
+	case isInterrupted && job.Kind == control.WarmKind:
+		return fmt.Errorf("domain %q has not been warmed: %s", job.Name, job.Problem)
+	}
+	return errors.New(job.Problem)
+}
+
+func printReceipt(cmd *cobra.Command, headline string, receipt control.Receipt) {
+	row(cmd.OutOrStdout(), fmt.Sprintf("%s: sent %s for %s.", headline, size(receipt.SentBytes), size(receipt.InputBytes)))
+	if receipt.Warning != "" {
+		row(cmd.ErrOrStderr(), "handoff: "+receipt.Warning)
 	}
 }

@@ -9,10 +9,11 @@ import (
 )
 
 func TestWatchOnATerminalAndInAPipe(t *testing.T) {
-	lines := describeAll([]control.Handoff{{
+	lines := describeAll(control.Status{Handoffs: []control.Handoff{{
 		Domain: "web\x1b[2J", Peer: "b", Direction: control.Outgoing, Phase: control.Copying,
-		Progress: 0.5, SecondsLeft: 75, Bandwidth: 9.5e6, Mode: "s2", InputBytes: 100e6, SentBytes: 10e6,
-	}})
+		Progress: 0.5, SecondsLeft: 75, Bandwidth: 9.5e6, Mode: "s2", SentBytes: 10e6,
+		InputBytes: 10e9, DataBytes: 100e6,
+	}}})
 	const first, second = `"web\x1b[2J" to b: copying [##########----------] 50%, about 1m15s left`,
 		" 9.5 Mbit/s in s2; 10 MB sent for 100 MB, 90.0% saved\n"
 	for width, want := range map[int]string{

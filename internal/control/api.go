@@ -2,7 +2,10 @@
 // over HTTP, on a socket that only root can open.
 package control
 
-import "time"
+import (
+	"context"
+	"time"
+)
 
 // Status is what `handoff status --json` prints.
 type Status struct {
@@ -16,6 +19,7 @@ type Status struct {
 	Handoffs    []Handoff     `json:"handoffs"`
 	Tethers     []Tether      `json:"tethers"`
 	Links       []Link        `json:"links,omitempty"`
+	Jobs        []Job         `json:"jobs,omitempty"`
 	// Problems are the records that cannot be read, and what a move has changed and cannot put back yet.
 	Problems []string `json:"problems,omitempty"`
 }
@@ -78,14 +82,18 @@ type Handoff struct {
 	Started   time.Time `json:"started"`
 	Problem   string    `json:"problem,omitempty"`
 	Warnings  []string  `json:"warnings,omitempty"`
+	LinkDown  *Outage   `json:"link_down,omitempty"`
+	// SentBytes is what has reached the destination.
+	SentBytes int64 `json:"sent_bytes,omitempty"`
 
 	// Only the source knows these.
-	Mode           string  `json:"mode,omitempty"`
-	Bandwidth      float64 `json:"bandwidth,omitempty"` // bits a second
-	Pass           int64   `json:"pass,omitempty"`
-	InputBytes     int64   `json:"input_bytes,omitempty"`
-	SentBytes      int64   `json:"sent_bytes,omitempty"`
-	RemainingBytes int64   `json:"remaining_bytes,omitempty"`
+	Mode       string  `json:"mode,omitempty"`
+	Bandwidth  float64 `json:"bandwidth,omitempty"` // bits a second
+	Pass       int64   `json:"pass,omitempty"`
+	InputBytes int64   `json:"input_bytes,omitempty"`
+	// DataBytes is InputBytes without holes and zeroes.
+	DataBytes      int64 `json:"data_bytes,omitempty"`
+	RemainingBytes int64 `json:"remaining_bytes,omitempty"`
 	// Progress runs from 0 to 1. It and SecondsLeft are rough.
 	Progress    float64 `json:"progress,omitempty"`
 	SecondsLeft float64 `json:"seconds_left,omitempty"`
@@ -97,7 +105,7 @@ type Resolution struct {
 	Keep    string `json:"keep"`
 }
 
-// An AbortCall names a handoff to end, by its ID or its domain.
+// An AbortCall names a handoff or a job to end, by its ID or its domain, or the batch of a command's jobs.
 type AbortCall struct {
 	Handoff string `json:"handoff"`
 }
@@ -107,7 +115,7 @@ type ForgetCall struct {
 	Key string `json:"key"`
 }
 
-// A MoveJob has the daemon move a guest. An AbortCall with its ID reaches this job and no other.
+// A MoveJob is one try at moving a guest.
 type MoveJob struct {
 	ID string `json:"id"`
 	// Domain is a UUID or a name.
@@ -144,6 +152,9 @@ type Daemon interface {
 	Resolve(Resolution) error
 	Hook(HookCall) error
 	Move(MoveCall) error
-	RunMove(MoveJob) Move
+	StartJobs(JobsCall) error
+	// FollowJobs reports jobs until all have ended. The end of ctx means that their command has gone.
+	FollowJobs(ctx context.Context, call JobsCall, report func([]Job)) error
+	ChangeJob(JobChange) error
 	Forget(ForgetCall) error
 }

@@ -17,6 +17,8 @@ type Check struct {
 	// Obstacles is empty if it could.
 	Obstacles []string `json:"obstacles"`
 	Warnings  []string `json:"warnings"`
+	// Flags are those of `virsh migrate` that `handoff move` would use for a guest that runs.
+	Flags string `json:"flags,omitempty"`
 }
 
 // A Move is what `handoff move` did with one guest.

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/http/pprof"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -28,6 +29,10 @@ var ErrNoDaemon = errors.New("the daemon is not running; start it with `handoff 
 // ErrNoAnswer means that the daemon may have acted on a call, or not.
 var ErrNoAnswer = errors.New("the daemon does not answer")
 
+// ErrOldDaemon means that the daemon does not know a call.
+var ErrOldDaemon = errors.New("the daemon is of an earlier release than this command; " +
+	"restart it, which disturbs no guest")
+
 // ErrDenied means that this process may not connect to the control socket.
 var ErrDenied = errors.New("only root may talk to the daemon, and only where SELinux or AppArmor allows it")
 
@@ -35,7 +40,7 @@ var ErrDenied = errors.New("only root may talk to the daemon, and only where SEL
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | AbortCall | Resolution | HookCall | MoveCall | MoveJob | ForgetCall
+	struct{} | AbortCall | Resolution | HookCall | MoveCall | ForgetCall | JobsCall | JobChange
 }
 
 // Handler serves a daemon.
@@ -50,8 +55,17 @@ func Handler(d Daemon) http.Handler {
 	mux.Handle("POST /v1/hook", action(d.Hook))
 	mux.Handle("POST /v1/move", action(d.Move))
 	mux.Handle("POST /v1/forget", action(d.Forget))
-	mux.HandleFunc("POST /v1/move-job", func(w http.ResponseWriter, r *http.Request) {
-		action(func(job MoveJob) error { return json.NewEncoder(w).Encode(d.RunMove(job)) })(w, r)
+	mux.Handle("POST /v1/start-jobs", action(d.StartJobs))
+	mux.Handle("POST /v1/change-job", action(d.ChangeJob))
+	mux.HandleFunc("POST /v1/follow-jobs", func(w http.ResponseWriter, r *http.Request) {
+		report := func(jobs []Job) {
+			// The request's context ends if the command has gone.
+			_ = errors.Join(json.NewEncoder(w).Encode(jobs), http.NewResponseController(w).Flush())
+		}
+		action(func(call JobsCall) error {
+			_, _ = io.Copy(io.Discard, r.Body) // Only then does the server watch for the connection's end.
+			return d.FollowJobs(r.Context(), call, report)
+		})(w, r)
 	})
 	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
@@ -74,8 +88,13 @@ func action[A argument](act func(A) error) http.HandlerFunc {
 // A Client is the path of a control socket.
 type Client string
 
-func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte, error) {
+// open posts a call, and returns the daemon's answer if it has taken it. A limit of 0 is none.
+func open[A argument](ctx context.Context, c Client, verb string, limit time.Duration, arg A) (io.ReadCloser, error) {
 	body, err := json.Marshal(arg)
+	if err != nil {
+		return nil, err
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://handoff/v1/"+verb, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +104,7 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 			return (&net.Dialer{}).DialContext(ctx, "unix", string(c))
 		},
 	}}
-	response, err := client.Post("http://handoff/v1/"+verb, "application/json", bytes.NewReader(body))
+	response, err := client.Do(request)
 	switch {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED):
 		return nil, ErrNoDaemon
@@ -93,19 +112,34 @@ func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte
 		return nil, ErrDenied
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, errors.Unwrap(err))
+	case response.StatusCode == http.StatusOK:
+		return response.Body, nil
 	}
-	defer response.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(response.Body, maxBody))
+	refusal, err := readAll(response.Body)
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, err)
+		return nil, err
 	case response.StatusCode == http.StatusNotFound:
-		return nil, errors.New("the daemon is of an earlier release than this command; " +
-			"restart it, which disturbs no guest")
-	case response.StatusCode != http.StatusOK:
-		return nil, errors.New(strings.TrimSpace(string(answer)))
+		return nil, ErrOldDaemon
+	}
+	return nil, errors.New(strings.TrimSpace(string(refusal)))
+}
+
+func readAll(body io.ReadCloser) ([]byte, error) {
+	defer body.Close()
+	answer, err := io.ReadAll(io.LimitReader(body, maxBody))
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrNoAnswer, err)
 	}
 	return answer, nil
+}
+
+func post[A argument](c Client, verb string, limit time.Duration, arg A) ([]byte, error) {
+	body, err := open(context.Background(), c, verb, limit, arg)
+	if err != nil {
+		return nil, err
+	}
+	return readAll(body)
 }
 
 // tell posts a call that has no answer but its error.
@@ -138,12 +172,28 @@ func (c Client) Hook(call HookCall) error { return tell(c, "hook", call) }
 // Forget passes on an operator's word that a guest's other host is gone for good.
 func (c Client) Forget(call ForgetCall) error { return tell(c, "forget", call) }
 
-// RunMove returns once the job has ended, which the handoff's own timeouts ensure. The job outlives its caller.
-func (c Client) RunMove(job MoveJob) (move Move, err error) {
+// StartJobs returns once the daemon has stored the jobs.
+func (c Client) StartJobs(call JobsCall) error { return tell(c, "start-jobs", call) }
+
+// ChangeJob passes on an operator's change to a job.
+func (c Client) ChangeJob(change JobChange) error { return tell(c, "change-job", change) }
+
+// FollowJobs reports jobs whenever one changes, and twice a second, until all have ended.
+func (c Client) FollowJobs(ctx context.Context, call JobsCall, report func([]Job)) error {
 	const unlimited = 0
-	answer, err := post(c, "move-job", unlimited, job)
-	if err == nil {
-		err = json.Unmarshal(answer, &move)
+	body, err := open(ctx, c, "follow-jobs", unlimited, call)
+	if err != nil {
+		return err
 	}
-	return move, err
+	defer body.Close()
+	for reports := json.NewDecoder(body); ; {
+		var jobs []Job
+		if err := reports.Decode(&jobs); err != nil {
+			return fmt.Errorf("%w: it has stopped", ErrNoAnswer)
+		}
+		report(jobs)
+		if !slices.ContainsFunc(jobs, func(j Job) bool { return !j.HasEnded() }) {
+			return nil
+		}
+	}
 }

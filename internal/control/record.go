@@ -108,8 +108,10 @@ type ModeUse struct {
 
 // A Moment is the totals up to some time, and what the controller then believed.
 type Moment struct {
-	Seconds         float64 `json:"seconds"`
-	InputBytes      int64   `json:"input_bytes"`
+	Seconds    float64 `json:"seconds"`
+	InputBytes int64   `json:"input_bytes"`
+	// DataBytes is InputBytes without holes and zeroes.
+	DataBytes       int64   `json:"data_bytes,omitempty"`
 	SentBytes       int64   `json:"sent_bytes"`
 	LinkBusySeconds float64 `json:"link_busy_seconds"`
 	// Mode is the one in which the most new data had lately gone.

@@ -228,3 +228,9 @@ func (s stream) Read(p []byte) (int, error) {
 	}
 	return n, err
 }
+
+// TimeoutOf returns how long a session's peer may be silent.
+func TimeoutOf(s *Session) time.Duration { return s.timeout() }
+
+// BulkReceived returns how much of a session's bulk lane has come from the peer.
+func BulkReceived(s *Session) int64 { return s.positions()[Bulk].Received }

@@ -12,6 +12,8 @@ type Departure struct {
 	Time time.Time `json:"time"`
 	// Handoff is the one that took it. There is none if the peer started a definition of its own.
 	Handoff string `json:"handoff,omitempty"`
+	// WasShutOff means that it did not run when it left.
+	WasShutOff bool `json:"shut_off,omitempty"`
 	// Undefines means that the guest was to leave no definition here.
 	Undefines bool `json:"undefines,omitempty"`
 	// IsUndefined means that it was seen to have left none. Any that is here later was put here on purpose, as when

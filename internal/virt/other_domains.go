@@ -1,6 +1,10 @@
 package virt
 
 import (
+	"fmt"
+
+	"github.com/digitalocean/go-libvirt"
+
 	"handoff/internal/virt/domxml"
 	"handoff/internal/virt/resource"
 )
@@ -34,22 +38,41 @@ func (c *Conn) NeedsOfOthers(exceptUUID string) (all []DomainNeed, err error) {
 	return all, err
 }
 
-// AllDefinitions returns each domain as it runs and as it is stored. A pool that
-// is not there leaves its disks without a path.
-func (c *Conn) AllDefinitions() (definitions []*domxml.Definition, err error) {
+// AllDefinitions returns each domain as it runs and as it is stored. It leaves out one that cannot be read, and a
+// pool that is not there leaves its disks without a path.
+func (c *Conn) AllDefinitions() ([]*domxml.Definition, error) {
 	domains, err := c.Domains()
-	for _, domain := range domains {
-		// A domain may go at any moment, and then uses nothing.
-		if live, err := domain.Definition(); err == nil {
-			definitions = append(definitions, live)
-		}
-		xml, _ := domain.StoredXML()
-		if stored, err := domxml.ParseDefinition(xml); err == nil {
-			definitions = append(definitions, stored)
-		}
-	}
-	for _, definition := range definitions {
-		_ = c.Locate(definition)
-	}
+	definitions, _ := c.definitionsOf(domains)
 	return definitions, err
+}
+
+// EveryDefinition is AllDefinitions, but fails where that would leave anything out.
+func (c *Conn) EveryDefinition() ([]*domxml.Definition, error) {
+	domains, err := c.Domains()
+	if err != nil {
+		return nil, err
+	}
+	return c.definitionsOf(domains)
+}
+
+func (c *Conn) definitionsOf(domains []Domain) (definitions []*domxml.Definition, unread error) {
+	for _, domain := range domains {
+		add := func(definition *domxml.Definition, err error) {
+			if err == nil {
+				definitions = append(definitions, definition)
+				err = c.Locate(definition)
+			}
+			// A domain may go at any moment, and then uses nothing.
+			if err != nil && !libvirt.IsNotFound(err) {
+				unread = fmt.Errorf("domain %q: %w", domain.Name(), err)
+			}
+		}
+		add(domain.Definition())
+		if xml, err := domain.StoredXML(); err != nil {
+			add(nil, err)
+		} else if xml != "" {
+			add(domxml.ParseDefinition(xml))
+		}
+	}
+	return definitions, unread
 }

@@ -26,6 +26,9 @@ import (
 // ErrNoDomain means that libvirt has no such domain, running or defined.
 var ErrNoDomain = errors.New("no such domain")
 
+// ErrDown means that nothing listens on libvirt's sockets.
+var ErrDown = errors.New("neither libvirtd nor virtqemud answers")
+
 var customDial atomic.Pointer[func() (net.Conn, error)]
 
 // DialBy replaces libvirt's socket for this process, for a host whose socket asks for a password.
@@ -41,7 +44,7 @@ func Dial() (conn net.Conn, err error) {
 			return conn, nil
 		}
 	}
-	return nil, fmt.Errorf("neither libvirtd nor virtqemud answers; start one of them (%w)", err)
+	return nil, fmt.Errorf("%w; start one of them (%w)", ErrDown, err)
 }
 
 // DaemonPID returns the process ID of libvirtd or virtqemud, or 0 if neither runs.

@@ -175,6 +175,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	if err := errors.Join(d.serveRoute(), d.serveLinks(), d.serveTLSFront(), d.serveMetrics()); err != nil {
 		return err
 	}
+	d.host.Runner().Restore() // Its moves need the sockets above, and their commands must find them.
 	d.serveHTTP(socket, control.Handler(d))
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, forPeers) })
@@ -237,8 +238,16 @@ func (d *Daemon) Abort(call control.AbortCall) error { return d.host.Abort(call.
 // Move implements control.Daemon.
 func (d *Daemon) Move(call control.MoveCall) error { return d.host.MoveStopped(call) }
 
-// RunMove implements control.Daemon.
-func (d *Daemon) RunMove(job control.MoveJob) control.Move { return d.host.RunMove(job) }
+// StartJobs implements control.Daemon.
+func (d *Daemon) StartJobs(call control.JobsCall) error { return d.host.Runner().Start(call.Orders) }
+
+// FollowJobs implements control.Daemon.
+func (d *Daemon) FollowJobs(ctx context.Context, call control.JobsCall, report func([]control.Job)) error {
+	return d.host.Runner().Follow(ctx, call, report)
+}
+
+// ChangeJob implements control.Daemon.
+func (d *Daemon) ChangeJob(change control.JobChange) error { return d.host.Runner().Change(change) }
 
 // Forget implements control.Daemon.
 func (d *Daemon) Forget(call control.ForgetCall) error { return d.host.Forget(call.Key) }
@@ -255,7 +264,7 @@ func (d *Daemon) Status() control.Status {
 		Version: control.StatusVersion, Release: release.Version(),
 		Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
-		Links: d.links.Status(), Problems: d.host.Problems(),
+		Links: d.links.Status(), Jobs: d.host.Jobs(), Problems: d.host.Problems(),
 	}
 	status.Tethers, _ = tetherStore.List() // `handoff tether list` reports a record that cannot be read.
 	for _, peer := range settings.Peers {

@@ -22,6 +22,9 @@ type metrics struct {
 var (
 	activeMetric = prometheus.NewDesc("handoff_active",
 		"Handoffs that are under way or unsettled.", []string{"direction", "phase"}, nil)
+	jobsMetric = prometheus.NewDesc("handoff_jobs",
+		"Moves, warmings and pushes that have not ended.", []string{"kind", "direction", "state"}, nil)
+	outagesMetric   = prometheus.NewDesc("handoff_links_down", "Peers whose link is down while it has work.", nil, nil)
 	bandwidthMetric = prometheus.NewDesc("handoff_link_bytes_per_second",
 		"The measured bandwidth of outgoing handoffs, summed.", nil, nil)
 	disksMetric = prometheus.NewDesc("handoff_tracked_disks",
@@ -108,10 +111,36 @@ func (m *metrics) Collect(to chan<- prometheus.Metric) {
 	for _, state := range control.TetherStates() {
 		gauge(tethersMetric, tethers[state], string(state))
 	}
+	collectJobs(status, gauge)
 	gauge(bandwidthMetric, bandwidth)
 	gauge(disksMetric, float64(len(status.Disks))-dead, "served")
 	gauge(disksMetric, dead, "dead")
 	gauge(cacheMetric, cached)
+}
+
+func collectJobs(status control.Status, gauge func(*prometheus.Desc, float64, ...string)) {
+	open := map[[3]string]float64{}
+	isDown := map[string]bool{}
+	for _, job := range status.Jobs {
+		open[[3]string{string(job.Kind), string(job.Direction), string(job.State)}]++
+		if job.Transfer != nil && job.Transfer.LinkDown != nil {
+			isDown[job.Peer] = true
+		}
+	}
+	for _, h := range status.Handoffs {
+		if h.LinkDown != nil {
+			isDown[h.Peer] = true
+		}
+	}
+	gauge(outagesMetric, float64(len(isDown)))
+	for _, kind := range control.JobKinds() {
+		for _, direction := range []control.Direction{control.Outgoing, control.Incoming} {
+			for _, state := range control.OpenJobStates() {
+				labels := [3]string{string(kind), string(direction), string(state)}
+				gauge(jobsMetric, open[labels], labels[:]...)
+			}
+		}
+	}
 }
 
 func (d *Daemon) serveMetrics() error {

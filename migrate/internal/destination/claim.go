@@ -46,6 +46,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	}
 	record.Drafts, record.DraftDirectories = t.disks.NameDrafts(handoff.ID)
 	t.settlement = t.service.addSettlement(record, t.transferHandle, t.scripts)
+	t.settlement.Progress.FollowLink(t.link.Session)
 	t.settlement.Progress.Log.Info("handoff starts")
 	t.handOverReserved()
 	for _, l := range t.disks.Layers() {

@@ -46,6 +46,8 @@ type session struct {
 	link     *peerLink
 	transfer *transfer
 	presend  *presend.Receiver
+	// endPresend is nil unless the status lists that.
+	endPresend func(error)
 }
 
 // ServePeer answers a peer's requests until its session ends, or one of them fails.
@@ -58,6 +60,9 @@ func (s *Service) ServePeer(linked *link.Session) {
 	err = session.serve()
 	if session.presend != nil {
 		session.presend.End()
+	}
+	if session.endPresend != nil {
+		session.endPresend(err)
 	}
 	if errors.Is(err, link.ErrClosed) {
 		err = errCalledOff
@@ -167,6 +172,9 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 			return protocol.Reply{}, err
 		}
 		s.presend = presend.NewReceiver(host, s.link.Session, s.link.extensions)
+		if !request.Presend.IsTrial {
+			s.endPresend = s.listPresend(request.Presend)
+		}
 		return s.presend.Begin(request.Presend, plan.NewPlanner(host, s.link.extensions), s.service.openIdleCache)
 	case request.PresendDone != nil && s.presend != nil:
 		return s.presend.Finish(*request.PresendDone)

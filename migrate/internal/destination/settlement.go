@@ -212,5 +212,6 @@ func (s *Settlement) Save(state commit.DestinationState) error {
 
 // Forget implements commit.DestinationWorld.
 func (s *Settlement) Forget() error {
+	s.remember()
 	return s.service.unsettled.Forget(&s.Handoff, s.record, s.machine.Outcome)
 }

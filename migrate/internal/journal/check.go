@@ -71,6 +71,16 @@ func (j Journal) CheckDeparture(uuid string, runs bool) error {
 	return j.checkAllReadable(contents, uuid, !runs)
 }
 
+// CheckNoneOutgoing fails until all of a guest's handoffs from this host have settled.
+func (j Journal) CheckNoneOutgoing(uuid string) error {
+	for _, record := range j.Load().Outgoing {
+		if record.UUID == uuid {
+			return record.unsettled()
+		}
+	}
+	return nil
+}
+
 // CheckReturn fails if a guest may not come to this host. Until this host is done with the guest's departure, it
 // might take the definition or the records of the returning guest for those that were left.
 func (j Journal) CheckReturn(uuid string) error {

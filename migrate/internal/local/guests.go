@@ -11,6 +11,9 @@ import (
 	"handoff/migrate/internal/locate"
 )
 
+// ErrAborted is the cause of what `handoff abort` has ended. Peers know it by its words.
+var ErrAborted = errors.New("an operator aborted the handoff")
+
 // Guests has each guest's record and lock.
 func (h *Host) Guests() ownership.Store { return ownership.Store(h.StateDir) }
 
@@ -54,6 +57,8 @@ type Ending struct {
 	Problem string
 	// Cause is why it failed. It is nil if it was libvirt that gave up, whose own error says more.
 	Cause error
+	// HasSent means that both hosts had accepted it.
+	HasSent bool
 	// Report is empty if it failed before it had an ID.
 	Report control.Record
 }

@@ -11,6 +11,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/internal/syncx"
 	"handoff/internal/tether"
 	"handoff/migrate/internal/snapshots"
@@ -38,6 +39,8 @@ type Host struct {
 	// Settled is raised when a handoff has come further, so that what waited for that can be put back.
 	Settled syncx.Signal
 	Pushes  Pushes
+	// Arrivals are the warmings and pushes that peers are sending.
+	Arrivals jobs.Incoming
 
 	settings atomic.Pointer[Settings]
 }
@@ -82,6 +85,9 @@ func (h *Host) Settings() *Settings { return h.settings.Load() }
 
 // LeftDisks is the record of the disks that guests have left on this host.
 func (h *Host) LeftDisks() storage.Departures { return storage.NewDepartures(h.StateDir) }
+
+// History has the jobs that have ended, and those that outlast the daemon.
+func (h *Host) History() jobs.Store { return jobs.Store(h.StateDir) }
 
 // Tethers says which guests stay on their homes' networks.
 func (h *Host) Tethers() tether.Store { return tether.Store(h.StateDir) }

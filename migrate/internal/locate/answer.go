@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"time"
 
@@ -59,6 +60,10 @@ func (f Finder) answerInactive(
 	switch departure := record.Departure; {
 	case record.Move != nil:
 		location.Presence = protocol.InTransit
+	case departure == nil && here == protocol.ShutOff && request.ChecksDisks:
+		if location.HasLostDisk, err = lacksDisk(ctx, request.UUID); err != nil {
+			return location, err
+		}
 	case departure == nil:
 	case departure.Peer.NameIn(f.Settings) == asker.Name || slices.Contains(request.Asked, departure.Peer.Key):
 		location.Presence = protocol.Absent // Any definition here is older than the asker's.
@@ -124,4 +129,28 @@ func hasLostDisk(ctx context.Context, uuid string) (hasLost bool) {
 		return nil
 	})
 	return hasLost
+}
+
+// lacksDisk reports whether a disk that a guest writes to is not where its definition says.
+func lacksDisk(ctx context.Context, uuid string) (lacks bool, err error) {
+	err = virt.WithDomain(ctx, uuid, func(conn *virt.Conn, domain *virt.Domain, _ virt.State) error {
+		if domain == nil {
+			return virt.ErrNoDomain
+		}
+		definition, err := domain.Definition()
+		if err != nil {
+			return err
+		}
+		lacks = conn.Locate(definition) != nil || slices.ContainsFunc(definition.Disks, isMissing)
+		return nil
+	})
+	return lacks, err
+}
+
+func isMissing(disk domxml.Disk) bool {
+	if disk.ReadOnly || disk.Path == "" {
+		return false
+	}
+	_, err := os.Stat(disk.Path)
+	return err != nil
 }

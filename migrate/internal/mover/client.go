@@ -1,48 +1,56 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"time"
 
 	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/internal/ownership"
 	"handoff/internal/scriptlog"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 )
 
-const abortEvery = 200 * time.Millisecond
-
 // A Client has the daemon move guests.
 type Client struct {
-	Daemon   control.Client
+	Daemon   jobs.Service
 	StateDir string
 }
 
-// Move returns once the job has ended. The end of ctx aborts it, unless that is too late.
-func (c Client) Move(ctx context.Context, job control.MoveJob) control.Move {
-	move := newMove(job)
-	if ctx.Err() != nil {
-		move.Reasons = []string{errInterrupted.Error()}
-		return move
+// Run returns once the jobs have ended, each with its Move. The end of ctx aborts them, unless that is too late.
+func (c Client) Run(ctx context.Context, orders []control.JobOrder, report func([]control.Job)) (all []control.Job) {
+	err := errors.New("the move was interrupted")
+	if ctx.Err() == nil {
+		all, err = jobs.Run(ctx, c.Daemon, orders, report)
 	}
-	job.ID = journal.NewID()
-	ended := make(chan struct{})
-	defer close(ended)
-	defer context.AfterFunc(ctx, func() { c.keepAborting(job.ID, ended) })()
-	answer, err := c.Daemon.RunMove(job)
-	if err == nil {
-		answer.Warnings = append(answer.Warnings, c.awaitScripts(ctx, answer.Handoff)...)
-		return answer
+	if all == nil {
+		for _, order := range orders {
+			all = append(all, control.Job{JobOrder: order, Direction: control.Outgoing})
+		}
 	}
-	if errors.Is(err, control.ErrNoAnswer) && !c.hasStayed(job.Domain) {
-		move.Outcome = control.Unsettled
-		err = fmt.Errorf("%w; once it runs again, %s", err, whereToLook)
+	for i := range all {
+		job := &all[i]
+		if !job.HasEnded() {
+			c.giveUp(job, err)
+		}
+		job.Move = new(job.Outcome())
+		job.Move.Warnings = append(job.Move.Warnings, c.awaitScripts(ctx, job.Move.Handoff)...)
 	}
-	move.Reasons = []string{err.Error()}
-	return move
+	return all
+}
+
+// giveUp is for a job of which the command will hear no more.
+func (c Client) giveUp(job *control.Job, cause error) {
+	// The next daemon goes on with a lasting job.
+	job.IsInDoubt = errors.Is(cause, control.ErrNoAnswer) && (job.IsLasting() || !c.hasStayed(cmp.Or(job.UUID, job.Name)))
+	if job.IsInDoubt {
+		cause = fmt.Errorf("%w; once it runs again, %s", cause, whereToLook)
+	}
+	job.State, job.Ended, job.Problem, job.Move = control.JobFailed, time.Now(), cause.Error(), nil
 }
 
 // awaitScripts returns what went wrong with a handoff's event scripts, which outlast its job.
@@ -53,17 +61,6 @@ func (c Client) awaitScripts(ctx context.Context, id string) []string {
 	scripts := scriptlog.Store(c.StateDir)
 	scripts.Await(ctx, id)
 	return scripts.Warnings(id)
-}
-
-// keepAborting repeats itself, since the daemon may not have heard of the job yet.
-func (c Client) keepAborting(id string, ended <-chan struct{}) {
-	for c.Daemon.Abort(control.AbortCall{Handoff: id}) != nil {
-		select {
-		case <-time.After(abortEvery):
-		case <-ended:
-			return
-		}
-	}
 }
 
 // hasStayed is for a job whose daemon has died. If the records show no offer by then, there will be none.

@@ -192,6 +192,8 @@ func (w *world) MoveStopped(call control.MoveCall) error {
 	return w.migration()
 }
 
+func (w *world) SetLimit(int64)                   {}
+func (w *world) Progress() *control.Transfer      { return nil }
 func (w *world) Abort(cause error) error          { return w.abort(cause) }
 func (w *world) End(context.Context) local.Ending { return w.ending }
 func (w *world) Job() (virt.Job, error)           { return virt.Job{}, w.query("Job") }

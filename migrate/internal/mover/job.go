@@ -31,10 +31,28 @@ type job struct {
 	// lock is nil until the job has the guest.
 	lock   *ownership.Lock
 	choice preflight.Choice
+	// isRepeat means that it is not the first try at this move.
+	isRepeat bool
+	// hasAskedToSend means that it has got as far as the migration.
+	hasAskedToSend bool
+	ending         local.Ending
+	// cause is why the guest has stayed, if it has.
+	cause  error
 	result control.Move
 }
 
+// abort returns nil only if the guest is sure to stay.
+func (j *job) abort(cause error) error {
+	if err := j.handoff.Abort(cause); err != nil {
+		return err
+	}
+	j.cancel(cause)
+	return nil
+}
+
 func (j *job) run() {
+	defer j.cancel(nil)
+	defer j.service.leave(j)
 	err := j.own()
 	defer j.lock.Release()
 	if err == nil {
@@ -45,9 +63,11 @@ func (j *job) run() {
 		isJournalled, err = j.journal()
 	}
 	if err == nil {
+		j.hasAskedToSend = true
 		err = j.send()
 	}
-	j.setOutcome(j.handoff.End(j.host.Lifetime), err)
+	j.ending = j.handoff.End(j.host.Lifetime)
+	j.setOutcome(err)
 	if !isJournalled {
 		return
 	}
@@ -94,6 +114,9 @@ func (j *job) check() error {
 	if err := j.host.CheckDeparture(j.ctx, j.guest.uuid, isStopped); err != nil {
 		return err
 	}
+	if err := j.awaitLastTry(); err != nil {
+		return err
+	}
 	if err := j.service.endMove(j.ctx, j.guest.uuid); err != nil {
 		return err
 	}
@@ -104,6 +127,20 @@ func (j *job) check() error {
 		return err
 	}
 	return plan.Obstacles(j.choice.Obstacles).Err()
+}
+
+// awaitLastTry gives that a while to settle, since what it has left on either host would pass for an obstacle.
+func (j *job) awaitLastTry() error {
+	const pause, limit = 100 * time.Millisecond, 15 * time.Second
+	if !j.isRepeat {
+		return nil
+	}
+	err := j.host.Journal().CheckNoneOutgoing(j.guest.uuid)
+	for end := time.Now().Add(limit); err != nil && j.ctx.Err() == nil && time.Now().Before(end); {
+		time.Sleep(pause)
+		err = j.host.Journal().CheckNoneOutgoing(j.guest.uuid)
+	}
+	return err
 }
 
 // journal notes what the job is about to change, and then changes it.

@@ -195,10 +195,8 @@ func TestAbortBeforeTheMigrationBeginsNone(t *testing.T) {
 }
 
 func TestAbortReachesTheHandoff(t *testing.T) {
-	const id = "0123456789abcdef"
-	for key, want := range map[string]error{"web": errAborted, web: errAborted, id: errInterrupted} {
+	for _, key := range []string{"web", web} {
 		w := newWorld(t)
-		w.job.ID = id
 		var heard error
 		w.abort = func(cause error) error {
 			heard = cause
@@ -211,9 +209,9 @@ func TestAbortReachesTheHandoff(t *testing.T) {
 			w.expectAbort(key, nil)
 			return errors.New("libvirt has lost its connection")
 		}
-		w.expectOutcome(w.move(), control.Stayed, want.Error())
+		w.expectOutcome(w.move(), control.Stayed, errAborted.Error())
 		w.expect(asItWas)
-		if !errors.Is(heard, want) {
+		if !errors.Is(heard, errAborted) {
 			t.Errorf("by %q, the handoff heard %v", key, heard)
 		}
 		if isFound, _ := w.service.Abort(key, errAborted); isFound {

@@ -20,7 +20,8 @@ import (
 const whereToLook = "`handoff status` and `handoff report` say where the guest is"
 
 // setOutcome goes by the handoff's ending. What libvirt has returned, in err, only says why a guest has stayed.
-func (j *job) setOutcome(ending local.Ending, err error) {
+func (j *job) setOutcome(err error) {
+	ending := j.ending
 	move, report := &j.result, ending.Report
 	move.Handoff, move.SentBytes = report.ID, report.Bytes.Sent
 	move.Seconds, move.DowntimeSeconds = report.Seconds, report.DowntimeSeconds
@@ -31,24 +32,30 @@ func (j *job) setOutcome(ending local.Ending, err error) {
 	case ending.Outcome == commit.Stay:
 		fallback := errors.New("libvirt did not hand the guest to Handoff")
 		j.explainStay(cmp.Or(context.Cause(j.ctx), ending.Cause, explainAbort(err), fallback))
-	case ending.Outcome == "" || !ending.IsConfirmed:
+	case j.isInDoubt():
 		move.Outcome = control.Unsettled
 		problem := cmp.Or(ending.Problem, "the destination has yet to confirm that it has the guest")
 		move.Reasons = []string{problem + "; " + whereToLook}
 	default:
 		move.Outcome = control.Moved
-		if problem := j.problemThere(); problem != "" {
+		if problem := j.service.problemThere(j.Peer, j.guest.uuid, j.choice.IsStopped); problem != "" {
 			move.Outcome = control.Unsettled
-			move.Reasons = []string{fmt.Sprintf("the guest has reached %s, but %s", j.Peer, problem)}
+			move.Reasons = []string{problem}
 		}
 	}
 }
+
+func (j *job) isInDoubt() bool {
+	return j.ending.Outcome == "" || j.ending.Outcome == commit.Move && !j.ending.IsConfirmed
+}
+
+var errAbortedThroughLibvirt = errors.New("the migration was aborted through libvirt, as by `virsh domjobabort`")
 
 // explainAbort recognises an abort through libvirt. QEMU shuts its socket before it notes the abort, and may report
 // only the write that then fails. Our end cannot be the cause, since we keep it open unless we end the migration.
 func explainAbort(err error) error {
 	if err != nil && strings.Contains(err.Error(), "Broken pipe") {
-		return errors.New("the migration was aborted through libvirt, as by `virsh domjobabort`")
+		return errAbortedThroughLibvirt
 	}
 	return err
 }
@@ -57,6 +64,7 @@ func (j *job) explainStay(cause error) {
 	if isGone(cause) {
 		cause = j.explainAbsence(cause)
 	}
+	j.cause = cause
 	j.result.IsElsewhere = local.IsElsewhere(cause) || isGone(cause)
 	reasons, isRefusal := errors.AsType[plan.Obstacles](cause)
 	if !isRefusal {
@@ -81,21 +89,22 @@ func (j *job) explainAbsence(cause error) error {
 
 // problemThere looks at the guest's QEMU, which may have died or lost a disk at the commit. If the peer cannot be
 // asked any more, its confirmation stands.
-func (j *job) problemThere() string {
-	if j.choice.IsStopped {
+func (s *Service) problemThere(peerName, uuid string, isStopped bool) string {
+	if isStopped {
 		return ""
 	}
-	ctx, cancel := context.WithTimeout(j.host.Lifetime, j.host.Settings().PausedTimeout.Duration)
+	ctx, cancel := context.WithTimeout(s.host.Lifetime, s.host.Settings().PausedTimeout.Duration)
 	defer cancel()
-	peer := ownership.PeerNamed(j.host.Settings().Config, j.Peer)
-	location, err := j.host.Finder().Ask(ctx, peer, protocol.LocateRequest{UUID: j.guest.uuid, ChecksDisks: true})
+	peer := ownership.PeerNamed(s.host.Settings().Config, peerName)
+	location, err := s.host.Finder().Ask(ctx, peer, protocol.LocateRequest{UUID: uuid, ChecksDisks: true})
+	reached := "the guest has reached " + peerName + ", but "
 	switch {
 	case err != nil || len(location.Via) > 0:
 		return ""
 	case location.Presence == protocol.ShutOff:
-		return "does not run there; start it there"
+		return reached + "does not run there; start it there"
 	case location.HasLostDisk:
-		return "its QEMU there could not open one of its disks; stop the guest and start it again there"
+		return reached + "its QEMU there could not open one of its disks; stop the guest and start it again there"
 	}
 	return ""
 }

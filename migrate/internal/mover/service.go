@@ -1,6 +1,8 @@
 // Package mover is `handoff move`, as a job of the daemon for each guest.
 //
-//	client.go    the command's end, which starts a job and waits for it
+//	client.go    the command's end, which starts jobs and waits for them
+//	try.go       a job as one try of package jobs, and whether its failure may pass
+//	pace.go      whether a link has room for several guests at once
 //	job.go       the job: it takes the guest's lock, checks, journals, and calls libvirt as `virsh migrate` does
 //	outcome.go   what became of the guest
 //	put_back.go  what a job has changed for a while is put back, by the job or after a crash
@@ -8,7 +10,6 @@ package mover
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 
@@ -23,6 +24,9 @@ type Handoff interface {
 	MoveStopped(control.MoveCall) error
 	// Abort returns nil only if the guest is sure to stay.
 	Abort(cause error) error
+	SetLimit(bytesPerSecond int64)
+	// Progress returns nil until the handoff has begun.
+	Progress() *control.Transfer
 	End(context.Context) local.Ending
 }
 
@@ -46,12 +50,15 @@ func NewService(host *local.Host, expect func(id string) Handoff) *Service {
 
 // Run returns when the job has ended. Only an abort or the daemon's end cuts it short.
 func (s *Service) Run(call control.MoveJob) control.Move {
-	j := &job{MoveJob: call, service: s, host: s.host, handoff: s.expect(call.ID), result: newMove(call)}
-	j.ctx, j.cancel = context.WithCancelCause(s.host.Lifetime)
-	defer j.cancel(nil)
-	defer s.leave(j)
+	j := s.newJob(call)
 	j.run()
 	return j.result
+}
+
+func (s *Service) newJob(call control.MoveJob) *job {
+	j := &job{MoveJob: call, service: s, host: s.host, handoff: s.expect(call.ID), result: newMove(call)}
+	j.ctx, j.cancel = context.WithCancelCause(s.host.Lifetime)
+	return j
 }
 
 func newMove(call control.MoveJob) control.Move {
@@ -77,26 +84,16 @@ func (s *Service) leave(j *job) {
 	s.jobs = slices.DeleteFunc(s.jobs, func(other *job) bool { return other == j })
 }
 
-var errInterrupted = errors.New("the move was interrupted")
-
-// Abort ends the job that has this ID or domain. Its error is nil only if the guest is sure to stay.
+// Abort ends the job that has this domain. Its error is nil only if the guest is sure to stay.
 func (s *Service) Abort(key string, cause error) (isFound bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	isMeant := func(j *job) bool { return key == j.ID || key == j.guest.uuid || key == j.guest.name }
+	isMeant := func(j *job) bool { return key == j.guest.uuid || key == j.guest.name }
 	i := slices.IndexFunc(s.jobs, isMeant)
 	if i < 0 {
 		return false, nil
 	}
-	j := s.jobs[i]
-	if key == j.ID {
-		cause = errInterrupted // Only the job's own command knows its ID.
-	}
-	if err := j.handoff.Abort(cause); err != nil {
-		return true, err
-	}
-	j.cancel(cause)
-	return true, nil
+	return true, s.jobs[i].abort(cause)
 }
 
 // Problems say what should have been put back, and is not yet.

@@ -59,6 +59,13 @@ func (s *Scripts) SetCause(cause error) {
 	s.cause = cause
 }
 
+// Cause returns what SetCause was given, or nil.
+func (s *Scripts) Cause() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.cause
+}
+
 // End announces the outcome. No event follows it.
 func (s *Scripts) End(outcome commit.Outcome) {
 	if outcome == commit.Move {

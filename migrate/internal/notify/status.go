@@ -9,7 +9,9 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/control"
+	"handoff/internal/link"
 	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/protocol"
 )
 
 // A Status is how a handoff shows in `handoff status`. Its lock is never held for long,
@@ -19,6 +21,8 @@ type Status struct {
 
 	mu      sync.Mutex
 	current control.Handoff
+	// session is nil unless the handoff has one.
+	session *link.Session
 }
 
 // NewStatus returns the status of a handoff that is being prepared.
@@ -40,7 +44,26 @@ func (s *Status) Update(change func(*control.Handoff)) {
 func (s *Status) Read() control.Handoff {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.current
+	status := s.current
+	if s.session == nil {
+		return status
+	}
+	status.LinkDown = protocol.OutageOf(s.session)
+	if status.LinkDown != nil {
+		status.Bandwidth, status.SecondsLeft = 0, 0
+	}
+	if status.Direction == control.Incoming {
+		status.SentBytes = link.BulkReceived(s.session)
+	}
+	return status
+}
+
+// FollowLink has the status and the log say when a session's link is down.
+func (s *Status) FollowLink(session *link.Session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.session = session
+	go protocol.LogOutages(session, s.Log)
 }
 
 // Advance never goes back to an earlier phase, as events may be seen out of order.

@@ -143,8 +143,9 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	s.Tune(tuning)
 	return control.Moment{
 		Mode:       s.used.busiest(stats.Modes, tuning.Mode).String(),
-		InputBytes: stats.Input, SentBytes: delivered, LinkBusySeconds: busy.Seconds(),
-		Bandwidth: 8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
+		InputBytes: stats.Input, DataBytes: stats.Input - stats.Zero, SentBytes: delivered,
+		LinkBusySeconds: busy.Seconds(),
+		Bandwidth:       8 * estimate.Bandwidth, Cores: estimate.Cores, P: estimate.P, R: estimate.R,
 		BurstBandwidth: 8 * sample.Capacity, LinkStarved: sample.LinkStarved, Backlogged: sample.Backlogged,
 		IdleCPUSeconds: sample.IdleCPU.Seconds(),
 	}

@@ -18,6 +18,9 @@ import (
 	"handoff/migrate/rpc"
 )
 
+// ErrBusy means that libvirt has a job for the guest.
+var ErrBusy = errors.New("it is being migrated, saved or backed up")
+
 // Check says what would keep a guest from a live migration in one way. An error means that this could not be found out.
 func Check(ctx context.Context, host *local.Host, peer, name string, way control.Way) (control.Check, error) {
 	only := func(virt.Domain, virt.State) []Choice { return []Choice{{Way: way}} }
@@ -91,7 +94,7 @@ func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
 			"`handoff move` takes one that is shut off")
 	}
 	if job, err := n.Domain.Job(); err != nil || job.Active {
-		return errors.Join(err, errors.New("it is being migrated, saved or backed up"))
+		return errors.Join(err, ErrBusy)
 	}
 	return nil
 }

@@ -35,8 +35,19 @@ const (
 var quickMode = reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
 
 // Estimate predicts a handoff. It looks the guest's blocks up at the peer, and sends none of them.
-func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.Estimate, err error) {
-	guest, err := findGuest(ctx, s.Host, domain)
+func (s Sender) Estimate(ctx context.Context, domain string) (control.Estimate, error) {
+	return s.findAndEstimate(ctx, domain, false)
+}
+
+// EstimateMove is Estimate, but also takes a guest that is shut off.
+func (s Sender) EstimateMove(ctx context.Context, domain string) (control.Estimate, error) {
+	return s.findAndEstimate(ctx, domain, true)
+}
+
+func (s Sender) findAndEstimate(
+	ctx context.Context, domain string, orStopped bool,
+) (estimate control.Estimate, err error) {
+	guest, err := findGuest(ctx, s.Host, domain, orStopped)
 	if err != nil {
 		return estimate, err
 	}
@@ -49,7 +60,10 @@ func (s Sender) Estimate(ctx context.Context, domain string) (estimate control.E
 
 func (s *session) estimate(ctx context.Context, guest *liveGuest) (control.Estimate, error) {
 	s.client.Session.SetPriority(link.Ordinary) // It measures what a handoff would get of the link.
-	endWatch := watchFreeMemory(ctx, s.Host.Guests(), guest.definition)
+	endWatch := func() int64 { return 0 }
+	if !guest.isStopped {
+		endWatch = watchFreeMemory(ctx, s.Host.Guests(), guest.definition)
+	}
 	bandwidth, err := s.measureLink(ctx)
 	free := endWatch()
 	if err != nil {
@@ -62,9 +76,12 @@ func (s *session) estimate(ctx context.Context, guest *liveGuest) (control.Estim
 	estimate := s.forecast(trial, bandwidth)
 	estimate.Domain = guest.definition.Name
 	advised := pipeline.Case{Domain: estimate.Domain, Stats: trial.stats, Bytes: estimate.Bytes}
-	if len(guest.memory.Blocks) == 0 {
+	switch {
+	case guest.isStopped:
+		estimate.DowntimeSeconds = 0
+	case len(guest.memory.Blocks) == 0:
 		estimate.Warning = memoryNotFound
-	} else {
+	default:
 		zeroes := guest.definition.Memory - trial.memoryData
 		advised.Freed = float64(free-zeroes) / float64(max(trial.firstPass.Bytes, 1))
 	}

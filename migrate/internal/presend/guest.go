@@ -31,6 +31,8 @@ type liveGuest struct {
 	qemu       qemuproc.Process
 	memory     qemuproc.Memory
 	isTracked  bool
+	// isStopped means that it has no QEMU and no memory. It can only be estimated.
+	isStopped bool
 	// files are those that a handoff would send.
 	files []storage.Layer
 	// leftOut says of each disk that cannot be read why that is.
@@ -39,10 +41,17 @@ type liveGuest struct {
 	changes map[string]iter.Seq[storage.Extent]
 }
 
-func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, error) {
+// A libvirtFailure is met while asking libvirt for a guest.
+type libvirtFailure struct{ error }
+
+func (f libvirtFailure) Unwrap() error { return f.error }
+
+// findGuest fails for a guest that is shut off, unless orStopped.
+func findGuest(ctx context.Context, host *local.Host, name string, orStopped bool) (*liveGuest, error) {
 	g := &liveGuest{}
 	err := virt.WithNamedDomain(ctx, name, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
-		if state == virt.Off {
+		g.isStopped = state == virt.Off
+		if g.isStopped && (domain == nil || !orStopped) {
 			return fmt.Errorf("domain %q: %w; `virsh list` shows those that do", name, ErrNotRunning)
 		}
 		if job, _ := domain.Job(); job.Active {
@@ -55,10 +64,14 @@ func findGuest(ctx context.Context, host *local.Host, name string) (*liveGuest, 
 		return conn.Locate(g.definition)
 	})
 	if err != nil {
-		return nil, err
+		return nil, libvirtFailure{err}
 	}
 	if err := awaitIdle(ctx, host, g.definition.UUID); err != nil {
 		return nil, fmt.Errorf("domain %q: %w", name, err)
+	}
+	if g.isStopped {
+		g.isTracked = true // Its files go as they are, like those of a tracked guest.
+		return g, nil
 	}
 	g.qemu, err = qemuproc.Find(g.definition.Name)
 	if err != nil {
@@ -150,7 +163,7 @@ func (g *liveGuest) readMemory(write writeFunc) error {
 }
 
 func (g *liveGuest) checkRunning() error {
-	if !g.qemu.Lives() {
+	if !g.isStopped && !g.qemu.Lives() {
 		return fmt.Errorf("domain %q: %w", g.definition.Name, ErrNotRunning)
 	}
 	return nil

@@ -33,8 +33,9 @@ type Receiver struct {
 
 	cache *storage.Cache
 	// base and endPush are nil for a guest.
-	base    *storage.Delivery
-	endPush func()
+	base       *storage.Delivery
+	endPush    func()
+	isComplete bool
 }
 
 // NewReceiver returns a receiver on a session.
@@ -46,6 +47,12 @@ func NewReceiver(host *local.Host, session *link.Session, extensions protocol.Ex
 
 // Context ends if the receiver fails.
 func (r *Receiver) Context() context.Context { return r.ctx }
+
+// Stop has the receiver fail.
+func (r *Receiver) Stop(cause error) { r.cancel(cause) }
+
+// IsComplete reports whether this host has kept all that the peer had to send.
+func (r *Receiver) IsComplete() bool { return r.isComplete }
 
 // Begin answers the request, and starts to decode.
 func (r *Receiver) Begin(
@@ -67,6 +74,7 @@ func (r *Receiver) Begin(
 		sink = baseSink{reduce.Discard, r.base}
 	}
 	if errors.Is(err, storage.ErrHasBase) {
+		r.isComplete = true
 		return reply, nil
 	} else if err != nil {
 		return reply, err
@@ -142,6 +150,7 @@ func (r *Receiver) beginBase(request *protocol.PresendRequest) (received []int64
 
 // Finish makes what has come durable.
 func (r *Receiver) Finish(done protocol.PresendDone) (reply protocol.Reply, err error) {
+	defer func() { r.isComplete = err == nil && reply.Warning == "" }()
 	switch {
 	case r.cache == nil:
 		return reply, errors.New("the request is out of turn")

@@ -27,6 +27,9 @@ type Sender struct {
 	IgnoresSettings bool
 	// Progress, if not nil, is called a few times a second.
 	Progress func(control.Moment)
+
+	// opened, if not nil, is given each session before it sends.
+	opened func(*link.Session)
 }
 
 // A Receipt has the fields of migrate.Receipt, which describes them.
@@ -58,6 +61,9 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 	client.Session.SetPriority(link.Background)
 	if s.IgnoresSettings {
 		client.Session.IgnoreSettings()
+	}
+	if s.opened != nil {
+		s.opened(client.Session)
 	}
 	reply, err := client.Call(ctx, protocol.Request{Presend: &request})
 	if err != nil {

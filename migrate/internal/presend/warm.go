@@ -25,7 +25,7 @@ const mostReadings = 3
 // Warm brings the peer's cache of a running guest up to date, without pausing the guest.
 // It fails unless the peer has kept all that was read, and sends little that the peer cannot keep.
 func (s Sender) Warm(ctx context.Context, domain string) (Receipt, error) {
-	return s.warmFound(ctx, func() (*liveGuest, error) { return findGuest(ctx, s.Host, domain) })
+	return s.warmFound(ctx, func() (*liveGuest, error) { return findGuest(ctx, s.Host, domain, false) })
 }
 
 // warmFound looks for the guest before each reading, since one can take hours.

@@ -73,9 +73,9 @@ func explainDial(peer peers.Peer, err error) error {
 		advice = "if its line is up, run `handoff doctor` there; it needs this host's address, and version 0.3.0 or later"
 	}
 	if peer.Address == peers.NoAddress {
-		return fmt.Errorf("cannot reach peer %s: %w; %s", peer.Name, err, advice)
+		return fmt.Errorf(cannotReach+"%s: %w; %s", peer.Name, err, advice)
 	}
-	return fmt.Errorf("cannot reach peer %s at %s: %w; %s", peer.Name, peer.Address, err, advice)
+	return fmt.Errorf(cannotReach+"%s at %s: %w; %s", peer.Name, peer.Address, err, advice)
 }
 
 // Context ends when the session does. Its cause is the destination's own error, if it sent one.
@@ -97,7 +97,7 @@ func (c *Client) receive() {
 		reply, err := Read[Reply](c.Session.Lane(link.Control))
 		switch {
 		case err != nil:
-			c.end(fmt.Errorf("lost peer %s: %w", c.Peer, err))
+			c.end(fmt.Errorf(lostPeer+"%s: %w", c.Peer, err))
 		case reply.Failure != nil:
 			c.end(failure{reply.Failure})
 		case reply.ReturnPath != nil:

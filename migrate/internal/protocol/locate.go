@@ -21,7 +21,7 @@ type Location struct {
 	Presence Presence `json:"presence"`
 	// Via has the hosts that the guest has gone on to, in order, each as the one before calls it.
 	Via []string `json:"via,omitempty"`
-	// HasLostDisk means that the guest is active, and that its QEMU has closed one of its images.
+	// HasLostDisk means that the guest's QEMU has closed one of its images or, if it is shut off, that one is missing.
 	HasLostDisk bool `json:"lost_disk,omitempty"`
 }
 

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
+	"handoff/internal/control"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/source/phase"
@@ -18,6 +20,10 @@ var ErrHungUp = errors.New("libvirt or virsh closed its connection")
 type Job struct {
 	id      string
 	service *Service
+	// settlement is nil until the handoff has begun.
+	settlement atomic.Pointer[Settlement]
+	// limit is nil unless the operator has given the move a bandwidth.
+	limit atomic.Pointer[int64]
 
 	mu sync.Mutex
 	// abortCause is set once no transfer may begin.
@@ -78,6 +84,18 @@ func (j *Job) Abort(cause error) error {
 	return nil
 }
 
+// SetLimit replaces the configured bandwidth. It takes bytes a second, or 0 for no limit.
+func (j *Job) SetLimit(limit int64) { j.limit.Store(&limit) }
+
+// Progress returns nil until the handoff has begun.
+func (j *Job) Progress() *control.Transfer {
+	settlement := j.settlement.Load()
+	if settlement == nil {
+		return nil
+	}
+	return new(settlement.Status().Transfer())
+}
+
 // End is for when libvirt has returned. It gives the handoff a while to settle.
 func (j *Job) End(ctx context.Context) local.Ending {
 	j.service.mu.Lock()
@@ -93,7 +111,7 @@ func (j *Job) End(ctx context.Context) local.Ending {
 	if err := t.reported.Wait(ctx); err != nil {
 		return local.Ending{Problem: "the daemon is stopping"}
 	}
-	ending := local.Ending{Outcome: commit.Stay, Report: t.finalReport}
+	ending := local.Ending{Outcome: commit.Stay, Report: t.finalReport, HasSent: t.phases.Reached(phase.Queued)}
 	if cause := t.tasks.Cause(); !errors.Is(cause, ErrHungUp) && !rpc.IsCancelled(cause) {
 		ending.Cause = cause
 	}

@@ -82,6 +82,7 @@ func (s *Settlement) noteLocation(outcome commit.Outcome) error {
 			record.Name = s.Domain
 			record.Departure = &ownership.Departure{
 				Peer: s.Other(), Time: time.Now(), Handoff: s.ID, Undefines: s.record.Undefines,
+				WasShutOff: s.record.IsStopped,
 			}
 		}
 	})

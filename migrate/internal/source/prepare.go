@@ -150,6 +150,10 @@ func (t *Transfer) begin(id string, wanted *domxml.Definition) (err error) {
 	}
 	record.NoteKey(t.settings.Config)
 	t.settlement = t.service.addSettlement(record, t.abortUnlessCommitted)
+	t.settlement.Progress.FollowLink(t.client.Session)
+	if t.job != nil {
+		t.job.settlement.Store(t.settlement)
+	}
 	t.settlement.Progress.Log.Info("handoff starts")
 	t.warnOfOldReleases(wanted)
 	return t.settlement.Scripts.Start(ctx)

@@ -17,8 +17,17 @@ func (t *Transfer) limitRate(asked int64) (apply func()) {
 		if asked == 0 || err == nil && current != atStart {
 			limit = current
 		}
-		t.client.Session.LimitBulk(cmp.Or(max(limit, 0), math.MaxInt64))
+		t.client.Session.LimitBulk(min(cmp.Or(max(limit, 0), math.MaxInt64), t.applyJobsLimit()))
 	}
 	apply()
 	return apply
+}
+
+// applyJobsLimit returns the limit of `handoff move`, which replaces the configured ones.
+func (t *Transfer) applyJobsLimit() int64 {
+	if t.job == nil || t.job.limit.Load() == nil {
+		return math.MaxInt64
+	}
+	t.client.Session.IgnoreSettings()
+	return cmp.Or(*t.job.limit.Load(), math.MaxInt64)
 }

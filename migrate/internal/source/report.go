@@ -88,6 +88,7 @@ func setOutcome(report *control.Record, outcome commit.Outcome) {
 }
 
 func (s *Settlement) writeReport(report control.Record) {
+	s.Remember(report.Bytes.Sent, s.Started.Add(time.Duration(report.Seconds*float64(time.Second))), report.Error)
 	if err := saveRecord(s.Host.StateDir, s.reportPath(), report); err != nil {
 		s.Progress.Log.WithError(err).Warn("could not write the handoff's record")
 	}

@@ -10,9 +10,14 @@ import (
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/pipeline"
+	"handoff/reduce"
 )
 
-const maxMoments = 600
+const (
+	maxMoments = 600
+	// leastBasis is the progress from which the time left is shown.
+	leastBasis = 0.05
+)
 
 // stages say how near the guest's pause is.
 type stages interface {
@@ -54,18 +59,26 @@ func (t *tuner) run(ctx context.Context, expected int64) error {
 			t.timePerMiB.Store(int64(now.R * (8 << 20) / now.Bandwidth * float64(time.Second)))
 		}
 		t.trace.add(now)
-		stats := t.encoder.Stats()
-		done := min(0.99, float64(stats.Input-stats.Zero)/float64(expected))
+		done := min(0.99, float64(confirmedData(t.encoder.Stats()))/float64(expected))
 		t.status.Update(func(h *control.Handoff) {
-			h.Progress = done
-			if done > 0.01 {
-				h.SecondsLeft = time.Since(began).Seconds() * (1 - done) / done
+			h.Progress = max(h.Progress, done)
+			if h.Progress >= leastBasis {
+				h.SecondsLeft = time.Since(began).Seconds() * (1 - h.Progress) / h.Progress
 			}
-			h.InputBytes, h.SentBytes = now.InputBytes, now.SentBytes
+			h.InputBytes, h.DataBytes, h.SentBytes = now.InputBytes, now.DataBytes, now.SentBytes
 			h.Mode, h.Bandwidth = now.Mode, now.Bandwidth
 		})
 		return nil
 	})
+}
+
+// confirmedData is the data that has been read, less what the destination has yet to decode.
+func confirmedData(stats reduce.Stats) int64 {
+	pending := stats.Literal + stats.Hinted - stats.Total().Decoded
+	for _, found := range stats.Found {
+		pending -= found
+	}
+	return max(0, stats.Input-stats.Zero-max(0, pending))
 }
 
 // timeFor returns how long new data would take on the link, or 0 if that is not known.

@@ -9,7 +9,9 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
@@ -50,7 +52,29 @@ func New(host *local.Host, handoff journal.Handoff, direction control.Direction,
 func (h *Handoff) Status() control.Handoff {
 	status := h.Progress.Read()
 	status.Peer = h.PeerName()
+	if down := status.LinkDown; down != nil && status.Phase == control.Switching {
+		left := h.Host.Settings().PausedTimeout.Seconds() - down.Seconds
+		down.SecondsLeft = max(0, min(down.SecondsLeft, left))
+	}
 	return status
+}
+
+// Remember adds the handoff to this host's history. problem is "" if the guest has moved.
+func (h *Handoff) Remember(sent int64, ended time.Time, problem string) {
+	status := h.Status()
+	job := control.Job{
+		JobOrder:  control.JobOrder{ID: h.ID, Kind: control.MoveKind, Name: h.Domain, UUID: h.UUID, Peer: status.Peer},
+		Direction: status.Direction, State: control.JobDone, Started: h.Started, Ended: ended,
+		Problem: problem, Warnings: status.Warnings, SentBytes: sent, Handoffs: []string{h.ID},
+	}
+	if strings.Contains(problem, local.ErrAborted.Error()) {
+		job.State = control.JobAborted
+	} else if problem != "" {
+		job.State = control.JobFailed
+	}
+	if err := h.Host.History().Remember(job); err != nil {
+		h.Progress.Log.WithError(err).Warn("could not add the handoff to the history")
+	}
 }
 
 // PeerName returns the name that the peer has now, which may not be the one in the journal.

@@ -57,6 +57,18 @@ func (d Departures) LeftBy(domain, path string) bool {
 	return err == nil && loadErr == nil && then == now
 }
 
+// All returns the disks that are still as they were left, by path, each with the domain that left it.
+func (d Departures) All() map[string]string {
+	records, _ := durable.LoadAll[leftDiskRecord](filepath.Join(d.dir, "*.json")) // A damaged one names no disk.
+	domains := map[string]string{}
+	for _, record := range records {
+		if d.LeftBy(record.Domain, record.Stamp.Path) {
+			domains[record.Stamp.Path] = record.Domain
+		}
+	}
+	return domains
+}
+
 // NoteLeft lists in a guest's cache the disks that it has just left here. They are used only if Departures has them.
 func (c *Caches) NoteLeft(uuid, name string, disks []string) error {
 	if err := c.removeIndexes(uuid); err != nil {

@@ -1,0 +1,149 @@
+package jobs
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"handoff/internal/control"
+)
+
+// ErrNoJob means that an operator's word names no job that is open.
+var ErrNoJob = errors.New("no job")
+
+var (
+	errPaused  = errors.New("an operator paused the job")
+	errInDoubt = errors.New("it is not known yet whether the guest has moved; `handoff status` shows why")
+)
+
+// find needs the lock. Of a guest's jobs it prefers its move, which takes the link from the others.
+func (r *Runner) find(key string) (*job, error) {
+	matches := slices.DeleteFunc(slices.Clone(r.open), func(j *job) bool { return !j.describe().IsNamed(key) })
+	moves := slices.DeleteFunc(slices.Clone(matches), func(j *job) bool { return j.Kind != control.MoveKind })
+	if len(moves) > 0 {
+		matches = moves
+	}
+	switch len(matches) {
+	case 0:
+		return nil, fmt.Errorf("%w of this host's matches %q; `handoff status` shows the jobs", ErrNoJob, key)
+	case 1:
+		return matches[0], nil
+	}
+	var ids []string
+	for _, j := range matches {
+		ids = append(ids, fmt.Sprintf("%s (to %s)", j.ID, j.Peer))
+	}
+	return nil, fmt.Errorf("several jobs match %q, so give the ID of one: %s", key, strings.Join(ids, ", "))
+}
+
+// Change pauses or resumes a job, or gives it another bandwidth.
+func (r *Runner) Change(change control.JobChange) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	j, err := r.find(change.Key)
+	switch {
+	case err != nil:
+		return err
+	case change.Pauses:
+		defer r.awaitStop(j)
+		return r.stop(j, errPaused)
+	case change.Resumes:
+		return r.resume(j)
+	case change.Limit != nil:
+		j.Limit = change.Limit
+		if j.try != nil {
+			j.try.SetLimit(inBytes(*j.Limit))
+		}
+		r.save(j)
+	}
+	return nil
+}
+
+// resume also cuts short the wait for a job's next try.
+func (r *Runner) resume(j *job) error {
+	if j.stopCause != nil {
+		return errors.New("the job is still stopping; try again in a moment")
+	}
+	if j.State == control.JobPaused {
+		j.RetryUntil = time.Time{}
+	}
+	if j.State != control.JobRunning {
+		j.wait = 0
+		r.enter(j, control.JobQueued)
+	}
+	return nil
+}
+
+// Abort ends the job that an operator names, or all of a batch. It returns nil only if no guest of theirs can move.
+func (r *Runner) Abort(key string, cause error) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if batch := r.inBatch(key); len(batch) > 0 {
+		var failures []error
+		for _, j := range batch {
+			failures = append(failures, r.stop(j, errInterrupted(j.Kind)))
+		}
+		return errors.Join(failures...)
+	}
+	j, err := r.find(key)
+	if err != nil {
+		return err
+	}
+	return r.stop(j, cause)
+}
+
+func errInterrupted(kind control.JobKind) error {
+	if kind == control.WarmKind {
+		return errors.New("the warming was interrupted")
+	}
+	return fmt.Errorf("the %s was interrupted", kind)
+}
+
+// stop needs the lock. A job that is running changes its state once its try has ended.
+func (r *Runner) stop(j *job, cause error) error {
+	pauses := errors.Is(cause, errPaused)
+	switch {
+	case j.IsInDoubt:
+		return errInDoubt
+	case j.stopCause != nil && (pauses || !errors.Is(j.stopCause, errPaused)):
+		// It is stopping already, and only an abort can follow a pause.
+	case j.try != nil:
+		if err := j.try.Stop(cause); err != nil {
+			return err
+		}
+		j.stopCause = cause
+		r.save(j)
+	case pauses:
+		r.enter(j, control.JobPaused)
+	default:
+		j.Problem, j.Move = cause.Error(), nil
+		r.enter(j, control.JobAborted)
+	}
+	if j.unstored != nil {
+		return fmt.Errorf("the job is stopped, but may go on after a restart of the daemon: %w", j.unstored)
+	}
+	return nil
+}
+
+// release is for jobs whose command has gone. Only those go on that are lasting, or are moving a guest already.
+func (r *Runner) release(all []*job) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, j := range all {
+		isMoving := j.Kind == control.MoveKind && j.State == control.JobRunning
+		if !j.HasEnded() && !j.IsLasting() && !isMoving {
+			_ = r.stop(j, errors.New("its command has ended")) // Only a move can be too far on for that.
+		}
+	}
+}
+
+// awaitStop needs the lock. It returns once a job that has been stopped no longer uses the link, or after a while.
+func (r *Runner) awaitStop(j *job) {
+	const limit = 30 * time.Second
+	timeout := time.After(limit)
+	for isInTime := true; isInTime && j.stopCause != nil; {
+		isInTime = r.awaitChange(timeout)
+	}
+}
