@@ -1,11 +1,6 @@
 package e2e
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -108,32 +103,14 @@ func TestPairWithSudo(t *testing.T) {
 // typePasswords runs a command on a terminal, and gives each password at its prompt. An error has what it printed.
 func (s *site) typePasswords(h *lab.Host, command string, passwords ...string) error {
 	s.t.Helper()
-	ctx, cancel := context.WithTimeout(s.t.Context(), settleLimit)
-	defer cancel()
-	screen := s.Dir + "/screen"
-	s.must(os.WriteFile(screen, nil, 0o600))
-	terminal := h.Command(ctx, "script", "--quiet", "--return", "--flush", "--command", command, screen)
-	keyboard, err := terminal.StdinPipe()
-	s.must(err)
-	s.must(terminal.Start())
-	for i, password := range passwords {
-		s.eventually(func() error {
-			if text, err := os.ReadFile(screen); strings.Count(string(text), "Password for sudo") <= i {
-				return errors.Join(err, fmt.Errorf("prompt %d has not come in:\n%s", i+1, text))
-			}
-			return nil
-		})
-		_, err = io.WriteString(keyboard, password+"\r")
-		s.must(err)
+	screen := s.onTerminal(h, command)
+	for _, password := range passwords {
+		screen.await("Password for sudo on [a-z ]+: ")
+		screen.press(password + "\r")
 	}
-	failure := terminal.Wait()
-	text, err := os.ReadFile(screen)
-	s.must(err)
-	if strings.Contains(string(text), passwords[0]) {
-		s.t.Errorf("the password shows in:\n%s", text)
+	err := screen.wait()
+	if strings.Contains(screen.printed(), passwords[0]) {
+		s.t.Errorf("the password shows in:\n%s", screen.printed())
 	}
-	if failure != nil {
-		return fmt.Errorf("%w: %s", failure, text)
-	}
-	return nil
+	return err
 }
