@@ -105,6 +105,9 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 				c.cases = c.cases[:c.inCI]
 			}
 			for _, flags := range c.cases {
+				if usualRoot != "" && strings.Contains(flags, "xbzrle") {
+					continue // A newer libvirt itself refuses that with --parallel.
+				}
 				t.Log(flags)
 				flags, switches := strings.CutSuffix(flags, ", and switch")
 				maySwitch := strings.Contains(flags, "after-precopy")
