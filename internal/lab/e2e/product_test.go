@@ -41,6 +41,15 @@ func cleanSite(t *testing.T, like string) (s *site, clone, root string) {
 	return startSite(t, lab.Options{RootA: root, RootB: root}), clone, root
 }
 
+func TestProductUninstallRemovesOnlyWhatWasInstalled(t *testing.T) {
+	t.Parallel()
+	clone, root := filepath.Join(t.TempDir(), "clone"), t.TempDir()
+	onMachine(t, "../../..", `git clone -q . "$1"`, clone)
+	onMachine(t, clone, `make install DESTDIR="$1"; test -x "$1/usr/bin/handoff"
+		touch "$1/usr/bin/other"; make uninstall DESTDIR="$1"
+		find "$1" ! -type d | tee left; test "$(cat left)" = "$1/usr/bin/other"`, root)
+}
+
 func TestProductPackages(t *testing.T) {
 	s, clone, root := cleanSite(t, "debian13")
 	onMachine(t, clone, `make deb rpm; cp dist/*.deb "$1/handoff.deb"; cp dist/*.rpm "$1/handoff.rpm"`, s.Dir)
