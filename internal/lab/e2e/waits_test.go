@@ -1,12 +1,14 @@
 package e2e
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
+
+	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/control"
 	"handoff/internal/fault"
@@ -166,32 +168,45 @@ func TestAbortAsTheGuestStops(t *testing.T) {
 	s.logged(s.A, "told QEMU to take the guest's images back")
 }
 
+// loseCancelled is preloaded into QEMU, and keeps the event of a cancelled migration from libvirt.
+const loseCancelled = `
+#define _GNU_SOURCE
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+ssize_t sendmsg(int socket, const struct msghdr *message, int flags)
+{
+	static const char event[] = "\"MIGRATION\", \"data\": {\"status\": \"cancelled\"";
+	const struct iovec *text = message->msg_iov;
+	if (message->msg_iovlen == 1 && memmem(text->iov_base, text->iov_len, event, strlen(event)))
+		return text->iov_len;
+	return syscall(SYS_sendmsg, socket, message, flags);
+}`
+
 // libvirt loses the event in a race that cannot be arranged, so here QEMU does not send it.
 func TestLibvirtThatMissesTheEndOfAMigrationIsToldAgain(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
-	s.configure(`paused_timeout = "2s"`)
-	s.start(s.A, bareSpec("g"), false)
-	monitor := func(command string) string { return s.virsh(s.A, "qemu-monitor-command", "--hmp", "g", command) }
-	awaitStatus := func(want string) {
-		s.eventually(func() error {
-			if said := monitor("info migrate"); !strings.Contains(said, want) {
-				return fmt.Errorf("QEMU says %s", said)
-			}
-			return nil
-		})
-	}
-	monitor("migrate_set_capability events off")
-	result := s.migrateInBackground(s.A, "g", "--live")
-	awaitStatus("pre-switchover")
-	monitor("migrate_cancel")
-	awaitStatus("cancelled")
-	monitor("migrate_set_capability events on")
+	library, emulator := s.Dir+"/lose.so", s.Dir+"/bin/losing-qemu"
+	compile := exec.Command("gcc", "-shared", "-fPIC", "-x", "c", "-o", library, "-")
+	compile.Stdin = strings.NewReader(loseCancelled)
+	s.must(compile.Run())
+	s.sh(s.A, `sed "s|LD_PRELOAD='|&$1 |" "$3/bin/qemu-system-x86_64" >"$2"; chmod 755 "$1" "$2"`, library, emulator, s.Dir)
+	spec := smallSpec("g")
+	spec.Edit = func(d *libvirtxml.Domain) { d.Devices.Emulator = emulator }
+	s.configure(`mode = "s2"`)
+	g := s.start(s.A, spec, false)
+
+	result := s.migrateInBackground(s.A, "g", "--live", "--bandwidth", "1")
+	s.awaitSentBytes(mib)
+	s.virsh(s.A, "domjobabort", "g")
 	s.mustFail(s.outcome(result))
 	s.settled()
-	s.expectStates("running", "absent")
 	s.logged(s.A, "had to be told again")
-	s.migrate(s.A, "g", "--live")
+	s.must(g.Verify(s.A))
+	s.move(g, s.A, "--live")
 }
 
 func TestAbortsAtRandomMoments(t *testing.T) {
