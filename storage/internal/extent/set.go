@@ -53,15 +53,15 @@ func spans(first, end int64) iter.Seq2[int64, span] {
 	}
 }
 
-// SetOfWords makes a set from a plain bitmap. It asks for each word once, in order.
-func SetOfWords(count int64, word func(int64) uint64) Set {
-	s := Set{}
+// SetOfWords makes a set from a plain bitmap. It takes the bits of each word once, in order.
+func SetOfWords[Word any](bitmap []Word, take func(*Word) uint64) Set {
+	s, count := Set{}, int64(len(bitmap))
 	buffer := make([]uint64, min(count, shardWords))
 	for first := int64(0); first < count; first += shardWords {
 		words := buffer[:min(count-first, shardWords)]
 		var union uint64
 		for i := range words {
-			words[i] = word(first + int64(i))
+			words[i] = take(&bitmap[first+int64(i)])
 			union |= words[i]
 		}
 		if union != 0 {

@@ -74,7 +74,7 @@ func TestSetOfWords(t *testing.T) {
 			words[word] |= mask
 		}
 	}
-	b := SetOfWords(int64(len(words)), func(i int64) uint64 { return words[i] })
+	b := SetOfWords(words, func(word *uint64) uint64 { return *word })
 	if got := slices.Collect(b.Extents(1)); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

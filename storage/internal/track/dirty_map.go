@@ -109,7 +109,7 @@ func (m *dirtyMap) collect(take func(*dirtyWord) uint64) (extent.Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	return extent.SetOfWords(stat.Size()/wordSize, func(word int64) uint64 { return take(&m.words[word]) }), nil
+	return extent.SetOfWords(m.words[:stat.Size()/wordSize], take), nil
 }
 
 // freshWords yields the numbers of the words that have fresh marks. With take, the caller must clear them.
