@@ -177,13 +177,13 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in shaped links unprepared sizes growth disk tether settings; do \
+	for part in shaped links progress unprepared sizes growth disk tether settings; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay shaped links sizes unprepared tether; do \
+	for part in bytes disk reducer growth settings overlay shaped links progress sizes unprepared tether; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 

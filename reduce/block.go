@@ -97,6 +97,9 @@ type Common struct {
 	Keep func(Mode, Digest, []byte)
 	// Sending, if not nil, is told by the encoder of each new block that it sends whole, one at a time.
 	Sending func(Space, Digest)
+	// Confirmed, if not nil, is called by the encoder once the decoder has verified a segment. It is given the range
+	// within which that segment's data lies, for each space. Zeroes are not data.
+	Confirmed func(space Space, offset, length int64, isReadAhead bool)
 	// Questions, if not nil, lets the encoder look blocks up in Library, which is the decoder's dedup sources.
 	Questions *Questions
 	Library   Library

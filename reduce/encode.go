@@ -300,6 +300,9 @@ func (e *Encoder) seal() error {
 	e.alongside = e.alongside[max(0, len(e.alongside)-max(1, e.tuning.Load().Decoders)):]
 	s.firstAlongside = e.alongside[0]
 	s.sortDictionary()
+	if e.common.Confirmed != nil {
+		s.ranges = format.RangesOfData(s.extents)
+	}
 	if err := e.inFlight.admit(s, e.hasRoom); err != nil {
 		return err
 	}
@@ -382,6 +385,9 @@ func (e *Encoder) retire() error {
 		// Only the new bytes' share of the time counts, since references take as long in every mode.
 		took := time.Duration(micros) * time.Microsecond * time.Duration(s.newBytes) / time.Duration(s.weight())
 		e.meter.addCost(s.mode, ModeStats{Decoded: s.newBytes, DecodeTime: took})
+		for _, r := range s.ranges {
+			e.common.Confirmed(r.Space, r.Offset, r.Length, r.IsReadAhead)
+		}
 		close(s.applied)
 	}
 }

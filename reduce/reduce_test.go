@@ -263,3 +263,25 @@ func TestRepairsShareCoresWithSegments(t *testing.T) {
 		t.Errorf("repaired %d bytes, want a block for each of %d segments", stats.Repaired, segments)
 	}
 }
+
+func TestOnlyDataIsReportedAsConfirmed(t *testing.T) {
+	type run struct {
+		offset, length int64
+		isReadAhead    bool
+	}
+	var confirmed []run
+	note := func(_ Space, offset, length int64, isReadAhead bool) {
+		confirmed = append(confirmed, run{offset, length, isReadAhead})
+	}
+	archive := Archive{Common: Common{HistoryBlocks: 16, Confirmed: note}, Spill: &memoryFile{}}
+	_, err := archive.Pack(t.Context(), io.Discard, NewCores(1), Tuning{SegmentSize: testSegment}, func(e *Encoder) error {
+		// A mirror begins by zeroing all of its disk.
+		return errors.Join(e.Zero(1, 0, 1<<30),
+			e.Write(1, BlockSize, blocktest.NoiseRun(0, 2)), e.Hint(1, 1<<20, blocktest.Noise(2)),
+			e.Write(1, 5*BlockSize, blocktest.Noise(3)))
+	})
+	want := []run{{BlockSize, 5 * BlockSize, false}, {1 << 20, BlockSize, true}}
+	if err != nil || !slices.Equal(confirmed, want) {
+		t.Errorf("%v is confirmed, want %v: %v", confirmed, want, err)
+	}
+}

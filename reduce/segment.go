@@ -41,6 +41,9 @@ type segment struct {
 	// found is the bytes that each kind of dedup source has saved it.
 	found [lookup.SourceKinds]int64
 
+	// ranges are for Common.Confirmed.
+	ranges []format.Extent
+
 	newBytes int64 // its share of the backlog
 	// fromBases is the part of its dictionary that comes from bases.
 	fromBases int64

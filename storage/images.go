@@ -1,6 +1,8 @@
 package storage
 
 import (
+	"iter"
+
 	"handoff/storage/internal/extent"
 	"handoff/storage/internal/image"
 )
@@ -35,6 +37,14 @@ const (
 
 // ErrEncrypted comes with all that an encrypted image's header says in the clear.
 var ErrEncrypted = image.ErrEncrypted
+
+// LengthOf returns how many bytes some extents have in all.
+func LengthOf(extents iter.Seq[Extent]) (bytes int64) {
+	for e := range extents {
+		bytes += e.Length
+	}
+	return bytes
+}
 
 // Inspect reads an image's header, even while a guest uses it. An empty format is
 // guessed, which is safe only for a file that no guest has written.

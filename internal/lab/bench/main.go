@@ -27,7 +27,7 @@ func main() {
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
 		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
-		linksCommand(),
+		linksCommand(), progressCommand(),
 		overlayCommand(), unpreparedCommand(), shapedCommand(), tracesCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)

@@ -14,6 +14,7 @@ import (
 	"handoff/internal/link"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
@@ -39,6 +40,7 @@ type Sender struct {
 	// FillsCache means that every block is to be kept there, however fast the link is.
 	FillsCache bool
 
+	meter            *progress.Meter
 	session          *link.Session
 	peer             string
 	catalog          *storage.Catalog
@@ -66,6 +68,7 @@ func NewSender(
 	s := &Sender{
 		Ready:            syncx.NewLatch(),
 		Began:            time.Now(),
+		meter:            progress.NewMeter(),
 		session:          client.Session,
 		peer:             client.Peer,
 		catalog:          host.Catalog,
@@ -81,6 +84,7 @@ func NewSender(
 		Origins:       origins,
 		Questions:     lookups,
 		Sending:       s.sample.add,
+		Confirmed:     s.meter.Confirm,
 	}
 	policy := PolicyFor(settings, client, agreed)
 	policy.Distant = client.RoundTrip > localRoundTrip

@@ -11,6 +11,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/qemu"
@@ -124,11 +125,7 @@ func (g *liveGuest) readFile(file storage.Layer, space reduce.Space, write write
 	if !g.isTracked {
 		grid = storage.ReadGrid(image)
 	}
-	extents, isPartial := g.changes[file.Path]
-	if !isPartial {
-		extents = image.Data()
-	}
-	return image.Scan(extents, func(offset int64, data []byte) error {
+	return image.Scan(g.extentsOf(file, image), func(offset int64, data []byte) error {
 		for piece := range grid.Cut(storage.Extent{Offset: offset, Length: int64(len(data))}) {
 			if err := write(space, piece.Offset, data[piece.Offset-offset:][:piece.Length]); err != nil {
 				return err
@@ -136,6 +133,13 @@ func (g *liveGuest) readFile(file storage.Layer, space reduce.Space, write write
 		}
 		return nil
 	})
+}
+
+func (g *liveGuest) extentsOf(file storage.Layer, image *storage.Image) iter.Seq[storage.Extent] {
+	if changes, isPartial := g.changes[file.Path]; isPartial {
+		return changes
+	}
+	return image.Data()
 }
 
 func (g *liveGuest) readMemory(write writeFunc) error {
@@ -176,12 +180,36 @@ func (g *liveGuest) size() int64 {
 		size += block.Length
 	}
 	for _, file := range g.files {
-		info, _ := storage.Inspect(storage.Layer{Path: file.Path, Format: storage.Raw}) // Reading it reports any error.
-		if storage.IsDevice(file.Path) {
-			size += info.Size
-		} else {
-			size += info.Allocated
-		}
+		size += dataIn(file)
 	}
 	return size
+}
+
+// dataIn is about how much of a file is not holes.
+func dataIn(file storage.Layer) int64 {
+	info, _ := storage.Inspect(storage.Layer{Path: file.Path, Format: storage.Raw}) // Reading it reports any error.
+	if storage.IsDevice(file.Path) {
+		return info.Size
+	}
+	return info.Allocated
+}
+
+// firstPass describes what read passes on.
+func (g *liveGuest) firstPass() (pass progress.FirstPass) {
+	for i, file := range g.files {
+		pass.Disks = append(pass.Disks, progress.Disk{
+			Space: protocol.LayerSpace(i), Layer: storage.Layer{Path: file.Path, Format: storage.Raw},
+			Extents: func(image *storage.Image) iter.Seq[storage.Extent] { return g.extentsOf(file, image) },
+		})
+		if changes, isPartial := g.changes[file.Path]; isPartial {
+			pass.Bytes += storage.LengthOf(changes)
+		} else {
+			pass.Bytes += dataIn(file)
+		}
+	}
+	if len(g.memory.Blocks) > 0 {
+		pass.Bytes += g.memory.Resident()
+		pass.Memory = &g.memory
+	}
+	return pass
 }

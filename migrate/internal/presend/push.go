@@ -3,7 +3,9 @@ package presend
 import (
 	"context"
 	"errors"
+	"iter"
 
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 	"handoff/storage"
@@ -13,6 +15,7 @@ import (
 func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, err error) {
 	request := protocol.PresendRequest{Name: base.Name}
 	var images []*storage.Image
+	var layers []storage.Layer
 	for _, content := range []*storage.Indexed{&base.Disk, base.Memory} {
 		if content == nil {
 			continue
@@ -23,6 +26,7 @@ func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, e
 		}
 		defer image.Close()
 		images = append(images, image)
+		layers = append(layers, content.Layer)
 		request.Parts = append(request.Parts, describePart(content.ID, image))
 	}
 	session, err := s.open(ctx, request)
@@ -39,7 +43,7 @@ func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, e
 	}
 	err = session.run(ctx, func(ctx context.Context) (err error) {
 		produce := func(sink reduce.Sink) error { return writeParts(sink, images, received) }
-		if err := session.deliver(ctx, produce); err != nil {
+		if err := session.deliver(ctx, restOf(layers, images, received), produce); err != nil {
 			return err
 		}
 		receipt, _, err = session.finish(ctx, protocol.PresendDone{})
@@ -49,11 +53,17 @@ func (s Sender) Push(ctx context.Context, base storage.Base) (receipt Receipt, e
 }
 
 func describePart(id storage.ContentID, image *storage.Image) storage.Part {
-	part := storage.Part{ID: id, Size: image.Size()}
-	for extent := range image.Data() {
-		part.Allocated += extent.Length
+	return storage.Part{ID: id, Size: image.Size(), Allocated: storage.LengthOf(image.Data())}
+}
+
+// restOf describes what writeParts writes.
+func restOf(layers []storage.Layer, images []*storage.Image, from []int64) (pass progress.FirstPass) {
+	for i, layer := range layers {
+		extents := func(image *storage.Image) iter.Seq[storage.Extent] { return image.DataFrom(from[i]) }
+		pass.Disks = append(pass.Disks, progress.Disk{Space: reduce.Space(i), Layer: layer, Extents: extents})
+		pass.Bytes += storage.LengthOf(extents(images[i]))
 	}
-	return part
+	return pass
 }
 
 func writeParts(sink reduce.Sink, images []*storage.Image, from []int64) error {

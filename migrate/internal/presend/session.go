@@ -13,6 +13,7 @@ import (
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/reduce"
 )
@@ -30,6 +31,8 @@ type Sender struct {
 
 	// opened, if not nil, is given each session before it sends.
 	opened func(*link.Session)
+	// measured, if not nil, is called like Progress.
+	measured func(control.Moment, progress.Reading)
 }
 
 // A Receipt has the fields of migrate.Receipt, which describes them.
@@ -108,11 +111,12 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 }
 
 // deliver returns once the peer has all that produce writes.
-func (s *session) deliver(ctx context.Context, produce func(reduce.Sink) error) error {
+func (s *session) deliver(ctx context.Context, pass progress.FirstPass, produce func(reduce.Sink) error) error {
 	var tuning sync.WaitGroup
 	defer tuning.Wait()
 	ctx, stopTuning := context.WithCancel(ctx)
 	defer stopTuning()
+	tuning.Go(func() { s.encoder.Expect(ctx, pass) })
 	tuning.Go(func() {
 		_ = syncx.Every(ctx, adapt.SampleEvery, nil, s.tune) // tune never fails.
 	})
@@ -132,9 +136,13 @@ func (s *session) finish(ctx context.Context, done protocol.PresendDone) (Receip
 
 func (s *session) tune() error {
 	now := s.encoder.Adapt(adapt.Bulk, 0)
-	now.Seconds = time.Since(s.encoder.Began).Seconds()
+	elapsed := time.Since(s.encoder.Began)
+	now.Seconds = elapsed.Seconds()
 	if s.Progress != nil {
 		s.Progress(now)
+	}
+	if s.measured != nil {
+		s.measured(now, s.encoder.Progress(elapsed))
 	}
 	return nil
 }

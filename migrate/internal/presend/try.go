@@ -15,6 +15,7 @@ import (
 	"handoff/internal/link"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
@@ -35,6 +36,8 @@ type try struct {
 	// limit is nil unless the operator has given one.
 	limit *int64
 	now   control.Moment
+	// reading is that of the latest session.
+	reading progress.Reading
 	// sentBefore is what the earlier sessions have delivered.
 	sentBefore int64
 }
@@ -43,7 +46,7 @@ type try struct {
 func NewTry(host *local.Host, job control.Job, peer string) jobs.Try {
 	t := &try{job: job}
 	t.ctx, t.cancel = context.WithCancelCause(host.Lifetime)
-	t.sender = Sender{Host: host, Peer: peer, Progress: t.noteProgress, opened: t.noteSession}
+	t.sender = Sender{Host: host, Peer: peer, measured: t.noteProgress, opened: t.noteSession}
 	return t
 }
 
@@ -51,15 +54,15 @@ func (t *try) noteSession(session *link.Session) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.sentBefore = t.sent()
-	t.session, t.now = session, control.Moment{}
+	t.session, t.now, t.reading = session, control.Moment{}, progress.Reading{}
 	t.applyLimit()
 	go protocol.LogOutages(session, t.sender.Host.Log.WithField("job", t.job.ID))
 }
 
-func (t *try) noteProgress(now control.Moment) {
+func (t *try) noteProgress(now control.Moment, reading progress.Reading) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.now = now
+	t.now, t.reading = now, reading
 }
 
 // sent needs the lock.
@@ -100,10 +103,14 @@ func (t *try) Transfer() *control.Transfer {
 	if t.session == nil {
 		return nil
 	}
-	return &control.Transfer{
+	transfer := &control.Transfer{
 		Phase: control.Copying, Mode: t.now.Mode, Bandwidth: t.now.Bandwidth, DataBytes: t.now.DataBytes,
-		SentBytes: t.sent(), LinkDown: protocol.OutageOf(t.session),
+		SentBytes: t.sent(), Progress: t.reading.Share, LinkDown: protocol.OutageOf(t.session),
 	}
+	if t.reading.HasTime {
+		transfer.SecondsLeft = t.reading.Left.Seconds()
+	}
+	return transfer
 }
 
 func (t *try) Run() jobs.Result {

@@ -86,7 +86,8 @@ func (g *liveGuest) omissions() string {
 
 // fillCache fails unless the peer has kept all.
 func (s *session) fillCache(ctx context.Context, guest *liveGuest) (Receipt, error) {
-	err := s.deliver(ctx, func(sink reduce.Sink) error { return guest.read(s.withinRoom(sink.Write)) })
+	produce := func(sink reduce.Sink) error { return guest.read(s.withinRoom(sink.Write)) }
+	err := s.deliver(ctx, guest.firstPass(), produce)
 	isCutShort := errors.Is(err, errCannotFit)
 	if isCutShort {
 		err = s.encoder.Sync()

@@ -15,8 +15,12 @@ import (
 	"handoff/storage"
 )
 
-// ChunkSize is how much of a guest's memory is read at a time.
-const ChunkSize = 256 << 10
+const (
+	// ChunkSize is how much of a guest's memory is read at a time.
+	ChunkSize = 256 << 10
+	// LargestHidden is the size up to which a guest's memory cannot be told from an arena of the C library.
+	LargestHidden = 64 << 20
+)
 
 // Memory is a running guest's RAM, in its QEMU's address space.
 type Memory struct {
@@ -33,7 +37,6 @@ func (p Process) FindMemory(size int64) Memory {
 }
 
 func (p Process) largeMappings() (mappings []storage.Extent) {
-	const leastBlock = 64<<20 + 1 // This is larger than an arena of the C library.
 	process, err := procfs.NewProc(p.PID)
 	if err != nil {
 		return nil
@@ -42,7 +45,7 @@ func (p Process) largeMappings() (mappings []storage.Extent) {
 	for _, m := range maps {
 		mapping := storage.Extent{Offset: int64(m.StartAddr), Length: int64(m.EndAddr - m.StartAddr)}
 		isData := m.Perms.Read && m.Perms.Write && !m.Perms.Execute
-		if isData && mapping.Length >= leastBlock && m.Pathname != "[heap]" {
+		if isData && mapping.Length > LargestHidden && m.Pathname != "[heap]" {
 			mappings = append(mappings, mapping)
 		}
 	}

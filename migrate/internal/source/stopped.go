@@ -107,8 +107,8 @@ func (t *Transfer) sendStopped(wanted *domxml.Definition, reply protocol.Reply) 
 	if err := t.awaitTurn(); err != nil {
 		return err
 	}
-	expected := max(1, t.disks.ExpectedData(false))
-	t.tasks.Start(func() error { return t.tuner.run(t.tasks.Context(), expected) })
+	pass := t.disks.FirstPass(false)
+	t.tasks.Start(func() error { return t.tuner.run(t.tasks.Context(), pass) })
 	if err := t.disks.SendFiles(t.encoder); err != nil {
 		return err
 	}

@@ -193,7 +193,9 @@ func (t *Transfer) run(m *rpc.Migration, endpoint native.Endpoint, prepared rpc.
 	t.tasks.Start(t.awaitTurn)
 	t.startWithDisks(func(context.Context) error { return t.disks.Send(t.encoder) })
 	t.startWithDisks(func(ctx context.Context) error {
-		return t.tuner.run(ctx, t.memory.ExpectedData()+t.disks.ExpectedData(t.flags.Has(rpc.CopyAll)))
+		pass := t.disks.FirstPass(t.flags.Has(rpc.CopyAll))
+		t.memory.AddTo(&pass)
+		return t.tuner.run(ctx, pass)
 	})
 	if t.settings.ReadAhead && t.flags.Has(rpc.Live) && t.guest.wasRunning {
 		historyBlocks := t.encoder.HistoryBlocks()

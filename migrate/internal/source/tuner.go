@@ -2,6 +2,7 @@ package source
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -10,13 +11,15 @@ import (
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/pipeline"
-	"handoff/reduce"
+	"handoff/migrate/internal/progress"
 )
 
 const (
 	maxMoments = 600
-	// leastBasis is the progress from which the time left is shown.
-	leastBasis = 0.05
+	// endingTime is about how long the later passes and the commit take, for a guest that changes little.
+	endingTime = time.Second
+	// A guest whose later passes have taken this long changes too much for a time to be given.
+	longEnding = 5 * time.Second
 )
 
 // stages say how near the guest's pause is.
@@ -37,8 +40,9 @@ type tuner struct {
 	bandwidth atomic.Int64 // bytes a second
 	// timePerMiB is the link's for new data, in nanoseconds. It is 0 until it is known.
 	timePerMiB atomic.Int64
-	// trace belongs to run.
-	trace trace
+	// The rest belong to run.
+	trace           trace
+	lastInFirstPass time.Time
 }
 
 func (t *Transfer) newTuner(stages stages, stageChanged syncx.Signal) *tuner {
@@ -48,8 +52,10 @@ func (t *Transfer) newTuner(stages stages, stageChanged syncx.Signal) *tuner {
 	}
 }
 
-// run takes the data that the first pass is expected to have, to show progress by.
-func (t *tuner) run(ctx context.Context, expected int64) error {
+func (t *tuner) run(ctx context.Context, pass progress.FirstPass) error {
+	var sampling sync.WaitGroup
+	defer sampling.Wait()
+	sampling.Go(func() { t.encoder.Expect(ctx, pass) })
 	began := time.Now()
 	return syncx.Every(ctx, adapt.SampleEvery, t.stageChanged, func() error {
 		now := t.encoder.Adapt(t.stages.Stage(), t.stages.Slack())
@@ -59,12 +65,10 @@ func (t *tuner) run(ctx context.Context, expected int64) error {
 			t.timePerMiB.Store(int64(now.R * (8 << 20) / now.Bandwidth * float64(time.Second)))
 		}
 		t.trace.add(now)
-		done := min(0.99, float64(confirmedData(t.encoder.Stats()))/float64(expected))
+		reading := t.encoder.Progress(time.Since(began))
+		left := t.timeLeft(reading)
 		t.status.Update(func(h *control.Handoff) {
-			h.Progress = max(h.Progress, done)
-			if h.Progress >= leastBasis {
-				h.SecondsLeft = time.Since(began).Seconds() * (1 - h.Progress) / h.Progress
-			}
+			h.Progress, h.SecondsLeft = reading.Share, left.Seconds()
 			h.InputBytes, h.DataBytes, h.SentBytes = now.InputBytes, now.DataBytes, now.SentBytes
 			h.Mode, h.Bandwidth = now.Mode, now.Bandwidth
 		})
@@ -72,13 +76,15 @@ func (t *tuner) run(ctx context.Context, expected int64) error {
 	})
 }
 
-// confirmedData is the data that has been read, less what the destination has yet to decode.
-func confirmedData(stats reduce.Stats) int64 {
-	pending := stats.Literal + stats.Hinted - stats.Total().Decoded
-	for _, found := range stats.Found {
-		pending -= found
+// timeLeft adds the end of a handoff to its first pass. It returns 0 if it has no basis.
+func (t *tuner) timeLeft(firstPass progress.Reading) time.Duration {
+	if firstPass.Left > endingTime || t.stages.Stage() != adapt.Ending {
+		t.lastInFirstPass = time.Now()
 	}
-	return max(0, stats.Input-stats.Zero-max(0, pending))
+	if !firstPass.HasTime || time.Since(t.lastInFirstPass) > longEnding {
+		return 0
+	}
+	return firstPass.Left + endingTime
 }
 
 // timeFor returns how long new data would take on the link, or 0 if that is not known.

@@ -1,5 +1,7 @@
 package format
 
+import "slices"
+
 // An Op says where an extent's content comes from. Its value is part of the format.
 type Op uint8
 
@@ -83,4 +85,22 @@ func (e *Extent) Extend(next Extent) bool {
 	}
 	e.Length += next.Length
 	return true
+}
+
+// RangesOfData returns, for each space, an extent that covers all of its data, and one for what is read ahead.
+func RangesOfData(extents []Extent) (ranges []Extent) {
+	for _, e := range extents {
+		if !e.IsWhole() && e.Op != OpFragment {
+			continue
+		}
+		i := slices.IndexFunc(ranges, func(r Extent) bool { return r.Space == e.Space && r.IsReadAhead == e.IsReadAhead })
+		if i < 0 {
+			ranges = append(ranges, e)
+			continue
+		}
+		end := max(ranges[i].Offset+ranges[i].Length, e.Offset+e.Length)
+		ranges[i].Offset = min(ranges[i].Offset, e.Offset)
+		ranges[i].Length = end - ranges[i].Offset
+	}
+	return ranges
 }

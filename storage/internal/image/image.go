@@ -104,6 +104,14 @@ func (i *Image) Read(offset int64, data []byte) error {
 // to whole blocks. Where it cannot tell, it yields too much.
 func (i *Image) Data() iter.Seq[extent.Extent] { return i.DataFrom(0) }
 
+// OwnData is Data without what comes from backing files.
+func (i *Image) OwnData() iter.Seq[extent.Extent] {
+	if file, isQCOW2 := i.content.(qcow2File); isQCOW2 {
+		return file.ownData()
+	}
+	return i.Data()
+}
+
 // DataFrom is Data without what lies before the block at an offset.
 func (i *Image) DataFrom(offset int64) iter.Seq[extent.Extent] {
 	return func(yield func(extent.Extent) bool) {

@@ -56,10 +56,20 @@ func (f qcow2File) data() iter.Seq[extent.Extent] {
 	return slices.Values(extents)
 }
 
+func (f qcow2File) ownData() iter.Seq[extent.Extent] {
+	ranges, err := mapImage("-f", string(QCOW2), f.path)
+	if err != nil {
+		return f.data()
+	}
+	return slices.Values(dataAmong(slices.DeleteFunc(ranges, func(r mappedRange) bool { return r.Depth > 0 })))
+}
+
 // A mappedRange is a range of an image, as `qemu-img map` describes it.
 type mappedRange struct {
 	Start, Length int64
 	Zero          bool
+	// Depth is 0 for the image itself, and counts its backing files from 1.
+	Depth int
 	// Present means that the image decides what is there. QEMU before 6.1 does not say.
 	Present *bool
 }
@@ -74,8 +84,12 @@ func mapImage(args ...string) (ranges []mappedRange, err error) {
 }
 
 // mapData asks qemu-img where an image may hold other than zeroes.
-func mapData(args ...string) (extents []extent.Extent, err error) {
+func mapData(args ...string) ([]extent.Extent, error) {
 	ranges, err := mapImage(args...)
+	return dataAmong(ranges), err
+}
+
+func dataAmong(ranges []mappedRange) (extents []extent.Extent) {
 	for _, r := range ranges {
 		if n := len(extents); !r.Zero && n > 0 && extents[n-1].End() == r.Start {
 			extents[n-1].Length += r.Length
@@ -83,5 +97,5 @@ func mapData(args ...string) (extents []extent.Extent, err error) {
 			extents = append(extents, extent.Extent{Offset: r.Start, Length: r.Length})
 		}
 	}
-	return extents, err
+	return extents
 }

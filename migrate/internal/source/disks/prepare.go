@@ -1,7 +1,6 @@
 package disks
 
 import (
-	"cmp"
 	"slices"
 
 	"handoff/migrate/internal/plan"
@@ -96,18 +95,4 @@ func (d *Sender) Origins(catalog *storage.Catalog, common []storage.ContentID) m
 		}
 	}
 	return origins
-}
-
-// ExpectedData is about how much of the first pass will not be zeroes.
-func (d *Sender) ExpectedData(fullCopy bool) (bytes int64) {
-	for i, l := range d.layers {
-		isWhole := fullCopy || d.layers[i-l.depth].plan.Backfill
-		switch {
-		case l.plan.Action == protocol.CopyFile:
-			bytes += lengthOf(l.firstPass)
-		case l.plan.Action == protocol.Mirror, l.disk.Method == protocol.Mirrored && isWhole:
-			bytes += cmp.Or(l.Allocated, l.Size)
-		}
-	}
-	return bytes
 }

@@ -217,20 +217,13 @@ func (d *Sender) sendTrackedChanges() error {
 		if err != nil {
 			return fmt.Errorf("disk %s: %w", l.disk.Target, err)
 		}
-		d.unsentChanges.Store(lengthOf(changes))
+		d.unsentChanges.Store(storage.LengthOf(changes))
 		if err := d.sendExtents(l, changes); err != nil {
 			return err
 		}
 		d.unsentChanges.Store(0)
 	}
 	return nil
-}
-
-func lengthOf(extents iter.Seq[storage.Extent]) (bytes int64) {
-	for extent := range extents {
-		bytes += extent.Length
-	}
-	return bytes
 }
 
 // Taken rises with each piece that goes to the encoder.

@@ -12,6 +12,7 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/progress"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
 	"handoff/migrate/qemu"
@@ -224,8 +225,14 @@ func (m *Sender) Slack() time.Duration {
 	return time.Duration(float64(left) / zeroesPerSecond * float64(time.Second))
 }
 
-// ExpectedData is about how much of the first pass will not be zeroes.
-func (m *Sender) ExpectedData() int64 { return cmp.Or(m.ram.Resident(), m.size, 1) }
+// AddTo adds the guest's memory to the first pass of its disks.
+func (m *Sender) AddTo(pass *progress.FirstPass) {
+	pass.Bytes += cmp.Or(m.ram.Resident(), m.size)
+	// Memory that is too small to be found counts for little beside disks that are worth sampling.
+	if len(m.ram.Blocks) > 0 || m.size > qemuproc.LargestHidden {
+		pass.Memory = &m.ram
+	}
+}
 
 // A layout lays a guest's RAM blocks end to end, in the order in which QEMU sends them.
 // It has the position at which each begins.
