@@ -46,6 +46,15 @@ func LengthOf(extents iter.Seq[Extent]) (bytes int64) {
 	return bytes
 }
 
+// DataIn returns about how much of a file or a device is not holes, or 0 if it cannot be opened.
+func DataIn(path string) int64 {
+	info, _ := Inspect(Layer{Path: path, Format: Raw})
+	if IsDevice(path) {
+		return info.Size
+	}
+	return info.Allocated
+}
+
 // Inspect reads an image's header, even while a guest uses it. An empty format is
 // guessed, which is safe only for a file that no guest has written.
 func Inspect(layer Layer) (Info, error) { return image.Inspect(layer) }

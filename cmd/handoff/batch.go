@@ -17,6 +17,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate"
+	"handoff/storage"
 )
 
 // jobFlags are those of a command whose work is jobs.
@@ -66,6 +67,8 @@ type batch struct {
 	client migrate.Courier
 	common control.JobOrder
 	orders []control.JobOrder
+	// guests is empty for a push.
+	guests []*domxml.Definition
 }
 
 func (f *jobFlags) newBatch(client migrate.Courier) *batch {
@@ -77,6 +80,7 @@ func (f *jobFlags) newBatch(client migrate.Courier) *batch {
 
 func (f *jobFlags) forGuests(client migrate.Courier, guests []*domxml.Definition) *batch {
 	b := f.newBatch(client)
+	b.guests = guests
 	for _, guest := range guests {
 		b.add(guest.Name, guest.UUID)
 	}
@@ -117,7 +121,7 @@ func (b *batch) run(changed func(job control.Job, othersGoOn bool)) ([]control.J
 		}
 	}
 	defer draw(nil)
-	seen := map[string]control.Job{}
+	seen, sizes := map[string]control.Job{}, sizesOf(b.guests)
 	return b.client.RunJobs(b.cmd.Context(), b.orders, func(all []control.Job) {
 		goesOn := slices.ContainsFunc(all, func(job control.Job) bool { return !job.HasEnded() })
 		for _, job := range all {
@@ -132,6 +136,23 @@ func (b *batch) run(changed func(job control.Job, othersGoOn bool)) ([]control.J
 				changed(job, goesOn)
 			}
 		}
-		draw(describeBatch(all))
+		draw(describeBatch(all, sizes))
 	})
+}
+
+// sizesOf returns, by UUID, each guest's memory and the data on its own disks. A lone guest needs no size.
+func sizesOf(guests []*domxml.Definition) map[string]int64 {
+	if len(guests) < 2 {
+		return nil
+	}
+	sizes := map[string]int64{}
+	for _, guest := range guests {
+		sizes[guest.UUID] = guest.Memory
+		for _, disk := range guest.Disks {
+			if !disk.ReadOnly && disk.Path != "" {
+				sizes[guest.UUID] += storage.DataIn(disk.Path)
+			}
+		}
+	}
+	return sizes
 }

@@ -45,16 +45,19 @@ func describeAll(status control.Status) (texts []string) {
 	return texts
 }
 
-// describeBatch gives several jobs one bar, in which each counts the same.
-func describeBatch(all []control.Job) (texts []string) {
-	ended, progress := 0, 0.0
+// describeBatch gives several jobs one bar, in which each counts by the size of its guest. Sizes are by UUID.
+func describeBatch(all []control.Job, sizes map[string]int64) (texts []string) {
+	ended := 0
+	var done, total float64
 	for _, job := range all {
+		weight := float64(max(sizes[job.UUID], 1))
+		total += weight
 		switch {
 		case job.HasEnded() || job.Successes > 0 && job.Problem == "":
 			ended++
-			progress++
+			done += weight
 		case job.Transfer != nil:
-			progress += job.Transfer.Progress
+			done += weight * job.Transfer.Progress
 		}
 		if !job.HasEnded() && job.State != control.JobQueued {
 			texts = append(texts, describeJob(job, len(all) == 1))
@@ -63,7 +66,7 @@ func describeBatch(all []control.Job) (texts []string) {
 	if len(all) == 1 {
 		return texts
 	}
-	whole := fmt.Sprintf("%s, %d of %d guests", bar(progress/float64(len(all))), ended, len(all))
+	whole := fmt.Sprintf("%s, %d of %d guests", bar(done/total), ended, len(all))
 	return append([]string{whole}, texts...)
 }
 

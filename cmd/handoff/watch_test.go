@@ -4,6 +4,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"handoff/internal/control"
 )
@@ -27,5 +28,14 @@ func TestWatchOnATerminalAndInAPipe(t *testing.T) {
 		if got := regexp.MustCompile(`^[0-9:]+ `).ReplaceAllString(out.String(), ""); got != want {
 			t.Errorf("at width %d: got\n%q, want\n%q", width, got, want)
 		}
+	}
+}
+
+func TestTheBarOfSeveralGuestsGoesByTheirSizes(t *testing.T) {
+	small := control.Job{JobOrder: control.JobOrder{UUID: "small"}, Ended: time.Now()}
+	large := control.Job{JobOrder: control.JobOrder{UUID: "large"}, Transfer: &control.Transfer{Progress: 0.5}}
+	lines := describeBatch([]control.Job{small, large}, map[string]int64{"small": 1e9, "large": 9e9})
+	if want := "[###########---------] 55%, 1 of 2 guests"; lines[0] != want {
+		t.Errorf("got %q, want %q", lines[0], want)
 	}
 }

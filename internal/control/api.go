@@ -94,7 +94,7 @@ type Handoff struct {
 	// DataBytes is InputBytes without holes and zeroes.
 	DataBytes      int64 `json:"data_bytes,omitempty"`
 	RemainingBytes int64 `json:"remaining_bytes,omitempty"`
-	// Progress runs from 0 to 1. It and SecondsLeft are rough.
+	// Progress runs from 0 to 1. SecondsLeft is 0 while there is no basis for it.
 	Progress    float64 `json:"progress,omitempty"`
 	SecondsLeft float64 `json:"seconds_left,omitempty"`
 }

@@ -180,18 +180,9 @@ func (g *liveGuest) size() int64 {
 		size += block.Length
 	}
 	for _, file := range g.files {
-		size += dataIn(file)
+		size += storage.DataIn(file.Path)
 	}
 	return size
-}
-
-// dataIn is about how much of a file is not holes.
-func dataIn(file storage.Layer) int64 {
-	info, _ := storage.Inspect(storage.Layer{Path: file.Path, Format: storage.Raw}) // Reading it reports any error.
-	if storage.IsDevice(file.Path) {
-		return info.Size
-	}
-	return info.Allocated
 }
 
 // firstPass describes what read passes on.
@@ -204,7 +195,7 @@ func (g *liveGuest) firstPass() (pass progress.FirstPass) {
 		if changes, isPartial := g.changes[file.Path]; isPartial {
 			pass.Bytes += storage.LengthOf(changes)
 		} else {
-			pass.Bytes += dataIn(file)
+			pass.Bytes += storage.DataIn(file.Path)
 		}
 	}
 	if len(g.memory.Blocks) > 0 {
