@@ -349,6 +349,7 @@ func (e *Encoder) compress(s *segment) {
 		e.cancel(err)
 		return
 	}
+	s.onWire = int64(len(encoded))
 	s.built.Store(true)
 	s.frame <- encoded
 }
@@ -385,6 +386,7 @@ func (e *Encoder) retire() error {
 		// Only the new bytes' share of the time counts, since references take as long in every mode.
 		took := time.Duration(micros) * time.Microsecond * time.Duration(s.newBytes) / time.Duration(s.weight())
 		e.meter.addCost(s.mode, ModeStats{Decoded: s.newBytes, DecodeTime: took})
+		e.meter.update(func(stats *Stats) { stats.Confirmed += s.onWire })
 		for _, r := range s.ranges {
 			e.common.Confirmed(r.Space, r.Offset, r.Length, r.IsReadAhead)
 		}

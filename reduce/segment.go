@@ -43,6 +43,8 @@ type segment struct {
 
 	// ranges are for Common.Confirmed.
 	ranges []format.Extent
+	// onWire is its size there, once it has been built.
+	onWire int64
 
 	newBytes int64 // its share of the backlog
 	// fromBases is the part of its dictionary that comes from bases.

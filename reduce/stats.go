@@ -29,6 +29,8 @@ type Stats struct {
 	Repaired int64
 	// Sent is what went on the wire.
 	Sent int64
+	// Confirmed is the part of Sent that the decoder has verified.
+	Confirmed int64
 	// Syncs counts the waits for the decoder in Sync.
 	Syncs int64
 	// Hashing is the time that writers spent hashing and looking blocks up.

@@ -18,8 +18,9 @@ func (s *Sender) Expect(ctx context.Context, pass progress.FirstPass) {
 // Progress is to be called a few times a second, with the time since the first write.
 func (s *Sender) Progress(elapsed time.Duration) progress.Reading {
 	delivered, busy := s.session.BulkUsage()
+	stats := s.Stats()
 	return s.meter.Read(progress.Measurement{
-		Elapsed: elapsed, Data: confirmedData(s.Stats()), Delivered: delivered, LinkBusy: busy,
+		Elapsed: elapsed, Data: confirmedData(stats), Confirmed: stats.Confirmed, Delivered: delivered, LinkBusy: busy,
 		LinkDown: protocol.OutageOf(s.session) != nil,
 	})
 }

@@ -193,13 +193,13 @@ func (g *liveGuest) firstPass() (pass progress.FirstPass) {
 			Extents: func(image *storage.Image) iter.Seq[storage.Extent] { return g.extentsOf(file, image) },
 		})
 		if changes, isPartial := g.changes[file.Path]; isPartial {
-			pass.Bytes += storage.LengthOf(changes)
+			pass.DiskBytes += storage.LengthOf(changes)
 		} else {
-			pass.Bytes += storage.DataIn(file.Path)
+			pass.DiskBytes += storage.DataIn(file.Path)
 		}
 	}
 	if len(g.memory.Blocks) > 0 {
-		pass.Bytes += g.memory.Resident()
+		pass.MemoryBytes = g.memory.Resident()
 		pass.Memory = &g.memory
 	}
 	return pass

@@ -61,7 +61,7 @@ func restOf(layers []storage.Layer, images []*storage.Image, from []int64) (pass
 	for i, layer := range layers {
 		extents := func(image *storage.Image) iter.Seq[storage.Extent] { return image.DataFrom(from[i]) }
 		pass.Disks = append(pass.Disks, progress.Disk{Space: reduce.Space(i), Layer: layer, Extents: extents})
-		pass.Bytes += storage.LengthOf(extents(images[i]))
+		pass.DiskBytes += storage.LengthOf(extents(images[i]))
 	}
 	return pass
 }

@@ -14,12 +14,15 @@ import (
 
 // A FirstPass is what a transfer sends once: its disks, and then any memory. Each goes in the order of its offsets.
 type FirstPass struct {
-	// Bytes is about how much of it is not zeroes.
-	Bytes int64
+	// These say about how much is not zeroes.
+	DiskBytes, MemoryBytes int64
+
 	Disks []Disk
 	// Memory is nil if none is sent.
 	Memory *qemuproc.Memory
 }
+
+func (p FirstPass) bytes() int64 { return p.DiskBytes + p.MemoryBytes }
 
 // A Disk is an image that is written to one space.
 type Disk struct {
@@ -28,6 +31,9 @@ type Disk struct {
 	// Extents returns the part that is sent.
 	Extents func(*storage.Image) iter.Seq[storage.Extent]
 }
+
+// Pieces are large, since after each read the scanner waits for a core behind the compressors.
+const pieceSize = 2 << 20
 
 var errMemoryNotFound = errors.New("the guest's memory cannot be read")
 
@@ -39,28 +45,15 @@ type scanner struct {
 
 	// passed counts the bytes that have been read or left out.
 	passed int64
-	buffer [qemuproc.ChunkSize]byte
-}
-
-func (s *scanner) scan(ctx context.Context, pass FirstPass) error {
-	for _, disk := range pass.Disks {
-		if err := s.scanDisk(ctx, disk); err != nil {
-			return err
-		}
-	}
-	if pass.Memory == nil {
-		return nil
-	}
-	return s.scanMemory(ctx, *pass.Memory)
+	buffer [pieceSize]byte
 }
 
 // pieces yields the parts of an extent that are to be read, each with a buffer of its size.
 func (s *scanner) pieces(ctx context.Context, extent storage.Extent) iter.Seq2[int64, []byte] {
-	const size = qemuproc.ChunkSize
 	return func(yield func(int64, []byte) bool) {
-		for at := extent.Offset; at < extent.End() && ctx.Err() == nil; at += size {
-			length := min(size, extent.End()-at)
-			isRead := s.passed/size%s.oneIn == 0
+		for at := extent.Offset; at < extent.End() && ctx.Err() == nil; at += pieceSize {
+			length := min(pieceSize, extent.End()-at)
+			isRead := s.passed/pieceSize%s.oneIn == 0
 			s.passed += length
 			if isRead && !yield(at, s.buffer[:length]) {
 				return

@@ -45,11 +45,13 @@ func (f *forecast) timeFor(now Measurement, done, left float64) (_ time.Duration
 		return 0, false
 	}
 	guessed := guessWeight * (done + left - f.doneAtStart)
-	scale := (float64(now.Delivered-f.start.Delivered) + usualScale*guessed) / max(done-f.doneAtStart+guessed, 1)
+	scale := (float64(now.Confirmed-f.start.Confirmed) + usualScale*guessed) / max(done-f.doneAtStart+guessed, 1)
 	fullness := (now.LinkBusy - f.start.LinkBusy + fullnessWeight).Seconds() /
 		(now.Elapsed - f.start.Elapsed + fullnessWeight).Seconds()
 	rate := fullness * f.bytes / f.seconds
-	return time.Duration(min(scale*left/rate, mostSeconds) * float64(time.Second)), true
+	// The peer confirms a segment only some time after its first byte has arrived.
+	unsent := max(0, scale*left-float64(now.Delivered-now.Confirmed))
+	return time.Duration(min(unsent/rate, mostSeconds) * float64(time.Second)), true
 }
 
 // mostSeconds keeps a time within a Duration.

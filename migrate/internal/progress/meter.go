@@ -32,8 +32,8 @@ const (
 // A Measurement has a transfer's totals so far.
 type Measurement struct {
 	Elapsed time.Duration
-	// Data is what the peer has confirmed, before it was reduced, without zeroes.
-	Data int64
+	// Data is what the peer has confirmed, before it was reduced and without zeroes. Confirmed is the same on the link.
+	Data, Confirmed int64
 	// Delivered is what has crossed the link, and LinkBusy for how long data has waited to do so.
 	Delivered int64
 	LinkBusy  time.Duration
@@ -55,12 +55,12 @@ type Meter struct {
 	sampleWanted *syncx.Latch
 
 	mu sync.Mutex
-	// expected is FirstPass.Bytes, or 0 until Run is called.
+	// expected is the first pass's bytes, or 0 until Run is called.
 	expected  int64
 	readLimit int64
 	// isSampling lasts until the sample has been taken, or has failed.
 	isSampling bool
-	sample     []*sampledString
+	sample     []sampledString
 	// The peer has confirmed each space up to one offset, and from another on through what was read ahead.
 	upTo, from map[reduce.Space]int64
 	forecast   forecast
@@ -75,16 +75,19 @@ func NewMeter() *Meter {
 // Run samples the first pass if that proves worthwhile before ctx ends. The bases are those that the peer has.
 func (m *Meter) Run(ctx context.Context, pass FirstPass, bases []reduce.Base) {
 	m.mu.Lock()
-	m.expected = max(pass.Bytes, 1)
+	m.expected = max(pass.bytes(), 1)
 	m.mu.Unlock()
 	if m.sampleWanted.Wait(ctx) != nil {
 		return
 	}
-	sample, _ := takeSample(ctx, pass, bases, m.readLimit) // Without one, the meter counts bytes of data.
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.sample = sample
-	m.isSampling = false
+	publish := func(sample []sampledString) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.sample = sample
+		m.isSampling = false
+	}
+	sample, _ := takeSample(ctx, pass, bases, m.readLimit, publish) // Without one, the meter counts bytes of data.
+	publish(sample)
 }
 
 // Confirm is told of data that the peer has verified. It is for reduce.Common.Confirmed.
@@ -134,7 +137,7 @@ func (m *Meter) considerSampling(now Measurement) {
 
 func (m *Meter) sampledCost() (done, left float64) {
 	for _, s := range m.sample {
-		if m.isConfirmed(s.first) || m.isConfirmed(s.last) {
+		if !s.isGuess && (m.isConfirmed(s.first) || m.isConfirmed(s.last)) {
 			done += s.cost
 		} else {
 			left += s.cost

@@ -43,23 +43,37 @@ func passOf(t *testing.T, content []byte) FirstPass {
 		t.Fatal(err)
 	}
 	disk := Disk{Space: 1, Layer: storage.Layer{Path: path, Format: storage.Raw}, Extents: (*storage.Image).Data}
-	return FirstPass{Bytes: int64(len(content)), Disks: []Disk{disk}}
+	return FirstPass{DiskBytes: int64(len(content)), Disks: []Disk{disk}}
 }
 
 type baseOf struct {
 	reduce.Base
-	digests map[reduce.Digest]bool
+	digests  map[reduce.Digest]bool
+	features reduce.FeatureTable
 }
 
 func newBase(content []byte) baseOf {
 	base := baseOf{digests: map[reduce.Digest]bool{}}
+	base.features = make(reduce.FeatureTable, reduce.FeatureTableSize(int64(len(content)/reduce.BlockSize)))
 	for block := range slices.Chunk(content, reduce.BlockSize) {
+		features := reduce.SketchOf(block)
+		base.features.Add(0, features[:]...)
 		base.digests[reduce.Sum(block)] = true
 	}
 	return base
 }
 
 func (b baseOf) Find(digest reduce.Digest) (int64, bool) { return 0, b.digests[digest] }
+
+func (b baseOf) Features() reduce.FeatureTable { return b.features }
+
+func edited(content []byte) []byte {
+	content = slices.Clone(content)
+	for i := 0; i < len(content); i += reduce.BlockSize {
+		content[i]++
+	}
+	return content
+}
 
 func TestASampleCostsWhatTheReducerWouldSend(t *testing.T) {
 	file, other := noise(1, 4*mib), noise(2, 4*mib)
@@ -72,15 +86,12 @@ func TestASampleCostsWhatTheReducerWouldSend(t *testing.T) {
 		"zeroes after it":             {slices.Concat(file, make([]byte, 8*mib)), mostRead, 4 * mib},
 		"a copy at another alignment": {slices.Concat(file, []byte("odd"), file), mostRead, 4 * mib},
 		"half of it in a base":        {slices.Concat(other, file), mostRead, 4 * mib},
+		"half of it like a base":      {slices.Concat(edited(other), file), mostRead, 4 * mib},
 		"half of it read":             {noise(3, 32*mib), 17 * mib, 32 * mib},
 	}
 	for name, c := range cases {
-		sample, err := takeSample(t.Context(), passOf(t, c.content), []reduce.Base{newBase(other)}, c.mostRead)
-		var cost float64
-		for _, s := range sample {
-			cost += s.cost
-		}
-		if err != nil || math.Abs(cost/c.want-1) > 0.1 {
+		sample, err := takeSample(t.Context(), passOf(t, c.content), []reduce.Base{newBase(other)}, c.mostRead, nil)
+		if cost := costOf(sample); err != nil || math.Abs(cost/c.want-1) > 0.1 {
 			t.Errorf("%s: it costs %.0f, want %.0f: %v", name, cost, c.want, err)
 		}
 	}
@@ -93,7 +104,7 @@ func TestAScanEndsWithItsContext(t *testing.T) {
 		visits++
 		cancel()
 	}}
-	if err := s.scan(ctx, passOf(t, noise(1, 4*mib))); err == nil || visits != 1 {
+	if err := s.scanDisk(ctx, passOf(t, noise(1, 8*mib)).Disks[0]); err == nil || visits != 1 {
 		t.Errorf("it went on for %d pieces, and returned %v", visits, err)
 	}
 }
@@ -112,7 +123,7 @@ type transfer struct {
 func startTransfer(t *testing.T, pass FirstPass, costs []int64) *transfer {
 	t.Helper()
 	tr := &transfer{meter: NewMeter(), costs: costs}
-	tr.meter.expected = pass.Bytes
+	tr.meter.expected = pass.DiskBytes
 	for !tr.meter.sampleWanted.IsSet() {
 		if reading := tr.step(slowRate); reading.HasTime || tr.now.Elapsed > time.Second {
 			t.Fatalf("before any sample, at %s, the reading is %+v", tr.now.Elapsed, reading)
@@ -132,6 +143,7 @@ func (tr *transfer) step(rate int64) Reading {
 		tr.owed -= tr.costs[tr.sent]
 		tr.meter.Confirm(1, int64(tr.sent)*reduce.BlockSize, reduce.BlockSize, false)
 		tr.now.Data += reduce.BlockSize
+		tr.now.Confirmed += tr.costs[tr.sent]
 	}
 	return tr.meter.Read(tr.now)
 }

@@ -15,20 +15,20 @@ func (d *Sender) FirstPass(fullCopy bool) (pass progress.FirstPass) {
 		isWhole := fullCopy || d.layers[i-l.depth].plan.Backfill
 		switch {
 		case l.plan.Action == protocol.CopyFile:
-			pass.Bytes += storage.LengthOf(l.firstPass)
+			pass.DiskBytes += storage.LengthOf(l.firstPass)
 			pass.Disks = append(pass.Disks, progress.Disk{
 				Space: l.space, Layer: storage.Layer{Path: l.Path, Format: storage.Raw},
 				Extents: func(*storage.Image) iter.Seq[storage.Extent] { return l.firstPass },
 			})
 		case l.plan.Action == protocol.Mirror:
-			pass.Bytes += cmp.Or(l.Allocated, l.Size)
+			pass.DiskBytes += cmp.Or(l.Allocated, l.Size)
 			disk := progress.Disk{Space: l.space, Layer: l.Layer, Extents: (*storage.Image).OwnData}
 			if isWhole {
 				disk.Extents = (*storage.Image).Data
 			}
 			pass.Disks = append(pass.Disks, disk)
 		case l.disk.Method == protocol.Mirrored && isWhole:
-			pass.Bytes += cmp.Or(l.Allocated, l.Size) // Its data goes in the mirror of the file above it.
+			pass.DiskBytes += cmp.Or(l.Allocated, l.Size) // Its data goes in the mirror of the file above it.
 		}
 	}
 	return pass

@@ -227,7 +227,7 @@ func (m *Sender) Slack() time.Duration {
 
 // AddTo adds the guest's memory to the first pass of its disks.
 func (m *Sender) AddTo(pass *progress.FirstPass) {
-	pass.Bytes += cmp.Or(m.ram.Resident(), m.size)
+	pass.MemoryBytes = cmp.Or(m.ram.Resident(), m.size)
 	// Memory that is too small to be found counts for little beside disks that are worth sampling.
 	if len(m.ram.Blocks) > 0 || m.size > qemuproc.LargestHidden {
 		pass.Memory = &m.ram
