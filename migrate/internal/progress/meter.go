@@ -107,11 +107,12 @@ func (m *Meter) Read(now Measurement) (reading Reading) {
 	defer m.mu.Unlock()
 	m.considerSampling(now)
 	m.forecast.measureRate(now)
-	done, left := m.sampledCost()
+	disks, memory := m.sampledCost()
+	done, left := disks.done+memory.done, disks.left+memory.left
 	switch {
 	case done+left > 0:
 		reading.Share = done / (done + left)
-		reading.Left, reading.HasTime = m.forecast.timeFor(now, done, left)
+		reading.Left, reading.HasTime = m.forecast.timeFor(now, disks, memory)
 	case m.expected > 0 && !m.isSampling && now.Elapsed >= warmUp:
 		reading = m.countData(now)
 	}
@@ -135,15 +136,19 @@ func (m *Meter) considerSampling(now Measurement) {
 	m.sampleWanted.Set()
 }
 
-func (m *Meter) sampledCost() (done, left float64) {
+func (m *Meter) sampledCost() (disks, memory cost) {
 	for _, s := range m.sample {
+		of := &disks
+		if s.isInMemory {
+			of = &memory
+		}
 		if !s.isGuess && (m.isConfirmed(s.first) || m.isConfirmed(s.last)) {
-			done += s.cost
+			of.done += s.cost
 		} else {
-			left += s.cost
+			of.left += s.cost
 		}
 	}
-	return done, left
+	return disks, memory
 }
 
 func (m *Meter) isConfirmed(p position) bool {

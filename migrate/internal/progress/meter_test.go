@@ -229,3 +229,22 @@ func TestAShortTransferIsNotSampled(t *testing.T) {
 		t.Error("a transfer of 2 s is sampled")
 	}
 }
+
+func TestMemoryIsNotJudgedByTheDisks(t *testing.T) {
+	var f forecast
+	timeAt := func(seconds int64, disks, memory cost) float64 {
+		elapsed := time.Duration(seconds) * time.Second
+		now := Measurement{Elapsed: elapsed, LinkBusy: elapsed, Delivered: seconds * slowRate, Confirmed: seconds * slowRate}
+		f.measureRate(now)
+		left, _ := f.timeFor(now, disks, memory)
+		return left.Seconds()
+	}
+	// The disks take a tenth of their cost, and memory twice its own.
+	timeAt(1, cost{0, 1000 * slowRate}, cost{0, 100 * slowRate})
+	if left := timeAt(101, cost{1000*slowRate - 1, 1}, cost{0, 100 * slowRate}); left < 100 {
+		t.Errorf("after the disks, memory is to take %.0f s", left)
+	}
+	if left := timeAt(201, cost{1000 * slowRate, 0}, cost{50 * slowRate, 50 * slowRate}); math.Abs(left-100) > 10 {
+		t.Errorf("after 100 s for half of memory, the rest is to take %.0f s", left)
+	}
+}

@@ -23,7 +23,7 @@ const (
 	// A block that has so many of its features in a base costs next to nothing.
 	closeMatch = 4
 	// Until memory has been sampled, it is taken to cost this share of its size.
-	memoryShare = 0.05
+	memoryShare = 0.04
 )
 
 // A position is where a byte is written.
@@ -40,8 +40,8 @@ type sampledString struct {
 	first, last position
 	// cost is about how many bytes on the link it stands for. It is 0 if a base has the data.
 	cost float64
-	// isGuess means that it stands for all of the memory, and has no position.
-	isGuess bool
+	// isInMemory means that no disk has it. isGuess means that it stands for all of the memory, and has no position.
+	isInMemory, isGuess bool
 }
 
 // A sampler takes the strings whose hash is below its threshold.
@@ -52,8 +52,9 @@ type sampler struct {
 	// weight is how many bytes of the first pass each string stands for.
 	weight float64
 
-	strings    map[uint32]*sampledString
-	compressed []byte
+	strings     map[uint32]*sampledString
+	compressed  []byte
+	readsMemory bool
 }
 
 // gear gives each byte its term in the rolling hash.
@@ -91,10 +92,11 @@ func takeSample(
 		}
 	}
 	if pass.Memory != nil {
-		guess := sampledString{isGuess: true, cost: memoryShare * float64(pass.MemoryBytes)}
+		guess := sampledString{isInMemory: true, isGuess: true, cost: memoryShare * float64(pass.MemoryBytes)}
 		if sample := s.sample(); guess.cost < costOf(sample) {
 			early(append(sample, guess))
 		}
+		s.readsMemory = true
 		if err := scanner.scanMemory(ctx, *pass.Memory); err != nil {
 			return nil, err
 		}
@@ -150,7 +152,7 @@ func (s *sampler) note(key uint32, at position, block, around []byte) {
 	case isNew && len(s.strings) >= 4*wantedStrings:
 		return // The first pass is much larger than it was said to be.
 	case isNew:
-		found = &sampledString{first: at}
+		found = &sampledString{first: at, isInMemory: s.readsMemory}
 		s.strings[key] = found
 	case found.last == at || found.cost == 0:
 		return
