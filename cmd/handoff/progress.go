@@ -118,7 +118,8 @@ func clock(at time.Time) string {
 }
 
 func describeOutage(down control.Outage) string {
-	return fmt.Sprintf("the link has been down for %s; this host gives up in %s", span(down.Seconds), span(down.SecondsLeft))
+	return fmt.Sprintf("the link has been down for %s; this host gives up in %s",
+		span(down.Seconds), span(down.SecondsLeft))
 }
 
 func describeTransfer(t control.Transfer, withBar bool) (text string) {

@@ -141,10 +141,15 @@ func lacksDisk(ctx context.Context, uuid string) (lacks bool, err error) {
 		if err != nil {
 			return err
 		}
-		lacks = conn.Locate(definition) != nil || slices.ContainsFunc(definition.Disks, isMissing)
+		lacks = hasMissingDisk(conn, definition)
 		return nil
 	})
 	return lacks, err
+}
+
+// hasMissingDisk is also true of a disk whose pool is not there.
+func hasMissingDisk(conn *virt.Conn, definition *domxml.Definition) bool {
+	return conn.Locate(definition) != nil || slices.ContainsFunc(definition.Disks, isMissing)
 }
 
 func isMissing(disk domxml.Disk) bool {
