@@ -1,7 +1,6 @@
 package nbd
 
 import (
-	"bytes"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -50,48 +49,18 @@ func NewTLSClient(conn net.Conn, config *tls.Config, name string) (*Client, erro
 	return c, nil
 }
 
-func (c *Client) negotiate(config *tls.Config, name string) error {
-	hello, err := read[greeting](c.conn)
-	if err != nil {
-		return err
-	}
-	if hello.Server != magicServer || hello.Option != magicOption {
-		return errProtocol
-	}
-	if _, err := c.conn.Write(encode(uint32(fixedNewstyle))); err != nil {
+func (c *Client) negotiate(config *tls.Config, name string) (err error) {
+	if err := answerGreeting(c.conn); err != nil {
 		return err
 	}
 	if config != nil {
-		if err := c.askFor(optionStartTLS, nil); err != nil {
+		if _, err := askFor(c.conn, optionStartTLS, nil); err != nil {
 			return err
 		}
 		c.conn = tls.Client(c.conn, config)
 	}
-	return c.askFor(optionGo, slices.Concat(encode(uint32(len(name))), []byte(name), []byte{0, 0}))
-}
-
-// askFor returns once the server has granted an option.
-func (c *Client) askFor(code uint32, data []byte) error {
-	if _, err := c.conn.Write(append(encode(option{magicOption, code, uint32(len(data))}), data...)); err != nil {
-		return err
-	}
-	for range maxOptions {
-		answer, err := read[optionReply](c.conn)
-		if err != nil {
-			return err
-		}
-		data, err := readOptionData(c.conn, answer.Length)
-		switch {
-		case err != nil || answer.Kind == replyAck:
-			return err
-		case answer.Kind&replyError != 0:
-			return fmt.Errorf("refused: %q", data)
-		}
-		if info, err := read[exportInfo](bytes.NewReader(data)); err == nil && info.Kind == infoExport {
-			c.size = int64(info.Size)
-		}
-	}
-	return errProtocol
+	c.size, err = openExport(c.conn, name)
+	return err
 }
 
 // Serialize has the client wait for each answer, for a server that cannot take several requests at once.

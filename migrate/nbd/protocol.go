@@ -1,5 +1,6 @@
 // Package nbd is both ends of the Network Block Device protocol, as far as a
-// disk mirror uses it: writes, zeroes and flushes. Only the client reads.
+// disk mirror uses it: writes, zeroes and flushes. Only the client reads. A Reader
+// also asks which blocks are zeroes or dirty, as a backup does.
 package nbd
 
 import (
@@ -14,14 +15,18 @@ const (
 	magicOptionReply = 0x0003e889045565a9
 	magicRequest     = 0x25609513
 	magicReply       = 0x67446698
+	magicChunk       = 0x668e33ef
 
 	fixedNewstyle = 1
 
-	optionStartTLS = 5
-	optionGo       = 7
+	optionStartTLS   = 5
+	optionGo         = 7
+	optionStructured = 8
+	optionSetContext = 10
 
 	replyAck         = 1
 	replyInfo        = 3
+	replyContext     = 4
 	replyError       = 1 << 31
 	replyUnsupported = replyError | 1
 	replyUnknown     = replyError | 6
@@ -38,6 +43,15 @@ const (
 	commandFlush       = 3
 	commandTrim        = 4
 	commandWriteZeroes = 6
+	commandBlockStatus = 7
+
+	// A structured reply is chunks of these kinds, the last of which has the flag chunkDone.
+	chunkNone   = 0
+	chunkData   = 1
+	chunkHole   = 2
+	chunkStatus = 5
+	chunkError  = 1 << 15
+	chunkDone   = 1
 
 	errnoInvalid = 22
 
@@ -45,6 +59,7 @@ const (
 	SectorSize = 512
 	maxWrite   = 4 << 20
 	maxZero    = 1 << 30
+	maxStatus  = 1 << 31
 	maxOption  = 8 << 10
 	maxOptions = 32
 )
@@ -89,8 +104,15 @@ type reply struct {
 	Handle       uint64
 }
 
+type chunk struct {
+	Magic       uint32
+	Flags, Kind uint16
+	Handle      uint64
+	Length      uint32
+}
+
 type message interface {
-	uint32 | greeting | option | optionReply | exportInfo | blockSizeInfo | request | reply
+	uint32 | uint64 | greeting | option | optionReply | exportInfo | blockSizeInfo | request | reply | chunk | Range
 }
 
 func read[M message](r io.Reader) (m M, err error) {
