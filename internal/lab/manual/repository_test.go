@@ -54,11 +54,11 @@ func readRepository(t *testing.T) *repository {
 func (r *repository) readSource(t *testing.T) {
 	t.Helper()
 	var product strings.Builder
-	must(t, fs.WalkDir(os.DirFS(root), ".", func(name string, _ fs.DirEntry, err error) error {
+	must(t, fs.WalkDir(os.DirFS(root), ".", func(name string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
-		if name == ".git" {
+		if name == ".git" && entry.IsDir() {
 			return fs.SkipDir
 		}
 		r.paths = append(r.paths, name)
