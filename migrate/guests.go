@@ -7,11 +7,14 @@ import (
 	"slices"
 
 	"handoff/internal/config"
+	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/locate"
+	"handoff/migrate/internal/replica/store"
 	"handoff/migrate/internal/snapshots"
 )
 
@@ -38,6 +41,15 @@ func DependentsOf(stateDir string, peer peers.Peer) (dependents []string) {
 				fmt.Sprintf("handoff %s of domain %q is not settled", handoff.ID, handoff.Domain))
 		}
 	}
+	open, _ := jobs.Store(stateDir).Open() // The status lists the records that cannot be read.
+	for _, job := range open {
+		if job.Kind == control.ReplicaKind && (ownership.Peer{Name: job.Peer, Key: job.PeerKey}).Is(peer) {
+			dependents = append(dependents, fmt.Sprintf("the replica of domain %q, which is kept there", job.Name))
+		}
+	}
+	for _, name := range store.DomainsOf(stateDir, peer) {
+		dependents = append(dependents, fmt.Sprintf("the replica of its domain %q, which is kept here", name))
+	}
 	return dependents
 }
 
@@ -48,6 +60,9 @@ func (h *Host) Problems() (problems []string) {
 	}
 	_, unreadable := h.local.Guests().List()
 	_, lostJobs := h.local.History().Open()
+	if _, err := store.NewService(h.local).List(); err != nil {
+		unreadable = append(unreadable, err)
+	}
 	for _, err := range slices.Concat(unreadable, lostJobs) {
 		problems = append(problems, err.Error())
 	}

@@ -18,6 +18,7 @@ import (
 	"handoff/migrate/internal/mover"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/round"
 )
 
 // A worker implements jobs.Worker. In a command it has no moves.
@@ -34,6 +35,8 @@ func (w worker) NewTry(job control.Job) jobs.Try {
 		return jobs.Refusal{Cause: fmt.Errorf("peer %s: %w", job.Peer, protocol.ErrNoSuchPeer)}
 	case job.Kind == control.MoveKind:
 		return w.moves.NewTry(job, peer)
+	case job.Kind == control.ReplicaKind:
+		return round.NewTry(w.host, job, peer)
 	}
 	return presend.NewTry(w.host, job, peer)
 }

@@ -1,7 +1,9 @@
 package storage
 
 import (
+	"context"
 	"iter"
+	"os"
 
 	"handoff/storage/internal/extent"
 	"handoff/storage/internal/image"
@@ -88,3 +90,15 @@ func Rebase(layer, backing Layer) error { return image.Rebase(layer, backing) }
 
 // RemoveBitmaps takes all dirty bitmaps out of a qcow2 image that no QEMU has open.
 func RemoveBitmaps(path string) error { return image.RemoveBitmaps(path) }
+
+// CreateImage makes a new file an image like info, with nothing in it.
+func CreateImage(file *os.File, info Info) error { return image.Create(file, info) }
+
+// Resize gives a qcow2 image that no QEMU has open another size, durably. It drops what lies beyond a smaller one.
+func Resize(ctx context.Context, path string, size int64) error { return image.Resize(ctx, path, size) }
+
+// MergeDown makes a qcow2 overlay's backing file read as the overlay does, which has the given size. The overlay stays
+// as it is, so after a crash this can be repeated.
+func MergeDown(ctx context.Context, overlay, backing string, size int64) error {
+	return image.MergeDown(ctx, overlay, backing, size)
+}

@@ -12,6 +12,9 @@ import (
 	"handoff/storage/internal/stamp"
 )
 
+// ReplicaDirectory is the name of a directory in which only replicas are kept.
+const ReplicaDirectory = "handoff-replicas"
+
 // Confine resolves the symlinks of a path that may not exist yet, and fails unless
 // it then lies in one of the directories. For a device, a symlink that lies
 // directly in one of them is enough, since /dev/VG/LV leads to /dev/dm-N.
@@ -22,6 +25,9 @@ func Confine(path string, directories []string) (string, error) {
 	resolved, err := hostfile.Resolve(filepath.Clean(path))
 	if err != nil {
 		return "", err
+	}
+	if slices.Contains(strings.Split(resolved, "/"), ReplicaDirectory) {
+		return "", fmt.Errorf("%s is among the files of replicas; copy it out with `qemu-img convert`", path)
 	}
 	for _, dir := range directories {
 		dir, err := hostfile.Resolve(filepath.Clean(dir))

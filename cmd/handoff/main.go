@@ -77,7 +77,7 @@ A command exits 0 on success, 1 on failure and 2 on wrong usage.`,
 		pauseCommand(), resumeCommand(), bandwidthCommand(), pruneCommand(),
 		abortCommand(), resolveCommand(), forgetCommand(),
 		baseCommand(), trackCommand(), untrackCommand(), warmCommand(), cacheCommand(), groupCommand(),
-		tetherCommand(), overlayCommand(), profileCommand(),
+		replicaCommand(), tetherCommand(), overlayCommand(), profileCommand(),
 		hookCommand(), serveDiskCommand(), serveTethersCommand(), packageFilesCommand(),
 	)
 	refuseRepeatedFlags(root)

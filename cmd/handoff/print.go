@@ -25,7 +25,8 @@ type printable interface {
 	control.Status | control.Record | control.Estimate | overlay.Info | peers.Map |
 		[]control.Check | []control.Move | []peers.Peer | []baseListing |
 		[]storage.CacheEntry | []doctor.Finding | []groups.Membership | []control.Tether |
-		[]control.Estimate | []control.JobOrder | []plannedMove | history | []control.Leftover
+		[]control.Estimate | []control.JobOrder | []plannedMove | history | []control.Leftover |
+		[]control.Replica | []control.RecoveryPoint
 }
 
 func addJSONFlag(cmd *cobra.Command) { cmd.Flags().Bool("json", false, "print JSON") }

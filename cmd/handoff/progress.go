@@ -21,6 +21,9 @@ func describeAll(status control.Status) (texts []string) {
 	queued := 0
 	for _, job := range status.Jobs {
 		isItsHandoff := func(h control.Handoff) bool { return job.Kind == control.MoveKind && h.UUID == job.UUID }
+		if isResting(job) {
+			continue
+		}
 		if job.State == control.JobQueued {
 			queued++
 		} else if job.State != control.JobRunning || !slices.ContainsFunc(status.Handoffs, isItsHandoff) {
@@ -43,6 +46,11 @@ func describeAll(status control.Status) (texts []string) {
 		return []string{nothingUnderWay}
 	}
 	return texts
+}
+
+// isResting is true of a replica between two rounds, which is no news.
+func isResting(job control.Job) bool {
+	return job.Kind == control.ReplicaKind && job.State == control.JobWaiting && job.Problem == ""
 }
 
 // describeBatch gives several jobs one bar, in which each counts by the size of its guest. Sizes are by UUID.
@@ -93,6 +101,7 @@ func describeJob(job control.Job, withBar bool) string {
 	}
 	work := map[control.JobKind]string{
 		control.MoveKind: string(job.Transfer.Phase), control.WarmKind: "warming", control.PushKind: "pushing",
+		control.ReplicaKind: "replicating",
 	}
 	return text + work[job.Kind] + describeTransfer(*job.Transfer, withBar)
 }

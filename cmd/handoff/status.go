@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,8 +15,9 @@ import (
 func statusCommand() *cobra.Command {
 	cmd := listing(&cobra.Command{
 		Use:   "status",
-		Short: "Show the daemon, tracked disks, tethers, jobs and handoffs",
-		Long:  "Show the daemon, tracked disks, tethers, jobs and handoffs. It exits 0 exactly when the daemon answers.",
+		Short: "Show the daemon, tracked disks, tethers, replicas, jobs and handoffs",
+		Long: "Show the daemon, tracked disks, tethers, replicas, jobs and handoffs. " +
+			"It exits 0 exactly when the daemon answers.",
 	}, daemonClient().Status, printStatus)
 	watching := cmd.Flags().Bool("watch", false, "follow the jobs and handoffs, until interrupted")
 	once := cmd.RunE
@@ -41,6 +43,11 @@ func printStatus(w io.Writer, status control.Status) {
 		row(w)
 		printTethers(w, status.Tethers)
 	}
+	if len(status.Replicas) > 0 {
+		row(w)
+		printReplicas(w, status.Replicas)
+	}
+	status.Jobs = slices.DeleteFunc(status.Jobs, isResting)
 	row(w)
 	for _, problem := range status.Problems {
 		row(w, "Problem: "+problem)

@@ -20,6 +20,7 @@ type Status struct {
 	Tethers     []Tether      `json:"tethers"`
 	Links       []Link        `json:"links,omitempty"`
 	Jobs        []Job         `json:"jobs,omitempty"`
+	Replicas    []Replica     `json:"replicas,omitempty"`
 	// Problems are the records that cannot be read, and what a move has changed and cannot put back yet.
 	Problems []string `json:"problems,omitempty"`
 }
@@ -156,5 +157,6 @@ type Daemon interface {
 	// FollowJobs reports jobs until all have ended. The end of ctx means that their command has gone.
 	FollowJobs(ctx context.Context, call JobsCall, report func([]Job)) error
 	ChangeJob(JobChange) error
+	ChangeReplica(ReplicaChange) (warning string, err error)
 	Forget(ForgetCall) error
 }

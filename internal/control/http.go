@@ -21,6 +21,7 @@ const (
 	maxBody     = 16 << 20
 	statusLimit = 5 * time.Second
 	actionLimit = time.Minute
+	unlimited   = 0
 )
 
 // ErrNoDaemon means that nothing listens on the control socket.
@@ -40,7 +41,7 @@ var ErrDenied = errors.New("only root may talk to the daemon, and only where SEL
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | AbortCall | Resolution | HookCall | MoveCall | ForgetCall | JobsCall | JobChange
+	struct{} | AbortCall | Resolution | HookCall | MoveCall | ForgetCall | JobsCall | JobChange | ReplicaChange
 }
 
 // Handler serves a daemon.
@@ -57,6 +58,15 @@ func Handler(d Daemon) http.Handler {
 	mux.Handle("POST /v1/forget", action(d.Forget))
 	mux.Handle("POST /v1/start-jobs", action(d.StartJobs))
 	mux.Handle("POST /v1/change-job", action(d.ChangeJob))
+	mux.HandleFunc("POST /v1/change-replica", func(w http.ResponseWriter, r *http.Request) {
+		action(func(change ReplicaChange) error {
+			warning, err := d.ChangeReplica(change)
+			if err == nil {
+				_, _ = io.WriteString(w, warning) // The client reports a broken answer.
+			}
+			return err
+		})(w, r)
+	})
 	mux.HandleFunc("POST /v1/follow-jobs", func(w http.ResponseWriter, r *http.Request) {
 		report := func(jobs []Job) {
 			// The request's context ends if the command has gone.
@@ -178,9 +188,14 @@ func (c Client) StartJobs(call JobsCall) error { return tell(c, "start-jobs", ca
 // ChangeJob passes on an operator's change to a job.
 func (c Client) ChangeJob(change JobChange) error { return tell(c, "change-job", change) }
 
+// ChangeReplica has no time limit, since dropping a point can take as long as copying a disk.
+func (c Client) ChangeReplica(change ReplicaChange) (warning string, err error) {
+	answer, err := post(c, "change-replica", unlimited, change)
+	return string(answer), err
+}
+
 // FollowJobs reports jobs whenever one changes, and twice a second, until all have ended.
 func (c Client) FollowJobs(ctx context.Context, call JobsCall, report func([]Job)) error {
-	const unlimited = 0
 	body, err := open(ctx, c, "follow-jobs", unlimited, call)
 	if err != nil {
 		return err

@@ -15,10 +15,12 @@ const (
 	MoveKind JobKind = "move"
 	WarmKind JobKind = "warm"
 	PushKind JobKind = "push"
+	// Each try of a replica's job is a round.
+	ReplicaKind JobKind = "replica"
 )
 
 // JobKinds lists the kinds of job.
-func JobKinds() []JobKind { return []JobKind{MoveKind, WarmKind, PushKind} }
+func JobKinds() []JobKind { return []JobKind{MoveKind, WarmKind, PushKind, ReplicaKind} }
 
 // A JobState is how a job stands, or how it has ended.
 type JobState string
@@ -51,6 +53,8 @@ type JobOrder struct {
 	PeerKey link.Fingerprint `json:"peer_key,omitzero"`
 
 	KeepsSource bool `json:"keep_source,omitempty"`
+	// Excluded are the targets of the disks that a replica leaves out.
+	Excluded []string `json:"excluded,omitempty"`
 	// Limit is in bits a second, and replaces the configured limits. 0 is none.
 	Limit        *float64 `json:"bandwidth_limit,omitempty"`
 	RetrySeconds float64  `json:"retry_seconds,omitempty"`
@@ -63,7 +67,7 @@ type JobOrder struct {
 // IsLasting reports whether the job outlasts its command, and a restart of the daemon.
 func (o JobOrder) IsLasting() bool { return o.IsDetached || o.RetrySeconds > 0 }
 
-// A Job is a move, a warming or a push of a base, from its order until its end.
+// A Job is a move, a warming, a push of a base or a replica, from its order until its end.
 type Job struct {
 	JobOrder
 	Direction Direction `json:"direction"`
@@ -79,6 +83,9 @@ type Job struct {
 	RetryUntil time.Time `json:"retry_until,omitzero"`
 	// IsInDoubt means that the latest try of a move may have taken the guest.
 	IsInDoubt bool `json:"in_doubt,omitempty"`
+
+	// IsToVerify has a replica's next round compare all of it.
+	IsToVerify bool `json:"verify,omitempty"`
 
 	// Problem is why the latest try has failed.
 	Problem  string   `json:"problem,omitempty"`
@@ -123,6 +130,15 @@ type Receipt struct {
 	InputBytes int64  `json:"input_bytes"`
 	SentBytes  int64  `json:"sent_bytes"`
 	Warning    string `json:"warning,omitempty"`
+
+	// Try is which of its job's tries a round was, and Point the instant of its recovery point.
+	Try        int       `json:"try,omitempty"`
+	Point      time.Time `json:"point,omitzero"`
+	IsVerified bool      `json:"verified,omitempty"`
+	// MendedBytes is at least all in which a replica differed, although the guest had not written there.
+	MendedBytes int64 `json:"mended_bytes,omitempty"`
+	// UnjudgedBytes is the same, where it is not known whether the guest had.
+	UnjudgedBytes int64 `json:"unjudged_bytes,omitempty"`
 }
 
 // A Transfer is how far a try has come. Its fields are those of a Handoff.
@@ -136,6 +152,10 @@ type Transfer struct {
 	Progress    float64 `json:"progress,omitempty"`
 	SecondsLeft float64 `json:"seconds_left,omitempty"`
 	LinkDown    *Outage `json:"link_down,omitempty"`
+
+	// These two are a round's; see Replica. Behind has both rates if it cannot keep up.
+	LeftBytes int64  `json:"left_bytes,omitempty"`
+	Behind    string `json:"behind,omitempty"`
 }
 
 // Transfer returns the handoff's progress.
@@ -163,8 +183,10 @@ type JobsCall struct {
 // A JobChange pauses or resumes a job, or gives it another bandwidth.
 type JobChange struct {
 	// Key is the job's ID, domain or base.
-	Key     string   `json:"key"`
-	Pauses  bool     `json:"pause,omitempty"`
-	Resumes bool     `json:"resume,omitempty"`
-	Limit   *float64 `json:"bandwidth_limit,omitempty"`
+	Key     string `json:"key"`
+	Pauses  bool   `json:"pause,omitempty"`
+	Resumes bool   `json:"resume,omitempty"`
+	// Verifies goes with Resumes, for a replica.
+	Verifies bool     `json:"verify,omitempty"`
+	Limit    *float64 `json:"bandwidth_limit,omitempty"`
 }

@@ -21,6 +21,16 @@ const (
 	CommitSent Point = "commit-sent" // the destination has been told to resume
 )
 
+// The points of a replica's round, in their order.
+const (
+	BackupBegun Point = "backup-begun" // libvirt's backup of the guest is under way
+	Spooled     Point = "spooled"      // it has ended, and nothing of it has been sent
+	Kept        Point = "kept"         // the replica's host has recorded how far the round has come
+	Synced      Point = "synced"       // it has all of a point, and has not recorded that
+	Recorded    Point = "recorded"     // it has, and has not said so
+	Merged      Point = "merged"       // it has merged two layers, and has not given the result its name
+)
+
 // Socket is where a test listens. A daemon built with the tag faultpoints writes
 // each point that it reaches there, and waits until the test hangs up.
 const Socket = "/run/handoff-fault.sock"

@@ -18,12 +18,16 @@ var (
 	errInDoubt = errors.New("it is not known yet whether the guest has moved; `handoff status` shows why")
 )
 
-// find needs the lock. Of a guest's jobs it prefers its move, which takes the link from the others.
+// find needs the lock. Of a guest's jobs it prefers its move, which takes the link from the others. A
+// replica comes last, since it has commands of its own.
 func (r *Runner) find(key string) (*job, error) {
 	matches := slices.DeleteFunc(slices.Clone(r.open), func(j *job) bool { return !j.describe().IsNamed(key) })
 	moves := slices.DeleteFunc(slices.Clone(matches), func(j *job) bool { return j.Kind != control.MoveKind })
+	others := slices.DeleteFunc(slices.Clone(matches), func(j *job) bool { return j.Kind == control.ReplicaKind })
 	if len(moves) > 0 {
 		matches = moves
+	} else if len(others) > 0 {
+		matches = others
 	}
 	switch len(matches) {
 	case 0:
@@ -50,6 +54,9 @@ func (r *Runner) Change(change control.JobChange) error {
 		defer r.awaitStop(j)
 		return r.stop(j, errPaused)
 	case change.Resumes:
+		if change.Verifies {
+			j.IsToVerify, j.asksToVerify = true, true
+		}
 		return r.resume(j)
 	case change.Limit != nil:
 		j.Limit = change.Limit
@@ -80,7 +87,7 @@ func (r *Runner) resume(j *job) error {
 func (r *Runner) Abort(key string, cause error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if batch := r.inBatch(key); len(batch) > 0 {
+	if batch := r.inBatch(key); len(batch) > 0 && batch[0].Kind != control.ReplicaKind {
 		var failures []error
 		for _, j := range batch {
 			failures = append(failures, r.stop(j, errInterrupted(j.Kind)))
@@ -91,6 +98,22 @@ func (r *Runner) Abort(key string, cause error) error {
 	if err != nil {
 		return err
 	}
+	// Otherwise an abort that comes just after a move has failed would end the guest's protection.
+	if j.Kind == control.ReplicaKind {
+		return fmt.Errorf("%q has only its replica's job, which `handoff replica pause` and `remove` stop", key)
+	}
+	return r.stop(j, cause)
+}
+
+// End aborts the job with an ID, and returns once its try has ended.
+func (r *Runner) End(id string, cause error) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	j, err := r.find(id)
+	if err != nil {
+		return err
+	}
+	defer r.awaitStop(j)
 	return r.stop(j, cause)
 }
 

@@ -92,6 +92,8 @@ func (j *job) note(result Result) {
 	j.SentBytes += result.SentBytes
 	j.Warnings = keepLatest(j.Warnings, result.Warnings...)
 	j.Move = result.Move
+	// A verification that was cut short does not begin again. The next round compares what it has left.
+	j.IsToVerify = j.asksToVerify
 	if result.Handoff != "" {
 		j.Handoffs = keepLatest(j.Handoffs, result.Handoff)
 	}
@@ -129,6 +131,10 @@ func (j *job) stateAfter(ending Ending, stopCause error) control.JobState {
 	case ending == Gone && repeats && j.Tries > 1:
 		j.Problem = ""
 		return control.JobDone
+	case ending == Succeeded && j.Kind == control.ReplicaKind:
+		j.wait = 0
+		// Its rounds begin so often, however long each takes.
+		return j.waitFor(seconds(j.EverySeconds) - time.Since(j.Receipt.Point))
 	case ending == Succeeded:
 		return j.waitFor(seconds(j.EverySeconds))
 	}
@@ -137,6 +143,10 @@ func (j *job) stateAfter(ending Ending, stopCause error) control.JobState {
 
 func (j *job) stateAfterFailure(ending Ending) control.JobState {
 	j.Failures++
+	if j.Kind == control.ReplicaKind && ending == MayPass {
+		j.waitLonger()
+		return j.waitFor(min(j.wait, seconds(j.EverySeconds)))
+	}
 	if j.EverySeconds > 0 && ending != Gone {
 		return j.waitFor(seconds(j.EverySeconds))
 	}

@@ -77,6 +77,8 @@ type job struct {
 	atOnce int
 	// graceUntil is until when it is tried again even if its operator has not asked for that.
 	graceUntil time.Time
+	// asksToVerify means that an operator has asked for that since its try began.
+	asksToVerify bool
 	// unstored is why its latest state could not be stored, or nil.
 	unstored error
 }
@@ -137,6 +139,9 @@ func (r *Runner) Start(orders []control.JobOrder) error {
 // need no check, since the guest's lock refuses the second for good.
 func (r *Runner) checkNoRival(order control.JobOrder) error {
 	for _, other := range r.open {
+		if order.Kind == control.ReplicaKind && other.Kind == order.Kind && other.UUID == order.UUID {
+			return fmt.Errorf("it has a replica on %s already", other.Peer)
+		}
 		isRival := order.Kind == control.MoveKind && other.Kind == order.Kind && other.IsNamed(cmp.Or(order.UUID, order.Name))
 		if isRival && (other.IsLasting() || order.IsLasting()) {
 			return fmt.Errorf("job %s is to move it to %s already; `handoff abort` ends that", other.ID, other.Peer)
@@ -251,7 +256,7 @@ func (r *Runner) hasRoomFor(j *job) bool {
 }
 
 func (r *Runner) beginTry(j *job) Try {
-	j.try = r.worker.NewTry(j.Job)
+	j.try, j.asksToVerify = r.worker.NewTry(j.Job), false
 	if j.Limit != nil {
 		j.try.SetLimit(inBytes(*j.Limit))
 	}

@@ -22,6 +22,7 @@ const (
 	guestByte   = iota // the guest's lock
 	editByte           // held while its record is read and written back
 	balloonByte        // held by the process that has turned on its balloon's polling
+	backupByte         // held during a backup of Handoff's, or to keep one from beginning
 	bytesPerGuest
 )
 
@@ -45,6 +46,12 @@ func (l *Lock) Release() {
 // Lock takes a guest's lock. It fails with ErrLocked if that is not free within timeout.
 func (s Store) Lock(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
 	return s.lockByte(ctx, uuid, guestByte, timeout)
+}
+
+// LockBackups waits for a backup of Handoff's to end, and keeps the next from beginning.
+func (s Store) LockBackups(ctx context.Context, uuid string) (*Lock, error) {
+	const longestBackup = 30 * time.Second
+	return s.lockByte(ctx, uuid, backupByte, longestBackup)
 }
 
 // IsLocked reports whether anything holds a guest's lock.

@@ -1,6 +1,7 @@
 package virt
 
 import (
+	"slices"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -68,9 +69,13 @@ type Job struct {
 	DiskRemaining   int64
 }
 
-// Job returns the job of a domain that has a QEMU.
+// Job returns the job of a domain that has a QEMU. Handoff's own backup counts as none, since it ends within the
+// time for which libvirt has another job wait.
 func (d Domain) Job() (Job, error) {
 	kind, params, err := d.conn.api.DomainGetJobStats(d.handle, 0)
+	if slices.ContainsFunc(params, saysBackup) && !d.hasOthersBackup() {
+		return Job{}, nil
+	}
 	job := Job{
 		Active:    kind != int32(libvirt.DomainJobNone),
 		Cancelled: kind == int32(libvirt.DomainJobCancelled) || kind == int32(libvirt.DomainJobFailed),

@@ -21,6 +21,16 @@ type monitorArguments struct {
 	State  string `json:"state,omitempty"`
 	URI    string `json:"uri,omitempty"`
 	Force  bool   `json:"force,omitempty"`
+
+	// These are for bitmaps and their exports.
+	BitmapNode  string   `json:"node,omitempty"`
+	Name        string   `json:"name,omitempty"`
+	Target      string   `json:"target,omitempty"`
+	Type        string   `json:"type,omitempty"`
+	Granularity int64    `json:"granularity,omitempty"`
+	Disabled    bool     `json:"disabled,omitempty"`
+	Flat        bool     `json:"flat,omitempty"`
+	Bitmaps     []string `json:"bitmaps,omitempty"`
 }
 
 // monitor returns QEMU's answer, which may be a refusal.

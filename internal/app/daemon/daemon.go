@@ -105,9 +105,18 @@ func Run(ctx context.Context, log logrus.FieldLogger, diskServer []string, reloa
 				log.WithError(err).Error("the old configuration stays")
 			}
 		case <-ctx.Done():
+			d.endBackups()
 			return nil
 		}
 	}
+}
+
+// endBackups is for a daemon that is stopping.
+func (d *Daemon) endBackups() {
+	const limit = 30 * time.Second
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(d.ctx), limit)
+	defer cancel()
+	d.host.EndBackups(ctx)
 }
 
 func lockRunDir() (*os.File, error) {
@@ -177,6 +186,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	}
 	d.host.Runner().Restore() // Its moves need the sockets above, and their commands must find them.
 	d.serveHTTP(socket, control.Handler(d))
+	d.running.Go(func() { d.host.EndBackups(d.ctx) })
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, forPeers) })
 	d.running.Go(d.keepIndexes)
@@ -249,6 +259,11 @@ func (d *Daemon) FollowJobs(ctx context.Context, call control.JobsCall, report f
 // ChangeJob implements control.Daemon.
 func (d *Daemon) ChangeJob(change control.JobChange) error { return d.host.Runner().Change(change) }
 
+// ChangeReplica implements control.Daemon.
+func (d *Daemon) ChangeReplica(change control.ReplicaChange) (string, error) {
+	return d.host.ChangeReplica(d.ctx, change)
+}
+
 // Forget implements control.Daemon.
 func (d *Daemon) Forget(call control.ForgetCall) error { return d.host.Forget(call.Key) }
 
@@ -264,7 +279,7 @@ func (d *Daemon) Status() control.Status {
 		Version: control.StatusVersion, Release: release.Version(),
 		Fingerprint: settings.Identity.Fingerprint().String(), Listen: d.listen,
 		Goroutines: runtime.NumGoroutine(), Peers: []string{}, Disks: d.trackedDisks(), Handoffs: d.host.Handoffs(),
-		Links: d.links.Status(), Jobs: d.host.Jobs(), Problems: d.host.Problems(),
+		Links: d.links.Status(), Jobs: d.host.Jobs(), Replicas: d.host.Replicas(), Problems: d.host.Problems(),
 	}
 	status.Tethers, _ = tetherStore.List() // `handoff tether list` reports a record that cannot be read.
 	for _, peer := range settings.Peers {

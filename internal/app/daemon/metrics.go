@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -23,7 +24,10 @@ var (
 	activeMetric = prometheus.NewDesc("handoff_active",
 		"Handoffs that are under way or unsettled.", []string{"direction", "phase"}, nil)
 	jobsMetric = prometheus.NewDesc("handoff_jobs",
-		"Moves, warmings and pushes that have not ended.", []string{"kind", "direction", "state"}, nil)
+		"Jobs that have not ended.", []string{"kind", "direction", "state"}, nil)
+	replicaAgeMetric = prometheus.NewDesc("handoff_replica_age_seconds",
+		"The age of each replica's newest recovery point.", []string{"domain", "uuid", "direction", "peer"}, nil)
+	lateMetric      = prometheus.NewDesc("handoff_replicas_late", "Replicas that are late, or cannot keep up.", nil, nil)
 	outagesMetric   = prometheus.NewDesc("handoff_links_down", "Peers whose link is down while it has work.", nil, nil)
 	bandwidthMetric = prometheus.NewDesc("handoff_link_bytes_per_second",
 		"The measured bandwidth of outgoing handoffs, summed.", nil, nil)
@@ -75,7 +79,10 @@ func (m *metrics) count(r control.Record) {
 	m.downtime.Observe(r.DowntimeSeconds)
 }
 
-func (m *metrics) Describe(to chan<- *prometheus.Desc) { prometheus.DescribeByCollect(m, to) }
+func (m *metrics) Describe(to chan<- *prometheus.Desc) {
+	to <- replicaAgeMetric // It has no series until there is a replica.
+	prometheus.DescribeByCollect(m, to)
+}
 
 func (m *metrics) Collect(to chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
@@ -112,6 +119,7 @@ func (m *metrics) Collect(to chan<- prometheus.Metric) {
 		gauge(tethersMetric, tethers[state], string(state))
 	}
 	collectJobs(status, gauge)
+	collectReplicas(status.Replicas, gauge)
 	gauge(bandwidthMetric, bandwidth)
 	gauge(disksMetric, float64(len(status.Disks))-dead, "served")
 	gauge(disksMetric, dead, "dead")
@@ -141,6 +149,19 @@ func collectJobs(status control.Status, gauge func(*prometheus.Desc, float64, ..
 			}
 		}
 	}
+}
+
+func collectReplicas(replicas []control.Replica, gauge func(*prometheus.Desc, float64, ...string)) {
+	late := 0.0
+	for _, r := range replicas {
+		if r.State == control.ReplicaLate || r.State == control.ReplicaBehind {
+			late++
+		}
+		if !r.Newest.IsZero() {
+			gauge(replicaAgeMetric, time.Since(r.Newest).Seconds(), r.Domain, r.UUID, string(r.Direction), r.Peer)
+		}
+	}
+	gauge(lateMetric, late)
 }
 
 func (d *Daemon) serveMetrics() error {

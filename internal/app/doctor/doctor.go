@@ -233,6 +233,7 @@ func (e *exam) daemon() {
 	default:
 		e.note(OK, "daemon", "it listens on "+status.Listen, "")
 	}
+	e.replicas(status.Replicas)
 	for _, disk := range status.Disks {
 		if disk.Problem != "" {
 			e.note(Problem, "tracked disk", disk.Path+" has no server", disk.Problem)

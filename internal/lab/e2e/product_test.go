@@ -126,6 +126,7 @@ func TestProductMetricsAndDashboard(t *testing.T) {
 	}
 
 	s.startOnSystemImage(false)
+	s.addReplica()
 	s.migrate(s.A, "g", copyAll...)
 	metrics := s.sh(s.A, `curl -sf http://127.0.0.1:9460/metrics >/run/metrics; promtool check metrics </run/metrics >&2; cat /run/metrics`)
 	for _, want := range []string{`handoff_outgoing_total{result="moved"} 1`, "handoff_downtime_seconds_count 1"} {

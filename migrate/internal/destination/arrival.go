@@ -14,28 +14,36 @@ import (
 
 // This file is how operators here see what a peer sends: in the status, and in the history.
 
-// listPresend shows a warming or a push as a job, until end is called with the session's error.
-func (s *session) listPresend(request *protocol.PresendRequest) (end func(error)) {
+// A receiver takes one try of a peer's job.
+type receiver interface {
+	Stop(cause error)
+	IsComplete() bool
+}
+
+func orderOf(request *protocol.PresendRequest) control.JobOrder {
+	if request.UUID == "" {
+		return control.JobOrder{Kind: control.PushKind, Name: request.Name}
+	}
+	return control.JobOrder{Kind: control.WarmKind, Name: request.Name, UUID: request.UUID}
+}
+
+// listArrival shows a warming, a push or a round as a job, until end is called with the session's error.
+func (s *session) listArrival(order control.JobOrder, receiver receiver) (end func(error)) {
 	host, session := s.service.host, s.link.Session
+	order.ID, order.Peer = jobs.NewID(), s.link.peer
 	arrival := &jobs.Arrival{
-		Order: control.JobOrder{
-			ID: jobs.NewID(), Kind: control.PushKind, Name: request.Name, UUID: request.UUID, Peer: s.link.peer,
-		},
-		Stop: s.presend.Stop,
+		Order: order, Stop: receiver.Stop,
 		Transfer: func() control.Transfer {
 			return control.Transfer{
 				Phase: control.Copying, SentBytes: link.BulkReceived(session), LinkDown: protocol.OutageOf(session),
 			}
 		},
 	}
-	if request.UUID != "" {
-		arrival.Order.Kind = control.WarmKind
-	}
 	go protocol.LogOutages(session, host.Log.WithField("job", arrival.Order.ID))
 	unlist := host.Arrivals.Add(arrival, host.History(), host.Log)
 	return func(cause error) {
 		switch {
-		case s.presend.IsComplete():
+		case receiver.IsComplete():
 			unlist(control.JobDone, nil)
 		case errors.Is(cause, link.ErrClosed):
 			unlist(control.JobFailed, errors.New("the source has stopped sending; `handoff history` there says why"))

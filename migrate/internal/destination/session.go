@@ -13,6 +13,7 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/store"
 	"handoff/migrate/internal/tlsproxy"
 	"handoff/migrate/rpc"
 )
@@ -40,14 +41,15 @@ func (s *Settlement) isWith(l *peerLink) bool {
 	return s.PeerKey != link.Fingerprint{} && s.PeerKey == l.Peer().Key || s.PeerName() == l.peer
 }
 
-// A session answers one peer's requests. It can bring one guest, or data that is sent ahead.
+// A session answers one peer's requests. It can bring one guest, data that is sent ahead, or a replica's round.
 type session struct {
 	service  *Service
 	link     *peerLink
 	transfer *transfer
 	presend  *presend.Receiver
-	// endPresend is nil unless the status lists that.
-	endPresend func(error)
+	round    *store.Receiver
+	// unlist is nil unless the status lists one of those two as a job.
+	unlist func(error)
 }
 
 // ServePeer answers a peer's requests until its session ends, or one of them fails.
@@ -61,8 +63,11 @@ func (s *Service) ServePeer(linked *link.Session) {
 	if session.presend != nil {
 		session.presend.End()
 	}
-	if session.endPresend != nil {
-		session.endPresend(err)
+	if session.round != nil {
+		session.round.End(err)
+	}
+	if session.unlist != nil {
+		session.unlist(err)
 	}
 	if errors.Is(err, link.ErrClosed) {
 		err = errCalledOff
@@ -127,6 +132,8 @@ func (s *session) work() context.Context {
 		return s.transfer.ctx
 	case s.presend != nil:
 		return s.presend.Context()
+	case s.round != nil:
+		return s.round.Context()
 	}
 	return s.link.Context()
 }
@@ -152,7 +159,7 @@ func (s *session) reply(work context.Context, request protocol.Request) error {
 
 func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	host := s.service.host
-	isUnused := s.transfer == nil && s.presend == nil
+	isUnused := s.transfer == nil && s.presend == nil && s.round == nil
 	switch {
 	case request.Hello != nil:
 		return hello(s.link.Context())
@@ -173,11 +180,13 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 		}
 		s.presend = presend.NewReceiver(host, s.link.Session, s.link.extensions)
 		if !request.Presend.IsTrial {
-			s.endPresend = s.listPresend(request.Presend)
+			s.unlist = s.listArrival(orderOf(request.Presend), s.presend)
 		}
 		return s.presend.Begin(request.Presend, plan.NewPlanner(host, s.link.extensions), s.service.openIdleCache)
 	case request.PresendDone != nil && s.presend != nil:
 		return s.presend.Finish(*request.PresendDone)
+	case request.Replica != nil && (isUnused || s.round != nil):
+		return s.answerReplica(request.Replica)
 	case request.Plan != nil && isUnused:
 		s.transfer = newTransfer(s.service, s.link)
 		return s.transfer.answer(request)

@@ -7,10 +7,12 @@ import (
 	"handoff/internal/link"
 )
 
-// A Push is a base that a peer is sending here.
+// A Push is a base that a peer is sending here, or else the replica of the guest with some UUID.
 type Push struct {
 	Peer link.Fingerprint
 	Base string
+
+	Replica string
 }
 
 // Pushes are those that are being received. The session of a command that has died stays until link_timeout, as
@@ -37,7 +39,7 @@ func (p *Pushes) TakeOver(ctx context.Context, push Push, stop func()) (end func
 	p.current[push] = receiver
 	p.mu.Unlock()
 
-	end = func() {
+	release := func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if p.current[push] == receiver {
@@ -46,13 +48,18 @@ func (p *Pushes) TakeOver(ctx context.Context, push Push, stop func()) (end func
 		close(receiver.ended)
 	}
 	if earlier == nil {
-		return end, nil
+		return release, nil
 	}
 	earlier.stop()
 	select {
 	case <-earlier.ended:
-		return end, nil
+		return release, nil
 	case <-ctx.Done():
-		return end, context.Cause(ctx)
+		// The next receiver waits only for this one, so this one ends no sooner than the earlier.
+		go func() {
+			<-earlier.ended
+			release()
+		}()
+		return func() {}, context.Cause(ctx)
 	}
 }

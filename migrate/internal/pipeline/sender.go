@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/prometheus/procfs"
@@ -115,6 +116,28 @@ func (s *Sender) Run() error {
 	}
 	s.Ready.Set()
 	return s.Encoder.Run()
+}
+
+// Serve runs the sender while use writes to it. It then closes the sender and its client.
+func (s *Sender) Serve(client *protocol.Client, use func() error) error {
+	defer s.Close()
+	var encoding sync.WaitGroup
+	defer encoding.Wait()
+	defer client.Close()
+	encoding.Go(func() {
+		err := s.Run()
+		if client.Session.Context().Err() == nil {
+			client.Fail(err)
+		}
+	})
+	err := s.Ready.Wait(client.Context())
+	if err == nil {
+		err = use()
+	}
+	if err != nil {
+		return client.Explain(err)
+	}
+	return nil
 }
 
 // Close may be called once Run has returned, and nobody writes.

@@ -131,7 +131,7 @@ func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (er
 	if n.IsStopped {
 		n.Migration, err = negotiate.MigrationWhenStopped(n.Domain)
 	} else {
-		err = beginLive(n, FlagsOf(way))
+		err = beginLive(ctx, n, FlagsOf(way))
 	}
 	if err != nil {
 		return err
@@ -146,12 +146,22 @@ func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (er
 }
 
 // beginLive takes libvirt's part in a live migration, as far as its Prepare.
-func beginLive(n *negotiate.Negotiation, flags rpc.Flags) error {
+func beginLive(ctx context.Context, n *negotiate.Negotiation, flags rpc.Flags) error {
 	qemu, err := qemuproc.Find(n.Domain.Name())
 	if err != nil {
 		return err
 	}
 	n.QEMU = qemu.PID
+	// During a backup, libvirt's check waits 30 s for a lock that it holds itself, and fails.
+	lock, err := n.Host.Guests().LockBackups(ctx, n.Domain.UUID())
+	if err != nil {
+		return err
+	}
+	defer lock.Release()
+	// With that lock free, a backup of ours can only be that of a daemon which has died.
+	if err := n.Domain.EndBackup(ctx); err != nil {
+		return err
+	}
 	// libvirt refuses any guest with snapshot metadata, but the move itself will have taken that out first.
 	if len(n.Records.Snapshots) == 0 {
 		if err := n.Domain.CheckMigratable(uint32(flags)); err != nil {

@@ -3,12 +3,15 @@ package presend
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/link"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/qemuproc"
@@ -42,6 +45,27 @@ func (s Sender) Estimate(ctx context.Context, domain string) (control.Estimate, 
 // EstimateMove is Estimate, but also takes a guest that is shut off.
 func (s Sender) EstimateMove(ctx context.Context, domain string) (control.Estimate, error) {
 	return s.findAndEstimate(ctx, domain, true)
+}
+
+// EstimateDisks is EstimateMove for some disks alone, each with all of its backing files.
+func (s Sender) EstimateDisks(
+	ctx context.Context, domain string, targets []string,
+) (estimate control.Estimate, err error) {
+	guest, err := findGuest(ctx, s.Host, domain, true)
+	if err != nil {
+		return estimate, err
+	}
+	guest.isStopped, guest.memory, guest.takesAllFiles = true, qemuproc.Memory{}, true
+	isLeftOut := func(disk domxml.Disk) bool { return !slices.Contains(targets, disk.Target) }
+	guest.definition.Disks = slices.DeleteFunc(guest.definition.Disks, isLeftOut)
+	err = s.withGuest(ctx, guest, true, func(ctx context.Context, session *session) (err error) {
+		if len(guest.leftOut) > 0 {
+			return errors.New(guest.leftOut[0])
+		}
+		estimate, err = session.estimate(ctx, guest)
+		return err
+	})
+	return estimate, err
 }
 
 func (s Sender) findAndEstimate(

@@ -34,8 +34,9 @@ type liveGuest struct {
 	isTracked  bool
 	// isStopped means that it has no QEMU and no memory. It can only be estimated.
 	isStopped bool
-	// files are those that a handoff would send.
-	files []storage.Layer
+	// files are those that a handoff would send, unless it takesAllFiles.
+	files         []storage.Layer
+	takesAllFiles bool
 	// leftOut says of each disk that cannot be read why that is.
 	leftOut []string
 	// changes has, by path, the parts that a refresh reads of a file. A file that is not in it is read whole.

@@ -86,28 +86,12 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 	if err != nil {
 		return err
 	}
-	defer s.encoder.Close()
 	s.encoder.FillsCache = true
-	var encoding sync.WaitGroup
-	defer encoding.Wait()
-	defer s.client.Close()
-	encoding.Go(func() {
-		err := s.encoder.Run()
-		if s.client.Session.Context().Err() == nil {
-			s.client.Fail(err)
-		}
-	})
-	err = s.encoder.Ready.Wait(s.client.Context())
-	if err == nil {
-		err = send(s.client.Context())
-	}
-	switch {
-	case err == nil:
-		return nil
-	case ctx.Err() != nil:
+	err = s.encoder.Serve(s.client, func() error { return send(s.client.Context()) })
+	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return s.client.Explain(err)
+	return err
 }
 
 // deliver returns once the peer has all that produce writes.

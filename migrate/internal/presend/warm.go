@@ -135,7 +135,7 @@ func (s Sender) withGuest(
 	defer session.client.Close()
 	plans := session.reply.Plans
 	for i, file := range slices.Concat(request.Disks...) {
-		if i < len(plans) && plans[i].Action == protocol.CopyFile {
+		if guest.takesAllFiles || i < len(plans) && plans[i].Action == protocol.CopyFile {
 			guest.files = append(guest.files, file.Layer)
 		}
 	}

@@ -42,6 +42,8 @@ const (
 	// WholeDefinitions means that the destination takes stored disks, looks for all that a definition names, and maps
 	// addresses.
 	WholeDefinitions Extension = "whole-definitions"
+	// Replicas means that the peer keeps them.
+	Replicas Extension = "replicas"
 )
 
 // Extensions is a set of them. Nil is that of 0.1.0.
@@ -49,7 +51,7 @@ type Extensions []Extension
 
 var ownExtensions = Extensions{
 	SharingEvidence, AllFlags, AnyDisk, Lookups, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating,
-	AnyFile, ImageHistory, WholeDefinitions,
+	AnyFile, ImageHistory, WholeDefinitions, Replicas,
 }
 
 // Agree returns those of a peer's extensions that this release has too.

@@ -17,6 +17,8 @@
 //	stock    what is to be sent ahead, and why
 //	stocked  answered once all of it is in the cache, or is a base
 //
+// A session about a replica has only requests named replica; see replica.go.
+//
 // At any time, locate asks where a guest is, and vouch has the destination sign a TLS handshake for the source.
 // After settle, a later session may ask with scripts_of how the destination's event scripts ended.
 // After prepare or stock, the source may look blocks up in the destination's dedup sources, on the lane for repairs.
@@ -54,6 +56,7 @@ type Request struct {
 	Presend     *PresendRequest `json:"stock,omitempty"`
 	PresendDone *PresendDone    `json:"stocked,omitempty"`
 	Locate      *LocateRequest  `json:"locate,omitempty"`
+	Replica     *ReplicaRequest `json:"replica,omitempty"`
 	// ScriptsOf is the ID of a handoff. It is only for a destination whose reply to Settle had Scripts.
 	ScriptsOf *string `json:"scripts_of,omitempty"`
 
@@ -100,6 +103,8 @@ type Reply struct {
 
 	// Received is how far each part of a base has come. It is absent if the base is there.
 	Received []int64 `json:"received,omitempty"`
+
+	Replica ReplicaReply `json:"replica,omitzero"`
 
 	Location Location `json:"location,omitzero"`
 

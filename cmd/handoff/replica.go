@@ -1,0 +1,221 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"handoff/internal/control"
+	"handoff/internal/retention"
+)
+
+func replicaCommand() *cobra.Command {
+	return commandGroup("replica", "Keep a copy of a guest's disks at a peer",
+		replicaAddCommand(), replicaSyncCommand(), replicaVerifyCommand(),
+		replicaChangeCommand("pause", "Stop a replica's rounds until it is resumed", control.JobChange{Pauses: true}),
+		replicaChangeCommand("resume", "Go on with a replica's rounds", control.JobChange{Resumes: true}),
+		replicaRemoveCommand(), replicaListCommand(), replicaPointsCommand(), replicaKeepCommand(), replicaDiscardCommand(),
+	)
+}
+
+// findReplica takes a guest's name or UUID, and which of the two hosts a command is for.
+func findReplica(status control.Status, key string, direction control.Direction) (control.Replica, error) {
+	named := slices.DeleteFunc(slices.Clone(status.Replicas), func(r control.Replica) bool { return !r.IsNamed(key) })
+	here := slices.DeleteFunc(slices.Clone(named), func(r control.Replica) bool { return r.Direction != direction })
+	switch {
+	case len(here) == 1:
+		return here[0], nil
+	case len(here) > 1:
+		return control.Replica{}, fmt.Errorf("several guests named %q have a replica here; "+
+			"give the UUID that `handoff replica list --json` shows", key)
+	case len(named) > 0:
+		return control.Replica{}, fmt.Errorf("run this command on %s", named[0].Peer)
+	}
+	return control.Replica{}, fmt.Errorf("this host knows no replica of %q; see `handoff replica list`", key)
+}
+
+func askForReplica(key string, direction control.Direction) (control.Replica, error) {
+	status, err := daemonClient().Status()
+	if err != nil {
+		return control.Replica{}, err
+	}
+	return findReplica(status, key, direction)
+}
+
+// replicaJob returns the job that keeps the replica of one of this host's guests.
+func replicaJob(key string) (control.Job, error) {
+	status, err := daemonClient().Status()
+	if err != nil {
+		return control.Job{}, err
+	}
+	replica, err := findReplica(status, key, control.Outgoing)
+	if err != nil {
+		return control.Job{}, err
+	}
+	for _, job := range status.Jobs {
+		if job.Kind == control.ReplicaKind && job.Direction == control.Outgoing && job.UUID == replica.UUID {
+			return job, nil
+		}
+	}
+	return control.Job{}, fmt.Errorf("the replica of %q has just been added; repeat the command", key)
+}
+
+func replicaChangeCommand(name, short string, change control.JobChange) *cobra.Command {
+	return &cobra.Command{
+		Use: name + " DOMAIN", Short: short, Args: cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			job, err := replicaJob(args[0])
+			if err != nil {
+				return err
+			}
+			change.Key = job.ID
+			return daemonClient().ChangeJob(change)
+		},
+	}
+}
+
+// changeReplica returns the replica as it was.
+func changeReplica(
+	cmd *cobra.Command, key string, direction control.Direction, change control.ReplicaChange,
+) (control.Replica, error) {
+	replica, err := askForReplica(key, direction)
+	if err != nil {
+		return replica, err
+	}
+	change.UUID = replica.UUID
+	warning, err := daemonClient().ChangeReplica(change)
+	if warning != "" {
+		row(cmd.ErrOrStderr(), "handoff: "+warning)
+	}
+	return replica, err
+}
+
+func replicaRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove DOMAIN",
+		Short: "End a replica's rounds, and leave its points at the peer",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			replica, err := changeReplica(cmd, args[0], control.Outgoing, control.ReplicaChange{Removes: true})
+			if err == nil {
+				row(cmd.OutOrStdout(), fmt.Sprintf("Domain %q is no longer replicated. "+
+					"What %s has stays until `handoff replica discard` is run there.", replica.Domain, replica.Peer))
+			}
+			return err
+		},
+	}
+}
+
+func replicaDiscardCommand() *cobra.Command {
+	var isForced bool
+	cmd := &cobra.Command{
+		Use:   "discard DOMAIN [--force]",
+		Short: "Delete a replica that this host keeps, with all of its points",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			replica, err := askForReplica(args[0], control.Incoming)
+			if err != nil {
+				return err
+			}
+			if replica.State != control.ReplicaStopped && !isForced {
+				return fmt.Errorf("nothing is deleted, since %s has not ended the replica, and this may be the guest's "+
+					"last copy; run `handoff replica remove` there first, or add --force", replica.Peer)
+			}
+			_, err = changeReplica(cmd, replica.UUID, control.Incoming, control.ReplicaChange{Discards: true})
+			if err == nil {
+				row(cmd.OutOrStdout(), fmt.Sprintf("The replica of %q is deleted.", replica.Domain))
+			}
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&isForced, "force", false, "delete it although its source has not removed it")
+	return cmd
+}
+
+func replicaKeepCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "keep DOMAIN POINTS",
+		Short:   "Set which points of a replica this host keeps, and drop the others",
+		Example: "  handoff replica keep web 12,24h,7d",
+		Args:    cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			keep, err := retention.Parse(args[1])
+			if err != nil {
+				return fmt.Errorf("%w: %w", errUsage, err)
+			}
+			_, err = changeReplica(cmd, args[0], control.Incoming, control.ReplicaChange{Keep: &keep})
+			return err
+		},
+	}
+}
+
+func replicaListCommand() *cobra.Command {
+	return listing(&cobra.Command{
+		Use:   "list",
+		Short: "Show the replicas of this host's guests, and those that it keeps",
+	}, func() ([]control.Replica, error) {
+		status, err := daemonClient().Status()
+		return append([]control.Replica{}, status.Replicas...), err
+	}, printReplicas)
+}
+
+func printReplicas(w io.Writer, replicas []control.Replica) {
+	if len(replicas) == 0 {
+		row(w, "This host has no replica.")
+		return
+	}
+	row(w, "REPLICA OF", "PEER", "STATE", "NEWEST POINT", "EVERY", "LEFT", "POINTS")
+	for _, r := range replicas {
+		age, left, points := "-", "-", "-"
+		if !r.Newest.IsZero() {
+			age = span(time.Since(r.Newest).Seconds()) + " ago"
+		}
+		if r.LeftBytes > 0 {
+			left = size(r.LeftBytes)
+		}
+		if r.Direction == control.Incoming {
+			points = strconv.Itoa(len(r.Points)) + " (keeps " + r.Keep + ")"
+		}
+		row(w, r.Domain, towards(r.Direction)+" "+r.Peer, string(r.State), age, span(r.EverySeconds), left, points)
+	}
+	for _, r := range replicas {
+		if r.Problem != "" {
+			row(w, r.Domain+": "+strings.ReplaceAll(r.Problem, "\n", "; "))
+		}
+	}
+}
+
+func replicaPointsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "points DOMAIN",
+		Short: "Show the recovery points of a replica that this host keeps, and their files",
+		Args:  cobra.ExactArgs(1),
+	}
+	return listing(cmd, func() ([]control.RecoveryPoint, error) {
+		replica, err := askForReplica(cmd.Flags().Arg(0), control.Incoming)
+		return append([]control.RecoveryPoint{}, replica.Points...), err
+	}, printPoints)
+}
+
+func printPoints(w io.Writer, points []control.RecoveryPoint) {
+	if len(points) == 0 {
+		row(w, "The replica has no point yet.")
+		return
+	}
+	row(w, "TIME", "PART", "FILE")
+	for _, point := range points {
+		when := point.Time.Local().Format(time.DateTime)
+		for _, parts := range []map[string]string{point.Disks, point.Files} {
+			for _, name := range slices.Sorted(maps.Keys(parts)) {
+				row(w, when, name, parts[name])
+				when = ""
+			}
+		}
+	}
+}

@@ -1,0 +1,35 @@
+package doctor
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"handoff/internal/control"
+)
+
+// replicas runs on both hosts, since a source that is dead raises no alarm.
+func (e *exam) replicas(all []control.Replica) {
+	for _, r := range all {
+		side := "on"
+		if r.Direction == control.Incoming {
+			side = "from"
+		}
+		found := fmt.Sprintf("that of domain %q %s %s has the state %q", r.Domain, side, r.Peer, r.State)
+		if !r.Newest.IsZero() {
+			found += fmt.Sprintf(", and its newest point is %s old", time.Since(r.Newest).Round(time.Second))
+		}
+		switch {
+		case r.State == control.ReplicaPaused:
+			e.note(Advice, "replica", found, "run `handoff replica resume "+r.Domain+"`")
+		case r.State == control.ReplicaStopped:
+			e.note(Advice, "replica", found, "if it is no longer needed, `handoff replica discard "+r.Domain+"` deletes it")
+		case r.State == control.ReplicaLate || r.State == control.ReplicaBehind:
+			e.note(Problem, "replica", found, cmp.Or(r.Problem, "see `handoff replica list` on the guest's host"))
+		case r.Problem != "":
+			e.note(Advice, "replica", found, r.Problem)
+		default:
+			e.note(OK, "replica", found, "")
+		}
+	}
+}

@@ -1,0 +1,122 @@
+package control
+
+import (
+	"time"
+
+	"handoff/internal/retention"
+)
+
+// A ReplicaState is how a replica stands.
+type ReplicaState string
+
+// The states of a replica.
+const (
+	ReplicaFirstCopy ReplicaState = "first copy"
+	ReplicaCurrent   ReplicaState = "current"
+	ReplicaLate      ReplicaState = "late"
+	// Only the source knows of these two.
+	ReplicaBehind ReplicaState = "cannot keep up"
+	ReplicaPaused ReplicaState = "paused"
+	// ReplicaStopped means that its source has said that no more rounds will come.
+	ReplicaStopped ReplicaState = "stopped"
+)
+
+// A Replica is a copy of a guest's disks at a peer, as either host sees it.
+type Replica struct {
+	Domain string `json:"domain"`
+	UUID   string `json:"uuid"`
+	// Direction is Outgoing at the guest's host, and Incoming at the replica's.
+	Direction    Direction    `json:"direction"`
+	Peer         string       `json:"peer"`
+	State        ReplicaState `json:"state"`
+	EverySeconds float64      `json:"every_seconds"`
+	// Newest is the latest instant at which the guest was as the replica is.
+	Newest  time.Time `json:"newest,omitzero"`
+	Problem string    `json:"problem,omitempty"`
+
+	// LeftBytes is about how much data the round that is under way has yet to compare or send. Only the source knows.
+	LeftBytes int64 `json:"left_bytes,omitempty"`
+
+	// Only the replica's host knows these.
+	Keep      string          `json:"keep,omitempty"`
+	Directory string          `json:"directory,omitempty"`
+	Points    []RecoveryPoint `json:"points,omitempty"`
+}
+
+// A RecoveryPoint is a guest's disks at one instant.
+type RecoveryPoint struct {
+	Time time.Time `json:"time"`
+	// IsSuspect means that another program has written to its files.
+	IsSuspect bool `json:"suspect,omitempty"`
+	// Disks has the path of a qcow2 image for each target, and Files that of the definition and the other state.
+	Disks map[string]string `json:"disks"`
+	Files map[string]string `json:"files"`
+}
+
+// StateByAge allows for one round that has failed, and for the time that a round takes.
+func (r Replica) StateByAge() ReplicaState {
+	switch {
+	case r.Newest.IsZero():
+		return ReplicaFirstCopy
+	case time.Since(r.Newest).Seconds() > 3*r.EverySeconds:
+		return ReplicaLate
+	}
+	return ReplicaCurrent
+}
+
+// IsNamed reports whether an operator's word means the replica.
+func (r Replica) IsNamed(key string) bool { return key == r.Domain || key == r.UUID }
+
+// Replica describes the replica that a job of that kind keeps.
+func (j Job) Replica() Replica {
+	r := Replica{
+		Domain: j.Name, UUID: j.UUID, Direction: Outgoing, Peer: j.Peer, EverySeconds: j.EverySeconds, Problem: j.Problem,
+	}
+	if j.Receipt != nil {
+		r.Newest = j.Receipt.Point
+	}
+	r.State = r.StateByAge()
+	switch {
+	case j.State == JobPaused:
+		r.State = ReplicaPaused
+	case j.Transfer != nil && j.Transfer.Behind != "":
+		r.State, r.Problem = ReplicaBehind, j.Transfer.Behind
+	case j.Transfer != nil && j.Transfer.LinkDown != nil:
+		r.Problem = "the link is down"
+	case j.Transfer != nil && j.Transfer.Progress > 0:
+		r.Problem = "" // The last round's failure has passed.
+	}
+	if j.Transfer != nil {
+		r.LeftBytes = j.Transfer.LeftBytes
+	}
+	return r
+}
+
+// A ReplicaPlan is what `handoff replica add` asks for.
+type ReplicaPlan struct {
+	UUID, Peer   string
+	EverySeconds float64
+	Keep         retention.Policy
+	Excluded     []string
+	// Seeds are paths at the peer, by their disks' targets. That of the only disk may be "".
+	Seeds map[string]string
+}
+
+// A ReplicaAdded is a replica that its peer has accepted.
+type ReplicaAdded struct {
+	Disks     []string
+	DataBytes int64
+	Directory string
+	// Points are those that the peer had already.
+	Points   int
+	Warnings []string
+}
+
+// A ReplicaChange has one of its last three fields set.
+type ReplicaChange struct {
+	UUID string `json:"uuid"`
+	// Removes is for the guest's host, and the other two for the replica's.
+	Removes  bool              `json:"remove,omitempty"`
+	Discards bool              `json:"discard,omitempty"`
+	Keep     *retention.Policy `json:"keep,omitempty"`
+}

@@ -1,0 +1,98 @@
+package protocol
+
+import (
+	"handoff/internal/retention"
+	"handoff/reduce"
+)
+
+// A ReplicaRequest has one of its pointers set. It needs Replicas.
+//
+// A round is one session. It opens with Begin, and ends with Commit. Between those come segments, in which a disk's
+// space is its place in Begin's list, and any number of Sums and Keep.
+type ReplicaRequest struct {
+	UUID string `json:"uuid,omitempty"`
+
+	Add *ReplicaAdd `json:"add,omitempty"`
+	// Stop says that no more rounds will come. It removes nothing.
+	Stop  *struct{}   `json:"stop,omitempty"`
+	Begin *RoundBegin `json:"begin,omitempty"`
+	Sums  *SumsQuery  `json:"sums,omitempty"`
+	// Keep is answered once all that has been verified is durable, along with these states.
+	Keep   *RoundKeep   `json:"keep,omitempty"`
+	Commit *RoundCommit `json:"commit,omitempty"`
+}
+
+// A ReplicaReply has the fields that belong to its request.
+type ReplicaReply struct {
+	// Directory and Points answer Add. There are points if the peer has the replica already.
+	Directory string `json:"directory,omitempty"`
+	Points    int    `json:"points,omitempty"`
+	// States and Files answer Begin. Files are the digests of the newest point's, by their names.
+	States []DiskState       `json:"states,omitempty"`
+	Files  map[string]string `json:"files,omitempty"`
+	Sums   []byte            `json:"sums,omitempty"`
+}
+
+// A ReplicaAdd makes a replica, or takes up one whose rounds have stopped.
+type ReplicaAdd struct {
+	Name         string           `json:"name"`
+	Disks        []ReplicaDisk    `json:"disks"`
+	Keep         retention.Policy `json:"keep"`
+	EverySeconds float64          `json:"every_seconds"`
+	// Seeds are paths at the peer, by their disks' targets.
+	Seeds map[string]string `json:"seeds,omitempty"`
+}
+
+// A ReplicaDisk is a disk as its guest sees it.
+type ReplicaDisk struct {
+	Target string `json:"target"`
+	Size   int64  `json:"size"`
+	// DataBytes is about how much of it is not holes.
+	DataBytes int64 `json:"data_bytes,omitempty"`
+}
+
+// A RoundBegin has the peer open a layer for each disk, or the one that an earlier round has left unfinished.
+type RoundBegin struct {
+	DedupOffer
+	Name  string        `json:"name"`
+	Disks []ReplicaDisk `json:"disks"`
+}
+
+// A DiskState says where a replica may differ from its disk: in the changes that the source has recorded under
+// the name Since, and anywhere from CompareFrom on. The zero state knows nothing.
+type DiskState struct {
+	Since       string `json:"since,omitempty"`
+	CompareFrom int64  `json:"compare_from,omitempty"`
+}
+
+// A SumsQuery asks for hashes of a disk. Package sums has the formats.
+type SumsQuery struct {
+	Disk    reduce.Space `json:"disk"`
+	Level   int          `json:"level"`
+	Salt    uint64       `json:"salt"`
+	Extents []byte       `json:"extents"`
+}
+
+// A RoundKeep has a state for each disk.
+type RoundKeep struct {
+	States []DiskState `json:"states"`
+}
+
+// A RoundCommit makes the layers, as they were last kept, a recovery point.
+type RoundCommit struct {
+	// AgeSeconds is the time since the point's instant, so that the hosts' clocks need not agree.
+	AgeSeconds float64     `json:"age_seconds"`
+	Files      []PointFile `json:"files"`
+}
+
+// A PointFile is a part of a guest beside its disks, such as its definition.
+type PointFile struct {
+	Name string `json:"name"`
+	// Digest is its SHA-256 in hexadecimal.
+	Digest string `json:"digest"`
+	// Content is absent if the newest point has the same.
+	Content Packed `json:"content,omitempty"`
+}
+
+// MaxPointFile bounds a PointFile's size. It allows for the NVRAM of an Arm guest.
+const MaxPointFile = 128 << 20

@@ -1,0 +1,194 @@
+// Package round brings a guest's replica to a new recovery point, from the host that has the guest.
+//
+// A round is one or more passes over the disks. A pass takes what has changed since the pass before, and then compares
+// any part of which nothing is known. It reads in captures of a few seconds each, into a spool, and sends that with
+// the capture closed. So nothing at this host waits for the link. A pass that one capture covers is a point.
+//
+//	order.go    adding and removing a replica
+//	job.go      a round as a try of a job
+//	round.go    the passes
+//	read.go     from a capture to the spool
+//	send.go     from the spool to the peer, less what that has
+//	running.go  captures of a guest that runs, as libvirt's backups
+//	stopped.go  captures of a guest that is shut off
+package round
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/sums"
+	"handoff/storage"
+)
+
+// A guest is the source of a replica.
+type guest interface {
+	// beginPass starts a record of the disks' changes, and returns its name. It also says which of the disks still
+	// have the records that their states name.
+	beginPass(ctx context.Context, states []protocol.DiskState) (record string, hasRecord []bool, err error)
+	// capture calls use with the disks as they are at one instant. It fails unless they still have their records.
+	capture(ctx context.Context, record string, states []protocol.DiskState, use func(*capture) error) error
+}
+
+// A capture is a guest at one instant.
+type capture struct {
+	instant time.Time
+	disks   []diskView
+	// files are by their names in a point. They are nil if they have changed as the capture was taken.
+	files map[string][]byte
+	// isLasting means that all captures with this record are the same.
+	isLasting bool
+	// mustEnd reports whether keeping the capture any longer could harm the guest.
+	mustEnd func() bool
+}
+
+type diskView interface {
+	sums.Disk
+	// changes yields, in order, at least all that was written between the start of a state's record and the instant.
+	changes(within storage.Extent) iter.Seq2[storage.Extent, error]
+}
+
+var errChanged = errors.New("the guest has been started or stopped, or its disks have changed, during the round")
+
+// A description is a guest, as a round finds it.
+type description struct {
+	definition *domxml.Definition
+	isStopped  bool
+	// disks are those that are replicated, and offers are in the same order.
+	disks  []domxml.Disk
+	offers []protocol.ReplicaDisk
+	// leftOut says of each other disk that was not excluded why that is.
+	leftOut []string
+}
+
+func describe(conn *virt.Conn, domain *virt.Domain, state virt.State, excluded []string) (*description, error) {
+	definition, err := definitionOf(conn, domain)
+	if err != nil {
+		return nil, err
+	}
+	d := &description{definition: definition, isStopped: state == virt.Off}
+	for _, disk := range definition.Disks {
+		switch {
+		case slices.Contains(excluded, disk.Target):
+		case disk.ReadOnly:
+			d.leftOut = append(d.leftOut, fmt.Sprintf("disk %s is read-only, and is left out", disk.Target))
+		case disk.Shareable:
+			return nil, cannotReplicate(disk, "other guests may write to it unseen")
+		case isEncrypted(disk):
+			return nil, cannotReplicate(disk, "it is encrypted, and its replica would be in plain text")
+		default:
+			offer, err := offerOf(domain, disk)
+			if err != nil {
+				return nil, err
+			}
+			d.disks = append(d.disks, disk)
+			d.offers = append(d.offers, offer)
+		}
+	}
+	if len(d.disks) == 0 {
+		return nil, errors.New("it has no disk to replicate")
+	}
+	return d, nil
+}
+
+func definitionOf(conn *virt.Conn, domain *virt.Domain) (*domxml.Definition, error) {
+	definition, err := domain.Definition()
+	if err != nil {
+		return nil, err
+	}
+	return definition, conn.Locate(definition)
+}
+
+func cannotReplicate(disk domxml.Disk, reason string) error {
+	return fmt.Errorf("disk %s cannot be replicated: %s; add the replica with --exclude %[1]s", disk.Target, reason)
+}
+
+func chainOf(disk domxml.Disk) []domxml.Source {
+	return append([]domxml.Source{disk.Source}, disk.Backing...)
+}
+
+func isEncrypted(disk domxml.Disk) bool {
+	return slices.ContainsFunc(chainOf(disk), func(source domxml.Source) bool { return source.Encrypted })
+}
+
+func offerOf(domain *virt.Domain, disk domxml.Disk) (offer protocol.ReplicaDisk, err error) {
+	size, err := domain.Capacity(disk.Target)
+	if err != nil {
+		return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
+	}
+	offer = protocol.ReplicaDisk{Target: disk.Target, Size: protocol.WholeSectors(size)}
+	for _, source := range chainOf(disk) {
+		if source.Path == "" {
+			offer.DataBytes += offer.Size // Nothing says how much a network disk holds.
+		} else {
+			offer.DataBytes += storage.DataIn(source.Path)
+		}
+	}
+	offer.DataBytes = min(offer.DataBytes, offer.Size)
+	return offer, nil
+}
+
+// checkSame fails unless a guest still has the same disks, and no others, from the same images.
+func (d *description) checkSame(conn *virt.Conn, domain *virt.Domain) error {
+	now, err := definitionOf(conn, domain)
+	if err != nil {
+		return err
+	}
+	isSame := func(a, b domxml.Disk) bool {
+		return a.Target == b.Target && a.Alias == b.Alias && a.Path == b.Path && a.Format == b.Format &&
+			fmt.Sprint(a.Address) == fmt.Sprint(b.Address) && isEncrypted(a) == isEncrypted(b)
+	}
+	if !slices.EqualFunc(d.definition.Disks, now.Disks, isSame) {
+		return errChanged
+	}
+	return nil
+}
+
+// readFiles returns what a point has beside the disks. It leaves out memory: a point is what a cut of power leaves.
+func (d *description) readFiles(domain *virt.Domain) (map[string][]byte, error) {
+	current, err := domain.MigratableXML()
+	if err != nil {
+		return nil, err
+	}
+	files := map[string][]byte{"domain.xml": []byte(current)}
+	stored, err := domain.MigratableStoredXML()
+	if err != nil {
+		return nil, err
+	}
+	if stored != "" && !d.isStopped {
+		files["stored.xml"] = []byte(stored)
+	}
+	stateFiles, err := d.definition.StateFiles()
+	for _, file := range stateFiles {
+		if file.Target == domxml.ManagedSave || strings.HasPrefix(file.Target, "memory/") || file.Path == "" {
+			continue
+		}
+		if files[file.Target], err = readStateFile(file.Path); err != nil {
+			return nil, err
+		}
+	}
+	return files, err
+}
+
+func readStateFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	content, err := io.ReadAll(io.LimitReader(file, protocol.MaxPointFile+1))
+	if len(content) > protocol.MaxPointFile {
+		return nil, fmt.Errorf("%s is too large for a replica", path)
+	}
+	return content, err
+}

@@ -1,0 +1,232 @@
+package round
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+
+	"handoff/adapt"
+	"handoff/internal/control"
+	"handoff/internal/jobs"
+	"handoff/internal/link"
+	"handoff/internal/syncx"
+	"handoff/internal/virt"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/pipeline"
+	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/sums"
+)
+
+var errNotDefined = errors.New("the guest is not defined on this host")
+
+// A try is one round. It implements jobs.Try.
+type try struct {
+	host *local.Host
+	job  control.Job
+	peer string
+	// find asks libvirt, except in tests.
+	find       func(context.Context) (*description, guest, error)
+	spoolLimit int64
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+
+	mu sync.Mutex
+	// session is nil until the peer has answered, and limit unless the operator has given one.
+	session  *link.Session
+	limit    *int64
+	now      control.Moment
+	standing standing
+}
+
+// NewTry returns a round of a replica's job, to the peer of that name.
+func NewTry(host *local.Host, job control.Job, peer string) jobs.Try { return newTry(host, job, peer) }
+
+func newTry(host *local.Host, job control.Job, peer string) *try {
+	t := &try{host: host, job: job, peer: peer, spoolLimit: mostSpooled}
+	t.ctx, t.cancel = context.WithCancelCause(host.Lifetime)
+	t.find = func(ctx context.Context) (*description, guest, error) {
+		// A daemon that has died may have left a backup. That must end even while the peer cannot be reached.
+		if err := endBackup(ctx, job.UUID); err != nil {
+			return nil, nil, err
+		}
+		found, err := describeGuest(ctx, job.UUID, job.Excluded)
+		if err == nil && found.isStopped {
+			return found, stoppedGuest{found, host}, nil
+		}
+		return found, runningGuest{found, host}, err
+	}
+	return t
+}
+
+func describeGuest(ctx context.Context, uuid string, excluded []string) (found *description, err error) {
+	err = virt.WithDomain(ctx, uuid, func(conn *virt.Conn, domain *virt.Domain, state virt.State) error {
+		if domain == nil {
+			return errNotDefined
+		}
+		found, err = describe(conn, domain, state, excluded)
+		return err
+	})
+	return found, err
+}
+
+func (t *try) Stop(cause error) error {
+	t.cancel(cause)
+	return nil
+}
+
+func (t *try) SetLimit(limit int64) { t.update(func() { t.limit = &limit }) }
+
+// update also applies the limit, which needs both itself and the session.
+func (t *try) update(change func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	change()
+	if t.session != nil && t.limit != nil {
+		t.session.IgnoreSettings()
+		t.session.LimitBulk(cmp.Or(*t.limit, math.MaxInt64))
+	}
+}
+
+func (t *try) Transfer() *control.Transfer {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.session == nil {
+		return nil
+	}
+	sent, _ := t.session.BulkUsage()
+	return &control.Transfer{
+		Phase: control.Copying, Mode: t.now.Mode, Bandwidth: t.now.Bandwidth, LinkDown: protocol.OutageOf(t.session),
+		DataBytes: t.now.DataBytes, SentBytes: sent, LeftBytes: t.standing.left, Behind: t.standing.behind,
+		Progress: min(0.99, float64(t.standing.done)/float64(max(t.standing.done+t.standing.left, 1))),
+	}
+}
+
+func (t *try) Run() (result jobs.Result) {
+	defer t.cancel(nil)
+	if went, hasLeft := t.departure(); hasLeft {
+		_ = tellStopped(t.ctx, t.host, t.peer, t.job.UUID) // A peer that does not hear of it calls the replica late.
+		return jobs.Result{Ending: jobs.Gone, Problem: "the guest has moved to " + went}
+	}
+	receipt, warnings, err := t.send()
+	if transfer := t.Transfer(); transfer != nil {
+		result.SentBytes = transfer.SentBytes
+	}
+	if err != nil {
+		// Nothing ends a replica but its operator, or the guest's move.
+		result.Ending, result.Problem = jobs.MayPass, err.Error()
+		return result
+	}
+	receipt.Try, receipt.SentBytes = t.job.Tries+1, result.SentBytes
+	result.Receipt, result.Warnings = &receipt, warnings
+	return result
+}
+
+// departure names the peer to which the guest has moved since its replica was added.
+func (t *try) departure() (peer string, hasLeft bool) {
+	record, _ := t.host.Guests().Load(t.job.UUID) // One that cannot be read keeps the round from the guest.
+	if record.Departure == nil || record.Departure.Time.Before(t.job.Started) {
+		return "", false
+	}
+	return record.Departure.Peer.NameIn(t.host.Settings().Config), true
+}
+
+func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
+	found, source, err := t.find(t.ctx)
+	if err != nil {
+		return receipt, nil, err
+	}
+	client, err := dial(t.ctx, t.host, t.peer)
+	if err != nil {
+		return receipt, nil, err
+	}
+	defer client.Close()
+	defer context.AfterFunc(t.ctx, client.Close)()
+	client.Session.SetPriority(link.Background)
+	t.update(func() { t.session = client.Session })
+	go protocol.LogOutages(client.Session, t.host.Log.WithField("job", t.job.ID))
+
+	r := &round{
+		peer: peer{client: client}, guest: source, spoolDir: t.host.StateDir, spoolLimit: t.spoolLimit,
+		verifies: t.job.IsToVerify, report: func(now standing) { t.update(func() { t.standing = now }) },
+	}
+	var warning string
+	reply, err := t.begin(r, found)
+	if err == nil {
+		err = t.withEncoder(r, reply, func(ctx context.Context) (err error) {
+			receipt.Point, warning, err = r.run(ctx, reply.Replica.Files)
+			return err
+		})
+	}
+	if err != nil {
+		return receipt, nil, cmp.Or(context.Cause(t.ctx), err)
+	}
+	receipt.InputBytes, receipt.IsVerified, receipt.Warning = r.standing.read, t.job.IsToVerify, warning
+	receipt.MendedBytes = r.differences.unexplained * sums.ChunkSize
+	receipt.UnjudgedBytes = r.differences.unjudged * sums.ChunkSize
+	return receipt, found.leftOut, nil
+}
+
+func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
+	offer, err := pipeline.Offer(t.host, nil, 0)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
+	begin := &protocol.RoundBegin{DedupOffer: offer, Name: found.definition.Name, Disks: found.offers}
+	reply, err := r.call(t.ctx, protocol.ReplicaRequest{UUID: t.job.UUID, Begin: begin})
+	if err != nil {
+		return reply, err
+	}
+	if len(reply.Replica.States) != len(found.offers) {
+		return reply, errors.New("the peer's answer does not cover the disks")
+	}
+	for i, state := range reply.Replica.States {
+		disk := found.offers[i]
+		if state.CompareFrom != disk.Size {
+			state.CompareFrom = max(0, min(state.CompareFrom, disk.Size)) / sums.ChunkSize * sums.ChunkSize
+		}
+		r.disks = append(r.disks, &diskPass{ReplicaDisk: disk, DiskState: state})
+	}
+	return reply, nil
+}
+
+// withEncoder runs the reducer and its controller for as long as use takes.
+func (t *try) withEncoder(r *round, reply protocol.Reply, use func(context.Context) error) (err error) {
+	ctx := r.client.Context()
+	if r.encoder, err = pipeline.NewSender(ctx, t.host, t.host.Settings(), r.client, reply, nil); err != nil {
+		return err
+	}
+	return r.encoder.Serve(r.client, func() error {
+		var tuning sync.WaitGroup
+		defer tuning.Wait()
+		ctx, stop := context.WithCancel(ctx)
+		defer stop()
+		tuning.Go(func() {
+			_ = syncx.Every(ctx, adapt.SampleEvery, nil, func() error { // The function never fails.
+				now := r.encoder.Adapt(adapt.Bulk, 0)
+				t.update(func() { t.now = now })
+				return nil
+			})
+		})
+		return use(ctx)
+	})
+}
+
+// dial fails unless the peer keeps replicas.
+func dial(ctx context.Context, host *local.Host, name string) (*protocol.Client, error) {
+	client, err := protocol.Dial(ctx, host.Settings().Config, name)
+	if err != nil {
+		return nil, err
+	}
+	_, err = client.Greet(ctx)
+	if err == nil && !client.Extensions.Has(protocol.Replicas) {
+		err = fmt.Errorf("peer %s keeps no replicas; upgrade Handoff there to version 0.3.0 or later", name)
+	}
+	if err != nil {
+		client.Close()
+		return nil, err
+	}
+	return client, nil
+}

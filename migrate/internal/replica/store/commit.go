@@ -1,0 +1,81 @@
+package store
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"handoff/internal/fault"
+	"handoff/internal/owned"
+	"handoff/migrate/internal/protocol"
+	"handoff/storage"
+)
+
+// commit warns if old points could not be dropped.
+func (r *Receiver) commit(commit *protocol.RoundCommit) (warning string, err error) {
+	instant := time.Now().Add(-time.Duration(min(max(commit.AgeSeconds, 0), 1e9) * float64(time.Second)))
+	digests, err := digestsOf(commit.Files)
+	isIncomplete := func(l layer) bool { return l.CompareFrom != l.Size }
+	if err != nil || slices.ContainsFunc(r.record.Unfinished.Layers, isIncomplete) {
+		return "", errMalformed
+	}
+	if err := r.flush(); err != nil {
+		return "", err
+	}
+	r.closeLayers()
+	// The record changes only if all goes well, since End saves it.
+	before := *r.record
+	before.Points = slices.Clone(before.Points)
+	if r.isSameAsNewest(digests) {
+		r.record.newest().Confirmed = instant
+	} else {
+		err = r.addPoint(instant, commit.Files, digests)
+	}
+	if err == nil {
+		fault.Reach(fault.Synced)
+		r.record.Problem = ""
+		err = r.save()
+	}
+	if err != nil {
+		*r.record = before
+		return "", err
+	}
+	r.isComplete = true
+	fault.Reach(fault.Recorded)
+	return r.record.tidy(r.ctx, r.save)
+}
+
+// isSameAsNewest keeps a guest that is shut off, or idle, from pushing its older points out.
+func (r *Receiver) isSameAsNewest(digests map[string]string) bool {
+	newest, unfinished := r.record.newest(), &r.record.Unfinished
+	if newest == nil || newest.IsSuspect || !maps.Equal(digests, newest.Files) || !maps.Equal(digests, r.intact) {
+		return false
+	}
+	differs := func(l layer) bool {
+		path := r.record.path(unfinished.layerName(l.Target))
+		isWritten, err := storage.HidesBacking(storage.Layer{Path: path, Format: storage.QCOW2})
+		older := newest.layer(l.Target)
+		return isWritten || err != nil || older == nil || older.Size != l.Size
+	}
+	return len(unfinished.Layers) == len(newest.Layers) && !slices.ContainsFunc(unfinished.Layers, differs)
+}
+
+func (r *Receiver) addPoint(instant time.Time, files []protocol.PointFile, digests map[string]string) error {
+	record := r.record
+	if err := record.writeFiles(files, r.intact); err != nil {
+		return err
+	}
+	if err := owned.SyncDir(record.Directory); err != nil {
+		return err
+	}
+	made := record.Unfinished
+	made.Generation, made.Files = record.Generation.ID, digests
+	made.Time, made.Confirmed = instant, instant
+	made.Layers = slices.Clone(made.Layers)
+	for i, l := range made.Layers {
+		made.Layers[i].Modified = modified(record.path(made.layerName(l.Target)))
+	}
+	record.Points = append(record.Points, made)
+	record.Unfinished = point{Number: made.Number + 1}
+	return nil
+}

@@ -1,0 +1,59 @@
+package store
+
+import (
+	"slices"
+	"time"
+
+	"handoff/internal/control"
+	"handoff/internal/peers"
+)
+
+// List describes the replicas that it can read, and returns the errors of the others.
+func (s *Service) List() (all []control.Replica, err error) {
+	stored, err := s.records.all()
+	for _, r := range stored {
+		all = append(all, s.describe(&r))
+	}
+	return all, err
+}
+
+func (s *Service) describe(r *record) control.Replica {
+	described := control.Replica{
+		Domain: r.Name, UUID: r.UUID, Direction: control.Incoming,
+		Peer: r.Generation.Owner.NameIn(s.host.Settings().Config), EverySeconds: r.EverySeconds,
+		Keep: r.Keep.String(), Directory: r.Directory, Problem: r.Problem,
+	}
+	for _, p := range slices.DeleteFunc(r.Points, func(p point) bool { return p.IsDropped }) {
+		listed := control.RecoveryPoint{
+			Time: p.Time, IsSuspect: p.IsSuspect, Disks: map[string]string{}, Files: map[string]string{},
+		}
+		if p.IsSuspect && r.Problem == "" {
+			described.Problem = "another program has written to the replica's files, so its points up to " +
+				p.Time.Local().Format(time.DateTime) + " may be wrong"
+		}
+		for _, l := range p.Layers {
+			listed.Disks[l.Target] = r.path(p.layerName(l.Target))
+		}
+		for name := range p.Files {
+			listed.Files[name] = r.path(p.fileName(name))
+		}
+		described.Points = append(described.Points, listed)
+		described.Newest = p.Confirmed
+	}
+	described.State = described.StateByAge()
+	if r.IsStopped {
+		described.State = control.ReplicaStopped
+	}
+	return described
+}
+
+// DomainsOf names the guests of a peer whose replicas here still get rounds.
+func DomainsOf(stateDir string, peer peers.Peer) (names []string) {
+	stored, _ := records(stateDir).all() // The status lists the records that cannot be read.
+	for _, r := range stored {
+		if !r.IsStopped && r.Generation.Owner.Is(peer) {
+			names = append(names, r.Name)
+		}
+	}
+	return names
+}

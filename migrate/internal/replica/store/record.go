@@ -1,0 +1,129 @@
+// Package store keeps the replicas of peers' guests on this host.
+//
+//	record.go    what is known of each replica
+//	service.go   adding one, and what its operators can do
+//	receiver.go  one round, whose data goes through sink.go and serve.go, and which ends in commit.go
+//	layers.go    the qcow2 files, of which each point has one for each disk
+//	files.go     a point's definition, NVRAM and TPM state
+//	thin.go      dropping points
+//
+// A file is complete and synced before a record names it, so a replica is always at a point once it has had one.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"handoff/internal/durable"
+	"handoff/internal/ownership"
+	"handoff/internal/retention"
+	"handoff/migrate/internal/protocol"
+)
+
+type record struct {
+	UUID       string     `json:"uuid"`
+	Name       string     `json:"name"`
+	Generation generation `json:"generation"`
+	// Directory has its files, and nothing else.
+	Directory    string           `json:"directory"`
+	Keep         retention.Policy `json:"keep"`
+	EverySeconds float64          `json:"every_seconds"`
+	// IsStopped means that its owner has said that no more rounds will come.
+	IsStopped bool `json:"stopped,omitempty"`
+	// Seeds are the copies from which disks that have no layer yet begin, by their targets.
+	Seeds map[string]string `json:"seeds,omitempty"`
+
+	// Points are the oldest first. Each layer's backing file is the layer before it with the same target.
+	Points []point `json:"points,omitempty"`
+	// Unfinished is what a round is writing to, on top of the newest point.
+	Unfinished point `json:"unfinished"`
+	// Problem is why the latest round, or the latest thinning, has failed here.
+	Problem string `json:"problem,omitempty"`
+}
+
+func (record) FormatVersion() int { return 1 }
+
+// A generation is a guest's life on one host, from one move or promotion until the next.
+type generation struct {
+	ID     string         `json:"id"`
+	Parent string         `json:"parent,omitempty"`
+	Owner  ownership.Peer `json:"owner"`
+}
+
+type point struct {
+	// Number is in the names of its files.
+	Number     int    `json:"number"`
+	Generation string `json:"generation,omitempty"`
+	// Time is its instant, and Confirmed the latest at which the guest was still the same. Both are by this host's clock.
+	Time      time.Time `json:"time,omitzero"`
+	Confirmed time.Time `json:"confirmed,omitzero"`
+	Layers    []layer   `json:"layers,omitempty"`
+	// Files has the digest of each of its other files, by their names.
+	Files map[string]string `json:"files,omitempty"`
+	// IsSuspect means that another program has written to one of its layers, or to one beneath those.
+	IsSuspect bool `json:"suspect,omitempty"`
+	// IsDropped means that it is being merged into the next, and can no longer be used.
+	IsDropped bool `json:"dropped,omitempty"`
+}
+
+type layer struct {
+	Target string `json:"target"`
+	Size   int64  `json:"size"`
+	protocol.DiskState
+	// Modified is its file's time when Handoff last wrote to it, for a layer of a point.
+	Modified int64 `json:"modified,omitempty"`
+}
+
+func (p *point) layer(target string) *layer {
+	if i := slices.IndexFunc(p.Layers, func(l layer) bool { return l.Target == target }); i >= 0 {
+		return &p.Layers[i]
+	}
+	return nil
+}
+
+func (p *point) layerName(target string) string {
+	return fmt.Sprintf("%06d.%s.qcow2", p.Number, target)
+}
+
+func (r *record) path(name string) string { return filepath.Join(r.Directory, name) }
+
+// newest returns nil before the first point.
+func (r *record) newest() *point {
+	if len(r.Points) == 0 {
+		return nil
+	}
+	return &r.Points[len(r.Points)-1]
+}
+
+// newestWith returns the latest point that has a disk, or nil.
+func (r *record) newestWith(target string) *point {
+	for i := range slices.Backward(r.Points) {
+		if r.Points[i].layer(target) != nil {
+			return &r.Points[i]
+		}
+	}
+	return nil
+}
+
+// records is the state directory that has them.
+type records string
+
+var errNoReplica = errors.New("this host has no replica of it")
+
+func (s records) path(uuid string) string { return filepath.Join(string(s), "replicas", uuid+".json") }
+
+func (s records) load(uuid string) (*record, error) {
+	r, err := durable.Load[record](s.path(uuid))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, errNoReplica
+	}
+	return &r, err
+}
+
+func (s records) save(r *record) error { return durable.Save(s.path(r.UUID), *r) }
+
+func (s records) all() ([]record, error) { return durable.LoadAll[record](s.path("*")) }

@@ -1,0 +1,243 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+
+	"handoff/internal/durable"
+	"handoff/internal/jobs"
+	"handoff/internal/owned"
+	"handoff/internal/ownership"
+	"handoff/internal/retention"
+	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/local"
+	"handoff/migrate/internal/protocol"
+	"handoff/storage"
+)
+
+const mostDisks = 64
+
+var (
+	targetForm   = regexp.MustCompile(`^[a-z0-9]{1,32}$`)
+	errTakenOver = errors.New("another round, or an operator, has taken the replica over")
+)
+
+// A Service has this host's replicas of its peers' guests.
+type Service struct {
+	host    *local.Host
+	records records
+}
+
+// NewService returns the service of a host. Any number of them may be in use.
+func NewService(host *local.Host) *Service { return &Service{host, records(host.StateDir)} }
+
+func checkDisks(disks []protocol.ReplicaDisk) error {
+	seen := map[string]bool{}
+	for _, disk := range disks {
+		const sector = 512
+		isSized := disk.Size > 0 && disk.Size <= storage.MaxDiskSize && disk.Size%sector == 0
+		if !targetForm.MatchString(disk.Target) || seen[disk.Target] || !isSized {
+			return fmt.Errorf("disk %q has a name or a size that a replica cannot have", disk.Target)
+		}
+		seen[disk.Target] = true
+	}
+	if len(disks) == 0 || len(disks) > mostDisks {
+		return fmt.Errorf("a replica has from 1 to %d disks", mostDisks)
+	}
+	return nil
+}
+
+// take stops whatever else works on a replica, such as the session of a source that has since been restarted. The
+// caller is stopped in turn through stop, and calls release even after a failure.
+func (s *Service) take(ctx context.Context, uuid string, stop func(error)) (_ *record, release func(), err error) {
+	release, err = s.host.Pushes.TakeOver(ctx, local.Push{Replica: uuid}, func() { stop(errTakenOver) })
+	if err != nil {
+		return nil, release, err
+	}
+	r, err := s.records.load(uuid)
+	if err != nil {
+		return nil, release, err
+	}
+	return r, release, nil
+}
+
+// takeFor is take for a peer, which must own the guest.
+func (s *Service) takeFor(ctx context.Context, peer, uuid string, stop func(error)) (*record, func(), error) {
+	if !domxml.IsUUID(uuid) {
+		return nil, func() {}, errMalformed
+	}
+	// Another peer must not even interrupt a round.
+	if r, err := s.records.load(uuid); err == nil && s.checkOwner(r, peer) != nil {
+		return nil, func() {}, s.checkOwner(r, peer)
+	}
+	r, release, err := s.take(ctx, uuid, stop)
+	if err == nil {
+		err = s.checkOwner(r, peer)
+	}
+	if err != nil {
+		return nil, release, err
+	}
+	return r, release, nil
+}
+
+func (s *Service) checkOwner(r *record, peer string) error {
+	if name, isPeer := r.Generation.Owner.Find(s.host.Settings().Config); !isPeer || name != peer {
+		return fmt.Errorf("it has a replica of this guest from another host; `handoff replica discard %s` there "+
+			"deletes that", r.UUID)
+	}
+	return nil
+}
+
+// Add makes an empty replica for a peer, or takes up the one that the peer had. It never shortens what is kept.
+func (s *Service) Add(
+	ctx context.Context, peer, uuid string, add *protocol.ReplicaAdd,
+) (reply protocol.Reply, err error) {
+	if err := errors.Join(checkDisks(add.Disks), add.Keep.Check()); err != nil {
+		return reply, err
+	}
+	r, release, err := s.takeFor(ctx, peer, uuid, func(error) {})
+	defer release()
+	if errors.Is(err, errNoReplica) {
+		r, err = s.newRecord(peer, uuid)
+	}
+	if err != nil {
+		return reply, err
+	}
+	r.Name, r.EverySeconds, r.Seeds = add.Name, add.EverySeconds, add.Seeds
+	r.IsStopped, r.Problem = false, ""
+	r.Keep = r.Keep.With(add.Keep)
+	if err := r.Keep.Check(); err != nil {
+		return reply, fmt.Errorf("with the points that it keeps already, %w; shorten that with "+
+			"`handoff replica keep` there", err)
+	}
+	if err := s.checkAdd(ctx, r, add); err != nil {
+		return reply, err
+	}
+	if err := s.records.save(r); err != nil {
+		return reply, err
+	}
+	reply.Replica = protocol.ReplicaReply{Directory: r.Directory, Points: len(r.Points)}
+	return reply, errors.Join(os.MkdirAll(r.Directory, 0o700),
+		owned.SyncDir(filepath.Dir(r.Directory)), owned.SyncDir(filepath.Dir(filepath.Dir(r.Directory))))
+}
+
+func (s *Service) newRecord(peer, uuid string) (*record, error) {
+	settings := s.host.Settings()
+	parent, err := chooseDirectory(settings.DiskDirectories)
+	if err != nil {
+		return nil, err
+	}
+	dir := filepath.Join(parent, uuid)
+	if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s is in the way, and no record says whose it is; move it away", dir)
+	}
+	return &record{
+		UUID: uuid, Directory: dir, Unfinished: point{Number: 1},
+		Generation: generation{ID: jobs.NewID(), Owner: ownership.PeerNamed(settings.Config, peer)},
+	}, nil
+}
+
+func (s *Service) checkAdd(ctx context.Context, r *record, add *protocol.ReplicaAdd) error {
+	var needed int64
+	isNew := map[string]bool{}
+	for _, disk := range add.Disks {
+		if r.newestWith(disk.Target) == nil && r.Unfinished.layer(disk.Target) == nil {
+			isNew[disk.Target] = true
+			needed += min(max(disk.DataBytes, 0), disk.Size)
+		}
+	}
+	for target, seed := range add.Seeds {
+		if !isNew[target] {
+			return fmt.Errorf("disk %q needs no seed, since the replica has begun on it, or leaves it out", target)
+		}
+		if err := s.checkSeed(ctx, r.UUID, seed); err != nil {
+			return err
+		}
+	}
+	return checkRoom(filepath.Dir(filepath.Dir(r.Directory)), needed)
+}
+
+// checkSeed keeps a peer from learning of another guest's disk through its hashes.
+func (s *Service) checkSeed(ctx context.Context, uuid, seed string) error {
+	if _, err := storage.Confine(seed, s.host.Settings().DiskDirectories); err != nil {
+		return err
+	}
+	domains, err := s.host.Domains(ctx)
+	if err != nil {
+		return err
+	}
+	for _, domain := range domains {
+		for _, disk := range domain.Disks {
+			isSeed := func(source domxml.Source) bool { return source.Path != "" && storage.SameFile(source.Path, seed) }
+			if domain.UUID != uuid && (isSeed(disk.Source) || slices.ContainsFunc(disk.Backing, isSeed)) {
+				return fmt.Errorf("the seed %s is a disk of another domain", seed)
+			}
+		}
+	}
+	if storage.InUse(seed) {
+		return fmt.Errorf("a QEMU has the seed %s open", seed)
+	}
+	_, err = inspectSeed(seed)
+	return err
+}
+
+// Stop notes that no more rounds will come from a peer.
+func (s *Service) Stop(ctx context.Context, peer, uuid string) error {
+	r, release, err := s.takeFor(ctx, peer, uuid, func(error) {})
+	defer release()
+	if errors.Is(err, errNoReplica) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	r.IsStopped, r.Problem = true, ""
+	return s.records.save(r)
+}
+
+// SetKeep replaces a replica's policy, and drops the points that it does not keep.
+func (s *Service) SetKeep(ctx context.Context, uuid string, keep retention.Policy) error {
+	if err := keep.Check(); err != nil {
+		return err
+	}
+	r, release, err := s.take(ctx, uuid, func(error) {})
+	defer release()
+	if err != nil {
+		return err
+	}
+	r.Keep = keep
+	save := func() error { return s.records.save(r) }
+	if err := save(); err != nil {
+		return err
+	}
+	warning, err := r.tidy(ctx, save)
+	if warning != "" {
+		return errors.New(warning)
+	}
+	return err
+}
+
+// Discard deletes a replica with all of its points.
+func (s *Service) Discard(ctx context.Context, uuid string) error {
+	r, release, err := s.take(ctx, uuid, func(error) {})
+	defer release()
+	if err != nil {
+		return err
+	}
+	layers, _ := filepath.Glob(r.path("*.qcow2")) // A directory whose name is no pattern has no matches.
+	if i := slices.IndexFunc(layers, storage.InUse); i >= 0 {
+		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", layers[i])
+	}
+	// After a crash, the record must not claim points whose files have gone.
+	r.Points, r.Unfinished, r.IsStopped = nil, point{Number: 1}, true
+	_ = s.records.save(r) // A full disk must not keep the operator from freeing it.
+	if err := owned.Private(filepath.Dir(r.Directory)).Remove(r.UUID); err != nil {
+		return err
+	}
+	return durable.Remove(s.records.path(uuid))
+}

@@ -1,0 +1,147 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+
+	"handoff/internal/fault"
+	"handoff/internal/owned"
+	"handoff/internal/retention"
+	"handoff/storage"
+)
+
+// thin drops the points that the policy does not keep, one at a time. No layer may be open.
+//
+// A point is first marked as dropped. For each disk, the layer above its own is then merged into its own, which takes
+// that layer's name. No other point changes its content at any step, and after a crash the steps are repeated.
+func (r *record) thin(ctx context.Context, save func() error) error {
+	for {
+		i := slices.IndexFunc(r.Points, func(p point) bool { return p.IsDropped })
+		if i < 0 {
+			i = r.nextToDrop()
+		}
+		if i < 0 {
+			return nil
+		}
+		if err := r.drop(ctx, i, save); err != nil {
+			return fmt.Errorf("drop an old point: %w", err)
+		}
+	}
+}
+
+// nextToDrop returns -1 if all stay.
+func (r *record) nextToDrop() int {
+	var times []time.Time
+	for _, p := range r.Points {
+		times = append(times, p.Time)
+	}
+	for i, stays := range r.Keep.Keeps(times) {
+		// A disk that has been away may have its unfinished layer right above an old point's.
+		isBeneathUnfinished := func(l layer) bool {
+			return r.above(i, l.Target) == nil && r.Unfinished.layer(l.Target) != nil
+		}
+		if !stays && !slices.ContainsFunc(r.Points[i].Layers, isBeneathUnfinished) {
+			return i
+		}
+	}
+	return -1
+}
+
+// above returns the next point that has a disk, or nil.
+func (r *record) above(i int, target string) *point {
+	for j := i + 1; j < len(r.Points); j++ {
+		if r.Points[j].layer(target) != nil {
+			return &r.Points[j]
+		}
+	}
+	return nil
+}
+
+func (r *record) drop(ctx context.Context, i int, save func() error) error {
+	dropped := &r.Points[i]
+	if !dropped.IsDropped {
+		if err := r.checkMergeable(i); err != nil {
+			return err
+		}
+		dropped.IsDropped = true
+		if err := save(); err != nil {
+			return err
+		}
+	}
+	for _, l := range dropped.Layers {
+		if err := r.merge(ctx, dropped, r.above(i, l.Target), l.Target); err != nil {
+			return err
+		}
+	}
+	for name := range dropped.Files {
+		if err := r.remove(dropped.fileName(name)); err != nil {
+			return err
+		}
+	}
+	if err := owned.SyncDir(r.Directory); err != nil {
+		return err
+	}
+	r.Points = slices.Delete(r.Points, i, i+1)
+	return save()
+}
+
+func (r *record) checkMergeable(i int) error {
+	var needed int64
+	for _, l := range r.Points[i].Layers {
+		if path := r.path(r.Points[i].layerName(l.Target)); storage.InUse(path) {
+			return fmt.Errorf("a QEMU has %s open", path)
+		}
+		if above := r.above(i, l.Target); above != nil {
+			needed = max(needed, storage.DataIn(r.path(above.layerName(l.Target))))
+		}
+	}
+	// A merge frees at least as much as it takes, so it may use the reserve meanwhile.
+	if free, _, err := storage.FreeSpace(r.Directory); err != nil || free < needed {
+		return errors.Join(err, fmt.Errorf("%s has no room to merge two points", r.Directory))
+	}
+	return nil
+}
+
+// merge takes nil if no later point has the disk.
+func (r *record) merge(ctx context.Context, dropped, above *point, target string) error {
+	lower := dropped.layerName(target)
+	if above == nil {
+		return r.remove(lower)
+	}
+	upper := above.layerName(target)
+	if _, err := os.Stat(r.path(lower)); !errors.Is(err, fs.ErrNotExist) {
+		if err := storage.MergeDown(ctx, r.path(upper), r.path(lower), above.layer(target).Size); err != nil {
+			return err
+		}
+		fault.Reach(fault.Merged)
+		if err := owned.Private(r.Directory).Rename(lower, upper); err != nil {
+			return err
+		}
+	}
+	above.layer(target).Modified = modified(r.path(upper))
+	return nil
+}
+
+// tidy comes before a round and after one. It only warns of points that it cannot drop, unless that leaves one half
+// merged, or the chain too long.
+func (r *record) tidy(ctx context.Context, save func() error) (warning string, err error) {
+	isDropped := func(p point) bool { return p.IsDropped }
+	if !slices.ContainsFunc(r.Points, isDropped) {
+		r.noticeChanges()
+	}
+	err = r.thin(ctx, save)
+	switch {
+	case err == nil:
+		r.noticeChanges()
+		return "", nil
+	case slices.ContainsFunc(r.Points, isDropped) || len(r.Points) > retention.MostPoints:
+		return "", err
+	}
+	r.Problem = err.Error()
+	return r.Problem, save()
+}

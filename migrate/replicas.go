@@ -1,0 +1,69 @@
+package migrate
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"handoff/internal/control"
+	"handoff/internal/ownership"
+	"handoff/migrate/internal/replica/round"
+	"handoff/migrate/internal/replica/store"
+)
+
+// AddReplica has the peer accept a replica. A job of the kind control.ReplicaKind then keeps that up to date.
+func (c Courier) AddReplica(ctx context.Context, plan control.ReplicaPlan) (control.ReplicaAdded, error) {
+	return round.Add(ctx, c.sender(ctx).Host, plan)
+}
+
+// EstimateDisks predicts the first copy of some of a guest's disks, by their targets.
+func (c Courier) EstimateDisks(ctx context.Context, domain string, targets []string) (control.Estimate, error) {
+	return c.sender(ctx).EstimateDisks(ctx, domain, targets)
+}
+
+// Replicas lists those of this host's guests, and then those that it keeps for its peers.
+func (h *Host) Replicas() (all []control.Replica) {
+	for _, job := range h.runner.List() {
+		if job.Kind == control.ReplicaKind {
+			all = append(all, job.Replica())
+		}
+	}
+	kept, _ := store.NewService(h.local).List() // Problems lists the records that cannot be read.
+	return append(all, kept...)
+}
+
+// EndBackups ends the libvirt jobs of replicas' rounds. It is for the daemon's start, after a crash, and for its end.
+func (h *Host) EndBackups(ctx context.Context) {
+	var uuids []string
+	for _, job := range h.runner.List() {
+		if job.Kind == control.ReplicaKind {
+			uuids = append(uuids, job.UUID)
+		}
+	}
+	if err := round.EndBackups(ctx, h.local, uuids); err != nil {
+		h.Log.WithError(err).Warn("a guest may still have a backup job of Handoff's; `virsh domjobabort` ends that")
+	}
+}
+
+// ChangeReplica returns a warning if all was done but to tell the peer.
+func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) (warning string, err error) {
+	kept := store.NewService(h.local)
+	switch {
+	case change.Discards:
+		return "", kept.Discard(ctx, change.UUID)
+	case change.Keep != nil:
+		return "", kept.SetKeep(ctx, change.UUID, *change.Keep)
+	case !change.Removes:
+		return "", errors.New("the change is from a later release of Handoff")
+	}
+	jobs := h.runner.List()
+	i := slices.IndexFunc(jobs, func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == change.UUID })
+	if i < 0 {
+		return "", errors.New("the guest has no replica")
+	}
+	if err := h.runner.End(jobs[i].ID, errors.New("an operator removed the replica")); err != nil {
+		return "", err
+	}
+	peer := ownership.Peer{Name: jobs[i].Peer, Key: jobs[i].PeerKey}.NameIn(h.local.Settings().Config)
+	return round.Remove(ctx, h.local, peer, change.UUID)
+}
