@@ -42,7 +42,7 @@ type Measurement struct {
 
 // A Reading is how far a first pass has come.
 type Reading struct {
-	// Share runs from 0 to almost 1, and never falls.
+	// Share runs from 0 to almost 1, and falls only when a sample corrects it.
 	Share float64
 	// Left is the time that the rest will take, if HasTime.
 	Left    time.Duration
@@ -85,6 +85,9 @@ func (m *Meter) Run(ctx context.Context, pass FirstPass, bases []reduce.Base) {
 		defer m.mu.Unlock()
 		m.sample = sample
 		m.isSampling = false
+		if sample != nil {
+			m.share = 0 // What was counted before may be far ahead, and would hold the bar still.
+		}
 	}
 	sample, _ := takeSample(ctx, pass, bases, m.readLimit, publish) // Without one, the meter counts bytes of data.
 	publish(sample)

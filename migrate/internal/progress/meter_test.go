@@ -200,6 +200,20 @@ func TestTheTimeLeftFollowsTheLink(t *testing.T) {
 	tr.checkTime(t, tr.runFor(20*time.Second, slowRate/3), slowRate/3)
 }
 
+func TestASampleCorrectsWhatWasCounted(t *testing.T) {
+	pass := passOf(t, slices.Concat(slices.Repeat(noise(2, mib), 8), noise(1, 16*mib)))
+	m := NewMeter()
+	m.expected = pass.DiskBytes
+	m.Confirm(1, 0, 8*mib, false)
+	counted := m.Read(Measurement{Elapsed: 2 * time.Second, Data: 8 * mib})
+	full := Measurement{Elapsed: 3 * time.Second, Data: 8 * mib, Delivered: slowRate, LinkBusy: time.Second}
+	m.Read(full)
+	m.Run(t.Context(), pass, nil)
+	if sampled := m.Read(full); counted.Share < 0.3 || sampled.Share > 0.1 {
+		t.Errorf("with a seventeenth of the cost sent, progress was %f and is %f", counted.Share, sampled.Share)
+	}
+}
+
 func TestWhatIsReadAheadCounts(t *testing.T) {
 	tr := startTransfer(t, passOf(t, noise(1, 16*mib)), costing(4096, 16*mib))
 	tr.meter.Confirm(1, 12*mib, 4*mib, true)
