@@ -18,12 +18,21 @@ func replicaSyncCommand() *cobra.Command {
 		Short: "Make a recovery point now, and return once the peer has it",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			job, err := awaitRound(cmd, args[0], false)
-			if err == nil {
-				headline := fmt.Sprintf("%s has domain %q as of %s", job.Peer, job.Name, clock(job.Receipt.Point))
-				printReceipt(cmd, headline, *job.Receipt)
+			before, err := replicaJob(args[0])
+			if err != nil {
+				return err
 			}
-			return err
+			job, err := awaitRound(cmd, args[0], false)
+			if err != nil {
+				return err
+			}
+			// That includes a round which was under way, such as the first copy.
+			row(cmd.OutOrStdout(), fmt.Sprintf("%s has domain %q as of %s: sent %s.",
+				job.Peer, job.Name, clock(job.Receipt.Point), size(job.SentBytes-before.SentBytes)))
+			if job.Receipt.Warning != "" {
+				row(cmd.ErrOrStderr(), "handoff: "+job.Receipt.Warning)
+			}
+			return nil
 		},
 	}
 }

@@ -180,6 +180,9 @@ func (s *session) dryRun(ctx context.Context, guest *liveGuest) (trial dryRun, e
 	}
 	defer historyFile.Close()
 	archive := reduce.Archive{Common: s.encoder.Common, Spill: historyFile}
+	if guest.takesAllFiles {
+		archive.Questions = nil // A replica is not reduced against the guest's cache, or the disks that it has left.
+	}
 	tuning := reduce.Tuning{Mode: quickMode, SegmentSize: 1 << 20}
 	cores := s.Host.Settings().Compressors
 	_, err = archive.Pack(ctx, io.Discard, cores, tuning, func(encoder *reduce.Encoder) (err error) {
