@@ -68,12 +68,16 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 	if err := errors.Join(host.Guests().MakeLockFile(), host.Journal().RemoveSpares()); err != nil {
 		host.Log.WithError(err).Warn("could not set the state directory in order")
 	}
-	records := host.Journal().Load()
-	h := &Host{
-		Options: options, local: host,
-		outgoing: source.NewService(host, records.Outgoing),
-		incoming: destination.NewService(host, records.Incoming),
+	h := &Host{Options: options, local: host}
+	hasRunner := make(chan struct{})
+	defer close(hasRunner)
+	host.Departed = func(uuid string) {
+		<-hasRunner // A handoff from the journal can settle at once.
+		h.runner.Wake(uuid)
 	}
+	records := host.Journal().Load()
+	h.outgoing = source.NewService(host, records.Outgoing)
+	h.incoming = destination.NewService(host, records.Incoming)
 	h.proxy = proxy.Server{Host: host, Source: h.outgoing}
 	h.moves = mover.NewService(host, func(id string) mover.Handoff { return h.outgoing.Expect(id) })
 	h.runner = jobs.NewRunner(ctx, host.History(), worker{host, h.moves, h.Handoffs}, host.Log)

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"handoff/internal/config"
@@ -65,7 +66,7 @@ func printHistory(w io.Writer, past history) {
 	for _, job := range past.Jobs {
 		row(w, job.Started.Local().Format(time.DateTime), job.ID, string(job.Kind), job.Name,
 			towards(job.Direction)+" "+job.Peer, outcomeOf(job), span(job.Ended.Sub(job.Started).Seconds()),
-			size(job.SentBytes))
+			sentBy(job))
 	}
 	for _, job := range past.Jobs {
 		for _, remark := range append(slices.Clone(job.Warnings), job.Problem) {
@@ -85,6 +86,17 @@ func printHistory(w io.Writer, past history) {
 	row(w, "`handoff prune` shows which of them can be removed.")
 }
 
+// sentBy gives no figure for a handoff whose daemon did not live to count.
+func sentBy(job control.Job) string {
+	switch {
+	case job.SentBytes == 0:
+		return "-"
+	case job.HasLostFigures:
+		return "over " + size(job.SentBytes)
+	}
+	return size(job.SentBytes)
+}
+
 func leftBy(file control.Leftover) string {
 	if file.UUID == "" {
 		return "a disk that took its place"
@@ -95,6 +107,8 @@ func leftBy(file control.Leftover) string {
 func outcomeOf(job control.Job) string {
 	outcome := string(job.State)
 	switch {
+	case job.Kind == control.ReplicaKind && job.Direction == control.Outgoing:
+		return "ended after " + english.Plural(job.Successes, "round", "rounds")
 	case job.Kind != control.MoveKind:
 	case job.State == control.JobDone:
 		outcome = string(control.Moved)

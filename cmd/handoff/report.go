@@ -61,6 +61,9 @@ func printReport(w io.Writer, r control.Record) {
 	for _, warning := range r.Warnings {
 		row(w, "Warning", warning)
 	}
+	if len(r.Phases) == 0 && r.Bytes.Input == 0 {
+		return // The daemon was stopped before it recorded any figures.
+	}
 	row(w, "Time", fmt.Sprintf("%.1f s, paused for %.2f s, in %s over memory",
 		r.Seconds, r.DowntimeSeconds, english.Plural(int(r.Passes), "pass", "passes")))
 	for _, phase := range r.Phases {

@@ -92,6 +92,8 @@ type Job struct {
 	Warnings []string `json:"warnings,omitempty"`
 	// SentBytes is that of all tries that have ended.
 	SentBytes int64 `json:"sent_bytes"`
+	// HasLostFigures means that a try is missing from that, since its daemon was stopped.
+	HasLostFigures bool `json:"lost_figures,omitempty"`
 	// Handoffs are the IDs of a move's tries.
 	Handoffs []string `json:"handoffs,omitempty"`
 

@@ -13,10 +13,10 @@ import (
 // ErrNoJob means that an operator's word names no job that is open.
 var ErrNoJob = errors.New("no job")
 
-var (
-	errPaused  = errors.New("an operator paused the job")
-	errInDoubt = errors.New("it is not known yet whether the guest has moved; `handoff status` shows why")
-)
+// ErrPaused is the cause of what `handoff pause` has ended.
+var ErrPaused = errors.New("an operator paused the job")
+
+var errInDoubt = errors.New("it is not known yet whether the guest has moved; `handoff status` shows why")
 
 // find needs the lock. Of a guest's jobs it prefers its move, which takes the link from the others. A
 // replica comes last, since it has commands of its own.
@@ -31,7 +31,8 @@ func (r *Runner) find(key string) (*job, error) {
 	}
 	switch len(matches) {
 	case 0:
-		return nil, fmt.Errorf("%w of this host's matches %q; `handoff status` shows the jobs", ErrNoJob, key)
+		return nil, fmt.Errorf("%w of this host's matches %q; `handoff status` shows the jobs, "+
+			"and only the host that sends can change one", ErrNoJob, key)
 	case 1:
 		return matches[0], nil
 	}
@@ -52,7 +53,7 @@ func (r *Runner) Change(change control.JobChange) error {
 		return err
 	case change.Pauses:
 		defer r.awaitStop(j)
-		return r.stop(j, errPaused)
+		return r.stop(j, ErrPaused)
 	case change.Resumes:
 		if change.Verifies {
 			j.IsToVerify, j.asksToVerify = true, true
@@ -81,6 +82,17 @@ func (r *Runner) resume(j *job) error {
 		r.enter(j, control.JobQueued)
 	}
 	return nil
+}
+
+// Wake has the jobs that repeat for a guest try at once, and so find that it has moved.
+func (r *Runner) Wake(uuid string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, j := range r.open {
+		if j.UUID == uuid && j.EverySeconds > 0 && j.State == control.JobWaiting {
+			r.enter(j, control.JobQueued)
+		}
+	}
 }
 
 // Abort ends the job that an operator names, or all of a batch. It returns nil only if no guest of theirs can move.
@@ -126,11 +138,11 @@ func errInterrupted(kind control.JobKind) error {
 
 // stop needs the lock. A job that is running changes its state once its try has ended.
 func (r *Runner) stop(j *job, cause error) error {
-	pauses := errors.Is(cause, errPaused)
+	pauses := errors.Is(cause, ErrPaused)
 	switch {
 	case j.IsInDoubt:
 		return errInDoubt
-	case j.stopCause != nil && (pauses || !errors.Is(j.stopCause, errPaused)):
+	case j.stopCause != nil && (pauses || !errors.Is(j.stopCause, ErrPaused)):
 		// It is stopping already, and only an abort can follow a pause.
 	case j.try != nil:
 		if err := j.try.Stop(cause); err != nil {

@@ -123,7 +123,7 @@ func (j *job) stateAfter(ending Ending, stopCause error) control.JobState {
 		return j.waitLonger()
 	case ending == InDoubt:
 		return control.JobFailed
-	case errors.Is(stopCause, errPaused):
+	case errors.Is(stopCause, ErrPaused):
 		j.Problem = ""
 		return control.JobPaused
 	case stopCause != nil || ending == Aborted:

@@ -113,7 +113,7 @@ func (r *Runner) add(record control.Job) *job {
 	j := &job{Job: record, atOnce: 1}
 	j.Transfer = nil
 	if j.State == control.JobRunning {
-		j.State = control.JobQueued
+		j.State, j.HasLostFigures = control.JobQueued, true
 	}
 	if !j.HasEnded() {
 		r.open = append(r.open, j)
@@ -289,7 +289,7 @@ func (r *Runner) enter(j *job, state control.JobState) {
 func (r *Runner) save(j *job) {
 	record := j.Job
 	switch {
-	case errors.Is(j.stopCause, errPaused):
+	case errors.Is(j.stopCause, ErrPaused):
 		record.State = control.JobPaused
 	case j.stopCause != nil:
 		record.State, record.Ended, record.Problem = control.JobAborted, time.Now(), j.stopCause.Error()

@@ -105,7 +105,7 @@ func (t *scriptedTry) Run() Result {
 	if t.ending != Succeeded {
 		return Result{Ending: t.ending, Problem: "it failed", SentBytes: 1}
 	}
-	return Result{SentBytes: 1, Receipt: &control.Receipt{}}
+	return Result{SentBytes: 1, Receipt: &control.Receipt{Point: time.Now().Add(-tryTakes)}}
 }
 
 func (t *scriptedTry) Stop(cause error) error {
@@ -291,6 +291,36 @@ func TestRefreshesOutlastFailuresUntilTheGuestLeaves(t *testing.T) {
 		w.endings = []Ending{Gone}
 		w.begin(every, "a")
 		w.expect("a@0", "failed")
+	})
+}
+
+func TestAReplicaLastsUntilItsGuestHasMoved(t *testing.T) {
+	replica := control.JobOrder{Kind: control.ReplicaKind, UUID: "u", EverySeconds: 300, IsDetached: true}
+	inWorld(t, func(w *world) {
+		w.endings = []Ending{Succeeded, MayPass, MayPass, Succeeded, Gone}
+		w.begin(replica, "a")
+		if w.Abort("a", errOperator) == nil || w.Abort(w.List()[0].Batch, errOperator) == nil {
+			t.Error("an abort has ended a replica")
+		}
+		if w.Start(ordersOf(replica, "a")) == nil {
+			t.Error("a guest has two replicas")
+		}
+		pass(400)
+		w.Wake("another")
+		pass(10)
+		w.Wake("u")
+		w.expect("a@0 a@300 a@312 a@326 a@410", "done")
+	})
+}
+
+func TestAJobSaysThatItsDaemonLostATry(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.begin(retriedMove, "a")
+		before := w.List()[0]
+		w.restart()
+		if after := w.List()[0]; before.HasLostFigures || !after.HasLostFigures {
+			t.Errorf("the job was %+v, and is %+v", before, after)
+		}
 	})
 }
 

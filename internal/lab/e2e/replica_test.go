@@ -349,7 +349,6 @@ func TestReplicasAndTheirSurroundings(t *testing.T) {
 		s.sameContent(replicatedRaw)
 		s.expectNoTraceInQEMU(s.B)
 		s.eventually(func() error {
-			_, _ = s.A.Run("handoff", "replica", "resume", "g") // It fails once the job has ended.
 			if kept := s.status(s.B).Replicas; kept[0].State != control.ReplicaStopped {
 				return fmt.Errorf("the replica is %+v", kept)
 			}

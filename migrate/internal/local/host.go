@@ -38,7 +38,9 @@ type Host struct {
 	Lifetime context.Context
 	// Settled is raised when a handoff has come further, so that what waited for that can be put back.
 	Settled syncx.Signal
-	Pushes  Pushes
+	// Departed, if not nil, is called with the UUID of each guest whose move has settled.
+	Departed func(uuid string)
+	Pushes   Pushes
 	// Arrivals are the warmings and pushes that peers are sending.
 	Arrivals jobs.Incoming
 

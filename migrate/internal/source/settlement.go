@@ -176,6 +176,9 @@ func (s *Settlement) Forget() error {
 		return err
 	}
 	s.Host.Settled.Raise()
+	if s.machine.Outcome == commit.Move && s.Host.Departed != nil {
+		go s.Host.Departed(s.UUID) // The runner may be waiting for this settlement's lock.
+	}
 	return nil
 }
 

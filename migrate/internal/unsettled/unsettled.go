@@ -17,6 +17,7 @@ import (
 
 	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/jobs"
 	"handoff/internal/syncx"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/journal"
@@ -67,7 +68,7 @@ func (h *Handoff) Remember(sent int64, ended time.Time, problem string) {
 		Direction: status.Direction, State: control.JobDone, Started: h.Started, Ended: ended,
 		Problem: problem, Warnings: status.Warnings, SentBytes: sent, Handoffs: []string{h.ID},
 	}
-	if strings.Contains(problem, local.ErrAborted.Error()) {
+	if strings.Contains(problem, local.ErrAborted.Error()) || strings.Contains(problem, jobs.ErrPaused.Error()) {
 		job.State = control.JobAborted
 	} else if problem != "" {
 		job.State = control.JobFailed

@@ -56,7 +56,7 @@ func (d *Receiver) draft() (replacements []storage.Replacement, err error) {
 			continue
 		}
 		if !l.Unchanged() {
-			return replacements, fmt.Errorf("%s changed while the handoff was being planned", l.Path)
+			return replacements, fmt.Errorf("%s changed while the handoff was being planned; try again", l.Path)
 		}
 		if !l.IsDrafted() {
 			continue
