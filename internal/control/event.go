@@ -13,6 +13,9 @@ const (
 	Failure    EventName = "failure"
 	// Release is no point of a handoff. It follows `handoff tether release`.
 	Release EventName = "release"
+	// Nor are these, which say that a replica has become late, or has caught up.
+	Late    EventName = "late"
+	Current EventName = "current"
 )
 
 // EventVersion changes only if a field of Event changes its meaning.

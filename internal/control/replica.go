@@ -64,6 +64,9 @@ func (r Replica) StateByAge() ReplicaState {
 	return ReplicaCurrent
 }
 
+// IsLate is also true of a replica that cannot keep up.
+func (r Replica) IsLate() bool { return r.State == ReplicaLate || r.State == ReplicaBehind }
+
 // IsNamed reports whether an operator's word means the replica.
 func (r Replica) IsNamed(key string) bool { return key == r.Domain || key == r.UUID }
 

@@ -154,7 +154,7 @@ func collectJobs(status control.Status, gauge func(*prometheus.Desc, float64, ..
 func collectReplicas(replicas []control.Replica, gauge func(*prometheus.Desc, float64, ...string)) {
 	late := 0.0
 	for _, r := range replicas {
-		if r.State == control.ReplicaLate || r.State == control.ReplicaBehind {
+		if r.IsLate() {
 			late++
 		}
 		if !r.Newest.IsZero() {

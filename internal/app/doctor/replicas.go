@@ -24,7 +24,7 @@ func (e *exam) replicas(all []control.Replica) {
 			e.note(Advice, "replica", found, "run `handoff replica resume "+r.Domain+"`")
 		case r.State == control.ReplicaStopped:
 			e.note(Advice, "replica", found, "if it is no longer needed, `handoff replica discard "+r.Domain+"` deletes it")
-		case r.State == control.ReplicaLate || r.State == control.ReplicaBehind:
+		case r.IsLate():
 			e.note(Problem, "replica", found, cmp.Or(r.Problem, "see `handoff replica list` on the guest's host"))
 		case r.Problem != "":
 			e.note(Advice, "replica", found, r.Problem)

@@ -330,6 +330,25 @@ func TestReplicasAndTheirSurroundings(t *testing.T) {
 		s.eventually(hasNoJob)
 	})
 
+	test("a source that has fallen silent", func(s *site) {
+		s.startWithTwoDisks(false)
+		s.addReplica()
+		const script = "/etc/handoff/events.d/note"
+		s.installScript(s.B, script, `echo "$*" >>/run/replica-events`)
+		defer s.sh(s.B, `rm "$1"`, script)
+		awaitEvent := func(line string) {
+			s.eventually(func() error {
+				_, err := s.B.Run("grep", "-x", line, "/run/replica-events")
+				return err
+			})
+		}
+		s.sh(s.B, `sed -i -E 's/("confirmed": *")[0-9]{4}/\12001/' /var/lib/handoff/replicas/*.json`)
+		awaitEvent("g late destination a")
+		s.sh(s.B, `handoff doctor | grep 'problem  *replica.*"late"'`)
+		s.replica(s.A, "sync", "g")
+		awaitEvent("g current destination a")
+	})
+
 	test("a move during a round", func(s *site) {
 		s.startWithTwoDisks(false)
 		s.addReplica()
