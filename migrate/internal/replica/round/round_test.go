@@ -227,7 +227,8 @@ func TestAStoppedDiskYieldsOnlyTheDataWithinAnExtent(t *testing.T) {
 		}
 	}}
 	var got []storage.Extent
-	for e := range disk.Data(storage.Extent{Offset: 25, Length: 20}) {
+	for e, err := range disk.Data(storage.Extent{Offset: 25, Length: 20}) {
+		must(t, err)
 		got = append(got, e)
 	}
 	if want := []storage.Extent{{Offset: 25, Length: 5}, {Offset: 40, Length: 5}}; !slices.Equal(got, want) {
