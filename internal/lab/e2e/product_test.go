@@ -126,7 +126,9 @@ func TestProductMetricsAndDashboard(t *testing.T) {
 	}
 
 	s.startOnSystemImage(false)
-	s.addReplica()
+	s.startOnOwnNoise("stays", 1)
+	s.replica(s.A, "add", "stays", "b")
+	s.replica(s.A, "sync", "stays")
 	s.migrate(s.A, "g", copyAll...)
 	metrics := s.sh(s.A, `curl -sf http://127.0.0.1:9460/metrics >/run/metrics; promtool check metrics </run/metrics >&2; cat /run/metrics`)
 	for _, want := range []string{`handoff_outgoing_total{result="moved"} 1`, "handoff_downtime_seconds_count 1"} {
