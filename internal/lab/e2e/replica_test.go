@@ -173,6 +173,7 @@ func TestReplicaFollowsItsGuest(t *testing.T) {
 }
 
 func TestReplicaSurvivesAKillAtEachStep(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.startWithTwoDisks(false)
 	s.addReplica("--keep", "2")
@@ -212,6 +213,7 @@ func TestReplicaSurvivesAKillAtEachStep(t *testing.T) {
 }
 
 func TestReplicasAndTheirSurroundings(t *testing.T) {
+	inFullSuiteOnly(t)
 	test := newSite(t, lab.Options{}).replicaCases()
 
 	test("a point is one instant", func(s *site) {

@@ -8,9 +8,9 @@ import (
 const (
 	// The link's rate is an average over about this much of the time in which it was full.
 	rateMemory = 5 * time.Second
-	// These guess what a sampled cost takes on the link. Memory compresses less than its sample suggests, and the
-	// disks' changes go along with it. A guess counts as much as guessWeight of the cost that it is for.
-	usualDiskScale, usualMemoryScale, guessWeight = 0.8, 1.25, 0.1
+	// These guess what a sampled cost takes on the link. Memory's is higher, since the disks' changes go along
+	// with it. A guess counts as much as guessWeight of the cost that it is for.
+	usualDiskScale, usualMemoryScale, guessWeight = 0.8, 1.0, 0.1
 	// Likewise the link is taken to be always full, with the weight of this much time.
 	fullnessWeight = 10 * time.Second
 	// mostSeconds keeps a time within a Duration.

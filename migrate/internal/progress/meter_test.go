@@ -255,7 +255,7 @@ func TestMemoryIsNotJudgedByTheDisks(t *testing.T) {
 	}
 	// The disks take a tenth of their cost, and memory twice its own.
 	timeAt(1, cost{0, 1000 * slowRate}, cost{0, 100 * slowRate})
-	if left := timeAt(101, cost{1000*slowRate - 1, 1}, cost{0, 100 * slowRate}); left < 100 {
+	if left := timeAt(101, cost{1000*slowRate - 1, 1}, cost{0, 100 * slowRate}); left < 90 {
 		t.Errorf("after the disks, memory is to take %.0f s", left)
 	}
 	if left := timeAt(201, cost{1000 * slowRate, 0}, cost{50 * slowRate, 50 * slowRate}); math.Abs(left-100) > 10 {
