@@ -178,6 +178,22 @@ func (s *Sender) Adapt(stage adapt.Stage, slack time.Duration) control.Moment {
 	}
 }
 
+// AdaptDuring runs the controller for as long as use takes, for data that has no pause to come.
+// It passes on each of the controller's measurements.
+func (s *Sender) AdaptDuring(ctx context.Context, measured func(control.Moment), use func() error) error {
+	var tuning sync.WaitGroup
+	defer tuning.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	tuning.Go(func() {
+		_ = syncx.Every(ctx, adapt.SampleEvery, nil, func() error { // The function never fails.
+			measured(s.Adapt(adapt.Bulk, 0))
+			return nil
+		})
+	})
+	return use()
+}
+
 // idleCPU returns how long the CPUs that this process may run on have been idle. Where that
 // cannot be read it returns 0, and the controller goes by what each compressor gets.
 func idleCPU() time.Duration {

@@ -7,10 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/link"
-	"handoff/internal/syncx"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
 	"handoff/migrate/internal/progress"
@@ -96,19 +94,18 @@ func (s *session) run(ctx context.Context, send func(context.Context) error) (er
 
 // deliver returns once the peer has all that produce writes.
 func (s *session) deliver(ctx context.Context, pass progress.FirstPass, produce func(reduce.Sink) error) error {
-	var tuning sync.WaitGroup
-	defer tuning.Wait()
-	ctx, stopTuning := context.WithCancel(ctx)
-	defer stopTuning()
-	tuning.Go(func() { s.encoder.Expect(ctx, pass) })
-	tuning.Go(func() {
-		_ = syncx.Every(ctx, adapt.SampleEvery, nil, s.tune) // tune never fails.
-	})
+	var sampling sync.WaitGroup
+	defer sampling.Wait()
+	ctx, stopSampling := context.WithCancel(ctx)
+	defer stopSampling()
+	sampling.Go(func() { s.encoder.Expect(ctx, pass) })
 
-	if err := produce(s.encoder); err != nil {
-		return err
-	}
-	return s.encoder.Sync()
+	return s.encoder.AdaptDuring(ctx, s.report, func() error {
+		if err := produce(s.encoder); err != nil {
+			return err
+		}
+		return s.encoder.Sync()
+	})
 }
 
 // finish has the peer make what has been delivered durable.
@@ -118,8 +115,7 @@ func (s *session) finish(ctx context.Context, done protocol.PresendDone) (Receip
 	return Receipt{Input: stats.Input, Sent: stats.Sent + stats.Asked}, reply, err
 }
 
-func (s *session) tune() error {
-	now := s.encoder.Adapt(adapt.Bulk, 0)
+func (s *session) report(now control.Moment) {
 	elapsed := time.Since(s.encoder.Began)
 	now.Seconds = elapsed.Seconds()
 	if s.Progress != nil {
@@ -128,7 +124,6 @@ func (s *session) tune() error {
 	if s.measured != nil {
 		s.measured(now, s.encoder.Progress(elapsed))
 	}
-	return nil
 }
 
 // Greet returns the peer's release of Handoff, if its libvirtd answers too.

@@ -1,6 +1,9 @@
 package protocol
 
 import (
+	"crypto/sha256"
+	"fmt"
+
 	"handoff/internal/retention"
 	"handoff/reduce"
 )
@@ -88,11 +91,14 @@ type RoundCommit struct {
 // A PointFile is a part of a guest beside its disks, such as its definition.
 type PointFile struct {
 	Name string `json:"name"`
-	// Digest is its SHA-256 in hexadecimal.
+	// Digest is DigestOf its content.
 	Digest string `json:"digest"`
 	// Content is absent if the newest point has the same.
 	Content Packed `json:"content,omitempty"`
 }
+
+// DigestOf returns the SHA-256 of a PointFile's content, in hexadecimal.
+func DigestOf(content []byte) string { return fmt.Sprintf("%x", sha256.Sum256(content)) }
 
 // MaxPointFile bounds a PointFile's size. It allows for the NVRAM of an Arm guest.
 const MaxPointFile = 128 << 20

@@ -8,11 +8,9 @@ import (
 	"math"
 	"sync"
 
-	"handoff/adapt"
 	"handoff/internal/control"
 	"handoff/internal/jobs"
 	"handoff/internal/link"
-	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/pipeline"
@@ -77,13 +75,28 @@ func (t *try) Stop(cause error) error {
 	return nil
 }
 
-func (t *try) SetLimit(limit int64) { t.update(func() { t.limit = &limit }) }
+func (t *try) SetLimit(limit int64) {
+	t.update(func() {
+		t.limit = &limit
+		t.applyLimit()
+	})
+}
 
-// update also applies the limit, which needs both itself and the session.
+func (t *try) noteSession(session *link.Session) {
+	t.update(func() {
+		t.session = session
+		t.applyLimit()
+	})
+}
+
 func (t *try) update(change func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	change()
+}
+
+// applyLimit needs the lock.
+func (t *try) applyLimit() {
 	if t.session != nil && t.limit != nil {
 		t.session.IgnoreSettings()
 		t.session.LimitBulk(cmp.Or(*t.limit, math.MaxInt64))
@@ -145,7 +158,7 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 	defer client.Close()
 	defer context.AfterFunc(t.ctx, client.Close)()
 	client.Session.SetPriority(link.Background)
-	t.update(func() { t.session = client.Session })
+	t.noteSession(client.Session)
 	go protocol.LogOutages(client.Session, t.host.Log.WithField("job", t.job.ID))
 
 	r := &round{
@@ -198,19 +211,9 @@ func (t *try) withEncoder(r *round, reply protocol.Reply, use func(context.Conte
 	if r.encoder, err = pipeline.NewSender(ctx, t.host, t.host.Settings(), r.client, reply, nil); err != nil {
 		return err
 	}
+	measured := func(now control.Moment) { t.update(func() { t.now = now }) }
 	return r.encoder.Serve(r.client, func() error {
-		var tuning sync.WaitGroup
-		defer tuning.Wait()
-		ctx, stop := context.WithCancel(ctx)
-		defer stop()
-		tuning.Go(func() {
-			_ = syncx.Every(ctx, adapt.SampleEvery, nil, func() error { // The function never fails.
-				now := r.encoder.Adapt(adapt.Bulk, 0)
-				t.update(func() { t.now = now })
-				return nil
-			})
-		})
-		return use(ctx)
+		return r.encoder.AdaptDuring(ctx, measured, func() error { return use(ctx) })
 	})
 }
 

@@ -2,7 +2,6 @@ package round
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,7 +20,7 @@ import (
 const (
 	// So many chunks' sums are fetched ahead of a capture, which must not wait for them.
 	chunksAhead = 16 << 10
-	// A round fails after so many passes in a row in which the guest's files have changed under the capture.
+	// A round fails after so many passes in which the guest's files have changed under the capture.
 	mostUnsteadyPasses = 5
 )
 
@@ -131,8 +130,8 @@ func (r *round) pass(ctx context.Context) (result passResult, err error) {
 			return result, err
 		}
 		isDone = !slices.ContainsFunc(r.disks, func(disk *diskPass) bool { return !disk.isDone() })
-		for _, disk := range r.disks {
-			if isDone {
+		if isDone {
+			for _, disk := range r.disks {
 				disk.Since = record
 			}
 		}
@@ -214,7 +213,7 @@ func (r *round) fetchSums(ctx context.Context, query sums.Query) error {
 func (r *round) commit(ctx context.Context, taken *capture, peerFiles map[string]string) (protocol.Reply, error) {
 	commit := &protocol.RoundCommit{}
 	for _, name := range slices.Sorted(maps.Keys(taken.files)) {
-		file := protocol.PointFile{Name: name, Digest: fmt.Sprintf("%x", sha256.Sum256(taken.files[name]))}
+		file := protocol.PointFile{Name: name, Digest: protocol.DigestOf(taken.files[name])}
 		if file.Digest != peerFiles[name] {
 			file.Content = protocol.Pack(taken.files[name])
 		}

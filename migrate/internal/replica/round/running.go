@@ -141,8 +141,6 @@ func (g runningGuest) capture(
 
 // endBackup has a connection of its own, since the round's may be what has failed.
 func endBackup(ctx context.Context, uuid string) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, virt.CallLimit, virt.ErrSilent)
-	defer cancel()
 	return virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		if state == virt.Off {
 			return nil

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"os"
 	"regexp"
@@ -20,14 +19,13 @@ func (p *point) fileName(name string) string {
 	return fmt.Sprintf("%06d.%s", p.Number, strings.ReplaceAll(name, "/", "+"))
 }
 
-func digestOf(content []byte) string { return fmt.Sprintf("%x", sha256.Sum256(content)) }
-
 // intactFiles returns the digests of those of the newest point's files that still have them.
 func (r *record) intactFiles() map[string]string {
 	intact := map[string]string{}
 	if newest := r.newest(); newest != nil {
 		for name, digest := range newest.Files {
-			if content, err := os.ReadFile(r.path(newest.fileName(name))); err == nil && digestOf(content) == digest {
+			content, err := os.ReadFile(r.path(newest.fileName(name)))
+			if err == nil && protocol.DigestOf(content) == digest {
 				intact[name] = digest
 			}
 		}
@@ -68,7 +66,7 @@ func (r *record) writeFiles(files []protocol.PointFile, intact map[string]string
 
 func (r *record) writeFile(name string, file protocol.PointFile) error {
 	content, err := file.Content.Unpack(protocol.MaxPointFile)
-	if err != nil || digestOf(content) != file.Digest {
+	if err != nil || protocol.DigestOf(content) != file.Digest {
 		return fmt.Errorf("%s does not match its digest", file.Name)
 	}
 	if err := checkRoom(r.Directory, int64(len(content))); err != nil {

@@ -40,8 +40,7 @@ func NewService(host *local.Host) *Service { return &Service{host, records(host.
 func checkDisks(disks []protocol.ReplicaDisk) error {
 	seen := map[string]bool{}
 	for _, disk := range disks {
-		const sector = 512
-		isSized := disk.Size > 0 && disk.Size <= storage.MaxDiskSize && disk.Size%sector == 0
+		isSized := disk.Size > 0 && disk.Size <= storage.MaxDiskSize && disk.Size == protocol.WholeSectors(disk.Size)
 		if !targetForm.MatchString(disk.Target) || seen[disk.Target] || !isSized {
 			return fmt.Errorf("disk %q has a name or a size that a replica cannot have", disk.Target)
 		}
@@ -73,8 +72,10 @@ func (s *Service) takeFor(ctx context.Context, peer, uuid string, stop func(erro
 		return nil, func() {}, errMalformed
 	}
 	// Another peer must not even interrupt a round.
-	if r, err := s.records.load(uuid); err == nil && s.checkOwner(r, peer) != nil {
-		return nil, func() {}, s.checkOwner(r, peer)
+	if r, err := s.records.load(uuid); err == nil {
+		if err := s.checkOwner(r, peer); err != nil {
+			return nil, func() {}, err
+		}
 	}
 	r, release, err := s.take(ctx, uuid, stop)
 	if err == nil {
