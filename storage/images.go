@@ -94,11 +94,13 @@ func RemoveBitmaps(path string) error { return image.RemoveBitmaps(path) }
 // CreateImage makes a new file an image like info, with nothing in it.
 func CreateImage(file *os.File, info Info) error { return image.Create(file, info) }
 
-// Resize gives a qcow2 image that no QEMU has open another size, durably. It drops what lies beyond a smaller one.
-func Resize(ctx context.Context, path string, size int64) error { return image.Resize(ctx, path, size) }
+// Resize gives an image that no QEMU has open another size, durably. It drops what lies beyond a smaller one.
+func Resize(ctx context.Context, layer Layer, size int64) error {
+	return image.Resize(ctx, layer, size)
+}
 
-// MergeDown makes a qcow2 overlay's backing file read as the overlay does, which has the given size. The overlay stays
-// as it is, so after a crash this can be repeated.
-func MergeDown(ctx context.Context, overlay, backing string, size int64) error {
+// MergeDown makes one of a qcow2 overlay's backing files read as the overlay does, which has the given size. The
+// overlay and the files between stay as they are, so after a crash this can be repeated.
+func MergeDown(ctx context.Context, overlay string, backing Layer, size int64) error {
 	return image.MergeDown(ctx, overlay, backing, size)
 }

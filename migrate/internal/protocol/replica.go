@@ -4,8 +4,10 @@ import (
 	"crypto/sha256"
 	"fmt"
 
+	"handoff/internal/peers"
 	"handoff/internal/retention"
 	"handoff/reduce"
+	"handoff/storage"
 )
 
 // A ReplicaRequest has one of its pointers set. It needs Replicas.
@@ -14,12 +16,13 @@ import (
 // space is its place in Begin's list, and any number of Sums and Keep.
 type ReplicaRequest struct {
 	UUID string `json:"uuid,omitempty"`
+	// Map is the source's for the peer, with Add and Begin.
+	Map peers.Map `json:"map,omitzero"`
 
-	Add *ReplicaAdd `json:"add,omitempty"`
-	// Stop says that no more rounds will come. It removes nothing.
-	Stop  *struct{}   `json:"stop,omitempty"`
-	Begin *RoundBegin `json:"begin,omitempty"`
-	Sums  *SumsQuery  `json:"sums,omitempty"`
+	Add   *ReplicaAdd  `json:"add,omitempty"`
+	Stop  *ReplicaStop `json:"stop,omitempty"`
+	Begin *RoundBegin  `json:"begin,omitempty"`
+	Sums  *SumsQuery   `json:"sums,omitempty"`
 	// Keep is answered once all that has been verified is durable, along with these states.
 	Keep   *RoundKeep   `json:"keep,omitempty"`
 	Commit *RoundCommit `json:"commit,omitempty"`
@@ -30,6 +33,8 @@ type ReplicaReply struct {
 	// Directory and Points answer Add. There are points if the peer has the replica already.
 	Directory string `json:"directory,omitempty"`
 	Points    int    `json:"points,omitempty"`
+	// Point answers Commit, with the ID of the point that the round has made or confirmed.
+	Point string `json:"point,omitempty"`
 	// States and Files answer Begin. Files are the digests of the newest point's, by their names.
 	States []DiskState       `json:"states,omitempty"`
 	Files  map[string]string `json:"files,omitempty"`
@@ -44,7 +49,20 @@ type ReplicaAdd struct {
 	EverySeconds float64          `json:"every_seconds"`
 	// Seeds are paths at the peer, by their disks' targets.
 	Seeds map[string]string `json:"seeds,omitempty"`
+	// After is the ID of the handoff by which the guest has come from the peer, if the replica is to begin with the
+	// disks that it left there.
+	After string `json:"after,omitempty"`
 }
+
+// A ReplicaStop says that no more rounds will come. It removes nothing.
+type ReplicaStop struct {
+	// MovedTo is the source's name for the host to which the guest has moved, if it has.
+	MovedTo string `json:"moved_to,omitempty"`
+}
+
+// BitmapPrefix begins the name of each dirty bitmap in which a source records its changes. The one that begins with a
+// handoff has that handoff's ID after it.
+const BitmapPrefix = "handoff-replica-"
 
 // A ReplicaDisk is a disk as its guest sees it.
 type ReplicaDisk struct {
@@ -52,6 +70,10 @@ type ReplicaDisk struct {
 	Size   int64  `json:"size"`
 	// DataBytes is about how much of it is not holes.
 	DataBytes int64 `json:"data_bytes,omitempty"`
+	// Image is absent unless it is a plain raw or qcow2 image. Template is the last of its backing files, if that is
+	// one too.
+	Image    *storage.Info `json:"image,omitempty"`
+	Template *storage.Info `json:"template,omitempty"`
 }
 
 // A RoundBegin has the peer open a layer for each disk, or the one that an earlier round has left unfinished.

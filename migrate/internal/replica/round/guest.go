@@ -26,6 +26,7 @@ import (
 
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/sums"
 	"handoff/storage"
@@ -69,6 +70,16 @@ type description struct {
 	offers []protocol.ReplicaDisk
 	// leftOut says of each other disk that was not excluded why that is.
 	leftOut []string
+	// isOfMove means that the round is a step of the move that holds the guest's lock.
+	isOfMove bool
+}
+
+// checkIdle fails while a move has the guest, unless the round is that move's own.
+func (d *description) checkIdle(host *local.Host) error {
+	if d.isOfMove {
+		return nil
+	}
+	return host.CheckIdle(d.definition.UUID)
 }
 
 func describe(conn *virt.Conn, domain *virt.Domain, state virt.State, excluded []string) (*description, error) {
@@ -135,7 +146,25 @@ func offerOf(domain *virt.Domain, disk domxml.Disk) (offer protocol.ReplicaDisk,
 		}
 	}
 	offer.DataBytes = min(offer.DataBytes, offer.Size)
+	offer.Image = inspect(disk.Source)
+	if len(disk.Backing) > 0 {
+		offer.Template = inspect(disk.Backing[len(disk.Backing)-1])
+	} else if offer.Image != nil && offer.Image.Backing != nil && !disk.ChainEnds {
+		// The XML of a guest that is shut off may leave its backing files out.
+		if chain, err := storage.InspectChain(offer.Image.Layer); err == nil {
+			offer.Template = &chain[len(chain)-1]
+		}
+	}
 	return offer, nil
+}
+
+// inspect returns nil for what is not a plain raw or qcow2 image.
+func inspect(source domxml.Source) *storage.Info {
+	info, err := storage.Inspect(storage.Layer{Path: source.Path, Format: storage.Format(source.Format)})
+	if err != nil || source.Encrypted || source.Slice != nil {
+		return nil
+	}
+	return &info
 }
 
 // checkSame fails unless a guest still has the same disks, and no others, from the same images.

@@ -96,8 +96,10 @@ type pair struct {
 
 	disks      []*fakeDisk
 	definition string
-	passes     int
-	spoolLimit int64
+	// image and template are what the guest says of each disk's files.
+	image, template *storage.Info
+	passes          int
+	spoolLimit      int64
 	// afterInstant, if set, is called in each capture, as the guest goes on.
 	afterInstant func()
 	// atInstant is the disks' content at the latest capture, by their targets.
@@ -135,7 +137,9 @@ func (p *pair) addDisk(content []byte) {
 
 func (p *pair) offers() (offers []protocol.ReplicaDisk) {
 	for _, disk := range p.disks {
-		offers = append(offers, protocol.ReplicaDisk{Target: disk.target, Size: int64(len(disk.content))})
+		offers = append(offers, protocol.ReplicaDisk{
+			Target: disk.target, Size: int64(len(disk.content)), Image: p.image, Template: p.template,
+		})
 	}
 	return offers
 }

@@ -99,6 +99,6 @@ func tellStopped(ctx context.Context, host *local.Host, name, uuid string) error
 		return err
 	}
 	defer client.Close()
-	_, err = peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Stop: &struct{}{}})
+	_, err = peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Stop: &protocol.ReplicaStop{}})
 	return err
 }

@@ -38,6 +38,8 @@ type round struct {
 
 	standing    standing
 	differences differences
+	// point is the ID of the one that it has made or confirmed.
+	point string
 }
 
 // A standing is how far a round has come.
@@ -70,6 +72,7 @@ func (r *round) run(ctx context.Context, peerFiles map[string]string) (instant t
 		isOneInstant := pass.captures == 1 || pass.last.isLasting
 		if isOneInstant && pass.last.files != nil {
 			reply, err := r.commit(ctx, pass.last, peerFiles)
+			r.point = reply.Replica.Point
 			return pass.last.instant, reply.Warning, err
 		}
 		if isOneInstant {

@@ -25,12 +25,19 @@ func TestEveryPointIsAnInstantOfTheGuest(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			p := newPair(t, 3, noise(1, 3*mib+512), make([]byte, 2*mib))
 			p.spoolLimit = mib
+			if seed == 1 {
+				p.image = &storage.Info{Layer: storage.Layer{Format: storage.Raw}}
+			}
 			// instants has the guest at each point, by the point's time.
 			instants := map[time.Time]map[string][]byte{}
-			for range 14 {
+			// How many rounds the cuts spare depends on the machine's speed.
+			for rounds := 0; rounds < 14 || rounds < 100 && len(instants) <= 4; rounds++ {
 				p.changeAtRandom(random)
 				p.afterInstant = func() { p.disturbAtRandom(random) }
-				p.tryRound(random.IntN(8) == 0)
+				_, problem := p.tryRound(random.IntN(8) == 0)
+				if !slices.Contains([]string{"", errCut.Error(), errChanged.Error()}, problem) {
+					t.Fatal(problem)
+				}
 				for _, point := range p.points() {
 					if instants[point.Time] == nil {
 						instants[point.Time] = p.atInstant

@@ -25,7 +25,7 @@ import (
 
 const (
 	// A record of changes is a dirty bitmap whose name begins with bitmapPrefix. It goes with the guest's QEMU.
-	bitmapPrefix = "handoff-replica-"
+	bitmapPrefix = protocol.BitmapPrefix
 	// exportedBitmap is a copy of one, for the length of a capture.
 	exportedBitmap = bitmapPrefix + "exported"
 
@@ -61,7 +61,7 @@ func (g runningGuest) whileIdle(ctx context.Context, use func(*virt.Conn, *virt.
 		return err
 	}
 	defer lock.Release()
-	if err := g.host.CheckIdle(g.definition.UUID); err != nil {
+	if err := g.checkIdle(g.host); err != nil {
 		return err
 	}
 	return virt.WithDomain(ctx, g.definition.UUID, func(conn *virt.Conn, domain *virt.Domain, state virt.State) error {

@@ -65,7 +65,7 @@ func (g stoppedGuest) stamp() (string, error) {
 
 // check returns the guest's files, and its stamp, if it is still shut off.
 func (g stoppedGuest) check(ctx context.Context) (files map[string][]byte, stamp string, err error) {
-	if err := g.host.CheckIdle(g.definition.UUID); err != nil {
+	if err := g.checkIdle(g.host); err != nil {
 		return nil, "", err
 	}
 	err = virt.WithDomain(ctx, g.definition.UUID, func(conn *virt.Conn, domain *virt.Domain, state virt.State) error {

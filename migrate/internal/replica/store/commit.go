@@ -74,6 +74,9 @@ func (r *Receiver) addPoint(instant time.Time, files []protocol.PointFile, diges
 	made.Layers = slices.Clone(made.Layers)
 	for i, l := range made.Layers {
 		made.Layers[i].Modified = modified(record.path(made.layerName(l.Target)))
+		if b := record.Bases[l.Target]; record.newestWith(l.Target) == nil {
+			b.Modified = modified(record.path(b.Path))
+		}
 	}
 	record.Points = append(record.Points, made)
 	record.Unfinished = point{Number: made.Number + 1}

@@ -10,7 +10,6 @@ import (
 
 	"handoff/internal/owned"
 	"handoff/migrate/internal/protocol"
-	"handoff/migrate/internal/replica/sums"
 	"handoff/storage"
 )
 
@@ -29,7 +28,7 @@ func (r *record) openLayers(ctx context.Context, disks []protocol.ReplicaDisk, s
 			*existing = layer{Target: disk.Target}
 			err = save()
 			if err == nil {
-				err = storage.Resize(ctx, r.path(r.Unfinished.layerName(disk.Target)), disk.Size)
+				err = r.resizeUnfinished(ctx, disk)
 			}
 			if err == nil {
 				existing.Size = disk.Size
@@ -40,6 +39,23 @@ func (r *record) openLayers(ctx context.Context, disks []protocol.ReplicaDisk, s
 		}
 	}
 	return errors.Join(owned.SyncDir(r.Directory), save())
+}
+
+func (r *record) resizeUnfinished(ctx context.Context, disk protocol.ReplicaDisk) error {
+	if r.newestWith(disk.Target) == nil {
+		if err := storage.Resize(ctx, r.inDirectory(r.Bases[disk.Target].Layer), disk.Size); err != nil {
+			return err
+		}
+	}
+	return storage.Resize(ctx, r.inDirectory(r.Unfinished.image(disk.Target)), disk.Size)
+}
+
+// imageToWrite returns a disk's base until the disk has a point, so that the first copy need not be merged.
+func (r *record) imageToWrite(target string) storage.Layer {
+	if r.newestWith(target) == nil {
+		return r.Bases[target].Layer
+	}
+	return r.Unfinished.image(target)
 }
 
 func (r *record) dropUnfinishedExcept(disks []protocol.ReplicaDisk, save func() error) error {
@@ -55,84 +71,56 @@ func (r *record) dropUnfinishedExcept(disks []protocol.ReplicaDisk, save func() 
 			return err
 		}
 	}
-	return nil
+	return r.removeUnusedBases(save)
 }
 
 func (r *record) remove(name string) error { return owned.Private(r.Directory).Remove(name) }
 
 func (r *record) createLayer(ctx context.Context, disk protocol.ReplicaDisk) error {
-	name := r.Unfinished.layerName(disk.Target)
 	created := layer{Target: disk.Target, Size: disk.Size}
-	info := storage.Info{Layer: storage.Layer{Path: r.path(name), Format: storage.QCOW2}, Size: disk.Size}
-	below := r.newestWith(disk.Target)
-	if below != nil {
-		// The name is relative, so that the directory can be copied anywhere.
-		info.Backing = &storage.Layer{Path: below.layerName(disk.Target), Format: storage.QCOW2}
+	var backing storage.Layer
+	if below := r.newestWith(disk.Target); below != nil {
+		backing = below.image(disk.Target)
 		if older := below.layer(disk.Target); older.Size == disk.Size {
 			created.DiskState = older.DiskState
 		}
+	} else {
+		if err := r.createBase(ctx, disk); err != nil {
+			return err
+		}
+		backing = r.Bases[disk.Target].Layer
 	}
+	if err := r.createOverlay(r.Unfinished.layerName(disk.Target), backing, disk.Size); err != nil {
+		return err
+	}
+	r.Unfinished.Layers = append(r.Unfinished.Layers, created)
+	return nil
+}
+
+// createOverlay names the backing file without its directory, so that the directory can be copied anywhere.
+func (r *record) createOverlay(name string, backing storage.Layer, size int64) error {
+	return r.createImage(storage.Info{
+		Layer: storage.Layer{Path: name, Format: storage.QCOW2}, Size: size, Backing: &backing,
+	})
+}
+
+// createImage takes a name in the replica's directory for the info's path.
+func (r *record) createImage(info storage.Info) error {
+	name := info.Path
 	// A crash may have left a file that no record names.
 	if err := r.remove(name); err != nil {
 		return err
 	}
+	info.Path = r.path(name)
 	file, err := os.OpenFile(info.Path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	err = storage.CreateImage(file, info)
-	if seed := r.Seeds[disk.Target]; err == nil && below == nil && seed != "" {
-		err = copySeed(ctx, seed, r.Directory, name, disk.Size)
-	}
-	if err = cmp.Or(err, file.Sync()); err != nil {
+	if err := cmp.Or(storage.CreateImage(file, info), file.Sync()); err != nil {
 		return errors.Join(err, r.remove(name))
 	}
-	delete(r.Seeds, disk.Target)
-	r.Unfinished.Layers = append(r.Unfinished.Layers, created)
 	return nil
-}
-
-// copySeed leaves the seed as it is. Whatever it holds is only compared with the guest's disk.
-func copySeed(ctx context.Context, path, dir, name string, size int64) error {
-	info, err := inspectSeed(path)
-	if err != nil {
-		return err
-	}
-	seed, err := storage.OpenImage(info.Layer)
-	if err != nil {
-		return err
-	}
-	defer seed.Close()
-	served, err := serve(ctx, dir, name)
-	if err != nil {
-		return err
-	}
-	defer served.close()
-	room := roomGuard{dir: dir}
-	err = seed.Scan(seed.Data(), func(offset int64, data []byte) error {
-		data = data[:max(0, min(int64(len(data)), size-offset))]
-		if err := room.take(int64(len(data))); err != nil || sums.IsZero(data) {
-			return err
-		}
-		return served.writer.Write(offset, data)
-	})
-	if err != nil {
-		return fmt.Errorf("copy the seed %s: %w", path, err)
-	}
-	return served.writer.Flush()
-}
-
-// inspectSeed refuses an image that would lead to another file, which nobody has checked.
-func inspectSeed(path string) (storage.Info, error) {
-	info, err := storage.Inspect(storage.Layer{Path: path})
-	if err == nil && info.Backing != nil {
-		err = errors.New("it has a backing file; make it one file with `qemu-img convert`")
-	}
-	if err != nil {
-		return info, fmt.Errorf("the seed %s: %w", path, err)
-	}
-	return info, nil
 }
 
 func modified(path string) int64 {
@@ -146,6 +134,13 @@ func modified(path string) int64 {
 // noticeChanges has each disk compared in full of which another program has written to any layer. That cannot mend
 // the older points, but makes the next one right.
 func (r *record) noticeChanges() {
+	for target, b := range r.Bases {
+		now := modified(r.path(b.Path))
+		if r.newestWith(target) != nil && now != b.Modified {
+			b.Modified = now
+			r.suspect(target)
+		}
+	}
 	for i := range r.Points {
 		p := &r.Points[i]
 		for j := range p.Layers {
@@ -161,8 +156,20 @@ func (r *record) noticeChanges() {
 	}
 }
 
+// suspect is for a disk whose base, or template, has changed.
+func (r *record) suspect(target string) {
+	r.forgetState(target)
+	for i := range r.Points {
+		if r.Points[i].layer(target) != nil {
+			r.Points[i].IsSuspect = true
+		}
+	}
+}
+
 func (r *record) forgetState(target string) {
-	r.newestWith(target).layer(target).DiskState = protocol.DiskState{}
+	if newest := r.newestWith(target); newest != nil {
+		newest.layer(target).DiskState = protocol.DiskState{}
+	}
 	if unfinished := r.Unfinished.layer(target); unfinished != nil {
 		unfinished.DiskState = protocol.DiskState{}
 	}

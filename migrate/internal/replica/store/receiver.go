@@ -72,7 +72,7 @@ func (r *Receiver) Begin(peer, uuid string, begin *protocol.RoundBegin) (reply p
 	} else if err != nil {
 		return reply, err
 	}
-	r.record.Name, r.record.IsStopped = begin.Name, false
+	r.record.noteUse(begin.Name)
 	r.disks, r.room = begin.Disks, roomGuard{dir: r.record.Directory}
 	if err := r.openLayers(); err != nil {
 		return reply, err
@@ -97,11 +97,12 @@ func (r *Receiver) openLayers() error {
 			return err
 		}
 	}
-	if err := r.record.openLayers(r.ctx, r.disks, r.save); err != nil {
+	disks := r.service.withUsableTemplates(r.ctx, r.record, r.disks)
+	if err := r.record.openLayers(r.ctx, disks, r.save); err != nil {
 		return err
 	}
 	for _, disk := range r.disks {
-		served, err := serve(r.ctx, r.record.Directory, r.record.Unfinished.layerName(disk.Target))
+		served, err := serve(r.ctx, r.record.Directory, r.record.imageToWrite(disk.Target))
 		if err != nil {
 			return err
 		}
@@ -142,6 +143,9 @@ func (r *Receiver) Answer(request *protocol.ReplicaRequest) (reply protocol.Repl
 		err = r.keep(request.Keep.States)
 	case request.Commit != nil:
 		reply.Warning, err = r.commit(request.Commit)
+		if err == nil {
+			reply.Replica.Point = r.record.pointID(r.record.newest())
+		}
 	default:
 		err = errOutOfTurn
 	}

@@ -4,6 +4,7 @@
 //	service.go   adding one, and what its operators can do
 //	receiver.go  one round, whose data goes through sink.go and serve.go, and which ends in commit.go
 //	layers.go    the qcow2 files, of which each point has one for each disk
+//	base.go      the image beneath a disk's layers, and template.go the one beneath that
 //	files.go     a point's definition, NVRAM and TPM state
 //	thin.go      dropping points
 //
@@ -22,6 +23,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/retention"
 	"handoff/migrate/internal/protocol"
+	"handoff/storage"
 )
 
 type record struct {
@@ -34,10 +36,20 @@ type record struct {
 	EverySeconds float64          `json:"every_seconds"`
 	// IsStopped means that its owner has said that no more rounds will come.
 	IsStopped bool `json:"stopped,omitempty"`
+	// MovedTo is the owner's name for the host to which its guest has moved, if it has.
+	MovedTo string `json:"moved_to,omitempty"`
+	// Partial is absent unless nobody has asked for the replica, and it is only what failed moves have delivered.
+	Partial *partial `json:"partial,omitempty"`
 	// Seeds are the copies from which disks that have no layer yet begin, by their targets.
 	Seeds map[string]string `json:"seeds,omitempty"`
+	// LeftDisks are like Seeds. They are those that the guest has left here, and that cannot be bases themselves.
+	LeftDisks map[string]storage.Layer `json:"left_disks,omitempty"`
+	// FormerPaths are the names that bases had as the guest's disks, until those have been removed.
+	FormerPaths map[string]string `json:"former_paths,omitempty"`
 
-	// Points are the oldest first. Each layer's backing file is the layer before it with the same target.
+	// Bases are by their disks' targets.
+	Bases map[string]*base `json:"bases,omitempty"`
+	// Points are the oldest first. Each layer's backing file is the layer before it with the same target, or the base.
 	Points []point `json:"points,omitempty"`
 	// Unfinished is what a round is writing to, on top of the newest point.
 	Unfinished point `json:"unfinished"`
@@ -46,6 +58,15 @@ type record struct {
 }
 
 func (record) FormatVersion() int { return 1 }
+
+// A partial replica expires, and gives way to any handoff that needs its room.
+type partial struct {
+	// Handoff is the ID of the latest that has added to it.
+	Handoff string    `json:"handoff"`
+	Used    time.Time `json:"used"`
+	// Files are no images, or not of a whole disk. They serve only as dedup sources.
+	Files []string `json:"files,omitempty"`
+}
 
 // A generation is a guest's life on one host, from one move or promotion until the next.
 type generation struct {
@@ -89,7 +110,29 @@ func (p *point) layerName(target string) string {
 	return fmt.Sprintf("%06d.%s.qcow2", p.Number, target)
 }
 
+// image has a layer's name in place of its path.
+func (p *point) image(target string) storage.Layer {
+	return storage.Layer{Path: p.layerName(target), Format: storage.QCOW2}
+}
+
+// inDirectory gives an image its path in place of its name.
+func (r *record) inDirectory(image storage.Layer) storage.Layer {
+	return storage.Layer{Path: r.path(image.Path), Format: image.Format}
+}
+
 func (r *record) path(name string) string { return filepath.Join(r.Directory, name) }
+
+// noteUse is for a replica whose owner is sending a round.
+func (r *record) noteUse(name string) {
+	r.Name = name
+	r.IsStopped, r.MovedTo = false, ""
+	if r.Partial != nil {
+		r.Partial.Used = time.Now()
+	}
+}
+
+// pointID tells a point from any of another replica of the same guest.
+func (r *record) pointID(p *point) string { return fmt.Sprint(r.Generation.ID, "-", p.Number) }
 
 // newest returns nil before the first point.
 func (r *record) newest() *point {

@@ -15,6 +15,7 @@ import (
 	"handoff/internal/owned"
 	"handoff/migrate/internal/replica/sums"
 	"handoff/migrate/nbd"
+	"handoff/storage"
 )
 
 // A servedLayer is open in a qemu-nbd, since only QEMU writes qcow2 safely.
@@ -26,8 +27,9 @@ type servedLayer struct {
 	kill  context.CancelFunc
 }
 
-// serve opens a layer until it is closed, or ctx ends.
-func serve(ctx context.Context, dir, name string) (*servedLayer, error) {
+// serve opens an image, by its name in a directory, until it is closed or ctx ends.
+func serve(ctx context.Context, dir string, image storage.Layer) (*servedLayer, error) {
+	name := image.Path
 	// Both ends name the socket through /proc, since its own path may be too long for one.
 	socket := "." + name + ".sock"
 	opened, err := os.Open(dir)
@@ -40,7 +42,7 @@ func serve(ctx context.Context, dir, name string) (*servedLayer, error) {
 	}
 	ctx, kill := context.WithCancel(ctx)
 	var stderr bytes.Buffer
-	cmd := exec.CommandContext(ctx, "qemu-nbd", "--format=qcow2", "--shared=2", "--discard=unmap",
+	cmd := exec.CommandContext(ctx, "qemu-nbd", "--format="+string(image.Format), "--shared=2", "--discard=unmap",
 		"--socket=/proc/self/cwd/"+socket, name)
 	cmd.Dir, cmd.Stderr = dir, &stderr
 	// It must not keep its lock on the layer after the daemon has died. SIGTERM lets it finish its writes.

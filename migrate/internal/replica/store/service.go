@@ -44,6 +44,9 @@ func checkDisks(disks []protocol.ReplicaDisk) error {
 		if !targetForm.MatchString(disk.Target) || seen[disk.Target] || !isSized {
 			return fmt.Errorf("disk %q has a name or a size that a replica cannot have", disk.Target)
 		}
+		if image := disk.Image; image != nil && image.Format != storage.Raw && image.Format != storage.QCOW2 {
+			return errMalformed
+		}
 		seen[disk.Target] = true
 	}
 	if len(disks) == 0 || len(disks) > mostDisks {
@@ -230,7 +233,7 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 	if err != nil {
 		return err
 	}
-	layers, _ := filepath.Glob(r.path("*.qcow2")) // A directory whose name is no pattern has no matches.
+	layers, _ := filepath.Glob(r.path("*.*.*")) // A directory whose name is no pattern has no matches.
 	if i := slices.IndexFunc(layers, storage.InUse); i >= 0 {
 		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", layers[i])
 	}

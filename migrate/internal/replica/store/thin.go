@@ -18,7 +18,8 @@ import (
 // thin drops the points that the policy does not keep, one at a time. No layer may be open.
 //
 // A point is first marked as dropped. For each disk, the layer above its own is then merged into its own, which takes
-// that layer's name. No other point changes its content at any step, and after a crash the steps are repeated.
+// that layer's name. Above the oldest, it is merged into the base, and an empty layer takes its name. No other point
+// changes its content at any step, and after a crash the steps are repeated.
 func (r *record) thin(ctx context.Context, save func() error) error {
 	for {
 		i := slices.IndexFunc(r.Points, func(p point) bool { return p.IsDropped })
@@ -74,7 +75,7 @@ func (r *record) drop(ctx context.Context, i int, save func() error) error {
 		}
 	}
 	for _, l := range dropped.Layers {
-		if err := r.merge(ctx, dropped, r.above(i, l.Target), l.Target); err != nil {
+		if err := r.merge(ctx, i, l.Target); err != nil {
 			return err
 		}
 	}
@@ -87,7 +88,10 @@ func (r *record) drop(ctx context.Context, i int, save func() error) error {
 		return err
 	}
 	r.Points = slices.Delete(r.Points, i, i+1)
-	return save()
+	if err := save(); err != nil {
+		return err
+	}
+	return r.removeUnusedBases(save)
 }
 
 func (r *record) checkMergeable(i int) error {
@@ -107,29 +111,64 @@ func (r *record) checkMergeable(i int) error {
 	return nil
 }
 
-// merge takes nil if no later point has the disk.
-func (r *record) merge(ctx context.Context, dropped, above *point, target string) error {
-	lower := dropped.layerName(target)
+// merge only removes the layer if no later point has the disk.
+func (r *record) merge(ctx context.Context, i int, target string) error {
+	lower, above := r.Points[i].image(target), r.above(i, target)
 	if above == nil {
-		return r.remove(lower)
+		return r.remove(lower.Path)
 	}
-	upper := above.layerName(target)
-	if _, err := os.Stat(r.path(lower)); !errors.Is(err, fs.ErrNotExist) {
-		if err := storage.MergeDown(ctx, r.path(upper), r.path(lower), above.layer(target).Size); err != nil {
-			return err
-		}
-		fault.Reach(fault.Merged)
-		if err := owned.Private(r.Directory).Rename(lower, upper); err != nil {
-			return err
-		}
+	upper, size := above.layerName(target), above.layer(target).Size
+	var err error
+	switch _, statErr := os.Stat(r.path(lower.Path)); {
+	case errors.Is(statErr, fs.ErrNotExist):
+	case r.isOnBase(i, target):
+		err = r.mergeIntoBase(ctx, upper, lower.Path, r.Bases[target].Layer, size)
+	default:
+		err = r.mergeIntoLayer(ctx, upper, lower, size)
+	}
+	if err != nil {
+		return err
 	}
 	above.layer(target).Modified = modified(r.path(upper))
+	if b := r.Bases[target]; r.isOnBase(i, target) {
+		b.Modified = modified(r.path(b.Path))
+	}
 	return nil
+}
+
+func (r *record) mergeIntoLayer(ctx context.Context, upper string, lower storage.Layer, size int64) error {
+	if err := storage.MergeDown(ctx, r.path(upper), r.inDirectory(lower), size); err != nil {
+		return err
+	}
+	fault.Reach(fault.Merged)
+	return owned.Private(r.Directory).Rename(lower.Path, upper)
+}
+
+func (r *record) mergeIntoBase(ctx context.Context, upper, lower string, base storage.Layer, size int64) error {
+	if err := storage.MergeDown(ctx, r.path(upper), r.inDirectory(base), size); err != nil {
+		return err
+	}
+	fault.Reach(fault.Merged)
+	draft := upper + ".new"
+	if err := r.createOverlay(draft, base, size); err != nil {
+		return err
+	}
+	if err := owned.Private(r.Directory).Rename(draft, upper); err != nil {
+		return err
+	}
+	// The old layer names the lower one, so that must outlast it through a cut of power.
+	if err := owned.SyncDir(r.Directory); err != nil {
+		return err
+	}
+	return r.remove(lower)
 }
 
 // tidy comes before a round and after one. It only warns of points that it cannot drop, unless that leaves one half
 // merged, or the chain too long.
 func (r *record) tidy(ctx context.Context, save func() error) (warning string, err error) {
+	if err := r.followTemplates(ctx, save); err != nil {
+		return "", err
+	}
 	isDropped := func(p point) bool { return p.IsDropped }
 	if !slices.ContainsFunc(r.Points, isDropped) {
 		r.noticeChanges()
