@@ -5,11 +5,11 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils \
 	dnsmasq-base iptables
-TEST_PACKAGES = git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
+TEST_PACKAGES = e2fsprogs git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm \
 	selinux-policy-default systemd
 # What tests use on a host.
-HOST_TOOLS = $(filter-out git mmdebstrap xfsprogs,$(TEST_PACKAGES))
+HOST_TOOLS = $(filter-out e2fsprogs git mmdebstrap xfsprogs,$(TEST_PACKAGES))
 # ssh, sudo, and what builds libvirt's modular daemons.
 MODULAR_PACKAGES = openssh-client openssh-server sudo dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
 	libglib2.0-dev libgnutls28-dev libtirpc-dev libxml2-dev
@@ -99,7 +99,7 @@ setup: $(CACHE)/kernel
 setup-test: setup
 	@[ $$(id -u) = 0 ] || { echo 'The lab needs root. Without it, run: go test ./...' >&2; exit 1; }
 	@$(call apt-install,$(TEST_PACKAGES))
-	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular
+	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular $(CACHE)/agent.img
 
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
@@ -122,6 +122,9 @@ $(CACHE)/kernel:
 	cd $@.new && \
 		apt-get -q download $$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $$2}')
 	dpkg-deb -x $@.new/*.deb $@.new/tree && mv $@.new/tree $@ && rm -r $@.new
+
+$(CACHE)/agent.img: internal/lab/agent.sh
+	$< $@
 
 # make-root SUITE,PACKAGES,OPTIONS makes a root for a lab host.
 make-root = rm -rf $@.new && \

@@ -55,6 +55,8 @@ type JobOrder struct {
 	KeepsSource bool `json:"keep_source,omitempty"`
 	// Excluded are the targets of the disks that a replica leaves out.
 	Excluded []string `json:"excluded,omitempty"`
+	// Quiesces has a replica freeze the guest's file systems for each point.
+	Quiesces bool `json:"quiesce,omitempty"`
 	// Limit is in bits a second, and replaces the configured limits. 0 is none.
 	Limit        *float64 `json:"bandwidth_limit,omitempty"`
 	RetrySeconds float64  `json:"retry_seconds,omitempty"`

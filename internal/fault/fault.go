@@ -23,6 +23,7 @@ const (
 
 // The points of a replica's round, in their order.
 const (
+	Frozen      Point = "frozen"       // libvirt has begun a backup of the guest, which is not thawed yet
 	BackupBegun Point = "backup-begun" // libvirt's backup of the guest is under way
 	Spooled     Point = "spooled"      // it has ended, and nothing of it has been sent
 	Kept        Point = "kept"         // the replica's host has recorded how far the round has come

@@ -17,7 +17,7 @@ import (
 // The guest's kernel modules.
 var modules = []string{
 	"virtio_ring", "virtio", "virtio_pci_modern_dev", "virtio_pci_legacy_dev", "virtio_pci",
-	"virtio_blk", "virtio_balloon", "failover", "net_failover", "virtio_net", "efivarfs",
+	"virtio_blk", "virtio_balloon", "virtio_console", "failover", "net_failover", "virtio_net", "efivarfs",
 }
 
 // Cache returns the path of something that `make setup` fetched.

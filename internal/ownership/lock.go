@@ -23,6 +23,7 @@ const (
 	editByte           // held while its record is read and written back
 	balloonByte        // held by the process that has turned on its balloon's polling
 	backupByte         // held during a backup of Handoff's, or to keep one from beginning
+	freezeByte         // held by the process that has frozen its file systems
 	bytesPerGuest
 )
 

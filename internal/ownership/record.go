@@ -35,6 +35,8 @@ type GuestRecord struct {
 	Departure *Departure `json:"departure,omitempty"`
 	// PollsBalloon means that we have turned on the polling of the guest's balloon.
 	PollsBalloon bool `json:"polls_balloon,omitempty"`
+	// Freeze is absent unless the guest's file systems may be frozen by us.
+	Freeze *Freeze `json:"freeze,omitempty"`
 }
 
 // A Move is a job of `handoff move`.
@@ -52,7 +54,7 @@ func (GuestRecord) FormatVersion() int { return 1 }
 
 // IsEmpty reports whether there is nothing to say of the guest.
 func (r GuestRecord) IsEmpty() bool {
-	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon
+	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon && r.Freeze == nil
 }
 
 // recordGrowth is ample for all of a record's fields.

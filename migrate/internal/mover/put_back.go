@@ -10,6 +10,7 @@ import (
 
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/migrate/internal/replica/freeze"
 )
 
 const (
@@ -56,6 +57,9 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 	guests := s.host.Guests()
 	records, _ := guests.List() // Those that cannot be read show in `handoff status`.
 	for _, record := range records {
+		if record.Freeze != nil {
+			err = errors.Join(err, freeze.PutBack(ctx, s.host, record.UUID))
+		}
 		if record.PollsBalloon {
 			err = errors.Join(err, s.stopPolling(ctx, record.UUID))
 		}
