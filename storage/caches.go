@@ -16,7 +16,8 @@ type (
 	Room = cache.Room
 	// An Inventory is a peer's cache, as a base for the encoder.
 	Inventory = cache.Inventory
-	// A Library is the dedup sources of one incoming guest: its cache, some bases, and its group's caches and disks.
+	// A Library is the dedup sources of one incoming guest: its cache, older copies of its disks, some bases, and its
+	// group's caches and disks.
 	Library = cache.DedupSources
 	// A Group is guests that may learn of each other's content.
 	Group = cache.Group

@@ -18,6 +18,9 @@ type LookupScope struct {
 	UUID string
 	// Paths are those of its disks and their backing files, on this host.
 	Paths []string
+	// Files hold an older or partial copy of its disks on this host. They are open once OpenDedupSources has returned,
+	// and the first lookup waits until they have been indexed.
+	Files []string
 	// Neighbours are this host's domains.
 	Neighbours []*domxml.Definition
 	// IsTrial means that none of its blocks will come.
@@ -39,7 +42,7 @@ func openDedupSources(
 		group.Members = host.Members(scope.Neighbours, isOtherMember)
 		paths = append(paths, backingFilesOf(group.Members, scope.Neighbours)...)
 	}
-	return cache.OpenLibrary(basesInScope(host, paths, offer.Bases), group)
+	return host.Caches.OpenLibrary(cache, scope.Files, basesInScope(host, paths, offer.Bases), group)
 }
 
 // basesInScope lists the bases that the source lacks. The catalog has every backing file, but one

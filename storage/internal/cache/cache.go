@@ -110,6 +110,13 @@ func (c *Cache) Refused() int64 {
 	return c.blocks.Refused()
 }
 
+// isKeeping reports whether Keep has stored every block so far, and can be expected to store the next.
+func (c *Cache) isKeeping() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.blocks != nil && c.blocks.Refused() == 0
+}
+
 // Find implements reduce.Base. Only an encoder finds blocks.
 func (*Cache) Find(reduce.Digest) (int64, bool) { return 0, false }
 

@@ -11,8 +11,9 @@ import (
 )
 
 // DedupSources are the places in which the source of one incoming guest may look up blocks: the guest's own cache,
-// some bases, and what this host has of the guest's group. They implement reduce.Library.
+// older copies of its disks, some bases, and what this host has of the guest's group. They implement reduce.Library.
 type DedupSources struct {
+	caches    *Caches
 	cache     *Cache
 	group     Group
 	hasGuests bool
@@ -53,17 +54,32 @@ type Group struct {
 // OpenLibrary returns the guest's dedup sources, for a peer that can look blocks up and so needs no inventory.
 // It returns at once, and the first lookup waits until they are open.
 func (c *Cache) OpenLibrary(bases []index.Indexed, group Group) *DedupSources {
+	return c.caches.OpenLibrary(c, nil, bases, group)
+}
+
+// OpenLibrary is Cache.OpenLibrary with files that hold an older or partial copy of the guest's disks. These may be
+// renamed or removed once it has returned. Their indexes last only as long as the library. The cache may be the zero
+// value.
+func (c *Caches) OpenLibrary(cache *Cache, files []string, bases []index.Indexed, group Group) *DedupSources {
 	ctx, cancel := context.WithCancel(context.Background())
-	d := &DedupSources{cache: c, group: group, ready: make(chan struct{}), cancel: cancel}
+	d := &DedupSources{caches: c, cache: cache, group: group, ready: make(chan struct{}), cancel: cancel}
 	d.inFlight.byShortHash = map[reduce.Tag]*batch{}
-	own := c.newReader()
-	left := c.takeLeft()
-	d.hasGuests = own != nil && !own.IsEmpty() || len(left) > 0 || group.Name != ""
+	own := cache.newReader()
+	disks := cache.takeLeft()
+	for _, path := range files {
+		if slices.ContainsFunc(disks, func(disk *cachedDisk) bool { return disk.path == path }) {
+			continue
+		}
+		if disk := c.openFile(path); disk != nil {
+			disks = append(disks, disk)
+		}
+	}
+	d.hasGuests = own != nil && !own.IsEmpty() || len(disks) > 0 || group.Name != ""
 	d.isEmpty = !d.hasGuests && len(bases) == 0
 	if own != nil {
 		d.add(ownStore{own}, reduce.InCache)
 	}
-	d.loading.Go(func() { d.load(ctx, left, bases) })
+	d.loading.Go(func() { d.load(ctx, disks, bases) })
 	return d
 }
 
@@ -73,10 +89,11 @@ func (d *DedupSources) IsEmpty() bool { return d.isEmpty }
 // HasGuests reports whether there is more than bases, so that similar blocks can be found.
 func (d *DedupSources) HasGuests() bool { return d.hasGuests }
 
-func (d *DedupSources) load(ctx context.Context, left []*cachedDisk, bases []index.Indexed) {
+func (d *DedupSources) load(ctx context.Context, disks []*cachedDisk, bases []index.Indexed) {
 	defer close(d.ready)
-	for _, disk := range left {
-		if disk.openOrBuildIndex(ctx) {
+	var scratch scratchSpace
+	for _, disk := range disks {
+		if disk.indexPath != "" && disk.openOrBuildIndex(ctx) || scratch.index(ctx, disk, d.caches.stateDir) {
 			d.add(newDiskReader(disk, false), reduce.InCache)
 		} else {
 			disk.close()

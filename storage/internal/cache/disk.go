@@ -13,16 +13,29 @@ import (
 	"handoff/storage/internal/track"
 )
 
-// A cachedDisk is a guest's disk whose index is in that guest's cache. It is held open, because the guest's
-// return renames it. It is read as a plain file, which for qcow2 is the top layer's clusters.
+// A cachedDisk is a guest's disk whose index is in that guest's cache, or is scratch. It is held open, because the
+// guest's return renames it. It is read as a plain file, which for qcow2 is the top layer's clusters.
 type cachedDisk struct {
-	file      *os.File
+	file *os.File
+	// path is where it was when it was opened.
+	path      string
 	indexPath string
 	index     *index.Index
 }
 
 func (d *cachedDisk) layer() image.Layer {
 	return image.Layer{Path: hostfile.ProcPath(d.file.Fd()), Format: image.Raw}
+}
+
+// indexSize returns the most space that building its index is expected to take.
+func (d *cachedDisk) indexSize() int64 {
+	// A disk's data is more than this many times the size of its index.
+	const dataPerIndex = 40
+	stat, err := d.file.Stat()
+	if err != nil {
+		return 0
+	}
+	return hostfile.Allocated(stat) / dataPerIndex
 }
 
 // build makes the index. If it fails, any older index stays.
@@ -58,8 +71,17 @@ func (d *cachedDisk) close() {
 	}
 }
 
-// openDisk returns nil for what is not a file.
+// openDisk is openFile for a disk whose index belongs in a guest's cache.
 func (c *Caches) openDisk(uuid, path string) *cachedDisk {
+	disk := c.openFile(path)
+	if disk != nil {
+		disk.indexPath = filepath.Join(c.dir(uuid), hostfile.NameFor(path)+".index")
+	}
+	return disk
+}
+
+// openFile returns nil for what is not a file.
+func (c *Caches) openFile(path string) *cachedDisk {
 	if stat, err := os.Stat(path); err != nil || !stat.Mode().IsRegular() {
 		return nil
 	}
@@ -67,5 +89,5 @@ func (c *Caches) openDisk(uuid, path string) *cachedDisk {
 	if err != nil {
 		return nil
 	}
-	return &cachedDisk{file: file, indexPath: filepath.Join(c.dir(uuid), hostfile.NameFor(path)+".index")}
+	return &cachedDisk{file: file, path: path}
 }

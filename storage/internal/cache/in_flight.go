@@ -75,7 +75,7 @@ func (s *inFlight) noteArrival(shortHash reduce.Tag) {
 
 // joinGroup shares caches with the other members that are arriving. It returns those whose caches it has added.
 func (d *DedupSources) joinGroup() (uuids []string) {
-	arriving := &d.cache.caches.arrivingMembers
+	arriving := &d.caches.arrivingMembers
 	arriving.mu.Lock()
 	defer arriving.mu.Unlock()
 	for _, other := range d.others() {
@@ -93,14 +93,14 @@ func (d *DedupSources) joinGroup() (uuids []string) {
 
 // others is for a caller that holds the mutex of the arrivingMembers.
 func (d *DedupSources) others() []*DedupSources {
-	all := slices.Clone(d.cache.caches.arrivingMembers.members)
+	all := slices.Clone(d.caches.arrivingMembers.members)
 	return slices.DeleteFunc(all, func(other *DedupSources) bool {
 		return other.group.Name != d.group.Name || other.cache.record.UUID == d.cache.record.UUID
 	})
 }
 
 func (d *DedupSources) leaveGroup() {
-	arriving := &d.cache.caches.arrivingMembers
+	arriving := &d.caches.arrivingMembers
 	arriving.mu.Lock()
 	defer arriving.mu.Unlock()
 	arriving.members = slices.DeleteFunc(arriving.members, func(other *DedupSources) bool { return other == d })
@@ -110,7 +110,7 @@ func (d *DedupSources) leaveGroup() {
 }
 
 func (d *DedupSources) noteArrival(shortHash reduce.Tag) {
-	arriving := &d.cache.caches.arrivingMembers
+	arriving := &d.caches.arrivingMembers
 	arriving.mu.Lock()
 	defer arriving.mu.Unlock()
 	d.inFlight.noteArrival(shortHash)
@@ -133,8 +133,8 @@ func (d *DedupSources) awaitMember(ctx context.Context, missing []reduce.Tag, be
 }
 
 func (d *DedupSources) findOrRequest(missing []reduce.Tag, began time.Time) (awaited *batch, timeout time.Duration) {
-	isKept := d.cache.Refused() == 0 && !d.group.IsTrial
-	arriving := &d.cache.caches.arrivingMembers
+	isKept := d.cache.isKeeping() && !d.group.IsTrial
+	arriving := &d.caches.arrivingMembers
 	arriving.mu.Lock()
 	defer arriving.mu.Unlock()
 	for _, other := range d.others() {

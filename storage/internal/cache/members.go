@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"handoff/reduce"
-	"handoff/storage/internal/hostfile"
 )
 
 const (
@@ -15,8 +14,6 @@ const (
 	indexingLimit = 5 * time.Second
 	// The disk of a member that runs here is indexed again once its index is this old.
 	reindexAfter = 24 * time.Hour
-	// A disk's data is more than this many times the size of its index.
-	dataPerIndex = 40
 )
 
 // A Member is a guest of a group, wherever it is.
@@ -28,7 +25,7 @@ type Member struct {
 
 // loadGroup adds what members have brought or are bringing, and their disks.
 func (d *DedupSources) loadGroup(ctx context.Context) {
-	caches := d.cache.caches
+	caches := d.caches
 	coming := d.joinGroup()
 	hasBlocks := len(coming) > 0
 	for _, member := range d.group.Members {
@@ -60,7 +57,7 @@ func (d *DedupSources) loadGroup(ctx context.Context) {
 
 // addIndexedDisks adds the members' disks that have an index. It returns each member that has more, with only those.
 func (d *DedupSources) addIndexedDisks() (unindexed []Member) {
-	caches := d.cache.caches
+	caches := d.caches
 	for _, member := range d.group.Members {
 		isInUse := func(path string) bool { return slices.Contains(member.Disks, path) }
 		left := slices.DeleteFunc(caches.leftBy(member.UUID), isInUse)
@@ -75,7 +72,7 @@ func (d *DedupSources) addIndexedDisks() (unindexed []Member) {
 
 func (d *DedupSources) addDisks(uuid string, paths []string) (unindexed []string) {
 	for _, path := range paths {
-		disk := d.cache.caches.openDisk(uuid, path)
+		disk := d.caches.openDisk(uuid, path)
 		if disk == nil {
 			continue
 		}
@@ -123,7 +120,7 @@ func (c *Caches) isWorthIndexing(disk *cachedDisk, quota int64) bool {
 	if built, err := os.Stat(disk.indexPath); err == nil {
 		return time.Since(built.ModTime()) > reindexAfter && file.ModTime().After(built.ModTime())
 	}
-	return c.measure()+hostfile.Allocated(file)/dataPerIndex <= shareOfGuestsHere(quota)
+	return c.measure()+disk.indexSize() <= shareOfGuestsHere(quota)
 }
 
 // noteHere makes the cache that a member's indexes go in.

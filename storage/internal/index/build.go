@@ -67,25 +67,62 @@ func BuildWithMinHashes(ctx context.Context, content image.Layer, path string) (
 	return writeIndex(ctx, content, path, minHashFeatures)
 }
 
-func writeIndex(ctx context.Context, content image.Layer, path string, kind featureKind) (_ ContentID, err error) {
+// BuildScratch is BuildWithMinHashes and Open, for an empty file that need not have a name. It takes the file over.
+func BuildScratch(ctx context.Context, content image.Layer, file *os.File) (*Index, error) {
+	x := &Index{file: image.OfFile(file)}
+	var err error
+	if x.image, err = image.Open(content); err == nil {
+		_, err = fillIndex(ctx, x.image, file, minHashFeatures)
+	}
+	if err == nil {
+		err = x.mapFile(file)
+	}
+	if err != nil {
+		x.Close()
+		return nil, err
+	}
+	return x, nil
+}
+
+func writeIndex(ctx context.Context, content image.Layer, path string, kind featureKind) (ContentID, error) {
 	disk, err := image.Open(content)
 	if err != nil {
 		return "", err
 	}
 	defer disk.Close()
-	b := &indexBuilder{disk: disk, kind: kind, header: indexHeader{Version: indexVersion, Size: disk.Size()}}
+	var file *os.File
+	if path != "" {
+		if file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+			return "", err
+		}
+	}
+	id, err := fillIndex(ctx, disk, file, kind)
+	if errors.Is(err, errTooLarge) {
+		err = fmt.Errorf("%s is %w", content.Path, err)
+	}
+	if file == nil {
+		return id, err
+	}
+	if err == nil {
+		stamp.MarkChecked(file)
+	}
+	return id, errors.Join(err, file.Close())
+}
+
+var errTooLarge = errors.New("too large to index")
+
+// fillIndex only works out the disk's ID if file is nil.
+func fillIndex(ctx context.Context, disk *image.Image, file *os.File, kind featureKind) (_ ContentID, err error) {
+	b := &indexBuilder{disk: disk, file: file, kind: kind}
+	b.header = indexHeader{Version: indexVersion, Size: disk.Size()}
 	copy(b.header.Magic[:], indexMagic)
 	grid := image.ReadGrid(disk)
 	copy(b.header.Partitions[:], grid)
 	if b.header.blockCount() >= math.MaxUint32 {
-		return "", fmt.Errorf("%s is too large to index", content.Path)
+		return "", errTooLarge
 	}
 	b.id = newIdentifier(disk.Size())
-	if path != "" {
-		if b.file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
-			return "", err
-		}
-		defer func() { err = errors.Join(err, b.file.Close()) }()
+	if file != nil {
 		var allocated int64
 		for e := range disk.Data() {
 			allocated += e.Length / blockSize
@@ -173,11 +210,7 @@ func (b *indexBuilder) finish(ctx context.Context) error {
 	if err := binary.Write(io.NewOffsetWriter(b.file, 0), binary.LittleEndian, &b.header); err != nil {
 		return err
 	}
-	if err := b.file.Sync(); err != nil {
-		return err
-	}
-	stamp.MarkChecked(b.file)
-	return nil
+	return b.file.Sync()
 }
 
 // addDigests reads the digests back from the file into the table, now that the table's size is known.

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"hash"
+	"io"
 	"os"
 	"slices"
 
@@ -136,8 +137,16 @@ func Map(path string) (*Index, error) {
 }
 
 func (x *Index) load(file *os.File) error {
+	if err := x.mapFile(file); err != nil {
+		return err
+	}
+	// A base's blocks are judged by these digests, so they must be right. Checking a large index takes a minute.
+	return stamp.CheckOnce(file, func() error { return CheckDigests(x) })
+}
+
+func (x *Index) mapFile(file *os.File) error {
 	h := &x.header
-	if binary.Read(file, binary.LittleEndian, h) != nil || !h.isValid() {
+	if binary.Read(io.NewSectionReader(file, 0, digestsAt), binary.LittleEndian, h) != nil || !h.isValid() {
 		return errBadIndex
 	}
 	size := x.file.Size()
@@ -150,8 +159,7 @@ func (x *Index) load(file *os.File) error {
 	}
 	x.table = x.mapped[h.tableAt():][:slotSize*h.Slots]
 	x.features = x.mapped[size-h.Features:]
-	// A base's blocks are judged by these digests, so they must be right. Checking a large index takes a minute.
-	return stamp.CheckOnce(file, func() error { return CheckDigests(x) })
+	return nil
 }
 
 // Close releases the index. Nothing may be using it.
