@@ -208,13 +208,17 @@ func printPoints(w io.Writer, points []control.RecoveryPoint) {
 		row(w, "The replica has no point yet.")
 		return
 	}
-	row(w, "TIME", "PART", "FILE")
+	row(w, "TIME", "QUIESCED", "PART", "FILE")
 	for _, point := range points {
 		when := point.Time.Local().Format(time.DateTime)
+		quiesced := "no"
+		if point.IsQuiesced {
+			quiesced = "yes"
+		}
 		for _, parts := range []map[string]string{point.Disks, point.Files} {
 			for _, name := range slices.Sorted(maps.Keys(parts)) {
-				row(w, when, name, parts[name])
-				when = ""
+				row(w, when, quiesced, name, parts[name])
+				when, quiesced = "", ""
 			}
 		}
 	}

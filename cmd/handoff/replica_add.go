@@ -23,6 +23,7 @@ const shortestInterval = 30 * time.Second
 type replicaFlags struct {
 	every, keep, bandwidth string
 	excluded, seeds        []string
+	quiesces               bool
 }
 
 func replicaAddCommand() *cobra.Command {
@@ -44,6 +45,8 @@ restarts, reboots and outages, until "handoff replica remove".`,
 		`which points the peer keeps; "12,24h,7d" is the last 12, one an hour for a day, and one a day for a week`)
 	cmd.Flags().StringVar(&flags.bandwidth, "bandwidth", "", `a cap, such as "5 Mbit/s", in place of the configuration's`)
 	cmd.Flags().StringSliceVar(&flags.excluded, "exclude", nil, "the targets of disks to leave out, such as vdb")
+	cmd.Flags().BoolVar(&flags.quiesces, "quiesce", false,
+		"freeze the guest's file systems through its agent for each point")
 	cmd.Flags().StringArrayVar(&flags.seeds, "seed", nil,
 		"[DISK=]PATH of an older copy of a disk at the peer, so that only what differs is sent")
 	return cmd
@@ -109,7 +112,8 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 	order := control.JobOrder{
 		ID: jobs.NewID(), Batch: jobs.NewID(), Kind: control.ReplicaKind, Name: domain, UUID: plan.UUID,
 		Peer: plan.Peer, PeerKey: ownership.PeerNamed(client.Settings, plan.Peer).Key,
-		EverySeconds: plan.EverySeconds, Excluded: plan.Excluded, Limit: limit, IsDetached: true,
+		EverySeconds: plan.EverySeconds, Excluded: plan.Excluded, Quiesces: flags.quiesces,
+		Limit: limit, IsDetached: true,
 	}
 	// The estimate comes first, since it measures the link.
 	outlook := describeFirstRound(cmd, client, order, added, len(plan.Seeds) > 0)

@@ -46,6 +46,8 @@ type Replica struct {
 // A RecoveryPoint is a guest's disks at one instant.
 type RecoveryPoint struct {
 	Time time.Time `json:"time"`
+	// IsQuiesced means that the guest's file systems were frozen for it.
+	IsQuiesced bool `json:"quiesced"`
 	// IsSuspect means that another program has written to its files.
 	IsSuspect bool `json:"suspect,omitempty"`
 	// Disks has the path of a qcow2 image for each target, and Files that of the definition and the other state.

@@ -108,6 +108,8 @@ type RoundCommit struct {
 	// AgeSeconds is the time since the point's instant, so that the hosts' clocks need not agree.
 	AgeSeconds float64     `json:"age_seconds"`
 	Files      []PointFile `json:"files"`
+	// IsQuiesced means that the guest's file systems were frozen at that instant.
+	IsQuiesced bool `json:"quiesced,omitempty"`
 }
 
 // A PointFile is a part of a guest beside its disks, such as its definition.

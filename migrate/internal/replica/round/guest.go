@@ -38,7 +38,15 @@ type guest interface {
 	// have the records that their states name.
 	beginPass(ctx context.Context, states []protocol.DiskState) (record string, hasRecord []bool, err error)
 	// capture calls use with the disks as they are at one instant. It fails unless they still have their records.
-	capture(ctx context.Context, record string, states []protocol.DiskState, use func(*capture) error) error
+	capture(ctx context.Context, order captureOrder, use func(*capture) error) error
+}
+
+type captureOrder struct {
+	// record is that of the present pass.
+	record string
+	states []protocol.DiskState
+	// quiesces asks for the guest's file systems to be frozen at the instant.
+	quiesces bool
 }
 
 // A capture is a guest at one instant.
@@ -49,6 +57,9 @@ type capture struct {
 	files map[string][]byte
 	// isLasting means that all captures with this record are the same.
 	isLasting bool
+	// isQuiesced means that the file systems were frozen. If that was asked for in vain, freezeErr says why.
+	isQuiesced bool
+	freezeErr  error
 	// mustEnd reports whether keeping the capture any longer could harm the guest.
 	mustEnd func() bool
 }

@@ -105,6 +105,10 @@ type pair struct {
 	// atInstant is the disks' content at the latest capture, by their targets.
 	atInstant map[string][]byte
 	current   *try
+
+	quiesces  bool
+	freezes   int
+	freezeErr error
 }
 
 func newPair(t *testing.T, keep int, contents ...[]byte) *pair {
@@ -191,10 +195,15 @@ func (p *pair) beginPass(_ context.Context, states []protocol.DiskState) (record
 	return record, has, nil
 }
 
-func (p *pair) capture(_ context.Context, record string, states []protocol.DiskState, use func(*capture) error) error {
+func (p *pair) capture(_ context.Context, order captureOrder, use func(*capture) error) error {
+	record, states := order.record, order.states
 	taken := &capture{
 		instant: time.Now(), files: map[string][]byte{"domain.xml": []byte(p.definition)},
 		mustEnd: func() bool { return false },
+	}
+	if order.quiesces {
+		p.freezes++
+		taken.isQuiesced, taken.freezeErr = p.freezeErr == nil, p.freezeErr
 	}
 	p.atInstant = map[string][]byte{}
 	for i, disk := range p.disks {
@@ -214,6 +223,7 @@ func (p *pair) capture(_ context.Context, record string, states []protocol.DiskS
 func (p *pair) tryRound(verifies bool) (receipt control.Receipt, problem string) {
 	defer p.awaitPeer()
 	p.current = newTry(p.host, control.Job{JobOrder: control.JobOrder{UUID: uuid}, IsToVerify: verifies}, "b")
+	p.current.job.Quiesces = p.quiesces
 	p.current.spoolLimit = p.spoolLimit
 	p.current.find = func(context.Context) (*description, guest, error) {
 		return &description{definition: &domxml.Definition{Name: "g"}, offers: p.offers()}, p, nil

@@ -165,6 +165,7 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 		peer: peer{client: client}, guest: source, spoolDir: t.host.StateDir, spoolLimit: t.spoolLimit,
 		verifies: t.job.IsToVerify, report: func(now standing) { t.update(func() { t.standing = now }) },
 	}
+	r.quiesces = t.job.Quiesces
 	var warning string
 	reply, err := t.begin(r, found)
 	if err == nil {

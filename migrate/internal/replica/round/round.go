@@ -34,6 +34,8 @@ type round struct {
 	spoolLimit int64
 	// verifies has the first pass compare everything.
 	verifies bool
+	// quiesces has the guest frozen for each capture that may become a point.
+	quiesces bool
 	report   func(standing)
 
 	standing    standing
@@ -61,7 +63,7 @@ type passResult struct {
 	hasCompared bool
 }
 
-// run returns the point's instant, and any warning of the peer's.
+// run returns the point's instant, and any warning.
 func (r *round) run(ctx context.Context, peerFiles map[string]string) (instant time.Time, warning string, err error) {
 	var before passResult
 	for unsteady := 0; unsteady < mostUnsteadyPasses; {
@@ -73,7 +75,7 @@ func (r *round) run(ctx context.Context, peerFiles map[string]string) (instant t
 		if isOneInstant && pass.last.files != nil {
 			reply, err := r.commit(ctx, pass.last, peerFiles)
 			r.point = reply.Replica.Point
-			return pass.last.instant, reply.Warning, err
+			return pass.last.instant, warningOf(pass.last, reply), err
 		}
 		if isOneInstant {
 			unsteady++
@@ -82,6 +84,17 @@ func (r *round) run(ctx context.Context, peerFiles map[string]string) (instant t
 		before = pass
 	}
 	return instant, "", errors.New("the guest's definition, NVRAM or TPM state changes at every capture")
+}
+
+func warningOf(point *capture, reply protocol.Reply) string {
+	if point.freezeErr == nil {
+		return reply.Warning
+	}
+	warning := "the point is not quiesced: " + point.freezeErr.Error()
+	if reply.Warning != "" {
+		warning += "; " + reply.Warning
+	}
+	return warning
 }
 
 // judgePace takes two passes in a row. The second has what the guest wrote during the first.
@@ -162,7 +175,8 @@ func (r *round) step(ctx context.Context, record string, chunks sums.Query, resu
 	}
 	defer spool.close()
 	reading := &reading{spool: spool, query: chunks, differences: &r.differences}
-	err = r.guest.capture(ctx, record, r.states(), func(taken *capture) error {
+	order := captureOrder{record: record, states: r.states(), quiesces: r.quiesces && r.mayMakePoint(result)}
+	err = r.guest.capture(ctx, order, func(taken *capture) error {
 		reading.capture = taken
 		return reading.readAll(r.disks)
 	})
@@ -182,6 +196,14 @@ func (r *round) step(ctx context.Context, record string, chunks sums.Query, resu
 		r.standing.done += bytes
 		r.publish(unsent)
 	})
+}
+
+// mayMakePoint reports whether the next capture could cover all of its pass.
+func (r *round) mayMakePoint(pass *passResult) bool {
+	lacksSums := func(disk *diskPass) bool {
+		return disk.CompareFrom+int64(len(disk.peerSums))*sums.ChunkSize < disk.Size
+	}
+	return pass.captures == 0 && !slices.ContainsFunc(r.disks, lacksSums)
 }
 
 func (r *round) publish(spooled int64) {
@@ -214,7 +236,7 @@ func (r *round) fetchSums(ctx context.Context, query sums.Query) error {
 }
 
 func (r *round) commit(ctx context.Context, taken *capture, peerFiles map[string]string) (protocol.Reply, error) {
-	commit := &protocol.RoundCommit{}
+	commit := &protocol.RoundCommit{IsQuiesced: taken.isQuiesced}
 	for _, name := range slices.Sorted(maps.Keys(taken.files)) {
 		file := protocol.PointFile{Name: name, Digest: protocol.DigestOf(taken.files[name])}
 		if file.Digest != peerFiles[name] {

@@ -18,6 +18,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/freeze"
 	"handoff/migrate/internal/replica/sums"
 	"handoff/migrate/nbd"
 	"handoff/storage"
@@ -36,7 +37,10 @@ const (
 	scratchRoom = 1 << 30
 )
 
-var errBusy = errors.New("the guest is being migrated, saved or backed up")
+var (
+	errBusy = errors.New("the guest is being migrated, saved or backed up")
+	errSlow = errors.New("the guest's disks answer too slowly")
+)
 
 // A runningGuest is read through libvirt's backups, whatever its disks are stored on.
 type runningGuest struct {
@@ -120,21 +124,20 @@ func removeBitmapsExcept(node virt.Node, kept ...string) error {
 	return nil
 }
 
-func (g runningGuest) capture(
-	ctx context.Context, record string, states []protocol.DiskState, use func(*capture) error,
-) error {
+func (g runningGuest) capture(ctx context.Context, order captureOrder, use func(*capture) error) error {
 	// A round that is stopped must still hear whether its backup has begun, and end it.
 	return g.whileIdle(context.WithoutCancel(ctx), func(conn *virt.Conn, domain *virt.Domain, nodes []virt.Node) error {
 		for i, node := range nodes {
-			if !node.IsRecording(record) || !node.IsRecording(states[i].Since) {
+			since := order.states[i].Since
+			if !node.IsRecording(order.record) || !node.IsRecording(since) {
 				return errChanged
 			}
-			if err := removeBitmapsExcept(node, record, states[i].Since); err != nil {
+			if err := removeBitmapsExcept(node, order.record, since); err != nil {
 				return err
 			}
 		}
 		backup := &backup{runningGuest: g, conn: conn, domain: domain, nodes: nodes}
-		err := backup.run(ctx, states, use)
+		err := backup.run(ctx, order, use)
 		return errors.Join(err, endBackup(context.WithoutCancel(ctx), g.definition.UUID))
 	})
 }
@@ -156,10 +159,11 @@ type backup struct {
 	domain *virt.Domain
 	nodes  []virt.Node
 	socket string
+	began  time.Time
 }
 
 // run leaves it to its caller to end the backup.
-func (b *backup) run(ctx context.Context, states []protocol.DiskState, use func(*capture) error) error {
+func (b *backup) run(ctx context.Context, order captureOrder, use func(*capture) error) error {
 	dir, err := b.domain.Directory()
 	if err != nil {
 		return err
@@ -174,15 +178,14 @@ func (b *backup) run(ctx context.Context, states []protocol.DiskState, use func(
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	taken := &capture{instant: time.Now()}
-	if b.socket, err = b.domain.BeginBackup(dir, b.disks); err != nil {
+	taken, err := b.begin(ctx, dir, order.quiesces)
+	if err != nil {
 		return fmt.Errorf("begin a backup: %w", err)
 	}
 	fault.Reach(fault.BackupBegun)
-	ctx, cancel := context.WithTimeoutCause(ctx, longestBackup, errors.New("the guest's disks answer too slowly"))
+	ctx, cancel := context.WithDeadlineCause(ctx, b.began.Add(longestBackup), errSlow)
 	defer cancel()
-	began := time.Now()
-	taken.mustEnd = func() bool { return time.Since(began) > readFor || !hasRoom(dir, scratchRoom/2) }
+	taken.mustEnd = func() bool { return time.Since(b.began) > readFor || !hasRoom(dir, scratchRoom/2) }
 	// An external snapshot just before the backup would have left the bitmaps beneath the disks' tops.
 	if err := b.checkSame(b.conn, b.domain); err != nil {
 		return err
@@ -193,7 +196,7 @@ func (b *backup) run(ctx context.Context, states []protocol.DiskState, use func(
 	if !maps.EqualFunc(filesBefore, taken.files, bytes.Equal) {
 		taken.files = nil
 	}
-	for i, state := range states {
+	for i, state := range order.states {
 		view, err := b.openDisk(ctx, i, state.Since)
 		if err != nil {
 			return fmt.Errorf("disk %s: %w", b.disks[i].Target, err)
@@ -206,6 +209,26 @@ func (b *backup) run(ctx context.Context, states []protocol.DiskState, use func(
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	return nil
+}
+
+// begin takes the instant. The guest is thawed again before anything is read.
+func (b *backup) begin(ctx context.Context, dir string, quiesces bool) (taken *capture, err error) {
+	taken = &capture{}
+	instant := func() {
+		taken.instant = time.Now()
+		b.socket, err = b.domain.BeginBackup(dir, b.disks)
+		b.began = time.Now()
+	}
+	if !quiesces {
+		instant()
+		return taken, err
+	}
+	taken.freezeErr = freeze.During(ctx, b.host, b.domain, func() {
+		instant()
+		fault.Reach(fault.Frozen)
+	})
+	taken.isQuiesced = taken.freezeErr == nil
+	return taken, err
 }
 
 func hasRoom(dir string, bytes int64) bool {

@@ -94,9 +94,7 @@ func (g stoppedGuest) beginPass(ctx context.Context, states []protocol.DiskState
 	return stamp, hasRecord, err
 }
 
-func (g stoppedGuest) capture(
-	ctx context.Context, record string, _ []protocol.DiskState, use func(*capture) error,
-) error {
+func (g stoppedGuest) capture(ctx context.Context, order captureOrder, use func(*capture) error) error {
 	taken := &capture{instant: time.Now(), isLasting: true, mustEnd: func() bool { return ctx.Err() != nil }}
 	for i, disk := range g.disks {
 		layer, _ := layerOf(disk) // beginPass has checked it.
@@ -115,7 +113,7 @@ func (g stoppedGuest) capture(
 		return err
 	}
 	files, stamp, err := g.check(ctx)
-	if err == nil && stamp != record {
+	if err == nil && stamp != order.record {
 		return errChanged
 	}
 	taken.files = files

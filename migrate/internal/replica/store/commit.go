@@ -33,6 +33,9 @@ func (r *Receiver) commit(commit *protocol.RoundCommit) (warning string, err err
 	}
 	if err == nil {
 		fault.Reach(fault.Synced)
+		if commit.IsQuiesced {
+			r.record.newest().IsQuiesced = true
+		}
 		r.record.Problem = ""
 		err = r.save()
 	}

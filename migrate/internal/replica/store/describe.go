@@ -25,7 +25,8 @@ func (s *Service) describe(r *record) control.Replica {
 	}
 	for _, p := range slices.DeleteFunc(r.Points, func(p point) bool { return p.IsDropped }) {
 		listed := control.RecoveryPoint{
-			Time: p.Time, IsSuspect: p.IsSuspect, Disks: map[string]string{}, Files: map[string]string{},
+			Time: p.Time, IsQuiesced: p.IsQuiesced, IsSuspect: p.IsSuspect,
+			Disks: map[string]string{}, Files: map[string]string{},
 		}
 		if p.IsSuspect && r.Problem == "" {
 			described.Problem = "another program has written to the replica's files, so its points up to " +

@@ -85,6 +85,8 @@ type point struct {
 	Layers    []layer   `json:"layers,omitempty"`
 	// Files has the digest of each of its other files, by their names.
 	Files map[string]string `json:"files,omitempty"`
+	// IsQuiesced means that the guest's file systems were frozen when its disks were so.
+	IsQuiesced bool `json:"quiesced,omitempty"`
 	// IsSuspect means that another program has written to one of its layers, or to one beneath those.
 	IsSuspect bool `json:"suspect,omitempty"`
 	// IsDropped means that it is being merged into the next, and can no longer be used.
