@@ -26,7 +26,9 @@ type indexReader struct {
 	// mayDiffer means that the disk may have been written since it was indexed. A block is then read
 	// before it is offered, which costs less than a repair.
 	mayDiffer atomic.Bool
-	release   func()
+	// expected follows the block that was last found. Only Find uses it.
+	expected int64
+	release  func()
 }
 
 // openBaseReader returns nil for an index that cannot be read.
@@ -46,13 +48,14 @@ func newDiskReader(disk *cachedDisk, isInUse bool) *indexReader {
 }
 
 func (s *indexReader) Find(shortHash reduce.Tag) (block int64, digest reduce.Digest, found bool) {
-	block, digest, found = index.FindShortHash(s.index, shortHash)
+	block, digest, found = index.FindShortHash(s.index, shortHash, s.expected)
 	if !found {
 		return 0, reduce.Digest{}, false
 	}
 	if s.mayDiffer.Load() && s.Read(block, make([]byte, blockSize), make([]reduce.Digest, 1)) != nil {
 		return 0, reduce.Digest{}, false
 	}
+	s.expected = block + 1
 	return block, digest, true
 }
 

@@ -1,7 +1,6 @@
 package index
 
 import (
-	"encoding/binary"
 	"iter"
 	"os"
 
@@ -65,12 +64,27 @@ func (x *Index) dataBelow(limit int64) iter.Seq2[int64, reduce.Digest] {
 
 // FindShortHash is Find for the first bytes of a digest. Those also choose its slot in the table,
 // unless the index has over 8 TiB of data. In such an index it misses.
-func FindShortHash(x *Index, short reduce.Tag) (block int64, digest reduce.Digest, found bool) {
-	block, found = x.probe(uint64(short), binary.LittleEndian.AppendUint32(nil, uint32(short)))
-	if found {
-		digest = x.digest(block)
+//
+// In 500 GB, 3% of the blocks share their short hash with another. Blocks are looked up in runs, so it takes the one
+// that is nearest to the expected block.
+func FindShortHash(x *Index, short reduce.Tag, expected int64) (block int64, digest reduce.Digest, found bool) {
+	if expected < x.digestCount() {
+		digest = x.digest(expected)
+		if digest.Tag() == short && digest != (reduce.Digest{}) {
+			return expected, digest, true
+		}
 	}
-	return block, digest, found
+	distance := func(block int64) int64 { return max(block-expected, expected-block) }
+	for candidate := range x.probe(uint64(short)) {
+		if x.digest(candidate).Tag() == short && (!found || distance(candidate) < distance(block)) {
+			block = candidate
+			found = true
+		}
+	}
+	if !found {
+		return 0, reduce.Digest{}, false
+	}
+	return block, x.digest(block), true
 }
 
 // Sample yields the first of DataBlocks, and one in so many after it.

@@ -2,7 +2,6 @@
 package index
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -10,6 +9,7 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"iter"
 	"os"
 	"slices"
 
@@ -183,22 +183,31 @@ func (x *Index) digest(block int64) reduce.Digest {
 func slotOf(digest reduce.Digest) uint64 { return binary.LittleEndian.Uint64(digest[:]) }
 
 // Find implements reduce.Base.
-func (x *Index) Find(digest reduce.Digest) (int64, bool) { return x.probe(slotOf(digest), digest[:]) }
-
-// probe returns the first block, from a slot on, whose digest has a prefix.
-func (x *Index) probe(home uint64, prefix []byte) (int64, bool) {
-	count := (int64(len(x.mapped)-len(x.table)-len(x.features)) - digestsAt) / digestSize
-	for probe := range uint64(maxProbes) {
-		slot := (home + probe) & uint64(x.header.Slots-1)
-		block := int64(binary.LittleEndian.Uint32(x.table[slotSize*slot:])) - 1
-		if block < 0 || block >= count {
-			break
-		}
-		if bytes.Equal(x.mapped[digestsAt+block*digestSize:][:len(prefix)], prefix) {
+func (x *Index) Find(digest reduce.Digest) (int64, bool) {
+	for block := range x.probe(slotOf(digest)) {
+		if x.digest(block) == digest {
 			return block, true
 		}
 	}
 	return 0, false
+}
+
+func (x *Index) digestCount() int64 {
+	return (int64(len(x.mapped)-len(x.table)-len(x.features)) - digestsAt) / digestSize
+}
+
+// probe yields the blocks that the table has from a slot on, up to the first free one.
+func (x *Index) probe(home uint64) iter.Seq[int64] {
+	return func(yield func(int64) bool) {
+		count := x.digestCount()
+		for probe := range uint64(maxProbes) {
+			slot := (home + probe) & uint64(x.header.Slots-1)
+			block := int64(binary.LittleEndian.Uint32(x.table[slotSize*slot:])) - 1
+			if block < 0 || block >= count || !yield(block) {
+				return
+			}
+		}
+	}
 }
 
 // Features implements reduce.Base.
