@@ -21,7 +21,7 @@ func (d *Daemon) keepCaches() {
 			return
 		}
 		if !slices.ContainsFunc(d.host.Handoffs(), needsCoresAndDisks) {
-			d.caches.IndexLeft(d.ctx)
+			d.caches.IndexLeftWithin(d.ctx, d.current().CacheQuota.Bytes)
 			d.host.KeepMembers(d.ctx)
 		}
 	}

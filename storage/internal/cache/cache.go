@@ -48,8 +48,13 @@ func (c *Cache) takeLeft() []*cachedDisk {
 
 // indexLeft builds indexes without holding c.mu, since a later Open would have to wait for that.
 func (c *Cache) indexLeft(ctx context.Context) {
-	for _, disk := range c.takeLeft() {
-		isOpen := disk.openOrBuildIndex(ctx)
+	left := c.takeLeft()
+	if len(left) == 0 {
+		return
+	}
+	scratch := c.caches.newScratchSpace()
+	for _, disk := range left {
+		isOpen := disk.openOrBuildIndex(ctx, scratch)
 		c.mu.Lock()
 		if isOpen && !c.isClosed() {
 			c.left = append(c.left, disk)

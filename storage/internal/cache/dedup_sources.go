@@ -91,13 +91,8 @@ func (d *DedupSources) HasGuests() bool { return d.hasGuests }
 
 func (d *DedupSources) load(ctx context.Context, disks []*cachedDisk, bases []index.Indexed) {
 	defer close(d.ready)
-	var scratch scratchSpace
-	for _, disk := range disks {
-		if disk.indexPath != "" && disk.openOrBuildIndex(ctx) || scratch.index(ctx, disk, d.caches.stateDir) {
-			d.add(newDiskReader(disk, false), reduce.InCache)
-		} else {
-			disk.close()
-		}
+	if len(disks) > 0 {
+		d.loadDisks(ctx, disks)
 	}
 	for _, base := range bases {
 		if reader := openBaseReader(base); reader != nil {
@@ -106,6 +101,17 @@ func (d *DedupSources) load(ctx context.Context, disks []*cachedDisk, bases []in
 	}
 	if d.group.Name != "" {
 		d.loadGroup(ctx)
+	}
+}
+
+func (d *DedupSources) loadDisks(ctx context.Context, disks []*cachedDisk) {
+	scratch := d.caches.newScratchSpace()
+	for _, disk := range disks {
+		if disk.openOrBuildIndex(ctx, scratch) {
+			d.add(newDiskReader(disk, false), reduce.InCache)
+		} else {
+			disk.close()
+		}
 	}
 }
 

@@ -18,24 +18,14 @@ import (
 type cachedDisk struct {
 	file *os.File
 	// path is where it was when it was opened.
-	path      string
+	path string
+	// indexPath is "" if its index has no place in a cache.
 	indexPath string
 	index     *index.Index
 }
 
 func (d *cachedDisk) layer() image.Layer {
 	return image.Layer{Path: hostfile.ProcPath(d.file.Fd()), Format: image.Raw}
-}
-
-// indexSize returns the most space that building its index is expected to take.
-func (d *cachedDisk) indexSize() int64 {
-	// A disk's data is more than this many times the size of its index.
-	const dataPerIndex = 40
-	stat, err := d.file.Stat()
-	if err != nil {
-		return 0
-	}
-	return hostfile.Allocated(stat) / dataPerIndex
 }
 
 // build makes the index. If it fails, any older index stays.
@@ -56,12 +46,16 @@ func (d *cachedDisk) openIndex() (isOpen bool) {
 	return d.index != nil
 }
 
-func (d *cachedDisk) openOrBuildIndex(ctx context.Context) (isOpen bool) {
-	if d.openIndex() {
-		return true
+// openOrBuildIndex is for a handoff, which needs the index whatever the quota. So one that it builds is scratch.
+func (d *cachedDisk) openOrBuildIndex(ctx context.Context, scratch *scratchSpace) (isOpen bool) {
+	if d.indexPath != "" {
+		if d.openIndex() {
+			return true
+		}
+		// A damaged index would keep the daemon from building another. If it stays, it goes with the cache.
+		_ = owned.Private(filepath.Dir(d.indexPath)).Remove(filepath.Base(d.indexPath))
 	}
-	d.build(ctx)
-	return d.openIndex()
+	return scratch.index(ctx, d)
 }
 
 func (d *cachedDisk) close() {

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"math"
 	"path/filepath"
 	"slices"
 
@@ -122,11 +123,15 @@ func (c *Caches) openLeft(uuid string) (left []*cachedDisk) {
 	return left
 }
 
-// IndexLeft indexes the disks that guests have left, so that a returning guest need not wait for that.
-func (c *Caches) IndexLeft(ctx context.Context) {
+// IndexLeft is IndexLeftWithin with no quota.
+func (c *Caches) IndexLeft(ctx context.Context) { c.IndexLeftWithin(ctx, math.MaxInt64) }
+
+// IndexLeftWithin indexes the disks that guests have left, so that a returning guest need not wait for that.
+// A disk whose index has no room in the caches gets a scratch index when its guest returns.
+func (c *Caches) IndexLeftWithin(ctx context.Context, quota int64) {
 	for _, entry := range c.List() {
 		for _, disk := range c.openLeft(entry.UUID) {
-			if !hostfile.Exists(disk.indexPath) {
+			if !hostfile.Exists(disk.indexPath) && c.hasRoomForIndex(disk, quota) {
 				disk.build(ctx)
 			}
 			disk.close()

@@ -120,7 +120,7 @@ func (c *Caches) isWorthIndexing(disk *cachedDisk, quota int64) bool {
 	if built, err := os.Stat(disk.indexPath); err == nil {
 		return time.Since(built.ModTime()) > reindexAfter && file.ModTime().After(built.ModTime())
 	}
-	return c.measure()+disk.indexSize() <= shareOfGuestsHere(quota)
+	return c.hasRoomForIndex(disk, shareOfGuestsHere(quota))
 }
 
 // noteHere makes the cache that a member's indexes go in.

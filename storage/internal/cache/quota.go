@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"handoff/storage/internal/blockstore"
+	"handoff/storage/internal/index"
 )
 
 // Room is how far a cache can grow. It is not set aside, so other guests' caches may take it first.
@@ -86,38 +87,11 @@ func withMargin(quota int64) int64 {
 	return max(quota, quota+min(quota/16, forRecords+quota/1000)) // The sum may overflow.
 }
 
-// Sweep drops what has expired, and then the least recently used until the rest fit the quota.
-// Only the guests whose caches it drops wait for it.
-func (c *Caches) Sweep(quota int64, expiry time.Duration) (err error) {
-	quota = withMargin(quota)
-	quotaHere := shareOfGuestsHere(quota)
-	for _, entry := range c.List() {
-		fits := entry.Bytes <= quota && (!entry.IsHere || entry.Bytes <= quotaHere)
-		if !fits || time.Since(entry.Used) >= expiry {
-			wasIdle, dropErr := c.dropIfIdle(entry)
-			err = errors.Join(err, dropErr)
-			if wasIdle {
-				continue
-			}
-		}
-		quota -= entry.Bytes
-		if entry.IsHere {
-			quotaHere -= entry.Bytes
-		}
-	}
-	return err
-}
-
-// dropIfIdle spares a cache that is open, or has been used since it was listed.
-func (c *Caches) dropIfIdle(entry Entry) (wasIdle bool, err error) {
-	defer c.lockGuest(entry.UUID)()
-	if c.opened(entry.UUID) != nil {
-		return false, nil
-	}
-	if used, err := c.lastUse(entry.UUID); err == nil && used.After(entry.Used) {
-		return false, nil
-	}
-	return true, c.Drop(entry.UUID)
+// hasRoomForIndex holds a disk's index to the quota, and to a quarter of the free space.
+func (c *Caches) hasRoomForIndex(disk *cachedDisk, quota int64) bool {
+	size, sizeErr := index.MostSpace(disk.layer())
+	free, _, freeErr := freeSpace(c.stateDir)
+	return sizeErr == nil && freeErr == nil && size <= free/4 && c.measure()+size <= quota
 }
 
 func (c *Caches) lastUse(uuid string) (time.Time, error) {

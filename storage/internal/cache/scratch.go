@@ -16,26 +16,35 @@ import (
 var freeSpace = hostfile.FreeSpace
 
 // A scratchSpace holds the indexes that last only as long as one handoff. Together they take at most a quarter of what
-// would be free on a file system without them. The zero value is ready to use.
+// would be free on a file system without them.
 type scratchSpace struct {
+	stateDir string
 	// taken has the bytes on each file system.
 	taken map[uint64]int64
 }
 
+func (c *Caches) newScratchSpace() *scratchSpace {
+	return &scratchSpace{stateDir: c.stateDir, taken: map[uint64]int64{}}
+}
+
 // index opens a new index of a disk. It lies in the state directory if that has room, and otherwise beside the disk.
-func (s *scratchSpace) index(ctx context.Context, disk *cachedDisk, stateDir string) (isOpen bool) {
-	for _, dir := range []string{stateDir, filepath.Dir(disk.path)} {
-		if ctx.Err() == nil && s.indexIn(ctx, disk, dir) {
+func (s *scratchSpace) index(ctx context.Context, disk *cachedDisk) (isOpen bool) {
+	size, err := index.MostSpace(disk.layer())
+	if err != nil {
+		return false
+	}
+	for _, dir := range []string{s.stateDir, filepath.Dir(disk.path)} {
+		if ctx.Err() == nil && s.indexIn(ctx, disk, dir, size) {
 			return true
 		}
 	}
 	return false
 }
 
-func (s *scratchSpace) indexIn(ctx context.Context, disk *cachedDisk, dir string) (isOpen bool) {
+func (s *scratchSpace) indexIn(ctx context.Context, disk *cachedDisk, dir string, size int64) (isOpen bool) {
 	free, fileSystem, err := freeSpace(dir)
 	taken := s.taken[fileSystem]
-	if err != nil || taken+disk.indexSize() > (free+taken)/4 {
+	if err != nil || taken+size > (free+taken)/4 {
 		return false
 	}
 	file, err := createUnnamed(dir)
@@ -45,9 +54,6 @@ func (s *scratchSpace) indexIn(ctx context.Context, disk *cachedDisk, dir string
 	disk.index, err = index.BuildScratch(ctx, disk.layer(), file)
 	if err != nil {
 		return false
-	}
-	if s.taken == nil {
-		s.taken = map[uint64]int64{}
 	}
 	if built, err := file.Stat(); err == nil {
 		s.taken[fileSystem] += hostfile.Allocated(built)

@@ -190,8 +190,11 @@ func (b *indexBuilder) addBlock(number int64, block []byte, digest reduce.Digest
 	}
 }
 
+// slotsFor leaves at least half of the hash table free.
+func slotsFor(blocks int64) int64 { return 2 << bits.Len64(uint64(blocks)) }
+
 func (b *indexBuilder) finish(ctx context.Context) error {
-	b.header.Slots = 2 << bits.Len64(uint64(b.count))
+	b.header.Slots = slotsFor(b.count)
 	featuresAt := b.header.tableAt() + slotSize*b.header.Slots
 	size := featuresAt + b.header.Features
 	table := newTableBuilder(b.file, b.header.Slots, windowSlots, size)
