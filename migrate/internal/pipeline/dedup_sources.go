@@ -23,7 +23,7 @@ type LookupScope struct {
 	Files []string
 	// Neighbours are this host's domains.
 	Neighbours []*domxml.Definition
-	// IsTrial means that none of its blocks will come.
+	// IsTrial means that none of its blocks will come. Its cache is then read without being opened.
 	IsTrial bool
 }
 
@@ -42,7 +42,11 @@ func openDedupSources(
 		group.Members = host.Members(scope.Neighbours, isOtherMember)
 		paths = append(paths, backingFilesOf(group.Members, scope.Neighbours)...)
 	}
-	return host.Caches.OpenLibrary(cache, scope.Files, basesInScope(host, paths, offer.Bases), group)
+	bases := basesInScope(host, paths, offer.Bases)
+	if scope.IsTrial && scope.UUID != "" {
+		return host.Caches.OpenTrialLibrary(scope.UUID, scope.Files, bases, group)
+	}
+	return host.Caches.OpenLibrary(cache, scope.Files, bases, group)
 }
 
 // basesInScope lists the bases that the source lacks. The catalog has every backing file, but one

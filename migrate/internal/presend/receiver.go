@@ -65,7 +65,7 @@ func (r *Receiver) Begin(
 	sink := reduce.Discard
 	if request.UUID != "" {
 		reply.Plans, err = r.beginGuest(request, planner, openCache, free)
-		if err == nil && request.KeepsToRoom {
+		if err == nil && request.KeepsToRoom && !request.IsTrial {
 			reply.Room = new(r.cache.Room())
 			sink = cacheSink{reduce.Discard, r.cache}
 		}
@@ -114,12 +114,16 @@ func (r *Receiver) beginGuest(
 	for _, files := range request.Disks {
 		plans = append(plans, planner.Predict(r.ctx, files)...)
 	}
+	if request.IsTrial && r.hasLookups {
+		r.cache = &storage.Cache{} // Opening the guest's own would take it from a warming.
+		return plans, nil
+	}
 	owner := local.CacheOwner{UUID: request.UUID, Name: request.Name, HasEncryptedDisk: request.HasEncryptedDisk}
 	r.cache, err = openCache(owner, free)
 	if err != nil {
 		return nil, err
 	}
-	if r.hasLookups && !request.IsTrial {
+	if r.hasLookups {
 		if err := pipeline.FollowGroup(r.host, request.UUID, request.Name, request.Group); err != nil {
 			return nil, fmt.Errorf("note the guest's group: %w", err)
 		}

@@ -10,8 +10,8 @@ import (
 const blockSize = reduce.BlockSize
 
 // A Cache is one guest's, while a handoff uses it. After WriteInventory it is a base for the decoder,
-// with its blocks numbered as the inventory lists them. The zero value is empty, keeps
-// nothing, and is not to be closed.
+// with its blocks numbered as the inventory lists them. The zero value is empty, and keeps
+// nothing.
 type Cache struct {
 	caches *Caches
 	record storedCache
@@ -171,7 +171,7 @@ func (c *Cache) isClosed() bool {
 // Close can be repeated. Afterwards the cache reads as damaged, and keeps nothing.
 // It waits for no other guest's cache, since this guest may be paused.
 func (c *Cache) Close() {
-	if c.isClosed() {
+	if c.caches == nil || c.isClosed() {
 		return
 	}
 	uuid := c.record.UUID

@@ -13,8 +13,10 @@ import (
 // DedupSources are the places in which the source of one incoming guest may look up blocks: the guest's own cache,
 // older copies of its disks, some bases, and what this host has of the guest's group. They implement reduce.Library.
 type DedupSources struct {
-	caches    *Caches
-	cache     *Cache
+	caches *Caches
+	cache  *Cache
+	// uuid is the guest's, or "" if it has no cache.
+	uuid      string
 	group     Group
 	hasGuests bool
 	isEmpty   bool
@@ -61,26 +63,44 @@ func (c *Cache) OpenLibrary(bases []index.Indexed, group Group) *DedupSources {
 // renamed or removed once it has returned. Their indexes last only as long as the library. The cache may be the zero
 // value.
 func (c *Caches) OpenLibrary(cache *Cache, files []string, bases []index.Indexed, group Group) *DedupSources {
-	ctx, cancel := context.WithCancel(context.Background())
-	d := &DedupSources{caches: c, cache: cache, group: group, ready: make(chan struct{}), cancel: cancel}
-	d.inFlight.byShortHash = map[reduce.Tag]*batch{}
-	own := cache.newReader()
-	disks := cache.takeLeft()
+	d := &DedupSources{caches: c, cache: cache, uuid: cache.record.UUID, group: group}
+	if own := cache.newReader(); own != nil {
+		d.hasGuests = !own.IsEmpty()
+		d.add(ownStore{own}, reduce.InCache)
+	}
+	d.start(cache.takeLeft(), files, bases)
+	return d
+}
+
+// OpenTrialLibrary is OpenLibrary for a source that will send no blocks. It only reads the guest's cache, so a warming
+// that has that cache goes on.
+func (c *Caches) OpenTrialLibrary(uuid string, files []string, bases []index.Indexed, group Group) *DedupSources {
+	d := &DedupSources{caches: c, cache: &Cache{}, uuid: uuid, group: group}
+	if own := c.openReader(uuid); own != nil {
+		d.hasGuests = !own.IsEmpty()
+		d.add(own, reduce.InCache)
+	}
+	d.start(c.openLeft(uuid), files, bases)
+	return d
+}
+
+// start opens the files, and leaves the rest to load.
+func (d *DedupSources) start(disks []*cachedDisk, files []string, bases []index.Indexed) {
 	for _, path := range files {
 		if slices.ContainsFunc(disks, func(disk *cachedDisk) bool { return disk.path == path }) {
 			continue
 		}
-		if disk := c.openFile(path); disk != nil {
+		if disk := d.caches.openFile(path); disk != nil {
 			disks = append(disks, disk)
 		}
 	}
-	d.hasGuests = own != nil && !own.IsEmpty() || len(disks) > 0 || group.Name != ""
+	d.hasGuests = d.hasGuests || len(disks) > 0 || d.group.Name != ""
 	d.isEmpty = !d.hasGuests && len(bases) == 0
-	if own != nil {
-		d.add(ownStore{own}, reduce.InCache)
-	}
+	d.inFlight.byShortHash = map[reduce.Tag]*batch{}
+	d.ready = make(chan struct{})
+	ctx, cancel := context.WithCancel(context.Background())
+	d.cancel = cancel
 	d.loading.Go(func() { d.load(ctx, disks, bases) })
-	return d
 }
 
 // IsEmpty reports whether there is nothing to look up.

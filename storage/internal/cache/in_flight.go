@@ -81,7 +81,7 @@ func (d *DedupSources) joinGroup() (uuids []string) {
 	for _, other := range d.others() {
 		if theirs := other.cache.newReader(); theirs != nil {
 			d.add(theirs, reduce.InGroup)
-			uuids = append(uuids, other.cache.record.UUID)
+			uuids = append(uuids, other.uuid)
 		}
 		if ours := d.cache.newReader(); ours != nil {
 			other.add(ours, reduce.InGroup)
@@ -95,7 +95,7 @@ func (d *DedupSources) joinGroup() (uuids []string) {
 func (d *DedupSources) others() []*DedupSources {
 	all := slices.Clone(d.caches.arrivingMembers.members)
 	return slices.DeleteFunc(all, func(other *DedupSources) bool {
-		return other.group.Name != d.group.Name || other.cache.record.UUID == d.cache.record.UUID
+		return other.group.Name != d.group.Name || other.uuid == d.uuid
 	})
 }
 
