@@ -2,6 +2,7 @@ package presend
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"sync"
@@ -41,6 +42,8 @@ type pair struct {
 	free atomic.Int64
 	// isOld has the peer answer as release 0.2.0 does.
 	isOld atomic.Bool
+	// lacksLibvirt has the peer fail a greeting.
+	lacksLibvirt atomic.Bool
 	// onOpen, if set, is called once the peer has told the sender of its room.
 	onOpen atomic.Pointer[func()]
 	// sharesDisks has both hosts see the guest's disks.
@@ -84,6 +87,18 @@ func (p *pair) serve(session *link.Session) {
 		return
 	}
 	extensions := request.Extensions.Agree()
+	if request.Hello != nil {
+		greeting := protocol.Reply{Extensions: extensions}
+		if p.lacksLibvirt.Load() {
+			greeting.Failure = rpc.AsError(errors.New("libvirtd is down"))
+		}
+		if protocol.Write(control, greeting) != nil {
+			return
+		}
+		if request, err = protocol.Read[protocol.Request](control); err != nil {
+			return
+		}
+	}
 	receiver := NewReceiver(p.peer, session, extensions)
 	defer receiver.End()
 	var reporting sync.Once

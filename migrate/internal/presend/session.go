@@ -55,7 +55,7 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 		return nil, err
 	}
 	request.Bases, request.HistoryBlocks = offer.Bases, offer.HistoryBlocks
-	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
+	client, err := s.dial(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -72,6 +72,24 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 		return nil, err
 	}
 	return &session{Sender: s, client: client, reply: reply}, nil
+}
+
+// dial greets the peer, since the first mode goes by the round trip. A peer whose libvirtd is down ends the session
+// at that. It can still take a base or fill a cache, so it is dialled again, and its round trip stays unknown.
+func (s Sender) dial(ctx context.Context) (*protocol.Client, error) {
+	settings := s.Host.Settings().Config
+	client, err := protocol.Dial(ctx, settings, s.Peer)
+	if err != nil {
+		return nil, err
+	}
+	if _, err = client.Greet(ctx); err == nil {
+		return client, nil
+	}
+	client.Close()
+	if ctx.Err() != nil || protocol.IsLinkFailure(err) {
+		return nil, err
+	}
+	return protocol.Dial(ctx, settings, s.Peer)
 }
 
 // run calls send once the peer is ready for segments.
