@@ -37,7 +37,7 @@ type liveGuest struct {
 	// files are those that a handoff would send, unless it takesAllFiles.
 	files         []storage.Layer
 	takesAllFiles bool
-	// leftOut says of each disk that cannot be read why that is.
+	// leftOut says of each disk that is not read why that is.
 	leftOut []string
 	// changes has, by path, the parts that a refresh reads of a file. A file that is not in it is read whole.
 	changes map[string]iter.Seq[storage.Extent]

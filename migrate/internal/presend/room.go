@@ -38,11 +38,17 @@ type shortfall struct {
 	room storage.Room
 	// mayFitNow means that reading all of the guest again could get further.
 	mayFitNow bool
+	// replicaCommand is "" unless a replica would help.
+	replicaCommand string
 }
 
 func (s *shortfall) Error() string {
+	wayOut := wayToMoreRoom(s.room)
+	if s.replicaCommand != "" {
+		wayOut += fmt.Sprintf("; or keep its disks there outside the cache, with `%s`", s.replicaCommand)
+	}
 	return fmt.Sprintf("domain %q is not warm on %s: the peer has kept %s of it, and has no room for up to %s more; %s",
-		s.domain, s.peer, humanize.Bytes(uint64(s.kept)), humanize.Bytes(uint64(s.missing)), wayToMoreRoom(s.room))
+		s.domain, s.peer, humanize.Bytes(uint64(s.kept)), humanize.Bytes(uint64(s.missing)), wayOut)
 }
 
 func wayToMoreRoom(room storage.Room) string {

@@ -50,6 +50,7 @@ func (s Sender) warmFound(ctx context.Context, find func() (*liveGuest, error)) 
 }
 
 func (s *session) warm(ctx context.Context, guest *liveGuest, readsAll bool) (Receipt, error) {
+	s.leaveDisksToReplica(guest)
 	omissions := guest.omissions()
 	if len(guest.files) == 0 && len(guest.memory.Blocks) == 0 {
 		return Receipt{}, fmt.Errorf("domain %q is not warm on %s, as nothing of it can be sent ahead: %s",
@@ -108,6 +109,7 @@ func (s *session) fillCache(ctx context.Context, guest *liveGuest) (Receipt, err
 	stats := s.encoder.Stats()
 	short := &shortfall{
 		domain: guest.definition.Name, peer: s.Peer, kept: stats.Input - stats.Zero, missing: s.encoder.LeftOut(),
+		replicaCommand: s.replicaCommand(guest),
 	}
 	if reply.Room != nil {
 		short.room = *reply.Room
