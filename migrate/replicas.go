@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/ownership"
@@ -30,6 +31,11 @@ func (h *Host) Replicas() (all []control.Replica) {
 	}
 	kept, _ := store.NewService(h.local).List() // Problems lists the records that cannot be read.
 	return append(all, kept...)
+}
+
+// CheckReplicas works for about so long on the weekly check of each replica here for which that is due.
+func (h *Host) CheckReplicas(ctx context.Context, slice time.Duration) error {
+	return store.NewService(h.local).Check(ctx, slice)
 }
 
 // EndBackups ends the libvirt jobs of replicas' rounds. It is for the daemon's start, after a crash, and for its end.

@@ -40,6 +40,9 @@ const (
 // ErrEncrypted comes with all that an encrypted image's header says in the clear.
 var ErrEncrypted = image.ErrEncrypted
 
+// ErrCorrupt means that QEMU cannot open an image, or finds faults in its tables.
+var ErrCorrupt = image.ErrCorrupt
+
 // LengthOf returns how many bytes some extents have in all.
 func LengthOf(extents iter.Seq[Extent]) (bytes int64) {
 	for e := range extents {
@@ -83,6 +86,12 @@ func HoldsData(layer Layer) (bool, error) { return image.HoldsData(layer) }
 
 // HidesBacking reports whether an overlay has data or zeroes of its own, which may hide its backing file's.
 func HidesBacking(layer Layer) (bool, error) { return image.HidesBacking(layer) }
+
+// OwnExtents returns where an overlay has data or zeroes of its own.
+func OwnExtents(layer Layer) ([]Extent, error) { return image.OwnExtents(layer) }
+
+// CheckImage examines the tables of a qcow2 image. Clusters that have leaked, as after a kill, are no fault.
+func CheckImage(ctx context.Context, path string) error { return image.Check(ctx, path) }
 
 // Rebase changes only the name of the backing file in an image's header. It is for an image
 // that a QEMU has open, and has yet to use.

@@ -211,6 +211,9 @@ func printPoints(w io.Writer, points []control.RecoveryPoint) {
 	row(w, "TIME", "QUIESCED", "PART", "FILE")
 	for _, point := range points {
 		when := point.Time.Local().Format(time.DateTime)
+		if point.IsSuspect {
+			when += " (suspect)"
+		}
 		quiesced := "no"
 		if point.IsQuiesced {
 			quiesced = "yes"

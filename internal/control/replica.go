@@ -41,6 +41,8 @@ type Replica struct {
 	Keep      string          `json:"keep,omitempty"`
 	Directory string          `json:"directory,omitempty"`
 	Points    []RecoveryPoint `json:"points,omitempty"`
+	// Checked is when the latest check of its files has ended.
+	Checked time.Time `json:"checked,omitzero"`
 }
 
 // A RecoveryPoint is a guest's disks at one instant.
@@ -48,7 +50,7 @@ type RecoveryPoint struct {
 	Time time.Time `json:"time"`
 	// IsQuiesced means that the guest's file systems were frozen for it.
 	IsQuiesced bool `json:"quiesced"`
-	// IsSuspect means that another program has written to its files.
+	// IsSuspect means that another program has written to its files, or that they are damaged.
 	IsSuspect bool `json:"suspect,omitempty"`
 	// Disks has the path of a qcow2 image for each target, and Files that of the definition and the other state.
 	Disks map[string]string `json:"disks"`

@@ -188,6 +188,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	d.serveHTTP(socket, control.Handler(d))
 	d.running.Go(func() { d.host.EndBackups(d.ctx) })
 	d.running.Go(d.watchReplicas)
+	d.running.Go(d.checkReplicas)
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, forPeers) })
 	d.running.Go(d.keepIndexes)

@@ -32,6 +32,23 @@ func (d *Daemon) watchReplicas() {
 	})
 }
 
+// checkReplicas rests between slices, to leave the disks to the guests. After a failure it rests for longer.
+func (d *Daemon) checkReplicas() {
+	const slice, usualRest, longRest = 5 * time.Second, 10 * time.Second, 10 * time.Minute
+	for rest := usualRest; ; {
+		select {
+		case <-time.After(rest):
+		case <-d.ctx.Done():
+			return
+		}
+		rest = usualRest
+		if err := d.host.CheckReplicas(d.ctx, slice); err != nil {
+			d.log.WithError(err).Warn("the weekly check of a replica is put off")
+			rest = longRest
+		}
+	}
+}
+
 // update returns an event for each replica that has become late, or has caught up.
 func (late lateness) update(replicas []control.Replica) (events []control.Event) {
 	exists := map[replicaKey]bool{}

@@ -8,6 +8,8 @@ import (
 	"handoff/internal/control"
 )
 
+const checkIsOverdue = 14 * 24 * time.Hour
+
 // replicas runs on both hosts, since a source that is dead raises no alarm.
 func (e *exam) replicas(all []control.Replica) {
 	for _, r := range all {
@@ -20,6 +22,8 @@ func (e *exam) replicas(all []control.Replica) {
 			found += fmt.Sprintf(", and its newest point is %s old", time.Since(r.Newest).Round(time.Second))
 		}
 		switch {
+		case len(r.Points) > 0 && r.Points[len(r.Points)-1].IsSuspect:
+			e.note(Problem, "replica", found, r.Problem)
 		case r.State == control.ReplicaPaused:
 			e.note(Advice, "replica", found, "run `handoff replica resume "+r.Domain+"`")
 		case r.State == control.ReplicaStopped:
@@ -28,6 +32,9 @@ func (e *exam) replicas(all []control.Replica) {
 			e.note(Problem, "replica", found, cmp.Or(r.Problem, "see `handoff replica list` on the guest's host"))
 		case r.Problem != "":
 			e.note(Advice, "replica", found, r.Problem)
+		case !r.Checked.IsZero() && time.Since(r.Checked) > checkIsOverdue:
+			e.note(Advice, "replica", found, "its weekly check has not ended since "+r.Checked.Local().Format(time.DateOnly)+
+				"; the daemon's log has any failure")
 		default:
 			e.note(OK, "replica", found, "")
 		}

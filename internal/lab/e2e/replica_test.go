@@ -344,6 +344,7 @@ func TestReplicasAndTheirSurroundings(t *testing.T) {
 				return err
 			})
 		}
+		s.awaitCheckSince(time.Time{}) // It writes the record too.
 		s.sh(s.B, `sed -i -E 's/("confirmed": *")[0-9]{4}/\12001/' /var/lib/handoff/replicas/*.json`)
 		awaitEvent("g late destination a")
 		s.sh(s.B, `handoff doctor | grep 'problem  *replica.*"late"'`)

@@ -30,23 +30,10 @@ type pushReceiver struct {
 // TakeOver stops an earlier receiver of the same push, and waits for its end. The caller is in turn stopped through
 // stop, and calls end once it has let go of the base, even if TakeOver fails.
 func (p *Pushes) TakeOver(ctx context.Context, push Push, stop func()) (end func(), err error) {
-	receiver := &pushReceiver{stop: stop, ended: make(chan struct{})}
 	p.mu.Lock()
-	if p.current == nil {
-		p.current = map[Push]*pushReceiver{}
-	}
 	earlier := p.current[push]
-	p.current[push] = receiver
+	release := p.take(push, stop)
 	p.mu.Unlock()
-
-	release := func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		if p.current[push] == receiver {
-			delete(p.current, push)
-		}
-		close(receiver.ended)
-	}
 	if earlier == nil {
 		return release, nil
 	}
@@ -61,5 +48,32 @@ func (p *Pushes) TakeOver(ctx context.Context, push Push, stop func()) (end func
 			release()
 		}()
 		return func() {}, context.Cause(ctx)
+	}
+}
+
+// TakeIfFree is TakeOver for work that stops no other.
+func (p *Pushes) TakeIfFree(push Push, stop func()) (end func(), isFree bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current[push] != nil {
+		return nil, false
+	}
+	return p.take(push, stop), true
+}
+
+// take needs the lock.
+func (p *Pushes) take(push Push, stop func()) (release func()) {
+	receiver := &pushReceiver{stop: stop, ended: make(chan struct{})}
+	if p.current == nil {
+		p.current = map[Push]*pushReceiver{}
+	}
+	p.current[push] = receiver
+	return func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.current[push] == receiver {
+			delete(p.current, push)
+		}
+		close(receiver.ended)
 	}
 }

@@ -2,7 +2,6 @@ package image
 
 import (
 	"errors"
-	"slices"
 
 	"handoff/reduce"
 	"handoff/storage/internal/extent"
@@ -50,6 +49,17 @@ func HoldsData(layer Layer) (bool, error) {
 
 // HidesBacking reports whether an overlay has data or zeroes of its own, which may hide its backing file's.
 func HidesBacking(layer Layer) (bool, error) {
+	own, err := OwnExtents(layer)
+	return len(own) > 0, err
+}
+
+// OwnExtents returns where an overlay has data or zeroes of its own.
+func OwnExtents(layer Layer) (own []extent.Extent, err error) {
 	ranges, err := mapImage("--image-opts", imageOptions(layer))
-	return slices.ContainsFunc(ranges, func(r mappedRange) bool { return r.Present == nil || *r.Present }), err
+	for _, r := range ranges {
+		if r.Present == nil || *r.Present {
+			own = append(own, extent.Extent{Offset: r.Start, Length: r.Length})
+		}
+	}
+	return own, err
 }

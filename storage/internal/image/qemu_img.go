@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os/exec"
 	"path/filepath"
@@ -49,10 +48,19 @@ func runQEMUImg(ctx context.Context, dir string, memoryLimit uint64, args ...str
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
 	case err != nil && stderr.Len() > 0:
-		return nil, errors.New(string(bytes.TrimSpace(stderr.Bytes())))
+		return nil, complaint{string(bytes.TrimSpace(stderr.Bytes())), err}
 	}
 	return output.Bytes(), err
 }
+
+// A complaint is a failure in qemu-img's own words. It wraps the exit status.
+type complaint struct {
+	words string
+	exit  error
+}
+
+func (c complaint) Error() string { return c.words }
+func (c complaint) Unwrap() error { return c.exit }
 
 // imageOptions has qemu-img open an image without its backing file. In them a comma is written twice.
 func imageOptions(layer Layer) string {

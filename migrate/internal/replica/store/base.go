@@ -125,7 +125,7 @@ func (r *record) removeUnusedBases(save func() error) error {
 		if r.newestWith(target) != nil || r.Unfinished.layer(target) != nil {
 			continue
 		}
-		if err := errors.Join(r.remove(b.Path), r.remove(templateName(target))); err != nil {
+		if err := errors.Join(r.remove(b.Path), r.remove(templateName(target)), r.remove(hashesName(target))); err != nil {
 			return err
 		}
 		delete(r.Bases, target)

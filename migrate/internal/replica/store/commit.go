@@ -77,6 +77,7 @@ func (r *Receiver) addPoint(instant time.Time, files []protocol.PointFile, diges
 	made.Layers = slices.Clone(made.Layers)
 	for i, l := range made.Layers {
 		made.Layers[i].Modified = modified(record.path(made.layerName(l.Target)))
+		made.Layers[i].HasHashes = record.carryHashes(l)
 		if b := record.Bases[l.Target]; record.newestWith(l.Target) == nil {
 			b.Modified = modified(record.path(b.Path))
 		}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"handoff/internal/control"
@@ -21,16 +22,15 @@ func (s *Service) describe(r *record) control.Replica {
 	described := control.Replica{
 		Domain: r.Name, UUID: r.UUID, Direction: control.Incoming,
 		Peer: r.Generation.Owner.NameIn(s.host.Settings().Config), EverySeconds: r.EverySeconds,
-		Keep: r.Keep.String(), Directory: r.Directory, Problem: r.Problem,
+		Keep: r.Keep.String(), Directory: r.Directory, Problem: r.Problem, Checked: r.Check.Ended,
 	}
 	for _, p := range slices.DeleteFunc(r.Points, func(p point) bool { return p.IsDropped }) {
 		listed := control.RecoveryPoint{
 			Time: p.Time, IsQuiesced: p.IsQuiesced, IsSuspect: p.IsSuspect,
 			Disks: map[string]string{}, Files: map[string]string{},
 		}
-		if p.IsSuspect && r.Problem == "" {
-			described.Problem = "another program has written to the replica's files, so its points up to " +
-				p.Time.Local().Format(time.DateTime) + " may be wrong"
+		if p.IsSuspect {
+			described.Problem = strings.TrimPrefix(r.Problem+"\n"+suspicionOf(p), "\n")
 		}
 		for _, l := range p.Layers {
 			listed.Disks[l.Target] = r.path(p.layerName(l.Target))
@@ -46,6 +46,15 @@ func (s *Service) describe(r *record) control.Replica {
 		described.State = control.ReplicaStopped
 	}
 	return described
+}
+
+// suspicionOf takes the latest point that is suspect.
+func suspicionOf(p point) string {
+	cause := "another program has written to the replica's files"
+	if p.Damage != "" {
+		cause = "the weekly check has found damage (" + p.Damage + ")"
+	}
+	return cause + ", so its points up to " + p.Time.Local().Format(time.DateTime) + " may be wrong"
 }
 
 // DomainsOf names the guests of a peer whose replicas here still get rounds.

@@ -7,6 +7,7 @@
 //	base.go      the image beneath a disk's layers, and template.go the one beneath that
 //	files.go     a point's definition, NVRAM and TPM state
 //	thin.go      dropping points
+//	check.go     the weekly check, and hashes.go what that compares the disks with
 //
 // A file is complete and synced before a record names it, so a replica is always at a point once it has had one.
 package store
@@ -53,6 +54,7 @@ type record struct {
 	Points []point `json:"points,omitempty"`
 	// Unfinished is what a round is writing to, on top of the newest point.
 	Unfinished point `json:"unfinished"`
+	Check      check `json:"check,omitzero"`
 	// Problem is why the latest round, or the latest thinning, has failed here.
 	Problem string `json:"problem,omitempty"`
 }
@@ -87,8 +89,10 @@ type point struct {
 	Files map[string]string `json:"files,omitempty"`
 	// IsQuiesced means that the guest's file systems were frozen when its disks were so.
 	IsQuiesced bool `json:"quiesced,omitempty"`
-	// IsSuspect means that another program has written to one of its layers, or to one beneath those.
-	IsSuspect bool `json:"suspect,omitempty"`
+	// IsSuspect means that another program has written to one of its layers, or to one beneath those. Or else the check
+	// has found Damage.
+	IsSuspect bool   `json:"suspect,omitempty"`
+	Damage    string `json:"damage,omitempty"`
 	// IsDropped means that it is being merged into the next, and can no longer be used.
 	IsDropped bool `json:"dropped,omitempty"`
 }
@@ -99,6 +103,8 @@ type layer struct {
 	protocol.DiskState
 	// Modified is its file's time when Handoff last wrote to it, for a layer of a point.
 	Modified int64 `json:"modified,omitempty"`
+	// HasHashes means that the disk's hash file is true of this layer's point, if that is the newest with the disk.
+	HasHashes bool `json:"hashes,omitempty"`
 }
 
 func (p *point) layer(target string) *layer {
@@ -142,6 +148,11 @@ func (r *record) newest() *point {
 		return nil
 	}
 	return &r.Points[len(r.Points)-1]
+}
+
+// hasDropped reports whether a point is half merged.
+func (r *record) hasDropped() bool {
+	return slices.ContainsFunc(r.Points, func(p point) bool { return p.IsDropped })
 }
 
 // newestWith returns the latest point that has a disk, or nil.

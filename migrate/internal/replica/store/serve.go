@@ -29,6 +29,15 @@ type servedLayer struct {
 
 // serve opens an image, by its name in a directory, until it is closed or ctx ends.
 func serve(ctx context.Context, dir string, image storage.Layer) (*servedLayer, error) {
+	return startServer(ctx, dir, image, true)
+}
+
+// serveReadOnly is serve without a writer. It leaves the image's time as it is.
+func serveReadOnly(ctx context.Context, dir string, image storage.Layer) (*servedLayer, error) {
+	return startServer(ctx, dir, image, false)
+}
+
+func startServer(ctx context.Context, dir string, image storage.Layer, isWritable bool) (*servedLayer, error) {
 	name := image.Path
 	// Both ends name the socket through /proc, since its own path may be too long for one.
 	socket := "." + name + ".sock"
@@ -42,7 +51,11 @@ func serve(ctx context.Context, dir string, image storage.Layer) (*servedLayer, 
 	}
 	ctx, kill := context.WithCancel(ctx)
 	var stderr bytes.Buffer
-	cmd := exec.CommandContext(ctx, "qemu-nbd", "--format="+string(image.Format), "--shared=2", "--discard=unmap",
+	access := "--read-only"
+	if isWritable {
+		access = "--discard=unmap"
+	}
+	cmd := exec.CommandContext(ctx, "qemu-nbd", "--format="+string(image.Format), "--shared=2", access,
 		"--socket=/proc/self/cwd/"+socket, name)
 	cmd.Dir, cmd.Stderr = dir, &stderr
 	// It must not keep its lock on the layer after the daemon has died. SIGTERM lets it finish its writes.
@@ -58,14 +71,14 @@ func serve(ctx context.Context, dir string, image storage.Layer) (*servedLayer, 
 		defer runtime.UnlockOSThread()
 		failure = cmd.Run()
 	}()
-	if err := s.connect(fmt.Sprintf("/proc/self/fd/%d/%s", opened.Fd(), socket)); err != nil {
+	if err := s.connect(fmt.Sprintf("/proc/self/fd/%d/%s", opened.Fd(), socket), isWritable); err != nil {
 		s.close()
 		return nil, fmt.Errorf("open %s/%s: %w: %s", dir, name, cmp.Or(failure, err), bytes.TrimSpace(stderr.Bytes()))
 	}
 	return s, nil
 }
 
-func (s *servedLayer) connect(socket string) error {
+func (s *servedLayer) connect(socket string, isWritable bool) error {
 	const pause, limit = 5 * time.Millisecond, time.Minute
 	defer time.AfterFunc(limit, s.kill).Stop()
 	conn, err := net.Dial("unix", socket)
@@ -76,11 +89,13 @@ func (s *servedLayer) connect(socket string) error {
 			return err
 		}
 	}
-	if s.writer, err = nbd.NewClient(conn, ""); err != nil {
-		return err
-	}
-	if conn, err = net.Dial("unix", socket); err != nil {
-		return err
+	if isWritable {
+		if s.writer, err = nbd.NewClient(conn, ""); err != nil {
+			return err
+		}
+		if conn, err = net.Dial("unix", socket); err != nil {
+			return err
+		}
 	}
 	s.reader.Reader, err = nbd.NewReader(conn, "", nbd.Allocation)
 	return err

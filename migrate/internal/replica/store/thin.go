@@ -169,8 +169,7 @@ func (r *record) tidy(ctx context.Context, save func() error) (warning string, e
 	if err := r.followTemplates(ctx, save); err != nil {
 		return "", err
 	}
-	isDropped := func(p point) bool { return p.IsDropped }
-	if !slices.ContainsFunc(r.Points, isDropped) {
+	if !r.hasDropped() {
 		r.noticeChanges()
 	}
 	err = r.thin(ctx, save)
@@ -178,7 +177,7 @@ func (r *record) tidy(ctx context.Context, save func() error) (warning string, e
 	case err == nil:
 		r.noticeChanges()
 		return "", nil
-	case slices.ContainsFunc(r.Points, isDropped) || len(r.Points) > retention.MostPoints:
+	case r.hasDropped() || len(r.Points) > retention.MostPoints:
 		return "", err
 	}
 	r.Problem = err.Error()

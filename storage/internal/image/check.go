@@ -1,0 +1,30 @@
+package image
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"strings"
+)
+
+// ErrCorrupt means that QEMU cannot open an image, or finds faults in its tables.
+var ErrCorrupt = errors.New("is corrupt")
+
+// Check examines the tables of a qcow2 image. Clusters that have leaked, as after a kill, are no fault.
+func Check(ctx context.Context, path string) error {
+	const unreadable, corrupt, leaky = 1, 2, 3
+	_, err := runQEMUImg(ctx, "", 0, "check", "-q", "--force-share", "-f", string(QCOW2), path)
+	var exit *exec.ExitError
+	if !errors.As(err, &exit) {
+		return err
+	}
+	switch exit.ExitCode() {
+	case leaky:
+		return nil
+	case unreadable, corrupt:
+		firstFault, _, _ := strings.Cut(err.Error(), "\n")
+		return fmt.Errorf("%s %w: %s", path, ErrCorrupt, firstFault)
+	}
+	return err
+}
