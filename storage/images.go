@@ -20,6 +20,8 @@ type (
 	Info = image.Info
 	// An Image reads a disk as its guest would, through any backing files.
 	Image = image.Image
+	// A Key opens a chain of images that Handoff has made. That of a chain which is not encrypted is "".
+	Key = image.Key
 	// A Grid lists the partitions that do not start on a multiple of 4 KiB.
 	Grid = image.Grid
 )
@@ -87,12 +89,6 @@ func HoldsData(layer Layer) (bool, error) { return image.HoldsData(layer) }
 // HidesBacking reports whether an overlay has data or zeroes of its own, which may hide its backing file's.
 func HidesBacking(layer Layer) (bool, error) { return image.HidesBacking(layer) }
 
-// OwnExtents returns where an overlay has data or zeroes of its own.
-func OwnExtents(layer Layer) ([]Extent, error) { return image.OwnExtents(layer) }
-
-// CheckImage examines the tables of a qcow2 image. Clusters that have leaked, as after a kill, are no fault.
-func CheckImage(ctx context.Context, path string) error { return image.Check(ctx, path) }
-
 // Rebase changes only the name of the backing file in an image's header. It is for an image
 // that a QEMU has open, and has yet to use.
 func Rebase(layer, backing Layer) error { return image.Rebase(layer, backing) }
@@ -103,13 +99,7 @@ func RemoveBitmaps(path string) error { return image.RemoveBitmaps(path) }
 // CreateImage makes a new file an image like info, with nothing in it.
 func CreateImage(file *os.File, info Info) error { return image.Create(file, info) }
 
-// Resize gives an image that no QEMU has open another size, durably. It drops what lies beyond a smaller one.
-func Resize(ctx context.Context, layer Layer, size int64) error {
-	return image.Resize(ctx, layer, size)
-}
-
-// MergeDown makes one of a qcow2 overlay's backing files read as the overlay does, which has the given size. The
-// overlay and the files between stay as they are, so after a crash this can be repeated.
+// MergeDown is Key.MergeDown for a chain that is not encrypted.
 func MergeDown(ctx context.Context, overlay string, backing Layer, size int64) error {
-	return image.MergeDown(ctx, overlay, backing, size)
+	return Key("").MergeDown(ctx, overlay, backing, size)
 }

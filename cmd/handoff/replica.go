@@ -224,5 +224,8 @@ func printPoints(w io.Writer, points []control.RecoveryPoint) {
 				when, quiesced = "", ""
 			}
 		}
+		if len(point.Encrypted) > 0 {
+			row(w, "", "", "passphrase of "+strings.Join(point.Encrypted, ", "), point.PassphraseFile)
+		}
 	}
 }

@@ -55,6 +55,9 @@ type RecoveryPoint struct {
 	// Disks has the path of a qcow2 image for each target, and Files that of the definition and the other state.
 	Disks map[string]string `json:"disks"`
 	Files map[string]string `json:"files"`
+	// Encrypted are the targets of the disks whose images are LUKS, and open with what PassphraseFile has.
+	Encrypted      []string `json:"encrypted,omitempty"`
+	PassphraseFile string   `json:"passphrase_file,omitempty"`
 }
 
 // StateByAge allows for one round that has failed, and for the time that a round takes.

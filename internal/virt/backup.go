@@ -11,12 +11,14 @@ import (
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
 
+	"handoff/internal/owned"
 	"handoff/internal/virt/domxml"
 )
 
 const (
 	// backupSocket is in the name of no backup but Handoff's.
 	backupSocket      = "handoff-backup.sock"
+	scratchPattern    = "handoff-*.scratch"
 	domainDirectories = "/var/lib/libvirt/qemu/domain-"
 )
 
@@ -39,32 +41,83 @@ func isDirectoryOf(dir string, domain libvirt.Domain) bool {
 	return filepath.Base(dir) == fmt.Sprintf("domain-%d-%s", domain.ID, string(name[:min(len(name), longestName)]))
 }
 
-// BeginBackup has QEMU serve some of a guest's disks over NBD, as they are at this instant, each under the name of its
-// target. Until EndBackup, what the guest overwrites is first copied to a file in dir.
-func (d Domain) BeginBackup(dir string, disks []domxml.Disk) (socket string, err error) {
-	socket = filepath.Join(dir, backupSocket)
+// A Backup is one that has yet to begin.
+type Backup struct {
+	Directory string
+	Disks     []BackupDisk
+	// passphrase is "" if libvirt is to make the scratch files.
+	passphrase string
+}
+
+// A BackupDisk has the path of the file to which what the guest overwrites is first copied.
+type BackupDisk struct {
+	Scratch string
+
+	target      string
+	isEncrypted bool
+}
+
+// PlanBackup names the scratch files, in dir. With a passphrase, the caller makes each as a qcow2 image of its disk's
+// size, which is LUKS under that passphrase if the disk is encrypted.
+func PlanBackup(dir string, disks []domxml.Disk, passphrase string) Backup {
+	backup := Backup{Directory: dir, passphrase: passphrase}
+	for _, disk := range disks {
+		// libvirt refuses a file that exists, as one may after its crash.
+		scratch := filepath.Join(dir, fmt.Sprintf("handoff-%s-%d.scratch", disk.Target, time.Now().UnixMilli()))
+		isEncrypted := slices.ContainsFunc(disk.Chain(), func(source domxml.Source) bool { return source.Encrypted })
+		backup.Disks = append(backup.Disks, BackupDisk{scratch, disk.Target, isEncrypted})
+	}
+	return backup
+}
+
+// BeginBackup has QEMU serve some of a guest's disks over NBD until EndBackup, as they are at this instant, each under
+// the name of its target.
+func (d Domain) BeginBackup(backup Backup) (socket string, err error) {
+	socket = filepath.Join(backup.Directory, backupSocket)
+	if backup.passphrase == "" {
+		return socket, d.beginBackup(backup, socket, "", 0)
+	}
+	return socket, d.withScratchSecret(backup.passphrase, func(secret string) error {
+		return d.beginBackup(backup, socket, secret, libvirt.DomainBackupBeginReuseExternal)
+	})
+}
+
+func (d Domain) beginBackup(backup Backup, socket, secret string, flags libvirt.DomainBackupBeginFlags) error {
 	pull := &libvirtxml.DomainBackupPull{
 		Server: &libvirtxml.DomainBackupPullServer{UNIX: &libvirtxml.DomainBackupPullServerUNIX{Socket: socket}},
 		Disks:  &libvirtxml.DomainBackupPullDisks{},
 	}
-	for _, disk := range disks {
-		// libvirt refuses a file that exists, as one may after its crash.
-		scratch := filepath.Join(dir, fmt.Sprintf("handoff-%s-%d.scratch", disk.Target, time.Now().UnixMilli()))
+	for _, disk := range backup.Disks {
+		scratch := &libvirtxml.DomainDiskSource{File: &libvirtxml.DomainDiskSourceFile{File: disk.Scratch}}
+		if disk.isEncrypted {
+			scratch.Encryption = &libvirtxml.DomainDiskEncryption{
+				Format: "luks", Secrets: []libvirtxml.DomainDiskSecret{{Type: "passphrase", UUID: secret}},
+			}
+		}
 		pull.Disks.Disks = append(pull.Disks.Disks, libvirtxml.DomainBackupPullDisk{
-			Name: disk.Target, Backup: "yes",
-			Scratch: &libvirtxml.DomainDiskSource{File: &libvirtxml.DomainDiskSourceFile{File: scratch}},
+			Name: disk.target, Backup: "yes", Scratch: scratch,
 		})
 	}
 	xml, err := (&libvirtxml.DomainBackup{Pull: pull}).Marshal()
 	if err != nil {
-		return "", err
+		return err
 	}
-	return socket, d.conn.api.DomainBackupBegin(d.handle, xml, nil, 0)
+	return d.conn.api.DomainBackupBegin(d.handle, xml, nil, flags)
+}
+
+// removeScratch is for the files that libvirt has not made, and so leaves.
+func (d Domain) removeScratch() {
+	files, _ := filepath.Glob(domainDirectories + "*/" + scratchPattern) // The pattern is well formed.
+	for _, path := range files {
+		if dir := filepath.Dir(path); isDirectoryOf(dir, d.handle) {
+			_ = owned.Private(dir).Remove(filepath.Base(path)) // It goes when the domain stops, at the latest.
+		}
+	}
 }
 
 // MayHaveOwnBackups looks for their scratch files, and so needs no libvirt.
 func MayHaveOwnBackups() bool {
-	files, _ := filepath.Glob(domainDirectories + "*/handoff-*.scratch") // The pattern is well formed.
+	files, _ := filepath.Glob(domainDirectories + "*/" + scratchPattern) // The pattern is well formed.
 	return len(files) > 0
 }
 
@@ -103,6 +156,7 @@ func (d Domain) EndBackup(ctx context.Context) error {
 			return d.unlessOff(err)
 		}
 		if !slices.ContainsFunc(params, saysBackup) || !d.hasOwnBackup() {
+			d.removeScratch()
 			return nil
 		}
 		if tries%abortEvery == 0 {

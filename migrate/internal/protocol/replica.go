@@ -70,6 +70,8 @@ type ReplicaDisk struct {
 	Size   int64  `json:"size"`
 	// DataBytes is about how much of it is not holes.
 	DataBytes int64 `json:"data_bytes,omitempty"`
+	// IsEncrypted means that its content must not be stored as it is sent.
+	IsEncrypted bool `json:"encrypted,omitempty"`
 	// Image is absent unless it is a plain raw or qcow2 image. Template is the last of its backing files, if that is
 	// one too.
 	Image    *storage.Info `json:"image,omitempty"`

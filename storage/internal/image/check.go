@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"strings"
 )
 
@@ -12,9 +13,10 @@ import (
 var ErrCorrupt = errors.New("is corrupt")
 
 // Check examines the tables of a qcow2 image. Clusters that have leaked, as after a kill, are no fault.
-func Check(ctx context.Context, path string) error {
+func (k Key) Check(ctx context.Context, path string) error {
 	const unreadable, corrupt, leaky = 1, 2, 3
-	_, err := runQEMUImg(ctx, "", 0, "check", "-q", "--force-share", "-f", string(QCOW2), path)
+	args := append([]string{"check", "-q", "--force-share"}, k.Arguments(Layer{path, QCOW2})...)
+	_, err := runQEMUImg(ctx, filepath.Dir(path), 0, args...)
 	var exit *exec.ExitError
 	if !errors.As(err, &exit) {
 		return err

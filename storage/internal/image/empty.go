@@ -49,13 +49,13 @@ func HoldsData(layer Layer) (bool, error) {
 
 // HidesBacking reports whether an overlay has data or zeroes of its own, which may hide its backing file's.
 func HidesBacking(layer Layer) (bool, error) {
-	own, err := OwnExtents(layer)
+	own, err := Key("").OwnExtents(layer)
 	return len(own) > 0, err
 }
 
 // OwnExtents returns where an overlay has data or zeroes of its own.
-func OwnExtents(layer Layer) (own []extent.Extent, err error) {
-	ranges, err := mapImage("--image-opts", imageOptions(layer))
+func (k Key) OwnExtents(layer Layer) (own []extent.Extent, err error) {
+	ranges, err := mapImage(k.withOptions(imageOptions(layer))...)
 	for _, r := range ranges {
 		if r.Present == nil || *r.Present {
 			own = append(own, extent.Extent{Offset: r.Start, Length: r.Length})

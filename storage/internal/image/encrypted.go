@@ -50,7 +50,9 @@ func createFromTemplate(file *os.File, info Info, options string) error {
 	const name = "template"
 	defer func() { _ = owned.Private(dir).Remove(name) }() // It holds nothing of the guest's.
 	path := filepath.Join(dir, name)
-	if err := createLUKS(path, info, options); err != nil {
+	// Any passphrase will do, since the header that holds its key slot is replaced.
+	args := []string{"--object", "secret,id=unused,data=unused", "-o", options + ",encrypt.key-secret=unused"}
+	if err := createLUKS(path, info, args...); err != nil {
 		return err
 	}
 	template, err := os.Open(path)
@@ -63,10 +65,8 @@ func createFromTemplate(file *os.File, info Info, options string) error {
 }
 
 // createLUKS tries again where qemu-img fails to time its key derivation, as on a fast CPU.
-func createLUKS(path string, info Info, options string) (err error) {
+func createLUKS(path string, info Info, args ...string) (err error) {
 	const tries = 10
-	// Any passphrase will do, since the header that holds its key slot is replaced.
-	args := []string{"--object", "secret,id=unused,data=unused", "-o", options + ",encrypt.key-secret=unused"}
 	for range tries {
 		err = createQCOW2(path, info, args...)
 		if err == nil || !strings.Contains(err.Error(), "accurate CPU usage") {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -62,10 +61,9 @@ type complaint struct {
 func (c complaint) Error() string { return c.words }
 func (c complaint) Unwrap() error { return c.exit }
 
-// imageOptions has qemu-img open an image without its backing file. In them a comma is written twice.
+// imageOptions has qemu-img open an image without its backing file.
 func imageOptions(layer Layer) string {
-	escape := strings.NewReplacer(",", ",,").Replace
-	return "driver=" + escape(string(layer.Format)) + ",backing=,file.filename=" + escape(layer.Path)
+	return "driver=" + escapeOption(string(layer.Format)) + ",backing=,file.filename=" + escapeOption(layer.Path)
 }
 
 // A header is what `qemu-img info` says of an image.

@@ -10,6 +10,7 @@
 //	read.go     from a capture to the spool
 //	send.go     from the spool to the peer, less what that has
 //	running.go  captures of a guest that runs, as libvirt's backups
+//	scratch.go  what those need for an encrypted disk
 //	stopped.go  captures of a guest that is shut off
 package round
 
@@ -106,8 +107,6 @@ func describe(conn *virt.Conn, domain *virt.Domain, state virt.State, excluded [
 			d.leftOut = append(d.leftOut, fmt.Sprintf("disk %s is read-only, and is left out", disk.Target))
 		case disk.Shareable:
 			return nil, cannotReplicate(disk, "other guests may write to it unseen")
-		case isEncrypted(disk):
-			return nil, cannotReplicate(disk, "it is encrypted, and its replica would be in plain text")
 		default:
 			offer, err := offerOf(domain, disk)
 			if err != nil {
@@ -148,15 +147,19 @@ func offerOf(domain *virt.Domain, disk domxml.Disk) (offer protocol.ReplicaDisk,
 	if err != nil {
 		return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
 	}
-	offer = protocol.ReplicaDisk{Target: disk.Target, Size: protocol.WholeSectors(size)}
+	offer = protocol.ReplicaDisk{Target: disk.Target, Size: protocol.WholeSectors(size), IsEncrypted: isEncrypted(disk)}
 	for _, source := range chainOf(disk) {
-		if source.Path == "" {
-			offer.DataBytes += offer.Size // Nothing says how much a network disk holds.
+		if source.Path == "" || source.Encrypted && source.Format != string(storage.QCOW2) {
+			// Nothing says how much a network disk holds, and the holes of a raw LUKS image read as noise.
+			offer.DataBytes += offer.Size
 		} else {
 			offer.DataBytes += storage.DataIn(source.Path)
 		}
 	}
 	offer.DataBytes = min(offer.DataBytes, offer.Size)
+	if offer.IsEncrypted {
+		return offer, nil
+	}
 	offer.Image = inspect(disk.Source)
 	if len(disk.Backing) > 0 {
 		offer.Template = inspect(disk.Backing[len(disk.Backing)-1])
@@ -172,7 +175,7 @@ func offerOf(domain *virt.Domain, disk domxml.Disk) (offer protocol.ReplicaDisk,
 // inspect returns nil for what is not a plain raw or qcow2 image.
 func inspect(source domxml.Source) *storage.Info {
 	info, err := storage.Inspect(storage.Layer{Path: source.Path, Format: storage.Format(source.Format)})
-	if err != nil || source.Encrypted || source.Slice != nil {
+	if err != nil || source.Slice != nil {
 		return nil
 	}
 	return &info

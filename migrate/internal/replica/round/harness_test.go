@@ -106,9 +106,10 @@ type pair struct {
 	atInstant map[string][]byte
 	current   *try
 
-	quiesces  bool
-	freezes   int
-	freezeErr error
+	isEncrypted bool
+	quiesces    bool
+	freezes     int
+	freezeErr   error
 }
 
 func newPair(t *testing.T, keep int, contents ...[]byte) *pair {
@@ -143,6 +144,7 @@ func (p *pair) offers() (offers []protocol.ReplicaDisk) {
 	for _, disk := range p.disks {
 		offers = append(offers, protocol.ReplicaDisk{
 			Target: disk.target, Size: int64(len(disk.content)), Image: p.image, Template: p.template,
+			IsEncrypted: p.isEncrypted,
 		})
 	}
 	return offers
@@ -260,7 +262,7 @@ func (p *pair) holds(point control.RecoveryPoint, want map[string][]byte) bool {
 		if point.Disks[target] == "" {
 			return false
 		}
-		image, err := storage.OpenImage(storage.Layer{Path: point.Disks[target], Format: storage.QCOW2})
+		image, err := storage.OpenImage(storage.Layer{Path: p.readable(point, target), Format: storage.QCOW2})
 		must(p.t, err)
 		got := make([]byte, image.Size())
 		must(p.t, image.Read(0, got))

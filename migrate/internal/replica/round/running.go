@@ -125,6 +125,12 @@ func removeBitmapsExcept(node virt.Node, kept ...string) error {
 }
 
 func (g runningGuest) capture(ctx context.Context, order captureOrder, use func(*capture) error) error {
+	// This takes seconds, for which no migration should wait.
+	scratch, err := g.prepareScratch(g.host.StateDir)
+	defer scratch.close()
+	if err != nil {
+		return err
+	}
 	// A round that is stopped must still hear whether its backup has begun, and end it.
 	return g.whileIdle(context.WithoutCancel(ctx), func(conn *virt.Conn, domain *virt.Domain, nodes []virt.Node) error {
 		for i, node := range nodes {
@@ -136,7 +142,7 @@ func (g runningGuest) capture(ctx context.Context, order captureOrder, use func(
 				return err
 			}
 		}
-		backup := &backup{runningGuest: g, conn: conn, domain: domain, nodes: nodes}
+		backup := &backup{runningGuest: g, conn: conn, domain: domain, nodes: nodes, scratch: scratch}
 		err := backup.run(ctx, order, use)
 		return errors.Join(err, endBackup(context.WithoutCancel(ctx), g.definition.UUID))
 	})
@@ -155,11 +161,12 @@ func endBackup(ctx context.Context, uuid string) error {
 // A backup is one capture of a running guest.
 type backup struct {
 	runningGuest
-	conn   *virt.Conn
-	domain *virt.Domain
-	nodes  []virt.Node
-	socket string
-	began  time.Time
+	conn    *virt.Conn
+	domain  *virt.Domain
+	nodes   []virt.Node
+	scratch *scratch
+	socket  string
+	began   time.Time
 }
 
 // run leaves it to its caller to end the backup.
@@ -213,10 +220,14 @@ func (b *backup) run(ctx context.Context, order captureOrder, use func(*capture)
 
 // begin takes the instant. The guest is thawed again before anything is read.
 func (b *backup) begin(ctx context.Context, dir string, quiesces bool) (taken *capture, err error) {
+	order := virt.PlanBackup(dir, b.disks, b.scratch.passphrase)
+	if err := b.scratch.copyTo(order); err != nil {
+		return nil, err
+	}
 	taken = &capture{}
 	instant := func() {
 		taken.instant = time.Now()
-		b.socket, err = b.domain.BeginBackup(dir, b.disks)
+		b.socket, err = b.domain.BeginBackup(order)
 		b.began = time.Now()
 	}
 	if !quiesces {

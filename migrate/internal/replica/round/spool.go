@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"handoff/storage"
@@ -19,7 +18,7 @@ const (
 
 // A spool has what was read from one capture, until it has been sent. Its file has no name.
 type spool struct {
-	file        *os.File
+	file        *encryptedFile
 	size, limit int64
 	// pieces has a list for each disk, in the order of their offsets.
 	pieces [][]piece
@@ -39,14 +38,14 @@ func openSpool(dir string, disks int, limit int64) (*spool, error) {
 	if err != nil {
 		return nil, err
 	}
-	file, err := storage.Scratch(dir)
+	file, err := openEncryptedFile(dir)
 	if err != nil {
 		return nil, err
 	}
 	return &spool{file: file, limit: min(limit, free/4), pieces: make([][]piece, disks)}, nil
 }
 
-func (s *spool) close() { s.file.Close() }
+func (s *spool) close() { s.file.close() }
 
 func (s *spool) isFull() bool { return s.count > 0 && s.size >= s.limit || s.count >= mostPieces }
 
@@ -55,7 +54,7 @@ func (s *spool) add(disk int, extent storage.Extent, data []byte) error {
 	added := piece{extent, -1}
 	if data != nil {
 		added.at = s.size
-		if _, err := s.file.WriteAt(data, added.at); err != nil {
+		if err := s.file.write(added.at, data); err != nil {
 			return fmt.Errorf("spool the guest's changes: %w", err)
 		}
 		s.size += extent.Length
@@ -67,7 +66,7 @@ func (s *spool) add(disk int, extent storage.Extent, data []byte) error {
 
 // A spooledDisk reads the pieces of one disk.
 type spooledDisk struct {
-	file   *os.File
+	file   *encryptedFile
 	pieces []piece
 }
 
@@ -81,6 +80,5 @@ func (d spooledDisk) Read(offset int64, data []byte) error {
 		clear(data)
 		return nil
 	}
-	_, err := d.file.ReadAt(data, d.pieces[i].at+offset-d.pieces[i].Offset)
-	return err
+	return d.file.read(d.pieces[i].at+offset-d.pieces[i].Offset, data)
 }

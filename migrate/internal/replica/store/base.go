@@ -19,6 +19,8 @@ type base struct {
 	Modified int64 `json:"modified,omitempty"`
 	// Template is absent unless it has a backing file.
 	Template *template `json:"template,omitempty"`
+	// IsEncrypted means that it and all layers above it are LUKS, under the replica's key and not the guest's.
+	IsEncrypted bool `json:"encrypted,omitempty"`
 }
 
 func newBase(target string, format storage.Format) *base {
@@ -33,6 +35,9 @@ func (r *record) setBase(target string, b *base) {
 }
 
 func (r *record) createBase(ctx context.Context, disk protocol.ReplicaDisk) error {
+	if disk.IsEncrypted {
+		return r.createEncryptedBase(disk)
+	}
 	seed, err := r.seedOf(disk.Target)
 	if err != nil {
 		return err
@@ -50,7 +55,7 @@ func (r *record) createBase(ctx context.Context, disk protocol.ReplicaDisk) erro
 	if created.Template != nil {
 		info.Backing = &created.Template.Layer
 	}
-	if err := r.createImage(info); err != nil {
+	if err := r.createImage(info, ""); err != nil {
 		return err
 	}
 	if seed != nil {
@@ -59,6 +64,18 @@ func (r *record) createBase(ctx context.Context, disk protocol.ReplicaDisk) erro
 		}
 	}
 	delete(r.Seeds, disk.Target)
+	delete(r.LeftDisks, disk.Target)
+	r.setBase(disk.Target, created)
+	return nil
+}
+
+// createEncryptedBase uses no seed or template, since those are in plain text or under a key that this host lacks.
+func (r *record) createEncryptedBase(disk protocol.ReplicaDisk) error {
+	created := newBase(disk.Target, storage.QCOW2)
+	created.IsEncrypted = true
+	if err := r.createImage(storage.Info{Layer: created.Layer, Size: disk.Size}, r.Key); err != nil {
+		return err
+	}
 	delete(r.LeftDisks, disk.Target)
 	r.setBase(disk.Target, created)
 	return nil
@@ -97,7 +114,7 @@ func (r *record) copySeed(ctx context.Context, from, to storage.Layer, size int6
 		return err
 	}
 	defer seed.Close()
-	served, err := serve(ctx, r.Directory, to)
+	served, err := serve(ctx, r.Directory, to, "")
 	if err != nil {
 		return err
 	}

@@ -132,7 +132,7 @@ func (c *checker) checkPoint(ctx context.Context, i int) error {
 			images = append(images, b.Layer)
 		}
 		for _, image := range images {
-			err := storage.CheckImage(ctx, c.path(image.Path))
+			err := c.keyOf(l.Target).Check(ctx, c.path(image.Path))
 			if errors.Is(err, storage.ErrCorrupt) {
 				c.noteDamage(i, l.Target, err.Error())
 			} else if err != nil {
@@ -174,16 +174,20 @@ func (c *checker) readDisk(ctx context.Context, l *layer) error {
 
 func (c *checker) readChunks(ctx context.Context, l *layer, hashes *os.File) error {
 	const stepSize = 64 * sums.ChunkSize
-	served, err := serveReadOnly(ctx, c.Directory, c.newest().image(l.Target))
+	served, err := serveReadOnly(ctx, c.Directory, c.newest().image(l.Target), c.keyOf(l.Target))
 	if err != nil && c.newest().Damage != "" {
 		return errUnreadable // The first stage has said why.
 	} else if err != nil {
 		return err
 	}
 	defer served.close()
+	passphrase, err := c.passphraseOf(l.Target)
+	if err != nil {
+		return err
+	}
 	for from := c.Check.Read[l.Target]; from < l.Size; from += stepSize {
 		step := storage.Extent{Offset: from, Length: min(stepSize, l.Size-from)}
-		found, err := hashChunks(served.reader, step)
+		found, err := hashChunks(served.reader, step, passphrase)
 		if errors.Is(err, syscall.EIO) {
 			return fmt.Errorf("%w after byte %d", errUnreadable, from)
 		} else if err != nil {

@@ -8,7 +8,6 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/owned"
 	"handoff/migrate/internal/protocol"
-	"handoff/storage"
 )
 
 // commit warns if old points could not be dropped.
@@ -55,10 +54,9 @@ func (r *Receiver) isSameAsNewest(digests map[string]string) bool {
 		return false
 	}
 	differs := func(l layer) bool {
-		path := r.record.path(unfinished.layerName(l.Target))
-		isWritten, err := storage.HidesBacking(storage.Layer{Path: path, Format: storage.QCOW2})
+		written, err := r.record.unfinishedExtents(l.Target)
 		older := newest.layer(l.Target)
-		return isWritten || err != nil || older == nil || older.Size != l.Size
+		return len(written) > 0 || err != nil || older == nil || older.Size != l.Size
 	}
 	return len(unfinished.Layers) == len(newest.Layers) && !slices.ContainsFunc(unfinished.Layers, differs)
 }

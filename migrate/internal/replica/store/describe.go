@@ -34,6 +34,10 @@ func (s *Service) describe(r *record) control.Replica {
 		}
 		for _, l := range p.Layers {
 			listed.Disks[l.Target] = r.path(p.layerName(l.Target))
+			if key := r.keyOf(l.Target); key != "" {
+				listed.Encrypted = append(listed.Encrypted, l.Target)
+				listed.PassphraseFile = string(key)
+			}
 		}
 		for name := range p.Files {
 			listed.Files[name] = r.path(p.fileName(name))

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"os"
@@ -22,9 +23,9 @@ func hashesName(target string) string { return "hashes." + target }
 // placeOfHash returns where in the file the hash of the chunk at an offset lies.
 func placeOfHash(offset int64) int64 { return offset / sums.ChunkSize * hashSize }
 
-// hashOf takes nil for a hole.
-func hashOf(offset int64, data []byte) chunkHash {
-	hash := sha256.New()
+// hashOf takes nil for a hole. Without the passphrase, the hash of an encrypted disk confirms no guess at its content.
+func hashOf(passphrase []byte, offset int64, data []byte) chunkHash {
+	hash := hmac.New(sha256.New, passphrase)
 	hash.Write(binary.BigEndian.AppendUint64(nil, uint64(offset)))
 	if !sums.IsZero(data) {
 		hash.Write(data)
@@ -60,7 +61,7 @@ func (r *record) carryHashes(l layer) bool {
 }
 
 func (r *record) forgetChangedHashes(target string) error {
-	changes, err := storage.OwnExtents(r.inDirectory(r.Unfinished.image(target)))
+	changes, err := r.unfinishedExtents(target)
 	if err != nil {
 		return err
 	}
@@ -79,7 +80,7 @@ func (r *record) forgetChangedHashes(target string) error {
 }
 
 // hashChunks returns the part of a hash file that belongs to an extent.
-func hashChunks(disk sums.Disk, within storage.Extent) (hashes []byte, err error) {
+func hashChunks(disk sums.Disk, within storage.Extent, passphrase []byte) (hashes []byte, err error) {
 	withData := sums.ChunkSet{}
 	if err := withData.Add(disk.Data(within)); err != nil {
 		return nil, err
@@ -93,7 +94,7 @@ func hashChunks(disk sums.Disk, within storage.Extent) (hashes []byte, err error
 				return nil, err
 			}
 		}
-		hash := hashOf(chunk.Offset, data)
+		hash := hashOf(passphrase, chunk.Offset, data)
 		hashes = append(hashes, hash[:]...)
 	}
 	return hashes, nil

@@ -42,12 +42,13 @@ func (r *record) openLayers(ctx context.Context, disks []protocol.ReplicaDisk, s
 }
 
 func (r *record) resizeUnfinished(ctx context.Context, disk protocol.ReplicaDisk) error {
+	key := r.keyOf(disk.Target)
 	if r.newestWith(disk.Target) == nil {
-		if err := storage.Resize(ctx, r.inDirectory(r.Bases[disk.Target].Layer), disk.Size); err != nil {
+		if err := key.Resize(ctx, r.inDirectory(r.Bases[disk.Target].Layer), disk.Size); err != nil {
 			return err
 		}
 	}
-	return storage.Resize(ctx, r.inDirectory(r.Unfinished.image(disk.Target)), disk.Size)
+	return key.Resize(ctx, r.inDirectory(r.Unfinished.image(disk.Target)), disk.Size)
 }
 
 // imageToWrite returns a disk's base until the disk has a point, so that the first copy need not be merged.
@@ -56,6 +57,11 @@ func (r *record) imageToWrite(target string) storage.Layer {
 		return r.Bases[target].Layer
 	}
 	return r.Unfinished.image(target)
+}
+
+// unfinishedExtents returns where rounds have written to a disk's unfinished layer.
+func (r *record) unfinishedExtents(target string) ([]storage.Extent, error) {
+	return r.keyOf(target).OwnExtents(r.inDirectory(r.Unfinished.image(target)))
 }
 
 func (r *record) dropUnfinishedExcept(disks []protocol.ReplicaDisk, save func() error) error {
@@ -90,7 +96,8 @@ func (r *record) createLayer(ctx context.Context, disk protocol.ReplicaDisk) err
 		}
 		backing = r.Bases[disk.Target].Layer
 	}
-	if err := r.createOverlay(r.Unfinished.layerName(disk.Target), backing, disk.Size); err != nil {
+	name := r.Unfinished.layerName(disk.Target)
+	if err := r.createOverlay(name, backing, disk.Size, r.keyOf(disk.Target)); err != nil {
 		return err
 	}
 	r.Unfinished.Layers = append(r.Unfinished.Layers, created)
@@ -98,14 +105,14 @@ func (r *record) createLayer(ctx context.Context, disk protocol.ReplicaDisk) err
 }
 
 // createOverlay names the backing file without its directory, so that the directory can be copied anywhere.
-func (r *record) createOverlay(name string, backing storage.Layer, size int64) error {
+func (r *record) createOverlay(name string, backing storage.Layer, size int64, key storage.Key) error {
 	return r.createImage(storage.Info{
 		Layer: storage.Layer{Path: name, Format: storage.QCOW2}, Size: size, Backing: &backing,
-	})
+	}, key)
 }
 
 // createImage takes a name in the replica's directory for the info's path.
-func (r *record) createImage(info storage.Info) error {
+func (r *record) createImage(info storage.Info, key storage.Key) error {
 	name := info.Path
 	// A crash may have left a file that no record names.
 	if err := r.remove(name); err != nil {
@@ -117,7 +124,7 @@ func (r *record) createImage(info storage.Info) error {
 		return err
 	}
 	defer file.Close()
-	if err := cmp.Or(storage.CreateImage(file, info), file.Sync()); err != nil {
+	if err := cmp.Or(key.Create(file, info), file.Sync()); err != nil {
 		return errors.Join(err, r.remove(name))
 	}
 	return nil

@@ -97,12 +97,19 @@ func (r *Receiver) openLayers() error {
 			return err
 		}
 	}
+	if err := r.record.checkEncryption(r.disks); err != nil {
+		return err
+	}
+	if err := r.service.records.provideKey(r.record, r.disks); err != nil {
+		return err
+	}
 	disks := r.service.withUsableTemplates(r.ctx, r.record, r.disks)
 	if err := r.record.openLayers(r.ctx, disks, r.save); err != nil {
 		return err
 	}
 	for _, disk := range r.disks {
-		served, err := serve(r.ctx, r.record.Directory, r.record.imageToWrite(disk.Target))
+		image := r.record.imageToWrite(disk.Target)
+		served, err := serve(r.ctx, r.record.Directory, image, r.record.keyOf(disk.Target))
 		if err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@
 //	receiver.go  one round, whose data goes through sink.go and serve.go, and which ends in commit.go
 //	layers.go    the qcow2 files, of which each point has one for each disk
 //	base.go      the image beneath a disk's layers, and template.go the one beneath that
+//	key.go       the passphrase of an encrypted disk's images
 //	files.go     a point's definition, NVRAM and TPM state
 //	thin.go      dropping points
 //	check.go     the weekly check, and hashes.go what that compares the disks with
@@ -48,6 +49,8 @@ type record struct {
 	// FormerPaths are the names that bases had as the guest's disks, until those have been removed.
 	FormerPaths map[string]string `json:"former_paths,omitempty"`
 
+	// Key is absent unless a disk has been encrypted.
+	Key storage.Key `json:"key,omitempty"`
 	// Bases are by their disks' targets.
 	Bases map[string]*base `json:"bases,omitempty"`
 	// Points are the oldest first. Each layer's backing file is the layer before it with the same target, or the base.

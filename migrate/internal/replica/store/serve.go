@@ -28,16 +28,18 @@ type servedLayer struct {
 }
 
 // serve opens an image, by its name in a directory, until it is closed or ctx ends.
-func serve(ctx context.Context, dir string, image storage.Layer) (*servedLayer, error) {
-	return startServer(ctx, dir, image, true)
+func serve(ctx context.Context, dir string, image storage.Layer, key storage.Key) (*servedLayer, error) {
+	return startServer(ctx, dir, image, key, true)
 }
 
 // serveReadOnly is serve without a writer. It leaves the image's time as it is.
-func serveReadOnly(ctx context.Context, dir string, image storage.Layer) (*servedLayer, error) {
-	return startServer(ctx, dir, image, false)
+func serveReadOnly(ctx context.Context, dir string, image storage.Layer, key storage.Key) (*servedLayer, error) {
+	return startServer(ctx, dir, image, key, false)
 }
 
-func startServer(ctx context.Context, dir string, image storage.Layer, isWritable bool) (*servedLayer, error) {
+func startServer(
+	ctx context.Context, dir string, image storage.Layer, key storage.Key, isWritable bool,
+) (*servedLayer, error) {
 	name := image.Path
 	// Both ends name the socket through /proc, since its own path may be too long for one.
 	socket := "." + name + ".sock"
@@ -49,14 +51,16 @@ func startServer(ctx context.Context, dir string, image storage.Layer, isWritabl
 	if err := owned.Private(dir).Remove(socket); err != nil {
 		return nil, err
 	}
+	// qemu-nbd may leave its socket, which is not needed once we have connected.
+	defer func() { _ = owned.Private(dir).Remove(socket) }()
 	ctx, kill := context.WithCancel(ctx)
 	var stderr bytes.Buffer
 	access := "--read-only"
 	if isWritable {
 		access = "--discard=unmap"
 	}
-	cmd := exec.CommandContext(ctx, "qemu-nbd", "--format="+string(image.Format), "--shared=2", access,
-		"--socket=/proc/self/cwd/"+socket, name)
+	args := append([]string{"--shared=2", access, "--socket=/proc/self/cwd/" + socket}, key.Arguments(image)...)
+	cmd := exec.CommandContext(ctx, "qemu-nbd", args...)
 	cmd.Dir, cmd.Stderr = dir, &stderr
 	// It must not keep its lock on the layer after the daemon has died. SIGTERM lets it finish its writes.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}

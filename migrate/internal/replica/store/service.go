@@ -148,6 +148,9 @@ func (s *Service) newRecord(peer, uuid string) (*record, error) {
 }
 
 func (s *Service) checkAdd(ctx context.Context, r *record, add *protocol.ReplicaAdd) error {
+	if err := r.checkEncryption(add.Disks); err != nil {
+		return err
+	}
 	var needed int64
 	isNew := map[string]bool{}
 	for _, disk := range add.Disks {
@@ -241,6 +244,9 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 	r.Points, r.Unfinished, r.IsStopped = nil, point{Number: 1}, true
 	_ = s.records.save(r) // A full disk must not keep the operator from freeing it.
 	if err := owned.Private(filepath.Dir(r.Directory)).Remove(r.UUID); err != nil {
+		return err
+	}
+	if err := durable.Remove(s.records.keyPath(uuid)); err != nil {
 		return err
 	}
 	return durable.Remove(s.records.path(uuid))

@@ -122,9 +122,9 @@ func (r *record) merge(ctx context.Context, i int, target string) error {
 	switch _, statErr := os.Stat(r.path(lower.Path)); {
 	case errors.Is(statErr, fs.ErrNotExist):
 	case r.isOnBase(i, target):
-		err = r.mergeIntoBase(ctx, upper, lower.Path, r.Bases[target].Layer, size)
+		err = r.mergeIntoBase(ctx, upper, lower.Path, target, size)
 	default:
-		err = r.mergeIntoLayer(ctx, upper, lower, size)
+		err = r.mergeIntoLayer(ctx, upper, lower.Path, target, size)
 	}
 	if err != nil {
 		return err
@@ -136,21 +136,23 @@ func (r *record) merge(ctx context.Context, i int, target string) error {
 	return nil
 }
 
-func (r *record) mergeIntoLayer(ctx context.Context, upper string, lower storage.Layer, size int64) error {
-	if err := storage.MergeDown(ctx, r.path(upper), r.inDirectory(lower), size); err != nil {
+func (r *record) mergeIntoLayer(ctx context.Context, upper, lower, target string, size int64) error {
+	into := storage.Layer{Path: r.path(lower), Format: storage.QCOW2}
+	if err := r.keyOf(target).MergeDown(ctx, r.path(upper), into, size); err != nil {
 		return err
 	}
 	fault.Reach(fault.Merged)
-	return owned.Private(r.Directory).Rename(lower.Path, upper)
+	return owned.Private(r.Directory).Rename(lower, upper)
 }
 
-func (r *record) mergeIntoBase(ctx context.Context, upper, lower string, base storage.Layer, size int64) error {
-	if err := storage.MergeDown(ctx, r.path(upper), r.inDirectory(base), size); err != nil {
+func (r *record) mergeIntoBase(ctx context.Context, upper, lower, target string, size int64) error {
+	base, key := r.Bases[target].Layer, r.keyOf(target)
+	if err := key.MergeDown(ctx, r.path(upper), r.inDirectory(base), size); err != nil {
 		return err
 	}
 	fault.Reach(fault.Merged)
 	draft := upper + ".new"
-	if err := r.createOverlay(draft, base, size); err != nil {
+	if err := r.createOverlay(draft, base, size, key); err != nil {
 		return err
 	}
 	if err := owned.Private(r.Directory).Rename(draft, upper); err != nil {
