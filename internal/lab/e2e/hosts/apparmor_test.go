@@ -18,6 +18,7 @@ func TestAppArmor(t *testing.T) {
 	s.test("ISCSI", testISCSI)
 	s.test("LVM", testLVM)
 	s.test("PowerLoss", testPowerLoss)
+	s.test("Replica", testReplica)
 	s.test("NoDenials", testNoDenials)
 }
 
@@ -34,7 +35,7 @@ func testNoDenials(s *site) {
 	for _, m := range s.Machines() {
 		// This shows that AppArmor's messages do reach the log.
 		s.sh(m, `grep -q 'apparmor="STATUS"' "$1"`, auditLog)
-		s.expect(m, "", `grep 'apparmor="DENIED"' "$1" | grep -vE -e "$2" -e "$3" || true`, auditLog, helperDenials, qemuDenials)
+		s.expect(m, "", `grep -a 'apparmor="DENIED"' "$1" | grep -avE -e "$2" -e "$3" || true`, auditLog, helperDenials, qemuDenials)
 	}
 }
 

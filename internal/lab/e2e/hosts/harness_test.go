@@ -244,14 +244,19 @@ func (s *site) tryMigrate(from *machine.Machine, command string) error {
 	return err
 }
 
+func (s *site) linkBytes() int64 {
+	s.t.Helper()
+	bytes, err := s.Link.Bytes()
+	s.must(err)
+	return bytes
+}
+
 // migrate moves the guest, and returns the bytes that crossed the link.
 func (s *site) migrate(from *machine.Machine, command string) int64 {
 	s.t.Helper()
-	before, err := s.Link.Bytes()
-	s.must(err)
+	before := s.linkBytes()
 	s.must(s.tryMigrate(from, command))
-	after, err := s.Link.Bytes()
-	s.must(err)
+	after := s.linkBytes()
 	s.expect(s.Other(from), "running", "virsh domstate g")
 	s.expect(from, "", "virsh -q list --name")
 	s.settled()

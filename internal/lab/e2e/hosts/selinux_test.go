@@ -17,10 +17,11 @@ func TestSELinux(t *testing.T) {
 	s.test("Native", testNativeUnderSELinux)
 	s.test("Tracked", testTrackedUnderSELinux)
 	s.test("DaemonDown", testDaemonDown)
+	s.test("Replica", testReplica)
 	s.test("NoDenials", func(s *site) {
 		for _, m := range s.Machines() {
 			// Debian's policy also denies a few things to libvirt and systemd, with no Handoff about.
-			s.expect(m, "", `grep 'avc: *denied' "$1" | grep -E 'handoff|tracked-disk|fusefs_t' || true`, auditLog)
+			s.expect(m, "", `grep -a 'avc: *denied' "$1" | grep -aE 'handoff|tracked-disk|fusefs_t' || true`, auditLog)
 		}
 	})
 	s.test("HookDenied", testHookDenied)

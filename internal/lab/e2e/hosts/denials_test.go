@@ -1,0 +1,33 @@
+//go:build hosts
+
+package hosts
+
+import (
+	"strings"
+
+	"handoff/internal/lab/machine"
+)
+
+// withoutDenials fails the test if AppArmor or SELinux denies anything during do. A denial that libvirt or QEMU gets
+// on Handoff's behalf need not name Handoff.
+func (s *site) withoutDenials(do func()) {
+	s.t.Helper()
+	earlier := map[*machine.Machine]string{}
+	for _, m := range s.Machines() {
+		earlier[m] = s.denials(m)
+	}
+	do()
+	for _, m := range s.Machines() {
+		if added := strings.TrimPrefix(s.denials(m), earlier[m]); added != "" {
+			s.t.Errorf("%s has denied:\n%s", m.Name, added)
+		}
+	}
+}
+
+func (s *site) denials(m *machine.Machine) string {
+	s.t.Helper()
+	const script = `
+		test -s "$1"
+		grep -aE 'apparmor="DENIED"|avc: *denied' "$1" | grep -avE -e "$2" -e "$3" || true`
+	return s.sh(m, script, auditLog, helperDenials, qemuDenials)
+}
