@@ -5,11 +5,12 @@ export HANDOFF_LAB_CACHE = $(CACHE)
 
 PACKAGES = libvirt-daemon-system libvirt-clients qemu-system-x86 qemu-utils fuse3 iproute2 cpio xz-utils \
 	dnsmasq-base iptables
-TEST_PACKAGES = e2fsprogs git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools xdelta3 xfsprogs
+TEST_PACKAGES = e2fsprogs git mmdebstrap nftables openssl ovmf python3-libvirt swtpm swtpm-tools virtnbdbackup \
+	xdelta3 xfsprogs
 PRODUCT_PACKAGES = apparmor bind9 bind9-dnsutils curl lintian policycoreutils prometheus rpm \
 	selinux-policy-default systemd
 # What tests use on a host.
-HOST_TOOLS = $(filter-out e2fsprogs git mmdebstrap xfsprogs,$(TEST_PACKAGES))
+HOST_TOOLS = $(filter-out e2fsprogs git mmdebstrap virtnbdbackup xfsprogs,$(TEST_PACKAGES))
 # ssh, sudo, and what builds libvirt's modular daemons.
 MODULAR_PACKAGES = openssh-client openssh-server sudo dpkg-dev gcc libc6-dev meson pkgconf libxml2-utils xsltproc \
 	libglib2.0-dev libgnutls28-dev libtirpc-dev libxml2-dev
