@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"text/tabwriter"
+	"time"
 
 	"libvirt.org/go/libvirtxml"
 
@@ -16,6 +17,8 @@ type diskLoad struct {
 	kind        string
 	size, depth int
 }
+
+func (l diskLoad) String() string { return fmt.Sprintf("%s %d KiB × %d", l.kind, l.size>>10, l.depth) }
 
 var diskLoads = []diskLoad{
 	{"read", mib, 1}, {"write", mib, 1}, {"randread", 4096, 1}, {"randwrite", 4096, 1}, {"randread", 4096, 32}, {"randwrite", 4096, 32},
@@ -34,11 +37,11 @@ func measureDisk(b *bench) {
 		for _, load := range diskLoads {
 			var plainRates, trackedRates, shares []float64
 			for round := range rounds {
-				plainRates = append(plainRates, b.runLoad(plain, load))
-				trackedRates = append(trackedRates, b.runLoad(tracked, load))
+				plainRates = append(plainRates, b.runLoad(plain, load, time.Second))
+				trackedRates = append(trackedRates, b.runLoad(tracked, load, time.Second))
 				shares = append(shares, 100*trackedRates[round]/plainRates[round])
 			}
-			fmt.Fprintf(table, "%s\t%s\t%s %d KiB × %d\t%.0f\t%.0f\t%.0f%% (%.0f to %.0f)\n", driver.cache, driver.io, load.kind, load.size>>10, load.depth,
+			fmt.Fprintf(table, "%s\t%s\t%s\t%.0f\t%.0f\t%.0f%% (%.0f to %.0f)\n", driver.cache, driver.io, load,
 				median(plainRates), median(trackedRates), median(shares), slices.Min(shares), slices.Max(shares))
 		}
 		for _, g := range []*lab.Guest{plain, tracked} {
@@ -49,24 +52,28 @@ func measureDisk(b *bench) {
 	b.must(table.Flush())
 }
 
-// startOnDisk leaves the guest paused, and its disk in the page cache.
+// startOnDisk leaves the guest paused, and its disk in the page cache. It tracks the guest named "tracked".
 func (b *bench) startOnDisk(name string, disk lab.Disk, io string) *lab.Guest {
 	g := b.newGuest(lab.Spec{
 		Name: name, MemoryMiB: 128, Disks: []lab.Disk{disk}, Workload: &lab.Workload{MemoryMiB: 1},
 		Edit: func(d *libvirtxml.Domain) { d.Devices.Disks[0].Driver.IO = io },
 	})
-	b.sh(b.A, `virsh define "$1"; [ "$2" = plain ] || handoff track "$2"; virsh start "$2"`, g.XML, name)
+	b.sh(b.A, `virsh define "$1"; [ "$2" != tracked ] || handoff track "$2"; virsh start "$2"`, g.XML, name)
 	b.must(g.Verify(b.A))
 	b.sh(b.A, `virsh suspend "$1"`, name)
 	b.sh(b.A, `cat "$1" >/dev/null`, disk.Path)
 	return g
 }
 
-// runLoad lasts a second.
-func (b *bench) runLoad(g *lab.Guest, load diskLoad) (megabytesPerSecond float64) {
+// runLoad takes a guest that is paused, and leaves it so.
+func (b *bench) runLoad(g *lab.Guest, load diskLoad, duration time.Duration) (megabytesPerSecond float64) {
 	b.sh(b.A, `sync; virsh resume "$1"`, g.Name)
 	defer b.sh(b.A, `virsh suspend "$1"`, g.Name)
-	answer, err := g.Ask(b.A, fmt.Sprintf("load /dev/vda %s %d %d 1000", load.kind, load.size, load.depth))
+	return b.askLoad(g, load, duration)
+}
+
+func (b *bench) askLoad(g *lab.Guest, load diskLoad, duration time.Duration) (megabytesPerSecond float64) {
+	answer, err := g.Ask(b.A, fmt.Sprintf("load /dev/vda %s %d %d %d", load.kind, load.size, load.depth, duration.Milliseconds()))
 	b.must(err)
 	rate, err := strconv.ParseFloat(answer, 64)
 	b.must(err)

@@ -8,7 +8,9 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strconv"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -27,7 +29,7 @@ func main() {
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
 		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
-		linksCommand(), progressCommand(),
+		linksCommand(), progressCommand(), replicasCommand(),
 		overlayCommand(), unpreparedCommand(), shapedCommand(), tracesCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)
@@ -111,6 +113,22 @@ func (b *bench) sh(h *lab.Host, script string, args ...string) string {
 	out, err := h.Run("sh", append([]string{"-ec", script, "sh"}, args...)...)
 	b.must(err)
 	return out
+}
+
+// number returns what a script prints on A.
+func (b *bench) number(script string, args ...string) int64 {
+	number, err := strconv.ParseInt(b.sh(b.A, script, args...), 10, 64)
+	b.must(err)
+	return number
+}
+
+// wait is a sleep that an interruption ends.
+func (b *bench) wait(duration time.Duration) {
+	select {
+	case <-time.After(duration):
+	case <-b.ctx.Done():
+		b.must(b.ctx.Err())
+	}
 }
 
 func (b *bench) newGuest(spec lab.Spec) *lab.Guest {
