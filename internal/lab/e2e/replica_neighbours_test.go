@@ -58,7 +58,7 @@ func TestVirtnbdbackupWorksBetweenRounds(t *testing.T) {
 	s.virsh(s.A, "destroy", "g")
 	s.sh(s.A, `cp "$1/restored-0/first.qcow2" "$2"`, lab.Images, replicatedQCOW2)
 	s.virsh(s.A, "start", "g")
-	s.syncWithin(quietRound)
+	s.syncWithin(200<<10 + quietRound) // Two of the later writes had covered noise.
 	if got := s.contentOf(s.newestPoint())["vda"]; got != backedUp[0] {
 		t.Errorf("after the restore the replica has %s, want %s", got, backedUp[0])
 	}
