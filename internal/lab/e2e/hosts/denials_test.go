@@ -8,6 +8,10 @@ import (
 	"handoff/internal/lab/machine"
 )
 
+// Debian's SELinux policy denies these to every QEMU, which does without. As it starts, it asks for the processors,
+// the overcommit setting and io_uring. As it ends, it looks for the name of the process that has signalled it.
+const qemuSELinuxDenials = `comm="qemu-system-x86" (name="(possible|vm|[0-9]+)" dev="(sysfs|proc)"|anonclass=\[io_uring\])`
+
 // withoutDenials fails the test if AppArmor or SELinux denies anything during do. A denial that libvirt or QEMU gets
 // on Handoff's behalf need not name Handoff.
 func (s *site) withoutDenials(do func()) {
@@ -28,6 +32,6 @@ func (s *site) denials(m *machine.Machine) string {
 	s.t.Helper()
 	const script = `
 		test -s "$1"
-		grep -aE 'apparmor="DENIED"|avc: *denied' "$1" | grep -avE -e "$2" -e "$3" || true`
-	return s.sh(m, script, auditLog, helperDenials, qemuDenials)
+		grep -aE 'apparmor="DENIED"|avc: *denied' "$1" | grep -avE -e "$2" -e "$3" -e "$4" || true`
+	return s.sh(m, script, auditLog, helperDenials, qemuDenials, qemuSELinuxDenials)
 }
