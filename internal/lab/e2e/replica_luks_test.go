@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"syscall"
@@ -10,10 +11,12 @@ import (
 	"handoff/internal/lab"
 )
 
+const findUnlinked = `find /proc/[0-9]*/fd -lname '/var/lib/*(deleted)' 2>/dev/null`
+
 // findPlainText names the files of a host that have a run of the byte 0x5a, with those that its daemon has unlinked.
 func findPlainText(h *lab.Host) (string, error) {
 	return h.Run("sh", "-c", `for file in $(find /var/lib/libvirt /var/lib/handoff /run/handoff -type f) \
-		$(find /proc/[0-9]*/fd -lname '/var/lib/*(deleted)' 2>/dev/null); do
+		$(`+findUnlinked+`); do
 		grep -lsaE 'Z{64}' "$file"; done; true`)
 }
 
@@ -71,8 +74,12 @@ func testEncryptedReplica(s *site, format string) {
 			}
 			return s.storesNoPlainText()
 		},
-		fault.Spooled: s.storesNoPlainText,
-		fault.Merged:  s.storesNoPlainText,
+		fault.Spooled: func() error {
+			// The search must reach the spool. That has the first 3 MiB, less the one that is zeroes in qcow2.
+			_, err := s.A.Run("sh", "-c", `stat -Lc %s $(`+findUnlinked+`) | grep -xE '2097152|3145728'`)
+			return errors.Join(err, s.storesNoPlainText())
+		},
+		fault.Merged: s.storesNoPlainText,
 	})
 	s.replica(s.A, "sync", "g")
 	disarm()
