@@ -11,7 +11,7 @@ import (
 // measureCuts sends noise, so that the bytes do not depend on the modes that each run happens to choose.
 func (r replicaRun) measureCuts(b *bench) {
 	const cuts, target = 5, 1.05
-	data := r.share(40)
+	data := r.share(80)
 	disk := lab.Disk{Path: guestDisk, Format: r.format}
 	b.createDisk(disk, data, data, withNoise)
 	b.startBare(disk)

@@ -74,7 +74,7 @@ func (b *bench) leastOfRsync() int64 {
 		cmp "$1" "$2.updated" >&2
 		awk '/^Total bytes (sent|received)/ {bytes += $4} END {print bytes}' /run/rsync-stats`
 	choices := []string{""}
-	for _, blockSize := range []int{1024, 2048, 4096, 8192} {
+	for _, blockSize := range []int{2 << 10, 4 << 10, 8 << 10, 16 << 10, 32 << 10} {
 		choices = append(choices, fmt.Sprint("--compress-choice=zstd --compress-level=19 --block-size=", blockSize))
 	}
 	var totals []int64

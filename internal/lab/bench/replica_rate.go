@@ -34,6 +34,9 @@ func (r replicaRun) measureRate(b *bench) {
 	b.syncReplica()
 
 	for _, load := range rateLoads {
+		// The first run of a load pays for fresh memory, and for translating the guest's code.
+		b.runLoad(replicated, load, rateLoadTime)
+		b.runLoad(plain, load, rateLoadTime)
 		var between, during []rateSample
 		// The target between rounds is close to the noise, and these samples are cheap.
 		for range 2*r.runs + 1 {
