@@ -63,9 +63,9 @@ func judgeRate(load diskLoad, when string, samples []rateSample, target float64)
 	}
 	verdict{
 		work: fmt.Sprintf("the guest's %s, %s", load, when),
-		figure: fmt.Sprintf("%.0f MB/s, %.0f%% (%.0f to %.0f)",
+		figure: fmt.Sprintf("%.1f MB/s, %.0f%% (%.0f to %.0f)",
 			median(replicated), median(shares), slices.Min(shares), slices.Max(shares)),
-		beside: fmt.Sprintf("no replica: %.0f MB/s", median(plain)),
+		beside: fmt.Sprintf("no replica: %.1f MB/s", median(plain)),
 		target: fmt.Sprintf("%.0f%%", target),
 		isMet:  median(shares) >= target,
 	}.print()
