@@ -92,7 +92,8 @@ func Parse(args []string, stdin io.Reader) (call control.HookCall, concerns bool
 	call = control.HookCall{Starting: args[1] == "prepare", IsIncoming: args[1] == "migrate", UUID: definition.UUID}
 	for _, disk := range definition.Disks {
 		if disk.Path != "" && !disk.ReadOnly && !disk.Shareable {
-			call.Disks = append(call.Disks, disk.Path)
+			// An overlay is there only for a moment, and the image beneath it is the one to track.
+			call.Disks = append(call.Disks, strings.TrimSuffix(disk.Path, domxml.OverlaySuffix))
 		}
 	}
 	return call, true

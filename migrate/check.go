@@ -16,6 +16,7 @@ func (c Courier) CheckMove(ctx context.Context, domain string) (control.Check, e
 			texts[i] = advice.ForMove(text, choice.IsStopped)
 		}
 	}
+	choice.WhyNotByReplica = advice.ForMove(choice.WhyNotByReplica, choice.IsStopped)
 	if len(choice.Obstacles) == 0 {
 		choice.Check.Flags = choice.Flags
 	}

@@ -75,6 +75,7 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 		<-hasRunner // A handoff from the journal can settle at once.
 		h.runner.Wake(uuid)
 	}
+	host.StartJob = h.startReplica
 	records := host.Journal().Load()
 	h.outgoing = source.NewService(host, records.Outgoing)
 	h.incoming = destination.NewService(host, records.Incoming)

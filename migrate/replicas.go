@@ -38,6 +38,20 @@ func (h *Host) CheckReplicas(ctx context.Context, slice time.Duration) error {
 	return store.NewService(h.local).Check(ctx, slice)
 }
 
+// startReplica does nothing for a guest that has one already.
+func (h *Host) startReplica(order control.JobOrder) error {
+	isRival := func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == order.UUID }
+	if slices.ContainsFunc(h.runner.List(), isRival) {
+		return nil
+	}
+	return h.runner.Start([]control.JobOrder{order})
+}
+
+// SweepPartials deletes what failed moves have left here, once it has expired.
+func (h *Host) SweepPartials(ctx context.Context) error {
+	return store.NewService(h.local).SweepPartials(ctx)
+}
+
 // EndBackups ends the libvirt jobs of replicas' rounds. It is for the daemon's start, after a crash, and for its end.
 func (h *Host) EndBackups(ctx context.Context) {
 	var uuids []string

@@ -103,3 +103,6 @@ func CreateImage(file *os.File, info Info) error { return image.Create(file, inf
 func MergeDown(ctx context.Context, overlay string, backing Layer, size int64) error {
 	return Key("").MergeDown(ctx, overlay, backing, size)
 }
+
+// HasBitmaps reports whether a qcow2 image that no QEMU has open has dirty bitmaps.
+func HasBitmaps(path string) bool { return image.HasBitmaps(path) }

@@ -15,6 +15,16 @@ import (
 // ReplicaDirectory is the name of a directory in which only replicas are kept.
 const ReplicaDirectory = "handoff-replicas"
 
+// IsOfReplica reports whether a path leads to one of a replica's files.
+func IsOfReplica(path string) bool {
+	resolved, err := hostfile.Resolve(path)
+	return err == nil && isInReplicaDirectory(resolved)
+}
+
+func isInReplicaDirectory(path string) bool {
+	return slices.Contains(strings.Split(path, "/"), ReplicaDirectory)
+}
+
 // Confine resolves the symlinks of a path that may not exist yet, and fails unless
 // it then lies in one of the directories. For a device, a symlink that lies
 // directly in one of them is enough, since /dev/VG/LV leads to /dev/dm-N.
@@ -26,7 +36,7 @@ func Confine(path string, directories []string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if slices.Contains(strings.Split(resolved, "/"), ReplicaDirectory) {
+	if isInReplicaDirectory(resolved) {
 		return "", fmt.Errorf("%s is among the files of replicas; copy it out with `qemu-img convert`", path)
 	}
 	for _, dir := range directories {

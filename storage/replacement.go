@@ -43,6 +43,8 @@ type DraftOptions struct {
 	Directories []Directory
 	// KeepOld has a file that is there now outlive Confirm, under another name.
 	KeepOld bool
+	// LinkTo, unless it is "", is an image that the draft is a hard link to, in place of a new one.
+	LinkTo string
 }
 
 // Draft is DraftWith for the usual options.
@@ -89,7 +91,7 @@ func (r *Replacement) create(info Info, options DraftOptions) error {
 		}
 		r.Identities.Directories = append(r.Identities.Directories, made)
 	}
-	file, err := os.OpenFile(r.Draft, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	file, err := openDraft(r.Draft, options.LinkTo)
 	if err != nil {
 		return err
 	}
@@ -98,13 +100,25 @@ func (r *Replacement) create(info Info, options DraftOptions) error {
 		return err
 	}
 	r.Inode = r.Identities.New.Inode
-	if err := image.Create(file, info); err != nil {
-		return err
+	if options.LinkTo == "" {
+		if err := image.Create(file, info); err != nil {
+			return err
+		}
 	}
 	if err := options.Owner.apply(file); err != nil {
 		return err
 	}
 	return file.Sync()
+}
+
+func openDraft(path, linkTo string) (*os.File, error) {
+	if linkTo == "" {
+		return os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	}
+	if err := os.Link(linkTo, path); err != nil {
+		return nil, err
+	}
+	return os.Open(path)
 }
 
 // Install moves the old file aside and the new one in.

@@ -105,7 +105,11 @@ func printChecks(w io.Writer, checks []control.Check) {
 		if len(check.Obstacles) > 0 {
 			verdict = "cannot"
 		}
-		row(w, fmt.Sprintf("Domain %q %s move to %s.", check.Domain, verdict, check.Peer))
+		way := ""
+		if check.IsByReplica {
+			way = ", by its replica"
+		}
+		row(w, fmt.Sprintf("Domain %q %s move to %s%s.", check.Domain, verdict, check.Peer, way))
 		remarks(w, "obstacle", check.Obstacles)
 		remarks(w, "warning", check.Warnings)
 	}

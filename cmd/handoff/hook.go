@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -13,6 +14,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/ownership"
 	"handoff/migrate"
+	"handoff/storage"
 )
 
 func hookCommand() *cobra.Command {
@@ -35,6 +37,10 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 	guests := ownership.Store(config.StateDir)
 	if call.IsIncoming {
 		return guests.NoteReturning(call.UUID)
+	}
+	if i := slices.IndexFunc(call.Disks, storage.IsOfReplica); i >= 0 && call.Starting {
+		return fmt.Errorf("%s is a file of a replica, which a guest must not write to; "+
+			"copy it out with `qemu-img convert`", call.Disks[i])
 	}
 	unsettled := migrate.CheckStart(config.StateDir, call.UUID)
 	record, _ := guests.Load(call.UUID) // If this fails, CheckStart has failed too.

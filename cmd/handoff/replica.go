@@ -123,7 +123,7 @@ func replicaDiscardCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if replica.State != control.ReplicaStopped && !isForced {
+			if replica.State != control.ReplicaStopped && replica.State != control.ReplicaPartial && !isForced {
 				return fmt.Errorf("nothing is deleted, since %s has not ended the replica, and this may be the guest's "+
 					"last copy; run `handoff replica remove` there first, or add --force", replica.Peer)
 			}

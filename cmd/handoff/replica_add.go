@@ -127,6 +127,10 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 	row(out, fmt.Sprintf("Replicating %s of domain %q to %s, in %s, every %s.",
 		strings.Join(added.Disks, ", "), domain, plan.Peer, added.Directory, span(plan.EverySeconds)))
 	row(out, outlook)
+	// A failure of the check is no failure of the replica, and `handoff check` shows it.
+	if check, _ := client.CheckMove(cmd.Context(), plan.UUID); check.WhyNotByReplica != "" {
+		added.Warnings = append(added.Warnings, check.WhyNotByReplica)
+	}
 	for _, warning := range added.Warnings {
 		row(cmd.ErrOrStderr(), "handoff: "+warning)
 	}

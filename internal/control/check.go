@@ -19,6 +19,10 @@ type Check struct {
 	Warnings  []string `json:"warnings"`
 	// Flags are those of `virsh migrate` that `handoff move` would use for a guest that runs.
 	Flags string `json:"flags,omitempty"`
+	// IsByReplica means that `handoff move` would read only what has changed since the replica's last round.
+	IsByReplica bool `json:"by_replica,omitempty"`
+	// WhyNotByReplica is one of the warnings, for a guest that has a replica there and cannot move by it.
+	WhyNotByReplica string `json:"why_not_by_replica,omitempty"`
 }
 
 // A Move is what `handoff move` did with one guest.
@@ -31,6 +35,9 @@ type Move struct {
 	Warnings []string `json:"warnings"`
 	// IsElsewhere qualifies Stayed: this move did nothing, since another has the guest or has taken it.
 	IsElsewhere bool `json:"elsewhere,omitempty"`
+
+	// IsByReplica means that the disks came from the guest's replica, or from what a failed move had delivered.
+	IsByReplica bool `json:"by_replica,omitempty"`
 
 	// These are absent if no handoff began. A guest that is shut off has no flags and no downtime.
 	Flags           string  `json:"flags,omitempty"`

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"handoff/internal/link"
+	"handoff/internal/retention"
 )
 
 // A JobKind is the command whose work a job does.
@@ -57,6 +58,8 @@ type JobOrder struct {
 	Excluded []string `json:"excluded,omitempty"`
 	// Quiesces has a replica freeze the guest's file systems for each point.
 	Quiesces bool `json:"quiesce,omitempty"`
+	// Turn is absent unless a replica has turned round with a move, and so has yet to be added at its peer.
+	Turn *Turn `json:"turn,omitempty"`
 	// Limit is in bits a second, and replaces the configured limits. 0 is none.
 	Limit        *float64 `json:"bandwidth_limit,omitempty"`
 	RetrySeconds float64  `json:"retry_seconds,omitempty"`
@@ -64,6 +67,13 @@ type JobOrder struct {
 	// AtOnce is how many jobs of the batch may run together, or 0 to go by the link.
 	AtOnce     int  `json:"parallel,omitempty"`
 	IsDetached bool `json:"detached,omitempty"`
+}
+
+// A Turn is how a replica begins at the host that its guest has left.
+type Turn struct {
+	// Handoff is the one by which the guest has come from there.
+	Handoff string           `json:"handoff"`
+	Keep    retention.Policy `json:"keep"`
 }
 
 // IsLasting reports whether the job outlasts its command, and a restart of the daemon.

@@ -19,6 +19,8 @@ const (
 	ReplicaPaused ReplicaState = "paused"
 	// ReplicaStopped means that its source has said that no more rounds will come.
 	ReplicaStopped ReplicaState = "stopped"
+	// ReplicaPartial is no replica that anyone has asked for, but what a failed move has delivered.
+	ReplicaPartial ReplicaState = "partial"
 )
 
 // A Replica is a copy of a guest's disks at a peer, as either host sees it.

@@ -32,6 +32,15 @@ const (
 	Merged      Point = "merged"       // it has merged two layers, and has not given the result its name
 )
 
+// The further points of a move by a replica, in their order.
+const (
+	Overlaid       Point = "overlaid"        // the source's guest writes to overlays
+	LastRound      Point = "last-round"      // the replica has all that lies beneath them
+	Pivoting       Point = "pivoting"        // a running guest is about to go back to its own image, on either host
+	OverlaysMerged Point = "overlays-merged" // the images have it all, and the overlays have not been removed
+	Linked         Point = "linked"          // the disks that were left are the replica, and still have their old names
+)
+
 // Socket is where a test listens. A daemon built with the tag faultpoints writes
 // each point that it reaches there, and waits until the test hangs up.
 const Socket = "/run/handoff-fault.sock"

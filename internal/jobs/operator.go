@@ -89,7 +89,8 @@ func (r *Runner) Wake(uuid string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, j := range r.open {
-		if j.UUID == uuid && j.EverySeconds > 0 && j.State == control.JobWaiting {
+		isIdle := j.State == control.JobWaiting || j.State == control.JobPaused && j.Kind == control.ReplicaKind
+		if j.UUID == uuid && j.EverySeconds > 0 && isIdle {
 			r.enter(j, control.JobQueued)
 		}
 	}

@@ -64,7 +64,7 @@ const maxDepartures = 1000
 // DropOldDepartures keeps the number of records within a bound.
 func (s Store) DropOldDepartures(records []GuestRecord) (err error) {
 	gone := slices.DeleteFunc(slices.Clone(records), func(r GuestRecord) bool {
-		return r.Departure == nil || !r.Departure.IsUndefined || r.Move != nil
+		return r.Departure == nil || !r.Departure.IsUndefined || r.Move != nil || len(r.Overlays) > 0
 	})
 	slices.SortFunc(gone, func(a, b GuestRecord) int { return a.Departure.Time.Compare(b.Departure.Time) })
 	for _, old := range gone[:max(0, len(gone)-maxDepartures)] {

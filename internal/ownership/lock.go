@@ -24,6 +24,7 @@ const (
 	balloonByte        // held by the process that has turned on its balloon's polling
 	backupByte         // held during a backup of Handoff's, or to keep one from beginning
 	freezeByte         // held by the process that has frozen its file systems
+	mergeByte          // held while its overlays are merged
 	bytesPerGuest
 )
 

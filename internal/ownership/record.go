@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"handoff/internal/control"
 	"handoff/internal/durable"
 	"handoff/internal/virt/domxml"
 )
@@ -33,6 +34,10 @@ type GuestRecord struct {
 	Move *Move `json:"move,omitempty"`
 	// Departure is absent unless the guest has left, and has not been here since.
 	Departure *Departure `json:"departure,omitempty"`
+	// Overlays are those that its disks have from a move by a replica.
+	Overlays []Overlay `json:"overlays,omitempty"`
+	// Replica is the job that is to be started, once a guest that has come to its replica's host has no overlays.
+	Replica *control.JobOrder `json:"replica,omitempty"`
 	// PollsBalloon means that we have turned on the polling of the guest's balloon.
 	PollsBalloon bool `json:"polls_balloon,omitempty"`
 	// Freeze is absent unless the guest's file systems may be frozen by us.
@@ -54,6 +59,9 @@ func (GuestRecord) FormatVersion() int { return 1 }
 
 // IsEmpty reports whether there is nothing to say of the guest.
 func (r GuestRecord) IsEmpty() bool {
+	if len(r.Overlays) > 0 || r.Replica != nil {
+		return false
+	}
 	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon && r.Freeze == nil
 }
 

@@ -16,6 +16,9 @@ import (
 type Node struct {
 	Name    string   `json:"node-name"`
 	Bitmaps []Bitmap `json:"dirty-bitmaps"`
+	// File is the path of its image, and Driver its format or its protocol.
+	File   string `json:"file"`
+	Driver string `json:"drv"`
 
 	domain Domain
 }
@@ -24,6 +27,8 @@ type Node struct {
 type Bitmap struct {
 	Name        string `json:"name"`
 	IsRecording bool   `json:"recording"`
+	// DirtyBytes is how much it has marked.
+	DirtyBytes int64 `json:"count"`
 }
 
 type monitorResult interface {
@@ -81,7 +86,37 @@ func (d Domain) AllNodes() ([]Node, error) {
 
 // IsRecording reports whether the node had such a bitmap when it was listed.
 func (n Node) IsRecording(bitmap string) bool {
-	return slices.Contains(n.Bitmaps, Bitmap{bitmap, true})
+	return slices.ContainsFunc(n.Bitmaps, func(b Bitmap) bool { return b.Name == bitmap && b.IsRecording })
+}
+
+// NodeOf returns the node that is a disk's top whenever this image is. libvirt may give a raw image no node but that of
+// its file.
+func (d Domain) NodeOf(image domxml.Source) (Node, error) {
+	nodes, err := d.AllNodes()
+	if err != nil {
+		return Node{}, err
+	}
+	for _, driver := range []string{image.Format, "file"} {
+		isOther := func(n Node) bool {
+			return n.File != image.Path || n.Driver != driver || !strings.HasPrefix(n.Name, "libvirt-")
+		}
+		if found := slices.DeleteFunc(slices.Clone(nodes), isOther); len(found) == 1 {
+			return found[0], nil
+		} else if len(found) > 1 || image.Format != "raw" {
+			break
+		}
+	}
+	return Node{}, fmt.Errorf("QEMU does not have one node for %s", image.Path)
+}
+
+// Granularity keeps a bitmap under 8 MiB up to a disk of 4 TiB.
+func Granularity(size int64) int64 {
+	const mostBits, finest, coarsest = 64 << 20, 4 << 10, 64 << 10
+	unit := int64(finest)
+	for size/unit > mostBits && unit < coarsest {
+		unit *= 2
+	}
+	return unit
 }
 
 func (n Node) do(name string, arguments monitorArguments) error {

@@ -32,6 +32,9 @@ func (d *Daemon) sweepCaches() {
 	if err := d.caches.Sweep(settings.CacheQuota.Bytes, settings.CacheExpiry.Duration); err != nil {
 		d.log.WithError(err).Warn("could not drop an old cache")
 	}
+	if err := d.host.SweepPartials(d.ctx); err != nil {
+		d.log.WithError(err).Warn("could not delete what a failed move has left")
+	}
 	d.catalog.SweepDeliveries(settings.CacheExpiry.Duration)
 }
 

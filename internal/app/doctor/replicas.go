@@ -26,7 +26,7 @@ func (e *exam) replicas(all []control.Replica) {
 			e.note(Problem, "replica", found, r.Problem)
 		case r.State == control.ReplicaPaused:
 			e.note(Advice, "replica", found, "run `handoff replica resume "+r.Domain+"`")
-		case r.State == control.ReplicaStopped:
+		case r.State == control.ReplicaStopped || r.State == control.ReplicaPartial:
 			e.note(Advice, "replica", found, "if it is no longer needed, `handoff replica discard "+r.Domain+"` deletes it")
 		case r.IsLate():
 			e.note(Problem, "replica", found, cmp.Or(r.Problem, "see `handoff replica list` on the guest's host"))

@@ -30,6 +30,21 @@ func EditDisks(document string, edits []DiskEdit) (string, error) {
 	if len(edits) == 0 {
 		return document, nil
 	}
+	return rewriteDisks(document, func(element *libvirtxml.DomainDisk, disk Disk) (isChanged bool, err error) {
+		i := slices.IndexFunc(edits, func(e DiskEdit) bool {
+			return (e.Target == "" || e.Target == disk.Target) && e.Former.IsAt(disk.Source)
+		})
+		if i >= 0 {
+			edits[i].apply(element)
+		}
+		return i >= 0, nil
+	})
+}
+
+// A diskRewriter may change the element of a drive that has something in it.
+type diskRewriter func(*libvirtxml.DomainDisk, Disk) (isChanged bool, err error)
+
+func rewriteDisks(document string, rewrite diskRewriter) (string, error) {
 	elements, err := xmltree.Find(document)
 	if err != nil {
 		return "", err
@@ -39,7 +54,7 @@ func EditDisks(document string, edits []DiskEdit) (string, error) {
 		if !e.IsDevice("disk") {
 			continue
 		}
-		edited, err := editDisk(e.Whole.In(document), edits)
+		edited, err := rewriteDisk(e.Whole.In(document), rewrite)
 		if err != nil {
 			return "", fmt.Errorf("edit the domain's XML: %w", err)
 		}
@@ -48,19 +63,18 @@ func EditDisks(document string, edits []DiskEdit) (string, error) {
 	return xmltree.Replace(document, replacements), nil
 }
 
-func editDisk(text string, edits []DiskEdit) (string, error) {
+func rewriteDisk(text string, rewrite diskRewriter) (string, error) {
 	var element libvirtxml.DomainDisk
 	if err := element.Unmarshal(text); err != nil {
 		return "", err
 	}
-	disk, loaded := parseDisk(element)
-	i := slices.IndexFunc(edits, func(e DiskEdit) bool {
-		return loaded && (e.Target == "" || e.Target == disk.Target) && e.Former.IsAt(disk.Source)
-	})
-	if i < 0 {
+	disk, isLoaded := parseDisk(element)
+	if !isLoaded {
 		return text, nil
 	}
-	edits[i].apply(&element)
+	if isChanged, err := rewrite(&element, disk); err != nil || !isChanged {
+		return text, err
+	}
 	return element.Marshal()
 }
 

@@ -34,6 +34,7 @@ func (s *Settlement) Adopt() error {
 			s.Progress.Log.WithField("path", replacement.Aside).Info("kept the file that was in the disk's place")
 		}
 	}
+	s.dropPartial()
 	s.refreshPools()
 	if err := s.unlessGivenUp(s.adoptRecords()); err != nil {
 		return err
@@ -57,6 +58,7 @@ func (s *Settlement) noteArrived() error {
 	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.GuestRecord) {
 		record.Departure = nil
 		record.Move = nil
+		s.noteReplica(record)
 	})
 	if err != nil {
 		return err

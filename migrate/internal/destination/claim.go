@@ -1,6 +1,7 @@
 package destination
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -32,6 +33,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		FilledInPlace:  t.disks.FilledInPlace(),
 	}
 	record.NoteKey(t.host.Settings().Config)
+	t.noteReplica(&record)
 	if err := t.lockGuest(); err != nil {
 		return err
 	}
@@ -57,6 +59,11 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 	go t.heartbeat()
 	if err := t.settlement.start(t.disks.Paths()); err != nil {
 		return fmt.Errorf("take room for the handoff's records: %w", err)
+	}
+	if t.isByReplica() {
+		if err := t.replicas().OpenToQEMU(t.ctx, handoff.UUID, t.guest.request.Point); err != nil {
+			return err
+		}
 	}
 	record.Replacements, err = t.disks.Draft()
 	if err != nil {
@@ -85,7 +92,7 @@ func (t *transfer) lockGuest() error {
 		<-t.ended.Done()
 		lock.Release()
 	}()
-	return t.service.journal.CheckReturn(t.guest.UUID)
+	return cmp.Or(t.service.journal.CheckReturn(t.guest.UUID), t.host.CheckNoOverlays(t.guest.UUID))
 }
 
 // findSharedFiles lists what the copy will use in place. libvirt never relabels what is read-only.

@@ -11,6 +11,7 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/qemuproc"
+	"handoff/migrate/internal/replica/store"
 	"handoff/migrate/internal/sharedfiles"
 )
 
@@ -74,6 +75,10 @@ func (s *Settlement) restoreDisks() error {
 		}
 	}
 	s.noteHalfCopies()
+	s.keepPartial()
+	if len(s.record.Overlays) > 0 {
+		store.NewService(s.Host).CloseToQEMU(s.UUID)
+	}
 	var failures []error
 	for _, r := range slices.Backward(s.record.Replacements) {
 		if s.transfer == nil || !s.transfer.neverWrote(r) {

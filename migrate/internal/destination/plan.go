@@ -12,6 +12,7 @@ import (
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/store"
 	"handoff/migrate/rpc"
 	"handoff/storage"
 )
@@ -36,6 +37,8 @@ type guest struct {
 	isStopped bool
 	// records have this host's names.
 	records domxml.Records
+	// replica is nil unless it has one here, or a failed move has left a partial one.
+	replica *store.Copy
 	// mayPostCopy means that the source may come to a point from which it cannot go back.
 	mayPostCopy bool
 }
@@ -131,7 +134,8 @@ func (t *transfer) plan(request *protocol.PlanRequest) (reply protocol.Reply, er
 	for _, l := range t.disks.Layers() {
 		reply.Plans = append(reply.Plans, l.LayerPlan)
 	}
-	reply.Warnings = t.guest.warnings
+	t.warnOfPoints()
+	reply.Warnings, reply.HasPartial = t.guest.warnings, t.guest.hasPartial()
 	t.isAgreed = len(obstacles) == 0 && !request.IsCheck
 	if !t.link.extensions.Has(protocol.AnyDisk) {
 		return reply, obstacles.Err()
@@ -158,15 +162,17 @@ func (t *transfer) findObstacles() (obstacles plan.Obstacles, err error) {
 	} else {
 		obstacles.Add(t.service.journal.CheckRoom())
 	}
-	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.planTether())
+	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.host.CheckNoOverlays(t.guest.UUID), t.planTether())
 	here, err := t.queryLibvirt()
 	if err != nil {
 		return nil, err
 	}
 	obstacles = append(obstacles, here...)
+	t.guest.replica = t.replicas().CopyOf(t.link.peer, t.guest.UUID)
 	guest := plan.Guest{
 		Definition: t.guest.Definition, Disks: request.Disks, FullCopy: t.guest.migration.Flags.Has(rpc.CopyAll),
 		Neighbours: t.guest.neighbours, Map: t.guest.renamer.Map, IsStopped: t.guest.isStopped,
+		Replica: t.guest.replica, Point: request.Point, IsCheck: request.IsCheck, Reclaimable: t.replicas().Reclaimable(),
 	}
 	if t.guest.isStopped {
 		t.planner.Directories = slices.Concat(t.planner.Directories, t.guest.StateDirectories())

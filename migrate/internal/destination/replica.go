@@ -1,21 +1,34 @@
 package destination
 
 import (
+	"fmt"
+	"slices"
+	"time"
+
 	"handoff/internal/control"
+	"handoff/internal/jobs"
+	"handoff/internal/owned"
+	"handoff/internal/ownership"
+	"handoff/migrate/internal/journal"
+	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/store"
+	"handoff/storage"
 )
 
 // answerReplica passes a request on to the store of replicas.
 func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Reply, error) {
 	replicas, ctx := store.NewService(s.service.host), s.link.Context()
+	if err := s.renameImages(request); err != nil {
+		return protocol.Reply{}, err
+	}
 	switch {
 	case s.round != nil:
 		return s.round.Answer(request)
 	case request.Add != nil:
 		return replicas.Add(ctx, s.link.peer, request.UUID, request.Add)
 	case request.Stop != nil:
-		return protocol.Reply{}, replicas.Stop(ctx, s.link.peer, request.UUID)
+		return protocol.Reply{}, replicas.Stop(ctx, s.link.peer, request.UUID, *request.Stop)
 	case request.Begin != nil:
 		s.round = replicas.NewReceiver(s.link.Session)
 		order := control.JobOrder{Kind: control.ReplicaKind, Name: request.Begin.Name, UUID: request.UUID}
@@ -23,4 +36,111 @@ func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Repl
 		return s.round.Begin(s.link.peer, request.UUID, request.Begin)
 	}
 	return protocol.Reply{}, errOutOfTurn
+}
+
+// renameImages gives a request's images the paths that a handoff would give them.
+func (s *session) renameImages(request *protocol.ReplicaRequest) error {
+	var disks []protocol.ReplicaDisk
+	if request.Add != nil {
+		disks = request.Add.Disks
+	} else if request.Begin != nil {
+		disks = request.Begin.Disks
+	}
+	renamer, err := plan.NewRenamer(s.service.host, s.link.peer, protocol.Naming{Map: request.Map})
+	if err != nil {
+		return err
+	}
+	for _, disk := range disks {
+		for _, image := range []*storage.Info{disk.Image, disk.Template} {
+			if image != nil {
+				image.Path = renamer.Map.Path(image.Path)
+			}
+		}
+	}
+	return nil
+}
+
+func (t *transfer) replicas() *store.Service { return store.NewService(t.host) }
+
+func (t *transfer) isByReplica() bool { return len(t.disks.Stacks()) > 0 }
+
+// hasPartial reports whether a move could go on from the images that a failed one has left.
+func (g *guest) hasPartial() bool {
+	return g.replica != nil && g.replica.IsPartial && g.replica.IsOwners && len(g.replica.Disks) > 0
+}
+
+// hasReplica is false for a partial one.
+func (g *guest) hasReplica() bool { return g.replica != nil && !g.replica.IsPartial }
+
+// warnOfPoints tells an operator before the move what it will cost.
+func (t *transfer) warnOfPoints() {
+	if t.isByReplica() && t.guest.hasReplica() && t.guest.replica.Points > 1 {
+		t.guest.warnings = append(t.guest.warnings, fmt.Sprintf("once the guest has moved, its replica's %d points at "+
+			"the destination are merged into its disks, and the older ones are gone", t.guest.replica.Points))
+	}
+}
+
+// makeRoom deletes what failed moves have left, where the guest's disks need that.
+func (t *transfer) makeRoom() error {
+	lacksRoom := func(fileSystem uint64) bool { return plan.LacksSpace(t.disks.Layers(), fileSystem) }
+	return t.replicas().MakeRoom(t.ctx, t.guest.UUID, lacksRoom)
+}
+
+// olderCopies lists the files in which the source may look up the disks' blocks. A move by the replica has none, since
+// indexing them would take as long as reading the disks.
+func (t *transfer) olderCopies() []string {
+	if t.guest.replica == nil || t.isByReplica() {
+		return nil
+	}
+	return t.guest.replica.Files
+}
+
+// noteReplica adds to a handoff's record what is to become of the replica, on either outcome.
+func (t *transfer) noteReplica(record *journal.Incoming) {
+	request, bitmap := t.guest.request, ""
+	if request.Replica != nil && t.guest.hasReplica() && t.guest.replica.IsOwners {
+		const shortestInterval = 30 * time.Second
+		turned := *request.Replica
+		turned.ID, turned.Batch, turned.Kind, turned.IsDetached = jobs.NewID(), jobs.NewID(), control.ReplicaKind, true
+		turned.Name, turned.UUID = record.Domain, record.UUID
+		turned.Peer, turned.PeerKey = record.Peer, record.PeerKey
+		turned.EverySeconds = max(turned.EverySeconds, shortestInterval.Seconds())
+		turned.Turn = &control.Turn{Handoff: record.ID, Keep: t.guest.replica.Keep}
+		record.Replica = &turned
+		bitmap = protocol.BitmapPrefix + record.ID
+	}
+	record.Overlays = t.disks.Overlays(bitmap)
+	if request.KeepsPartial && !t.isByReplica() {
+		record.Partial = t.disks.PartialFiles()
+	}
+}
+
+// keepPartial comes before the handoff's files are removed. It takes only those that will be.
+func (s *Settlement) keepPartial() {
+	if len(s.record.Partial) == 0 {
+		return
+	}
+	files := slices.DeleteFunc(slices.Clone(s.record.Partial), func(file journal.PartialFile) bool {
+		now, err := owned.Identify(file.Path)
+		isOurs := func(r storage.Replacement) bool { return r.Path == file.Path && r.Identities.New.IsAt(r.Path) }
+		return err != nil || now.Modified > s.custody.Until.UnixNano() || !slices.ContainsFunc(s.record.Replacements, isOurs)
+	})
+	if err := store.NewService(s.Host).KeepPartial(s.Host.Lifetime, s.record.Handoff, files); err != nil {
+		s.Progress.Warn("what has arrived of the disks is not kept for the next move: " + err.Error())
+	}
+}
+
+// dropPartial is for a guest that has come otherwise than by what a failed move had left.
+func (s *Settlement) dropPartial() {
+	if len(s.record.Overlays) == 0 {
+		_ = store.NewService(s.Host).RemovePartial(s.Host.Lifetime, s.UUID) // It expires otherwise.
+	}
+}
+
+// noteReplica leaves it to the guest's record to have the overlays merged, and the replica turned round.
+func (s *Settlement) noteReplica(record *ownership.GuestRecord) {
+	if len(record.Overlays) == 0 {
+		record.Overlays = s.record.Overlays
+	}
+	record.Replica = s.record.Replica
 }

@@ -167,6 +167,9 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 		return tlsproxy.Sign(host.Settings().Config, request.Sign)
 	case request.Settle != nil:
 		reply, err := s.settle(*request.Settle)
+		if kept := store.NewService(host).DescribePartial(request.Settle.ID); kept != "" {
+			reply.Warnings = []string{kept}
+		}
 		reply.Scripts = notify.ResultFor(host, s.link.peer, request.Settle.ID)
 		return reply, err
 	case request.ScriptsOf != nil:

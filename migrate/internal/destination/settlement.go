@@ -213,5 +213,6 @@ func (s *Settlement) Save(state commit.DestinationState) error {
 // Forget implements commit.DestinationWorld.
 func (s *Settlement) Forget() error {
 	s.remember()
+	defer s.Host.Settled.Raise()
 	return s.service.unsettled.Forget(&s.Handoff, s.record, s.machine.Outcome)
 }

@@ -128,7 +128,9 @@ func (t *transfer) takeStored(m *rpc.Migration) error {
 			return errors.Join(obstacles...)
 		}
 	}
-	return nil
+	edited, err = domxml.WithOverlays(edited, t.disks.Stacks())
+	m.Cookie = []byte(edited)
+	return err
 }
 
 // confine checks every image that a definition names, by path or by pool.

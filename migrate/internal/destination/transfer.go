@@ -136,12 +136,15 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	if err := t.applyPlan(request); err != nil {
 		return reply, err
 	}
+	if err := t.makeRoom(); err != nil {
+		return reply, err
+	}
 	free, err := plan.SpaceLeft(t.host.StateDir, t.disks.Layers())
 	if err != nil {
 		return reply, err
 	}
 	// This comes before the claim, which moves aside the disks that the guest left here.
-	t.cache = t.host.OpenGuestCache(t.cacheOwner(), free)
+	t.cache = t.openCache(free)
 	if err := t.claim(handoff); err != nil {
 		return reply, err
 	}
@@ -162,7 +165,7 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	}
 	if hasLookups {
 		decoder.OpenDedupSources(pipeline.LookupScope{
-			UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours,
+			UUID: t.guest.UUID, Paths: t.disks.Paths(), Neighbours: t.guest.neighbours, Files: t.olderCopies(),
 		})
 	}
 	decoder.Answer(&reply)
@@ -173,6 +176,14 @@ func (t *transfer) prepare(request *protocol.PrepareRequest) (reply protocol.Rep
 	go t.decode(decoder)
 	t.settlement.Progress.Advance(control.Copying)
 	return reply, err
+}
+
+// openCache gives the cache of a guest with a replica no room, since that is the one place for its disks' blocks.
+func (t *transfer) openCache(free int64) *storage.Cache {
+	if t.guest.hasReplica() {
+		free = 0
+	}
+	return t.host.OpenGuestCache(t.cacheOwner(), free)
 }
 
 // cacheOwner goes by the source's disks too, since --xml may give the guest others here.
@@ -188,6 +199,10 @@ func (t *transfer) cacheOwner() local.CacheOwner {
 
 func (t *transfer) applyPlan(request *protocol.PrepareRequest) error {
 	xml, err := domxml.EditDisks(t.guest.migration.Get(rpc.DomainXML), t.disks.Edits())
+	if err != nil {
+		return err
+	}
+	xml, err = domxml.WithOverlays(xml, t.disks.Stacks())
 	if err != nil {
 		return err
 	}

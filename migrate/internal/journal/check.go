@@ -3,9 +3,11 @@ package journal
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
+	"handoff/internal/ownership"
 	"handoff/migrate/commit"
 	"handoff/storage"
 )
@@ -51,7 +53,15 @@ func (j Journal) CheckStart(uuid string) error {
 			return record.unsettled()
 		}
 	}
+	if j.guests().IsMerging(uuid) {
+		return fmt.Errorf("%w; try again in a moment", ownership.ErrHasOverlays)
+	}
 	return j.checkAllReadable(contents, uuid, true)
+}
+
+// IsArriving reports whether an incoming handoff may still need the guest's files to stay as they are.
+func (j Journal) IsArriving(uuid string) bool {
+	return slices.ContainsFunc(j.Load().Incoming, func(r Incoming) bool { return r.UUID == uuid && !r.State.Done })
 }
 
 // CheckDeparture fails unless the journal lets this host send a guest on. A guest that runs here is evidently the

@@ -12,6 +12,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"handoff/internal/config"
+	"handoff/internal/control"
 	"handoff/internal/link"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
@@ -127,6 +128,20 @@ type Incoming struct {
 	SharedFiles []sharedfiles.File `json:"borrowed,omitempty"`
 	// FilledInPlace are the targets that an operator prepared. A failure leaves them as they are.
 	FilledInPlace []string `json:"filled_in_place,omitempty"`
+
+	// Overlays are those of the disks that come from the replica.
+	Overlays []ownership.Overlay `json:"overlays,omitempty"`
+	// Replica is the job that is to keep a replica at the source, once the guest has come.
+	Replica *control.JobOrder `json:"replica,omitempty"`
+	// Partial are the files that a failure keeps for the next move.
+	Partial []PartialFile `json:"partial,omitempty"`
+}
+
+// A PartialFile is one that a move is filling.
+type PartialFile struct {
+	storage.Layer
+	// Target is "" unless the file is an image of that disk at every moment.
+	Target string `json:"target,omitempty"`
 }
 
 // FormatVersion implements durable.Versioned.

@@ -38,7 +38,40 @@ func (h *Host) CheckIdle(uuid string) error {
 	if h.Guests().IsLocked(uuid) {
 		return ownership.ErrLocked
 	}
+	if err := h.CheckNoOverlays(uuid); err != nil {
+		return err
+	}
 	return h.Journal().CheckDeparture(uuid, true)
+}
+
+// CheckNoOverlays fails until those of a guest's last move have been merged.
+func (h *Host) CheckNoOverlays(uuid string) error {
+	record, _ := h.Guests().Load(uuid) // The journal's checks report a record that cannot be read.
+	if len(record.Overlays) > 0 {
+		return ownership.ErrHasOverlays
+	}
+	return nil
+}
+
+// ReplicaOn returns the job that keeps a guest's replica at a peer, or nil.
+func (h *Host) ReplicaOn(peer, uuid string) *control.Job {
+	open, _ := h.History().Open() // The status lists the records that cannot be read.
+	for _, job := range open {
+		isThere := ownership.Peer{Name: job.Peer, Key: job.PeerKey}.NameIn(h.Settings().Config) == peer
+		if job.Kind == control.ReplicaKind && job.UUID == uuid && isThere {
+			return &job
+		}
+	}
+	return nil
+}
+
+// A Point is one of a replica that has a guest's disks as they are now, or as they are beneath their overlays.
+type Point struct {
+	// ID is "" for a check.
+	ID      string
+	Targets []string
+	// CheckUnchanged is for a guest that is shut off. It fails if the point no longer has its disks.
+	CheckUnchanged func() error
 }
 
 // IsElsewhere reports whether a refusal means that another move has the guest, or has taken it.

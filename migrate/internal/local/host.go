@@ -40,6 +40,8 @@ type Host struct {
 	Settled syncx.Signal
 	// Departed, if not nil, is called with the UUID of each guest whose move has settled.
 	Departed func(uuid string)
+	// StartJob is nil in a command.
+	StartJob func(control.JobOrder) error
 	Pushes   Pushes
 	// Arrivals are the warmings and pushes that peers are sending.
 	Arrivals jobs.Incoming

@@ -20,6 +20,15 @@ const maxHosts = 16
 
 // Answer tells the named peer where a guest is, as far as this host can find out.
 func (f Finder) Answer(ctx context.Context, peer string, request protocol.LocateRequest) (protocol.Location, error) {
+	location, err := f.locate(ctx, peer, request)
+	if len(location.Via) == 0 {
+		record, _ := f.guests().Load(request.UUID) // One that cannot be read names no overlay.
+		location.HasOverlays = len(record.Overlays) > 0
+	}
+	return location, err
+}
+
+func (f Finder) locate(ctx context.Context, peer string, request protocol.LocateRequest) (protocol.Location, error) {
 	if len(request.Asked) > maxHosts {
 		return protocol.Location{}, fmt.Errorf("the guest has been followed through %d hosts", maxHosts)
 	}

@@ -187,6 +187,8 @@ func (w *world) migrate(_, uri string, flags rpc.Flags) error {
 	return w.migration()
 }
 
+func (*world) UsePoint(local.Point) {}
+
 func (w *world) MoveStopped(call control.MoveCall) error {
 	w.stopped = call
 	return w.migration()

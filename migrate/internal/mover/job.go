@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"handoff/internal/config"
@@ -15,6 +16,7 @@ import (
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/preflight"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/round"
 )
 
 // A job moves one guest.
@@ -31,6 +33,9 @@ type job struct {
 	// lock is nil until the job has the guest.
 	lock   *ownership.Lock
 	choice preflight.Choice
+	// rounds is nil unless the guest moves by its replica, and limit unless the operator has given one.
+	rounds atomic.Pointer[round.Move]
+	limit  atomic.Pointer[int64]
 	// isRepeat means that it is not the first try at this move.
 	isRepeat bool
 	// hasAskedToSend means that it has got as far as the migration.
@@ -58,9 +63,16 @@ func (j *job) run() {
 	if err == nil {
 		err = j.check()
 	}
+	began := time.Now()
+	if err == nil {
+		err = j.catchUp()
+	}
 	isJournalled := false
 	if err == nil {
 		isJournalled, err = j.journal()
+	}
+	if err == nil {
+		err = j.finishRounds()
 	}
 	if err == nil {
 		j.hasAskedToSend = true
@@ -68,6 +80,7 @@ func (j *job) run() {
 	}
 	j.ending = j.handoff.End(j.host.Lifetime)
 	j.setOutcome(err)
+	j.addRounds(began)
 	if !isJournalled {
 		return
 	}
@@ -75,6 +88,7 @@ func (j *job) run() {
 	if err != nil && !errors.Is(err, errNotSettled) {
 		j.result.Warnings = append(j.result.Warnings, err.Error())
 	}
+	j.awaitMerges()
 }
 
 // own finds the guest, and takes its lock.
@@ -122,6 +136,13 @@ func (j *job) check() error {
 	}
 	// A command that was killed may have left the balloon polled, and that setting would migrate with the guest.
 	_ = j.service.stopPolling(j.ctx, j.guest.uuid) // A failure is no reason to keep the guest here.
+	if err := j.awaitReplica(); err != nil {
+		return err
+	}
+	return j.choose()
+}
+
+func (j *job) choose() (err error) {
 	j.choice, err = j.service.libvirt.choose(j.ctx, j.Peer, j.guest.uuid)
 	if err != nil {
 		return err

@@ -28,6 +28,9 @@ func (j *job) setOutcome(err error) {
 	for _, warning := range report.Warnings {
 		move.Warnings = append(move.Warnings, advice.ForMove(warning, j.choice.IsStopped))
 	}
+	if why := j.choice.WhyNotByReplica; why != "" {
+		move.Warnings = append(move.Warnings, advice.ForMove(why, j.choice.IsStopped))
+	}
 	switch {
 	case ending.Outcome == commit.Stay:
 		fallback := errors.New("libvirt did not hand the guest to Handoff")

@@ -11,6 +11,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/migrate/internal/replica/freeze"
+	"handoff/migrate/internal/replica/overlays"
 )
 
 const (
@@ -66,6 +67,12 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 		if record.Move != nil {
 			err = errors.Join(err, s.ifIdle(ctx, record.UUID, s.endMove))
 		}
+		if len(record.Overlays) > 0 {
+			err = errors.Join(err, s.mergeOverlays(ctx, record.UUID))
+		}
+		if record.Replica != nil {
+			err = errors.Join(err, s.turnReplica(record.UUID))
+		}
 		if record.Departure != nil && record.Departure.MayBeBack {
 			err = errors.Join(err, s.ifIdle(ctx, record.UUID, s.noteIfBack))
 		}
@@ -76,6 +83,15 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 	err = errors.Join(err, guests.DropOldDepartures(records))
 	endIfIdle := func(uuid string) error { return s.ifIdle(ctx, uuid, s.endMove) }
 	return errors.Join(err, s.host.SavedSnapshots().ForEach(endIfIdle))
+}
+
+// mergeOverlays leaves what is still under way to the next round.
+func (s *Service) mergeOverlays(ctx context.Context, uuid string) error {
+	if err := overlays.Merge(ctx, s.host, uuid); !errors.Is(err, ownership.ErrHasOverlays) {
+		return err
+	}
+	time.AfterFunc(retryEvery, s.host.Settled.Raise)
+	return nil
 }
 
 // ifIdle calls act with a guest's lock, unless something else has that or a handoff has yet to settle.

@@ -4,6 +4,7 @@
 //	try.go       a job as one try of package jobs, and whether its failure may pass
 //	pace.go      whether a link has room for several guests at once
 //	job.go       the job: it takes the guest's lock, checks, journals, and calls libvirt as `virsh migrate` does
+//	replica.go   the further steps of a move by the guest's replica
 //	outcome.go   what became of the guest
 //	put_back.go  what a job has changed for a while is put back, by the job or after a crash
 package mover
@@ -25,6 +26,8 @@ type Handoff interface {
 	// Abort returns nil only if the guest is sure to stay.
 	Abort(cause error) error
 	SetLimit(bytesPerSecond int64)
+	// UsePoint has the handoff take the disks from the guest's replica.
+	UsePoint(local.Point)
 	// Progress returns nil until the handoff has begun.
 	Progress() *control.Transfer
 	End(context.Context) local.Ending
@@ -36,6 +39,9 @@ type Service struct {
 	libvirt hypervisor
 	// expect returns the handoff that a migration with this job's ID in its URI is to be.
 	expect func(id string) Handoff
+
+	// turning is held while a replica's job is started.
+	turning sync.Mutex
 
 	mu   sync.Mutex
 	jobs []*job

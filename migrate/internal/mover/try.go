@@ -33,9 +33,27 @@ func (s *Service) NewTry(ordered control.Job, peer string) jobs.Try {
 // A try implements jobs.Try.
 type try struct{ *job }
 
-func (t try) Stop(cause error) error      { return t.abort(cause) }
-func (t try) SetLimit(limit int64)        { t.handoff.SetLimit(limit) }
-func (t try) Transfer() *control.Transfer { return t.handoff.Progress() }
+func (t try) Stop(cause error) error { return t.abort(cause) }
+
+func (t try) SetLimit(limit int64) {
+	t.limit.Store(&limit)
+	t.handoff.SetLimit(limit)
+	if rounds := t.rounds.Load(); rounds != nil {
+		rounds.SetLimit(limit)
+	}
+}
+
+func (t try) Transfer() *control.Transfer {
+	transfer, rounds := t.handoff.Progress(), t.rounds.Load()
+	switch {
+	case rounds == nil:
+	case transfer == nil:
+		return rounds.Transfer()
+	default:
+		transfer.SentBytes += rounds.SentBytes()
+	}
+	return transfer
+}
 
 func (t try) Run() jobs.Result {
 	t.run()
@@ -86,7 +104,8 @@ func isAbort(cause error) bool {
 // isLasting is false of an obstacle that goes away by itself, on either host.
 func isLasting(obstacle string) bool {
 	return !mentions(obstacle,
-		ownership.ErrLocked, journal.ErrUnsettled, preflight.ErrBusy, virt.ErrLost, virt.ErrSilent, virt.ErrDown)
+		ownership.ErrLocked, ownership.ErrHasOverlays, journal.ErrUnsettled, preflight.ErrBusy,
+		virt.ErrLost, virt.ErrSilent, virt.ErrDown)
 }
 
 func mentions(text string, causes ...error) bool {

@@ -14,7 +14,7 @@ import (
 )
 
 func (n *Negotiation) describeDisks(ctx context.Context, survey *plan.Survey) ([]protocol.DiskOffer, error) {
-	definition, err := n.Domain.Definition()
+	definition, err := n.Domain.DefinitionWithoutOverlays()
 	if err != nil {
 		return nil, err
 	}

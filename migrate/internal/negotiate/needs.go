@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"handoff/internal/virt/domxml"
 	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/rpc"
@@ -58,6 +59,10 @@ func (n *Negotiation) hasGivenXML(needs []resource.Need) (bool, error) {
 		return false, nil
 	}
 	xml, err := n.Domain.MigratableXML()
+	if err != nil {
+		return false, err
+	}
+	xml, err = domxml.WithoutOverlays(xml)
 	if err != nil {
 		return false, err
 	}

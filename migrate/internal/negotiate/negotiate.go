@@ -42,10 +42,14 @@ type Negotiation struct {
 	IsStopped bool
 	// Records are the snapshot and checkpoint metadata that is to go with the guest.
 	Records domxml.Records
+	// Point is nil unless the guest moves by its replica.
+	Point *local.Point
 	// Obstacles are those found so far.
 	Obstacles plan.Obstacles
 	// Warnings are set by Run.
 	Warnings []string
+	// HasPartial is set by Run, if the peer has what a failed move has delivered.
+	HasPartial bool
 	// Tether is set by Run, for a guest that is to be tethered.
 	Tether *tether.DeparturePlan
 }
@@ -89,6 +93,9 @@ func (n *Negotiation) offer(ctx context.Context, survey *plan.Survey, request *p
 	if err != nil {
 		return err
 	}
+	if err := n.offerPoint(request); err != nil {
+		return err
+	}
 	if err := errors.Join(n.offerStoredDisks(ctx, survey, request), n.offerNeeds(request)); err != nil {
 		return err
 	}
@@ -115,6 +122,7 @@ func (n *Negotiation) takeNotes(reply protocol.Reply) {
 		}
 	}
 	n.Warnings = append(n.Warnings, reply.Warnings...)
+	n.HasPartial = reply.HasPartial
 }
 
 // MigrationWhenStopped stands for libvirt's Prepare, for a guest that is shut off.

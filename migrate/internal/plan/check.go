@@ -34,6 +34,9 @@ func (c Checker) Check(ctx context.Context, disk *protocol.DiskOffer, depth int,
 	if err := c.checkRelation(layer, plan); err != nil {
 		return err
 	}
+	if disk.IsInReplica {
+		return checkInReplica(disk, depth, plan)
+	}
 	if err := c.checkBitmaps(disk, depth, plan); err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/store"
 	"handoff/storage"
 )
 
@@ -20,6 +21,7 @@ import (
 //	target.go    where a writable layer goes, and what may be replaced
 //	mirror.go    what lies beneath a mirror
 //	readonly.go  ISOs and backing files
+//	replica.go   a disk that the guest's replica has
 type Planner struct {
 	Tracker   *storage.Tracker
 	Catalog   *storage.Catalog
@@ -57,6 +59,12 @@ type Guest struct {
 	Neighbours []*domxml.Definition
 	// Map is for the backing files that the definition leaves out.
 	Map peers.Map
+	// Replica is nil unless it has one here. Point is the one that the source names, unless IsCheck.
+	Replica *store.Copy
+	Point   string
+	IsCheck bool
+	// Reclaimable is the room that the handoff may free for itself, by file system.
+	Reclaimable map[uint64]int64
 }
 
 // A decision is the plan for one guest, while it is made.
@@ -112,7 +120,7 @@ func (p *Planner) Decide(ctx context.Context, guest Guest) (layers []*Layer, obs
 			obstacles = append(obstacles, err)
 		}
 	}
-	return plan.layers, append(obstacles, checkSpace(plan.layers)...)
+	return plan.layers, append(obstacles, checkSpace(plan.layers, guest.Reclaimable)...)
 }
 
 func (p *decision) decideDisk(d disk) error {
@@ -123,6 +131,12 @@ func (p *decision) decideDisk(d disk) error {
 		return decideMissing(d)
 	}
 	top := d.chain[0]
+	if d.offer.IsInReplica {
+		if err := p.decideInReplica(d); err != nil {
+			return top.explain(err)
+		}
+		return nil
+	}
 	var err error
 	if top.IsWritable() {
 		err = p.decideWritable(d)

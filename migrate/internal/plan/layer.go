@@ -6,6 +6,7 @@ import (
 	"handoff/internal/sharing"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/store"
 	"handoff/storage"
 )
 
@@ -32,6 +33,10 @@ type Layer struct {
 	// Identity is this host's device's or network disk's.
 	Identity sharing.Identity
 
+	// Replica is nil unless the layer is that one's base. Its overlay is then at OverlayPath.
+	Replica     *store.Disk
+	OverlayPath string
+
 	// stated is what the domain's XML for this host says of it, as far as that goes.
 	stated       domxml.Source
 	sourceFormat storage.Format
@@ -54,13 +59,15 @@ const (
 	UsedDevice
 	// Prepared is anything that only QEMU can write, and that an operator has made.
 	Prepared
+	// OverReplica is a new overlay over the replica's newest point.
+	OverReplica
 )
 
 // IsWritable reports whether the guest writes to the layer.
 func (l *Layer) IsWritable() bool { return l.IsTop && l.Disk.Writable }
 
 // IsDrafted reports whether a storage.Replacement puts the layer in place.
-func (l *Layer) IsDrafted() bool { return l.Action.Writes() && l.Target != Prepared }
+func (l *Layer) IsDrafted() bool { return l.Action.Writes() && l.Target != Prepared || l.IsFromReplica }
 
 // IsNetwork reports whether the layer is neither a file nor a device on this host.
 func (l *Layer) IsNetwork() bool { return l.Offer.Path == "" }

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/dustin/go-humanize"
 
@@ -19,7 +20,7 @@ func SpaceLeft(dir string, layers []*Layer) (int64, error) {
 }
 
 // checkSpace returns an obstacle for each file system that the layers do not fit.
-func checkSpace(layers []*Layer) (obstacles []error) {
+func checkSpace(layers []*Layer, reclaimable map[uint64]int64) (obstacles []error) {
 	needs, err := spaceNeeded(layers)
 	if err != nil {
 		return []error{err}
@@ -29,7 +30,7 @@ func checkSpace(layers []*Layer) (obstacles []error) {
 			continue
 		}
 		free, fileSystem, _ := storage.FreeSpace(layer.Path) // spaceNeeded has reported any error.
-		if needs[fileSystem] > free {
+		if needs[fileSystem] > free+reclaimable[fileSystem] {
 			obstacles = append(obstacles, fmt.Errorf("not enough space for disk %s (%s): "+
 				"the guest's disks need %s there, and %s is free", layer.Disk.Target, layer.Path,
 				humanize.IBytes(uint64(needs[fileSystem])), humanize.IBytes(uint64(free))))
@@ -37,6 +38,15 @@ func checkSpace(layers []*Layer) (obstacles []error) {
 		}
 	}
 	return obstacles
+}
+
+// LacksSpace reports whether the layers do not fit a file system now.
+func LacksSpace(layers []*Layer, fileSystem uint64) bool {
+	needs, _ := spaceNeeded(layers) // The plan has reported any error.
+	return slices.ContainsFunc(layers, func(l *Layer) bool {
+		free, own, err := storage.FreeSpace(l.Path)
+		return l.takesSpace() && err == nil && own == fileSystem && needs[fileSystem] > free
+	})
 }
 
 // takesSpace is false for what is filled in place, which may have its room already.

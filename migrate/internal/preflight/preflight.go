@@ -47,8 +47,11 @@ func firstUnobstructed(
 		return choice, err
 	}
 	for _, choice = range waysOf(domain, state) {
-		negotiation := &negotiate.Negotiation{Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped}
+		negotiation := &negotiate.Negotiation{
+			Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped, Point: choice.Point,
+		}
 		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
+		choice.UUID, choice.hasPartial = domain.UUID(), negotiation.HasPartial
 		if err != nil || len(choice.Obstacles) == 0 {
 			break
 		}
@@ -82,6 +85,9 @@ func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control
 }
 
 func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
+	if err := n.Host.CheckNoOverlays(n.Domain.UUID()); err != nil {
+		return err
+	}
 	if err := n.Host.CheckDeparture(ctx, n.Domain.UUID(), n.IsStopped); err != nil || n.IsStopped {
 		return err
 	}

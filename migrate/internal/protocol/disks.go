@@ -41,6 +41,10 @@ type DiskOffer struct {
 	// Layers is the image and its backing files. Without AnyDisk, a network disk has none.
 	Layers []LayerOffer `json:"layers,omitempty"`
 
+	// IsInReplica means that the point which the plan names has all of it, but for what its mirror brings. It needs
+	// Replicas.
+	IsInReplica bool `json:"in_replica,omitempty"`
+
 	// These need AnyFile.
 
 	// IsMissing means that its image is gone, and that its guest is shut off and may start without it.
@@ -136,6 +140,8 @@ type LayerPlan struct {
 	Verdict *sharing.Verdict `json:"verdict,omitempty"`
 	// Backfill has the source send what a mirror's backing files show, ahead of the mirror. It needs AnyDisk.
 	Backfill bool `json:"backfill,omitempty"`
+	// IsFromReplica comes with Mirror or Skip, for the top of a disk that is in the replica.
+	IsFromReplica bool `json:"from_replica,omitempty"`
 	// Note is for the operator.
 	Note string `json:"note,omitempty"`
 }

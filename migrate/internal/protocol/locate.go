@@ -23,6 +23,8 @@ type Location struct {
 	Via []string `json:"via,omitempty"`
 	// HasLostDisk means that the guest's QEMU has closed one of its images or, if it is shut off, that one is missing.
 	HasLostDisk bool `json:"lost_disk,omitempty"`
+	// HasOverlays means that those of a move by a replica have yet to be merged.
+	HasOverlays bool `json:"overlays,omitempty"`
 }
 
 // A Presence is what a host has of a guest.

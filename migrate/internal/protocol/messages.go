@@ -31,6 +31,7 @@ package protocol
 import (
 	"crypto"
 
+	"handoff/internal/control"
 	"handoff/internal/peers"
 	"handoff/internal/scriptlog"
 	"handoff/internal/tether"
@@ -83,8 +84,10 @@ type Reply struct {
 	Plans []LayerPlan `json:"fates,omitempty"`
 	// Obstacles refuse a plan, with AnyDisk. Without it, a Failure does.
 	Obstacles []string `json:"obstacles,omitempty"`
-	// Warnings are those of a plan that are not of one layer.
+	// Warnings are those of a plan that are not of one layer. With Settle, they say what a failure has left.
 	Warnings []string `json:"plan_warnings,omitempty"`
+	// HasPartial answers a plan, if a move could go on from what a failed one has delivered.
+	HasPartial bool `json:"partial,omitempty"`
 
 	// Libvirt is libvirt's own reply to Prepare or Finish.
 	Libvirt       []byte              `json:"libvirt,omitempty"`
@@ -137,6 +140,15 @@ type PlanRequest struct {
 	// IsStopped means that the guest is shut off. Its files then come whole, and no memory.
 	IsStopped bool           `json:"stopped,omitempty"`
 	Records   domxml.Records `json:"records,omitzero"`
+
+	// These need Replicas.
+
+	// KeepsPartial has the destination keep what it has of the disks, if the handoff fails.
+	KeepsPartial bool `json:"keeps_partial,omitempty"`
+	// Point is the ID of the one that has the disks which are in the replica. A check names none.
+	Point string `json:"point,omitempty"`
+	// Replica is the source's job that keeps a replica at the destination, which is to turn round.
+	Replica *control.JobOrder `json:"replica,omitempty"`
 }
 
 // Naming is what the destination needs to give a guest its own names for paths and networks.

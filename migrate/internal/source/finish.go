@@ -8,6 +8,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/syncx"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/source/phase"
@@ -52,6 +53,13 @@ func (t *Transfer) Finish(m *rpc.Migration) ([]byte, error) {
 	t.finishCalled = true
 	if m.Cancelled {
 		t.tasks.Fail(rpc.Cancelled())
+	}
+	if t.point() != nil {
+		cookie, err := domxml.WithoutOverlays(string(m.Cookie))
+		if err != nil {
+			t.tasks.Fail(err)
+		}
+		m.Cookie = []byte(cookie)
 	}
 	result, err := t.offer(&protocol.FinishRequest{Arguments: m.Encode(rpc.Finish)})
 	if err != nil {

@@ -24,6 +24,8 @@ type Job struct {
 	settlement atomic.Pointer[Settlement]
 	// limit is nil unless the operator has given the move a bandwidth.
 	limit atomic.Pointer[int64]
+	// point is nil unless the guest moves by its replica.
+	point atomic.Pointer[local.Point]
 
 	mu sync.Mutex
 	// abortCause is set once no transfer may begin.
@@ -87,6 +89,17 @@ func (j *Job) Abort(cause error) error {
 // SetLimit replaces the configured bandwidth. It takes bytes a second, or 0 for no limit.
 func (j *Job) SetLimit(limit int64) { j.limit.Store(&limit) }
 
+// UsePoint comes before the transfer begins.
+func (j *Job) UsePoint(point local.Point) { j.point.Store(&point) }
+
+// point returns nil unless the guest moves by its replica.
+func (t *Transfer) point() *local.Point {
+	if t.job == nil {
+		return nil
+	}
+	return t.job.point.Load()
+}
+
 // Progress returns nil until the handoff has begun.
 func (j *Job) Progress() *control.Transfer {
 	settlement := j.settlement.Load()
@@ -127,6 +140,7 @@ func (j *Job) End(ctx context.Context) local.Ending {
 		ending.Outcome = t.settlement.knownOutcome()
 	}
 	ending.IsConfirmed = t.settlement.told.IsSet()
-	ending.Problem = t.settlement.Status().Problem
+	status := t.settlement.Status()
+	ending.Problem, ending.Report.Warnings = status.Problem, status.Warnings
 	return ending
 }

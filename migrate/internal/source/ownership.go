@@ -40,10 +40,13 @@ func (t *Transfer) own(uuid string, isStopped bool) (err error) {
 		return err
 	}
 	record, err := guests.Load(uuid)
-	if err == nil && record.Move != nil && t.job == nil {
+	switch {
+	case err != nil || t.job != nil:
+		return err
+	case record.Move != nil:
 		return errMoveNotOver
 	}
-	return err
+	return t.host.CheckNoOverlays(uuid)
 }
 
 // abortUnlessCommitted returns nil only if the guest is sure to stay.

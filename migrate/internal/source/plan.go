@@ -16,7 +16,7 @@ import (
 func (t *Transfer) plan(m *rpc.Migration, request *protocol.PlanRequest, found plan.Obstacles) (err error) {
 	negotiation := negotiate.Negotiation{
 		Host: t.host, Client: t.client, Libvirt: t.guest.libvirt, Domain: t.guest.Domain, QEMU: t.guest.qemu.PID,
-		Migration: m, Obstacles: found, IsStopped: t.guest.isStopped,
+		Migration: m, Obstacles: found, IsStopped: t.guest.isStopped, Point: t.point(),
 	}
 	negotiation.Records, err = t.snapshotsToCarry()
 	if err != nil {

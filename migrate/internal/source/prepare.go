@@ -34,6 +34,13 @@ func (t *Transfer) Prepare(m *rpc.Migration, conn *rpc.Conn, call rpc.Header) (r
 func (t *Transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) {
 	t.flags = m.Flags
 	t.cookie = m.Cookie
+	if t.point() != nil {
+		xml, err := domxml.WithoutOverlays(m.Get(rpc.DomainXML))
+		if err != nil {
+			return prepared, err
+		}
+		m.Set(rpc.DomainXML, xml)
+	}
 	wanted, err := domxml.ParseDefinition(m.Get(rpc.DomainXML))
 	if err != nil {
 		return prepared, err
@@ -64,10 +71,16 @@ func (t *Transfer) prepare(m *rpc.Migration) (prepared rpc.Prepared, err error) 
 }
 
 func (t *Transfer) newPlanRequest(arguments []byte, wanted *domxml.Definition) *protocol.PlanRequest {
-	return &protocol.PlanRequest{
+	request := &protocol.PlanRequest{
 		ID: journal.NewID(), Arguments: arguments, Autostart: t.autostarts, IsStopped: t.stopped != nil,
 		Tracked: t.host.Tracker.Tracks(wanted.UUID), KeepsMemory: t.host.Caches.KeepsMemory(wanted.UUID),
+		KeepsPartial: t.job != nil,
 	}
+	// Whoever uses `virsh migrate` may count on the disks that are left, so only a move turns a replica round.
+	if replica := t.host.ReplicaOn(t.client.Peer, wanted.UUID); replica != nil && t.job != nil {
+		request.Replica = &replica.JobOrder
+	}
+	return request
 }
 
 // prepareBothHosts returns the destination's reply to Prepare.

@@ -134,6 +134,11 @@ func (t *Transfer) commitStopped(xml string) error {
 	if err := t.disks.CheckUnchanged(); err != nil {
 		return err
 	}
+	if point := t.point(); point != nil {
+		if err := point.CheckUnchanged(); err != nil {
+			return err
+		}
+	}
 	if err := t.refuseAborts(); err != nil {
 		return err
 	}

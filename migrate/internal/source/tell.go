@@ -39,6 +39,9 @@ func (s *Settlement) Tell(outcome commit.Outcome) error {
 	if reply.Warning != "" {
 		s.Progress.Warn(reply.Warning)
 	}
+	for _, warning := range reply.Warnings {
+		s.Progress.Warn(warning)
+	}
 	s.Scripts.HearPeer(reply.Scripts)
 	s.told.Set()
 	return nil

@@ -39,3 +39,13 @@ func Rebase(layer, backing Layer) error {
 	_, err = qemuImg("rebase", "-u", "-b", backing.Path, "-F", string(backing.Format), "--image-opts", unlocked)
 	return err
 }
+
+// HasBitmaps reports whether a qcow2 image that no QEMU has open has dirty bitmaps.
+func HasBitmaps(path string) bool {
+	file, err := hostfile.OpenDisk(path, os.O_RDONLY)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return qcow2.Peek(file).HasBitmaps
+}

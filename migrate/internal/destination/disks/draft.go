@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/journal"
 	"handoff/storage"
 )
@@ -15,12 +16,15 @@ import (
 // NameDrafts returns the files that are to be made, and the directories that they lack, outermost first.
 func (d *Receiver) NameDrafts(handoffID string) (files, directories []string) {
 	for i, l := range d.layers {
-		if !l.Action.Writes() || !l.IsDrafted() || storage.IsDevice(l.Path) {
+		if !l.IsDrafted() || storage.IsDevice(l.Path) {
 			continue
 		}
 		l.draftName = journal.DraftName(handoffID, i)
 		dir := filepath.Dir(l.Path)
 		files = append(files, filepath.Join(dir, l.draftName))
+		if l.IsFromReplica {
+			files = append(files, filepath.Join(filepath.Dir(l.OverlayPath), l.draftName+domxml.OverlaySuffix))
+		}
 		for ; isMissing(dir); dir = filepath.Dir(dir) {
 			directories = append(directories, dir)
 		}
@@ -52,7 +56,7 @@ func (d *Receiver) Draft() ([]storage.Replacement, error) {
 // draft returns the images that it has made, even if it fails.
 func (d *Receiver) draft() (replacements []storage.Replacement, err error) {
 	for _, l := range d.layers {
-		if !l.Action.Writes() {
+		if !l.Action.Writes() && !l.IsFromReplica {
 			continue
 		}
 		if !l.Unchanged() {
@@ -66,9 +70,13 @@ func (d *Receiver) draft() (replacements []storage.Replacement, err error) {
 			info = storage.Info{Layer: storage.Layer{Format: storage.Raw}, Size: l.Offer.FileSize}
 		}
 		info.Path = l.Path
-		l.replacement, err = storage.DraftWith(info, storage.DraftOptions{
+		options := storage.DraftOptions{
 			Name: l.draftName, Owner: l.Offer.Owner, Directories: l.Offer.Directories, KeepOld: l.KeepOld,
-		})
+		}
+		if l.IsFromReplica {
+			options.LinkTo = l.Replica.Base.Path
+		}
+		l.replacement, err = storage.DraftWith(info, options)
 		if err != nil {
 			return replacements, err
 		}
@@ -76,6 +84,13 @@ func (d *Receiver) draft() (replacements []storage.Replacement, err error) {
 			device.Paths = append(device.Paths, l.Offer.Path)
 		}
 		replacements = append(replacements, l.replacement)
+		if l.IsFromReplica {
+			overlay, err := l.draftOverlay()
+			if err != nil {
+				return replacements, err
+			}
+			replacements = append(replacements, overlay)
+		}
 	}
 	return replacements, nil
 }

@@ -12,6 +12,7 @@
 //	running.go  captures of a guest that runs, as libvirt's backups
 //	scratch.go  what those need for an encrypted disk
 //	stopped.go  captures of a guest that is shut off
+//	move.go     the rounds of a move, whose last reads beneath.go's captures
 package round
 
 import (

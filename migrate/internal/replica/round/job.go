@@ -28,8 +28,11 @@ type try struct {
 	// find asks libvirt, except in tests.
 	find       func(context.Context) (*description, guest, error)
 	spoolLimit int64
-	ctx        context.Context
-	cancel     context.CancelCauseFunc
+	// isOfMove means that the round is a step of a move. point is the ID of the one that it has made.
+	isOfMove bool
+	point    string
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
 
 	mu sync.Mutex
 	// session is nil until the peer has answered, and limit unless the operator has given one.
@@ -51,10 +54,18 @@ func newTry(host *local.Host, job control.Job, peer string) *try {
 			return nil, nil, err
 		}
 		found, err := describeGuest(ctx, job.UUID, job.Excluded)
-		if err == nil && found.isStopped {
+		if err != nil {
+			return nil, nil, err
+		}
+		found.isOfMove = t.isOfMove
+		// This round would take the replica from a move's own.
+		if err := found.checkIdle(host); err != nil {
+			return nil, nil, err
+		}
+		if found.isStopped {
 			return found, stoppedGuest{found, host}, nil
 		}
-		return found, runningGuest{found, host}, err
+		return found, runningGuest{found, host}, nil
 	}
 	return t
 }
@@ -120,7 +131,11 @@ func (t *try) Transfer() *control.Transfer {
 func (t *try) Run() (result jobs.Result) {
 	defer t.cancel(nil)
 	if went, hasLeft := t.departure(); hasLeft {
-		_ = tellStopped(t.ctx, t.host, t.peer, t.job.UUID) // A peer that does not hear of it calls the replica late.
+		stop := protocol.ReplicaStop{MovedTo: went}
+		if went == t.peer {
+			stop.MovedTo = ""
+		}
+		_ = tellStopped(t.ctx, t.host, t.peer, t.job.UUID, stop) // A peer that does not hear of it calls the replica late.
 		return jobs.Result{Ending: jobs.Gone, Problem: "the guest has moved to " + went}
 	}
 	receipt, warnings, err := t.send()
@@ -151,13 +166,18 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 	if err != nil {
 		return receipt, nil, err
 	}
+	if err := CompleteTurn(t.ctx, t.host, t.peer, t.job); err != nil {
+		return receipt, nil, err
+	}
 	client, err := dial(t.ctx, t.host, t.peer)
 	if err != nil {
 		return receipt, nil, err
 	}
 	defer client.Close()
 	defer context.AfterFunc(t.ctx, client.Close)()
-	client.Session.SetPriority(link.Background)
+	if !t.isOfMove {
+		client.Session.SetPriority(link.Background)
+	}
 	t.noteSession(client.Session)
 	go protocol.LogOutages(client.Session, t.host.Log.WithField("job", t.job.ID))
 
@@ -177,6 +197,7 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 	if err != nil {
 		return receipt, nil, cmp.Or(context.Cause(t.ctx), err)
 	}
+	t.point = r.point
 	receipt.InputBytes, receipt.IsVerified, receipt.Warning = r.standing.read, t.job.IsToVerify, warning
 	receipt.MendedBytes = r.differences.unexplained * sums.ChunkSize
 	receipt.UnjudgedBytes = r.differences.unjudged * sums.ChunkSize
@@ -189,7 +210,7 @@ func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
 		return protocol.Reply{}, err
 	}
 	begin := &protocol.RoundBegin{DedupOffer: offer, Name: found.definition.Name, Disks: found.offers}
-	reply, err := r.call(t.ctx, protocol.ReplicaRequest{UUID: t.job.UUID, Begin: begin})
+	reply, err := r.call(t.ctx, protocol.ReplicaRequest{UUID: t.job.UUID, Map: t.host.Settings().Maps[t.peer], Begin: begin})
 	if err != nil {
 		return reply, err
 	}

@@ -37,18 +37,41 @@ func Add(ctx context.Context, host *local.Host, plan control.ReplicaPlan) (added
 	if request.Seeds, err = seedsOf(found.offers, plan.Seeds); err != nil {
 		return added, err
 	}
-	client, err := dial(ctx, host, plan.Peer)
-	if err != nil {
-		return added, err
-	}
-	defer client.Close()
-	reply, err := peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: plan.UUID, Add: request})
+	reply, err := callAdd(ctx, host, plan.Peer, plan.UUID, request)
 	added = control.ReplicaAdded{Directory: reply.Replica.Directory, Points: reply.Replica.Points, Warnings: found.leftOut}
 	for _, disk := range found.offers {
 		added.Disks = append(added.Disks, disk.Target)
 		added.DataBytes += disk.DataBytes
 	}
 	return added, err
+}
+
+func callAdd(ctx context.Context, host *local.Host, name, uuid string, add *protocol.ReplicaAdd) (protocol.Reply, error) {
+	client, err := dial(ctx, host, name)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
+	defer client.Close()
+	return peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Map: host.Settings().Maps[name], Add: add})
+}
+
+// CompleteTurn adds a replica that has turned round, unless it has had a round since. It can be repeated.
+func CompleteTurn(ctx context.Context, host *local.Host, peer string, job control.Job) error {
+	if job.Turn == nil || job.Successes > 0 {
+		return nil
+	}
+	if err := virt.WithConn(ctx, checkVersions); err != nil {
+		return err
+	}
+	found, err := describeGuest(ctx, job.UUID, job.Excluded)
+	if err != nil {
+		return err
+	}
+	_, err = callAdd(ctx, host, peer, job.UUID, &protocol.ReplicaAdd{
+		Name: found.definition.Name, Disks: found.offers, Keep: job.Turn.Keep, EverySeconds: job.EverySeconds,
+		After: job.Turn.Handoff,
+	})
+	return err
 }
 
 // From libvirt 8.0 on, reverting to a snapshot starts a new QEMU. Before, it could change the disks behind a bitmap.
@@ -84,13 +107,13 @@ func Remove(ctx context.Context, host *local.Host, peer, uuid string) (warning s
 	if err := removeBitmaps(ctx, uuid); err != nil {
 		return "", fmt.Errorf("the rounds have stopped, but their bitmaps stay in QEMU until the guest stops: %w", err)
 	}
-	if err := tellStopped(ctx, host, peer, uuid); err != nil {
+	if err := tellStopped(ctx, host, peer, uuid, protocol.ReplicaStop{}); err != nil {
 		return fmt.Sprintf("%s has not heard of it, and will call the replica late: %v", peer, err), nil
 	}
 	return "", nil
 }
 
-func tellStopped(ctx context.Context, host *local.Host, name, uuid string) error {
+func tellStopped(ctx context.Context, host *local.Host, name, uuid string, stop protocol.ReplicaStop) error {
 	const limit = 15 * time.Second
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, errors.New("it does not answer"))
 	defer cancel()
@@ -99,6 +122,6 @@ func tellStopped(ctx context.Context, host *local.Host, name, uuid string) error
 		return err
 	}
 	defer client.Close()
-	_, err = peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Stop: &protocol.ReplicaStop{}})
+	_, err = peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Stop: &stop})
 	return err
 }

@@ -13,6 +13,7 @@ import (
 
 	"handoff/internal/retention"
 	"handoff/migrate/internal/hosttest"
+	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
@@ -214,7 +215,7 @@ func TestOnlyTheReplicasHostShortensWhatIsKept(t *testing.T) {
 		t.Fatalf("%d points are kept", len(points))
 	}
 	hosttest.AddPeer(p.peer, "c", hosttest.NewHost(t), "")
-	if err := p.add("c", retention.Policy{Last: 1}); err == nil || p.store.Stop(t.Context(), "c", uuid) == nil {
+	if err := p.add("c", retention.Policy{Last: 1}); err == nil || p.store.Stop(t.Context(), "c", uuid, protocol.ReplicaStop{}) == nil {
 		t.Error("another peer may change the replica")
 	}
 	must(t, p.store.SetKeep(t.Context(), uuid, retention.Policy{Last: 1}))

@@ -48,16 +48,6 @@ type runningGuest struct {
 	host *local.Host
 }
 
-// granularity keeps a bitmap under 8 MiB up to a disk of 4 TiB.
-func granularity(size int64) int64 {
-	const mostBits, coarsest = 64 << 20, 64 << 10
-	unit := int64(sums.BlockSize)
-	for size/unit > mostBits && unit < coarsest {
-		unit *= 2
-	}
-	return unit
-}
-
 // whileIdle calls use with the top of each disk, unless something else has the guest.
 func (g runningGuest) whileIdle(ctx context.Context, use func(*virt.Conn, *virt.Domain, []virt.Node) error) error {
 	lock, err := g.host.Guests().LockBackups(ctx, g.definition.UUID)
@@ -92,20 +82,39 @@ func (g runningGuest) whileIdle(ctx context.Context, use func(*virt.Conn, *virt.
 func (g runningGuest) beginPass(ctx context.Context, states []protocol.DiskState) (string, []bool, error) {
 	record := bitmapPrefix + jobs.NewID()
 	var hasRecord []bool
-	err := g.whileIdle(ctx, func(_ *virt.Conn, _ *virt.Domain, nodes []virt.Node) error {
-		for i, node := range nodes {
-			since := states[i].Since
-			hasRecord = append(hasRecord, isRecord(since) && node.IsRecording(since))
-			if err := removeBitmapsExcept(node, since); err != nil {
-				return err
-			}
-			if err := node.AddBitmap(record, granularity(g.offers[i].Size)); err != nil {
-				return err
-			}
-		}
-		return nil
+	err := g.whileIdle(ctx, func(_ *virt.Conn, _ *virt.Domain, nodes []virt.Node) (err error) {
+		hasRecord, err = g.addRecord(record, nodes, states)
+		return err
 	})
 	return record, hasRecord, err
+}
+
+func (g runningGuest) addRecord(record string, nodes []virt.Node, states []protocol.DiskState) (had []bool, err error) {
+	for i, node := range nodes {
+		since := states[i].Since
+		had = append(had, isRecord(since) && node.IsRecording(since))
+		if err := removeBitmapsExcept(node, since); err != nil {
+			return nil, err
+		}
+		if err := node.AddBitmap(record, virt.Granularity(g.offers[i].Size)); err != nil {
+			return nil, err
+		}
+	}
+	return had, nil
+}
+
+// checkRecords also removes any copy that an earlier capture has exported.
+func checkRecords(order captureOrder, nodes []virt.Node) error {
+	for i, node := range nodes {
+		since := order.states[i].Since
+		if !node.IsRecording(order.record) || !node.IsRecording(since) {
+			return errChanged
+		}
+		if err := removeBitmapsExcept(node, order.record, since); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func isRecord(name string) bool {
@@ -133,14 +142,8 @@ func (g runningGuest) capture(ctx context.Context, order captureOrder, use func(
 	}
 	// A round that is stopped must still hear whether its backup has begun, and end it.
 	return g.whileIdle(context.WithoutCancel(ctx), func(conn *virt.Conn, domain *virt.Domain, nodes []virt.Node) error {
-		for i, node := range nodes {
-			since := order.states[i].Since
-			if !node.IsRecording(order.record) || !node.IsRecording(since) {
-				return errChanged
-			}
-			if err := removeBitmapsExcept(node, order.record, since); err != nil {
-				return err
-			}
+		if err := checkRecords(order, nodes); err != nil {
+			return err
 		}
 		backup := &backup{runningGuest: g, conn: conn, domain: domain, nodes: nodes, scratch: scratch}
 		err := backup.run(ctx, order, use)
@@ -251,7 +254,7 @@ func (b *backup) openDisk(ctx context.Context, i int, since string) (*exportedDi
 	target, size := b.disks[i].Target, b.offers[i].Size
 	// The copy comes after the instant, so it has every write before that.
 	changesExport := bitmapPrefix + target
-	if err := b.nodes[i].ExportCopy(since, exportedBitmap, changesExport, granularity(size)); err != nil {
+	if err := b.nodes[i].ExportCopy(since, exportedBitmap, changesExport, virt.Granularity(size)); err != nil {
 		return nil, err
 	}
 	content, err := b.openExport(ctx, target, nbd.Allocation)

@@ -69,18 +69,23 @@ func (r *Receiver) addPoint(instant time.Time, files []protocol.PointFile, diges
 	if err := owned.SyncDir(record.Directory); err != nil {
 		return err
 	}
-	made := record.Unfinished
-	made.Generation, made.Files = record.Generation.ID, digests
+	record.closeUnfinished(instant, digests)
+	return nil
+}
+
+// closeUnfinished makes the unfinished layers a point.
+func (r *record) closeUnfinished(instant time.Time, digests map[string]string) {
+	made := r.Unfinished
+	made.Generation, made.Files = r.Generation.ID, digests
 	made.Time, made.Confirmed = instant, instant
 	made.Layers = slices.Clone(made.Layers)
 	for i, l := range made.Layers {
-		made.Layers[i].Modified = modified(record.path(made.layerName(l.Target)))
-		made.Layers[i].HasHashes = record.carryHashes(l)
-		if b := record.Bases[l.Target]; record.newestWith(l.Target) == nil {
-			b.Modified = modified(record.path(b.Path))
+		made.Layers[i].Modified = modified(r.path(made.layerName(l.Target)))
+		made.Layers[i].HasHashes = r.carryHashes(l)
+		if b := r.Bases[l.Target]; r.newestWith(l.Target) == nil {
+			b.Modified = modified(r.path(b.Path))
 		}
 	}
-	record.Points = append(record.Points, made)
-	record.Unfinished = point{Number: made.Number + 1}
-	return nil
+	r.Points = append(r.Points, made)
+	r.Unfinished = point{Number: made.Number + 1}
 }

@@ -13,7 +13,9 @@ import (
 func (s *Service) List() (all []control.Replica, err error) {
 	stored, err := s.records.all()
 	for _, r := range stored {
-		all = append(all, s.describe(&r))
+		if !s.isUnderGuest(r.UUID) {
+			all = append(all, s.describe(&r))
+		}
 	}
 	return all, err
 }
@@ -49,6 +51,13 @@ func (s *Service) describe(r *record) control.Replica {
 	if r.IsStopped {
 		described.State = control.ReplicaStopped
 	}
+	if r.MovedTo != "" {
+		described.Problem = "the guest has moved to " + r.MovedTo + "; `handoff replica add` there takes the replica up"
+	}
+	if r.Partial != nil {
+		described.State, described.Points, described.Newest = control.ReplicaPartial, nil, time.Time{}
+		described.Problem = "a failed move has left this for the next, until " + s.expiryOf(r).Local().Format(time.DateTime)
+	}
 	return described
 }
 
@@ -65,7 +74,7 @@ func suspicionOf(p point) string {
 func DomainsOf(stateDir string, peer peers.Peer) (names []string) {
 	stored, _ := records(stateDir).all() // The status lists the records that cannot be read.
 	for _, r := range stored {
-		if !r.IsStopped && r.Generation.Owner.Is(peer) {
+		if !r.IsStopped && r.Partial == nil && r.Generation.Owner.Is(peer) {
 			names = append(names, r.Name)
 		}
 	}

@@ -202,6 +202,7 @@ func (r *Receiver) keep(states []protocol.DiskState) error {
 	for i, disk := range r.disks {
 		r.record.Unfinished.layer(disk.Target).DiskState = states[i]
 	}
+	r.record.noteUse(r.record.Name)
 	if err := r.save(); err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -49,8 +50,13 @@ func (g *roomGuard) take(bytes int64) error {
 	return checkRoom(g.dir, atOnce+bytes)
 }
 
-// chooseDirectory returns the one of disk_directories that has the most room.
-func chooseDirectory(directories []string) (chosen string, err error) {
+// chooseDirectory returns the one of disk_directories that has the most room. It prefers those on the file system of a
+// disk's path, since a move can give the replica that path without a copy.
+func chooseDirectory(directories []string, diskPath string) (chosen string, err error) {
+	isElsewhere := func(dir string) bool { return !filepath.IsAbs(diskPath) || fileSystemOf(dir) != fileSystemOf(diskPath) }
+	if near := slices.DeleteFunc(slices.Clone(directories), isElsewhere); len(near) > 0 && !strings.HasPrefix(diskPath, "/dev/") {
+		directories = near
+	}
 	var most int64
 	for _, dir := range directories {
 		room, err := roomIn(dir)

@@ -44,7 +44,7 @@ func checkDisks(disks []protocol.ReplicaDisk) error {
 		if !targetForm.MatchString(disk.Target) || seen[disk.Target] || !isSized {
 			return fmt.Errorf("disk %q has a name or a size that a replica cannot have", disk.Target)
 		}
-		if image := disk.Image; image != nil && image.Format != storage.Raw && image.Format != storage.QCOW2 {
+		if image := disk.Image; image != nil && !isPlainImage(image.Layer) {
 			return errMalformed
 		}
 		seen[disk.Target] = true
@@ -55,9 +55,25 @@ func checkDisks(disks []protocol.ReplicaDisk) error {
 	return nil
 }
 
+func isPlainImage(image storage.Layer) bool {
+	return image.Format == storage.Raw || image.Format == storage.QCOW2
+}
+
 // take stops whatever else works on a replica, such as the session of a source that has since been restarted. The
 // caller is stopped in turn through stop, and calls release even after a failure.
-func (s *Service) take(ctx context.Context, uuid string, stop func(error)) (_ *record, release func(), err error) {
+func (s *Service) take(ctx context.Context, uuid string, stop func(error)) (*record, func(), error) {
+	r, release, err := s.takeDuringMove(ctx, uuid, stop)
+	if err == nil {
+		err = s.checkNoMove(uuid)
+	}
+	if err != nil {
+		return nil, release, err
+	}
+	return r, release, nil
+}
+
+// takeDuringMove is take for the move itself.
+func (s *Service) takeDuringMove(ctx context.Context, uuid string, stop func(error)) (_ *record, release func(), err error) {
 	release, err = s.host.Pushes.TakeOver(ctx, local.Push{Replica: uuid}, func() { stop(errTakenOver) })
 	if err != nil {
 		return nil, release, err
@@ -105,35 +121,96 @@ func (s *Service) Add(
 	if err := errors.Join(checkDisks(add.Disks), add.Keep.Check()); err != nil {
 		return reply, err
 	}
+	if add.After != "" {
+		if err := s.awaitDeparture(ctx, uuid); err != nil {
+			return reply, err
+		}
+	}
+	if err := s.followGuest(ctx, peer, uuid); err != nil {
+		return reply, err
+	}
 	r, release, err := s.takeFor(ctx, peer, uuid, func(error) {})
 	defer release()
 	if errors.Is(err, errNoReplica) {
-		r, err = s.newRecord(peer, uuid)
+		r, err = s.newRecord(peer, uuid, pathOfLargest(add.Disks))
 	}
 	if err != nil {
 		return reply, err
 	}
-	r.Name, r.EverySeconds, r.Seeds = add.Name, add.EverySeconds, add.Seeds
-	r.IsStopped, r.Problem = false, ""
+	r.noteUse(add.Name)
+	r.EverySeconds, r.Seeds, r.Problem = add.EverySeconds, add.Seeds, ""
 	r.Keep = r.Keep.With(add.Keep)
 	if err := r.Keep.Check(); err != nil {
 		return reply, fmt.Errorf("with the points that it keeps already, %w; shorten that with "+
 			"`handoff replica keep` there", err)
 	}
+	if add.After != "" && len(r.Bases) == 0 {
+		if err := s.create(r); err != nil {
+			return reply, err
+		}
+		if err := s.takeLeftDisks(ctx, r, add); err != nil {
+			return reply, err
+		}
+	}
 	if err := s.checkAdd(ctx, r, add); err != nil {
 		return reply, err
 	}
-	if err := s.records.save(r); err != nil {
-		return reply, err
-	}
+	r.forgetPartial()
 	reply.Replica = protocol.ReplicaReply{Directory: r.Directory, Points: len(r.Points)}
-	return reply, errors.Join(os.MkdirAll(r.Directory, 0o700),
+	return reply, s.create(r)
+}
+
+// create saves a record, and then makes its directory unless that is there.
+func (s *Service) create(r *record) error {
+	if err := s.records.save(r); err != nil {
+		return err
+	}
+	return errors.Join(os.MkdirAll(r.Directory, 0o700),
 		owned.SyncDir(filepath.Dir(r.Directory)), owned.SyncDir(filepath.Dir(filepath.Dir(r.Directory))))
 }
 
-func (s *Service) newRecord(peer, uuid string) (*record, error) {
+// followGuest gives a replica to the peer that has its guest now, if its owner says that the guest has moved on.
+func (s *Service) followGuest(ctx context.Context, peer, uuid string) error {
+	if !domxml.IsUUID(uuid) {
+		return errMalformed
+	}
+	found, _ := s.records.load(uuid) // The caller reports a record that cannot be read.
+	if found == nil || found.UUID == "" || s.checkOwner(found, peer) == nil || !s.hasMovedOn(ctx, found) {
+		return nil
+	}
+	r, release, err := s.take(ctx, uuid, func(error) {})
+	defer release()
+	if err != nil {
+		return err
+	}
+	owner := ownership.PeerNamed(s.host.Settings().Config, peer)
+	r.Generation = generation{ID: jobs.NewID(), Parent: r.Generation.ID, Owner: owner}
+	return s.records.save(r)
+}
+
+func (s *Service) hasMovedOn(ctx context.Context, r *record) bool {
+	if r.MovedTo != "" || r.Partial != nil {
+		return true
+	}
+	location, err := s.host.Finder().Ask(ctx, r.Generation.Owner, protocol.LocateRequest{UUID: r.UUID})
+	return err == nil && len(location.Via) > 0
+}
+
+// pathOfLargest returns "" unless a disk is a plain image.
+func pathOfLargest(disks []protocol.ReplicaDisk) (path string) {
+	most := int64(-1)
+	for _, disk := range disks {
+		if disk.Image != nil && disk.DataBytes > most {
+			path, most = disk.Image.Path, disk.DataBytes
+		}
+	}
+	return path
+}
+
+// newRecord takes the path that the guest's largest disk would have here, or "".
+func (s *Service) newRecord(peer, uuid, diskPath string) (*record, error) {
 	settings := s.host.Settings()
-	parent, err := chooseDirectory(settings.DiskDirectories)
+	parent, err := chooseDirectory(settings.DiskDirectories, diskPath)
 	if err != nil {
 		return nil, err
 	}
@@ -175,27 +252,33 @@ func (s *Service) checkSeed(ctx context.Context, uuid, seed string) error {
 	if _, err := storage.Confine(seed, s.host.Settings().DiskDirectories); err != nil {
 		return err
 	}
-	domains, err := s.host.Domains(ctx)
-	if err != nil {
-		return err
+	if err := s.checkUnused(ctx, uuid, seed); err != nil {
+		return fmt.Errorf("the seed %s %w", seed, err)
 	}
-	for _, domain := range domains {
-		for _, disk := range domain.Disks {
-			isSeed := func(source domxml.Source) bool { return source.Path != "" && storage.SameFile(source.Path, seed) }
-			if domain.UUID != uuid && (isSeed(disk.Source) || slices.ContainsFunc(disk.Backing, isSeed)) {
-				return fmt.Errorf("the seed %s is a disk of another domain", seed)
-			}
-		}
-	}
-	if storage.InUse(seed) {
-		return fmt.Errorf("a QEMU has the seed %s open", seed)
-	}
-	_, err = inspectSeed(seed)
+	_, err := inspectSeed(seed)
 	return err
 }
 
+func (s *Service) checkUnused(ctx context.Context, uuid, path string) error {
+	domains, err := s.host.Domains(ctx)
+	if err != nil {
+		return fmt.Errorf("may be in use: %w", err)
+	}
+	isFile := func(source domxml.Source) bool { return source.Path != "" && storage.SameFile(source.Path, path) }
+	hasFile := func(disk domxml.Disk) bool { return slices.ContainsFunc(disk.Chain(), isFile) }
+	for _, domain := range domains {
+		if domain.UUID != uuid && slices.ContainsFunc(domain.Disks, hasFile) {
+			return errors.New("is a disk of another domain")
+		}
+	}
+	if storage.InUse(path) {
+		return errors.New("is open in a QEMU")
+	}
+	return nil
+}
+
 // Stop notes that no more rounds will come from a peer.
-func (s *Service) Stop(ctx context.Context, peer, uuid string) error {
+func (s *Service) Stop(ctx context.Context, peer, uuid string, stop protocol.ReplicaStop) error {
 	r, release, err := s.takeFor(ctx, peer, uuid, func(error) {})
 	defer release()
 	if errors.Is(err, errNoReplica) {
@@ -203,7 +286,7 @@ func (s *Service) Stop(ctx context.Context, peer, uuid string) error {
 	} else if err != nil {
 		return err
 	}
-	r.IsStopped, r.Problem = true, ""
+	r.IsStopped, r.MovedTo, r.Problem = true, stop.MovedTo, ""
 	return s.records.save(r)
 }
 
@@ -236,18 +319,24 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 	if err != nil {
 		return err
 	}
-	layers, _ := filepath.Glob(r.path("*.*.*")) // A directory whose name is no pattern has no matches.
-	if i := slices.IndexFunc(layers, storage.InUse); i >= 0 {
-		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", layers[i])
+	if i := slices.IndexFunc(r.ownFiles(), storage.InUse); i >= 0 {
+		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", r.ownFiles()[i])
 	}
+	return s.delete(r)
+}
+
+func (s *Service) delete(r *record) error {
 	// After a crash, the record must not claim points whose files have gone.
-	r.Points, r.Unfinished, r.IsStopped = nil, point{Number: 1}, true
+	*r = record{
+		UUID: r.UUID, Name: r.Name, Generation: r.Generation, Directory: r.Directory, Keep: r.Keep,
+		Partial: r.Partial, Unfinished: point{Number: 1}, IsStopped: true,
+	}
 	_ = s.records.save(r) // A full disk must not keep the operator from freeing it.
 	if err := owned.Private(filepath.Dir(r.Directory)).Remove(r.UUID); err != nil {
 		return err
 	}
-	if err := durable.Remove(s.records.keyPath(uuid)); err != nil {
+	if err := durable.Remove(s.records.keyPath(r.UUID)); err != nil {
 		return err
 	}
-	return durable.Remove(s.records.path(uuid))
+	return durable.Remove(s.records.path(r.UUID))
 }

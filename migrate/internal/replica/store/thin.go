@@ -168,6 +168,9 @@ func (r *record) mergeIntoBase(ctx context.Context, upper, lower, target string,
 // tidy comes before a round and after one. It only warns of points that it cannot drop, unless that leaves one half
 // merged, or the chain too long.
 func (r *record) tidy(ctx context.Context, save func() error) (warning string, err error) {
+	if err := r.removeFormerPaths(save); err != nil {
+		return "", err
+	}
 	if err := r.followTemplates(ctx, save); err != nil {
 		return "", err
 	}

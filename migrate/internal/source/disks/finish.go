@@ -59,7 +59,7 @@ func (d *Sender) FileSizes() map[reduce.Space]int64 {
 // LeftBehind lists the writable disks of which the destination gets its own copy.
 func (d *Sender) LeftBehind() (paths []string) {
 	for _, l := range d.layers {
-		if l.plan.Action == protocol.Mirror && l.Path != "" || l.isWritableFile() {
+		if l.plan.Action == protocol.Mirror && l.Path != "" || l.isWritableFile() || l.plan.IsFromReplica {
 			paths = append(paths, l.Path)
 		}
 	}

@@ -14,6 +14,7 @@ func (d *Sender) FirstPass(fullCopy bool) (pass progress.FirstPass) {
 	for i, l := range d.layers {
 		isWhole := fullCopy || d.layers[i-l.depth].plan.Backfill
 		switch {
+		case l.disk.IsInReplica:
 		case l.plan.Action == protocol.CopyFile:
 			pass.DiskBytes += storage.LengthOf(l.firstPass)
 			pass.Disks = append(pass.Disks, progress.Disk{

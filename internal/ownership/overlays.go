@@ -1,0 +1,33 @@
+package ownership
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+// ErrHasOverlays means that a guest's disks are not yet as they were before a move by its replica.
+var ErrHasOverlays = errors.New("the overlays of its last move are still being merged into its disks")
+
+// An Overlay takes the writes to a disk during a move by a replica, and is merged into the disk's image afterwards.
+// Its path is the image's with domxml.OverlaySuffix.
+type Overlay struct {
+	Image  string `json:"image"`
+	Format string `json:"format"`
+	// Base is the image's other name among a replica's files, if that replica's layers lie between the two.
+	Base string `json:"base,omitempty"`
+	// Bitmap is to record the writes to the image, if it is not "".
+	Bitmap string `json:"bitmap,omitempty"`
+	// IsMerging means that Handoff may have written some of the overlay to the image.
+	IsMerging bool `json:"merging,omitempty"`
+	// MayHavePivoted means that the guest may have gone back to the image, so that the overlay is out of date.
+	MayHavePivoted bool `json:"may_have_pivoted,omitempty"`
+}
+
+// LockMerge is for whoever merges a guest's overlays. The guest cannot start meanwhile.
+func (s Store) LockMerge(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
+	return s.lockByte(ctx, uuid, mergeByte, timeout)
+}
+
+// IsMerging reports whether anything has that lock.
+func (s Store) IsMerging(uuid string) bool { return s.isHeld(uuid, mergeByte) }

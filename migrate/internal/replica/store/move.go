@@ -1,0 +1,179 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"handoff/internal/ownership"
+	"handoff/internal/qcow2"
+	"handoff/internal/retention"
+	"handoff/storage"
+)
+
+// In a move by a replica, each base gets the disk's own path as a second name, and the guest runs on a new overlay
+// over the newest point. No file of the replica is written to until the guest has come for good.
+
+// A Copy is a replica, as a handoff of its guest can use it.
+type Copy struct {
+	Directory string
+	// Point is the ID of the newest, or "".
+	Point  string
+	Points int
+	Keep   retention.Policy
+	// IsPartial means that it is only what failed moves have delivered.
+	IsPartial bool
+	// IsOwners means that it is of the peer that has asked.
+	IsOwners bool
+	// Disks are by their targets. One that no round has begun on is absent.
+	Disks map[string]Disk
+	// Files have all of its blocks.
+	Files []string
+}
+
+// A Disk is one of a Copy.
+type Disk struct {
+	Base storage.Layer
+	// Template is nil unless the base has a backing file.
+	Template *storage.Layer
+	// Layers are the newest point's and all beneath it, and Size is that point's. There are none if it lacks the disk.
+	Layers []string
+	Size   int64
+	// Obstacle is nil if the base can become the guest's image.
+	Obstacle error
+}
+
+// CopyOf returns nil if this host has no replica of a guest that a handoff could use.
+func (s *Service) CopyOf(peer, uuid string) *Copy {
+	r, err := s.records.load(uuid)
+	if err != nil || s.isUnderGuest(uuid) {
+		return nil
+	}
+	c := &Copy{
+		Directory: r.Directory, Points: len(r.Points), Keep: r.Keep, IsPartial: r.Partial != nil,
+		IsOwners: s.checkOwner(r, peer) == nil, Disks: map[string]Disk{}, Files: r.files(),
+	}
+	isDropped := func(p point) bool { return p.IsDropped }
+	if newest := r.newest(); newest != nil && !slices.ContainsFunc(r.Points, isDropped) {
+		c.Point = r.pointID(newest)
+	}
+	for target := range r.Bases {
+		c.Disks[target] = r.diskOf(target)
+	}
+	return c
+}
+
+func (r *record) diskOf(target string) Disk {
+	b := r.Bases[target]
+	disk := Disk{Base: r.inDirectory(b.Layer), Obstacle: r.checkBase(target)}
+	if b.Template != nil {
+		disk.Template = &b.Template.Layer
+	}
+	if newest := r.newest(); newest == nil || newest.layer(target) == nil {
+		return disk
+	}
+	disk.Size = r.newest().layer(target).Size
+	for _, p := range slices.Backward(r.Points) {
+		if p.layer(target) != nil {
+			disk.Layers = append(disk.Layers, r.path(p.layerName(target)))
+		}
+	}
+	return disk
+}
+
+func (r *record) checkBase(target string) error {
+	b := r.Bases[target]
+	if t := b.Template; t != nil && (t.IsGone || !storage.SameFile(t.Path, r.path(templateName(target)))) {
+		return fmt.Errorf("the replica lies over %s, which has since been removed or replaced", t.Path)
+	}
+	if b.Format != storage.QCOW2 {
+		return nil
+	}
+	file, err := os.Open(r.path(b.Path))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if metadata, err := qcow2.DigestMetadata(file); err != nil || metadata != "" {
+		return errors.Join(err, errors.New("the replica has snapshots or bitmaps from when it was the guest's disk"))
+	}
+	return nil
+}
+
+// files lists those that have any of the guest's blocks, the newest first.
+func (r *record) files() (paths []string) {
+	for _, p := range slices.Backward(append(slices.Clone(r.Points), r.Unfinished)) {
+		for _, l := range p.Layers {
+			paths = append(paths, r.path(p.layerName(l.Target)))
+		}
+	}
+	for target, b := range r.Bases {
+		paths = append(paths, r.path(b.Path))
+		if b.Template != nil {
+			paths = append(paths, r.path(templateName(target)))
+		}
+	}
+	if r.Partial != nil {
+		for _, name := range r.Partial.Files {
+			paths = append(paths, r.path(name))
+		}
+	}
+	return paths
+}
+
+// isUnderGuest reports whether a guest has come by its replica, whose layers have yet to be merged.
+func (s *Service) isUnderGuest(uuid string) bool {
+	guest, _ := s.host.Guests().Load(uuid) // One that cannot be read keeps the guest from starting.
+	return slices.ContainsFunc(guest.Overlays, func(overlay ownership.Overlay) bool { return overlay.Base != "" })
+}
+
+// checkNoMove looks at the journal first, since a handoff leaves that only after the guest's record has its overlays.
+func (s *Service) checkNoMove(uuid string) error {
+	if s.host.Journal().IsArriving(uuid) || s.isUnderGuest(uuid) {
+		return errors.New("the guest is moving to this host, and needs the replica as it is; see `handoff status`")
+	}
+	return nil
+}
+
+// OpenToQEMU is for a handoff that is in the journal, which keeps the replica as it is from now on. It fails unless
+// that is still at a point, and no other program has written to it.
+func (s *Service) OpenToQEMU(ctx context.Context, uuid, pointID string) error {
+	r, release, err := s.takeDuringMove(ctx, uuid, func(error) {})
+	defer release()
+	if err != nil {
+		return err
+	}
+	isDropped := func(p point) bool { return p.IsDropped }
+	if r.newest() == nil || r.pointID(r.newest()) != pointID || slices.ContainsFunc(r.Points, isDropped) {
+		return errors.New("the replica has changed since the move's last round; move the guest again")
+	}
+	wasSuspect := r.newest().IsSuspect
+	r.noticeChanges()
+	if r.newest().IsSuspect && !wasSuspect {
+		return errors.New("another program has just written to the replica; move the guest again")
+	}
+	// libvirt lets QEMU read the files, but not search their directories.
+	return errors.Join(os.Chmod(filepath.Dir(r.Directory), 0o711), os.Chmod(r.Directory, 0o711))
+}
+
+// CloseToQEMU undoes OpenToQEMU, after a handoff has failed.
+func (s *Service) CloseToQEMU(uuid string) {
+	if r, err := s.records.load(uuid); err == nil {
+		_ = os.Chmod(r.Directory, 0o700) // Its files have modes of their own.
+	}
+}
+
+// RemoveMerged deletes a replica whose bases have become its guest's disks.
+func (s *Service) RemoveMerged(ctx context.Context, uuid string) error {
+	r, release, err := s.takeDuringMove(ctx, uuid, func(error) {})
+	defer release()
+	if errors.Is(err, errNoReplica) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return s.delete(r)
+}
