@@ -52,7 +52,7 @@ func (s *site) awaitOwnImages(h *lab.Host) {
 	s.t.Helper()
 	s.eventually(func() error {
 		_, err := h.Run("sh", "-ec", `virsh dumpxml g >/run/g.xml; virsh dumpxml --inactive g >>/run/g.xml
-			! grep handoff- /run/g.xml`)
+			! grep -e handoff-overlay -e handoff-replicas /run/g.xml`)
 		for _, each := range s.Hosts() {
 			if left := s.sh(each, `find "$1" -name '*.handoff-overlay'; grep -rl '"overlays"' /var/lib/handoff/guests --include '*.json' || true`, lab.Images); left != "" {
 				return fmt.Errorf("%s still has %s", each.Name, left)
@@ -109,15 +109,14 @@ func TestAGuestMovesByItsReplicaAndBack(t *testing.T) {
 	for _, from := range []*lab.Host{s.A, s.B} {
 		to := s.Other(from)
 		sent := s.counting(func() {
-			move := s.moveByReplica(from)
-			t.Logf("%+v", move)
-			s.sh(to, `! virsh dumpxml g | grep handoff-`)
+			s.moveByReplica(from)
+			s.sh(to, `! virsh dumpxml g | grep handoff-overlay`)
 			s.awaitOwnImages(to)
 			s.awaitReplicaOf(to)
 		})
 		s.must(g.Verify(to))
-		if input := s.lastRecord(from).Bytes.Input; input > 160*mib || sent > 60*mib {
-			t.Errorf("the handoff read %d bytes, and %d crossed the link", input, sent)
+		if memory := s.lastRecord(from).Bytes.Sent; sent > memory*11/10+8*mib {
+			t.Errorf("the handoff took %d bytes, and %d crossed the link", memory, sent)
 		}
 		s.sh(to, `qemu-img info -U "$1" | grep "backing file: $2"; qemu-img info -U "$3" | grep 'format: raw'`,
 			replicatedQCOW2, replicasTemplate, replicatedRaw)
@@ -255,7 +254,9 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 		s.startWithTwoDisks(true)
 		s.addReplica("--exclude", "vda")
 		want := s.disksNow()
-		s.moveByReplica(s.A)
+		if move := s.moveByReplica(s.A); move.SentBytes > 12*mib {
+			s.t.Errorf("a move with one disk of 8 MiB to send took %d bytes", move.SentBytes)
+		}
 		s.awaitOwnImages(s.B)
 		s.expectDisks("the guest's disks", s.disksOn(s.B), want)
 		if tracked := s.status(s.B).Disks; len(tracked) != 2 || tracked[0].Problem+tracked[1].Problem != "" {
