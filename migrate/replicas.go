@@ -22,6 +22,11 @@ func (c Courier) EstimateDisks(ctx context.Context, domain string, targets []str
 	return c.sender(ctx).EstimateDisks(ctx, domain, targets)
 }
 
+// EstimateByReplica predicts a move by a replica that is up to date.
+func (c Courier) EstimateByReplica(ctx context.Context, domain string) (control.Estimate, error) {
+	return c.sender(ctx).EstimateMemory(ctx, domain)
+}
+
 // Replicas lists those of this host's guests, and then those that it keeps for its peers.
 func (h *Host) Replicas() (all []control.Replica) {
 	for _, job := range h.runner.List() {

@@ -51,7 +51,12 @@ func planMove(ctx context.Context, client migrate.Courier, uuid string) (move pl
 	if err != nil || len(move.Obstacles) > 0 {
 		return move, err
 	}
-	estimate, err := client.EstimateMove(ctx, uuid)
+	estimateMove := client.EstimateMove
+	if move.IsByReplica {
+		estimateMove = client.EstimateByReplica
+		move.Warnings = append(move.Warnings, "its estimate leaves out what its replica lacks; see `handoff replica list`")
+	}
+	estimate, err := estimateMove(ctx, uuid)
 	if err != nil {
 		move.Warnings = append(move.Warnings, "it cannot be estimated: "+err.Error())
 		return move, context.Cause(ctx)
@@ -73,6 +78,9 @@ func printPlan(w io.Writer, planned []plannedMove) {
 	row(w, "DOMAIN", "MOVES BY", "TO SEND", "TIME", "PAUSE")
 	for _, move := range planned {
 		way := cmp.Or(move.Flags, "its files")
+		if move.IsByReplica {
+			way = "its replica"
+		}
 		switch e := move.Estimate; {
 		case len(move.Obstacles) > 0:
 			row(w, move.Domain, "cannot move", "-", "-", "-")

@@ -68,6 +68,16 @@ func (s Sender) EstimateDisks(
 	return estimate, err
 }
 
+// EstimateMemory is EstimateMove without the disks.
+func (s Sender) EstimateMemory(ctx context.Context, domain string) (estimate control.Estimate, err error) {
+	guest, err := findGuest(ctx, s.Host, domain, true)
+	if err != nil {
+		return estimate, err
+	}
+	guest.definition.Disks = nil
+	return s.estimateFound(ctx, guest)
+}
+
 func (s Sender) findAndEstimate(
 	ctx context.Context, domain string, orStopped bool,
 ) (estimate control.Estimate, err error) {
@@ -75,6 +85,10 @@ func (s Sender) findAndEstimate(
 	if err != nil {
 		return estimate, err
 	}
+	return s.estimateFound(ctx, guest)
+}
+
+func (s Sender) estimateFound(ctx context.Context, guest *liveGuest) (estimate control.Estimate, err error) {
 	err = s.withGuest(ctx, guest, true, func(ctx context.Context, session *session) (err error) {
 		estimate, err = session.estimate(ctx, guest)
 		return err
