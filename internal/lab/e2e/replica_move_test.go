@@ -12,6 +12,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/fault"
 	"handoff/internal/lab"
+	"handoff/internal/virt/domxml"
 )
 
 const replicasTemplate = lab.Images + "/template.img"
@@ -286,8 +287,11 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 		s.virsh(s.A, "start", "g")
 		s.moveUnder(fault.Pivoting, func() error {
 			s.writeOn(s.B, 0, "write -P 8 1M 64k")
-			want = s.disksOn(s.B)
 			_, err := s.B.Virsh("destroy", "g")
+			want = map[string]string{
+				"vda": s.flatDigest(s.B, replicatedQCOW2+domxml.OverlaySuffix),
+				"vdb": s.flatDigest(s.B, replicatedRaw+domxml.OverlaySuffix),
+			}
 			return err
 		})
 		s.awaitOwnImages(s.B)
@@ -328,6 +332,24 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 			s.sameContent(replicatedRaw)
 		})
 	}
+
+	test("a member of a group", func(s *site) {
+		s.startWithTwoDisks(false)
+		twin := lab.Images + "/twin.img"
+		s.sh(s.A, `cp "$1" "$2"`, replicatedRaw, twin)
+		s.start(s.A, bareSpec("h", lab.Disk{Path: twin}), false)
+		defer s.remove("h")
+		defer s.sh(s.B, `handoff replica discard h`)
+		defer s.sh(s.A, `handoff replica remove h; handoff group remove twins g h`)
+		s.run(s.A, "handoff", "group", "add", "twins", "g", "h")
+		s.addReplica()
+		s.sh(s.A, `handoff replica add h b; handoff replica sync h`)
+		for _, job := range s.status(s.A).Jobs {
+			if job.Name == "h" && job.SentBytes > mib {
+				s.t.Errorf("the first copy of a twin took %d bytes", job.SentBytes)
+			}
+		}
+	})
 
 	test("no guest starts on a point", func(s *site) {
 		s.startWithTwoDisks(false)
@@ -422,7 +444,6 @@ func TestWhatAFailedMoveHasKeptGivesWayAndExpires(t *testing.T) {
 	})
 
 	s.configureHost(s.B, ``)
-	s.run(s.B, "handoff", "cache", "drop", "g")
 	s.abortMoveAfter(30 * mib)
 	s.sh(s.B, `handoff replica list | grep partial`)
 	other := s.startOnOwnNoise("h", 70)

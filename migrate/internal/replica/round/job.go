@@ -209,6 +209,7 @@ func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
 	if err != nil {
 		return protocol.Reply{}, err
 	}
+	offer.Group = pipeline.OfferGroup(t.host, found.definition)
 	begin := &protocol.RoundBegin{DedupOffer: offer, Name: found.definition.Name, Disks: found.offers}
 	reply, err := r.call(t.ctx, protocol.ReplicaRequest{UUID: t.job.UUID, Map: t.host.Settings().Maps[t.peer], Begin: begin})
 	if err != nil {

@@ -58,6 +58,9 @@ func (d *description) checkMovable(domain *virt.Domain) error {
 		return errors.New("it has a managed save")
 	}
 	for i, disk := range d.disks {
+		if d.offers[i].IsEncrypted {
+			return fmt.Errorf("disk %s is encrypted, and its replica has another key", disk.Target)
+		}
 		image := d.offers[i].Image
 		if image == nil || storage.IsDevice(disk.Path) || image.Size != d.offers[i].Size {
 			return fmt.Errorf("disk %s is not a plain raw or qcow2 file", disk.Target)

@@ -86,6 +86,9 @@ func (r *record) diskOf(target string) Disk {
 
 func (r *record) checkBase(target string) error {
 	b := r.Bases[target]
+	if b.IsEncrypted {
+		return errors.New("the replica is encrypted under a key that is not the guest's")
+	}
 	if t := b.Template; t != nil && (t.IsGone || !storage.SameFile(t.Path, r.path(templateName(target)))) {
 		return fmt.Errorf("the replica lies over %s, which has since been removed or replaced", t.Path)
 	}

@@ -125,12 +125,15 @@ func (r *Receiver) startDecoder(offer protocol.DedupOffer, reply *protocol.Reply
 	if err != nil {
 		return err
 	}
-	offer.Group = nil
+	scope, err := r.lookupScope(offer.Group)
+	if err != nil {
+		return err
+	}
 	decoder, err := pipeline.NewReceiver(host, offer, &storage.Cache{}, free)
 	if err != nil {
 		return err
 	}
-	decoder.OpenDedupSources(pipeline.LookupScope{})
+	decoder.OpenDedupSources(scope)
 	decoder.Answer(reply)
 	go func() {
 		defer decoder.Close()

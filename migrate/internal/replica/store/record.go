@@ -8,6 +8,8 @@
 //	key.go       the passphrase of an encrypted disk's images
 //	files.go     a point's definition, NVRAM and TPM state
 //	thin.go      dropping points
+//	move.go      a replica as its guest's disks, and turn.go a guest's old disks as its replica
+//	partial.go   what a failed move has delivered
 //	check.go     the weekly check, and hashes.go what that compares the disks with
 //
 // A file is complete and synced before a record names it, so a replica is always at a point once it has had one.

@@ -84,7 +84,7 @@ func (r *record) linkBase(ctx context.Context, target string, image storage.Laye
 		err = r.nameTemplateInFull(linked)
 	}
 	if err == nil {
-		err = r.createOverlay(r.Unfinished.layerName(target), linked.Layer, chain[0].Size)
+		err = r.createOverlay(r.Unfinished.layerName(target), linked.Layer, chain[0].Size, "")
 	}
 	if err != nil {
 		return added, errors.Join(err, r.remove(linked.Path), r.remove(templateName(target)))
