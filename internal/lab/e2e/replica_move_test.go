@@ -213,24 +213,9 @@ func (s *site) killDuringMoveByReplica(from, victim *lab.Host, step fault.Point,
 	return at
 }
 
-func (s *site) movingReplicaCases() func(name string, run func(s *site)) {
-	test := s.cases()
-	return func(name string, run func(s *site)) {
-		test(name, func(s *site) {
-			for _, h := range s.Hosts() {
-				defer s.sh(h, `handoff replica discard g --force || true`)
-			}
-			for _, h := range s.Hosts() {
-				defer s.sh(h, `handoff replica remove g || true; handoff untrack g || true`)
-			}
-			run(s)
-		})
-	}
-}
-
 func TestMovesAndTheirReplicas(t *testing.T) {
 	inFullSuiteOnly(t)
-	test := newSite(t, lab.Options{}).movingReplicaCases()
+	test := newSite(t, lab.Options{}).replicaCases()
 
 	test("a guest that is shut off", func(s *site) {
 		s.startWithTwoDisks(false)
@@ -401,7 +386,7 @@ func (s *site) abortMoveAfter(bytes int64) control.Move {
 func TestAFailedMoveKeepsWhatItHasDelivered(t *testing.T) {
 	s := newSite(t, lab.Options{})
 	s.configure(`cache_quota = "0 B"`)
-	test := s.movingReplicaCases()
+	test := s.replicaCases()
 	for _, isTracked := range []bool{false, true} {
 		test(fmt.Sprint("tracked ", isTracked), func(s *site) {
 			if isTracked {

@@ -116,8 +116,12 @@ func (s *site) replicaCases() func(name string, run func(s *site)) {
 	test := s.cases()
 	return func(name string, run func(s *site)) {
 		test(name, func(s *site) {
-			defer s.sh(s.B, `handoff replica discard g --force || true`)
-			defer s.sh(s.A, `handoff replica remove g || true`)
+			for _, h := range s.Hosts() {
+				defer s.sh(h, `handoff replica discard g --force || true`)
+			}
+			for _, h := range s.Hosts() {
+				defer s.sh(h, `handoff replica remove g || true; handoff untrack g || true`)
+			}
 			run(s)
 		})
 	}
@@ -368,15 +372,9 @@ func TestReplicasAndTheirSurroundings(t *testing.T) {
 		disarm()
 		s.sh(s.A, `[ -f /var/log/libvirtd.log ]; ! grep 'cannot acquire state change lock' /var/log/libvirtd.log`)
 		s.expectStates("absent", "running")
-		s.sameContent(replicatedRaw)
-		s.expectNoTraceInQEMU(s.B)
-		s.eventually(func() error {
-			if kept := s.status(s.B).Replicas; kept[0].State != control.ReplicaStopped {
-				return fmt.Errorf("the replica is %+v", kept)
-			}
-			return nil
-		})
-		s.expectPoint(s.newestPoint(), want)
+		s.awaitOwnImages(s.B)
+		s.expectDisks("the guest's disks", s.disksOn(s.B), want)
+		s.awaitReplicaOf(s.B)
 	})
 }
 
