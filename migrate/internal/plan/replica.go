@@ -59,9 +59,9 @@ func (p *decision) findInReplica(d disk) (*store.Disk, error) {
 		return nil, errors.New("is not a plain file there")
 	case top.Verdict.Relation == sharing.Shared:
 		return nil, errors.New("is shared")
-	case !d.chain.isReadable() || d.hasOtherChain || top.Offer.Format != top.sourceFormat:
+	case !d.isReadable() || d.hasOtherChain || top.Offer.Format != top.sourceFormat:
 		return nil, errors.New("is not a plain raw or qcow2 image")
-	case top.Offer.Snapshots > 0 || d.chain.hasMetadata():
+	case top.Offer.Snapshots > 0 || d.hasMetadata():
 		return nil, errors.New("has internal snapshots or bitmaps, which a replica lacks")
 	}
 	found, isBegun := replica.Disks[d.Target]

@@ -62,7 +62,7 @@ func (s *Service) checkIfFree(ctx context.Context, uuid string, slice time.Durat
 	}
 	defer release()
 	// A move of the guest may use the replica's files without holding it.
-	if isIdle := s.host.CheckIdle(uuid) == nil; !isIdle {
+	if isIdle := s.host.CheckIdle(uuid) == nil && s.checkNoMove(uuid) == nil; !isIdle {
 		return nil
 	}
 	r, err := s.records.load(uuid)
