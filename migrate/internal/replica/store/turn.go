@@ -33,6 +33,9 @@ func (s *Service) takeLeftDisks(ctx context.Context, r *record, add *protocol.Re
 	if err != nil || guest.Departure == nil || guest.Departure.Handoff != add.After {
 		return err
 	}
+	if settings := s.host.Settings().Config; guest.Departure.Peer.NameIn(settings) != r.Generation.Owner.NameIn(settings) {
+		return nil
+	}
 	r.LeftDisks, r.FormerPaths = map[string]storage.Layer{}, map[string]string{}
 	for _, disk := range add.Disks {
 		if disk.Image == nil || !s.isLeft(ctx, r.UUID, disk.Image.Path) {
