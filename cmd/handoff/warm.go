@@ -17,7 +17,8 @@ func warmCommand() *cobra.Command {
 
 The guest is not paused, and nothing is started or defined at the peer. Repeating
 it sends what has changed. If the peer has no room for all of the guest, it gets
-what fits, and the command fails.
+what fits, and the command fails. Of a guest that has a replica there, it gets only
+the memory.
 
 With --every it repeats, even after failures, until the guest leaves or stops. Once
 the guest has been warm, refreshes are capped at 2 Mbit/s, unless --bandwidth is given.

@@ -53,16 +53,24 @@ func (h *Host) CheckNoOverlays(uuid string) error {
 	return nil
 }
 
-// ReplicaOn returns the job that keeps a guest's replica at a peer, or nil.
-func (h *Host) ReplicaOn(peer, uuid string) *control.Job {
+// ReplicaOf returns the job that keeps a guest's replica, or nil.
+func (h *Host) ReplicaOf(uuid string) *control.Job {
 	open, _ := h.History().Open() // The status lists the records that cannot be read.
 	for _, job := range open {
-		isThere := ownership.Peer{Name: job.Peer, Key: job.PeerKey}.NameIn(h.Settings().Config) == peer
-		if job.Kind == control.ReplicaKind && job.UUID == uuid && isThere {
+		if job.Kind == control.ReplicaKind && job.UUID == uuid {
 			return &job
 		}
 	}
 	return nil
+}
+
+// ReplicaOn is ReplicaOf for a replica at one peer.
+func (h *Host) ReplicaOn(peer, uuid string) *control.Job {
+	job := h.ReplicaOf(uuid)
+	if job == nil || (ownership.Peer{Name: job.Peer, Key: job.PeerKey}).NameIn(h.Settings().Config) != peer {
+		return nil
+	}
+	return job
 }
 
 // A Point is one of a replica that has a guest's disks as they are now, or as they are beneath their overlays.
