@@ -170,23 +170,24 @@ func (s *site) killDuringMoveByReplica(from, victim *lab.Host, step fault.Point,
 		states = append(states, s.disksOn(from))
 	}
 	write(0)
-	killed := make(chan struct{})
+	killed := make(chan error, 1)
 	all := strikes{fault.Overlaid: func() error { write(4096); return nil }}
 	before := all[step]
 	all[step] = func() error {
-		defer close(killed)
 		if before != nil {
 			s.must(before())
 		}
-		return victim.Stop("handoff", syscall.SIGKILL)
+		killed <- victim.Stop("handoff", syscall.SIGKILL)
+		return nil
 	}
 	disarm := s.trapAll(all)
 	moved := make(chan error, 1)
 	go func() {
-		_, err := from.Run("handoff", "move", "g", s.Other(from).Name)
+		said, err := from.Run("handoff", "move", "g", s.Other(from).Name)
+		s.t.Log(said, err)
 		moved <- err
 	}()
-	<-killed
+	s.must(s.outcome(killed))
 	disarm()
 	s.must(victim.StartDaemon())
 	_ = s.outcome(moved) // The guest may stay or go.

@@ -116,7 +116,7 @@ func (g *overlaidGuest) capture(ctx context.Context, order captureOrder, use fun
 			return use(taken)
 		}
 		// The backup is there only for its NBD server, on which the images are exported with their bitmaps.
-		b := &backup{runningGuest: g.runningGuest, conn: conn, domain: domain, nodes: nodes}
+		b := &backup{runningGuest: g.runningGuest, conn: conn, domain: domain, nodes: nodes, scratch: &scratch{}}
 		err := b.run(ctx, order, func(ofOverlays *capture) error {
 			taken.mustEnd = ofOverlays.mustEnd
 			return b.useImages(ctx, ofOverlays, taken, use)
