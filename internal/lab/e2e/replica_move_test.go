@@ -13,6 +13,7 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/lab"
 	"handoff/internal/virt/domxml"
+	"handoff/storage"
 )
 
 const replicasTemplate = lab.Images + "/template.img"
@@ -318,6 +319,20 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 			s.sameContent(replicatedRaw)
 		})
 	}
+
+	test("more points than a handoff follows backing files", func(s *site) {
+		s.startWithTwoDisks(false)
+		s.addReplica("--keep", "64", "--exclude", "vdb")
+		for i := range storage.MaxChain + 2 {
+			s.readsInQEMU(s.A, "virtio-disk0", fmt.Sprintf("write -P %d %dk 8k", i+1, 4*i))
+			s.replica(s.A, "sync", "g")
+		}
+		s.writeInGuest(0, "write -P 99 1M 4k")
+		want := s.disksNow()
+		s.moveByReplica(s.A)
+		s.awaitOwnImages(s.B)
+		s.expectDisks("the guest's disks", s.disksOn(s.B), want)
+	})
 
 	test("a member of a group", func(s *site) {
 		s.startWithTwoDisks(false)

@@ -31,8 +31,7 @@ func (s *site) startWithTwoDisks(track bool) {
 // writeInGuest goes through the guest's own device, by the number of its disk.
 func (s *site) writeInGuest(disk int, command string) {
 	s.t.Helper()
-	s.readsInQEMU(s.A, fmt.Sprint("virtio-disk", disk), command)
-	s.readsInQEMU(s.A, fmt.Sprint("virtio-disk", disk), "flush")
+	s.writeOn(s.A, disk, command)
 }
 
 func (s *site) replica(h *lab.Host, arguments ...string) string {
@@ -70,12 +69,7 @@ func (s *site) newestPoint() control.RecoveryPoint {
 // disksNow has a digest for each of the guest's disks, by its target.
 func (s *site) disksNow() map[string]string {
 	s.t.Helper()
-	digests := map[string]string{}
-	for line := range strings.Lines(s.sh(s.A, `virsh -q domblklist g`)) {
-		fields := strings.Fields(line)
-		digests[fields[0]] = s.flatDigest(s.A, fields[1])
-	}
-	return digests
+	return s.disksOn(s.A)
 }
 
 // contentOf also checks the point's images.
