@@ -106,7 +106,9 @@ func printChecks(w io.Writer, checks []control.Check) {
 			verdict = "cannot"
 		}
 		way := ""
-		if check.IsByReplica {
+		if check.IsIncomplete {
+			way = ", and goes on from what is there of its disks"
+		} else if check.IsByReplica {
 			way = ", by its replica"
 		}
 		row(w, fmt.Sprintf("Domain %q %s move to %s%s.", check.Domain, verdict, check.Peer, way))

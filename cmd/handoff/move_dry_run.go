@@ -52,7 +52,9 @@ func planMove(ctx context.Context, client migrate.Courier, uuid string) (move pl
 		return move, err
 	}
 	estimateMove := client.EstimateMove
-	if move.IsByReplica {
+	if move.IsIncomplete {
+		move.Warnings = append(move.Warnings, "its estimate also counts the part of its disks that the peer has already")
+	} else if move.IsByReplica {
 		estimateMove = client.EstimateByReplica
 		move.Warnings = append(move.Warnings, "its estimate leaves out what its replica lacks; see `handoff replica list`")
 	}

@@ -172,7 +172,7 @@ func printReplicas(w io.Writer, replicas []control.Replica) {
 	}
 	row(w, "REPLICA OF", "PEER", "STATE", "NEWEST POINT", "EVERY", "LEFT", "POINTS")
 	for _, r := range replicas {
-		age, left, points := "-", "-", "-"
+		age, every, left, points := "-", span(r.EverySeconds), "-", "-"
 		if !r.Newest.IsZero() {
 			age = span(time.Since(r.Newest).Seconds()) + " ago"
 		}
@@ -182,7 +182,10 @@ func printReplicas(w io.Writer, replicas []control.Replica) {
 		if r.Direction == control.Incoming {
 			points = strconv.Itoa(len(r.Points)) + " (keeps " + r.Keep + ")"
 		}
-		row(w, r.Domain, towards(r.Direction)+" "+r.Peer, string(r.State), age, span(r.EverySeconds), left, points)
+		if r.State == control.ReplicaPartial {
+			every, points = "-", "-"
+		}
+		row(w, r.Domain, towards(r.Direction)+" "+r.Peer, string(r.State), age, every, left, points)
 	}
 	for _, r := range replicas {
 		if r.Problem != "" {

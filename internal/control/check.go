@@ -21,6 +21,8 @@ type Check struct {
 	Flags string `json:"flags,omitempty"`
 	// IsByReplica means that `handoff move` would read only what has changed since the replica's last round.
 	IsByReplica bool `json:"by_replica,omitempty"`
+	// IsIncomplete qualifies that: the replica has had no point, or is only what a failed move has delivered.
+	IsIncomplete bool `json:"incomplete,omitempty"`
 	// WhyNotByReplica is one of the warnings, for a guest that has a replica there and cannot move by it.
 	WhyNotByReplica string `json:"why_not_by_replica,omitempty"`
 }

@@ -27,6 +27,8 @@ type Node struct {
 type Bitmap struct {
 	Name        string `json:"name"`
 	IsRecording bool   `json:"recording"`
+	// IsPersistent means that it is stored in the image.
+	IsPersistent bool `json:"persistent"`
 	// DirtyBytes is how much it has marked.
 	DirtyBytes int64 `json:"count"`
 }

@@ -287,6 +287,24 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 		s.expectDisks("the newest point", s.newestPointOn(s.A), want)
 	})
 
+	test("a snapshot during the move", func(s *site) {
+		s.startWithTwoDisks(false)
+		s.addReplica()
+		s.writeInGuest(0, "write -P 6 2M 64k")
+		move := s.moveUnder(fault.Overlaid, func() error {
+			s.writeInGuest(1, "write -P 7 1M 64k")
+			_, err := s.A.Virsh("snapshot-create-as", "g", "then", "--disk-only")
+			return err
+		})
+		s.expectStayed(move, "have changed")
+		s.awaitOwnImages(s.A)
+		s.sh(s.A, `virsh snapshot-dumpxml g then >/run/then.xml; ! grep handoff-overlay /run/then.xml`)
+		s.writeInGuest(1, "read -P 7 1M 64k")
+		s.awaitReplicaOf(s.A)
+		s.expectDisks("the newest point", s.newestPointOn(s.B), s.disksNow())
+		s.virsh(s.A, "snapshot-delete", "g", "then", "--metadata")
+	})
+
 	test("the replica is a base for any other way", func(s *site) {
 		s.startWithTwoDisks(true)
 		s.virsh(s.A, "snapshot-create-as", "g", "then", "--disk-only")

@@ -38,25 +38,40 @@ func WithOverlays(document string, stacks []Stack) (string, error) {
 	})
 }
 
-// WithoutOverlays gives each disk that has an overlay its own image as its top again.
+// WithoutOverlays takes each overlay out of its disk's chain, with all that lies between it and its image.
 func WithoutOverlays(document string) (string, error) {
 	if !strings.Contains(document, OverlaySuffix) {
 		return document, nil
 	}
 	return rewriteDisks(document, func(element *libvirtxml.DomainDisk, disk Disk) (isChanged bool, err error) {
-		if !disk.HasOverlay() {
+		chain := disk.Chain()
+		at := slices.IndexFunc(chain, func(image Source) bool { return strings.HasSuffix(image.Path, OverlaySuffix) })
+		if at < 0 {
 			return false, nil
 		}
-		path := strings.TrimSuffix(disk.Path, OverlaySuffix)
-		depth := slices.IndexFunc(disk.Backing, func(image Source) bool { return image.Path == path || image.Pool != "" })
-		if depth < 0 {
+		path := strings.TrimSuffix(chain[at].Path, OverlaySuffix)
+		count := slices.IndexFunc(chain[at:], func(image Source) bool { return image.Path == path || image.Pool != "" })
+		if count < 0 {
 			return false, fmt.Errorf("disk %s does not have %s beneath its overlay", disk.Target, path)
 		}
-		for range depth + 1 {
-			pop(element)
+		for range count {
+			removeFromChain(element, at)
 		}
 		return true, nil
 	})
+}
+
+// removeFromChain takes a depth of 0 for the top.
+func removeFromChain(disk *libvirtxml.DomainDisk, depth int) {
+	if depth == 0 {
+		pop(disk)
+		return
+	}
+	link := &disk.BackingStore
+	for range depth - 1 {
+		link = &(*link).BackingStore
+	}
+	*link = (*link).BackingStore
 }
 
 func push(disk *libvirtxml.DomainDisk, path string) {

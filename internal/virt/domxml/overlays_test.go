@@ -34,6 +34,21 @@ func TestOverlaysComeOffAsTheyWentOn(t *testing.T) {
 	}
 }
 
+func TestAnOverlayComesOutFromBeneathASnapshot(t *testing.T) {
+	document := beforeDisks + overlay + `</devices></domain>`
+	above := func(layers ...string) string {
+		stacked, err := WithOverlays(document, []Stack{{Image: Source{Path: "/top"}, Layers: layers}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return stacked
+	}
+	plain, err := WithoutOverlays(above("/later", "/snapshot", "/top"+OverlaySuffix, "/point"))
+	if err != nil || !reflect.DeepEqual(disksOf(t, plain), disksOf(t, above("/later", "/snapshot"))) {
+		t.Errorf("got %s: %v", plain, err)
+	}
+}
+
 func TestAnOverlayWithoutItsImageStaysOn(t *testing.T) {
 	document := strings.Replace(domainXML, "'/top'", "'/top"+OverlaySuffix+"'", 1)
 	if plain, err := WithoutOverlays(document); err == nil {

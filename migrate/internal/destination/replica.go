@@ -1,7 +1,6 @@
 package destination
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -75,8 +74,8 @@ func (g *guest) hasReplica() bool { return g.replica != nil && !g.replica.IsPart
 // warnOfPoints tells an operator before the move what it will cost.
 func (t *transfer) warnOfPoints() {
 	if t.isByReplica() && t.guest.hasReplica() && t.guest.replica.Points > 1 {
-		t.guest.warnings = append(t.guest.warnings, fmt.Sprintf("once the guest has moved, its replica's %d points at "+
-			"the destination are merged into its disks, and the older ones are gone", t.guest.replica.Points))
+		t.guest.warnings = append(t.guest.warnings,
+			"a move merges the replica's points into the guest's disks, so none of the older ones can be used afterwards")
 	}
 }
 

@@ -30,9 +30,11 @@ const (
 	getState             rpc.Procedure = 212
 	Undefine             rpc.Procedure = 231
 	ListAllDomains       rpc.Procedure = 273
+	listAllSnapshots     rpc.Procedure = 274
 	listAllStoragePools  rpc.Procedure = 281
 	getJobStats          rpc.Procedure = 298
 	setMemoryStatsPeriod rpc.Procedure = 308
+	listAllCheckpoints   rpc.Procedure = 413
 )
 
 var (
@@ -145,7 +147,7 @@ func (c *connection) answer(procedure rpc.Procedure, arguments []byte) ([]byte, 
 		return rpc.Words(1, 0), nil // The one way to authenticate is "none".
 	case rpc.SupportsFeature:
 		return encodeBool(true), nil
-	case listAllStoragePools:
+	case listAllStoragePools, listAllSnapshots, listAllCheckpoints:
 		return rpc.Words(0, 0), nil
 	case ListAllDomains:
 		if d.State == Absent {

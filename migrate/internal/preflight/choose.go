@@ -85,6 +85,7 @@ func chooseReplica(ctx context.Context, host *local.Host, peer string, job contr
 		return []Choice{way}
 	})
 	choice.IsByReplica = err == nil && len(choice.Obstacles) == 0
+	choice.IsIncomplete = choice.IsByReplica && job.Receipt == nil && job.Turn == nil
 	return choice, err
 }
 

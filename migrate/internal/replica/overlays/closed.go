@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
@@ -50,7 +52,7 @@ func (m *merge) mergeClosed(ctx context.Context, overlays []ownership.Overlay, s
 		if state != virt.Off {
 			return errors.New("the guest has been started meanwhile")
 		}
-		return redefine(conn, domain)
+		return m.redefine(conn, domain)
 	})
 }
 
@@ -107,7 +109,10 @@ func (m *merge) mergeFiles(overlay ownership.Overlay) error {
 	return storage.MergeDown(m.host.Lifetime, info.Path, image, info.Size)
 }
 
-func redefine(conn *virt.Conn, domain *virt.Domain) error {
+func (m *merge) redefine(conn *virt.Conn, domain *virt.Domain) error {
+	if err := redefineSnapshots(domain); err != nil {
+		m.host.Log.WithError(err).WithField("domain", domain.Name()).Warn("a snapshot may still name an overlay that is gone")
+	}
 	stored, err := domain.StoredXML()
 	if err != nil {
 		return err
@@ -117,4 +122,18 @@ func redefine(conn *virt.Conn, domain *virt.Domain) error {
 		return err
 	}
 	return conn.Define(plain)
+}
+
+// redefineSnapshots is for those that were taken while the guest had overlays.
+func redefineSnapshots(domain *virt.Domain) error {
+	records, err := domain.Records()
+	if err != nil {
+		return err
+	}
+	isPlain := func(record domxml.SnapshotRecord) bool { return !strings.Contains(record.XML, domxml.OverlaySuffix) }
+	plain, err := domxml.Records{Snapshots: slices.DeleteFunc(records.Snapshots, isPlain)}.Edit(domxml.WithoutOverlays)
+	if err != nil {
+		return err
+	}
+	return domain.Redefine(plain)
 }

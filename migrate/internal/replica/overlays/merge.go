@@ -122,7 +122,7 @@ func (m *merge) commitAll(conn *virt.Conn, domain *virt.Domain, overlays []owner
 			return false, err
 		}
 	}
-	return false, redefine(conn, domain)
+	return false, m.redefine(conn, domain)
 }
 
 func diskWith(definition *domxml.Definition, overlay ownership.Overlay) *domxml.Disk {
@@ -144,7 +144,11 @@ func (m *merge) commit(domain *virt.Domain, disk domxml.Disk, overlay ownership.
 		return errors.New("QEMU has given up; is there room for " + overlay.Image + " to grow?")
 	case !job.IsActive:
 		m.begun = append(m.begun, overlay.Image)
-		if err := m.noteMerging(overlay); err != nil {
+		next := overlay
+		next.IsMerging = true
+		// Beneath an operator's snapshot there is no pivot: QEMU takes the overlay out of the chain by itself.
+		next.MayHavePivoted = next.MayHavePivoted || !isTop
+		if err := m.note(overlay, next); err != nil {
 			return err
 		}
 		recordWrites(domain, disk.Target, overlay)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync/atomic"
 
 	"handoff/internal/control"
@@ -87,8 +86,8 @@ func (d *description) checkNoOtherBitmaps(domain *virt.Domain) error {
 		return nil
 	}
 	nodes, err := domain.AllNodes()
-	// One without a name belongs to a job of QEMU's, such as our own backup.
-	isOthers := func(b virt.Bitmap) bool { return b.Name != "" && !strings.HasPrefix(b.Name, bitmapPrefix) }
+	// No way of moving takes along a bitmap that is only in memory, such as ours or the one that libvirt's pivot leaves.
+	isOthers := func(b virt.Bitmap) bool { return b.IsPersistent }
 	if slices.ContainsFunc(nodes, func(n virt.Node) bool { return slices.ContainsFunc(n.Bitmaps, isOthers) }) {
 		return errors.New("its disks have another program's bitmaps, which a replica lacks")
 	}
