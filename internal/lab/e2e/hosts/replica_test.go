@@ -20,7 +20,7 @@ var replicatedDisks = []lab.Disk{
 	{Path: lab.Images + "/second.img", Format: "raw"},
 }
 
-// One replica lives through all the steps. Each ends with the guest running on A, and the replica equal to it.
+// One replica lives through all the steps. Each begins with the guest running on A, and the replica equal to it.
 func testReplica(s *site) {
 	s.startReplicatedGuest()
 	s.withoutDenials(func() {
@@ -31,6 +31,7 @@ func testReplica(s *site) {
 	s.step("PowerLossAfterARound", testPowerLossAfterARound)
 	s.step("PowerLossAtTheReplica", func(s *site) { s.cutPowerDuringARound(s.B) })
 	s.step("PowerLossAtTheSource", func(s *site) { s.cutPowerDuringARound(s.A) })
+	s.step("Moves", testMovesByReplica)
 }
 
 func (s *site) startReplicatedGuest() {
