@@ -35,9 +35,16 @@ func findReplica(status control.Status, key string, direction control.Direction)
 		return control.Replica{}, fmt.Errorf("several guests named %q have a replica here; "+
 			"give the UUID that `handoff replica list --json` shows", key)
 	case len(named) > 0:
-		return control.Replica{}, fmt.Errorf("run this command on %s", named[0].Peer)
+		return control.Replica{}, fmt.Errorf("%s; run this command on %s", roleOf(named[0]), named[0].Peer)
 	}
 	return control.Replica{}, fmt.Errorf("this host knows no replica of %q; see `handoff replica list`", key)
+}
+
+func roleOf(replica control.Replica) string {
+	if replica.Direction == control.Incoming {
+		return "this host has only the guest's replica"
+	}
+	return "this host has the guest, and not its replica"
 }
 
 func askForReplica(key string, direction control.Direction) (control.Replica, error) {

@@ -41,7 +41,7 @@ restarts, reboots and outages, until "handoff replica remove".`,
 		RunE:    func(cmd *cobra.Command, args []string) error { return addReplica(cmd, args[0], args[1], flags) },
 	}
 	cmd.Flags().StringVar(&flags.every, "every", "5m", "how often a round begins; at least 30s")
-	cmd.Flags().StringVar(&flags.keep, "keep", "12",
+	cmd.Flags().StringVar(&flags.keep, "keep", retention.Default().String(),
 		`which points the peer keeps; "12,24h,7d" is the last 12, one an hour for a day, and one a day for a week`)
 	cmd.Flags().StringVar(&flags.bandwidth, "bandwidth", "", `a cap, such as "5 Mbit/s", in place of the configuration's`)
 	cmd.Flags().StringSliceVar(&flags.excluded, "exclude", nil, "the targets of disks to leave out, such as vdb")
@@ -132,7 +132,7 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 		added.Warnings = append(added.Warnings, check.WhyNotByReplica)
 	}
 	for _, warning := range added.Warnings {
-		row(cmd.ErrOrStderr(), "handoff: "+warning)
+		row(cmd.ErrOrStderr(), "handoff: warning: "+warning)
 	}
 	return nil
 }

@@ -19,6 +19,9 @@ type Policy struct {
 	Days  int `json:"days,omitempty"`
 }
 
+// Default is what a replica keeps unless an operator says otherwise.
+func Default() Policy { return Policy{Last: 12} }
+
 // Parse reads a policy such as "12,24h,7d". The newest point is always kept.
 func Parse(text string) (Policy, error) {
 	var p Policy

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/fault"
@@ -184,8 +185,7 @@ func (s *site) killDuringMoveByReplica(from, victim *lab.Host, step fault.Point,
 	disarm := s.trapAll(all)
 	moved := make(chan error, 1)
 	go func() {
-		said, err := from.Run("handoff", "move", "g", s.Other(from).Name)
-		s.t.Log(said, err)
+		_, err := from.Run("handoff", "move", "g", s.Other(from).Name)
 		moved <- err
 	}()
 	s.must(s.outcome(killed))
@@ -350,6 +350,30 @@ func TestMovesAndTheirReplicas(t *testing.T) {
 		s.moveByReplica(s.A)
 		s.awaitOwnImages(s.B)
 		s.expectDisks("the guest's disks", s.disksOn(s.B), want)
+	})
+
+	test("the replica has been discarded", func(s *site) {
+		s.startWithTwoDisks(false)
+		s.addReplica()
+		s.replica(s.B, "discard", "g", "--force")
+		s.moveByCommand(s.A, "g", "b")
+		s.awaitReplicaOf(s.B)
+		s.expectDisks("the newest point", s.newestPointOn(s.A), s.disksOn(s.B))
+	})
+
+	test("it is removed at any moment of a round", func(s *site) {
+		s.startWithTwoDisks(false)
+		s.addReplica()
+		for i := range 16 {
+			s.writeInGuest(1, fmt.Sprintf("write -P %d 0 4M", i+1))
+			s.replica(s.A, "resume", "g")
+			time.Sleep(time.Duration(i) * 50 * time.Millisecond)
+			if said := s.sh(s.A, `handoff replica remove g 2>&1`); strings.Contains(said, "has not heard") {
+				s.t.Fatal(said)
+			}
+			s.expectNoTraceInQEMU(s.A)
+			s.replica(s.A, "add", "g", "b", "--every", "1h")
+		}
 	})
 
 	test("a member of a group", func(s *site) {

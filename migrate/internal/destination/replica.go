@@ -8,6 +8,7 @@ import (
 	"handoff/internal/jobs"
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
+	"handoff/internal/retention"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -73,7 +74,7 @@ func (g *guest) hasReplica() bool { return g.replica != nil && !g.replica.IsPart
 
 // warnOfPoints tells an operator before the move what it will cost.
 func (t *transfer) warnOfPoints() {
-	if t.isByReplica() && t.guest.hasReplica() && t.guest.replica.Points > 1 {
+	if t.guest.request.IsCheck && t.isByReplica() && t.guest.hasReplica() && t.guest.replica.Points > 1 {
 		t.guest.warnings = append(t.guest.warnings,
 			"a move merges the replica's points into the guest's disks, so none of the older ones can be used afterwards")
 	}
@@ -97,14 +98,18 @@ func (t *transfer) olderCopies() []string {
 // noteReplica adds to a handoff's record what is to become of the replica, on either outcome.
 func (t *transfer) noteReplica(record *journal.Incoming) {
 	request, bitmap := t.guest.request, ""
-	if request.Replica != nil && t.guest.hasReplica() && t.guest.replica.IsOwners {
+	if request.Replica != nil {
 		const shortestInterval = 30 * time.Second
 		turned := *request.Replica
 		turned.ID, turned.Batch, turned.Kind, turned.IsDetached = jobs.NewID(), jobs.NewID(), control.ReplicaKind, true
 		turned.Name, turned.UUID = record.Domain, record.UUID
 		turned.Peer, turned.PeerKey = record.Peer, record.PeerKey
 		turned.EverySeconds = max(turned.EverySeconds, shortestInterval.Seconds())
-		turned.Turn = &control.Turn{Handoff: record.ID, Keep: t.guest.replica.Keep}
+		turned.Turn = &control.Turn{Handoff: record.ID, Keep: retention.Default()}
+		// The guest stays protected even if an operator here has discarded its replica.
+		if t.guest.hasReplica() && t.guest.replica.IsOwners {
+			turned.Turn.Keep = t.guest.replica.Keep
+		}
 		record.Replica = &turned
 		bitmap = protocol.BitmapPrefix + record.ID
 	}

@@ -41,6 +41,7 @@ func (j *job) setOutcome(err error) {
 		move.Reasons = []string{problem + "; " + whereToLook}
 	default:
 		move.Outcome = control.Moved
+		j.noteFateOfPoints()
 		if problem := j.service.problemThere(j.Peer, j.guest.uuid, j.choice.IsStopped); problem != "" {
 			move.Outcome = control.Unsettled
 			move.Reasons = []string{problem}

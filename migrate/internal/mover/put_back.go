@@ -71,7 +71,7 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 			err = errors.Join(err, s.mergeOverlays(ctx, record.UUID))
 		}
 		if record.Replica != nil {
-			err = errors.Join(err, s.turnReplica(record.UUID))
+			err = errors.Join(err, s.turnWhenIdle(record.UUID))
 		}
 		if record.Departure != nil && record.Departure.MayBeBack {
 			err = errors.Join(err, s.ifIdle(ctx, record.UUID, s.noteIfBack))

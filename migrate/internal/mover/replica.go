@@ -84,6 +84,17 @@ func (j *job) addRounds(began time.Time) {
 	}
 }
 
+// noteFateOfPoints is for a guest that has moved to its replica's host.
+func (j *job) noteFateOfPoints() {
+	switch {
+	case j.result.IsByReplica && j.choice.Replica.Receipt != nil:
+		j.result.Warnings = append(j.result.Warnings, "its replica's older points are gone, merged into its disks")
+	case j.choice.WhyNotByReplica != "":
+		j.result.Warnings = append(j.result.Warnings,
+			fmt.Sprintf("any points of its old replica stay on %s, until `handoff replica discard %s` there", j.Peer, j.guest.name))
+	}
+}
+
 // awaitMerges returns once the disks are at their own paths on both hosts, unless that takes long.
 func (j *job) awaitMerges() {
 	if j.rounds.Load() == nil || j.isInDoubt() {
@@ -111,6 +122,15 @@ func (j *job) hasOverlaysThere(ctx context.Context) bool {
 		time.Sleep(pause)
 	}
 	return true
+}
+
+// turnWhenIdle waits for the handoff to let go of the guest, since the first round would fail until then.
+func (s *Service) turnWhenIdle(uuid string) error {
+	if s.host.Guests().IsLocked(uuid) {
+		time.AfterFunc(retryEvery/2, s.host.Settled.Raise)
+		return nil
+	}
+	return s.turnReplica(uuid)
 }
 
 // turnReplica starts the job that a guest's record has, once its disks are at their own paths.

@@ -86,6 +86,9 @@ func chooseReplica(ctx context.Context, host *local.Host, peer string, job contr
 	})
 	choice.IsByReplica = err == nil && len(choice.Obstacles) == 0
 	choice.IsIncomplete = choice.IsByReplica && job.Receipt == nil && job.Turn == nil
+	if choice.IsByReplica && job.Problem != "" {
+		choice.Warnings = append(choice.Warnings, "its replica's last round has failed, as the move's may: "+job.Problem)
+	}
 	return choice, err
 }
 

@@ -33,7 +33,9 @@ func Examine(ctx context.Context, host *local.Host, file control.Leftover, remov
 func examine(ctx context.Context, host *local.Host, file control.Leftover, removes bool) error {
 	// This comes first, so that a file which changes during the checks is left.
 	identity, err := owned.Identify(file.Path)
-	if err != nil {
+	if owned.IsGone(err) {
+		return errors.New("it is no longer at this path; a replica that turns round takes such a disk")
+	} else if err != nil {
 		return err
 	}
 	if file.UUID != "" {

@@ -1,6 +1,7 @@
 package overlays
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,7 +48,7 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 		err = m.step(ctx)
 	}
 	if err != nil {
-		return fmt.Errorf("the daemon keeps trying to merge the overlays of guest %s: %w", uuid, err)
+		return fmt.Errorf("the daemon keeps trying to merge the overlays of guest %s: %w", cmp.Or(m.name, uuid), err)
 	}
 	return host.CheckNoOverlays(uuid)
 }
@@ -56,6 +57,8 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 type merge struct {
 	host *local.Host
 	uuid string
+	// name is "" unless libvirt has the guest.
+	name string
 	// isCommitting means that QEMU has yet to end a job.
 	isCommitting bool
 	// begun has the images whose jobs it has begun itself.
@@ -75,12 +78,14 @@ func (m *merge) step(ctx context.Context) error {
 	var stored string
 	err = virt.WithDomain(ctx, m.uuid, func(conn *virt.Conn, domain *virt.Domain, state virt.State) (err error) {
 		isOff = state == virt.Off
-		switch {
-		case domain == nil:
-		case isOff:
+		if domain == nil {
+			return nil
+		}
+		m.name = domain.Name()
+		if isOff {
 			isBusy = domxml.HasManagedSave(domain.Name()) // That names the overlays too.
 			stored, err = domain.StoredXML()
-		default:
+		} else {
 			isBusy, err = m.commitAll(conn, domain, record.Overlays)
 		}
 		return err

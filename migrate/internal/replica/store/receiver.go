@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -75,7 +76,7 @@ func (r *Receiver) Begin(peer, uuid string, begin *protocol.RoundBegin) (reply p
 	r.record.noteUse(begin.Name)
 	r.disks, r.room = begin.Disks, roomGuard{dir: r.record.Directory}
 	if err := r.openLayers(); err != nil {
-		return reply, err
+		return reply, cmp.Or(context.Cause(r.ctx), err)
 	}
 	for _, disk := range r.disks {
 		reply.Replica.States = append(reply.Replica.States, r.record.Unfinished.layer(disk.Target).DiskState)

@@ -25,7 +25,7 @@ const mostDisks = 64
 
 var (
 	targetForm   = regexp.MustCompile(`^[a-z0-9]{1,32}$`)
-	errTakenOver = errors.New("its source has begun anew, or an operator here has changed the replica")
+	errTakenOver = errors.New("an operator has removed or changed the replica, or its source has begun anew")
 )
 
 // A Service has this host's replicas of its peers' guests.
