@@ -8,6 +8,7 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/ownership"
+	"handoff/migrate/internal/replica/readiness"
 	"handoff/migrate/internal/replica/round"
 	"handoff/migrate/internal/replica/store"
 )
@@ -43,6 +44,11 @@ func (h *Host) CheckReplicas(ctx context.Context, slice time.Duration) error {
 	return store.NewService(h.local).Check(ctx, slice)
 }
 
+// ExamineReplicas says whether the guests of the replicas that this host keeps could start here.
+func (h *Host) ExamineReplicas(ctx context.Context) []control.Readiness {
+	return readiness.Examine(ctx, h.local)
+}
+
 // startReplica does nothing for a guest that has one already.
 func (h *Host) startReplica(order control.JobOrder) error {
 	isRival := func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == order.UUID }
@@ -55,6 +61,11 @@ func (h *Host) startReplica(order control.JobOrder) error {
 // SweepPartials deletes what failed moves have left here, once it has expired.
 func (h *Host) SweepPartials(ctx context.Context) error {
 	return store.NewService(h.local).SweepPartials(ctx)
+}
+
+// SweepTests removes what is left of the tests of replicas whose domains have stopped.
+func (h *Host) SweepTests(ctx context.Context) error {
+	return store.NewService(h.local).SweepTests(ctx)
 }
 
 // EndBackups ends the libvirt jobs of replicas' rounds. It is for the daemon's start, after a crash, and for its end.
@@ -70,7 +81,7 @@ func (h *Host) EndBackups(ctx context.Context) {
 	}
 }
 
-// ChangeReplica returns a warning if all was done but to tell the peer.
+// ChangeReplica returns a warning if all was done but to tell the peer, or if it has tested a suspect point.
 func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) (warning string, err error) {
 	kept := store.NewService(h.local)
 	switch {
@@ -78,6 +89,10 @@ func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) 
 		return "", kept.Discard(ctx, change.UUID)
 	case change.Keep != nil:
 		return "", kept.SetKeep(ctx, change.UUID, *change.Keep)
+	case !change.TestsAt.IsZero():
+		return kept.StartTest(ctx, change.UUID, change.TestsAt)
+	case change.EndsTest:
+		return "", kept.EndTest(ctx, change.UUID)
 	case !change.Removes:
 		return "", errors.New("the change is from a later release of Handoff")
 	}

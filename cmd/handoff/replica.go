@@ -21,6 +21,7 @@ func replicaCommand() *cobra.Command {
 		replicaChangeCommand("pause", "Stop a replica's rounds until it is resumed", control.JobChange{Pauses: true}),
 		replicaChangeCommand("resume", "Go on with a replica's rounds", control.JobChange{Resumes: true}),
 		replicaRemoveCommand(), replicaListCommand(), replicaPointsCommand(), replicaKeepCommand(), replicaDiscardCommand(),
+		replicaTestCommand(),
 	)
 }
 
@@ -198,6 +199,9 @@ func printReplicas(w io.Writer, replicas []control.Replica) {
 		if r.Problem != "" {
 			row(w, r.Domain+": "+strings.ReplaceAll(r.Problem, "\n", "; "))
 		}
+		if r.Test != nil {
+			row(w, fmt.Sprintf("%s: domain %q tests the point of %s", r.Domain, r.Test.Domain, localTime(r.Test.Point)))
+		}
 	}
 }
 
@@ -220,7 +224,7 @@ func printPoints(w io.Writer, points []control.RecoveryPoint) {
 	}
 	row(w, "TIME", "QUIESCED", "PART", "FILE")
 	for _, point := range points {
-		when := point.Time.Local().Format(time.DateTime)
+		when := localTime(point.Time)
 		if point.IsSuspect {
 			when += " (suspect)"
 		}

@@ -158,5 +158,6 @@ type Daemon interface {
 	FollowJobs(ctx context.Context, call JobsCall, report func([]Job)) error
 	ChangeJob(JobChange) error
 	ChangeReplica(ReplicaChange) (warning string, err error)
+	ExamineReplicas() []Readiness
 	Forget(ForgetCall) error
 }

@@ -50,6 +50,9 @@ func Handler(d Daemon) http.Handler {
 	mux.HandleFunc("POST /v1/status", func(w http.ResponseWriter, _ *http.Request) {
 		_ = json.NewEncoder(w).Encode(d.Status()) // The client reports a broken answer.
 	})
+	mux.HandleFunc("POST /v1/examine-replicas", func(w http.ResponseWriter, _ *http.Request) {
+		_ = json.NewEncoder(w).Encode(d.ExamineReplicas()) // The client reports a broken answer.
+	})
 	mux.Handle("POST /v1/reload", action(func(struct{}) error { return d.Reload() }))
 	mux.Handle("POST /v1/abort", action(d.Abort))
 	mux.Handle("POST /v1/resolve", action(d.Resolve))
@@ -192,6 +195,15 @@ func (c Client) ChangeJob(change JobChange) error { return tell(c, "change-job",
 func (c Client) ChangeReplica(change ReplicaChange) (warning string, err error) {
 	answer, err := post(c, "change-replica", unlimited, change)
 	return string(answer), err
+}
+
+// ExamineReplicas asks libvirt about the guest of each replica that the daemon keeps.
+func (c Client) ExamineReplicas() (all []Readiness, err error) {
+	answer, err := post(c, "examine-replicas", actionLimit, struct{}{})
+	if err == nil {
+		err = json.Unmarshal(answer, &all)
+	}
+	return all, err
 }
 
 // FollowJobs reports jobs whenever one changes, and twice a second, until all have ended.

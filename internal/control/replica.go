@@ -44,7 +44,29 @@ type Replica struct {
 	Directory string          `json:"directory,omitempty"`
 	Points    []RecoveryPoint `json:"points,omitempty"`
 	// Checked is when the latest check of its files has ended.
-	Checked time.Time `json:"checked,omitzero"`
+	Checked time.Time    `json:"checked,omitzero"`
+	Test    *ReplicaTest `json:"test,omitempty"`
+}
+
+// A ReplicaTest is a throwaway domain that runs on a recovery point.
+type ReplicaTest struct {
+	Domain string `json:"domain"`
+	UUID   string `json:"uuid"`
+	// Point is the time of that point.
+	Point time.Time `json:"point"`
+	// Network is "" if the domain has no interface.
+	Network string `json:"network,omitempty"`
+	// LeftOut names what the guest has, and the domain lacks.
+	LeftOut []string `json:"left_out,omitempty"`
+}
+
+// Readiness says whether the guest of a replica could start at the replica's host.
+type Readiness struct {
+	Domain string `json:"domain"`
+	UUID   string `json:"uuid"`
+	// Obstacles would keep it from starting, and Warnings might.
+	Obstacles []string `json:"obstacles,omitempty"`
+	Warnings  []string `json:"warnings,omitempty"`
 }
 
 // A RecoveryPoint is a guest's disks at one instant.
@@ -124,11 +146,14 @@ type ReplicaAdded struct {
 	Warnings []string
 }
 
-// A ReplicaChange has one of its last three fields set.
+// A ReplicaChange has one field set beside its UUID.
 type ReplicaChange struct {
 	UUID string `json:"uuid"`
-	// Removes is for the guest's host, and the other two for the replica's.
+	// Removes is for the guest's host, and the others for the replica's.
 	Removes  bool              `json:"remove,omitempty"`
 	Discards bool              `json:"discard,omitempty"`
 	Keep     *retention.Policy `json:"keep,omitempty"`
+	// TestsAt starts a test of the newest point that is no later.
+	TestsAt  time.Time `json:"test_at,omitzero"`
+	EndsTest bool      `json:"end_test,omitempty"`
 }

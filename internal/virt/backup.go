@@ -77,8 +77,9 @@ func (d Domain) BeginBackup(backup Backup) (socket string, err error) {
 	if backup.passphrase == "" {
 		return socket, d.beginBackup(backup, socket, "", 0)
 	}
-	return socket, d.withScratchSecret(backup.passphrase, func(secret string) error {
-		return d.beginBackup(backup, socket, secret, libvirt.DomainBackupBeginReuseExternal)
+	purpose := "backup of " + d.UUID()
+	return socket, d.conn.WithSecret(purpose, []byte(backup.passphrase), func() error {
+		return d.beginBackup(backup, socket, SecretFor(purpose), libvirt.DomainBackupBeginReuseExternal)
 	})
 }
 

@@ -8,24 +8,28 @@ import (
 	"handoff/internal/virt/domxml"
 )
 
-// withScratchSecret gives libvirt a passphrase for as long as use takes. libvirt keeps it in memory, and tells nobody.
-func (d Domain) withScratchSecret(passphrase string, use func(uuid string) error) error {
-	// The UUID follows from the domain's, so that the next backup replaces a secret which a crash has left.
-	digest := sha256.Sum256([]byte("handoff scratch " + d.UUID()))
-	uuid := domxml.UUID(digest[:]).String()
+// SecretFor returns the UUID of Handoff's secret for one purpose.
+func SecretFor(purpose string) string {
+	digest := sha256.Sum256([]byte("handoff " + purpose))
+	return domxml.UUID(digest[:]).String()
+}
+
+// WithSecret gives libvirt a passphrase for as long as use takes. libvirt keeps it in memory, and tells nobody. It
+// replaces a secret for the same purpose that a crash has left.
+func (c *Conn) WithSecret(purpose string, passphrase []byte, use func() error) error {
 	xml, err := (&libvirtxml.Secret{
-		Ephemeral: "yes", Private: "yes", UUID: uuid, Description: "Handoff's backup of " + d.UUID(),
+		Ephemeral: "yes", Private: "yes", UUID: SecretFor(purpose), Description: "Handoff's " + purpose,
 	}).Marshal()
 	if err != nil {
 		return err
 	}
-	secret, err := d.conn.api.SecretDefineXML(xml, 0)
+	secret, err := c.api.SecretDefineXML(xml, 0)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = d.conn.api.SecretUndefine(secret) }() // One that stays goes with the next backup.
-	if err := d.conn.api.SecretSetValue(secret, []byte(passphrase), 0); err != nil {
+	defer func() { _ = c.api.SecretUndefine(secret) }() // One that stays goes when libvirt's daemon ends.
+	if err := c.api.SecretSetValue(secret, passphrase, 0); err != nil {
 		return err
 	}
-	return use(uuid)
+	return use()
 }

@@ -266,6 +266,9 @@ func (d *Daemon) ChangeReplica(change control.ReplicaChange) (string, error) {
 	return d.host.ChangeReplica(d.ctx, change)
 }
 
+// ExamineReplicas implements control.Daemon.
+func (d *Daemon) ExamineReplicas() []control.Readiness { return d.host.ExamineReplicas(d.ctx) }
+
 // Forget implements control.Daemon.
 func (d *Daemon) Forget(call control.ForgetCall) error { return d.host.Forget(call.Key) }
 

@@ -28,6 +28,9 @@ func (d *Daemon) watchReplicas() {
 				log.WithError(err).Warn("an event script has failed")
 			}
 		}
+		if err := d.host.SweepTests(d.ctx); err != nil {
+			d.log.WithError(err).Debug("the files of a replica's test may be left over")
+		}
 		return nil
 	})
 }

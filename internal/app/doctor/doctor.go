@@ -222,7 +222,8 @@ func (e *exam) permissions() {
 }
 
 func (e *exam) daemon() {
-	status, err := control.Client(control.Socket(config.RunDir)).Status()
+	client := control.Client(control.Socket(config.RunDir))
+	status, err := client.Status()
 	switch {
 	case err != nil:
 		e.note(Problem, "daemon", "it does not answer", "run `systemctl enable --now handoff`, or `handoff daemon`")
@@ -234,6 +235,9 @@ func (e *exam) daemon() {
 		e.note(OK, "daemon", "it listens on "+status.Listen, "")
 	}
 	e.replicas(status.Replicas)
+	if len(status.Replicas) > 0 {
+		e.recovery(client.ExamineReplicas())
+	}
 	for _, disk := range status.Disks {
 		if disk.Problem != "" {
 			e.note(Problem, "tracked disk", disk.Path+" has no server", disk.Problem)

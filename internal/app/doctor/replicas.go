@@ -40,3 +40,20 @@ func (e *exam) replicas(all []control.Replica) {
 		}
 	}
 }
+
+func (e *exam) recovery(all []control.Readiness, err error) {
+	if err != nil {
+		e.note(Problem, "recovery", "the daemon does not say whether the replicas' guests could start here", err.Error())
+	}
+	for _, r := range all {
+		for _, obstacle := range r.Obstacles {
+			e.note(Problem, "recovery", fmt.Sprintf("domain %q could not start here", r.Domain), obstacle)
+		}
+		for _, warning := range r.Warnings {
+			e.note(Advice, "recovery", fmt.Sprintf("domain %q might not work here", r.Domain), warning)
+		}
+		if len(r.Obstacles)+len(r.Warnings) == 0 {
+			e.note(OK, "recovery", fmt.Sprintf("domain %q finds here what its definition names", r.Domain), "")
+		}
+	}
+}

@@ -93,8 +93,11 @@ func tpmStatePath(source *libvirtxml.DomainTPMBackendSource, uuid string) string
 	case source != nil && source.Dir != nil:
 		return source.Dir.Path
 	}
-	return tpmDir + "/" + uuid
+	return DefaultTPM(uuid)
 }
+
+// DefaultTPM is the directory of a domain's TPM, unless its XML says otherwise.
+func DefaultTPM(uuid string) string { return tpmDir + "/" + uuid }
 
 // WithNVRAM names a raw file for the firmware's variables, in a definition that names none.
 func WithNVRAM(document, path string) (string, error) {
@@ -128,7 +131,7 @@ func HasManagedSave(domain string) bool {
 
 // StateDirectories are where libvirt keeps the domain's state files, unless its XML says otherwise.
 func (d *Definition) StateDirectories() []string {
-	return []string{nvramDir, varstoreDir, saveDir, tpmDir + "/" + d.UUID}
+	return []string{nvramDir, varstoreDir, saveDir, DefaultTPM(d.UUID)}
 }
 
 // StateFile returns the named one as a raw disk, or false if the domain can have no such file.

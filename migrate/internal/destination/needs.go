@@ -100,7 +100,7 @@ func (t *transfer) checkStoredNeeds(judge plan.NeedsChecker, judged []resource.N
 func (g *guest) warnOfLackedNetworks(lacks []virt.Lack) (others []virt.Lack) {
 	for _, lack := range lacks {
 		if lack.Kind.IsNetwork() || lack.Kind == resource.PortGroup {
-			g.warnings = append(g.warnings, "at the destination, "+g.describeLack("the guest's next start", lack))
+			g.warnings = append(g.warnings, "at the destination, "+g.renamer.DescribeLack("the guest's next start", lack))
 		} else {
 			others = append(others, lack)
 		}
@@ -122,16 +122,9 @@ func (g *guest) whyNotStarted(conn *virt.Conn, xml string) (reasons []string) {
 
 func (g *guest) describeLacks(definition string, lacks []virt.Lack) (texts []string) {
 	for _, lack := range lacks {
-		texts = append(texts, g.describeLack(definition, lack))
+		texts = append(texts, g.renamer.DescribeLack(definition, lack))
 	}
 	return texts
-}
-
-func (g *guest) describeLack(definition string, lack virt.Lack) string {
-	if lack.Cause != nil {
-		return fmt.Sprintf("%s needs %s, which libvirt cannot look for: %v", definition, lack.Need, lack.Cause)
-	}
-	return fmt.Sprintf("%s needs %s, which is not there; %s", definition, lack.Need, g.renamer.WayOut(lack.Need))
 }
 
 // addLackedNetworks gives libvirt's refusal of the guest a way out, for each network or address that this host lacks.
@@ -140,7 +133,7 @@ func (g *guest) addLackedNetworks(refusal error) error {
 	for _, lack := range g.lacks {
 		if lack.Kind.IsNetwork() || lack.Kind == resource.ListenAddress {
 			//nolint:errorlint // A libvirt error inside would be reported alone.
-			refusal = fmt.Errorf("%s. %v", g.describeLack("the guest", lack), refusal)
+			refusal = fmt.Errorf("%s. %v", g.renamer.DescribeLack("the guest", lack), refusal)
 		}
 	}
 	return refusal

@@ -33,12 +33,12 @@ func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Repl
 		s.round = replicas.NewReceiver(s.link.Session)
 		order := control.JobOrder{Kind: control.ReplicaKind, Name: request.Begin.Name, UUID: request.UUID}
 		s.unlist = s.listArrival(order, s.round)
-		return s.round.Begin(s.link.peer, request.UUID, request.Begin)
+		return s.round.Begin(s.link.peer, request)
 	}
 	return protocol.Reply{}, errOutOfTurn
 }
 
-// renameImages gives a request's images the paths that a handoff would give them.
+// renameImages gives a request's images the paths that a handoff would give them, and the request the whole map.
 func (s *session) renameImages(request *protocol.ReplicaRequest) error {
 	var disks []protocol.ReplicaDisk
 	if request.Add != nil {
@@ -50,6 +50,7 @@ func (s *session) renameImages(request *protocol.ReplicaRequest) error {
 	if err != nil {
 		return err
 	}
+	request.Map = renamer.Map
 	for _, disk := range disks {
 		for _, image := range []*storage.Info{disk.Image, disk.Template} {
 			if image != nil {

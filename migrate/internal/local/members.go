@@ -47,8 +47,7 @@ func ownDisks(here []*domxml.Definition, uuid string) (paths []string) {
 
 // Domains returns the definitions of this host's domains.
 func (h *Host) Domains(ctx context.Context) (domains []*domxml.Definition, err error) {
-	// Connecting would have systemd start a libvirtd that an operator has stopped.
-	if virt.DaemonPID() == 0 && h.Settings().LibvirtAddress == "" {
+	if !h.HasLibvirt() {
 		return nil, errNoLibvirt
 	}
 	err = virt.WithConn(ctx, func(conn *virt.Conn) (err error) {
@@ -57,6 +56,9 @@ func (h *Host) Domains(ctx context.Context) (domains []*domxml.Definition, err e
 	})
 	return domains, err
 }
+
+// HasLibvirt is for work in the background. Connecting would have systemd start a libvirtd that an operator has stopped.
+func (h *Host) HasLibvirt() bool { return virt.DaemonPID() != 0 || h.Settings().LibvirtAddress != "" }
 
 // KeepMembers brings the caches of the members that are here up to date.
 func (h *Host) KeepMembers(ctx context.Context) {

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"handoff/internal/virt"
@@ -72,8 +73,15 @@ func (r *Renamer) renameAddress(address string) string {
 	return r.Map.Address(address)
 }
 
-// WayOut says what to do about something that this host lacks.
-func (r *Renamer) WayOut(lack resource.Need) string {
+// DescribeLack takes the words for whatever has the need.
+func (r *Renamer) DescribeLack(subject string, lack virt.Lack) string {
+	if lack.Cause != nil {
+		return fmt.Sprintf("%s needs %s, which libvirt cannot look for: %v", subject, lack.Need, lack.Cause)
+	}
+	return fmt.Sprintf("%s needs %s, which is not there; %s", subject, lack.Need, r.wayOut(lack.Need))
+}
+
+func (r *Renamer) wayOut(lack resource.Need) string {
 	back := r.Map.Reversed()
 	var entry string
 	switch {

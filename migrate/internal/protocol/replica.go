@@ -60,6 +60,12 @@ type ReplicaStop struct {
 	MovedTo string `json:"moved_to,omitempty"`
 }
 
+// A point has the guest's definition as it ran, and its persistent one, under these names.
+const (
+	DomainXMLFile = "domain.xml"
+	StoredXMLFile = "stored.xml"
+)
+
 // BitmapPrefix begins the name of each dirty bitmap in which a source records its changes. The one that begins with a
 // handoff has that handoff's ID after it.
 const BitmapPrefix = "handoff-replica-"

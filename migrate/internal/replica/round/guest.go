@@ -204,13 +204,13 @@ func (d *description) readFiles(domain *virt.Domain) (map[string][]byte, error) 
 	if err != nil {
 		return nil, err
 	}
-	files := map[string][]byte{"domain.xml": []byte(current)}
+	files := map[string][]byte{protocol.DomainXMLFile: []byte(current)}
 	stored, err := domain.MigratableStoredXML()
 	if err != nil {
 		return nil, err
 	}
 	if stored != "" && !d.isStopped {
-		files["stored.xml"] = []byte(stored)
+		files[protocol.StoredXMLFile] = []byte(stored)
 	}
 	stateFiles, err := d.definition.StateFiles()
 	for _, file := range stateFiles {

@@ -168,7 +168,7 @@ func (p *pair) serve(session *link.Session) {
 		request, err := protocol.Read[protocol.Request](lane)
 		reply := protocol.Reply{Extensions: request.Extensions.Agree()}
 		if asked := request.Replica; asked != nil && asked.Begin != nil {
-			reply, err = receiver.Begin("a", asked.UUID, asked.Begin)
+			reply, err = receiver.Begin("a", asked)
 		} else if asked != nil {
 			reply, err = receiver.Answer(asked)
 		}

@@ -26,6 +26,9 @@ func (s *Service) describe(r *record) control.Replica {
 		Peer: r.Generation.Owner.NameIn(s.host.Settings().Config), EverySeconds: r.EverySeconds,
 		Keep: r.Keep.String(), Directory: r.Directory, Problem: r.Problem, Checked: r.Check.Ended,
 	}
+	if r.Test != nil {
+		described.Test = &r.Test.ReplicaTest
+	}
 	for _, p := range slices.DeleteFunc(r.Points, func(p point) bool { return p.IsDropped }) {
 		listed := control.RecoveryPoint{
 			Time: p.Time, IsQuiesced: p.IsQuiesced, IsSuspect: p.IsSuspect,

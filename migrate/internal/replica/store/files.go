@@ -1,12 +1,15 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
 	"strings"
 
 	"handoff/internal/durable"
+	"handoff/internal/peers"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
 )
 
@@ -24,13 +27,64 @@ func (r *record) intactFiles() map[string]string {
 	intact := map[string]string{}
 	if newest := r.newest(); newest != nil {
 		for name, digest := range newest.Files {
-			content, err := os.ReadFile(r.path(newest.fileName(name)))
-			if err == nil && protocol.DigestOf(content) == digest {
+			if _, err := r.readFile(newest, name); err == nil {
 				intact[name] = digest
 			}
 		}
 	}
 	return intact
+}
+
+func (r *record) readFile(p *point, name string) ([]byte, error) {
+	path := r.path(p.fileName(name))
+	content, err := os.ReadFile(path)
+	if err == nil && protocol.DigestOf(content) != p.Files[name] {
+		return nil, fmt.Errorf("%s is damaged", path)
+	}
+	return content, err
+}
+
+// A Guest is what a point has of one, beside its data.
+type Guest struct {
+	// XML is the definition that it would have started with next. Map gives that this host's names.
+	XML string
+	Map peers.Map
+	// Targets are those of the disks that the point has.
+	Targets []string
+}
+
+// NewestGuest is for a replica that has a point.
+func (s *Service) NewestGuest(uuid string) (Guest, error) {
+	r, err := s.records.load(uuid)
+	if err != nil {
+		return Guest{}, err
+	}
+	if r.newest() == nil {
+		return Guest{}, errNoPoint
+	}
+	return r.guestOf(r.newest())
+}
+
+// guestOf takes the stored definition, unless that lacks a disk which the guest had.
+func (r *record) guestOf(p *point) (Guest, error) {
+	guest := Guest{Map: r.Map}
+	for _, l := range p.Layers {
+		guest.Targets = append(guest.Targets, l.Target)
+	}
+	for _, name := range []string{protocol.StoredXMLFile, protocol.DomainXMLFile} {
+		if p.Files[name] == "" {
+			continue
+		}
+		document, err := r.readFile(p, name)
+		if err != nil {
+			return guest, err
+		}
+		guest.XML = string(document)
+		if definition, err := domxml.ParseDefinition(guest.XML); err == nil && definition.HasDisks(guest.Targets) {
+			return guest, nil
+		}
+	}
+	return guest, errors.New("the point has no definition, since it is the first after a move; the next round brings one")
 }
 
 func digestsOf(files []protocol.PointFile) (map[string]string, error) {

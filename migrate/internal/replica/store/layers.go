@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"handoff/internal/owned"
@@ -119,13 +120,18 @@ func (r *record) createImage(info storage.Info, key storage.Key) error {
 		return err
 	}
 	info.Path = r.path(name)
+	return createAt(info, key)
+}
+
+// createAt leaves no file if it fails.
+func createAt(info storage.Info, key storage.Key) error {
 	file, err := os.OpenFile(info.Path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	if err := cmp.Or(key.Create(file, info), file.Sync()); err != nil {
-		return errors.Join(err, r.remove(name))
+		return errors.Join(err, owned.Private(filepath.Dir(info.Path)).Remove(filepath.Base(info.Path)))
 	}
 	return nil
 }

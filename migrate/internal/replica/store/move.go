@@ -56,8 +56,7 @@ func (s *Service) CopyOf(peer, uuid string) *Copy {
 		Directory: r.Directory, Points: len(r.Points), Keep: r.Keep, IsPartial: r.Partial != nil,
 		IsOwners: s.checkOwner(r, peer) == nil, Disks: map[string]Disk{}, Files: r.files(),
 	}
-	isDropped := func(p point) bool { return p.IsDropped }
-	if newest := r.newest(); newest != nil && !slices.ContainsFunc(r.Points, isDropped) {
+	if newest := r.newest(); newest != nil && !r.hasDropped() {
 		c.Point = r.pointID(newest)
 	}
 	for target := range r.Bases {
@@ -76,16 +75,25 @@ func (r *record) diskOf(target string) Disk {
 		return disk
 	}
 	disk.Size = r.newest().layer(target).Size
+	disk.Layers = r.layersOf(r.newest(), target)
+	return disk
+}
+
+// layersOf returns the paths of a point's layer of a disk, and of all the layers beneath it.
+func (r *record) layersOf(top *point, target string) (paths []string) {
 	for _, p := range slices.Backward(r.Points) {
-		if p.layer(target) != nil {
-			disk.Layers = append(disk.Layers, r.path(p.layerName(target)))
+		if p.Number <= top.Number && p.layer(target) != nil {
+			paths = append(paths, r.path(p.layerName(target)))
 		}
 	}
-	return disk
+	return paths
 }
 
 func (r *record) checkBase(target string) error {
 	b := r.Bases[target]
+	if err := r.checkNoTest(); err != nil {
+		return err
+	}
 	if b.IsEncrypted {
 		return errors.New("the replica is encrypted under a key that is not the guest's")
 	}
@@ -149,23 +157,33 @@ func (s *Service) OpenToQEMU(ctx context.Context, uuid, pointID string) error {
 	if err != nil {
 		return err
 	}
-	isDropped := func(p point) bool { return p.IsDropped }
-	if r.newest() == nil || r.pointID(r.newest()) != pointID || slices.ContainsFunc(r.Points, isDropped) {
+	if r.newest() == nil || r.pointID(r.newest()) != pointID || r.hasDropped() {
 		return errors.New("the replica has changed since the move's last round; move the guest again")
+	}
+	if err := r.checkNoTest(); err != nil {
+		return err
 	}
 	wasSuspect := r.newest().IsSuspect
 	r.noticeChanges()
 	if r.newest().IsSuspect && !wasSuspect {
 		return errors.New("another program has just written to the replica; move the guest again")
 	}
-	// libvirt lets QEMU read the files, but not search their directories.
+	return r.openToQEMU()
+}
+
+// openToQEMU is needed since libvirt lets QEMU read the files, but not search their directories.
+func (r *record) openToQEMU() error {
 	return errors.Join(os.Chmod(filepath.Dir(r.Directory), 0o711), os.Chmod(r.Directory, 0o711))
+}
+
+func (r *record) closeToQEMU() {
+	_ = os.Chmod(r.Directory, 0o700) // Its files have modes of their own.
 }
 
 // CloseToQEMU undoes OpenToQEMU, after a handoff has failed.
 func (s *Service) CloseToQEMU(uuid string) {
 	if r, err := s.records.load(uuid); err == nil {
-		_ = os.Chmod(r.Directory, 0o700) // Its files have modes of their own.
+		r.closeToQEMU()
 	}
 }
 

@@ -63,17 +63,19 @@ func (r *Receiver) IsComplete() bool { return r.isComplete }
 func (r *Receiver) save() error { return r.service.records.save(r.record) }
 
 // Begin opens the layers, and starts to decode.
-func (r *Receiver) Begin(peer, uuid string, begin *protocol.RoundBegin) (reply protocol.Reply, err error) {
+func (r *Receiver) Begin(peer string, request *protocol.ReplicaRequest) (reply protocol.Reply, err error) {
+	begin := request.Begin
 	if err := checkDisks(begin.Disks); err != nil {
 		return reply, err
 	}
-	r.record, r.release, err = r.service.takeFor(r.ctx, peer, uuid, r.cancel)
+	r.record, r.release, err = r.service.takeFor(r.ctx, peer, request.UUID, r.cancel)
 	if errors.Is(err, errNoReplica) {
 		return reply, fmt.Errorf("%w any more; to start a new one, remove it at the source and add it again", err)
 	} else if err != nil {
 		return reply, err
 	}
 	r.record.noteUse(begin.Name)
+	r.record.Map = request.Map
 	r.disks, r.room = begin.Disks, roomGuard{dir: r.record.Directory}
 	if err := r.openLayers(); err != nil {
 		return reply, cmp.Or(context.Cause(r.ctx), err)

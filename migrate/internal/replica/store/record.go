@@ -10,6 +10,7 @@
 //	thin.go      dropping points
 //	move.go      a replica as its guest's disks, and turn.go a guest's old disks as its replica
 //	partial.go   what a failed move has delivered
+//	testing.go   a throwaway domain that runs on a point, which testing_domain.go makes
 //	check.go     the weekly check, and hashes.go what that compares the disks with
 //
 // A file is complete and synced before a record names it, so a replica is always at a point once it has had one.
@@ -25,6 +26,7 @@ import (
 
 	"handoff/internal/durable"
 	"handoff/internal/ownership"
+	"handoff/internal/peers"
 	"handoff/internal/retention"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
@@ -50,6 +52,11 @@ type record struct {
 	LeftDisks map[string]storage.Layer `json:"left_disks,omitempty"`
 	// FormerPaths are the names that bases had as the guest's disks, until those have been removed.
 	FormerPaths map[string]string `json:"former_paths,omitempty"`
+
+	// Map gives the paths, networks and addresses in the points' definitions this host's names.
+	Map peers.Map `json:"map,omitzero"`
+	// Test is absent unless `handoff replica test` has begun one.
+	Test *test `json:"test,omitempty"`
 
 	// Key is absent unless a disk has been encrypted.
 	Key storage.Key `json:"key,omitempty"`
@@ -173,7 +180,10 @@ func (r *record) newestWith(target string) *point {
 // records is the state directory that has them.
 type records string
 
-var errNoReplica = errors.New("this host has no replica of it")
+var (
+	errNoReplica = errors.New("this host has no replica of it")
+	errNoPoint   = errors.New("the replica has no point yet")
+)
 
 func (s records) path(uuid string) string { return filepath.Join(string(s), "replicas", uuid+".json") }
 

@@ -319,6 +319,9 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 	if err != nil {
 		return err
 	}
+	if err := r.checkNoTest(); err != nil {
+		return fmt.Errorf("nothing is deleted, since %w", err)
+	}
 	if i := slices.IndexFunc(r.ownFiles(), storage.InUse); i >= 0 {
 		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", r.ownFiles()[i])
 	}

@@ -46,7 +46,7 @@ func (r *record) nextToDrop() int {
 		isBeneathUnfinished := func(l layer) bool {
 			return r.above(i, l.Target) == nil && r.Unfinished.layer(l.Target) != nil
 		}
-		if !stays && !slices.ContainsFunc(r.Points[i].Layers, isBeneathUnfinished) {
+		if !stays && !r.isUnderTest(&r.Points[i]) && !slices.ContainsFunc(r.Points[i].Layers, isBeneathUnfinished) {
 			return i
 		}
 	}
