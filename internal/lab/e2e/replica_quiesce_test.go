@@ -127,6 +127,7 @@ func TestReplicaQuiescesItsGuest(t *testing.T) {
 	s.must(s.outcome(killed))
 	disarm()
 	s.must(g.is("frozen"))
+	s.Link.SetDown(true) // Otherwise the next round would freeze the guest anew, at about the time of the check.
 	s.must(s.A.StartDaemon())
 	g.awaitThaw()
 	g.inGuest(`echo again >/note`)
