@@ -3,7 +3,6 @@ package storage
 import (
 	"context"
 	"iter"
-	"os"
 
 	"handoff/storage/internal/extent"
 	"handoff/storage/internal/image"
@@ -95,9 +94,6 @@ func Rebase(layer, backing Layer) error { return image.Rebase(layer, backing) }
 
 // RemoveBitmaps takes all dirty bitmaps out of a qcow2 image that no QEMU has open.
 func RemoveBitmaps(path string) error { return image.RemoveBitmaps(path) }
-
-// CreateImage makes a new file an image like info, with nothing in it.
-func CreateImage(file *os.File, info Info) error { return image.Create(file, info) }
 
 // MergeDown is Key.MergeDown for a chain that is not encrypted.
 func MergeDown(ctx context.Context, overlay string, backing Layer, size int64) error {

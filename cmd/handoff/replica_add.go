@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,8 +16,6 @@ import (
 	"handoff/internal/virt"
 	"handoff/migrate"
 )
-
-const shortestInterval = 30 * time.Second
 
 type replicaFlags struct {
 	every, keep, bandwidth string
@@ -57,7 +54,7 @@ func (f replicaFlags) parse() (plan control.ReplicaPlan, limit *float64, err err
 	if err := every.UnmarshalText([]byte(f.every)); err != nil {
 		return plan, nil, err
 	}
-	if every.Duration < shortestInterval {
+	if every.Duration < control.ShortestReplicaInterval {
 		return plan, nil, errors.New("--every must be at least 30s")
 	}
 	plan = control.ReplicaPlan{EverySeconds: every.Seconds(), Excluded: f.excluded, Seeds: map[string]string{}}

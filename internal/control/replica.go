@@ -6,6 +6,9 @@ import (
 	"handoff/internal/retention"
 )
 
+// ShortestReplicaInterval is the least time from the start of one round to that of the next.
+const ShortestReplicaInterval = 30 * time.Second
+
 // A ReplicaState is how a replica stands.
 type ReplicaState string
 

@@ -3,7 +3,6 @@ package ownership
 import (
 	"context"
 	"errors"
-	"time"
 )
 
 // ErrHasOverlays means that a guest's disks are not yet as they were before a move by its replica.
@@ -24,9 +23,9 @@ type Overlay struct {
 	MayHavePivoted bool `json:"may_have_pivoted,omitempty"`
 }
 
-// LockMerge is for whoever merges a guest's overlays. The guest cannot start meanwhile.
-func (s Store) LockMerge(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
-	return s.lockByte(ctx, uuid, mergeByte, timeout)
+// LockMerge is for whoever merges a guest's overlays. It does not wait. The guest cannot start meanwhile.
+func (s Store) LockMerge(ctx context.Context, uuid string) (*Lock, error) {
+	return s.lockByte(ctx, uuid, mergeByte, 0)
 }
 
 // IsMerging reports whether anything has that lock.

@@ -64,8 +64,7 @@ func PlanBackup(dir string, disks []domxml.Disk, passphrase string) Backup {
 	for _, disk := range disks {
 		// libvirt refuses a file that exists, as one may after its crash.
 		scratch := filepath.Join(dir, fmt.Sprintf("handoff-%s-%d.scratch", disk.Target, time.Now().UnixMilli()))
-		isEncrypted := slices.ContainsFunc(disk.Chain(), func(source domxml.Source) bool { return source.Encrypted })
-		backup.Disks = append(backup.Disks, BackupDisk{scratch, disk.Target, isEncrypted})
+		backup.Disks = append(backup.Disks, BackupDisk{scratch, disk.Target, disk.IsEncrypted()})
 	}
 	return backup
 }

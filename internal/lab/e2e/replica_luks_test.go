@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"syscall"
 	"testing"
 
 	"handoff/internal/fault"
@@ -98,14 +97,7 @@ func testEncryptedReplica(s *site, format string) {
 		s.t.Errorf("the plain text is found in %q", found)
 	}
 
-	killed := make(chan error, 1)
-	disarm = s.trap(fault.BackupBegun, func() error {
-		killed <- s.A.Stop("handoff", syscall.SIGKILL)
-		return nil
-	})
-	s.replica(s.A, "resume", "g")
-	s.must(s.outcome(killed))
-	disarm()
+	s.killInRound(s.A, fault.BackupBegun)
 	s.must(s.A.StartDaemon())
 	s.eventually(func() error { // It is refused during a backup.
 		_, err := s.A.Virsh("blockresize", "g", "vda", "12M")

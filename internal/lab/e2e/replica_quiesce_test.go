@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
 
 	"handoff/internal/fault"
@@ -118,14 +117,7 @@ func TestReplicaQuiescesItsGuest(t *testing.T) {
 	g.onFreeze(":")
 
 	t.Log("The daemon is killed with the guest frozen.")
-	killed := make(chan error, 1)
-	disarm = s.trap(fault.Frozen, func() error {
-		killed <- s.A.Stop("handoff", syscall.SIGKILL)
-		return nil
-	})
-	s.replica(s.A, "resume", "g")
-	s.must(s.outcome(killed))
-	disarm()
+	s.killInRound(s.A, fault.Frozen)
 	s.must(g.is("frozen"))
 	s.Link.SetDown(true) // Otherwise the next round would freeze the guest anew, at about the time of the check.
 	s.must(s.A.StartDaemon())

@@ -99,6 +99,19 @@ func (s *site) syncWithin(bytes int64) {
 	s.expectPoint(s.newestPoint(), s.disksNow())
 }
 
+// killInRound begins a round, and returns once a daemon has been killed at one of its steps.
+func (s *site) killInRound(victim *lab.Host, step fault.Point) {
+	s.t.Helper()
+	killed := make(chan error, 1)
+	disarm := s.trap(step, func() error {
+		killed <- victim.Stop("handoff", syscall.SIGKILL)
+		return nil
+	})
+	s.replica(s.A, "resume", "g")
+	s.must(s.outcome(killed))
+	disarm()
+}
+
 func (s *site) expectNoTraceInQEMU(h *lab.Host) {
 	s.t.Helper()
 	s.sh(h, `virsh domjobinfo g | grep -q 'None'; [ -z "$(find /var/lib/libvirt/qemu -name '*.scratch')" ]
@@ -185,14 +198,7 @@ func TestReplicaSurvivesAKillAtEachStep(t *testing.T) {
 			pattern++
 			s.writeInGuest(0, fmt.Sprintf("write -P %d %dk 100k", pattern, 36*pattern))
 			s.writeInGuest(1, fmt.Sprintf("write -P %d %dk 4k", pattern, 36*pattern))
-			killed := make(chan struct{})
-			disarm := s.trap(point, func() error {
-				defer close(killed)
-				return victim.Stop("handoff", syscall.SIGKILL)
-			})
-			s.replica(s.A, "resume", "g")
-			<-killed
-			disarm()
+			s.killInRound(victim, point)
 			s.must(victim.StartDaemon())
 			s.eventually(func() error {
 				_, err := s.A.Run("handoff", "replica", "sync", "g")

@@ -54,6 +54,11 @@ type Disk struct {
 // Chain returns the disk's image and its backing files.
 func (d Disk) Chain() []Source { return append([]Source{d.Source}, d.Backing...) }
 
+// IsEncrypted reports whether libvirt decrypts any image of its chain.
+func (d Disk) IsEncrypted() bool {
+	return slices.ContainsFunc(d.Chain(), func(source Source) bool { return source.Encrypted })
+}
+
 // A Slice is a range of bytes.
 type Slice struct{ Offset, Size int64 }
 

@@ -2,7 +2,6 @@ package destination
 
 import (
 	"slices"
-	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/jobs"
@@ -41,10 +40,13 @@ func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Repl
 // renameImages gives a request's images the paths that a handoff would give them, and the request the whole map.
 func (s *session) renameImages(request *protocol.ReplicaRequest) error {
 	var disks []protocol.ReplicaDisk
-	if request.Add != nil {
+	switch {
+	case request.Add != nil:
 		disks = request.Add.Disks
-	} else if request.Begin != nil {
+	case request.Begin != nil:
 		disks = request.Begin.Disks
+	default:
+		return nil
 	}
 	renamer, err := plan.NewRenamer(s.service.host, s.link.peer, protocol.Naming{Map: request.Map})
 	if err != nil {
@@ -100,12 +102,11 @@ func (t *transfer) olderCopies() []string {
 func (t *transfer) noteReplica(record *journal.Incoming) {
 	request, bitmap := t.guest.request, ""
 	if request.Replica != nil {
-		const shortestInterval = 30 * time.Second
 		turned := *request.Replica
 		turned.ID, turned.Batch, turned.Kind, turned.IsDetached = jobs.NewID(), jobs.NewID(), control.ReplicaKind, true
 		turned.Name, turned.UUID = record.Domain, record.UUID
 		turned.Peer, turned.PeerKey = record.Peer, record.PeerKey
-		turned.EverySeconds = max(turned.EverySeconds, shortestInterval.Seconds())
+		turned.EverySeconds = max(turned.EverySeconds, control.ShortestReplicaInterval.Seconds())
 		turned.Turn = &control.Turn{Handoff: record.ID, Keep: retention.Default()}
 		// The guest stays protected even if an operator here has discarded its replica.
 		if t.guest.hasReplica() && t.guest.replica.IsOwners {

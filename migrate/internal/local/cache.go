@@ -16,10 +16,7 @@ type CacheOwner struct {
 
 // CacheOwnerOf looks at the disks' backing files too.
 func CacheOwnerOf(guest *domxml.Definition) CacheOwner {
-	isEncrypted := func(disk domxml.Disk) bool {
-		return slices.ContainsFunc(disk.Chain(), func(source domxml.Source) bool { return source.Encrypted })
-	}
-	hasEncryptedDisk := slices.ContainsFunc(guest.Disks, isEncrypted)
+	hasEncryptedDisk := slices.ContainsFunc(guest.Disks, domxml.Disk.IsEncrypted)
 	return CacheOwner{UUID: guest.UUID, Name: guest.Name, HasEncryptedDisk: hasEncryptedDisk}
 }
 

@@ -13,8 +13,7 @@ import (
 // A Choice is a way to move a guest, with its obstacles.
 type Choice struct {
 	control.Check
-	UUID string
-	Way  control.Way
+	Way control.Way
 	// Flags are those that `virsh migrate` has for the way. A guest that is shut off has none.
 	Flags     string
 	IsStopped bool

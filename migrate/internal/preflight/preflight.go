@@ -51,7 +51,7 @@ func firstUnobstructed(
 			Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped, Point: choice.Point,
 		}
 		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
-		choice.UUID, choice.hasPartial = domain.UUID(), negotiation.HasPartial
+		choice.hasPartial = negotiation.HasPartial
 		if err != nil || len(choice.Obstacles) == 0 {
 			break
 		}

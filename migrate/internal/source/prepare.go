@@ -77,7 +77,10 @@ func (t *Transfer) newPlanRequest(arguments []byte, wanted *domxml.Definition) *
 		KeepsPartial: t.job != nil,
 	}
 	// Whoever uses `virsh migrate` may count on the disks that are left, so only a move turns a replica round.
-	if replica := t.host.ReplicaOn(t.client.Peer, wanted.UUID); replica != nil && t.job != nil {
+	if t.job == nil {
+		return request
+	}
+	if replica := t.host.ReplicaOn(t.client.Peer, wanted.UUID); replica != nil {
 		request.Replica = &replica.JobOrder
 	}
 	return request

@@ -34,7 +34,7 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 	if host.CheckNoOverlays(uuid) == nil {
 		return nil
 	}
-	lock, err := host.Guests().LockMerge(ctx, uuid, 0)
+	lock, err := host.Guests().LockMerge(ctx, uuid)
 	if errors.Is(err, ownership.ErrLocked) {
 		return ownership.ErrHasOverlays
 	} else if err != nil {

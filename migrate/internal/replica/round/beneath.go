@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"handoff/internal/jobs"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/protocol"
@@ -96,13 +95,7 @@ func (g *overlaidGuest) withImages(ctx context.Context, use func(*virt.Conn, *vi
 }
 
 func (g *overlaidGuest) beginPass(ctx context.Context, states []protocol.DiskState) (string, []bool, error) {
-	record := bitmapPrefix + jobs.NewID()
-	var hasRecord []bool
-	err := g.withImages(ctx, func(_ *virt.Conn, _ *virt.Domain, nodes []virt.Node) (err error) {
-		hasRecord, err = g.addRecord(record, nodes, states)
-		return err
-	})
-	return record, hasRecord, err
+	return g.beginPassOn(ctx, g.withImages, states)
 }
 
 func (g *overlaidGuest) capture(ctx context.Context, order captureOrder, use func(*capture) error) error {
@@ -116,7 +109,7 @@ func (g *overlaidGuest) capture(ctx context.Context, order captureOrder, use fun
 			return use(taken)
 		}
 		// The backup is there only for its NBD server, on which the images are exported with their bitmaps.
-		b := &backup{runningGuest: g.runningGuest, conn: conn, domain: domain, nodes: nodes, scratch: &scratch{}}
+		b := &backup{runningGuest: g.runningGuest, conn: conn, domain: domain, nodes: nodes}
 		err := b.run(ctx, order, func(ofOverlays *capture) error {
 			taken.mustEnd = ofOverlays.mustEnd
 			return b.useImages(ctx, ofOverlays, taken, use)

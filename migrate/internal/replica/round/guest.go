@@ -135,21 +135,13 @@ func cannotReplicate(disk domxml.Disk, reason string) error {
 	return fmt.Errorf("disk %s cannot be replicated: %s; add the replica with --exclude %[1]s", disk.Target, reason)
 }
 
-func chainOf(disk domxml.Disk) []domxml.Source {
-	return append([]domxml.Source{disk.Source}, disk.Backing...)
-}
-
-func isEncrypted(disk domxml.Disk) bool {
-	return slices.ContainsFunc(chainOf(disk), func(source domxml.Source) bool { return source.Encrypted })
-}
-
 func offerOf(domain *virt.Domain, disk domxml.Disk) (offer protocol.ReplicaDisk, err error) {
 	size, err := domain.Capacity(disk.Target)
 	if err != nil {
 		return offer, fmt.Errorf("disk %s: %w", disk.Target, err)
 	}
-	offer = protocol.ReplicaDisk{Target: disk.Target, Size: protocol.WholeSectors(size), IsEncrypted: isEncrypted(disk)}
-	for _, source := range chainOf(disk) {
+	offer = protocol.ReplicaDisk{Target: disk.Target, Size: protocol.WholeSectors(size), IsEncrypted: disk.IsEncrypted()}
+	for _, source := range disk.Chain() {
 		if source.Path == "" || source.Encrypted && source.Format != string(storage.QCOW2) {
 			// Nothing says how much a network disk holds, and the holes of a raw LUKS image read as noise.
 			offer.DataBytes += offer.Size
@@ -190,7 +182,7 @@ func (d *description) checkSame(conn *virt.Conn, domain *virt.Domain) error {
 	}
 	isSame := func(a, b domxml.Disk) bool {
 		return a.Target == b.Target && a.Alias == b.Alias && a.Path == b.Path && a.Format == b.Format &&
-			fmt.Sprint(a.Address) == fmt.Sprint(b.Address) && isEncrypted(a) == isEncrypted(b)
+			fmt.Sprint(a.Address) == fmt.Sprint(b.Address) && a.IsEncrypted() == b.IsEncrypted()
 	}
 	if !slices.EqualFunc(d.definition.Disks, now.Disks, isSame) {
 		return errChanged

@@ -224,7 +224,7 @@ func (p *pair) capture(_ context.Context, order captureOrder, use func(*capture)
 // tryRound returns once the peer has let go of the replica too.
 func (p *pair) tryRound(verifies bool) (receipt control.Receipt, problem string) {
 	defer p.awaitPeer()
-	p.current = newTry(p.host, control.Job{JobOrder: control.JobOrder{UUID: uuid}, IsToVerify: verifies}, "b")
+	p.current = newTry(p.host.Lifetime, p.host, control.Job{JobOrder: control.JobOrder{UUID: uuid}, IsToVerify: verifies}, "b")
 	p.current.job.Quiesces = p.quiesces
 	p.current.spoolLimit = p.spoolLimit
 	p.current.find = func(context.Context) (*description, guest, error) {

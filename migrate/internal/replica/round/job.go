@@ -43,11 +43,13 @@ type try struct {
 }
 
 // NewTry returns a round of a replica's job, to the peer of that name.
-func NewTry(host *local.Host, job control.Job, peer string) jobs.Try { return newTry(host, job, peer) }
+func NewTry(host *local.Host, job control.Job, peer string) jobs.Try {
+	return newTry(host.Lifetime, host, job, peer)
+}
 
-func newTry(host *local.Host, job control.Job, peer string) *try {
+func newTry(ctx context.Context, host *local.Host, job control.Job, peer string) *try {
 	t := &try{host: host, job: job, peer: peer, spoolLimit: mostSpooled}
-	t.ctx, t.cancel = context.WithCancelCause(host.Lifetime)
+	t.ctx, t.cancel = context.WithCancelCause(ctx)
 	t.find = func(ctx context.Context) (*description, guest, error) {
 		// A daemon that has died may have left a backup. That must end even while the peer cannot be reached.
 		if err := endBackup(ctx, job.UUID); err != nil {

@@ -103,9 +103,8 @@ type Move struct {
 
 // NewMove takes the job that keeps the replica. Its rounds end with ctx.
 func NewMove(ctx context.Context, host *local.Host, job control.Job, peer string) *Move {
-	t := newTry(host, control.Job{JobOrder: control.JobOrder{ID: job.ID, UUID: job.UUID, Excluded: job.Excluded}}, peer)
-	t.cancel(nil)
-	t.ctx, t.cancel = context.WithCancelCause(ctx)
+	order := control.JobOrder{ID: job.ID, UUID: job.UUID, Excluded: job.Excluded}
+	t := newTry(ctx, host, control.Job{JobOrder: order}, peer)
 	t.isOfMove = true
 	return &Move{try: t}
 }

@@ -80,9 +80,17 @@ func (g runningGuest) whileIdle(ctx context.Context, use func(*virt.Conn, *virt.
 }
 
 func (g runningGuest) beginPass(ctx context.Context, states []protocol.DiskState) (string, []bool, error) {
-	record := bitmapPrefix + jobs.NewID()
-	var hasRecord []bool
-	err := g.whileIdle(ctx, func(_ *virt.Conn, _ *virt.Domain, nodes []virt.Node) (err error) {
+	return g.beginPassOn(ctx, g.whileIdle, states)
+}
+
+// A nodeFinder calls use with the node that has each disk's records.
+type nodeFinder func(ctx context.Context, use func(*virt.Conn, *virt.Domain, []virt.Node) error) error
+
+func (g runningGuest) beginPassOn(
+	ctx context.Context, withNodes nodeFinder, states []protocol.DiskState,
+) (record string, hasRecord []bool, err error) {
+	record = bitmapPrefix + jobs.NewID()
+	err = withNodes(ctx, func(_ *virt.Conn, _ *virt.Domain, nodes []virt.Node) (err error) {
 		hasRecord, err = g.addRecord(record, nodes, states)
 		return err
 	})
@@ -167,7 +175,7 @@ type backup struct {
 	conn    *virt.Conn
 	domain  *virt.Domain
 	nodes   []virt.Node
-	scratch *scratch
+	scratch scratch
 	socket  string
 	began   time.Time
 }

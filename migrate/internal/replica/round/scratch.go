@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 	"handoff/storage"
 )
 
@@ -26,9 +27,8 @@ type scratch struct {
 }
 
 // prepareScratch returns something to close even if it fails.
-func (d *description) prepareScratch(dir string) (*scratch, error) {
-	s := &scratch{}
-	if !slices.ContainsFunc(d.disks, isEncrypted) {
+func (d *description) prepareScratch(dir string) (s scratch, err error) {
+	if !slices.ContainsFunc(d.disks, domxml.Disk.IsEncrypted) {
 		return s, nil
 	}
 	s.passphrase = rand.Text()
@@ -58,14 +58,14 @@ func (d *description) prepareScratch(dir string) (*scratch, error) {
 	return s, nil
 }
 
-func (s *scratch) close() {
+func (s scratch) close() {
 	for _, image := range s.images {
 		image.Close()
 	}
 }
 
 // copyTo puts the images where a backup expects them. The end of the backup removes them.
-func (s *scratch) copyTo(order virt.Backup) error {
+func (s scratch) copyTo(order virt.Backup) error {
 	dir, err := os.Stat(order.Directory)
 	if err != nil {
 		return err

@@ -31,7 +31,7 @@ type stoppedGuest struct {
 func layerOf(disk domxml.Disk) (storage.Layer, error) {
 	layer := storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}
 	isKnownFormat := layer.Format == storage.Raw || layer.Format == storage.QCOW2
-	if disk.Path == "" || disk.Slice != nil || !isKnownFormat || isEncrypted(disk) {
+	if disk.Path == "" || disk.Slice != nil || !isKnownFormat || disk.IsEncrypted() {
 		return layer, fmt.Errorf("disk %s can be read only while the guest runs", disk.Target)
 	}
 	return layer, nil

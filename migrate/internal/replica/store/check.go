@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"handoff/migrate/internal/local"
-	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/sums"
 	"handoff/storage"
 )
@@ -120,10 +119,9 @@ func (c *checker) run(ctx context.Context) error {
 
 func (c *checker) checkPoint(ctx context.Context, i int) error {
 	p := &c.Points[i]
-	for name, digest := range p.Files {
-		path := c.path(p.fileName(name))
-		if content, err := os.ReadFile(path); err != nil || protocol.DigestOf(content) != digest {
-			p.IsSuspect, p.Damage = true, path+" has changed, or cannot be read"
+	for name := range p.Files {
+		if _, err := c.readFile(p, name); err != nil {
+			p.IsSuspect, p.Damage = true, c.path(p.fileName(name))+" has changed, or cannot be read"
 		}
 	}
 	for _, l := range p.Layers {

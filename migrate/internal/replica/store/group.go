@@ -44,8 +44,9 @@ func (r *Receiver) replicasOf(group string) (paths []string) {
 		if err != nil {
 			continue
 		}
-		if files := other.files(); dataIn(files) <= budget {
-			budget -= dataIn(files)
+		files := other.files()
+		if data := dataIn(files); data <= budget {
+			budget -= data
 			paths = slices.Concat(paths, files)
 		}
 	}

@@ -36,13 +36,14 @@ func (s *Service) KeepPartial(ctx context.Context, handoff journal.Handoff, file
 	for _, file := range files {
 		paths = append(paths, file.Path)
 	}
+	delivered := dataIn(paths)
 	r, release, err := s.takeDuringMove(ctx, handoff.UUID, func(error) {})
 	defer release()
 	switch {
 	case errors.Is(err, errNoReplica):
 	case err != nil || r.Partial == nil:
 		return err
-	case dataIn(r.files()) >= dataIn(paths):
+	case dataIn(r.files()) >= delivered:
 		r.Partial.Handoff, r.Partial.Used = handoff.ID, time.Now()
 		return s.records.save(r)
 	default:
@@ -50,7 +51,7 @@ func (s *Service) KeepPartial(ctx context.Context, handoff journal.Handoff, file
 			return err
 		}
 	}
-	if dataIn(paths) < leastPartial {
+	if delivered < leastPartial {
 		return nil
 	}
 	largest := slices.MaxFunc(paths, func(a, b string) int { return int(storage.DataIn(a) - storage.DataIn(b)) })

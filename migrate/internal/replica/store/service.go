@@ -322,8 +322,9 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 	if err := r.checkNoTest(); err != nil {
 		return fmt.Errorf("nothing is deleted, since %w", err)
 	}
-	if i := slices.IndexFunc(r.ownFiles(), storage.InUse); i >= 0 {
-		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", r.ownFiles()[i])
+	files := r.ownFiles()
+	if i := slices.IndexFunc(files, storage.InUse); i >= 0 {
+		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", files[i])
 	}
 	return s.delete(r)
 }
