@@ -12,6 +12,7 @@ import (
 	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/fence"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/locate"
 	"handoff/migrate/internal/replica/store"
@@ -24,10 +25,33 @@ import (
 // or if they cannot be read.
 func CheckStart(stateDir, domain string) error { return journal.Journal(stateDir).CheckStart(domain) }
 
-// AdmitStart is CheckStart for a domain that is starting. If the guest has left this host, it asks the host
-// that it went to. It never calls this host's libvirt.
+// IsInDoubt reports whether a domain may start only if AdmitStart says so.
+func IsInDoubt(stateDir, uuid string) bool {
+	record, _ := ownership.Store(stateDir).Load(uuid) // If this fails, CheckStart does too.
+	if CheckStart(stateDir, uuid) != nil || record.Departure != nil || record.IsFenced() {
+		return true
+	}
+	return fence.Boot(config.RunDir).MustAsk(stateDir, record)
+}
+
+// AdmitStart is CheckStart for a domain that is starting. If the guest has left this host, it asks the host that it went
+// to. After a boot it asks the host that has its replica. It never calls this host's libvirt.
 func AdmitStart(ctx context.Context, stateDir string, settings *config.Config, uuid string) error {
+	return admitStart(ctx, stateDir, settings, uuid, false)
+}
+
+// AdmitStart is the function of that name, for the daemon.
+func (h *Host) AdmitStart(ctx context.Context, uuid string) error {
+	defer h.local.NewClaims.Raise()
+	return admitStart(ctx, h.StateDir, h.local.Settings().Config, uuid, true)
+}
+
+func admitStart(ctx context.Context, stateDir string, settings *config.Config, uuid string, hasDaemon bool) error {
 	if err := CheckStart(stateDir, uuid); err != nil {
+		return err
+	}
+	speaker := fence.Speaker{StateDir: stateDir, Settings: settings}
+	if err := fence.Boot(config.RunDir).Admit(ctx, speaker, uuid, hasDaemon); err != nil {
 		return err
 	}
 	return locate.Finder{StateDir: stateDir, Settings: settings}.AdmitStart(ctx, uuid)
@@ -60,13 +84,13 @@ func (h *Host) Problems() (problems []string) {
 	}
 	_, unreadable := h.local.Guests().List()
 	_, lostJobs := h.local.History().Open()
-	if _, err := store.NewService(h.local).List(); err != nil {
+	if _, err := h.replicasHere(); err != nil {
 		unreadable = append(unreadable, err)
 	}
 	for _, err := range slices.Concat(unreadable, lostJobs) {
 		problems = append(problems, err.Error())
 	}
-	for _, problem := range h.moves.Problems() {
+	for _, problem := range slices.Concat(h.moves.Problems(), h.promotions.Problems()) {
 		if !slices.Contains(problems, problem) {
 			problems = append(problems, problem)
 		}
@@ -133,7 +157,7 @@ func uuidOf(guests ownership.Store, key string) (string, error) {
 	for _, record := range records {
 		if record.UUID == key {
 			return key, nil
-		} else if record.Name == key {
+		} else if record.Name == key && !hasOnlyGenerations(record) {
 			namesakes = append(namesakes, record.UUID)
 		}
 	}
@@ -146,6 +170,12 @@ func uuidOf(guests ownership.Store, key string) (string, error) {
 		return key, nil
 	}
 	return "", nil
+}
+
+// hasOnlyGenerations is also true of a guest that has long been deleted.
+func hasOnlyGenerations(record ownership.GuestRecord) bool {
+	record.Generation, record.Latest = nil, nil
+	return record.IsEmpty() && record.Fence == nil
 }
 
 func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err error) {
@@ -163,5 +193,8 @@ func forgetGuest(ctx context.Context, stateDir, uuid string) (wasKnown bool, err
 	if err != nil {
 		return true, guests.Remove(uuid)
 	}
-	return record.Departure != nil, guests.Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
+	if record.Departure == nil {
+		return false, record.CheckFence()
+	}
+	return true, guests.Reclaim(uuid, nil)
 }

@@ -27,6 +27,7 @@ import (
 	"handoff/migrate/internal/mover"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/proxy"
+	"handoff/migrate/internal/replica/promotion"
 	"handoff/migrate/internal/source"
 	"handoff/migrate/internal/tlsproxy"
 	"handoff/storage"
@@ -56,6 +57,8 @@ type Host struct {
 	incoming *destination.Service
 	moves    *mover.Service
 	runner   *jobs.Runner
+
+	promotions *promotion.Service
 }
 
 // NewHost takes up what the journal holds, and goes on settling it until ctx ends. A record that cannot be
@@ -68,14 +71,14 @@ func NewHost(ctx context.Context, options Options, settings *config.Config) (*Ho
 	if err := errors.Join(host.Guests().MakeLockFile(), host.Journal().RemoveSpares()); err != nil {
 		host.Log.WithError(err).Warn("could not set the state directory in order")
 	}
-	h := &Host{Options: options, local: host}
+	h := &Host{Options: options, local: host, promotions: promotion.NewService(host)}
 	hasRunner := make(chan struct{})
 	defer close(hasRunner)
 	host.Departed = func(uuid string) {
 		<-hasRunner // A handoff from the journal can settle at once.
 		h.runner.Wake(uuid)
 	}
-	host.StartJob = h.startReplica
+	host.StartJob, host.EndReplica = h.startReplica, h.endReplica
 	records := host.Journal().Load()
 	h.outgoing = source.NewService(host, records.Outgoing)
 	h.incoming = destination.NewService(host, records.Incoming)

@@ -8,6 +8,8 @@ import (
 
 	"handoff/internal/control"
 	"handoff/internal/ownership"
+	"handoff/migrate/internal/replica/oldcopy"
+	"handoff/migrate/internal/replica/promotion"
 	"handoff/migrate/internal/replica/readiness"
 	"handoff/migrate/internal/replica/round"
 	"handoff/migrate/internal/replica/store"
@@ -35,8 +37,15 @@ func (h *Host) Replicas() (all []control.Replica) {
 			all = append(all, job.Replica())
 		}
 	}
-	kept, _ := store.NewService(h.local).List() // Problems lists the records that cannot be read.
+	all = h.withFences(all)
+	kept, _ := h.replicasHere() // Problems lists the records that cannot be read.
 	return append(all, kept...)
+}
+
+func (h *Host) replicasHere() ([]control.Replica, error) {
+	replicas, err := store.NewService(h.local).List()
+	oldCopies, oldErr := oldcopy.NewStore(h.local).List()
+	return append(replicas, oldCopies...), errors.Join(err, oldErr)
 }
 
 // CheckReplicas works for about so long on the weekly check of each replica here for which that is due.
@@ -56,6 +65,15 @@ func (h *Host) startReplica(order control.JobOrder) error {
 		return nil
 	}
 	return h.runner.Start([]control.JobOrder{order})
+}
+
+func (h *Host) endReplica(uuid string, cause error) error {
+	for _, job := range h.runner.List() {
+		if job.Kind == control.ReplicaKind && job.UUID == uuid {
+			return h.runner.End(job.ID, cause)
+		}
+	}
+	return nil
 }
 
 // SweepPartials deletes what failed moves have left here, once it has expired.
@@ -84,20 +102,27 @@ func (h *Host) EndBackups(ctx context.Context) {
 // ChangeReplica returns a warning if all was done but to tell the peer, or if it has tested a suspect point.
 func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) (warning string, err error) {
 	kept := store.NewService(h.local)
+	isOldCopy := oldcopy.NewStore(h.local).Has(change.Key)
 	switch {
+	case change.Resolves != nil:
+		return promotion.Resolve(ctx, h.local, change.Key, *change.Resolves)
+	case change.Discards && isOldCopy:
+		return oldcopy.NewStore(h.local).Discard(ctx, change.Key)
+	case isOldCopy:
+		return "", errOldCopy
 	case change.Discards:
-		return "", kept.Discard(ctx, change.UUID)
+		return "", kept.Discard(ctx, change.Key)
 	case change.Keep != nil:
-		return "", kept.SetKeep(ctx, change.UUID, *change.Keep)
+		return "", kept.SetKeep(ctx, change.Key, *change.Keep)
 	case !change.TestsAt.IsZero():
-		return kept.StartTest(ctx, change.UUID, change.TestsAt)
+		return kept.StartTest(ctx, change.Key, change.TestsAt)
 	case change.EndsTest:
-		return "", kept.EndTest(ctx, change.UUID)
+		return "", kept.EndTest(ctx, change.Key)
 	case !change.Removes:
 		return "", errors.New("the change is from a later release of Handoff")
 	}
 	jobs := h.runner.List()
-	i := slices.IndexFunc(jobs, func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == change.UUID })
+	i := slices.IndexFunc(jobs, func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == change.Key })
 	if i < 0 {
 		return "", errors.New("the guest has no replica")
 	}
@@ -105,5 +130,5 @@ func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) 
 		return "", err
 	}
 	peer := ownership.Peer{Name: jobs[i].Peer, Key: jobs[i].PeerKey}.NameIn(h.local.Settings().Config)
-	return round.Remove(ctx, h.local, peer, change.UUID)
+	return round.Remove(ctx, h.local, peer, change.Key)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,9 +43,7 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 		return fmt.Errorf("%s is a file of a replica, which a guest must not write to; "+
 			"copy it out with `qemu-img convert`", call.Disks[i])
 	}
-	unsettled := migrate.CheckStart(config.StateDir, call.UUID)
-	record, _ := guests.Load(call.UUID) // If this fails, CheckStart has failed too.
-	isInDoubt := call.Starting && (unsettled != nil || record.Departure != nil)
+	isInDoubt := call.Starting && migrate.IsInDoubt(config.StateDir, call.UUID)
 	isTracked := tracker().Tracks(call.UUID) || len(tracker().Paths(call.UUID)) > 0
 	if !isInDoubt && !isTracked {
 		return nil
@@ -54,7 +53,7 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 		return err
 	}
 	if isInDoubt {
-		if refusal := admitWithoutDaemon(ctx, call.UUID, unsettled); refusal != nil {
+		if refusal := admitWithoutDaemon(ctx, call.UUID); refusal != nil {
 			// This may be the arriving copy itself, which only the daemon could have told.
 			return fmt.Errorf("%w (%w)", refusal, err)
 		}
@@ -65,12 +64,16 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 	return releaseWithoutDaemon(call, err)
 }
 
-func admitWithoutDaemon(ctx context.Context, uuid string, unsettled error) error {
-	if unsettled != nil {
-		return unsettled
+func admitWithoutDaemon(ctx context.Context, uuid string) error {
+	record, _ := ownership.Store(config.StateDir).Load(uuid) // If this fails, CheckStart does too.
+	if err := cmp.Or(migrate.CheckStart(config.StateDir, uuid), record.CheckFence()); err != nil {
+		return err
 	}
 	settings, err := config.Load(config.Dir)
-	if err != nil {
+	if err != nil && record.Departure == nil {
+		warnInSyslog(fmt.Sprintf("domain %s starts although its replica's host cannot be asked: %v", uuid, err))
+		return nil
+	} else if err != nil {
 		return fmt.Errorf("this guest has moved, and its new host cannot be asked: %w", err)
 	}
 	useDaemonsLinks(ctx, settings)

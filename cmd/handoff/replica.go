@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -21,7 +22,7 @@ func replicaCommand() *cobra.Command {
 		replicaChangeCommand("pause", "Stop a replica's rounds until it is resumed", control.JobChange{Pauses: true}),
 		replicaChangeCommand("resume", "Go on with a replica's rounds", control.JobChange{Resumes: true}),
 		replicaRemoveCommand(), replicaListCommand(), replicaPointsCommand(), replicaKeepCommand(), replicaDiscardCommand(),
-		replicaTestCommand(),
+		replicaTestCommand(), replicaPromoteCommand(), replicaResolveCommand(),
 	)
 }
 
@@ -35,10 +36,22 @@ func findReplica(status control.Status, key string, direction control.Direction)
 	case len(here) > 1:
 		return control.Replica{}, fmt.Errorf("several guests named %q have a replica here; "+
 			"give the UUID that `handoff replica list --json` shows", key)
+	case direction == control.Incoming && len(keptOf(status, key)) > 0:
+		return control.Replica{}, fmt.Errorf("this host has only what is kept of %q from before a promotion; "+
+			"name that by its ID: %s", key, strings.Join(keptOf(status, key), ", "))
 	case len(named) > 0:
 		return control.Replica{}, fmt.Errorf("%s; run this command on %s", roleOf(named[0]), named[0].Peer)
 	}
 	return control.Replica{}, fmt.Errorf("this host knows no replica of %q; see `handoff replica list`", key)
+}
+
+func keptOf(status control.Status, key string) (ids []string) {
+	for _, r := range status.Replicas {
+		if r.ID != "" && (r.Domain == key || r.UUID == key) {
+			ids = append(ids, r.ID)
+		}
+	}
+	return ids
 }
 
 func roleOf(replica control.Replica) string {
@@ -71,6 +84,9 @@ func replicaJob(key string) (control.Job, error) {
 			return job, nil
 		}
 	}
+	if replica.Problem != "" {
+		return control.Job{}, errors.New(replica.Problem)
+	}
 	return control.Job{}, fmt.Errorf("the replica of %q has just been added; repeat the command", key)
 }
 
@@ -96,7 +112,7 @@ func changeReplica(
 	if err != nil {
 		return replica, err
 	}
-	change.UUID = replica.UUID
+	change.Key = replica.Key()
 	warning, err := daemonClient().ChangeReplica(change)
 	if warning != "" {
 		row(cmd.ErrOrStderr(), "handoff: "+warning)
@@ -123,20 +139,22 @@ func replicaRemoveCommand() *cobra.Command {
 func replicaDiscardCommand() *cobra.Command {
 	var isForced bool
 	cmd := &cobra.Command{
-		Use:   "discard DOMAIN [--force]",
-		Short: "Delete a replica that this host keeps, with all of its points",
+		Use:   "discard DOMAIN|ID [--force]",
+		Short: "Delete a replica with all of its points, or what is kept from before a promotion",
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			replica, err := askForReplica(args[0], control.Incoming)
 			if err != nil {
 				return err
 			}
-			if replica.State != control.ReplicaStopped && replica.State != control.ReplicaPartial && !isForced {
+			if replica.GetsRounds() && !isForced {
 				return fmt.Errorf("nothing is deleted, since %s has not ended the replica, and this may be the guest's "+
 					"last copy; run `handoff replica remove` there first, or add --force", replica.Peer)
 			}
-			_, err = changeReplica(cmd, replica.UUID, control.Incoming, control.ReplicaChange{Discards: true})
-			if err == nil {
+			_, err = changeReplica(cmd, replica.Key(), control.Incoming, control.ReplicaChange{Discards: true})
+			if err == nil && replica.IsOldCopy {
+				row(cmd.OutOrStdout(), fmt.Sprintf("The old copy of %q is deleted.", replica.Domain))
+			} else if err == nil {
 				row(cmd.OutOrStdout(), fmt.Sprintf("The replica of %q is deleted.", replica.Domain))
 			}
 			return err
@@ -190,12 +208,23 @@ func printReplicas(w io.Writer, replicas []control.Replica) {
 		if r.Direction == control.Incoming {
 			points = strconv.Itoa(len(r.Points)) + " (keeps " + r.Keep + ")"
 		}
-		if r.State == control.ReplicaPartial {
+		peer := towards(r.Direction) + " " + r.Peer
+		switch {
+		case r.State == control.ReplicaPartial || r.State == control.ReplicaFenced:
 			every, points = "-", "-"
+		case r.IsOldCopy:
+			peer, age, every, points = "-", "-", "-", "-"
+		case r.State == control.ReplicaKept:
+			every, points = "-", strconv.Itoa(len(r.Points))
 		}
-		row(w, r.Domain, towards(r.Direction)+" "+r.Peer, string(r.State), age, every, left, points)
+		row(w, r.Domain, peer, string(r.State), age, every, left, points)
 	}
 	for _, r := range replicas {
+		if r.IsOldCopy {
+			row(w, fmt.Sprintf("%s: this host's old copy is kept as %s, since %s", r.Domain, r.ID, localTime(r.Newest)))
+		} else if r.ID != "" {
+			row(w, fmt.Sprintf("%s: its points up to %s are kept as %s", r.Domain, localTime(r.Newest), r.ID))
+		}
 		if r.Problem != "" {
 			row(w, r.Domain+": "+strings.ReplaceAll(r.Problem, "\n", "; "))
 		}
@@ -207,7 +236,7 @@ func printReplicas(w io.Writer, replicas []control.Replica) {
 
 func replicaPointsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "points DOMAIN",
+		Use:   "points DOMAIN|ID",
 		Short: "Show the recovery points of a replica that this host keeps, and their files",
 		Args:  cobra.ExactArgs(1),
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -15,7 +16,7 @@ func replicaTestCommand() *cobra.Command {
 	var at string
 	var ends bool
 	cmd := &cobra.Command{
-		Use:   "test DOMAIN [--at TIME | --end]",
+		Use:   "test DOMAIN|ID [--at TIME | --end]",
 		Short: "Start a throwaway copy of a guest from the replica that this host keeps",
 		Long: `Start a throwaway copy of a guest from the replica that this host keeps.
 
@@ -44,7 +45,7 @@ func startReplicaTest(cmd *cobra.Command, key string, at time.Time) error {
 	if err != nil {
 		return err
 	}
-	replica, err := askForReplica(before.UUID, control.Incoming)
+	replica, err := askForReplica(before.Key(), control.Incoming)
 	if err != nil {
 		return err
 	}
@@ -64,7 +65,7 @@ func printReplicaTest(w io.Writer, replica control.Replica) {
 	if len(test.LeftOut) > 0 {
 		row(w, "It lacks the guest's "+strings.Join(test.LeftOut, ", ")+".")
 	}
-	row(w, fmt.Sprintf("`handoff replica test %s --end` removes it.", replica.Domain))
+	row(w, fmt.Sprintf("`handoff replica test %s --end` removes it.", cmp.Or(replica.ID, replica.Domain)))
 }
 
 func endReplicaTest(cmd *cobra.Command, key string) error {

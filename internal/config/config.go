@@ -53,6 +53,7 @@ type Settings struct {
 	CacheExpiry       Duration `toml:"cache_expiry"`
 	KeepCacheKey      bool     `toml:"keep_cache_key"`
 	EventTimeout      Duration `toml:"event_timeout"`
+	HoldAtBoot        bool     `toml:"hold_at_boot"`
 	MetricsListen     string   `toml:"metrics_listen"`
 	StockPeers        []string `toml:"stock_peers"`
 	StockURI          string   `toml:"stock_uri"`
@@ -94,6 +95,7 @@ version = 1
 # cache_expiry = "7d"
 # keep_cache_key = false
 # event_timeout = "30s"
+# hold_at_boot = false
 # metrics_listen = ""
 # borrow_qemu_certificate = false
 # stock_peers = []

@@ -159,5 +159,6 @@ type Daemon interface {
 	ChangeJob(JobChange) error
 	ChangeReplica(ReplicaChange) (warning string, err error)
 	ExamineReplicas() []Readiness
+	Promote(PromotionOrder) (Promotion, error)
 	Forget(ForgetCall) error
 }

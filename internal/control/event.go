@@ -16,6 +16,11 @@ const (
 	// Nor are these, which say that a replica has become late, or has caught up.
 	Late    EventName = "late"
 	Current EventName = "current"
+	// Promote means that this host's copy of a guest has become the one that may run, and Fenced that it has ceased to be.
+	Promote EventName = "promote"
+	Fenced  EventName = "fenced"
+	// Unconfirmed means that a guest starts although its replica's host has not said whether it was promoted there.
+	Unconfirmed EventName = "unconfirmed"
 )
 
 // EventVersion changes only if a field of Event changes its meaning.

@@ -41,7 +41,8 @@ var ErrDenied = errors.New("only root may talk to the daemon, and only where SEL
 func Socket(runDir string) string { return filepath.Join(runDir, "control.sock") }
 
 type argument interface {
-	struct{} | AbortCall | Resolution | HookCall | MoveCall | ForgetCall | JobsCall | JobChange | ReplicaChange
+	struct{} | AbortCall | Resolution | HookCall | MoveCall | ForgetCall | JobsCall | JobChange | ReplicaChange |
+		PromotionOrder
 }
 
 // Handler serves a daemon.
@@ -66,6 +67,15 @@ func Handler(d Daemon) http.Handler {
 			warning, err := d.ChangeReplica(change)
 			if err == nil {
 				_, _ = io.WriteString(w, warning) // The client reports a broken answer.
+			}
+			return err
+		})(w, r)
+	})
+	mux.HandleFunc("POST /v1/promote", func(w http.ResponseWriter, r *http.Request) {
+		action(func(order PromotionOrder) error {
+			promotion, err := d.Promote(order)
+			if err == nil {
+				_ = json.NewEncoder(w).Encode(promotion) // The client reports a broken answer.
 			}
 			return err
 		})(w, r)
@@ -195,6 +205,15 @@ func (c Client) ChangeJob(change JobChange) error { return tell(c, "change-job",
 func (c Client) ChangeReplica(change ReplicaChange) (warning string, err error) {
 	answer, err := post(c, "change-replica", unlimited, change)
 	return string(answer), err
+}
+
+// Promote has no time limit, since it may have to finish dropping a point.
+func (c Client) Promote(order PromotionOrder) (promotion Promotion, err error) {
+	answer, err := post(c, "promote", unlimited, order)
+	if err == nil {
+		err = json.Unmarshal(answer, &promotion)
+	}
+	return promotion, err
 }
 
 // ExamineReplicas asks libvirt about the guest of each replica that the daemon keeps.

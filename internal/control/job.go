@@ -58,7 +58,7 @@ type JobOrder struct {
 	Excluded []string `json:"excluded,omitempty"`
 	// Quiesces has a replica freeze the guest's file systems for each point.
 	Quiesces bool `json:"quiesce,omitempty"`
-	// Turn is absent unless a replica has turned round with a move, and so has yet to be added at its peer.
+	// Turn is absent unless a replica has turned round with a move or a promotion, and so has yet to be added at its peer.
 	Turn *Turn `json:"turn,omitempty"`
 	// Limit is in bits a second, and replaces the configured limits. 0 is none.
 	Limit        *float64 `json:"bandwidth_limit,omitempty"`
@@ -71,7 +71,7 @@ type JobOrder struct {
 
 // A Turn is how a replica begins at the host that its guest has left.
 type Turn struct {
-	// Handoff is the one by which the guest has come from there.
+	// Handoff is the one by which the guest has come from there, or "" after a promotion.
 	Handoff string           `json:"handoff"`
 	Keep    retention.Policy `json:"keep"`
 }

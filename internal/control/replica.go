@@ -1,13 +1,18 @@
 package control
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"handoff/internal/retention"
 )
 
-// ShortestReplicaInterval is the least time from the start of one round to that of the next.
-const ShortestReplicaInterval = 30 * time.Second
+// These are times from the start of one round to that of the next.
+const (
+	ShortestReplicaInterval = 30 * time.Second
+	UsualReplicaInterval    = 5 * time.Minute
+)
 
 // A ReplicaState is how a replica stands.
 type ReplicaState string
@@ -24,10 +29,16 @@ const (
 	ReplicaStopped ReplicaState = "stopped"
 	// ReplicaPartial is no replica that anyone has asked for, but what a failed move has delivered.
 	ReplicaPartial ReplicaState = "partial"
+	// ReplicaKept is what a promotion has left: the points of a replica, or the copy that the old host had.
+	ReplicaKept ReplicaState = "kept"
+	// ReplicaFenced is no replica, but this host's own copy of a guest that another has replaced.
+	ReplicaFenced ReplicaState = "fenced"
 )
 
 // A Replica is a copy of a guest's disks at a peer, as either host sees it.
 type Replica struct {
+	// ID is absent unless it is kept. It is then the only name that it goes by.
+	ID     string `json:"id,omitempty"`
 	Domain string `json:"domain"`
 	UUID   string `json:"uuid"`
 	// Direction is Outgoing at the guest's host, and Incoming at the replica's.
@@ -38,6 +49,9 @@ type Replica struct {
 	// Newest is the latest instant at which the guest was as the replica is.
 	Newest  time.Time `json:"newest,omitzero"`
 	Problem string    `json:"problem,omitempty"`
+
+	// IsOldCopy means that what is kept is this host's own copy. Its one point has the time at which it was set aside.
+	IsOldCopy bool `json:"old_copy,omitempty"`
 
 	// LeftBytes is about how much data the round that is under way has yet to compare or send. Only the source knows.
 	LeftBytes int64 `json:"left_bytes,omitempty"`
@@ -102,7 +116,20 @@ func (r Replica) StateByAge() ReplicaState {
 func (r Replica) IsLate() bool { return r.State == ReplicaLate || r.State == ReplicaBehind }
 
 // IsNamed reports whether an operator's word means the replica.
-func (r Replica) IsNamed(key string) bool { return key == r.Domain || key == r.UUID }
+func (r Replica) IsNamed(key string) bool {
+	if r.ID != "" {
+		return key == r.ID
+	}
+	return key == r.Domain || key == r.UUID
+}
+
+// Key is what the daemon knows the replica by.
+func (r Replica) Key() string { return cmp.Or(r.ID, r.UUID) }
+
+// GetsRounds reports whether any more are expected.
+func (r Replica) GetsRounds() bool {
+	return !slices.Contains([]ReplicaState{ReplicaStopped, ReplicaPartial, ReplicaKept, ReplicaFenced}, r.State)
+}
 
 // Replica describes the replica that a job of that kind keeps.
 func (j Job) Replica() Replica {
@@ -149,9 +176,9 @@ type ReplicaAdded struct {
 	Warnings []string
 }
 
-// A ReplicaChange has one field set beside its UUID.
+// A ReplicaChange has one field set beside its key.
 type ReplicaChange struct {
-	UUID string `json:"uuid"`
+	Key string `json:"key"`
 	// Removes is for the guest's host, and the others for the replica's.
 	Removes  bool              `json:"remove,omitempty"`
 	Discards bool              `json:"discard,omitempty"`
@@ -159,4 +186,6 @@ type ReplicaChange struct {
 	// TestsAt starts a test of the newest point that is no later.
 	TestsAt  time.Time `json:"test_at,omitzero"`
 	EndsTest bool      `json:"end_test,omitempty"`
+	// Resolves is for either host.
+	Resolves *Choice `json:"resolve,omitempty"`
 }

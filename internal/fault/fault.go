@@ -41,6 +41,15 @@ const (
 	Linked         Point = "linked"          // the disks that were left are the replica, and still have their old names
 )
 
+// The points of a promotion and of the way home, in their order.
+const (
+	PointLinked Point = "point-linked" // the guest has images and overlays, and is not this host's yet
+	Promoted    Point = "promoted"     // it is, and has no definition
+	Defined     Point = "defined"      // it has, and has not been started
+	BaseCopied  Point = "base-copied"  // the kept replica has a base of its own, and has not recorded that
+	SetAside    Point = "set-aside"    // the old host has renamed one file of its copy
+)
+
 // Socket is where a test listens. A daemon built with the tag faultpoints writes
 // each point that it reaches there, and waits until the test hangs up.
 const Socket = "/run/handoff-fault.sock"

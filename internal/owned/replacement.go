@@ -5,6 +5,9 @@ import "time"
 // AsideMark is in the name of each file that a handoff has put aside.
 const AsideMark = ".before-handoff-"
 
+// OldCopyMark is in the name of each file of a copy that has been fenced, and that only an operator may delete.
+const OldCopyMark = ".handoff-kept-"
+
 // A Replacement identifies all that replacing one disk involves.
 type Replacement struct {
 	// New is the image that Handoff made, and Old the file that was in its place.

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"handoff/internal/jobs"
 )
 
 // A Departure says where a guest went.
@@ -48,6 +50,11 @@ func (s Store) NoteMayBeBack(uuid string) error {
 	})
 }
 
+// Reclaim is the record's method of that name, for a generation that begins now.
+func (s Store) Reclaim(uuid string, heard *Generation) error {
+	return s.Edit(uuid, func(record *GuestRecord) { record.Reclaim(jobs.NewID(), time.Now(), heard) })
+}
+
 // EditDeparture does nothing for a guest that has not left.
 func (s Store) EditDeparture(uuid string, change func(*Departure)) error {
 	return s.Edit(uuid, func(record *GuestRecord) {
@@ -70,7 +77,7 @@ func (s Store) DropOldDepartures(records []GuestRecord) (err error) {
 	for _, old := range gone[:max(0, len(gone)-maxDepartures)] {
 		err = errors.Join(err, s.Edit(old.UUID, func(record *GuestRecord) {
 			if record.Departure != nil && record.Departure.IsUndefined {
-				record.Departure = nil
+				record.Departure, record.Generation, record.Latest, record.Fence = nil, nil, nil, nil
 			}
 		}))
 	}

@@ -2,6 +2,7 @@ package ownership
 
 import (
 	"handoff/internal/config"
+	"handoff/internal/control"
 	"handoff/internal/link"
 	"handoff/internal/peers"
 )
@@ -19,6 +20,9 @@ func PeerNamed(settings *config.Config, name string) Peer {
 	peer, _ := settings.PeerNamed(name) // One that has just been removed has no key.
 	return Peer{Name: name, Key: peer.Fingerprint}
 }
+
+// PeerOf returns the peer of a job.
+func PeerOf(order control.JobOrder) Peer { return Peer{Name: order.Peer, Key: order.PeerKey} }
 
 // Find returns the name that the host has now, if it is still a peer. Otherwise it returns the old name.
 func (p Peer) Find(settings *config.Config) (name string, isPeer bool) {

@@ -1,8 +1,8 @@
 // Package ownership has one record and one lock for each guest, by its UUID.
 //
 // The lock is held by whatever is moving the guest to or from this host, and ends with its process. The record
-// outlives any crash. It says where the guest went, and what has been changed for a while and must be put back.
-// A guest of which there is nothing to say has no record. Neither needs the daemon, or libvirt.
+// outlives any crash. It says where the guest went, which copy of it may run, and what has been changed for a while and
+// must be put back. A guest of which there is nothing to say has no record. Neither needs the daemon, or libvirt.
 package ownership
 
 import (
@@ -42,6 +42,14 @@ type GuestRecord struct {
 	PollsBalloon bool `json:"polls_balloon,omitempty"`
 	// Freeze is absent unless the guest's file systems may be frozen by us.
 	Freeze *Freeze `json:"freeze,omitempty"`
+
+	// Generation is the last in which the guest was this host's. Latest is absent unless another outranks that.
+	Generation *Generation `json:"generation,omitempty"`
+	Latest     *Claim      `json:"latest,omitempty"`
+	// Fence is absent unless this host has a copy of the guest that has been fenced.
+	Fence *Fence `json:"fence,omitempty"`
+	// Promotion is the ID of one that has yet to give the guest its files and its definition.
+	Promotion string `json:"promotion,omitempty"`
 }
 
 // A Move is a job of `handoff move`.
@@ -59,14 +67,14 @@ func (GuestRecord) FormatVersion() int { return 1 }
 
 // IsEmpty reports whether there is nothing to say of the guest.
 func (r GuestRecord) IsEmpty() bool {
-	if len(r.Overlays) > 0 || r.Replica != nil {
+	if len(r.Overlays) > 0 || r.Replica != nil || r.Newest() != nil || r.Promotion != "" {
 		return false
 	}
 	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon && r.Freeze == nil
 }
 
 // recordGrowth is ample for all of a record's fields.
-const recordGrowth = 4 << 10
+const recordGrowth = 16 << 10
 
 func (s Store) dir() string { return filepath.Join(string(s), "guests") }
 

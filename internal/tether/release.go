@@ -51,6 +51,35 @@ func (s Store) Release(conn *virt.Conn, domain virt.Domain, isSettled bool) (*Aw
 	return &away, errors.Join(err, s.Unmark(domain.UUID()))
 }
 
+// Drop ends any tether of a guest that starts here anew, since the host that had it is lost. It can be repeated.
+func (s Store) Drop(uuid string) (err error) {
+	homes, _ := s.Homes() // One that cannot be read has no server either.
+	for _, home := range homes {
+		if home.UUID == uuid {
+			err = errors.Join(err, s.EndHome(home.Handoff))
+		}
+	}
+	aways, _ := s.Aways()
+	for _, away := range aways {
+		if away.UUID == uuid {
+			err = errors.Join(err, s.NoteDiscarded(away.Handoff))
+		}
+	}
+	return errors.Join(err, s.Unmark(uuid))
+}
+
+// Unplug gives the XML of a running guest the networks that it would have here without its tether.
+func (s Store) Unplug(uuid, document string) (string, error) {
+	actual, err := domxml.Interfaces(document)
+	if err != nil {
+		return "", err
+	}
+	if away, isAway := s.inUse(uuid, actual); isAway {
+		return domxml.Replug(document, plugsOf(away.Interfaces))
+	}
+	return document, nil
+}
+
 func (s Store) isSavedAway(domain virt.Domain) bool {
 	aways, _ := s.Aways() // One that cannot be read has no bridges to keep.
 	isInUse := func(away Away) bool { return away.UUID == domain.UUID() && away.NeedsBridges() }

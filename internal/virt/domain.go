@@ -130,6 +130,9 @@ func (d Domain) State() (State, error) {
 	return Paused, nil
 }
 
+// Start resumes the guest from its managed save, if it has one.
+func (d Domain) Start() error { return d.conn.api.DomainCreate(d.handle) }
+
 // Suspend pauses the guest.
 func (d Domain) Suspend() error { return d.conn.api.DomainSuspend(d.handle) }
 

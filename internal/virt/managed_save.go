@@ -35,6 +35,14 @@ func (c *Conn) EditManagedSave(domain string, edit func(string) (string, error))
 	return c.api.DomainSaveImageDefineXML(path, edited, 0)
 }
 
+// ManagedSave ends a paused guest's QEMU, and keeps its memory. With runs, its next start does not leave it paused.
+func (d Domain) ManagedSave(runs bool) error {
+	if runs {
+		return d.conn.api.DomainManagedSave(d.handle, uint32(libvirt.DomainSaveRunning))
+	}
+	return d.conn.api.DomainManagedSave(d.handle, 0)
+}
+
 // RemoveManagedSave does nothing for a domain without one.
 func (d Domain) RemoveManagedSave() error {
 	if !domxml.HasManagedSave(d.Name()) {

@@ -3,6 +3,8 @@ package virt
 import (
 	"crypto/sha256"
 
+	"github.com/digitalocean/go-libvirt"
+
 	"libvirt.org/go/libvirtxml"
 
 	"handoff/internal/virt/domxml"
@@ -17,13 +19,7 @@ func SecretFor(purpose string) string {
 // WithSecret gives libvirt a passphrase for as long as use takes. libvirt keeps it in memory, and tells nobody. It
 // replaces a secret for the same purpose that a crash has left.
 func (c *Conn) WithSecret(purpose string, passphrase []byte, use func() error) error {
-	xml, err := (&libvirtxml.Secret{
-		Ephemeral: "yes", Private: "yes", UUID: SecretFor(purpose), Description: "Handoff's " + purpose,
-	}).Marshal()
-	if err != nil {
-		return err
-	}
-	secret, err := c.api.SecretDefineXML(xml, 0)
+	secret, err := c.defineSecret(libvirtxml.Secret{Ephemeral: "yes", Private: "yes"}, purpose)
 	if err != nil {
 		return err
 	}
@@ -32,4 +28,22 @@ func (c *Conn) WithSecret(purpose string, passphrase []byte, use func() error) e
 		return err
 	}
 	return use()
+}
+
+// StoreSecret gives libvirt a passphrase for good. An operator can read it, to give it to another host.
+func (c *Conn) StoreSecret(purpose string, passphrase []byte) error {
+	secret, err := c.defineSecret(libvirtxml.Secret{Ephemeral: "no", Private: "no"}, purpose)
+	if err != nil {
+		return err
+	}
+	return c.api.SecretSetValue(secret, passphrase, 0)
+}
+
+func (c *Conn) defineSecret(secret libvirtxml.Secret, purpose string) (libvirt.Secret, error) {
+	secret.UUID, secret.Description = SecretFor(purpose), "Handoff's "+purpose
+	xml, err := secret.Marshal()
+	if err != nil {
+		return libvirt.Secret{}, err
+	}
+	return c.api.SecretDefineXML(xml, 0)
 }

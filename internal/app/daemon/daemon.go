@@ -189,6 +189,7 @@ func (d *Daemon) start(forPeers net.Listener) (err error) {
 	d.running.Go(func() { d.host.EndBackups(d.ctx) })
 	d.running.Go(d.watchReplicas)
 	d.running.Go(d.checkReplicas)
+	d.running.Go(func() { d.host.WatchPromotions(d.ctx) })
 	d.running.Go(d.keepCaches)
 	d.running.Go(func() { d.server.Serve(d.ctx, forPeers) })
 	d.running.Go(d.keepIndexes)
@@ -264,6 +265,11 @@ func (d *Daemon) ChangeJob(change control.JobChange) error { return d.host.Runne
 // ChangeReplica implements control.Daemon.
 func (d *Daemon) ChangeReplica(change control.ReplicaChange) (string, error) {
 	return d.host.ChangeReplica(d.ctx, change)
+}
+
+// Promote implements control.Daemon.
+func (d *Daemon) Promote(order control.PromotionOrder) (control.Promotion, error) {
+	return d.host.Promote(order)
 }
 
 // ExamineReplicas implements control.Daemon.

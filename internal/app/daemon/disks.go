@@ -17,7 +17,7 @@ const indexEvery = time.Minute
 func (d *Daemon) Hook(call control.HookCall) error {
 	arriving := d.host.Receiving(call.UUID)
 	if call.Starting && !arriving {
-		if err := migrate.AdmitStart(d.ctx, config.StateDir, d.current(), call.UUID); err != nil {
+		if err := d.host.AdmitStart(d.ctx, call.UUID); err != nil {
 			return err
 		}
 	}

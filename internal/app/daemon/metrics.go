@@ -157,7 +157,7 @@ func collectReplicas(replicas []control.Replica, gauge func(*prometheus.Desc, fl
 		if r.IsLate() {
 			late++
 		}
-		if !r.Newest.IsZero() {
+		if !r.Newest.IsZero() && r.State != control.ReplicaKept {
 			gauge(replicaAgeMetric, time.Since(r.Newest).Seconds(), r.Domain, r.UUID, string(r.Direction), r.Peer)
 		}
 	}

@@ -57,7 +57,7 @@ func (late lateness) update(replicas []control.Replica) (events []control.Event)
 	exists := map[replicaKey]bool{}
 	for _, r := range replicas {
 		key := replicaKey{r.UUID, r.Direction}
-		exists[key] = r.State != control.ReplicaStopped
+		exists[key] = exists[key] || r.GetsRounds()
 		switch {
 		case r.IsLate() && !late[key]:
 			late[key] = true

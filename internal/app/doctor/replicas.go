@@ -24,6 +24,13 @@ func (e *exam) replicas(all []control.Replica) {
 		switch {
 		case len(r.Points) > 0 && r.Points[len(r.Points)-1].IsSuspect:
 			e.note(Problem, "replica", found, r.Problem)
+		case r.State == control.ReplicaFenced:
+			e.note(Problem, "replica", fmt.Sprintf("domain %q must not run here", r.Domain), r.Problem)
+		case r.State == control.ReplicaKept && r.Problem != "":
+			e.note(Problem, "replica", found, r.Problem)
+		case r.State == control.ReplicaKept:
+			e.note(Advice, "replica", fmt.Sprintf("what domain %q had before a promotion is kept here", r.Domain),
+				"if it is no longer needed, `handoff replica discard "+r.ID+"` deletes it")
 		case r.State == control.ReplicaPaused:
 			e.note(Advice, "replica", found, "run `handoff replica resume "+r.Domain+"`")
 		case r.State == control.ReplicaStopped || r.State == control.ReplicaPartial:

@@ -19,15 +19,7 @@ type Isolation struct {
 	// Network takes all of its interfaces.
 	Network string
 	// Disks are by their targets.
-	Disks map[string]IsolatedDisk
-}
-
-// An IsolatedDisk is a whole chain of images.
-type IsolatedDisk struct {
-	// Chain is top first, and has only paths and formats.
-	Chain []Source
-	// Secret is the UUID of the one that opens all of its images, or "".
-	Secret string
+	Disks map[string]Images
 }
 
 // Apply returns the copy's definition, and names what that leaves out.

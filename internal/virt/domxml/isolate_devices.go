@@ -54,17 +54,7 @@ func (d *isolatedDevices) disk(guest libvirtxml.DomainDisk) *libvirtxml.DomainDi
 		d.leftOut = append(d.leftOut, "disk "+guest.Target.Dev)
 		return nil
 	}
-	chain := &libvirtxml.DomainDiskBackingStore{}
-	for _, image := range slices.Backward(images.Chain) {
-		source := &libvirtxml.DomainDiskSource{File: &libvirtxml.DomainDiskSourceFile{File: image.Path}}
-		if images.Secret != "" {
-			source.Encryption = &libvirtxml.DomainDiskEncryption{
-				Format: "luks", Secrets: []libvirtxml.DomainDiskSecret{{Type: "passphrase", UUID: images.Secret}},
-			}
-		}
-		format := &libvirtxml.DomainDiskFormat{Type: image.Format}
-		chain = &libvirtxml.DomainDiskBackingStore{Format: format, Source: source, BackingStore: chain}
-	}
+	chain := images.elements()
 	return &libvirtxml.DomainDisk{
 		Device: "disk", Model: guest.Model, Target: guest.Target, Address: guest.Address, Boot: guest.Boot,
 		Driver: &libvirtxml.DomainDiskDriver{Name: "qemu", Type: chain.Format.Type},

@@ -43,7 +43,7 @@ func isolation() Isolation {
 	chain := []Source{{Path: "/test/vda", Format: "qcow2"}, {Path: "/replica/base", Format: "raw"}}
 	return Isolation{
 		Name: "copy", UUID: "00112233-4455-6677-8899-aabbccddeeff", Directory: "/test", Network: "isolated",
-		Disks: map[string]IsolatedDisk{"vda": {Chain: chain}},
+		Disks: map[string]Images{"vda": {Chain: chain}},
 	}
 }
 

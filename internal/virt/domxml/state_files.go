@@ -129,6 +129,12 @@ func HasManagedSave(domain string) bool {
 	return err == nil
 }
 
+// HasAutostart is like HasManagedSave.
+func HasAutostart(domain string) bool {
+	_, err := os.Lstat("/etc/libvirt/qemu/autostart/" + domain + ".xml")
+	return err == nil
+}
+
 // StateDirectories are where libvirt keeps the domain's state files, unless its XML says otherwise.
 func (d *Definition) StateDirectories() []string {
 	return []string{nvramDir, varstoreDir, saveDir, DefaultTPM(d.UUID)}
@@ -176,7 +182,8 @@ func (d *Definition) namesInTPM() (names []string, err error) {
 		if err != nil || entry.IsDir() {
 			return err
 		}
-		if strings.HasPrefix(entry.Name(), ".") || strings.Contains(entry.Name(), owned.AsideMark) {
+		isAside := strings.Contains(entry.Name(), owned.AsideMark) || strings.Contains(entry.Name(), owned.OldCopyMark)
+		if strings.HasPrefix(entry.Name(), ".") || isAside {
 			return nil
 		}
 		inTPM, err := filepath.Rel(root, path)

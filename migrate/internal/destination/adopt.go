@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
@@ -56,13 +57,15 @@ func (s *Settlement) Adopt() error {
 // noteArrived drops the records that this host had kept since the guest last left it.
 func (s *Settlement) noteArrived() error {
 	err := s.Host.Guests().Edit(s.UUID, func(record *ownership.GuestRecord) {
-		record.Departure = nil
+		record.Name = s.Domain
+		record.Arrive(s.ID, time.Now(), s.record.Parent)
 		record.Move = nil
 		s.noteReplica(record)
 	})
 	if err != nil {
 		return err
 	}
+	s.Host.NewClaims.Raise()
 	return s.Host.SavedSnapshots().Drop(s.UUID)
 }
 

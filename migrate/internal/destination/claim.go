@@ -29,6 +29,7 @@ func (t *transfer) claim(handoff journal.Handoff) (err error) {
 		EndsTether:     t.guest.tetherPlan.Ends,
 		Defines:        t.guest.migration.Flags.Has(rpc.Persist),
 		Boot:           boot.ID(),
+		Parent:         t.guest.request.Generation,
 		SharedFiles:    t.findSharedFiles(),
 		FilledInPlace:  t.disks.FilledInPlace(),
 	}

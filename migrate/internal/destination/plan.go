@@ -9,6 +9,7 @@ import (
 	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/fence"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
@@ -105,6 +106,9 @@ func checkLimits(request *protocol.PlanRequest) error {
 			}
 		}
 	}
+	if request.Generation != nil && !request.Generation.IsWellFormed() {
+		return errors.New("the plan's generation is malformed")
+	}
 	if !journal.IsID(request.ID) || len(targets) != len(request.Disks) || count > protocol.MaxLayers {
 		return fmt.Errorf("the plan is malformed, or has more than %d disks and images", protocol.MaxLayers)
 	}
@@ -163,6 +167,7 @@ func (t *transfer) findObstacles() (obstacles plan.Obstacles, err error) {
 		obstacles.Add(t.service.journal.CheckRoom())
 	}
 	obstacles.Add(t.service.journal.CheckReturn(t.guest.UUID), t.host.CheckNoOverlays(t.guest.UUID), t.planTether())
+	obstacles.Add(fence.New(t.host).CheckArrival(t.guest.UUID, request.Generation))
 	here, err := t.queryLibvirt()
 	if err != nil {
 		return nil, err

@@ -1,6 +1,8 @@
 package destination
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 
 	"handoff/internal/control"
@@ -8,9 +10,11 @@ import (
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
 	"handoff/internal/retention"
+	"handoff/migrate/internal/fence"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/oldcopy"
 	"handoff/migrate/internal/replica/store"
 	"handoff/storage"
 )
@@ -25,16 +29,56 @@ func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Repl
 	case s.round != nil:
 		return s.round.Answer(request)
 	case request.Add != nil:
-		return replicas.Add(ctx, s.link.peer, request.UUID, request.Add)
+		return s.asSource(request, request.Add.Name, s.addReplica)
 	case request.Stop != nil:
 		return protocol.Reply{}, replicas.Stop(ctx, s.link.peer, request.UUID, *request.Stop)
 	case request.Begin != nil:
-		s.round = replicas.NewReceiver(s.link.Session)
-		order := control.JobOrder{Kind: control.ReplicaKind, Name: request.Begin.Name, UUID: request.UUID}
-		s.unlist = s.listArrival(order, s.round)
-		return s.round.Begin(s.link.peer, request)
+		return s.asSource(request, request.Begin.Name, s.beginRound)
 	}
 	return protocol.Reply{}, errOutOfTurn
+}
+
+// asSource answers a request unless this host knows of a later copy of the guest than the peer's.
+func (s *session) asSource(
+	request *protocol.ReplicaRequest, name string, answer func(*protocol.ReplicaRequest) (protocol.Reply, error),
+) (protocol.Reply, error) {
+	if request.Generation == nil {
+		return protocol.Reply{}, errors.New("the request names no generation of its guest")
+	}
+	fences := fence.New(s.service.host)
+	claim := protocol.Claim{UUID: request.UUID, Claim: ownership.Claim{Generation: *request.Generation}}
+	if err := fences.AdmitSource(s.link.Context(), s.link.peer, claim); err != nil {
+		return protocol.Reply{}, err
+	}
+	reply, err := answer(request)
+	if err != nil {
+		return reply, err
+	}
+	return reply, fences.FollowSource(s.link.peer, name, claim)
+}
+
+func (s *session) addReplica(request *protocol.ReplicaRequest) (protocol.Reply, error) {
+	host, ctx := s.service.host, s.link.Context()
+	var targets []string
+	for _, disk := range request.Add.Disks {
+		targets = append(targets, disk.Target)
+	}
+	oldDisks, err := oldcopy.NewStore(host).GiveWay(ctx, request.UUID, targets)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
+	reply, err := store.NewService(host).Add(ctx, s.link.peer, request, oldDisks)
+	if errors.Is(err, store.ErrNoRoom) && len(oldDisks) > 0 {
+		err = fmt.Errorf("%w, or discard the copy from before the promotion, which `handoff replica list` there shows", err)
+	}
+	return reply, err
+}
+
+func (s *session) beginRound(request *protocol.ReplicaRequest) (protocol.Reply, error) {
+	s.round = store.NewService(s.service.host).NewReceiver(s.link.Session)
+	order := control.JobOrder{Kind: control.ReplicaKind, Name: request.Begin.Name, UUID: request.UUID}
+	s.unlist = s.listArrival(order, s.round)
+	return s.round.Begin(s.link.peer, request)
 }
 
 // renameImages gives a request's images the paths that a handoff would give them, and the request the whole map.

@@ -9,10 +9,12 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/link"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/fence"
 	"handoff/migrate/internal/notify"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/presend"
 	"handoff/migrate/internal/protocol"
+	"handoff/migrate/internal/replica/promotion"
 	"handoff/migrate/internal/replica/store"
 	"handoff/migrate/internal/tlsproxy"
 	"handoff/migrate/rpc"
@@ -58,6 +60,7 @@ func (s *Service) ServePeer(linked *link.Session) {
 	if err != nil {
 		return
 	}
+	s.host.NoteHeard(peer)
 	session := &session{service: s, link: &peerLink{Session: linked, peer: peer}}
 	err = session.serve()
 	if session.presend != nil {
@@ -177,6 +180,13 @@ func (s *session) answer(request protocol.Request) (protocol.Reply, error) {
 	case request.Locate != nil:
 		location, err := host.Finder().Answer(s.link.Context(), s.link.peer, *request.Locate)
 		return protocol.Reply{Location: location}, err
+	case len(request.Claims) > 0:
+		newer, err := fence.New(host).Answer(s.link.Context(), s.link.peer, request.Claims)
+		return protocol.Reply{Claims: newer}, err
+	case request.Resolve != nil:
+		// The choice is carried out even if the link fails meanwhile.
+		warning, err := promotion.Answer(host.Lifetime, host, s.link.peer, *request.Resolve)
+		return protocol.Reply{Warning: warning}, err
 	case request.Presend != nil && isUnused:
 		if err := s.renameFiles(request.Presend); err != nil {
 			return protocol.Reply{}, err

@@ -31,12 +31,15 @@ func (c Contents) checkReadable(uuid string, orUnknown bool) error {
 	return nil
 }
 
-// checkAllReadable is checkReadable for the guest's own record too.
+// checkAllReadable is checkReadable for the guest's own record too, which must name no promotion either.
 func (j Journal) checkAllReadable(contents Contents, uuid string, orUnknown bool) error {
 	if err := contents.checkReadable(uuid, orUnknown); err != nil {
 		return err
 	}
-	_, err := j.guests().Load(uuid)
+	record, err := j.guests().Load(uuid)
+	if record.Promotion != "" {
+		return ownership.ErrBeingPromoted
+	}
 	return err
 }
 

@@ -129,6 +129,8 @@ type Incoming struct {
 	// FilledInPlace are the targets that an operator prepared. A failure leaves them as they are.
 	FilledInPlace []string `json:"filled_in_place,omitempty"`
 
+	// Parent is the guest's generation at the source, if it has one.
+	Parent *ownership.Generation `json:"parent,omitempty"`
 	// Overlays are those of the disks that come from the replica.
 	Overlays []ownership.Overlay `json:"overlays,omitempty"`
 	// Replica is the job that is to keep a replica at the source, once the guest has come.

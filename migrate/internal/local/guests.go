@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -27,6 +28,9 @@ func (h *Host) Finder() locate.Finder {
 
 // CheckDeparture fails unless a guest is this host's to send. It does not look at the lock.
 func (h *Host) CheckDeparture(ctx context.Context, uuid string, isStopped bool) error {
+	if err := h.checkFence(uuid); err != nil {
+		return err
+	}
 	if err := h.Journal().CheckDeparture(uuid, !isStopped); err != nil || !isStopped {
 		return err
 	}
@@ -38,10 +42,15 @@ func (h *Host) CheckIdle(uuid string) error {
 	if h.Guests().IsLocked(uuid) {
 		return ownership.ErrLocked
 	}
-	if err := h.CheckNoOverlays(uuid); err != nil {
+	if err := cmp.Or(h.checkFence(uuid), h.CheckNoOverlays(uuid)); err != nil {
 		return err
 	}
 	return h.Journal().CheckDeparture(uuid, true)
+}
+
+func (h *Host) checkFence(uuid string) error {
+	record, _ := h.Guests().Load(uuid) // The journal's checks report a record that cannot be read.
+	return record.CheckFence()
 }
 
 // CheckNoOverlays fails until those of a guest's last move have been merged.
@@ -85,7 +94,7 @@ type Point struct {
 // IsElsewhere reports whether a refusal means that another move has the guest, or has taken it.
 func IsElsewhere(refusal error) bool {
 	return errors.Is(refusal, ownership.ErrLocked) || errors.Is(refusal, journal.ErrUnsettled) ||
-		errors.Is(refusal, locate.ErrElsewhere)
+		errors.Is(refusal, locate.ErrElsewhere) || errors.Is(refusal, ownership.ErrFenced)
 }
 
 // An Ending is how an outgoing handoff has ended, for the job that began it.

@@ -4,6 +4,7 @@ package local
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -40,13 +41,20 @@ type Host struct {
 	Settled syncx.Signal
 	// Departed, if not nil, is called with the UUID of each guest whose move has settled.
 	Departed func(uuid string)
-	// StartJob is nil in a command.
-	StartJob func(control.JobOrder) error
-	Pushes   Pushes
+	// NewClaims is raised when a guest has begun a generation here, or a peer has spoken of one.
+	NewClaims syncx.Signal
+	// StartJob and EndReplica are nil in a command. The second ends the job that keeps a guest's replica, if it has one.
+	StartJob   func(control.JobOrder) error
+	EndReplica func(uuid string, cause error) error
+	Pushes     Pushes
 	// Arrivals are the warmings and pushes that peers are sending.
 	Arrivals jobs.Incoming
 
 	settings atomic.Pointer[Settings]
+
+	mu sync.Mutex
+	// lastHeard is when each peer has last opened a session, or answered one about claims.
+	lastHeard map[string]time.Time
 }
 
 // Settings are one reading of the configuration.
@@ -61,7 +69,8 @@ type Settings struct {
 
 // NewHost returns a host with its first settings.
 func NewHost(lifetime context.Context, options Options, settings *config.Config) *Host {
-	h := &Host{Options: options, Lifetime: lifetime, Settled: syncx.NewSignal()}
+	h := &Host{Options: options, Lifetime: lifetime, Settled: syncx.NewSignal(), NewClaims: syncx.NewSignal()}
+	h.lastHeard = map[string]time.Time{}
 	h.Configure(settings)
 	return h
 }
@@ -98,6 +107,30 @@ func (h *Host) Tethers() tether.Store { return tether.Store(h.StateDir) }
 
 // SavedSnapshots has the metadata of the snapshots and checkpoints of the guests that are being moved.
 func (h *Host) SavedSnapshots() snapshots.Store { return snapshots.Store(h.StateDir) }
+
+// NoteHeard is for a sign of life from a peer.
+func (h *Host) NoteHeard(peer string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.lastHeard[peer] = time.Now()
+}
+
+// LastHeard returns the time of the latest.
+func (h *Host) LastHeard(peer string) time.Time {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.lastHeard[peer]
+}
+
+// Tell runs the scripts for an event that is no step of a handoff, and logs any failure.
+func (h *Host) Tell(ctx context.Context, event control.Event) {
+	event.Version, event.Time = control.EventVersion, time.Now()
+	log := h.Log.WithFields(logrus.Fields{"event": event.Event, "domain": event.Domain, "peer": event.Peer})
+	log.Warn("a guest's event")
+	if err := h.Announce(ctx, event); err != nil {
+		log.WithError(err).Warn("an event script has failed")
+	}
+}
 
 // KeepTrying calls try in the background until it reports success, less and less often.
 func (h *Host) KeepTrying(try func() bool) {

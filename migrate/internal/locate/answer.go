@@ -24,6 +24,7 @@ func (f Finder) Answer(ctx context.Context, peer string, request protocol.Locate
 	if len(location.Via) == 0 {
 		record, _ := f.guests().Load(request.UUID) // One that cannot be read names no overlay.
 		location.HasOverlays = len(record.Overlays) > 0
+		location.Generation = record.Newest()
 	}
 	return location, err
 }
@@ -66,7 +67,11 @@ func (f Finder) answerInactive(
 		return location, err
 	}
 	location.Presence = here
-	switch departure := record.Departure; {
+	departure := record.Departure
+	if record.IsFenced() {
+		departure = &ownership.Departure{Peer: record.Latest.Holder}
+	}
+	switch {
 	case record.Move != nil:
 		location.Presence = protocol.InTransit
 	case departure == nil && here == protocol.ShutOff && request.ChecksDisks:

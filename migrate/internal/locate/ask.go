@@ -52,6 +52,9 @@ func (f Finder) Ask(
 	}
 	request.Asked = append(request.Asked, f.Settings.Identity.Fingerprint())
 	reply, err := client.Call(ctx, protocol.Request{Locate: &request})
+	if g := reply.Location.Generation; g != nil && !g.IsWellFormed() {
+		return protocol.Location{}, errors.New("its answer is malformed")
+	}
 	return reply.Location, err
 }
 

@@ -1,6 +1,7 @@
 package locate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,11 +16,11 @@ import (
 // ErrElsewhere means that a guest has left this host, and that another has it, or may have.
 var ErrElsewhere = errors.New("this guest has moved")
 
-// AdmitStart fails if a guest that has left must not start here. Otherwise it is this host's again.
+// AdmitStart fails if a guest is fenced, or has left and must not start here. Otherwise it is this host's again.
 // It makes no call to this host's libvirt.
 func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
 	record, err := f.guests().Load(uuid)
-	if err != nil || record.Departure == nil {
+	if err := cmp.Or(err, record.CheckFence()); err != nil || record.Departure == nil {
 		return err
 	}
 	if record.Departure.IsReturning() {
@@ -31,10 +32,11 @@ func (f Finder) AdmitStart(ctx context.Context, uuid string) error {
 	if !record.Departure.Undefines || record.Departure.IsUndefined {
 		request.StartsIf = append(request.StartsIf, protocol.ShutOff)
 	}
-	if err := f.check(ctx, *record.Departure, request, request.StartsIf); err != nil {
+	location, err := f.check(ctx, *record.Departure, request, request.StartsIf)
+	if err != nil {
 		return err
 	}
-	return f.guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
+	return f.guests().Reclaim(uuid, location.Generation)
 }
 
 // CheckCopy fails if the definition here is one that a guest has left, and another host has the guest.
@@ -44,19 +46,27 @@ func (f Finder) CheckCopy(ctx context.Context, uuid string) error {
 	if err != nil || record.Departure == nil {
 		return err
 	}
-	return f.check(ctx, *record.Departure, protocol.LocateRequest{UUID: uuid}, []protocol.Presence{protocol.Absent})
+	_, err = f.check(ctx, *record.Departure, protocol.LocateRequest{UUID: uuid}, []protocol.Presence{protocol.Absent})
+	return err
 }
 
 func (f Finder) check(
 	ctx context.Context, went ownership.Departure, request protocol.LocateRequest, allowed []protocol.Presence,
+) (protocol.Location, error) {
+	location, err := f.Ask(ctx, went.Peer, request)
+	return location, f.judge(went, request.UUID, location, err, allowed)
+}
+
+// judge takes what the peer has answered, or why it has not.
+func (f Finder) judge(
+	went ownership.Departure, uuid string, location protocol.Location, err error, allowed []protocol.Presence,
 ) error {
 	peer, when := went.Peer.NameIn(f.Settings), went.Time.Local().Format(time.DateTime)
-	location, err := f.Ask(ctx, went.Peer, request)
 	if err != nil && went.IsUndefined {
 		return nil // Whoever has defined the guest anew has given up on that host.
 	} else if err != nil {
 		return fmt.Errorf("%w to %s at %s, and that host cannot say whether it has it (%s). If it is gone for good, "+
-			"run `handoff forget %s`", ErrElsewhere, peer, when, err.Error(), request.UUID)
+			"run `handoff forget %s`", ErrElsewhere, peer, when, err.Error(), uuid)
 	}
 	if slices.Contains(allowed, location.Presence) {
 		return nil

@@ -12,6 +12,7 @@ import (
 	"handoff/internal/control"
 	"handoff/internal/ownership"
 	"handoff/internal/virt"
+	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
 	"handoff/migrate/internal/preflight"
@@ -192,7 +193,7 @@ func (j *job) journal() (isJournalled bool, err error) {
 
 func (j *job) note(record *ownership.GuestRecord) {
 	record.Name = j.guest.name
-	record.Departure = nil // The check has shown that the guest is this host's.
+	record.Reclaim(journal.NewID(), time.Now(), nil) // The check has shown that the guest is this host's.
 	record.Move = &ownership.Move{
 		ID: j.ID, Peer: ownership.PeerNamed(j.host.Settings().Config, j.Peer), Started: time.Now(),
 		KeepsSource: j.KeepsSource, Autostarts: j.Autostarts,

@@ -186,7 +186,7 @@ func (s *Service) noteIfBack(ctx context.Context, uuid string) error {
 		case virt.Off:
 			return s.host.Guests().EditDeparture(uuid, func(went *ownership.Departure) { went.MayBeBack = false })
 		case virt.Running:
-			return s.host.Guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Departure = nil })
+			return s.host.Guests().Reclaim(uuid, nil)
 		}
 		return nil // It is still on its way.
 	})

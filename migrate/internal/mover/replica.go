@@ -19,7 +19,9 @@ const mergeLimit = 10 * time.Second
 
 // awaitReplica is for a guest that may just have come by its replica, and is to go back by it.
 func (j *job) awaitReplica() error {
-	if err := overlays.Await(j.ctx, j.host, j.guest.uuid); err != nil {
+	ctx, cancel := context.WithTimeout(j.ctx, 6*mergeLimit) // After a promotion that can take hours.
+	defer cancel()
+	if err := overlays.Await(ctx, j.host, j.guest.uuid); err != nil {
 		return err
 	}
 	if err := j.service.turnReplica(j.guest.uuid); err != nil {

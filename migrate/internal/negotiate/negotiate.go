@@ -93,6 +93,11 @@ func (n *Negotiation) offer(ctx context.Context, survey *plan.Survey, request *p
 	if err != nil {
 		return err
 	}
+	record, err := n.Host.Guests().Load(n.Domain.UUID())
+	if err != nil {
+		return err
+	}
+	request.Generation = record.Generation
 	if err := n.offerPoint(request); err != nil {
 		return err
 	}

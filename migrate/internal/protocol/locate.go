@@ -1,6 +1,9 @@
 package protocol
 
-import "handoff/internal/link"
+import (
+	"handoff/internal/link"
+	"handoff/internal/ownership"
+)
 
 // JobParameter is in the URI of a migration that the daemon's own job has asked libvirt for. It has the job's ID.
 const JobParameter = "job"
@@ -25,6 +28,8 @@ type Location struct {
 	HasLostDisk bool `json:"lost_disk,omitempty"`
 	// HasOverlays means that those of a move by a replica have yet to be merged.
 	HasOverlays bool `json:"overlays,omitempty"`
+	// Generation is the newest that the last of those hosts knows.
+	Generation *ownership.Generation `json:"generation,omitempty"`
 }
 
 // A Presence is what a host has of a guest.

@@ -17,7 +17,8 @@
 //	stock    what is to be sent ahead, and why
 //	stocked  answered once all of it is in the cache, or is a base
 //
-// A session about a replica has only requests named replica; see replica.go.
+// A session about a replica has only requests named replica; see replica.go. Any session can have claims and
+// resolve, which say which copy of a guest may run; see claims.go.
 //
 // At any time, locate asks where a guest is, and vouch has the destination sign a TLS handshake for the source.
 // After settle, a later session may ask with scripts_of how the destination's event scripts ended.
@@ -32,6 +33,7 @@ import (
 	"crypto"
 
 	"handoff/internal/control"
+	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/scriptlog"
 	"handoff/internal/tether"
@@ -44,7 +46,7 @@ import (
 	"handoff/storage"
 )
 
-// A Request has one of its pointers set.
+// A Request has one of its pointers or lists set.
 type Request struct {
 	Hello       *struct{}       `json:"hello,omitempty"`
 	Plan        *PlanRequest    `json:"plan,omitempty"`
@@ -58,6 +60,8 @@ type Request struct {
 	PresendDone *PresendDone    `json:"stocked,omitempty"`
 	Locate      *LocateRequest  `json:"locate,omitempty"`
 	Replica     *ReplicaRequest `json:"replica,omitempty"`
+	Claims      []Claim         `json:"claims,omitempty"`
+	Resolve     *ResolveRequest `json:"resolve,omitempty"`
 	// ScriptsOf is the ID of a handoff. It is only for a destination whose reply to Settle had Scripts.
 	ScriptsOf *string `json:"scripts_of,omitempty"`
 
@@ -110,6 +114,8 @@ type Reply struct {
 	Replica ReplicaReply `json:"replica,omitzero"`
 
 	Location Location `json:"location,omitzero"`
+	// Claims are those that outrank the request's.
+	Claims []Claim `json:"claims,omitempty"`
 
 	Warning string `json:"warning,omitempty"`
 	// Scripts answers Settle and ScriptsOf. It is absent if the destination has no event scripts.
@@ -149,6 +155,8 @@ type PlanRequest struct {
 	Point string `json:"point,omitempty"`
 	// Replica is the source's job that keeps a replica at the destination, which is to turn round.
 	Replica *control.JobOrder `json:"replica,omitempty"`
+	// Generation is the guest's at the source, if it has one.
+	Generation *ownership.Generation `json:"generation,omitempty"`
 }
 
 // Naming is what the destination needs to give a guest its own names for paths and networks.

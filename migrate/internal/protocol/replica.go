@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 
+	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/retention"
 	"handoff/reduce"
@@ -16,8 +17,9 @@ import (
 // space is its place in Begin's list, and any number of Sums and Keep.
 type ReplicaRequest struct {
 	UUID string `json:"uuid,omitempty"`
-	// Map is the source's for the peer, with Add and Begin.
-	Map peers.Map `json:"map,omitzero"`
+	// Map is the source's for the peer, and Generation the guest's. Both come with Add and Begin.
+	Map        peers.Map             `json:"map,omitzero"`
+	Generation *ownership.Generation `json:"generation,omitempty"`
 
 	Add   *ReplicaAdd  `json:"add,omitempty"`
 	Stop  *ReplicaStop `json:"stop,omitempty"`
@@ -89,6 +91,14 @@ type RoundBegin struct {
 	DedupOffer
 	Name  string        `json:"name"`
 	Disks []ReplicaDisk `json:"disks"`
+	// Options are absent from the rounds of a move, which has turned autostart off.
+	Options *GuestOptions `json:"options,omitempty"`
+}
+
+// GuestOptions are those that a promotion gives a guest again.
+type GuestOptions struct {
+	Autostarts bool `json:"autostart,omitempty"`
+	Quiesces   bool `json:"quiesce,omitempty"`
 }
 
 // A DiskState says where a replica may differ from its disk: in the changes that the source has recorded under

@@ -7,6 +7,7 @@ import (
 
 	"handoff/internal/ownership"
 	"handoff/migrate/commit"
+	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/source/phase"
 )
 
@@ -80,7 +81,7 @@ func (s *Settlement) noteLocation(outcome commit.Outcome) error {
 		isNoted := record.Departure != nil && record.Departure.Handoff == s.ID
 		switch {
 		case outcome == commit.Stay && isNoted:
-			record.Departure = nil // An operator has given up on the destination.
+			record.Reclaim(journal.NewID(), time.Now(), nil) // An operator has given up on the destination.
 		case outcome == commit.Move && !isNoted:
 			record.Name = s.Domain
 			record.Departure = &ownership.Departure{

@@ -95,6 +95,9 @@ func (m *merge) mergeFiles(overlay ownership.Overlay) error {
 	if !hasWrites(overlay) {
 		return nil
 	}
+	if overlay.IsEncrypted {
+		return fmt.Errorf("%s is encrypted, so the guest must be started for that", pathOf(overlay))
+	}
 	info, err := storage.Inspect(storage.Layer{Path: pathOf(overlay), Format: storage.QCOW2})
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -34,6 +35,9 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 	if host.CheckNoOverlays(uuid) == nil {
 		return nil
 	}
+	if isHeldBack(host, uuid) {
+		return ownership.ErrHasOverlays
+	}
 	lock, err := host.Guests().LockMerge(ctx, uuid)
 	if errors.Is(err, ownership.ErrLocked) {
 		return ownership.ErrHasOverlays
@@ -51,6 +55,15 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 		return fmt.Errorf("the daemon keeps trying to merge the overlays of guest %s: %w", cmp.Or(m.name, uuid), err)
 	}
 	return host.CheckNoOverlays(uuid)
+}
+
+// isHeldBack reports whether the images of a promoted guest are still the bases of its replica.
+func isHeldBack(host *local.Host, uuid string) bool {
+	record, err := host.Guests().Load(uuid)
+	isShared := func(overlay ownership.Overlay) bool {
+		return overlay.Kept != "" && store.NewService(host).IsShared(overlay.Kept)
+	}
+	return err != nil || record.Promotion != "" || slices.ContainsFunc(record.Overlays, isShared)
 }
 
 // A merge holds the lock that keeps its guest from starting.
@@ -217,7 +230,14 @@ func (m *merge) finish(ctx context.Context, record ownership.GuestRecord) error 
 			_ = m.host.LeftDisks().Record(m.uuid, overlay.Image) // Without that, the image is in the way of a return.
 		}
 	}
-	if slices.ContainsFunc(record.Overlays, func(overlay ownership.Overlay) bool { return overlay.Base != "" }) {
+	for _, overlay := range record.Overlays {
+		if links := filepath.Dir(overlay.Base); overlay.Kept != "" {
+			if err := owned.Private(filepath.Dir(links)).Remove(filepath.Base(links)); err != nil {
+				return err
+			}
+		}
+	}
+	if slices.ContainsFunc(record.Overlays, ownership.Overlay.ConsumesReplica) {
 		if err := store.NewService(m.host).RemoveMerged(ctx, m.uuid); err != nil {
 			return err
 		}

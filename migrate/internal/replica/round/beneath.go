@@ -61,7 +61,7 @@ func (d *description) withOverlays(conn *virt.Conn, domain *virt.Domain) (*descr
 	if err != nil {
 		return nil, err
 	}
-	now := &description{definition: definition, offers: d.offers, isOfMove: true}
+	now := &description{definition: definition, offers: d.offers, isOfMove: true, tethers: d.tethers}
 	for _, before := range d.disks {
 		i := slices.IndexFunc(definition.Disks, func(disk domxml.Disk) bool {
 			isAbove := len(disk.Backing) > 0 && disk.Backing[0].IsAt(before.Source)

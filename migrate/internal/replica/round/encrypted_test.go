@@ -79,7 +79,8 @@ func TestAnEncryptedDiskGoesIntoNoPlainImage(t *testing.T) {
 	add := &protocol.ReplicaAdd{
 		Disks: p.offers(), Keep: retention.Policy{Last: 1}, Seeds: map[string]string{p.disks[0].target: "/seed"},
 	}
-	if _, err := p.store.Add(t.Context(), "a", uuid, add); err == nil || !strings.Contains(err.Error(), "is encrypted") {
+	request := &protocol.ReplicaRequest{UUID: uuid, Add: add}
+	if _, err := p.store.Add(t.Context(), "a", request, nil); err == nil || !strings.Contains(err.Error(), "is encrypted") {
 		t.Errorf("with a seed: %v", err)
 	}
 	p.isEncrypted = false

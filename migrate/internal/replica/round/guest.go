@@ -26,6 +26,7 @@ import (
 	"strings"
 	"time"
 
+	"handoff/internal/tether"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
@@ -84,7 +85,10 @@ type description struct {
 	// leftOut says of each other disk that was not excluded why that is.
 	leftOut []string
 	// isOfMove means that the round is a step of the move that holds the guest's lock.
-	isOfMove bool
+	isOfMove   bool
+	autostarts bool
+	// tethers is "" unless the guest's files are to be read.
+	tethers tether.Store
 }
 
 // checkIdle fails while a move has the guest, unless the round is that move's own.
@@ -101,6 +105,9 @@ func describe(conn *virt.Conn, domain *virt.Domain, state virt.State, excluded [
 		return nil, err
 	}
 	d := &description{definition: definition, isStopped: state == virt.Off}
+	if d.autostarts, err = domain.Autostarts(); err != nil {
+		return nil, err
+	}
 	for _, disk := range definition.Disks {
 		switch {
 		case slices.Contains(excluded, disk.Target):
@@ -194,6 +201,10 @@ func (d *description) checkSame(conn *virt.Conn, domain *virt.Domain) error {
 func (d *description) readFiles(domain *virt.Domain) (map[string][]byte, error) {
 	current, err := domain.MigratableXML()
 	if err != nil {
+		return nil, err
+	}
+	// A tether's bridges are on this host alone.
+	if current, err = d.tethers.Unplug(d.definition.UUID, current); err != nil {
 		return nil, err
 	}
 	files := map[string][]byte{protocol.DomainXMLFile: []byte(current)}

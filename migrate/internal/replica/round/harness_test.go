@@ -131,7 +131,8 @@ func newPair(t *testing.T, keep int, contents ...[]byte) *pair {
 }
 
 func (p *pair) add(peer string, keep retention.Policy) error {
-	_, err := p.store.Add(p.t.Context(), peer, uuid, &protocol.ReplicaAdd{Name: "g", Disks: p.offers(), Keep: keep})
+	add := &protocol.ReplicaAdd{Name: "g", Disks: p.offers(), Keep: keep}
+	_, err := p.store.Add(p.t.Context(), peer, &protocol.ReplicaRequest{UUID: uuid, Add: add}, nil)
 	return err
 }
 

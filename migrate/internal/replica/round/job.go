@@ -59,7 +59,7 @@ func newTry(ctx context.Context, host *local.Host, job control.Job, peer string)
 		if err != nil {
 			return nil, nil, err
 		}
-		found.isOfMove = t.isOfMove
+		found.isOfMove, found.tethers = t.isOfMove, host.Tethers()
 		// This round would take the replica from a move's own.
 		if err := found.checkIdle(host); err != nil {
 			return nil, nil, err
@@ -213,7 +213,15 @@ func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
 	}
 	offer.Group = pipeline.OfferGroup(t.host, found.definition)
 	begin := &protocol.RoundBegin{DedupOffer: offer, Name: found.definition.Name, Disks: found.offers}
-	reply, err := r.call(t.ctx, protocol.ReplicaRequest{UUID: t.job.UUID, Map: t.host.Settings().Maps[t.peer], Begin: begin})
+	if !t.isOfMove {
+		begin.Options = &protocol.GuestOptions{Autostarts: found.autostarts, Quiesces: t.job.Quiesces}
+	}
+	request, err := newRequest(t.host, t.peer, found.definition)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
+	request.Begin = begin
+	reply, err := r.call(t.ctx, request)
 	if err != nil {
 		return reply, err
 	}

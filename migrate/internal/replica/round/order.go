@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"handoff/internal/control"
+	"handoff/internal/jobs"
+	"handoff/internal/ownership"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
@@ -37,7 +39,11 @@ func Add(ctx context.Context, host *local.Host, plan control.ReplicaPlan) (added
 	if request.Seeds, err = seedsOf(found.offers, plan.Seeds); err != nil {
 		return added, err
 	}
-	reply, err := callAdd(ctx, host, plan.Peer, plan.UUID, request)
+	// The check above has shown that the guest is this host's.
+	if err := host.Guests().Reclaim(plan.UUID, nil); err != nil {
+		return added, err
+	}
+	reply, err := callAdd(ctx, host, plan.Peer, found.definition, request)
 	added = control.ReplicaAdded{Directory: reply.Replica.Directory, Points: reply.Replica.Points, Warnings: found.leftOut}
 	for _, disk := range found.offers {
 		added.Disks = append(added.Disks, disk.Target)
@@ -46,13 +52,33 @@ func Add(ctx context.Context, host *local.Host, plan control.ReplicaPlan) (added
 	return added, err
 }
 
-func callAdd(ctx context.Context, host *local.Host, name, uuid string, add *protocol.ReplicaAdd) (protocol.Reply, error) {
+// newRequest gives the guest its first generation, unless it has one.
+func newRequest(host *local.Host, peer string, guest *domxml.Definition) (protocol.ReplicaRequest, error) {
+	record, err := host.Guests().Load(guest.UUID)
+	if err == nil && (record.Generation == nil || record.Name != guest.Name) {
+		err = host.Guests().Edit(guest.UUID, func(edited *ownership.GuestRecord) {
+			edited.Name = guest.Name
+			edited.Found(jobs.NewID(), time.Now())
+			record = *edited
+		})
+	}
+	return protocol.ReplicaRequest{UUID: guest.UUID, Map: host.Settings().Maps[peer], Generation: record.Generation}, err
+}
+
+func callAdd(
+	ctx context.Context, host *local.Host, name string, guest *domxml.Definition, add *protocol.ReplicaAdd,
+) (protocol.Reply, error) {
 	client, err := dial(ctx, host, name)
 	if err != nil {
 		return protocol.Reply{}, err
 	}
 	defer client.Close()
-	return peer{client: client}.call(ctx, protocol.ReplicaRequest{UUID: uuid, Map: host.Settings().Maps[name], Add: add})
+	request, err := newRequest(host, name, guest)
+	if err != nil {
+		return protocol.Reply{}, err
+	}
+	request.Add = add
+	return peer{client: client}.call(ctx, request)
 }
 
 // CompleteTurn adds a replica that has turned round, unless it has had a round since. It can be repeated.
@@ -67,7 +93,7 @@ func CompleteTurn(ctx context.Context, host *local.Host, peer string, job contro
 	if err != nil {
 		return err
 	}
-	_, err = callAdd(ctx, host, peer, job.UUID, &protocol.ReplicaAdd{
+	_, err = callAdd(ctx, host, peer, found.definition, &protocol.ReplicaAdd{
 		Name: found.definition.Name, Disks: found.offers, Keep: job.Turn.Keep, EverySeconds: job.EverySeconds,
 		After: job.Turn.Handoff,
 	})

@@ -8,6 +8,7 @@ import (
 
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/sums"
+	"handoff/migrate/nbd"
 	"handoff/storage"
 )
 
@@ -21,6 +22,8 @@ type base struct {
 	Template *template `json:"template,omitempty"`
 	// IsEncrypted means that it and all layers above it are LUKS, under the replica's key and not the guest's.
 	IsEncrypted bool `json:"encrypted,omitempty"`
+	// IsShared means that its file is also the image of a promoted guest, which does not write to it yet.
+	IsShared bool `json:"shared,omitempty"`
 }
 
 func newBase(target string, format storage.Format) *base {
@@ -48,8 +51,8 @@ func (r *record) createBase(ctx context.Context, disk protocol.ReplicaDisk) erro
 	}
 	created := newBase(disk.Target, info.Format)
 	info.Layer, info.Size, info.Backing = created.Layer, disk.Size, nil
-	// A seed has all of the disk, and its holes must not show a template.
-	if disk.Template != nil && info.Format == storage.QCOW2 && seed == nil {
+	// An operator's seed has all of the disk, and its holes must not show a template.
+	if disk.Template != nil && info.Format == storage.QCOW2 && r.Seeds[disk.Target] == "" {
 		created.Template = r.linkTemplate(ctx, disk.Target, disk.Template.Layer)
 	}
 	if created.Template != nil {
@@ -59,7 +62,7 @@ func (r *record) createBase(ctx context.Context, disk protocol.ReplicaDisk) erro
 		return err
 	}
 	if seed != nil {
-		if err := r.copySeed(ctx, *seed, created.Layer, disk.Size); err != nil {
+		if err := r.copySeed(ctx, *seed, created, disk.Size); err != nil {
 			return errors.Join(err, r.remove(created.Path))
 		}
 	}
@@ -108,17 +111,25 @@ func inspectSeed(path string) (storage.Info, error) {
 }
 
 // copySeed leaves the seed as it is. Whatever it holds is only compared with the guest's disk.
-func (r *record) copySeed(ctx context.Context, from, to storage.Layer, size int64) error {
+func (r *record) copySeed(ctx context.Context, from storage.Layer, to *base, size int64) error {
 	seed, err := storage.OpenImage(from)
 	if err != nil {
 		return err
 	}
 	defer seed.Close()
-	served, err := serve(ctx, r.Directory, to, "")
+	var template *storage.Image
+	if to.Template != nil {
+		if template, err = storage.OpenImage(to.Template.Layer); err != nil {
+			return err
+		}
+		defer template.Close()
+	}
+	served, err := serve(ctx, r.Directory, to.Layer, "")
 	if err != nil {
 		return err
 	}
 	defer served.close()
+	thin := storage.NewThin(served.writer, size, template)
 	room := roomGuard{dir: r.Directory}
 	err = seed.Scan(seed.Data(), func(offset int64, data []byte) error {
 		data = data[:max(0, min(int64(len(data)), size-offset))]
@@ -128,7 +139,7 @@ func (r *record) copySeed(ctx context.Context, from, to storage.Layer, size int6
 		if err := room.take(int64(len(data))); err != nil {
 			return err
 		}
-		return served.writer.Write(offset, data)
+		return thin.Write(offset, data[:len(data)/nbd.SectorSize*nbd.SectorSize])
 	})
 	if err != nil {
 		return fmt.Errorf("copy the seed %s: %w", from.Path, err)

@@ -35,7 +35,7 @@ type check struct {
 func (r *record) needsCheck() bool {
 	// The clock may have been set back.
 	isDue := r.Check.Ended.IsZero() || time.Since(r.Check.Ended).Abs() >= checkEvery
-	return isDue && r.newest() != nil && r.Partial == nil && !r.hasDropped()
+	return isDue && r.newest() != nil && r.Partial == nil && !r.hasDropped() && !r.sharesBase()
 }
 
 // Check works for about so long on each replica whose check is due, unless something else has that.
@@ -45,28 +45,28 @@ func (s *Service) Check(ctx context.Context, slice time.Duration) (err error) {
 		if !r.needsCheck() {
 			continue
 		}
-		if failure := s.checkIfFree(ctx, r.UUID, slice); failure != nil {
+		if failure := s.checkIfFree(ctx, r.key(), slice); failure != nil {
 			err = errors.Join(err, fmt.Errorf("check the replica of %s: %w", r.Name, failure))
 		}
 	}
 	return err
 }
 
-func (s *Service) checkIfFree(ctx context.Context, uuid string, slice time.Duration) error {
+func (s *Service) checkIfFree(ctx context.Context, key string, slice time.Duration) error {
 	ctx, giveWay := context.WithCancel(ctx)
 	defer giveWay()
-	release, isFree := s.host.Pushes.TakeIfFree(local.Push{Replica: uuid}, giveWay)
+	release, isFree := s.host.Pushes.TakeIfFree(local.Push{Replica: key}, giveWay)
 	if !isFree {
 		return nil
 	}
 	defer release()
-	// A move of the guest may use the replica's files without holding it.
-	if isIdle := s.host.CheckIdle(uuid) == nil && s.checkNoMove(uuid) == nil; !isIdle {
-		return nil
-	}
-	r, err := s.records.load(uuid)
+	r, err := s.records.load(key)
 	if err != nil || !r.needsCheck() {
 		return err
+	}
+	// A move of the guest may use the replica's files without holding it.
+	if isIdle := !s.host.Guests().IsLocked(r.UUID) && s.checkNoMove(r) == nil; !isIdle {
+		return nil
 	}
 	c := &checker{record: r, save: func() error { return s.records.save(r) }, until: time.Now().Add(slice)}
 	err = c.run(ctx)

@@ -76,7 +76,10 @@ func (r *Receiver) addPoint(instant time.Time, files []protocol.PointFile, diges
 // closeUnfinished makes the unfinished layers a point.
 func (r *record) closeUnfinished(instant time.Time, digests map[string]string) {
 	made := r.Unfinished
-	made.Generation, made.Files = r.Generation.ID, digests
+	made.Files = digests
+	if r.Generation != nil {
+		made.Generation = r.Generation.ID
+	}
 	made.Time, made.Confirmed = instant, instant
 	made.Layers = slices.Clone(made.Layers)
 	for i, l := range made.Layers {

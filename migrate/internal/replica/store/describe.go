@@ -13,7 +13,7 @@ import (
 func (s *Service) List() (all []control.Replica, err error) {
 	stored, err := s.records.all()
 	for _, r := range stored {
-		if !s.isUnderGuest(r.UUID) {
+		if r.isKept || !s.isUnderGuest(r.UUID) {
 			all = append(all, s.describe(&r))
 		}
 	}
@@ -23,7 +23,7 @@ func (s *Service) List() (all []control.Replica, err error) {
 func (s *Service) describe(r *record) control.Replica {
 	described := control.Replica{
 		Domain: r.Name, UUID: r.UUID, Direction: control.Incoming,
-		Peer: r.Generation.Owner.NameIn(s.host.Settings().Config), EverySeconds: r.EverySeconds,
+		Peer: r.Owner.NameIn(s.host.Settings().Config), EverySeconds: r.EverySeconds,
 		Keep: r.Keep.String(), Directory: r.Directory, Problem: r.Problem, Checked: r.Check.Ended,
 	}
 	if r.Test != nil {
@@ -57,6 +57,9 @@ func (s *Service) describe(r *record) control.Replica {
 	if r.MovedTo != "" {
 		described.Problem = "the guest has moved to " + r.MovedTo + "; `handoff replica add` there takes the replica up"
 	}
+	if r.isKept {
+		described.ID, described.State = r.ID, control.ReplicaKept
+	}
 	if r.Partial != nil {
 		described.State, described.Points, described.Newest = control.ReplicaPartial, nil, time.Time{}
 		described.Problem = "a failed move has left this for the next, until " + s.expiryOf(r).Local().Format(time.DateTime)
@@ -77,7 +80,7 @@ func suspicionOf(p point) string {
 func DomainsOf(stateDir string, peer peers.Peer) (names []string) {
 	stored, _ := records(stateDir).all() // The status lists the records that cannot be read.
 	for _, r := range stored {
-		if !r.IsStopped && r.Partial == nil && r.Generation.Owner.Is(peer) {
+		if !r.IsStopped && r.Partial == nil && r.Owner.Is(peer) {
 			names = append(names, r.Name)
 		}
 	}

@@ -65,12 +65,23 @@ func (s *Service) NewestGuest(uuid string) (Guest, error) {
 	return r.guestOf(r.newest())
 }
 
+// withFiles returns the next point in place of one that a move has made, which has only disks.
+func (r *record) withFiles(p *point) *point {
+	for i := range r.Points {
+		if r.Points[i].Number >= p.Number && len(r.Points[i].Files) > 0 {
+			return &r.Points[i]
+		}
+	}
+	return p
+}
+
 // guestOf takes the stored definition, unless that lacks a disk which the guest had.
 func (r *record) guestOf(p *point) (Guest, error) {
 	guest := Guest{Map: r.Map}
 	for _, l := range p.Layers {
 		guest.Targets = append(guest.Targets, l.Target)
 	}
+	p = r.withFiles(p)
 	for _, name := range []string{protocol.StoredXMLFile, protocol.DomainXMLFile} {
 		if p.Files[name] == "" {
 			continue

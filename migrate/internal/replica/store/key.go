@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -15,8 +16,8 @@ import (
 // A disk that is encrypted at its source arrives as its guest sees it. All of its images here are LUKS, under one
 // random passphrase for the replica. That lies beside the record, so a copy of the images alone reveals nothing.
 
-func (s records) keyPath(uuid string) string {
-	return strings.TrimSuffix(s.path(uuid), ".json") + ".key"
+func (s records) keyPath(r *record) string {
+	return strings.TrimSuffix(s.path(filepath.Base(r.Directory)), ".json") + ".key"
 }
 
 // provideKey makes the passphrase once a disk needs it. The record names it only when it is durable.
@@ -25,7 +26,7 @@ func (s records) provideKey(r *record, disks []protocol.ReplicaDisk) error {
 	if r.Key != "" || !slices.ContainsFunc(disks, isEncrypted) {
 		return nil
 	}
-	path := s.keyPath(r.UUID)
+	path := s.keyPath(r)
 	if err := durable.WriteFile(path, []byte(rand.Text()), 0o600); err != nil {
 		return err
 	}

@@ -138,12 +138,15 @@ func (r *record) files() (paths []string) {
 // isUnderGuest reports whether a guest has come by its replica, whose layers have yet to be merged.
 func (s *Service) isUnderGuest(uuid string) bool {
 	guest, _ := s.host.Guests().Load(uuid) // One that cannot be read keeps the guest from starting.
-	return slices.ContainsFunc(guest.Overlays, func(overlay ownership.Overlay) bool { return overlay.Base != "" })
+	return slices.ContainsFunc(guest.Overlays, ownership.Overlay.ConsumesReplica)
 }
 
 // checkNoMove looks at the journal first, since a handoff leaves that only after the guest's record has its overlays.
-func (s *Service) checkNoMove(uuid string) error {
-	if s.host.Journal().IsArriving(uuid) || s.isUnderGuest(uuid) {
+func (s *Service) checkNoMove(r *record) error {
+	if guest, _ := s.host.Guests().Load(r.UUID); guest.Promotion != "" {
+		return ownership.ErrBeingPromoted
+	}
+	if !r.isKept && (s.host.Journal().IsArriving(r.UUID) || s.isUnderGuest(r.UUID)) {
 		return errors.New("the guest is moving to this host, and needs the replica as it is; see `handoff status`")
 	}
 	return nil

@@ -124,7 +124,7 @@ func (s *Service) partials() []record {
 // idlePartials leaves out those that a move is using.
 func (s *Service) idlePartials() []record {
 	return slices.DeleteFunc(s.partials(), func(r record) bool {
-		return s.checkNoMove(r.UUID) != nil || slices.ContainsFunc(r.ownFiles(), storage.InUse)
+		return s.checkNoMove(&r) != nil || slices.ContainsFunc(r.ownFiles(), storage.InUse)
 	})
 }
 

@@ -28,7 +28,8 @@ func (s site) failMove(uuid, id string, content []byte) {
 func (s site) askForReplica() {
 	s.t.Helper()
 	disks := []protocol.ReplicaDisk{{Target: "vda", Size: leastPartial}}
-	_, err := s.Add(s.t.Context(), "a", uuid, &protocol.ReplicaAdd{Name: "g", Disks: disks, Keep: retention.Policy{Last: 2}})
+	add := &protocol.ReplicaAdd{Name: "g", Disks: disks, Keep: retention.Policy{Last: 2}}
+	_, err := s.Add(s.t.Context(), "a", &protocol.ReplicaRequest{UUID: uuid, Add: add}, nil)
 	must(s.t, err)
 }
 

@@ -75,7 +75,10 @@ func (r *Receiver) Begin(peer string, request *protocol.ReplicaRequest) (reply p
 		return reply, err
 	}
 	r.record.noteUse(begin.Name)
-	r.record.Map = request.Map
+	r.record.Map, r.record.Generation = request.Map, request.Generation
+	if begin.Options != nil {
+		r.record.Options = *begin.Options
+	}
 	r.disks, r.room = begin.Disks, roomGuard{dir: r.record.Directory}
 	if err := r.openLayers(); err != nil {
 		return reply, cmp.Or(context.Cause(r.ctx), err)

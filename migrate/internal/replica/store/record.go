@@ -9,6 +9,7 @@
 //	files.go     a point's definition, NVRAM and TPM state
 //	thin.go      dropping points
 //	move.go      a replica as its guest's disks, and turn.go a guest's old disks as its replica
+//	promote.go   a point as the disks of a promoted guest, and kept.go the replica afterwards
 //	partial.go   what a failed move has delivered
 //	testing.go   a throwaway domain that runs on a point, which testing_domain.go makes
 //	check.go     the weekly check, and hashes.go what that compares the disks with
@@ -22,20 +23,30 @@ import (
 	"io/fs"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"handoff/internal/durable"
 	"handoff/internal/ownership"
 	"handoff/internal/peers"
 	"handoff/internal/retention"
+	"handoff/internal/virt/domxml"
+	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/protocol"
 	"handoff/storage"
 )
 
 type record struct {
-	UUID       string     `json:"uuid"`
-	Name       string     `json:"name"`
-	Generation generation `json:"generation"`
+	// ID tells it from any other replica of its guest. isKept means that its file has that name in place of the UUID.
+	ID     string `json:"id"`
+	isKept bool
+
+	UUID string `json:"uuid"`
+	Name string `json:"name"`
+	// Owner sends the rounds. Generation and Options are the guest's at the latest of those.
+	Owner      ownership.Peer        `json:"owner"`
+	Generation *ownership.Generation `json:"generation,omitempty"`
+	Options    protocol.GuestOptions `json:"options,omitzero"`
 	// Directory has its files, and nothing else.
 	Directory    string           `json:"directory"`
 	Keep         retention.Policy `json:"keep"`
@@ -80,13 +91,6 @@ type partial struct {
 	Used    time.Time `json:"used"`
 	// Files are no images, or not of a whole disk. They serve only as dedup sources.
 	Files []string `json:"files,omitempty"`
-}
-
-// A generation is a guest's life on one host, from one move or promotion until the next.
-type generation struct {
-	ID     string         `json:"id"`
-	Parent string         `json:"parent,omitempty"`
-	Owner  ownership.Peer `json:"owner"`
 }
 
 type point struct {
@@ -152,7 +156,7 @@ func (r *record) noteUse(name string) {
 }
 
 // pointID tells a point from any of another replica of the same guest.
-func (r *record) pointID(p *point) string { return fmt.Sprint(r.Generation.ID, "-", p.Number) }
+func (r *record) pointID(p *point) string { return fmt.Sprint(r.ID, "-", p.Number) }
 
 // newest returns nil before the first point.
 func (r *record) newest() *point {
@@ -185,16 +189,39 @@ var (
 	errNoPoint   = errors.New("the replica has no point yet")
 )
 
-func (s records) path(uuid string) string { return filepath.Join(string(s), "replicas", uuid+".json") }
+// key names the record's file: the guest's UUID, or the ID of a replica that is kept.
+func (r *record) key() string {
+	if r.isKept {
+		return r.ID
+	}
+	return r.UUID
+}
 
-func (s records) load(uuid string) (*record, error) {
-	r, err := durable.Load[record](s.path(uuid))
+func (s records) path(key string) string { return filepath.Join(string(s), "replicas", key+".json") }
+
+func (s records) load(key string) (*record, error) {
+	if !domxml.IsUUID(key) && !journal.IsID(key) {
+		return nil, errNoReplica
+	}
+	r, err := durable.Load[record](s.path(key))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, errNoReplica
 	}
+	r.isKept = key == r.ID
 	return &r, err
 }
 
-func (s records) save(r *record) error { return durable.Save(s.path(r.UUID), *r) }
+func (s records) save(r *record) error { return durable.Save(s.path(r.key()), *r) }
 
-func (s records) all() ([]record, error) { return durable.LoadAll[record](s.path("*")) }
+// all returns those that it could read, along with the errors of the others.
+func (s records) all() (all []record, err error) {
+	paths, err := filepath.Glob(s.path("*"))
+	for _, path := range paths {
+		if r, failure := s.load(strings.TrimSuffix(filepath.Base(path), ".json")); failure == nil {
+			all = append(all, *r)
+		} else if !errors.Is(failure, errNoReplica) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return all, err
+}

@@ -16,6 +16,9 @@ import (
 // Replicas leave a twentieth of their file system free, and at most mostReserved, for the guests that run on it.
 const mostReserved = 4 << 30
 
+// ErrNoRoom follows the name of a directory.
+var ErrNoRoom = errors.New("has no room for the replica")
+
 // roomIn returns how much more replicas may take. It is negative if they are into the reserve.
 func roomIn(dir string) (int64, error) {
 	var stat unix.Statfs_t
@@ -30,8 +33,7 @@ func checkRoom(dir string, needed int64) error {
 	if err != nil || room >= needed {
 		return err
 	}
-	return fmt.Errorf("%s has no room for the replica; free at least %s there",
-		dir, humanize.Bytes(uint64(needed-room)))
+	return fmt.Errorf("%s %w; free at least %s there", dir, ErrNoRoom, humanize.Bytes(uint64(needed-room)))
 }
 
 // A roomGuard looks for room once in a while as a layer is written.

@@ -64,7 +64,7 @@ func isPlainImage(image storage.Layer) bool {
 func (s *Service) take(ctx context.Context, uuid string, stop func(error)) (*record, func(), error) {
 	r, release, err := s.takeDuringMove(ctx, uuid, stop)
 	if err == nil {
-		err = s.checkNoMove(uuid)
+		err = s.checkNoMove(r)
 	}
 	if err != nil {
 		return nil, release, err
@@ -107,7 +107,7 @@ func (s *Service) takeFor(ctx context.Context, peer, uuid string, stop func(erro
 }
 
 func (s *Service) checkOwner(r *record, peer string) error {
-	if name, isPeer := r.Generation.Owner.Find(s.host.Settings().Config); !isPeer || name != peer {
+	if name, isPeer := r.Owner.Find(s.host.Settings().Config); !isPeer || name != peer {
 		return fmt.Errorf("it has a replica of this guest from another host; `handoff replica discard %s` there "+
 			"deletes that", r.UUID)
 	}
@@ -115,9 +115,11 @@ func (s *Service) checkOwner(r *record, peer string) error {
 }
 
 // Add makes an empty replica for a peer, or takes up the one that the peer had. It never shortens what is kept.
+// The old copy has the disks that the guest had here before a promotion, by their targets.
 func (s *Service) Add(
-	ctx context.Context, peer, uuid string, add *protocol.ReplicaAdd,
+	ctx context.Context, peer string, request *protocol.ReplicaRequest, oldCopy map[string]storage.Layer,
 ) (reply protocol.Reply, err error) {
+	uuid, add := request.UUID, request.Add
 	if err := errors.Join(checkDisks(add.Disks), add.Keep.Check()); err != nil {
 		return reply, err
 	}
@@ -126,7 +128,7 @@ func (s *Service) Add(
 			return reply, err
 		}
 	}
-	if err := s.followGuest(ctx, peer, uuid); err != nil {
+	if err := s.followGuest(ctx, peer, request); err != nil {
 		return reply, err
 	}
 	r, release, err := s.takeFor(ctx, peer, uuid, func(error) {})
@@ -138,6 +140,7 @@ func (s *Service) Add(
 		return reply, err
 	}
 	r.noteUse(add.Name)
+	r.Generation = request.Generation
 	r.EverySeconds, r.Seeds, r.Problem = add.EverySeconds, add.Seeds, ""
 	r.Keep = r.Keep.With(add.Keep)
 	if err := r.Keep.Check(); err != nil {
@@ -155,6 +158,7 @@ func (s *Service) Add(
 	if err := s.checkAdd(ctx, r, add); err != nil {
 		return reply, err
 	}
+	s.beginWithOldCopy(ctx, r, add, oldCopy)
 	r.forgetPartial()
 	reply.Replica = protocol.ReplicaReply{Directory: r.Directory, Points: len(r.Points)}
 	return reply, s.create(r)
@@ -170,12 +174,13 @@ func (s *Service) create(r *record) error {
 }
 
 // followGuest gives a replica to the peer that has its guest now, if its owner says that the guest has moved on.
-func (s *Service) followGuest(ctx context.Context, peer, uuid string) error {
+func (s *Service) followGuest(ctx context.Context, peer string, request *protocol.ReplicaRequest) error {
+	uuid := request.UUID
 	if !domxml.IsUUID(uuid) {
 		return errMalformed
 	}
 	found, _ := s.records.load(uuid) // The caller reports a record that cannot be read.
-	if found == nil || found.UUID == "" || s.checkOwner(found, peer) == nil || !s.hasMovedOn(ctx, found) {
+	if found == nil || found.UUID == "" || s.checkOwner(found, peer) == nil || !s.hasMovedOn(ctx, found, request.Generation) {
 		return nil
 	}
 	r, release, err := s.take(ctx, uuid, func(error) {})
@@ -183,16 +188,16 @@ func (s *Service) followGuest(ctx context.Context, peer, uuid string) error {
 	if err != nil {
 		return err
 	}
-	owner := ownership.PeerNamed(s.host.Settings().Config, peer)
-	r.Generation = generation{ID: jobs.NewID(), Parent: r.Generation.ID, Owner: owner}
+	r.Owner = ownership.PeerNamed(s.host.Settings().Config, peer)
 	return s.records.save(r)
 }
 
-func (s *Service) hasMovedOn(ctx context.Context, r *record) bool {
-	if r.MovedTo != "" || r.Partial != nil {
+func (s *Service) hasMovedOn(ctx context.Context, r *record, claimed *ownership.Generation) bool {
+	isLater := claimed != nil && r.Generation != nil && claimed.Outranks(*r.Generation)
+	if isLater || r.MovedTo != "" || r.Partial != nil {
 		return true
 	}
-	location, err := s.host.Finder().Ask(ctx, r.Generation.Owner, protocol.LocateRequest{UUID: r.UUID})
+	location, err := s.host.Finder().Ask(ctx, r.Owner, protocol.LocateRequest{UUID: r.UUID})
 	return err == nil && len(location.Via) > 0
 }
 
@@ -214,13 +219,16 @@ func (s *Service) newRecord(peer, uuid, diskPath string) (*record, error) {
 	if err != nil {
 		return nil, err
 	}
-	dir := filepath.Join(parent, uuid)
+	id, dir := jobs.NewID(), filepath.Join(parent, uuid)
+	others, _ := s.records.all() // The directory of one that cannot be read is in the way.
+	if slices.ContainsFunc(others, func(other record) bool { return other.UUID == uuid }) {
+		dir += "." + id
+	}
 	if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s is in the way, and no record says whose it is; move it away", dir)
 	}
 	return &record{
-		UUID: uuid, Directory: dir, Unfinished: point{Number: 1},
-		Generation: generation{ID: jobs.NewID(), Owner: ownership.PeerNamed(settings.Config, peer)},
+		ID: id, UUID: uuid, Directory: dir, Unfinished: point{Number: 1}, Owner: ownership.PeerNamed(settings.Config, peer),
 	}, nil
 }
 
@@ -300,6 +308,9 @@ func (s *Service) SetKeep(ctx context.Context, uuid string, keep retention.Polic
 	if err != nil {
 		return err
 	}
+	if r.isKept {
+		return errors.New("a replica that is kept drops no point; `handoff replica discard` deletes all of it")
+	}
 	r.Keep = keep
 	save := func() error { return s.records.save(r) }
 	if err := save(); err != nil {
@@ -323,24 +334,34 @@ func (s *Service) Discard(ctx context.Context, uuid string) error {
 		return fmt.Errorf("nothing is deleted, since %w", err)
 	}
 	files := r.ownFiles()
-	if i := slices.IndexFunc(files, storage.InUse); i >= 0 {
+	if i := slices.IndexFunc(files, storage.InUse); i >= 0 && !s.isLinkedByGuest(r) {
 		return fmt.Errorf("nothing is deleted, since a QEMU has %s open", files[i])
 	}
-	return s.delete(r)
+	defer s.host.Settled.Raise() // A promoted guest may have waited for it.
+	if err := s.delete(r); err != nil || r.isKept {
+		return err
+	}
+	// If this fails, a few lines of a record stay.
+	_ = s.host.Guests().Edit(r.UUID, func(guest *ownership.GuestRecord) {
+		if guest.Generation == nil {
+			guest.Latest = nil
+		}
+	})
+	return nil
 }
 
 func (s *Service) delete(r *record) error {
 	// After a crash, the record must not claim points whose files have gone.
 	*r = record{
-		UUID: r.UUID, Name: r.Name, Generation: r.Generation, Directory: r.Directory, Keep: r.Keep,
+		ID: r.ID, isKept: r.isKept, UUID: r.UUID, Name: r.Name, Owner: r.Owner, Directory: r.Directory, Keep: r.Keep,
 		Partial: r.Partial, Unfinished: point{Number: 1}, IsStopped: true,
 	}
 	_ = s.records.save(r) // A full disk must not keep the operator from freeing it.
-	if err := owned.Private(filepath.Dir(r.Directory)).Remove(r.UUID); err != nil {
+	if err := owned.Private(filepath.Dir(r.Directory)).Remove(filepath.Base(r.Directory)); err != nil {
 		return err
 	}
-	if err := durable.Remove(s.records.keyPath(r.UUID)); err != nil {
+	if err := durable.Remove(s.records.keyPath(r)); err != nil {
 		return err
 	}
-	return durable.Remove(s.records.path(r.UUID))
+	return durable.Remove(s.records.path(r.key()))
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,7 +49,7 @@ func (r *record) checkNoTest() error {
 		return nil
 	}
 	return fmt.Errorf("domain %q tests the replica; `handoff replica test %s --end` on that host ends it",
-		r.Test.Domain, r.Name)
+		r.Test.Domain, r.handle())
 }
 
 // pointAt returns the newest that is no later than a time, in the whole seconds that an operator sees.
@@ -61,7 +62,7 @@ func (r *record) pointAt(at time.Time) (*point, error) {
 			return &r.Points[i], nil
 		}
 	}
-	return nil, fmt.Errorf("the replica has no point that old; see `handoff replica points %s`", r.Name)
+	return nil, fmt.Errorf("the replica has no point that old; see `handoff replica points %s`", r.handle())
 }
 
 // StartTest starts a domain on the newest point that is no later than a time. It warns if that point is suspect.
@@ -74,7 +75,7 @@ func (s *Service) StartTest(ctx context.Context, uuid string, at time.Time) (war
 	if err := s.clearStoppedTest(ctx, r); err != nil {
 		return "", err
 	}
-	if err := r.checkNoTest(); err != nil {
+	if err := cmp.Or(r.checkNoTest(), r.checkOwnBases()); err != nil {
 		return "", err
 	}
 	// This finishes any merge that a crash has cut short.
@@ -196,12 +197,12 @@ func (s *Service) sweepTest(ctx context.Context, listed *record) error {
 	if isStopped, err := hasStoppedTest(ctx, listed); !isStopped {
 		return err
 	}
-	release, isFree := s.host.Pushes.TakeIfFree(local.Push{Replica: listed.UUID}, func() {})
+	release, isFree := s.host.Pushes.TakeIfFree(local.Push{Replica: listed.key()}, func() {})
 	if !isFree {
 		return nil
 	}
 	defer release()
-	r, err := s.records.load(listed.UUID)
+	r, err := s.records.load(listed.key())
 	if err != nil {
 		return err
 	}

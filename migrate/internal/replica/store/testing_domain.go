@@ -50,7 +50,7 @@ func (r *record) planTest(p *point) (*testDomain, error) {
 	d.described = control.ReplicaTest{Domain: r.Name + "-test", UUID: newUUID(), Point: p.Time}
 	d.isolation = domxml.Isolation{
 		Name: d.described.Domain, UUID: d.described.UUID, Directory: r.testDirectory(d.described.UUID),
-		Network: testNetwork, Disks: map[string]domxml.IsolatedDisk{},
+		Network: testNetwork, Disks: map[string]domxml.Images{},
 	}
 	for _, l := range p.Layers {
 		d.isolation.Disks[l.Target] = d.diskOf(l.Target)
@@ -70,7 +70,7 @@ func (r *record) planTest(p *point) (*testDomain, error) {
 func (d *testDomain) secretsPurpose() string { return "test of the replica of " + d.record.UUID }
 
 // diskOf names every image, so that libvirt follows no header.
-func (d *testDomain) diskOf(target string) (disk domxml.IsolatedDisk) {
+func (d *testDomain) diskOf(target string) (disk domxml.Images) {
 	r, b := d.record, d.record.Bases[target]
 	add := func(path string, format storage.Format) {
 		disk.Chain = append(disk.Chain, domxml.Source{Path: path, Format: string(format)})
@@ -137,12 +137,13 @@ func (d *testDomain) createOverlays() error {
 
 // copyStateFiles leaves out those of devices that the domain lacks.
 func (d *testDomain) copyStateFiles() error {
-	for name := range d.point.Files {
+	source := d.record.withFiles(d.point)
+	for name := range source.Files {
 		file, isUsed := d.parsed.StateFile(name)
 		if !isUsed || name == domxml.ManagedSave {
 			continue
 		}
-		content, err := d.record.readFile(d.point, name)
+		content, err := d.record.readFile(source, name)
 		if err != nil {
 			return err
 		}

@@ -37,6 +37,9 @@ func (r *record) thin(ctx context.Context, save func() error) error {
 
 // nextToDrop returns -1 if all stay.
 func (r *record) nextToDrop() int {
+	if r.isKept {
+		return -1
+	}
 	var times []time.Time
 	for _, p := range r.Points {
 		times = append(times, p.Time)

@@ -33,7 +33,7 @@ func (s *Service) takeLeftDisks(ctx context.Context, r *record, add *protocol.Re
 	if err != nil || guest.Departure == nil || guest.Departure.Handoff != add.After {
 		return err
 	}
-	if settings := s.host.Settings().Config; guest.Departure.Peer.NameIn(settings) != r.Generation.Owner.NameIn(settings) {
+	if settings := s.host.Settings().Config; guest.Departure.Peer.NameIn(settings) != r.Owner.NameIn(settings) {
 		return nil
 	}
 	r.LeftDisks, r.FormerPaths = map[string]storage.Layer{}, map[string]string{}
@@ -60,6 +60,28 @@ func (s *Service) takeLeftDisks(ctx context.Context, r *record, add *protocol.Re
 	}
 	fault.Reach(fault.Linked)
 	return r.removeFormerPaths(save)
+}
+
+// beginWithOldCopy has the first round send only what differs from the disks of a guest that has been promoted elsewhere.
+// Those stay as they are.
+func (s *Service) beginWithOldCopy(ctx context.Context, r *record, add *protocol.ReplicaAdd, old map[string]storage.Layer) {
+	guest, _ := s.host.Guests().Load(r.UUID) // The caller has just read it.
+	if !guest.IsFenced() || guest.Departure != nil {
+		return
+	}
+	r.LeftDisks = map[string]storage.Layer{}
+	for _, disk := range add.Disks {
+		if r.Bases[disk.Target] != nil || r.Seeds[disk.Target] != "" {
+			continue
+		}
+		if image, isKnown := old[disk.Target]; isKnown {
+			r.LeftDisks[disk.Target] = image
+		} else if disk.Image != nil && s.checkSeed(ctx, r.UUID, disk.Image.Path) == nil {
+			// A transient guest has left no definition that would name its disks.
+			info, _ := inspectSeed(disk.Image.Path)
+			r.LeftDisks[disk.Target] = info.Layer
+		}
+	}
 }
 
 func (s *Service) isLeft(ctx context.Context, uuid, path string) bool {

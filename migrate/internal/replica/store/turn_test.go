@@ -29,7 +29,7 @@ func (s site) leaveDisk(content []byte) storage.Layer {
 func (s site) turn(peer, after string, image storage.Layer) error {
 	disks := []protocol.ReplicaDisk{{Target: "vda", Size: mib, Image: &storage.Info{Layer: image, Size: mib}}}
 	add := &protocol.ReplicaAdd{Name: "g", Disks: disks, Keep: retention.Policy{Last: 2}, After: after}
-	_, err := s.Add(s.t.Context(), peer, uuid, add)
+	_, err := s.Add(s.t.Context(), peer, &protocol.ReplicaRequest{UUID: uuid, Add: add}, nil)
 	return err
 }
 
