@@ -299,7 +299,9 @@ func TestPromotionsOfOtherGuests(t *testing.T) {
 			s.moveByCommand(s.B, "g", "a")
 			s.awaitOwnImages(s.A)
 			s.expectDisks("the guest at home", s.disksOn(s.A), want)
-			s.sh(s.A, `qemu-img info -U "$(virsh -q domblklist g | awk '{print $2}')" | grep 'backing file'`)
+			if script == "true" {
+				s.sh(s.A, `qemu-img info -U "$1" | grep "backing file: $2"`, replicatedQCOW2, replicasTemplate)
+			}
 		})
 	}
 

@@ -229,7 +229,7 @@ func (p *pair) tryRound(verifies bool) (receipt control.Receipt, problem string)
 	p.current.job.Quiesces = p.quiesces
 	p.current.spoolLimit = p.spoolLimit
 	p.current.find = func(context.Context) (*description, guest, error) {
-		return &description{definition: &domxml.Definition{Name: "g"}, offers: p.offers()}, p, nil
+		return &description{definition: &domxml.Definition{Name: "g", UUID: uuid}, offers: p.offers()}, p, nil
 	}
 	result := p.current.Run()
 	if result.Receipt == nil {
