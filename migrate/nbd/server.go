@@ -16,13 +16,18 @@ import (
 // QEMU cuts its writes of zeroes to that size too, and a large disk has many.
 const maxRequest = 1 << 30
 
-// An Export takes a mirror's changes. The server answers flushes by itself:
+// An Export takes a mirror's changes. Unless it is a Flusher, the server answers flushes by itself:
 // the copy need not be durable until the guest is about to use it.
 type Export interface {
 	Size() int64
 	// Write may keep data.
 	Write(offset int64, data []byte) error
 	Zero(offset, length int64) error
+}
+
+// A Flusher is an Export that chooses when a flush is answered.
+type Flusher interface {
+	Flush() error
 }
 
 // Serve answers one client until it disconnects. The open function returns nil
@@ -134,6 +139,9 @@ func perform(r request, in io.Reader, export Export, spare *[]byte) (errno uint3
 	case commandTrim, commandWriteZeroes:
 		return 0, export.Zero(int64(r.Offset), int64(r.Length))
 	case commandFlush:
+		if flusher, ok := export.(Flusher); ok {
+			return 0, flusher.Flush()
+		}
 		return 0, nil
 	}
 	return errnoInvalid, nil

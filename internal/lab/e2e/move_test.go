@@ -93,6 +93,9 @@ func TestMoveChoosesTheFlags(t *testing.T) {
 		ended <- err
 	}()
 	s.awaitPhase(s.A, control.Copying)
+	// The daemon takes in all of so small a disk at once, but the link needs a minute for it.
+	s.awaitSentBytes(256 << 10)
+	s.expectDomains(s.A, "--state-running", "blocked plain")
 	s.sh(s.A, `kill -INT "$(cat /run/move.lab-pid)"`)
 	s.mustFail(s.outcome(ended), "1 of 1 guests have not moved")
 	s.settled()

@@ -139,6 +139,7 @@ func (t *Transfer) assemble(m *rpc.Migration, wanted *domxml.Definition, reply p
 	ram := t.guest.qemu.FindMemory(wanted.Memory)
 	t.memory = memory.NewSender(t.encoder.Encoder, ram, wanted.Memory, t.paused)
 	t.memory.KeepIfAsked(t.host, local.CacheOwnerOf(wanted), t.encoder.SharedBases())
+	t.disks.HoldsFlushes = t.memory.MayFitUnread()
 	t.tuner = t.newTuner(t.memory, t.memory.StageChanged)
 	applyRateLimit := t.limitRate(m.Speed())
 

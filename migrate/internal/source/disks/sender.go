@@ -3,6 +3,7 @@
 //	prepare.go  opens the files, and agrees on their bases
 //	sender.go   sends them, pass by pass
 //	export.go   takes the mirrors' writes, which wait in mirror_queue.go
+//	ready.go    keeps a small guest's mirrors from being ready too soon
 //	finish.go   checks that nothing stays behind
 package disks
 
@@ -56,13 +57,17 @@ type Sender struct {
 	Options
 	// Sent is set once the encoder has the last pass.
 	Sent *syncx.Latch
+	// HoldsFlushes is for a guest whose memory cannot hold QEMU back; see ready.go. Set it before any export is opened.
+	HoldsFlushes bool
 
 	ctx     context.Context
 	layers  []*layer // in the plan's order
 	mirrors *mirrorQueue
+	// flushes has a latch for each flush that is held. It is never closed.
+	flushes chan *syncx.Latch
 	// overflow opens that file when it is first needed.
 	overflow func() (*overflow, error)
-	encoder  reduce.Sink
+	encoder  Encoder
 	taken    atomic.Int64
 	// unsentChanges is what is left of the tracked changes that are being sent.
 	unsentChanges atomic.Int64
@@ -71,13 +76,20 @@ type Sender struct {
 // NewSender returns a sender that works until ctx ends.
 func NewSender(ctx context.Context, options Options) *Sender {
 	d := &Sender{Options: options, Sent: syncx.NewLatch(), ctx: ctx, mirrors: newMirrorQueue()}
+	d.flushes = make(chan *syncx.Latch)
 	d.overflow = sync.OnceValues(func() (*overflow, error) { return openOverflow(ctx, options.StateDir) })
 	context.AfterFunc(ctx, d.mirrors.close)
 	return d
 }
 
+// An Encoder is a sink whose Sync returns once the destination has all that was written.
+type Encoder interface {
+	reduce.Sink
+	Sync() error
+}
+
 // Send takes all the steps, for a guest that runs.
-func (d *Sender) Send(encoder reduce.Sink) error {
+func (d *Sender) Send(encoder Encoder) error {
 	if err := d.SendFiles(encoder); err != nil {
 		return err
 	}
@@ -91,7 +103,7 @@ func (d *Sender) Send(encoder reduce.Sink) error {
 }
 
 // SendFiles takes only the first step, which is all that a guest that is shut off needs.
-func (d *Sender) SendFiles(encoder reduce.Sink) error {
+func (d *Sender) SendFiles(encoder Encoder) error {
 	d.encoder = encoder
 	for _, l := range d.layers {
 		if l.plan.Action != protocol.CopyFile {
@@ -159,6 +171,11 @@ func (d *Sender) sendFirstMirrorPass() error {
 	for isLast := false; !isLast; {
 		select {
 		case <-d.mirrors.filled:
+		case flushed := <-d.flushes:
+			if err := d.deliverMirrors(); err != nil {
+				return err
+			}
+			flushed.Set()
 		case <-d.MemoryBegun.Done():
 		case <-d.ctx.Done():
 			return context.Cause(d.ctx)

@@ -16,7 +16,7 @@ import (
 
 // A diskCopy is what the encoder has been given of one disk.
 type diskCopy struct {
-	reduce.Sink
+	Encoder
 	content []byte
 }
 

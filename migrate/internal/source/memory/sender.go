@@ -225,6 +225,14 @@ func (m *Sender) Slack() time.Duration {
 	return time.Duration(float64(left) / zeroesPerSecond * float64(time.Second))
 }
 
+// MayFitUnread reports whether the guest may have so little in its memory that QEMU can write all of it, and stop the
+// guest, before we read any.
+func (m *Sender) MayFitUnread() bool {
+	// What the host has given a guest is only a bound on its data, since that may be in huge pages.
+	const leastForAnOS = 64 << 20
+	return cmp.Or(m.ram.Resident(), m.size) <= leastForAnOS
+}
+
 // AddTo adds the guest's memory to the first pass of its disks.
 func (m *Sender) AddTo(pass *progress.FirstPass) {
 	pass.MemoryBytes = cmp.Or(m.ram.Resident(), m.size)

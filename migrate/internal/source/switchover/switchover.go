@@ -1,6 +1,7 @@
 // Package switchover decides when a migrating guest pauses, and makes sure that the pause ends.
 //
 //	switchover.go  samples libvirt's job, and pauses the guest
+//	queue.go       lets the guest run on while what is queued crosses the link
 //	limit.go       steers QEMU's downtime limit, so that QEMU does not pause it first
 //	pause.go       fails a handoff that keeps the guest paused for too long
 package switchover
@@ -23,8 +24,6 @@ import (
 	"handoff/migrate/internal/source/phase"
 	"handoff/migrate/rpc"
 )
-
-const pollEvery = 5 * time.Millisecond
 
 // A Guest is what a switchover needs of the migrating domain.
 type Guest interface {
@@ -105,6 +104,8 @@ type Switchover struct {
 	elapsed    time.Duration
 	sampledAt  time.Time
 	pauseAsked bool
+	// putOff is the backlog for which the pause was last put off, or nil.
+	putOff *backlog
 }
 
 // New returns a switchover for which WatchJob and WatchPause are yet to be run.
@@ -194,7 +195,11 @@ func (s *Switchover) decide(ctx context.Context, job virt.Job) error {
 	})
 	switch verdict {
 	case adapt.Stop:
-		s.awaitCatchUp(ctx)
+		hasCaughtUp := s.awaitCatchUp(ctx)
+		// Before memory has begun, the next verdict would take another pass over the disks.
+		if !hasCaughtUp && job.Pass > 0 && s.putsOffPause() {
+			return nil
+		}
 		s.awaitShortQueue(ctx, remainder)
 		s.pauseAsked = s.pauseGuest(ctx)
 	case adapt.GiveUp:
@@ -216,35 +221,6 @@ func (s *Switchover) downtimeLimit(job virt.Job) time.Duration {
 	most := s.Settings.MaxDowntime.Duration
 	s.hasDeadline.Store(mayChange && most > 0)
 	return max(most-pipeline.SwitchoverTime, most/4)
-}
-
-// awaitCatchUp lets the guest run while the disks' backlog goes, and while older passes are still on
-// their way or are being loaded. It does not wait for long, since the link may simply be that slow.
-func (s *Switchover) awaitCatchUp(ctx context.Context) {
-	const usualLag, limit = 120 * time.Millisecond, 3 * time.Second
-	deadline := time.Now().Add(limit)
-	for time.Now().Before(deadline) && ctx.Err() == nil {
-		if s.Flow.TimeFor(s.Flow.DiskBacklog()) > usualLag {
-			s.Flow.HurryDisks()
-		} else if s.Flow.Lag() <= usualLag+s.RoundTrip {
-			return
-		}
-		time.Sleep(pollEvery)
-	}
-}
-
-// awaitShortQueue is for a guest that changes little. QEMU gets through its passes before the link has
-// carried the first of them, so they are not late yet, and would all be downtime.
-func (s *Switchover) awaitShortQueue(ctx context.Context, remainder time.Duration) {
-	// The peer acknowledges every 50 ms, so a shorter queue cannot be told from an empty one.
-	const little, shortQueue, limit = 100 * time.Millisecond, 50 * time.Millisecond, 300 * time.Millisecond
-	if remainder > little {
-		return // It would fill the queue again meanwhile.
-	}
-	deadline := time.Now().Add(limit)
-	for s.Flow.QueueTime() > shortQueue+s.RoundTrip && time.Now().Before(deadline) && ctx.Err() == nil {
-		time.Sleep(pollEvery)
-	}
 }
 
 // pauseGuest reports whether the guest has paused. The transfer's end must not wait for the call,

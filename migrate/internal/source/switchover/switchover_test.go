@@ -18,6 +18,7 @@ const (
 	linkRate      = 4 << 20 // bytes a second
 	pausedTimeout = 30 * time.Second
 	simulatedStep = 10 * time.Millisecond
+	bytesPerStep  = int64(linkRate * simulatedStep / time.Second)
 )
 
 // A simulatedQEMU migrates a guest that rewrites a hot set, and is its own flow. Like the real
@@ -32,8 +33,12 @@ type simulatedQEMU struct {
 	linkFails, destinationFreezes bool
 	// diskBacklog waits until it is hurried, or the guest has paused.
 	diskBacklog int64
+	// diskKeepsUp means that the guest writes as fast as that backlog is sent.
+	diskKeepsUp bool
 	// queue is what the first pass leaves for the link, from firstPassEnded on.
 	queue time.Duration
+	// hasSlowed means that this queue is late already.
+	hasSlowed bool
 	// Until outrankedUntil, another guest has the link, and all that QEMU has found waits in our queues.
 	outrankedUntil time.Time
 	outrankedFor   time.Duration
@@ -42,7 +47,7 @@ type simulatedQEMU struct {
 	job            virt.Job
 	limit          time.Duration
 	dirty          int64
-	taken          int64
+	taken, crossed int64
 	pausedAt       time.Time
 	firstPassEnded time.Time
 	ended          bool
@@ -59,11 +64,13 @@ func (q *simulatedQEMU) step() {
 	if !isPaused {
 		q.dirty = q.hotSet
 	}
-	if q.diskBacklog > 0 && (q.hurried || isPaused) {
-		q.diskBacklog = max(0, q.diskBacklog-int64(linkRate*simulatedStep.Seconds()))
+	q.crossed += bytesPerStep
+	if q.diskBacklog > 0 && (q.hurried && !q.diskKeepsUp || isPaused) {
+		q.diskBacklog = max(0, q.diskBacklog-bytesPerStep)
+		q.hurried = false
 		return
 	}
-	sent := min(q.job.MemoryRemaining, int64(linkRate*simulatedStep.Seconds()))
+	sent := min(q.job.MemoryRemaining, bytesPerStep)
 	q.job.MemoryRemaining -= sent
 	q.job.MemoryProcessed += max(sent, 8)
 	q.taken += sent
@@ -126,11 +133,20 @@ func (q *simulatedQEMU) Silence() time.Duration {
 
 func (q *simulatedQEMU) IsOutranked() bool { return time.Now().Before(q.outrankedUntil) }
 
-func (q *simulatedQEMU) Lag() time.Duration {
+func (q *simulatedQEMU) Lag() (lag time.Duration) {
 	if q.destinationFreezes {
 		return q.pausedFor()
 	}
-	return 0
+	if q.hasSlowed && q.QueueTime() > 0 {
+		q.locked(func() { lag = time.Second + time.Since(q.firstPassEnded) })
+	}
+	return lag
+}
+
+func (q *simulatedQEMU) Traffic() (traffic Traffic) {
+	queued := int64(linkRate * q.QueueTime().Seconds())
+	q.locked(func() { traffic = Traffic{Packed: q.crossed + queued, Crossed: q.crossed} })
+	return traffic
 }
 
 func (q *simulatedQEMU) Taken() (taken int64) {
@@ -139,7 +155,6 @@ func (q *simulatedQEMU) Taken() (taken int64) {
 }
 
 func (q *simulatedQEMU) Delivered() int64  { return q.Taken() }
-func (q *simulatedQEMU) Traffic() Traffic  { return Traffic{Packed: q.Taken()} }
 func (q *simulatedQEMU) InLaterPass() bool { return false }
 func (q *simulatedQEMU) HurryDisks()       { q.locked(func() { q.hurried = true }) }
 
@@ -263,4 +278,35 @@ func TestGuestThatChangesLittleRunsUntilTheQueueIsShort(t *testing.T) {
 	if span := ranOn(time.Hour); span > 410*time.Millisecond {
 		t.Errorf("with a queue that stays, it ran on for %s", span)
 	}
+}
+
+func TestGuestRunsUntilASlowedLinkHasCaughtUp(t *testing.T) {
+	const hotSet, minuteOfWrites = 2 << 20, 60 * linkRate
+	for name, q := range map[string]*simulatedQEMU{
+		"the link's queue":  {hotSet: hotSet, queue: time.Minute, hasSlowed: true},
+		"the disks' writes": {hotSet: hotSet, diskBacklog: minuteOfWrites},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				if err := q.migrate(t, 0); err != nil {
+					t.Fatal(err)
+				}
+				if downtime := q.pausedFor() + q.QueueTime(); downtime > 3*time.Second {
+					t.Errorf("the guest was paused for %s", downtime)
+				}
+			})
+		})
+	}
+}
+
+func TestBacklogThatDoesNotShrinkPutsOffThePauseOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q := &simulatedQEMU{hotSet: 2 << 20, diskBacklog: 10 * linkRate, diskKeepsUp: true}
+		if err := q.migrate(t, 0); err != nil {
+			t.Fatal(err)
+		}
+		if ranOn := q.pausedAt.Sub(q.firstPassEnded); ranOn > 8*time.Second {
+			t.Errorf("it ran on for %s", ranOn)
+		}
+	})
 }
