@@ -14,6 +14,8 @@ const (
 	// The disk is large enough for a backup that reads all of it to outlast a load.
 	rateDiskSize = gib
 	rateLoadTime = 500 * time.Millisecond
+	// A round may not end while the guest writes faster than it sends, so the load stops after this long.
+	longestRoundLoad = 20 * time.Second
 )
 
 var rateLoads = []diskLoad{{"write", mib, 1}, {"randwrite", 4096, 1}, {"randwrite", 4096, 32}, {"randread", 4096, 32}}
@@ -37,7 +39,7 @@ func (r replicaRun) measureRate(b *bench) {
 		// The first run of a load pays for fresh memory, and for translating the guest's code.
 		b.runLoad(replicated, load, rateLoadTime)
 		b.runLoad(plain, load, rateLoadTime)
-		var between, during []rateSample
+		var between, inRound, inBackup, inStockBackup []rateSample
 		// The target between rounds is close to the noise, and these samples are cheap.
 		for range 2*r.runs + 1 {
 			between = append(between, rateSample{
@@ -47,11 +49,53 @@ func (r replicaRun) measureRate(b *bench) {
 		}
 		judgeRate(load, "between rounds", between, 97)
 		for range r.runs {
-			rate, duration := b.runLoadDuringBackup(replicated, load)
-			during = append(during, rateSample{replicated: rate, plain: b.runLoad(plain, load, duration)})
+			// The round is to find the changes of this load.
+			b.runLoad(replicated, load, rateLoadTime)
+			rate := b.runLoadDuringRound(replicated, load)
+			inRound = append(inRound, rateSample{replicated: rate, plain: b.runLoad(plain, load, rateLoadTime)})
 		}
-		judgeRate(load, "during a round's backup job", during, 60)
+		judgeRate(load, "during a whole round", inRound, 60)
+		for range r.runs {
+			rate, duration := b.runLoadDuringBackup(replicated, load)
+			usual := b.runLoad(plain, load, duration)
+			inBackup = append(inBackup, rateSample{replicated: rate, plain: usual})
+			rate = b.runLoadDuringStockBackup(plain, load, duration)
+			inStockBackup = append(inStockBackup, rateSample{replicated: rate, plain: usual})
+		}
+		judgeRate(load, "during a round's backup job", inBackup, 60)
+		judgeRate(load, "during a stock backup job that nobody reads", inStockBackup, 60)
 	}
+}
+
+// runLoadDuringRound repeats the load from the start of a round to its end, and returns the mean.
+func (b *bench) runLoadDuringRound(g *lab.Guest, load diskLoad) (megabytesPerSecond float64) {
+	b.sh(b.A, `sync; virsh resume guest`)
+	defer b.sh(b.A, `virsh suspend guest`)
+	ended := make(chan error, 1)
+	go func() {
+		_, err := b.A.Run("handoff", "replica", "sync", "guest")
+		ended <- err
+	}()
+	began := time.Now()
+	var sum, count float64
+	for count == 0 || len(ended) == 0 && time.Since(began) < longestRoundLoad {
+		sum += b.askLoad(g, load, rateLoadTime)
+		count++
+	}
+	b.must(<-ended)
+	fmt.Fprintf(os.Stderr, "a round beside %s took %.1f s\n", load, time.Since(began).Seconds())
+	return sum / count
+}
+
+// runLoadDuringStockBackup shows what QEMU's copy-before-write costs by itself.
+func (b *bench) runLoadDuringStockBackup(g *lab.Guest, load diskLoad, duration time.Duration) float64 {
+	const backup = `<domainbackup mode='pull'>
+		<server transport='unix' socket='/var/lib/libvirt/qemu/stock-backup.sock'/>
+		<disks><disk name='vda' type='file'><scratch file='/var/lib/libvirt/qemu/stock.scratch'/></disk></disks>
+	</domainbackup>`
+	b.sh(b.A, `echo "$2" >/run/backup.xml; virsh backup-begin "$1" /run/backup.xml`, g.Name, backup)
+	defer b.sh(b.A, `virsh domjobabort "$1"`, g.Name)
+	return b.runLoad(g, load, duration)
 }
 
 func judgeRate(load diskLoad, when string, samples []rateSample, target float64) {
