@@ -194,7 +194,7 @@ bench-full: setup-bench
 
 # Every case of the fault and conformance matrices, and 50 handoffs under fire.
 test-full: setup-test
-	HANDOFF_FULL=1 go test -parallel 3 -count 1 -timeout 2h -v ./internal/lab/e2e
+	HANDOFF_FULL=1 go test -p 1 -parallel 3 -count 1 -timeout 2h -v ./internal/lab ./internal/lab/e2e
 
 # The same, with both hosts on the newest libvirt and QEMU.
 test-newest: setup-test

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 )
 
 // The guest's kernel modules.
@@ -47,8 +48,8 @@ func BuildCommit(commit, path string, flags ...string) error {
 	if err := run("bash", "-c", export, commit, tree); err != nil {
 		return err
 	}
-	// With -trimpath, Go's cache serves the next build too.
-	return run("go", slices.Concat([]string{"build", "-C", tree, "-trimpath", "-o", path}, flags, []string{"./cmd/handoff"})...)
+	// With -trimpath, it could take no dependency from what Go's cache has of the working tree's build.
+	return run("go", slices.Concat([]string{"build", "-C", tree, "-o", path}, flags, []string{"./cmd/handoff"})...)
 }
 
 // Copy copies a file of the machine's, such as to a Host's Path.
@@ -70,14 +71,36 @@ func kernelFiles() (map[string]string, error) {
 	return files, nil
 }
 
+// A boot is the path of the guest's kernel, and the content of its initramfs.
+type boot struct {
+	kernel string
+	initrd []byte
+}
+
+// guestBoot is made once, since that takes seconds and a process may start a hundred labs.
+var guestBoot = sync.OnceValues(func() (boot, error) {
+	dir, err := os.MkdirTemp("", "handoff-boot-")
+	if err != nil {
+		return boot{}, err
+	}
+	defer os.RemoveAll(dir)
+	kernel, initrd, err := makeBoot(dir, modules)
+	if err != nil {
+		return boot{}, err
+	}
+	content, err := os.ReadFile(initrd)
+	return boot{kernel, content}, err
+})
+
 // installBoot gives both hosts the guest's kernel and initramfs.
 func (l *Lab) installBoot() error {
-	kernel, initrd, err := makeBoot(l.Dir, modules)
+	boot, err := guestBoot()
 	if err != nil {
 		return err
 	}
 	for _, h := range l.Hosts() {
-		err = errors.Join(err, run("cp", kernel, h.Path(bootDir+"/vmlinuz")), run("cp", initrd, h.Path(bootDir+"/initrd")))
+		err = errors.Join(err, run("cp", boot.kernel, h.Path(bootDir+"/vmlinuz")))
+		err = errors.Join(err, os.WriteFile(h.Path(bootDir+"/initrd"), boot.initrd, 0o644))
 	}
 	return err
 }

@@ -15,7 +15,11 @@ import (
 
 // Damage that the lab finds after a handoff is Handoff's only if QEMU alone does none.
 func TestEmulatorLosesNoWrite(t *testing.T) {
-	const moves, memoryMiB = 4, 128
+	const memoryMiB = 128
+	moves := 1
+	if os.Getenv("HANDOFF_FULL") != "" {
+		moves = 4
+	}
 	l := start(t, lab.Options{})
 	g, err := l.NewGuest(lab.Spec{
 		Name: "g", MemoryMiB: memoryMiB,

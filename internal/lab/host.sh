@@ -52,6 +52,10 @@ mknod -m 666 /dev/net/tun c 10 200
 mount -t devpts -o newinstance,ptmxmode=666 devpts /dev/pts
 ln -s pts/ptmx /dev/ptmx
 ln -s /proc/self/fd /dev/fd
+# libvirt probes each emulator that it finds, and no guest uses this one.
+if [ -e /usr/bin/qemu-system-i386 ]; then
+	mount --bind /dev/null /usr/bin/qemu-system-i386
+fi
 # As under systemd, so that QEMU's own namespace follows our mounts.
 mount --make-rshared /
 

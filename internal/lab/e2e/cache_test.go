@@ -118,6 +118,7 @@ func TestWhatIsAtThePeerIsNotSentAgain(t *testing.T) {
 }
 
 func TestBasePushAndOverlay(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.configure(`mode = "zstd-1"`)
 	s.systemImage(s.A, basePath)

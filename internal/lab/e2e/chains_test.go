@@ -24,6 +24,9 @@ func TestFilesThatDifferBetweenHosts(t *testing.T) {
 	test := newSite(t, lab.Options{}).cases()
 	for name, flags := range map[string][]string{"all": copyAll, "inc": copyInc, "tunnelled": tunnelled} {
 		test("a backing file/"+name, func(s *site) {
+			if name == "all" {
+				inFullSuiteOnly(s.t)
+			}
 			for i, h := range s.Hosts() {
 				s.systemImage(h, basePath)
 				s.scribble(h, basePath, "raw", fmt.Sprintf("write -P %d 4k 4k", i+1), fmt.Sprintf("write -P 7 %dM 1M", 20+10*i))
@@ -44,6 +47,9 @@ func TestFilesThatDifferBetweenHosts(t *testing.T) {
 	}
 	for name, flags := range map[string][]string{"all": copyAll, "inc": copyInc} {
 		test("a snapshot over a template/"+name, func(s *site) {
+			if name == "all" {
+				inFullSuiteOnly(s.t)
+			}
 			s.systemImage(s.A, basePath)
 			s.systemImage(s.B, basePath)
 			s.start(s.A, bareSpec("g", s.makeOverlay(s.A, diskPath)), false)
@@ -124,6 +130,7 @@ func TestClonesShareATemplateThatOneBrings(t *testing.T) {
 }
 
 func TestTouchedBaseIsNotReadAgain(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	const baseSize = 48 * mib
 	for _, h := range s.Hosts() {

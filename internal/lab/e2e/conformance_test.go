@@ -33,7 +33,8 @@ func TestEndsAsStockLibvirtDoes(t *testing.T) {
 	s := newSite(t, lab.Options{})
 	for m, method := range [][]string{{"--live"}, {"--live", "--p2p"}, {"--live", "--p2p", "--tunnelled"}} {
 		for bits := range 32 {
-			if !full && bits != 5*m+1 && bits != 30-5*m {
+			// Each bit is set for some method, and clear for another.
+			if !full && bits != []int{1, 30, 11}[m] {
 				continue
 			}
 			persistent, paused, definedThere, flags := bits&1 != 0, bits&2 != 0, bits&4 != 0, slices.Clone(method)

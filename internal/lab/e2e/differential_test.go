@@ -36,7 +36,7 @@ const refusalLimit = 1_000_000
 func TestAgainstStockLibvirt(t *testing.T) {
 	t.Parallel()
 	const seedsOnASite = 20
-	first, last := seedRange(t, 4)
+	first, last := seedRange(t, sizeFor(2, 4))
 	for from := first; from <= last; from += seedsOnASite {
 		t.Run(fmt.Sprint("from ", from), func(t *testing.T) {
 			s := newDifferentialSite(t)

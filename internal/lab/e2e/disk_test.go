@@ -75,6 +75,9 @@ func TestDiskShapes(t *testing.T) {
 
 	for name, flags := range map[string][]string{"all": copyAll, "inc": copyInc, "tunnelled": tunnelled} {
 		test("a chain and an ISO that only the source has/"+name, func(s *site) {
+			if name == "all" {
+				inFullSuiteOnly(s.t)
+			}
 			s.systemImage(s.A, basePath)
 			s.must(s.A.WriteSystemImage(iso, mib+2048, mib))
 			s.sh(s.A, `qemu-img create -q -f qcow2 -b base.img -F raw "$2"; qemu-img create -q -f qcow2 -o cluster_size=16k -b "$2" -F qcow2 "$1"`, diskPath, middle)
@@ -215,6 +218,9 @@ func TestDamagedBaseCostsOnlyBytes(t *testing.T) {
 			"gone":        `rm "$1"`,
 			"index wrong": `printf damage | dd of=/var/lib/handoff/bases/base/disk.index seek=20 conv=notrunc status=none`,
 		} {
+			if !full && name == "tunnelled" && damage != "changed" {
+				continue
+			}
 			test(name+"/"+damage, func(s *site) {
 				for _, h := range s.Hosts() {
 					s.systemImage(h, basePath)

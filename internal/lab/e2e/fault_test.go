@@ -280,9 +280,10 @@ func TestFaultMatrix(t *testing.T) {
 	for i, point := range points {
 		for j, b := range blows {
 			for k, path := range []string{"tunnelled", "native"} {
-				// Each point and each blow comes up on both paths.
+				// Each point and each blow comes up, and the blows take turns at the paths.
+				isSampled := k == j%2 && (i+j+4*k)%len(points) == 0
 				// Killing libvirtd in the switchover leaves a mirror in QEMU, for later cases to trip on.
-				if !full && (i+j+4*k)%len(points) != 0 && (point != fault.Paused || b.name != "source-libvirtd") {
+				if !full && !isSampled && (point != fault.Paused || b.name != "source-libvirtd") {
 					continue
 				}
 				if !t.Run(fmt.Sprintf("%s/%s/%s", point, b.name, path), func(t *testing.T) {

@@ -14,6 +14,7 @@ import (
 )
 
 func TestFlagsOnALiveGuest(t *testing.T) {
+	inFullSuiteOnly(t)
 	r := newFiringRange(t)
 	cases := [][]string{
 		{"--copy-storage-all"}, // not live
@@ -31,10 +32,7 @@ func TestFlagsOnALiveGuest(t *testing.T) {
 		}
 		cases = append(cases, slices.Concat(flags, tunnelled), slices.Concat(flags, copyAll))
 	}
-	for i, flags := range cases {
-		if !full && i%3 != 1 {
-			continue
-		}
+	for _, flags := range cases {
 		if !t.Run(strings.Join(flags, " "), func(t *testing.T) {
 			r.in(t).move(r.guest, r.source(), flags...)
 			r.at = r.destination()

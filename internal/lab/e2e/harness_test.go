@@ -71,6 +71,14 @@ func inFullSuiteOnly(t *testing.T) {
 	}
 }
 
+// sizeFor returns how much of a thing the running suite does.
+func sizeFor(usualSuite, fullSuite int) int {
+	if full {
+		return fullSuite
+	}
+	return usualSuite
+}
+
 // A site is a paired lab, with helpers that fail the test.
 type site struct {
 	*lab.Lab

@@ -191,6 +191,7 @@ func TestWarmingAndPushingAreJobsOnBothHosts(t *testing.T) {
 }
 
 func TestEvacuationOnATerminal(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.sh(s.B, `echo other >"$1"`, s.startOnOwnNoise("a-refused", 1))
 	s.startOnOwnNoise("b-slow", 16)

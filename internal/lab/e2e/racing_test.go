@@ -24,11 +24,7 @@ var racedDirs = []string{"/var/lib/handoff", lab.Images + "/raced"}
 // guest must start on exactly one host, with all that it had. A seed fixes what is started and when, and not how the
 // hosts interleave it. HANDOFF_SEEDS=FIRST-LAST picks other races than CI's.
 func TestRacingCommands(t *testing.T) {
-	usual := 2
-	if full {
-		usual = 10
-	}
-	first, last := seedRange(t, usual)
+	first, last := seedRange(t, sizeFor(1, 10))
 	s := newSite(t, lab.Options{Shape: firingLink})
 	s.must(s.AddThird(rootOfThird(), firingLink))
 	for _, h := range s.Hosts() {

@@ -136,6 +136,7 @@ func TestFleetUpgradesFrom020(t *testing.T) {
 }
 
 func TestJournalsOf010Settle(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := releasedSite(t)
 	s.configure("paused_timeout = \"2s\"\ndisk_directories = [\"/dev/vg\", \"" + lab.Images + "\"]")
 	cases := s.cases()

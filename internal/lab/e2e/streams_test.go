@@ -77,7 +77,7 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 		inCI  int
 		cases []string
 	}{
-		"usual": {inCI: 3, cases: []string{
+		"usual": {inCI: 2, cases: []string{
 			"--parallel --parallel-connections 3 --tls --tls-destination THERE.lab",
 			"--postcopy --p2p, and switch",
 			"--tls",
@@ -87,7 +87,7 @@ func TestFlagsThatChangeTheStream(t *testing.T) {
 			"--parallel --compressed --comp-methods xbzrle",
 			"--tls --p2p",
 		}},
-		"newest": {options: lab.Options{RootA: newest, RootB: newest}, machine: "pc-q35-11.1", inCI: 3, cases: []string{
+		"newest": {options: lab.Options{RootA: newest, RootB: newest}, machine: "pc-q35-11.1", inCI: 1, cases: []string{
 			"--parallel --parallel-connections 4 --compressed --comp-methods zstd --comp-zstd-level 3 --p2p",
 			"--parallel --compressed --comp-methods zlib --tls",
 			"--parallel --postcopy, and switch",
@@ -163,6 +163,10 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.at = to
 	if exports := r.virsh(to, "qemu-monitor-command", "g", `{"execute":"query-block-exports"}`); !strings.Contains(exports, `"return":[]`) {
 		t.Errorf("QEMU still serves the guest's disk: %s", exports)
+	}
+
+	if !full {
+		return
 	}
 
 	// A libvirtd that is killed any sooner cancels the migration on its return, and QEMU may miss that.

@@ -76,6 +76,7 @@ func TestEncryptedDisks(t *testing.T) {
 		sealed(s)
 	})
 	test("raw", func(s *site) {
+		inFullSuiteOnly(s.t)
 		s.makeEncrypted(s.A, diskPath, "raw")
 		s.startWithDisk("file", "raw", fileSource+encryption, false)
 		s.readsInQEMU(s.A, "virtio-disk0", "write -P 0 1M 7M")
@@ -83,6 +84,7 @@ func TestEncryptedDisks(t *testing.T) {
 		sealed(s)
 	})
 	test("prepared with a key of its own", func(s *site) {
+		inFullSuiteOnly(s.t)
 		for _, h := range s.Hosts() {
 			s.makeEncrypted(h, diskPath, "qcow2")
 		}

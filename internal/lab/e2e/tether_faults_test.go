@@ -103,6 +103,7 @@ func (s *site) defineTetherFilter() {
 }
 
 func TestTetherPassesAFirewallThatForwardsNothing(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.addHomeBridge(s.A)
 	s.addHomeBridge(s.B)
@@ -126,9 +127,6 @@ func TestTetherPassesAFirewallThatForwardsNothing(t *testing.T) {
 			conn.Close()
 			t.Errorf("the guest's filter does not hold for port %s", port)
 		}
-	}
-	if !full {
-		return
 	}
 
 	s.sh(s.B, `iptables-save | grep -v ' hf' | iptables-restore`)

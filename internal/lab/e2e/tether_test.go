@@ -350,6 +350,7 @@ func TestTetherUnderACAEndsWithItsGuest(t *testing.T) {
 }
 
 func TestRelease010IsGivenNoTetheredOrStoppedGuest(t *testing.T) {
+	inFullSuiteOnly(t)
 	s := releasedSite(t)
 	s.start(s.A, bareSpec("g"), false)
 	s.must(s.A.Stop("handoff", syscall.SIGTERM))

@@ -161,7 +161,7 @@ func TestTrackedImageKeepsItsLocksAndACL(t *testing.T) {
 // reopenWithLock does as QEMU does at the end of a mirror, where it crashes if its old lock lingers.
 func (s *site) reopenWithLock(path string) {
 	s.t.Helper()
-	for i := range 20000 {
+	for i := range sizeFor(2000, 20000) {
 		fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 		s.must(err)
 		lock := unix.Flock_t{Type: unix.F_WRLCK, Start: 1000, Len: 1}

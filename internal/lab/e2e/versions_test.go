@@ -23,7 +23,7 @@ func TestNewerLibvirtAndQEMU(t *testing.T) {
 		inCI    bool
 	}{
 		"newest to newest": {lab.Options{RootA: newest, RootB: newest}, "pc-q35-11.1", 11, true},
-		"oldest to newest": {lab.Options{RootB: newest}, "", 11, true},
+		"oldest to newest": {lab.Options{RootB: newest}, "", 11, false},
 		"oldest to 10":     {lab.Options{RootB: debian13}, "", 10, false},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -20,6 +20,9 @@ func TestGuestWithCheckpointsMoves(t *testing.T) {
 	t.Parallel()
 	for name, root := range map[string]string{"oldest": "", "10": lab.Cache("debian13"), "newest": lab.Cache("newest")} {
 		t.Run(name, func(t *testing.T) {
+			if name == "10" {
+				inFullSuiteOnly(t)
+			}
 			test := newSite(t, lab.Options{RootA: root, RootB: root}).cases()
 			for path, flags := range paths {
 				test(path, func(s *site) {
@@ -105,6 +108,9 @@ func TestEveryWaitEnds(t *testing.T) {
 	})
 
 	for path, flags := range paths {
+		if !full && path == "tunnelled" {
+			continue
+		}
 		scenario("the destination's QEMU freezes with the guest paused/"+path, `paused_timeout = "2s"`, func(s *site) {
 			disarm := s.trap(fault.Paused, func() error { return s.freezeQEMU(s.B) })
 			s.mustFail(s.outcome(s.migrateInBackground(s.A, "g", flags...)), "with the guest paused")
@@ -211,7 +217,7 @@ func TestLibvirtThatMissesTheEndOfAMigrationIsToldAgain(t *testing.T) {
 
 func TestAbortsAtRandomMoments(t *testing.T) {
 	// About one abort in some hundreds meets a race within libvirt 9.0, which only the full suite looks for.
-	aborts, options := 8, lab.Options{RootA: lab.Cache("newest"), RootB: lab.Cache("newest")}
+	aborts, options := 4, lab.Options{RootA: lab.Cache("newest"), RootB: lab.Cache("newest")}
 	if full {
 		aborts, options = 300, lab.Options{}
 	}
