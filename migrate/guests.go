@@ -67,7 +67,7 @@ func DependentsOf(stateDir string, peer peers.Peer) (dependents []string) {
 	}
 	open, _ := jobs.Store(stateDir).Open() // The status lists the records that cannot be read.
 	for _, job := range open {
-		if job.Kind == control.ReplicaKind && (ownership.Peer{Name: job.Peer, Key: job.PeerKey}).Is(peer) {
+		if job.Kind == control.ReplicaKind && ownership.PeerOf(job.JobOrder).Is(peer) {
 			dependents = append(dependents, fmt.Sprintf("the replica of domain %q, which is kept there", job.Name))
 		}
 	}

@@ -29,7 +29,7 @@ type worker struct {
 }
 
 func (w worker) NewTry(job control.Job) jobs.Try {
-	peer, isPeer := ownership.Peer{Name: job.Peer, Key: job.PeerKey}.Find(w.host.Settings().Config)
+	peer, isPeer := ownership.PeerOf(job.JobOrder).Find(w.host.Settings().Config)
 	switch {
 	case !isPeer && !job.IsInDoubt:
 		return jobs.Refusal{Cause: fmt.Errorf("peer %s: %w", job.Peer, protocol.ErrNoSuchPeer)}

@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -121,14 +122,22 @@ func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) 
 	case !change.Removes:
 		return "", errors.New("the change is from a later release of Handoff")
 	}
-	jobs := h.runner.List()
-	i := slices.IndexFunc(jobs, func(j control.Job) bool { return j.Kind == control.ReplicaKind && j.UUID == change.Key })
-	if i < 0 {
-		return "", errors.New("the guest has no replica")
-	}
-	if err := h.runner.End(jobs[i].ID, errors.New("an operator removed the replica")); err != nil {
+	return h.removeReplica(ctx, change.Key)
+}
+
+// removeReplica also takes one that has yet to turn round.
+func (h *Host) removeReplica(ctx context.Context, uuid string) (warning string, err error) {
+	var turning *control.JobOrder
+	err = h.local.Guests().Edit(uuid, func(record *ownership.GuestRecord) { turning, record.Replica = record.Replica, nil })
+	job := h.local.ReplicaOf(uuid)
+	switch {
+	case job == nil && turning == nil:
+		return "", cmp.Or(err, errors.New("the guest has no replica"))
+	case job == nil:
 		return "", err
 	}
-	peer := ownership.Peer{Name: jobs[i].Peer, Key: jobs[i].PeerKey}.NameIn(h.local.Settings().Config)
-	return round.Remove(ctx, h.local, peer, change.Key)
+	if err := h.endReplica(uuid, errors.New("an operator removed the replica")); err != nil {
+		return "", err
+	}
+	return round.Remove(ctx, h.local, ownership.PeerOf(job.JobOrder).NameIn(h.local.Settings().Config), uuid)
 }

@@ -192,7 +192,9 @@ func (p *promoteRun) sayOnce(w io.Writer, line string) {
 
 func (p *promoteRun) fail(replica control.Replica, what string) {
 	p.failed = append(p.failed, replica)
-	row(p.cmd.ErrOrStderr(), fmt.Sprintf("handoff: domain %q %s", replica.Domain, what))
+	for line := range strings.SplitSeq(fmt.Sprintf("handoff: domain %q %s", replica.Domain, what), "\n") {
+		row(p.cmd.ErrOrStderr(), line)
+	}
 }
 
 func (p *promoteRun) call(replica control.Replica, isCheck bool) (result control.Promotion, isDone bool) {

@@ -230,7 +230,7 @@ func TestWhatRefusesAPromotion(t *testing.T) {
 		s.addReplica("--exclude", "vdb")
 		s.lose(s.A)
 		before := s.snapshot(s.B)
-		s.replicaFails(s.B, `the bridge "east"`, "promote", "g", "--yes", "--without", "vdb")
+		s.replicaFails(s.B, "`handoff peer map a --network NETWORK=east`", "promote", "g", "--yes", "--without", "vdb")
 		if after := s.snapshot(s.B); after != before {
 			s.t.Errorf("the host went from\n%s\nto\n%s", before, after)
 		}

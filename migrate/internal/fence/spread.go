@@ -83,20 +83,21 @@ func (w *watch) spread(ctx context.Context, records []ownership.GuestRecord) {
 }
 
 func (w *watch) speakUntilHeard(ctx context.Context, peer, known string) {
-	for rest := longestRest / 16; ctx.Err() == nil; rest = min(2*rest, longestRest) {
-		err := w.Speaker().exchangeInTime(ctx, peer)
-		if err == nil {
-			w.boot.NoteAnswer(peer)
-			w.host.NoteHeard(peer)
-		}
-		if err == nil || errors.Is(err, protocol.ErrNoSuchPeer) {
-			break
-		}
+	err := w.Speaker().exchangeInTime(ctx, peer)
+	for rest := longestRest / 16; err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrNoSuchPeer); {
 		sleep(ctx, rest)
+		rest = min(2*rest, longestRest)
+		err = w.Speaker().exchangeInTime(ctx, peer)
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.heard[peer], w.isSpeaking[peer] = known, false
+	w.isSpeaking[peer] = false
+	if err != nil {
+		return
+	}
+	w.heard[peer] = known
+	w.boot.NoteAnswer(peer)
+	w.host.NoteHeard(peer)
 	w.host.NewClaims.Raise()
 	w.mayHaveWork.Raise()
 }

@@ -76,7 +76,7 @@ func (h *Host) ReplicaOf(uuid string) *control.Job {
 // ReplicaOn is ReplicaOf for a replica at one peer.
 func (h *Host) ReplicaOn(peer, uuid string) *control.Job {
 	job := h.ReplicaOf(uuid)
-	if job == nil || (ownership.Peer{Name: job.Peer, Key: job.PeerKey}).NameIn(h.Settings().Config) != peer {
+	if job == nil || ownership.PeerOf(job.JobOrder).NameIn(h.Settings().Config) != peer {
 		return nil
 	}
 	return job

@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
+	"handoff/internal/peers"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/internal/virt/resource"
@@ -17,6 +19,8 @@ type Renamer struct {
 	protocol.Naming
 	// kinds says what each network that the map leads to is on this host.
 	kinds map[string][]domxml.NetworkKind
+	// absentSource is "" unless the guest is to start here without its source, which has this name.
+	absentSource string
 }
 
 // NewRenamer follows the source's map and, for what that leaves out, this host's own in reverse.
@@ -27,6 +31,12 @@ func NewRenamer(host *local.Host, peer string, naming protocol.Naming) (r *Renam
 	}
 	naming.Map = naming.Map.Over(host.Settings().Maps[peer].Reversed())
 	return &Renamer{Naming: naming}, nil
+}
+
+// NewLocalRenamer is for a guest whose source cannot be asked. So this host's own map comes before the source's last.
+func NewLocalRenamer(host *local.Host, peer string, last peers.Map) *Renamer {
+	naming := protocol.Naming{Map: host.Settings().Maps[peer].Reversed().Over(last)}
+	return &Renamer{Naming: naming, absentSource: peer}
 }
 
 // FindNetworks lets a network become a bridge, or a bridge a network, where this host has only that.
@@ -83,20 +93,24 @@ func (r *Renamer) DescribeLack(subject string, lack virt.Lack) string {
 
 func (r *Renamer) wayOut(lack resource.Need) string {
 	back := r.Map.Reversed()
-	var entry string
+	var flag, atSource string
 	switch {
 	case lack.Kind.IsNetwork():
-		entry = "--network " + cmp.Or(back.Networks[lack.Name], lack.Name) + "=NETWORK"
+		flag, atSource = "network", cmp.Or(back.Networks[lack.Name], lack.Name)
 	case lack.Kind == resource.ListenAddress:
-		entry = "--address " + back.Address(lack.Name) + "=ADDRESS"
+		flag, atSource = "address", back.Address(lack.Name)
 	case lack.Kind.IsPath():
-		entry = "--path " + back.Path(lack.Name) + "=PATH"
+		flag, atSource = "path", back.Path(lack.Name)
 	default:
 		return "provide that there, or change the guest's <" + lack.Element + ">"
 	}
-	if r.Destination == "" {
+	switch other := strings.ToUpper(flag); {
+	case r.absentSource != "":
+		return fmt.Sprintf("provide that, or name another with `handoff peer map %s --%s %s=%s`", r.absentSource, flag, other, atSource)
+	case r.Destination == "":
 		return "give the guest another with --xml"
+	default:
+		return fmt.Sprintf("provide that there, or name another at the source, with `handoff peer map %s --%s %s=%s`",
+			r.Destination, flag, atSource, other)
 	}
-	return "provide that there, or name another at the source, " +
-		"with `handoff peer map " + r.Destination + " " + entry + "`"
 }

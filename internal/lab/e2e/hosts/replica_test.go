@@ -32,6 +32,7 @@ func testReplica(s *site) {
 	s.step("PowerLossAtTheReplica", func(s *site) { s.cutPowerDuringARound(s.B) })
 	s.step("PowerLossAtTheSource", func(s *site) { s.cutPowerDuringARound(s.A) })
 	s.step("Moves", testMovesByReplica)
+	s.step("Promotion", testPromotion)
 }
 
 func (s *site) startReplicatedGuest() {
@@ -39,6 +40,7 @@ func (s *site) startReplicatedGuest() {
 	first, second := replicatedDisks[0].Path, replicatedDisks[1].Path
 	s.t.Cleanup(func() {
 		s.onBoth(`handoff replica remove g || true`)
+		s.onBoth(`handoff replica list | sed -nE 's/.* kept as ([0-9a-f]+).*/\1/p' | xargs -rn1 handoff replica discard`)
 		s.onBoth(`handoff replica discard g --force || true; rm -f "$@"`, first, second)
 	})
 	s.makeImage(s.A, second)

@@ -144,7 +144,7 @@ func (a *attempt) checkGuest(ctx context.Context) error {
 	refusals.Add(a.checkStatePaths())
 	if len(a.found.Obstacles) > 0 && !a.order.StaysDown {
 		refusals = append(refusals, a.found.Obstacles...)
-		refusals = append(refusals, "or promote it with --no-start, and mend that with `virsh edit`")
+		return fmt.Errorf("%w\nTo mend its definition with `virsh edit` first, add --no-start", refusals)
 	}
 	return refusals.Err()
 }

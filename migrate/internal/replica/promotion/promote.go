@@ -169,10 +169,11 @@ func (s *Service) finish(ctx context.Context, r *record) (problem string, err er
 	if !r.Starts {
 		return "", nil
 	}
-	if err := start(ctx, r.UUID); err != nil {
-		problem = err.Error()
+	err = start(ctx, r.UUID)
+	if err == nil || ctx.Err() != nil || errors.Is(err, virt.ErrDown) || errors.Is(err, virt.ErrLost) {
+		return "", err
 	}
-	return problem, nil
+	return err.Error(), nil
 }
 
 func (s *Service) define(ctx context.Context, r *record) error {
@@ -189,7 +190,13 @@ func (s *Service) define(ctx context.Context, r *record) error {
 	if err := cmp.Or(s.host.Tethers().Drop(r.UUID), s.host.SavedSnapshots().Drop(r.UUID), r.installStateFiles()); err != nil {
 		return err
 	}
-	err := virt.WithConn(ctx, func(conn *virt.Conn) error {
+	err := virt.WithDomain(ctx, r.UUID, func(conn *virt.Conn, earlier *virt.Domain, _ virt.State) error {
+		// A definition that the guest has left here may have another name, and snapshots of disks that are gone.
+		if earlier != nil {
+			if err := earlier.Undefine(); err != nil {
+				return err
+			}
+		}
 		if err := conn.Define(r.XML); err != nil {
 			return err
 		}

@@ -15,7 +15,6 @@ import (
 	"handoff/internal/virt/resource"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/plan"
-	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/store"
 )
 
@@ -75,11 +74,8 @@ type exam struct {
 	choice domxml.Promotion
 }
 
-func (e *exam) examine(ctx context.Context, conn *virt.Conn, guest store.Guest) error {
-	renamer, err := plan.NewRenamer(e.host, e.peer, protocol.Naming{Map: guest.Map, Destination: "THIS-HOST"})
-	if err != nil {
-		return err
-	}
+func (e *exam) examine(ctx context.Context, conn *virt.Conn, guest store.Guest) (err error) {
+	renamer := plan.NewLocalRenamer(e.host, e.peer, guest.Map)
 	renamer.FindNetworks(conn)
 	if e.XML, err = renamer.Rename(guest.XML); err != nil {
 		return err
