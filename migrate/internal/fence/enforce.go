@@ -40,8 +40,18 @@ func (w *watch) keepPaused(ctx context.Context, records []ownership.GuestRecord)
 
 // Enforce pauses a guest and turns its autostart off, if it is fenced. It reports whether a fenced copy has a QEMU.
 func (s Service) Enforce(ctx context.Context, uuid string) (isActive bool, err error) {
-	if record, err := s.host.Guests().Load(uuid); err != nil || !record.IsFenced() || !s.host.HasLibvirt() {
+	record, err := s.host.Guests().Load(uuid)
+	if err != nil || !record.IsFenced() {
 		return false, err
+	}
+	// A point from before the guest left lacks writes that the disks which it left here have.
+	if went := record.Departure; went != nil && !record.Latest.Includes(went.Handoff) {
+		if err := s.host.LeftDisks().Forget(uuid); err != nil {
+			return false, err
+		}
+	}
+	if !s.host.HasLibvirt() {
+		return false, nil
 	}
 	err = virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, state virt.State) error {
 		// A guest that comes home runs before its record says so, and its handoff leaves the journal only after that. So

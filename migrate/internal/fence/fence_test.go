@@ -2,6 +2,8 @@ package fence
 
 import (
 	"context"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -127,6 +129,28 @@ func TestAMalformedClaimChangesNothing(t *testing.T) {
 		spoil(&claim)
 		if _, err := New(p.a).Answer(t.Context(), "b", []protocol.Claim{claim}); err == nil || p.record(p.a).IsFenced() {
 			t.Errorf("%s: %v, and the record is %+v", name, err, p.record(p.a))
+		}
+	}
+}
+
+func TestLeftDisksOutlastAPromotionFromAnOlderPoint(t *testing.T) {
+	for _, isOlder := range []bool{false, true} {
+		p := newPair(t)
+		path, handoff := filepath.Join(t.TempDir(), "disk"), jobs.NewID()
+		must(t, os.WriteFile(path, []byte("data"), 0o600))
+		must(t, p.a.LeftDisks().Record(uuid, path))
+		must(t, p.a.Guests().Edit(uuid, func(record *ownership.GuestRecord) {
+			record.Departure = &ownership.Departure{Handoff: handoff}
+		}))
+		if !isOlder {
+			parent := p.record(p.a).Generation
+			must(t, p.b.Guests().Edit(uuid, func(record *ownership.GuestRecord) { record.Arrive(handoff, time.Now(), parent) }))
+		}
+		p.promote()
+		must(t, New(p.a).Ask(t.Context(), "b"))
+		_, _ = New(p.a).Enforce(t.Context(), uuid) // There is no libvirt to ask afterwards.
+		if isReplaceable := p.a.LeftDisks().LeftBy(uuid, path); isReplaceable == isOlder {
+			t.Errorf("with a point that is older (%v), the disk may be replaced: %v", isOlder, isReplaceable)
 		}
 	}
 }

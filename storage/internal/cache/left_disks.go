@@ -1,7 +1,9 @@
 package cache
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"math"
 	"path/filepath"
 	"slices"
@@ -68,6 +70,16 @@ func (d Departures) All() map[string]string {
 		}
 	}
 	return domains
+}
+
+// Forget makes the disks that a domain has left like any other file, which nothing replaces or prunes.
+func (d Departures) Forget(domain string) (err error) {
+	for path, leaver := range d.All() {
+		if record, _, failure := d.describe(domain, path); leaver == domain {
+			err = errors.Join(err, cmp.Or(failure, durable.Remove(record)))
+		}
+	}
+	return err
 }
 
 // NoteLeft lists in a guest's cache the disks that it has just left here. They are used only if Departures has them.
