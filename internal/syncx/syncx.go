@@ -65,6 +65,14 @@ func (s Signal) Raise() {
 	}
 }
 
+// Sleep returns early if ctx ends.
+func Sleep(ctx context.Context, pause time.Duration) {
+	select {
+	case <-time.After(pause):
+	case <-ctx.Done():
+	}
+}
+
 // Every calls sample once a period, and also whenever early is raised, which may be nil. It
 // returns nil when ctx ends, or the first error of sample.
 func Every(ctx context.Context, period time.Duration, early Signal, sample func() error) error {

@@ -13,6 +13,7 @@ import (
 	"handoff/internal/durable"
 	"handoff/internal/jobs"
 	"handoff/internal/ownership"
+	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 )
@@ -122,7 +123,7 @@ func (b Boot) Admit(ctx context.Context, s Speaker, uuid string, hasDaemon bool)
 	}
 	ctx, cancel := context.WithTimeout(ctx, left)
 	defer cancel()
-	for ; ctx.Err() == nil && b.awaited(s, uuid) != ""; sleep(ctx, pause) {
+	for ; ctx.Err() == nil && b.awaited(s, uuid) != ""; syncx.Sleep(ctx, pause) {
 		if !hasDaemon && s.exchangeInTime(ctx, peer) == nil {
 			b.NoteAnswer(peer)
 		}

@@ -85,7 +85,7 @@ func (w *watch) spread(ctx context.Context, records []ownership.GuestRecord) {
 func (w *watch) speakUntilHeard(ctx context.Context, peer, known string) {
 	err := w.Speaker().exchangeInTime(ctx, peer)
 	for rest := longestRest / 16; err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrNoSuchPeer); {
-		sleep(ctx, rest)
+		syncx.Sleep(ctx, rest)
 		rest = min(2*rest, longestRest)
 		err = w.Speaker().exchangeInTime(ctx, peer)
 	}
@@ -144,11 +144,4 @@ func (s Service) Peers(records []ownership.GuestRecord) (names []string) {
 		}
 	}
 	return names
-}
-
-func sleep(ctx context.Context, pause time.Duration) {
-	select {
-	case <-time.After(pause):
-	case <-ctx.Done():
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/scriptlog"
+	"handoff/internal/syncx"
 	"handoff/migrate/internal/journal"
 	"handoff/migrate/internal/local"
 	"handoff/migrate/internal/protocol"
@@ -82,7 +83,7 @@ func (s *Scripts) followPeer(result scriptlog.Result) {
 	defer cancel()
 	for result.IsRunning && ctx.Err() == nil {
 		if err := s.askPeer(ctx, &result); err != nil {
-			sleep(ctx, 4*askEvery)
+			syncx.Sleep(ctx, 4*askEvery)
 		}
 	}
 	if result.IsRunning {
@@ -114,19 +115,12 @@ func (s *Scripts) askPeer(ctx context.Context, result *scriptlog.Result) error {
 		if !result.IsRunning {
 			return nil
 		}
-		sleep(ctx, askEvery)
+		syncx.Sleep(ctx, askEvery)
 	}
 }
 
 func (s *Scripts) prune() {
 	if err := scriptlog.Store(s.host.StateDir).Prune(); err != nil {
 		s.host.Log.WithError(err).Warn("could not remove old records of event scripts")
-	}
-}
-
-func sleep(ctx context.Context, pause time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(pause):
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"handoff/internal/fault"
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
+	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
@@ -19,15 +20,11 @@ import (
 	"handoff/storage"
 )
 
-// stepFor is how long one call follows QEMU's jobs, which go on without it.
-const stepFor = 2 * time.Second
-
-func sleep(ctx context.Context) {
-	select {
-	case <-time.After(20 * time.Millisecond):
-	case <-ctx.Done():
-	}
-}
+const (
+	// stepFor is how long one call follows QEMU's jobs, which go on without it.
+	stepFor   = 2 * time.Second
+	lookEvery = 20 * time.Millisecond
+)
 
 // Merge takes a guest towards having no overlay, from any state that a crash can leave. It returns
 // ownership.ErrHasOverlays if it only has to be called again.
@@ -48,7 +45,7 @@ func Merge(ctx context.Context, host *local.Host, uuid string) error {
 	m := &merge{host: host, uuid: uuid}
 	err = m.step(ctx)
 	for end := time.Now().Add(stepFor); m.isCommitting && err == nil && time.Now().Before(end); {
-		sleep(ctx)
+		syncx.Sleep(ctx, lookEvery)
 		err = m.step(ctx)
 	}
 	if err != nil {

@@ -17,6 +17,7 @@ import (
 
 	"handoff/internal/fault"
 	"handoff/internal/ownership"
+	"handoff/internal/syncx"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
@@ -70,6 +71,6 @@ func Await(ctx context.Context, host *local.Host, uuid string) error {
 		if !errors.Is(err, ownership.ErrHasOverlays) || ctx.Err() != nil {
 			return err
 		}
-		sleep(ctx)
+		syncx.Sleep(ctx, lookEvery)
 	}
 }

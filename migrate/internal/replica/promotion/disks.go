@@ -51,17 +51,8 @@ func (a *attempt) choosePaths() map[string]string {
 	return paths
 }
 
-// makeSearchable is needed since libvirt lets QEMU read the files, but not search their directories.
-func makeSearchable(dir string) error {
-	if err := os.MkdirAll(dir, 0o711); err != nil {
-		return err
-	}
-	parent := filepath.Dir(dir)
-	return errors.Join(os.Chmod(dir, 0o711), os.Chmod(parent, 0o711), owned.SyncDir(parent), owned.SyncDir(filepath.Dir(parent)))
-}
-
 func (a *attempt) makeDisks(ctx context.Context, r *record) (overlays []ownership.Overlay, err error) {
-	if err := makeSearchable(r.links()); err != nil {
+	if err := store.MakeSearchable(r.links()); err != nil {
 		return nil, err
 	}
 	a.choice.Disks = map[string]domxml.Images{}
@@ -118,7 +109,7 @@ func linkAt(base, path string) error {
 }
 
 func (r *record) linkAmongSpares(target string, disk *store.LinkedDisk) (path string, err error) {
-	if err := makeSearchable(r.spare()); err != nil {
+	if err := store.MakeSearchable(r.spare()); err != nil {
 		return "", err
 	}
 	if disk.IsTemplateBeside {

@@ -10,6 +10,7 @@ import (
 	"handoff/internal/owned"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/hosttest"
+	"handoff/migrate/internal/replica/store"
 	"handoff/storage"
 )
 
@@ -17,7 +18,7 @@ var must = hosttest.Must
 
 func newRecord(t *testing.T) *record {
 	r := &record{ID: "0123456789abcdef", Directory: filepath.Join(t.TempDir(), storage.ReplicaDirectory)}
-	must(t, makeSearchable(r.links()))
+	must(t, store.MakeSearchable(r.links()))
 	return r
 }
 

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"handoff/internal/owned"
 	"handoff/internal/ownership"
 	"handoff/internal/qcow2"
 	"handoff/internal/retention"
@@ -177,6 +178,15 @@ func (s *Service) OpenToQEMU(ctx context.Context, uuid, pointID string) error {
 // openToQEMU is needed since libvirt lets QEMU read the files, but not search their directories.
 func (r *record) openToQEMU() error {
 	return errors.Join(os.Chmod(filepath.Dir(r.Directory), 0o711), os.Chmod(r.Directory, 0o711))
+}
+
+// MakeSearchable makes a directory beside that of the replicas, or in it, through which QEMU may pass.
+func MakeSearchable(dir string) error {
+	if err := os.MkdirAll(dir, 0o711); err != nil {
+		return err
+	}
+	parent := filepath.Dir(dir)
+	return errors.Join(os.Chmod(dir, 0o711), os.Chmod(parent, 0o711), owned.SyncDir(parent), owned.SyncDir(filepath.Dir(parent)))
 }
 
 func (r *record) closeToQEMU() {

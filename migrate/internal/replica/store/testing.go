@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -207,8 +206,4 @@ func (s *Service) sweepTest(ctx context.Context, listed *record) error {
 		return err
 	}
 	return s.clearStoppedTest(ctx, r)
-}
-
-func makeSearchable(dir string) error {
-	return errors.Join(os.MkdirAll(dir, 0o711), os.Chmod(filepath.Dir(dir), 0o711), os.Chmod(dir, 0o711))
 }

@@ -90,7 +90,7 @@ func (d *testDomain) diskOf(target string) (disk domxml.Images) {
 }
 
 func (d *testDomain) start(ctx context.Context) error {
-	if err := makeSearchable(d.isolation.Directory); err != nil {
+	if err := MakeSearchable(d.isolation.Directory); err != nil {
 		return err
 	}
 	if err := cmp.Or(d.createOverlays(), d.copyStateFiles()); err != nil {
