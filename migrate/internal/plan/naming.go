@@ -106,7 +106,8 @@ func (r *Renamer) wayOut(lack resource.Need) string {
 	}
 	switch other := strings.ToUpper(flag); {
 	case r.absentSource != "":
-		return fmt.Sprintf("provide that, or name another with `handoff peer map %s --%s %s=%s`", r.absentSource, flag, other, atSource)
+		return fmt.Sprintf("provide that, or name another with `handoff peer map %s --%s %s=%s`",
+			r.absentSource, flag, other, atSource)
 	case r.Destination == "":
 		return "give the guest another with --xml"
 	default:

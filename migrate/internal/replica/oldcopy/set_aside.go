@@ -42,7 +42,10 @@ func (s Store) GiveWay(ctx context.Context, uuid string, targets []string) (map[
 	if err != nil || !guest.IsFenced() {
 		return nil, err
 	}
-	if err := cmp.Or(checkChosen(guest, isActive), s.host.Journal().CheckDeparture(uuid, false), s.host.CheckNoOverlays(uuid)); err != nil {
+	if err := checkChosen(guest, isActive); err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(s.host.Journal().CheckDeparture(uuid, false), s.host.CheckNoOverlays(uuid)); err != nil {
 		return nil, err
 	}
 	if isActive {
@@ -184,7 +187,8 @@ func filesOf(conn *virt.Conn, domain virt.Domain, targets []string) (files []fil
 		if _, err := os.Stat(disk.Path); err != nil || !isState && !slices.Contains(targets, disk.Target) {
 			continue
 		}
-		found := file{Name: disk.Target, IsState: isState, Layer: storage.Layer{Path: disk.Path, Format: storage.Format(disk.Format)}}
+		found := file{Name: disk.Target, IsState: isState}
+		found.Path, found.Format = disk.Path, storage.Format(disk.Format)
 		if identity, err := owned.Identify(disk.Path); err == nil && isOwnFile(disk.Path, others) {
 			found.Identity = &identity
 		}

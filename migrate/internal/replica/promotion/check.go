@@ -86,7 +86,8 @@ func (a *attempt) checkOwner(ctx context.Context) error {
 	for _, handoff := range a.host.Journal().Load().Handoffs() {
 		if handoff.UUID == uuid {
 			return fmt.Errorf("handoff %[1]s of it is not settled here, and may hold a copy that is newer than any point. "+
-				"Decide that with `handoff resolve %[1]s`, and give up on %[2]s with `handoff forget %[1]s`", handoff.ID, handoff.Peer)
+				"Decide that with `handoff resolve %[1]s`, and give up on %[2]s with `handoff forget %[1]s`",
+				handoff.ID, handoff.Peer)
 		}
 	}
 	if err := cmp.Or(a.host.Journal().CheckDeparture(uuid, false), a.host.CheckNoOverlays(uuid)); err != nil {

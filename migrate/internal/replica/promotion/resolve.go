@@ -125,7 +125,8 @@ func (k *keeper) check(ctx context.Context, uuid string) (err error) {
 	}
 	switch {
 	case k.guest.Generation == nil || k.guest.Departure != nil:
-		return errors.New("the chosen host has no copy of the guest that could run; `handoff replica promote` starts one from a replica")
+		return errors.New("the chosen host has no copy of the guest that could run; " +
+			"`handoff replica promote` starts one from a replica")
 	case k.guest.IsSetAside() && !oldcopy.NewStore(k.host).Has(k.guest.Fence.OldCopy):
 		return errors.New("the chosen host's copy has been discarded")
 	case k.guest.IsSetAside():

@@ -41,7 +41,8 @@ func Examine(ctx context.Context, host *local.Host) (all []control.Readiness) {
 			found.Warnings = append(found.Warnings, fmt.Sprintf("its disk %s is not replicated", target))
 		}
 		all = append(all, control.Readiness{
-			Domain: replica.Domain, UUID: replica.UUID, Obstacles: slices.Concat(found.Refusals, found.Obstacles), Warnings: found.Warnings,
+			Domain: replica.Domain, UUID: replica.UUID,
+			Obstacles: slices.Concat(found.Refusals, found.Obstacles), Warnings: found.Warnings,
 		})
 	}
 	return all
