@@ -41,8 +41,8 @@ apt-install = for p in $(1); do \
 	[ -z "$$missing" ] || { apt-get -q update && \
 		DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $$missing; }
 
-.PHONY: build stage install uninstall deb rpm setup setup-test setup-bench setup-hosts demo \
-	test test-full test-newest test-modular test-product test-hosts bench bench-full lint fuzz
+.PHONY: build stage install uninstall deb rpm setup setup-test setup-bench setup-hosts demo demo-replica \
+	test test-full test-promotions test-newest test-modular test-product test-hosts bench bench-full lint fuzz
 
 export VERSION ?= $(shell sed -n 's/^var version = "\(.*\)"$$/\1/p' internal/release/release.go)
 EPOCH = $(shell sed -n 's/^epoch: "\(.*\)"$$/\1/p' contrib/packaging/nfpm.yaml)
@@ -100,7 +100,7 @@ setup: $(CACHE)/kernel
 setup-test: setup
 	@[ $$(id -u) = 0 ] || { echo 'The lab needs root. Without it, run: go test ./...' >&2; exit 1; }
 	@$(call apt-install,$(TEST_PACKAGES))
-	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular $(CACHE)/agent.img
+	@$(MAKE) --no-print-directory $(CACHE)/debian13 $(CACHE)/newest $(CACHE)/modular $(CACHE)/agent.img $(CACHE)/sqlite.img
 
 setup-bench: setup-test
 	@$(call apt-install,$(BENCH_PACKAGES))
@@ -125,6 +125,10 @@ $(CACHE)/kernel:
 	dpkg-deb -x $@.new/*.deb $@.new/tree && mv $@.new/tree $@ && rm -r $@.new
 
 $(CACHE)/agent.img: internal/lab/agent.sh
+	$< $@
+
+$(CACHE)/sqlite.img: internal/lab/sqlite.sh
+	@$(call apt-install,e2fsprogs sqlite3)
 	$< $@
 
 # make-root SUITE,PACKAGES,OPTIONS makes a root for a lab host.
@@ -175,6 +179,10 @@ $(LINT):
 demo: setup
 	go run ./internal/lab/bench demo
 
+demo-replica: setup
+	@$(MAKE) --no-print-directory $(CACHE)/sqlite.img
+	go run ./internal/lab/bench demo-replica
+
 test: setup-test
 	go test -race -skip '$(SEQUENTIAL)' $(UNITS)
 	go test -run '$(SEQUENTIAL)' $(call units-with,$(SEQUENTIAL))
@@ -182,13 +190,13 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in shaped links progress unprepared sizes growth disk tether settings replicas; do \
+	for part in shaped links progress unprepared sizes growth disk tether settings replicas promotion; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay shaped links progress sizes unprepared tether replicas; do \
+	for part in bytes disk reducer growth settings overlay shaped links progress sizes unprepared tether replicas promotion; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 
@@ -203,6 +211,11 @@ test-newest: setup-test
 # The same, with virtqemud and its siblings on both hosts.
 test-modular: setup-test
 	HANDOFF_ROOT=modular $(MAKE) --no-print-directory test-full
+
+# A database's host is killed 50 times, and the guest promoted on the other. test-full does that five times.
+test-promotions: setup-test
+	HANDOFF_FULL=1 HANDOFF_SEEDS=$${HANDOFF_SEEDS:-1-50} \
+		go test -count 1 -timeout 2h -v -run TestPromotedDatabase ./internal/lab/e2e
 
 # The packages, the README, Nova, Prometheus and the samples in contrib.
 test-product: setup-test rpm

@@ -22,6 +22,7 @@ func main() {
 	root := &cobra.Command{Use: "bench", SilenceUsage: true}
 	root.AddCommand(
 		inLab("demo", "Hand a guest over a slow link, beside stock libvirt", demo),
+		inLab("demo-replica", "Lose a guest's host, start the guest from its replica, and bring it home", demoReplica),
 		inLab("bytes", "Count the self-checking guest's bytes, with a base and without", countBytes),
 		inLab("disk", "Measure a tracked disk beside a plain file, from inside guests", measureDisk),
 		inLab("reducer", "Measure the reducer alone, on one core and on two", measureReducer),
@@ -29,7 +30,7 @@ func main() {
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
 		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
-		linksCommand(), progressCommand(), replicasCommand(),
+		linksCommand(), progressCommand(), replicasCommand(), promotionCommand(),
 		overlayCommand(), unpreparedCommand(), shapedCommand(), tracesCommand(), suiteCommand(), captureCommand(),
 	)
 	err := root.ExecuteContext(ctx)

@@ -29,14 +29,22 @@ func withPages(data []byte, offset int64) {
 
 func withNoise(data []byte, _ int64) { rand.Read(data) }
 
+// pieceSize is the length of each run of data on a disk.
+const pieceSize = 32 * mib
+
+// placeOf returns the offset at which createDisk puts a byte of the data.
+func placeOf(position, size, data int64) int64 {
+	inPiece := position % pieceSize
+	return (position-inPiece)/mib*(size/mib)/(data/mib)*mib + inPiece
+}
+
 // createDisk spreads the data evenly over a new image on A.
 func (b *bench) createDisk(disk lab.Disk, size, data int64, fill filler) {
-	const pieceSize = 32 * mib
 	b.sh(b.A, `qemu-img create -q -f "$2" "$1" "$3"`, disk.Path, disk.Format, fmt.Sprint(size))
 	buffer := make([]byte, pieceSize)
 	for written := int64(0); written < data; written += pieceSize {
 		piece := buffer[:min(pieceSize, data-written)]
-		offset := written / mib * (size / mib) / (data / mib) * mib
+		offset := placeOf(written, size, data)
 		fill(piece, offset)
 		b.must(os.WriteFile(b.A.Path(pieceFile), piece, 0o644))
 		b.sh(b.A, `qemu-io -f "$2" -t unsafe -c "$3" "$1"`, disk.Path, disk.Format, writeCommand(piece, offset))

@@ -22,7 +22,7 @@ func mountDebian() error {
 			return fmt.Errorf("mount %s: %w", m[0], err)
 		}
 	}
-	return runInDebian("ip link set lo up")
+	return runInDebian("ip link set lo up && if [ -x /etc/rc.local ]; then /etc/rc.local; fi")
 }
 
 func runInDebian(script string) error {
