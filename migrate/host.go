@@ -138,7 +138,7 @@ func (h *Host) MoveStopped(call control.MoveCall) error {
 }
 
 // ReturnRecords puts back what no move needs any more: snapshot and checkpoint metadata, autostart, and
-// a balloon's polling.
+// a balloon's size and polling.
 func (h *Host) ReturnRecords(ctx context.Context) error { return h.moves.PutBack(ctx) }
 
 // KeepPuttingBack does what ReturnRecords does, whenever there may be cause, until ctx ends.

@@ -31,6 +31,8 @@ It exits 1 unless every guest has moved.`,
 	m := &moveRequest{cmd: cmd, guests: newSelection(cmd), jobs: newJobFlags(cmd, control.MoveKind)}
 	cmd.Flags().BoolVar(&m.jobs.order.KeepsSource, "keep-source", false,
 		"leave each guest's definition on this host, without autostart")
+	cmd.Flags().BoolVar(&m.jobs.order.Trims, "trim", false,
+		"first have each guest discard its deleted files and free memory, through its agent and its balloon")
 	cmd.Flags().Uint16Var(&m.jobs.atOnce, "parallel", 0, "move up to `N` guests at once, however slow the link is")
 	isDryRun := cmd.Flags().Bool("dry-run", false, "only show the order, and each guest's bytes, time and obstacles")
 	cmd.MarkFlagsMutuallyExclusive("dry-run", "detach")

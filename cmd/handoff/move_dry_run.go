@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"io"
 
+	"handoff/internal/config"
 	"handoff/internal/control"
+	"handoff/internal/trim"
 	"handoff/migrate"
 )
 
@@ -34,6 +36,10 @@ func (m *moveRequest) dryRun() error {
 		move, err := planMove(m.cmd.Context(), client, guest.UUID)
 		if err != nil {
 			return err
+		}
+		if m.jobs.order.Trims && len(move.Obstacles) == 0 {
+			move.Warnings = append(move.Warnings, foreseeTrim(m.cmd.Context(), guest.UUID, trim.ForMove(move.Check))...)
+			move.Warnings = append(move.Warnings, "its estimate also counts what --trim would spare")
 		}
 		planned = append(planned, move)
 		if len(move.Obstacles) > 0 {
@@ -68,6 +74,10 @@ func planMove(ctx context.Context, client migrate.Courier, uuid string) (move pl
 		move.Warnings = append(move.Warnings, "in its estimate, "+estimate.Warning)
 	}
 	return move, nil
+}
+
+func foreseeTrim(ctx context.Context, uuid string, scope trim.Scope) (warnings []string) {
+	return trim.NewGuest(config.StateDir, uuid).Foresee(ctx, scope)
 }
 
 func printPlan(w io.Writer, planned []plannedMove) {

@@ -13,6 +13,7 @@ import (
 	"handoff/internal/jobs"
 	"handoff/internal/ownership"
 	"handoff/internal/retention"
+	"handoff/internal/trim"
 	"handoff/internal/virt"
 	"handoff/migrate"
 )
@@ -20,7 +21,7 @@ import (
 type replicaFlags struct {
 	every, keep, bandwidth string
 	excluded, seeds        []string
-	quiesces               bool
+	quiesces, trims        bool
 }
 
 func replicaAddCommand() *cobra.Command {
@@ -44,6 +45,8 @@ restarts, reboots and outages, until "handoff replica remove".`,
 	cmd.Flags().StringSliceVar(&flags.excluded, "exclude", nil, "the targets of disks to leave out, such as vdb")
 	cmd.Flags().BoolVar(&flags.quiesces, "quiesce", false,
 		"freeze the guest's file systems through its agent for each point")
+	cmd.Flags().BoolVar(&flags.trims, "trim", false,
+		"have the guest discard its deleted files through its agent, before the first copy")
 	cmd.Flags().StringArrayVar(&flags.seeds, "seed", nil,
 		"[DISK=]PATH of an older copy of a disk at the peer, so that only what differs is sent")
 	return cmd
@@ -110,10 +113,14 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 		ID: jobs.NewID(), Batch: jobs.NewID(), Kind: control.ReplicaKind, Name: domain, UUID: plan.UUID,
 		Peer: plan.Peer, PeerKey: ownership.PeerNamed(client.Settings, plan.Peer).Key,
 		EverySeconds: plan.EverySeconds, Excluded: plan.Excluded, Quiesces: flags.quiesces,
-		Limit: limit, IsDetached: true,
+		Trims: flags.trims, Limit: limit, IsDetached: true,
 	}
 	// The estimate comes first, since it measures the link.
 	outlook := describeFirstRound(cmd, client, order, added, len(plan.Seeds) > 0)
+	if flags.trims {
+		scope := trim.Scope{Disks: true, Excluded: plan.Excluded}
+		added.Warnings = append(added.Warnings, foreseeTrim(cmd.Context(), plan.UUID, scope)...)
+	}
 	if cmd.Context().Err() != nil {
 		return fmt.Errorf("domain %q is not replicated, since the command was interrupted", domain)
 	}
@@ -124,6 +131,9 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 	row(out, fmt.Sprintf("Replicating %s of domain %q to %s, in %s, every %s.",
 		strings.Join(added.Disks, ", "), domain, plan.Peer, added.Directory, span(plan.EverySeconds)))
 	row(out, outlook)
+	if flags.trims {
+		row(out, "That also counts what --trim will spare.")
+	}
 	// A failure of the check is no failure of the replica, and `handoff check` shows it.
 	if check, _ := client.CheckMove(cmd.Context(), plan.UUID); check.WhyNotByReplica != "" {
 		added.Warnings = append(added.Warnings, check.WhyNotByReplica)

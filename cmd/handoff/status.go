@@ -78,9 +78,13 @@ func printJobs(w io.Writer, jobs []control.Job) {
 			time.Since(job.Started).Round(time.Second).String(), size(sent), limit)
 	}
 	for _, job := range jobs {
-		if job.State == control.JobWaiting {
+		switch {
+		case job.State == control.JobWaiting:
 			row(w, job.ID+": "+describeWait(job))
-		} else if job.Kind != control.MoveKind && job.Transfer != nil && job.Transfer.LinkDown != nil {
+		case job.Transfer == nil:
+		case job.Transfer.Phase == control.Trimming:
+			row(w, job.ID+": trimming the guest")
+		case job.Kind != control.MoveKind && job.Transfer.LinkDown != nil:
 			row(w, job.ID+": "+describeOutage(*job.Transfer.LinkDown))
 		}
 	}

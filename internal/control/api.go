@@ -69,7 +69,10 @@ const (
 	Unknown   Phase = "unknown"   // the outcome is not known on this host
 )
 
-// Phases lists the phases in their order.
+// Trimming is a phase of a move's job, before that has a handoff.
+const Trimming Phase = "trimming"
+
+// Phases lists a handoff's phases in their order.
 func Phases() []Phase { return []Phase{Preparing, Queued, Copying, Switching, Settling, Unknown} }
 
 // A Handoff is one that is under way, or not yet settled.
@@ -123,6 +126,7 @@ type MoveJob struct {
 	Domain      string `json:"domain"`
 	Peer        string `json:"peer"`
 	KeepsSource bool   `json:"keep_source,omitempty"`
+	Trims       bool   `json:"trim,omitempty"`
 	// Autostarts means that the caller has turned the guest's autostart off already.
 	Autostarts bool `json:"autostart,omitempty"`
 }

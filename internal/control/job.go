@@ -54,6 +54,8 @@ type JobOrder struct {
 	PeerKey link.Fingerprint `json:"peer_key,omitzero"`
 
 	KeepsSource bool `json:"keep_source,omitempty"`
+	// Trims has the guest discard what it has deleted or freed, before a move or a replica's first copy.
+	Trims bool `json:"trim,omitempty"`
 	// Excluded are the targets of the disks that a replica leaves out.
 	Excluded []string `json:"excluded,omitempty"`
 	// Quiesces has a replica freeze the guest's file systems for each point.

@@ -21,6 +21,9 @@ const (
 	CommitSent Point = "commit-sent" // the destination has been told to resume
 )
 
+// Inflated is reached after each step by which a trim has inflated the guest's balloon.
+const Inflated Point = "inflated"
+
 // The points of a replica's round, in their order.
 const (
 	Frozen      Point = "frozen"       // libvirt has begun a backup of the guest, which is not thawed yet

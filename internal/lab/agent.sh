@@ -5,7 +5,7 @@ set -euo pipefail
 work=$(mktemp -d)
 trap 'rm -r "$work"' EXIT
 (cd "$work" && apt-get -q download qemu-guest-agent && dpkg-deb -x ./*.deb package)
-for program in "$work"/package/usr/sbin/qemu-ga /bin/sh /bin/ip /bin/sleep; do
+for program in "$work"/package/usr/sbin/qemu-ga /bin/sh /bin/ip /bin/sleep /bin/head /bin/sync /bin/cksum; do
 	install -D -t "$work/root/usr/bin" "$program"
 	ldd "$program" | grep -o '/[^ ]*' | xargs cp --parents -t "$work/root"
 done
@@ -13,5 +13,5 @@ done
 printf '#!/bin/sh\n. /run/hook\n' | install /dev/stdin "$work/root/usr/bin/hook"
 ln -s usr/bin "$work/root/bin"
 rm -f "$1.new"
-mkfs.ext4 -q -d "$work/root" "$1.new" 32M
+mkfs.ext4 -q -d "$work/root" "$1.new" 48M
 mv "$1.new" "$1"

@@ -1,6 +1,22 @@
 package ownership
 
-import "context"
+import (
+	"context"
+	"time"
+)
+
+// A Balloon is how a guest's balloon was before a trim.
+type Balloon struct {
+	// Memory is the bytes that it left the guest.
+	Memory int64 `json:"memory"`
+	// StatsPeriod is in seconds, or 0 if it was not polled.
+	StatsPeriod int32 `json:"stats_period,omitempty"`
+}
+
+// LockBalloon keeps all else of Handoff's from changing a guest's balloon.
+func (s Store) LockBalloon(ctx context.Context, uuid string, timeout time.Duration) (*Lock, error) {
+	return s.lockByte(ctx, uuid, balloonByte, timeout)
+}
 
 // NoteBalloonPolled comes before the polling of a guest's balloon is turned on. The caller calls done
 // afterwards. Unless it has turned the polling off by then, or if it dies first, the daemon does so.

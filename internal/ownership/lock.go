@@ -21,7 +21,7 @@ var ErrLocked = errors.New("another move or migration has this guest; `handoff s
 const (
 	guestByte   = iota // the guest's lock
 	editByte           // held while its record is read and written back
-	balloonByte        // held by the process that has turned on its balloon's polling
+	balloonByte        // held by the process that has changed its balloon's size or polling
 	backupByte         // held during a backup of Handoff's, or to keep one from beginning
 	freezeByte         // held by the process that has frozen its file systems
 	mergeByte          // held while its overlays are merged

@@ -40,6 +40,8 @@ type GuestRecord struct {
 	Replica *control.JobOrder `json:"replica,omitempty"`
 	// PollsBalloon means that we have turned on the polling of the guest's balloon.
 	PollsBalloon bool `json:"polls_balloon,omitempty"`
+	// Balloon is absent unless a trim may have left the guest's balloon inflated.
+	Balloon *Balloon `json:"balloon,omitempty"`
 	// Freeze is absent unless the guest's file systems may be frozen by us.
 	Freeze *Freeze `json:"freeze,omitempty"`
 
@@ -70,7 +72,10 @@ func (r GuestRecord) IsEmpty() bool {
 	if len(r.Overlays) > 0 || r.Replica != nil || r.Newest() != nil || r.Promotion != "" {
 		return false
 	}
-	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil && !r.PollsBalloon && r.Freeze == nil
+	if r.PollsBalloon || r.Balloon != nil || r.Freeze != nil {
+		return false
+	}
+	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil
 }
 
 // recordGrowth is ample for all of a record's fields.

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// The guest agent gets its commands as they are, since libvirt's own calls to freeze and thaw have no time limit.
-// libvirt marks the domain as tainted for that.
+// The guest agent gets its commands as they are, since libvirt's own calls to freeze, thaw and trim have no time
+// limit. libvirt marks the domain as tainted for that.
 
 const (
 	// Windows gives up a freeze after 10 s too.
@@ -20,7 +20,7 @@ const (
 // ErrAgentRefuses means that the agent has answered with a failure. After any other error, it may yet do as it was told.
 var ErrAgentRefuses = errors.New("the guest agent refuses")
 
-func askAgent[R int | string](d Domain, name string, limit time.Duration) (R, error) {
+func askAgent[R int | string | trimAnswer](d Domain, name string, limit time.Duration) (R, error) {
 	var answer struct{ Return R }
 	command := fmt.Sprintf(`{"execute": %q}`, name)
 	text, err := d.conn.api.QEMUDomainAgentCommand(d.handle, command, int32(limit.Seconds()), 0)
@@ -48,3 +48,20 @@ func (d Domain) Freeze() (int, error) { return askAgent[int](d, "guest-fsfreeze-
 
 // Thaw returns how many file systems were still frozen. It also works during a backup.
 func (d Domain) Thaw() (int, error) { return askAgent[int](d, "guest-fsfreeze-thaw", agentLimit) }
+
+// A TrimmedPath is a file system that the agent has tried to trim.
+type TrimmedPath struct {
+	Path string `json:"path"`
+	// Error is "" if it could.
+	Error string `json:"error"`
+}
+
+type trimAnswer struct {
+	Paths []TrimmedPath `json:"paths"`
+}
+
+// TrimFileSystems has the guest discard the free space of all that it has mounted.
+func (d Domain) TrimFileSystems(limit time.Duration) ([]TrimmedPath, error) {
+	answer, err := askAgent[trimAnswer](d, "guest-fstrim", limit)
+	return answer.Paths, err
+}

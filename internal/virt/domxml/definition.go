@@ -19,6 +19,8 @@ type Definition struct {
 	Emulated bool
 	// Memory is in bytes, or 0 if the XML is not in the unit that libvirt itself writes.
 	Memory int64
+	// CurrentMemory is what the balloon leaves the guest of that.
+	CurrentMemory int64
 	// Disks leaves out empty drives.
 	Disks []Disk
 	// StatePaths are where libvirt keeps the firmware's variables, the TPM's state, and that of other devices.
@@ -33,6 +35,7 @@ type Definition struct {
 	NovaProject string
 	// Balloon is nil if there is none.
 	Balloon *Balloon
+	Agent   Agent
 }
 
 // A Disk is a drive with something in it.
@@ -42,6 +45,8 @@ type Disk struct {
 	Alias     string
 	ReadOnly  bool
 	Shareable bool
+	// Discards means that what the guest trims is taken out of the image.
+	Discards bool
 	// IsOptional means that its startupPolicy lets the guest do without it.
 	IsOptional bool
 	// IsClosed is not in the XML. A caller sets it if it knows that no QEMU has the image open.
@@ -93,9 +98,13 @@ func ParseDefinition(xml string) (*Definition, error) {
 	if domain.Memory != nil && domain.Memory.Unit == "KiB" {
 		d.Memory = int64(domain.Memory.Value) << 10
 	}
+	if domain.CurrentMemory != nil && domain.CurrentMemory.Unit == "KiB" {
+		d.CurrentMemory = int64(domain.CurrentMemory.Value) << 10
+	}
 	d.NovaProject = novaProject(domain.Metadata)
 	if domain.Devices != nil {
 		d.Balloon = parseBalloon(domain.Devices.MemBalloon)
+		d.Agent = parseAgent(domain.Devices.Channels)
 		for _, element := range domain.Devices.Disks {
 			if disk, loaded := parseDisk(element); loaded {
 				d.Disks = append(d.Disks, disk)
@@ -110,6 +119,7 @@ func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	disk.Source, loaded = parseSource(element.Source)
 	if element.Driver != nil {
 		disk.Format = element.Driver.Type
+		disk.Discards = element.Driver.Discard == "unmap"
 	}
 	disk.Format = cmp.Or(disk.Format, "raw")
 	disk.ReadOnly = element.ReadOnly != nil || element.Device == "cdrom"
@@ -172,16 +182,43 @@ func parseSource(element *libvirtxml.DomainDiskSource) (source Source, stated bo
 type Balloon struct {
 	// ReportsFreePages means that the host takes back what the guest frees, which then reads as zeroes.
 	ReportsFreePages bool
-	// IsPolled means that the guest is asked for its statistics now and then.
-	IsPolled bool
+	// StatsPeriod is how often the guest is asked for its statistics, in seconds, or 0 for never.
+	StatsPeriod int32
 }
 
 func parseBalloon(element *libvirtxml.DomainMemBalloon) *Balloon {
 	if element == nil || element.Model == "none" || element.Model == "xen" {
 		return nil
 	}
-	return &Balloon{
-		ReportsFreePages: element.FreePageReporting == "on",
-		IsPolled:         element.Stats != nil && element.Stats.Period > 0,
+	balloon := &Balloon{ReportsFreePages: element.FreePageReporting == "on"}
+	if element.Stats != nil {
+		balloon.StatsPeriod = int32(element.Stats.Period)
 	}
+	return balloon
+}
+
+// AgentChannel is the name by which libvirt knows the channel of QEMU's guest agent.
+const AgentChannel = "org.qemu.guest_agent.0"
+
+// An Agent is the state of that channel.
+type Agent int
+
+// The states.
+const (
+	NoAgent Agent = iota
+	AgentDisconnected
+	AgentConnected
+)
+
+func parseAgent(channels []libvirtxml.DomainChannel) Agent {
+	for _, channel := range channels {
+		if channel.Target == nil || channel.Target.VirtIO == nil || channel.Target.VirtIO.Name != AgentChannel {
+			continue
+		}
+		if channel.Target.VirtIO.State == "connected" {
+			return AgentConnected
+		}
+		return AgentDisconnected
+	}
+	return NoAgent
 }

@@ -15,6 +15,7 @@ import (
 	"handoff/internal/config"
 	"handoff/internal/control"
 	"handoff/internal/ownership"
+	"handoff/internal/trim"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/commit"
@@ -54,6 +55,8 @@ type world struct {
 	uri     string
 	flags   rpc.Flags
 	stopped control.MoveCall
+	// trimmed has the scope of each trim.
+	trimmed []trim.Scope
 }
 
 func newWorld(t *testing.T) *world {
@@ -186,6 +189,15 @@ func (w *world) migrate(_, uri string, flags rpc.Flags) error {
 	}
 	return w.migration()
 }
+
+func (w *world) trimmer(string) trimmer { return w }
+
+func (w *world) Trim(_ context.Context, scope trim.Scope) ([]string, error) {
+	return []string{"it is paused"}, w.call("Trim", func() { w.trimmed = append(w.trimmed, scope) })
+}
+
+func (w *world) GiveBack(context.Context) error    { return w.query("GiveBack") }
+func (w *world) AwaitMemory(context.Context) error { return w.query("AwaitMemory") }
 
 func (*world) UsePoint(local.Point) {}
 

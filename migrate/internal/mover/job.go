@@ -35,8 +35,10 @@ type job struct {
 	lock   *ownership.Lock
 	choice preflight.Choice
 	// rounds is nil unless the guest moves by its replica, and limit unless the operator has given one.
-	rounds atomic.Pointer[round.Move]
-	limit  atomic.Pointer[int64]
+	rounds     atomic.Pointer[round.Move]
+	limit      atomic.Pointer[int64]
+	isTrimming atomic.Bool
+	trimTime   time.Duration
 	// isRepeat means that it is not the first try at this move.
 	isRepeat bool
 	// hasAskedToSend means that it has got as far as the migration.
@@ -66,7 +68,13 @@ func (j *job) run() {
 	}
 	began := time.Now()
 	if err == nil {
+		err = j.trimDisks()
+	}
+	if err == nil {
 		err = j.catchUp()
+	}
+	if err == nil {
+		err = j.trimMemory()
 	}
 	isJournalled := false
 	if err == nil {
@@ -137,6 +145,9 @@ func (j *job) check() error {
 	}
 	// A command that was killed may have left the balloon polled, and that setting would migrate with the guest.
 	_ = j.service.stopPolling(j.ctx, j.guest.uuid) // A failure is no reason to keep the guest here.
+	if err := j.service.libvirt.trimmer(j.guest.uuid).AwaitMemory(j.ctx); err != nil {
+		return err
+	}
 	if err := j.awaitReplica(); err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"handoff/internal/trim"
 	"handoff/internal/virt"
 	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/local"
@@ -33,6 +34,7 @@ type hypervisor interface {
 	// withDomain passes nil for a domain that libvirt does not know.
 	withDomain(ctx context.Context, uuid string, use func(domain, virt.State) error) error
 	choose(ctx context.Context, peer, uuid string) (preflight.Choice, error)
+	trimmer(uuid string) trimmer
 	// migrate returns when the migration has ended.
 	migrate(uuid, uri string, flags rpc.Flags) error
 }
@@ -60,6 +62,8 @@ func (realLibvirt) withDomain(ctx context.Context, uuid string, use func(domain,
 func (l realLibvirt) choose(ctx context.Context, peer, uuid string) (preflight.Choice, error) {
 	return preflight.Choose(ctx, l.host, peer, uuid)
 }
+
+func (l realLibvirt) trimmer(uuid string) trimmer { return trim.NewGuest(l.host.Guests(), uuid) }
 
 func (l realLibvirt) migrate(uuid, uri string, flags rpc.Flags) error {
 	conn, err := virt.ConnectWithin(l.host.Lifetime) // It must outlast an abort, to learn how that ends.

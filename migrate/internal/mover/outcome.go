@@ -25,6 +25,9 @@ func (j *job) setOutcome(err error) {
 	move, report := &j.result, ending.Report
 	move.Handoff, move.SentBytes = report.ID, report.Bytes.Sent
 	move.Seconds, move.DowntimeSeconds = report.Seconds, report.DowntimeSeconds
+	if report.ID != "" {
+		move.Seconds += j.trimTime.Seconds()
+	}
 	for _, warning := range report.Warnings {
 		move.Warnings = append(move.Warnings, advice.ForMove(warning, j.choice.IsStopped))
 	}

@@ -5,6 +5,7 @@
 //	pace.go      whether a link has room for several guests at once
 //	job.go       the job: it takes the guest's lock, checks, journals, and calls libvirt as `virsh migrate` does
 //	replica.go   the further steps of a move by the guest's replica
+//	trim.go      those of --trim
 //	outcome.go   what became of the guest
 //	put_back.go  what a job has changed for a while is put back, by the job or after a crash
 package mover

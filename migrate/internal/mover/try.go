@@ -18,7 +18,9 @@ import (
 
 // NewTry returns a try at a job, to the peer of that name.
 func (s *Service) NewTry(ordered control.Job, peer string) jobs.Try {
-	call := control.MoveJob{ID: journal.NewID(), Domain: ordered.UUID, Peer: peer, KeepsSource: ordered.KeepsSource}
+	call := control.MoveJob{
+		ID: journal.NewID(), Domain: ordered.UUID, Peer: peer, KeepsSource: ordered.KeepsSource, Trims: ordered.Trims,
+	}
 	if ordered.UUID == "" {
 		call.Domain = ordered.Name
 	}
@@ -45,6 +47,9 @@ func (t try) SetLimit(limit int64) {
 
 func (t try) Transfer() *control.Transfer {
 	transfer, rounds := t.handoff.Progress(), t.rounds.Load()
+	if t.isTrimming.Load() {
+		transfer = &control.Transfer{Phase: control.Trimming}
+	}
 	switch {
 	case rounds == nil:
 	case transfer == nil:

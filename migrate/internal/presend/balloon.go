@@ -18,7 +18,7 @@ func watchFreeMemory(ctx context.Context, records ownership.Store, guest *domxml
 		return unknown
 	}
 	ctx = context.WithoutCancel(ctx) // An estimate that is interrupted still puts the balloon back.
-	if balloon.IsPolled {
+	if balloon.StatsPeriod > 0 {
 		return func() int64 { return freeMemory(ctx, guest.UUID) }
 	}
 	done, err := records.NoteBalloonPolled(guest.UUID)
@@ -40,8 +40,9 @@ func pollBalloon(ctx context.Context, uuid string, seconds int32) error {
 
 // freeMemory returns 0 if the guest does not say.
 func freeMemory(ctx context.Context, uuid string) (free int64) {
-	_ = whileRunning(ctx, uuid, func(domain *virt.Domain) (err error) {
-		free, err = domain.FreeMemory()
+	_ = whileRunning(ctx, uuid, func(domain *virt.Domain) error {
+		stats, err := domain.BalloonStats()
+		free = stats.Unused
 		return err
 	})
 	return free

@@ -134,7 +134,7 @@ func TestEstimateLeavesTheBalloonAsItWas(t *testing.T) {
 	}{
 		"none":               {nil, 0, "[]"},
 		"reports free pages": {&domxml.Balloon{ReportsFreePages: true}, 0, "[]"},
-		"polled":             {&domxml.Balloon{IsPolled: true}, 5 * mib, "[]"},
+		"polled":             {&domxml.Balloon{StatsPeriod: 10}, 5 * mib, "[]"},
 		"not polled":         {&domxml.Balloon{}, 5 * mib, "[1 0]"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -6,6 +6,7 @@
 //
 //	order.go    adding and removing a replica
 //	job.go      a round as a try of a job
+//	trim.go     the trim before the first copy
 //	round.go    the passes
 //	read.go     from a capture to the spool
 //	send.go     from the spool to the peer, less what that has

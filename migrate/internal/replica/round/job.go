@@ -141,6 +141,7 @@ func (t *try) Run() (result jobs.Result) {
 		return jobs.Result{Ending: jobs.Gone, Problem: "the guest has moved to " + went}
 	}
 	receipt, warnings, err := t.send()
+	result.Warnings = warnings
 	if transfer := t.Transfer(); transfer != nil {
 		result.SentBytes = transfer.SentBytes
 	}
@@ -150,7 +151,7 @@ func (t *try) Run() (result jobs.Result) {
 		return result
 	}
 	receipt.Try, receipt.SentBytes = t.job.Tries+1, result.SentBytes
-	result.Receipt, result.Warnings = &receipt, warnings
+	result.Receipt = &receipt
 	return result
 }
 
@@ -177,6 +178,7 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 	}
 	defer client.Close()
 	defer context.AfterFunc(t.ctx, client.Close)()
+	warnings = t.trimOnce()
 	if !t.isOfMove {
 		client.Session.SetPriority(link.Background)
 	}
@@ -197,13 +199,13 @@ func (t *try) send() (receipt control.Receipt, warnings []string, err error) {
 		})
 	}
 	if err != nil {
-		return receipt, nil, cmp.Or(context.Cause(t.ctx), err)
+		return receipt, warnings, cmp.Or(context.Cause(t.ctx), err)
 	}
 	t.point = r.point
 	receipt.InputBytes, receipt.IsVerified, receipt.Warning = r.standing.read, t.job.IsToVerify, warning
 	receipt.MendedBytes = r.differences.unexplained * sums.ChunkSize
 	receipt.UnjudgedBytes = r.differences.unjudged * sums.ChunkSize
-	return receipt, found.leftOut, nil
+	return receipt, append(warnings, found.leftOut...), nil
 }
 
 func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
