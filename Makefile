@@ -18,7 +18,7 @@ NOVA_PACKAGES = e2fsprogs genisoimage python3-libvirt python3-nova
 MACHINE_PACKAGES = linux-image-amd64 systemd-sysv systemd-container udev dbus kmod procps openssh-server auditd apparmor \
 	selinux-policy-default selinux-utils policycoreutils lvm2 nfs-kernel-server open-iscsi targetcli-fb tgt
 BENCH_PACKAGES = e2fsprogs rsync virtnbdbackup zstd
-WORKLOADS = compute recogniser memory database desktop
+WORKLOADS = compute recogniser memory database desktop aged
 LINT_VERSION = v2.15.0
 LINT = $(CACHE)/golangci-lint-$(LINT_VERSION)
 NFPM_VERSION = v2.48.0
@@ -190,13 +190,13 @@ test: setup-test
 
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
-	for part in shaped links progress unprepared sizes growth disk tether settings replicas promotion; do \
+	for part in shaped links progress unprepared sizes growth disk tether settings aged replicas promotion; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 
 # It takes hours. Stop it at any time; run again, it goes on. To start afresh, remove RESULTS.
 RESULTS ?= $(CACHE)/results.json
 bench-full: setup-bench
-	for part in bytes disk reducer growth settings overlay shaped links progress sizes unprepared tether replicas promotion; do \
+	for part in bytes disk reducer growth settings aged overlay shaped links progress sizes unprepared tether replicas promotion; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 	go run ./internal/lab/bench suite --full --runs 3 --results $(RESULTS)
 

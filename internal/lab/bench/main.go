@@ -29,6 +29,7 @@ func main() {
 		casesCommand("sizes", "Measure large guests on an unlimited link", sizeCases),
 		casesCommand("growth", "Measure how time and memory grow with the data", growthCases),
 		inLab("settings", "Measure what a guest's own settings spare", measureGuestSettings),
+		inLab("aged", "Move a guest that has run, updated and deleted, with --trim and without", measureAged),
 		inLab("tether", "Measure a client's pauses while its guest moves, and what the tether costs", measureTether),
 		linksCommand(), progressCommand(), replicasCommand(), promotionCommand(),
 		overlayCommand(), unpreparedCommand(), shapedCommand(), tracesCommand(), suiteCommand(), captureCommand(),

@@ -6,7 +6,8 @@
 #   build.sh DIR NAME
 #
 # A workload is a script with the functions install (run once, in a chroot), start
-# and check (run in the guest), and the variable packages.
+# and check (run in the guest), and the variable packages. If it sets keeps_deleted, its disk
+# keeps what apt has downloaded and what has been deleted.
 set -euo pipefail
 [ -n "${IN_NAMESPACE-}" ] || IN_NAMESPACE=1 exec unshare --mount --pid --fork --mount-proc "$0" "$@"
 here=$(dirname "$(realpath "$0")") dir=$1 name=$2
@@ -26,7 +27,7 @@ if [ "$name" = base ]; then
 elif [ "$name" = other ]; then
 	install_system 3G --variant=minbase --include=systemd-sysv,nginx-light,curl,python3
 else
-	size=8G
+	size=8G keeps_deleted=
 	# shellcheck source=/dev/null
 	. "$here/$name.sh"
 	cp --sparse=always "$dir/base.img" "$work/disk"
@@ -35,9 +36,14 @@ else
 		RESIZE2FS_FORCE_ITABLE_INIT=1 resize2fs -f "$work/disk"
 	fi
 	root=$work/root
-	mount -o loop,discard "$work/disk" "$root"
-	# What apt downloads never touches the disk.
-	for scratch in var/cache/apt var/lib/apt/lists tmp run; do mount -t tmpfs tmpfs "$root/$scratch"; done
+	if [ -n "$keeps_deleted" ]; then
+		mount -o loop "$work/disk" "$root"
+	else
+		mount -o loop,discard "$work/disk" "$root"
+		# What apt downloads never touches the disk.
+		for scratch in var/cache/apt var/lib/apt/lists; do mount -t tmpfs tmpfs "$root/$scratch"; done
+	fi
+	for scratch in tmp run; do mount -t tmpfs tmpfs "$root/$scratch"; done
 	for borrowed in dev proc etc/resolv.conf etc/apt/apt.conf.d; do mount --rbind "/$borrowed" "$root/$borrowed"; done
 	printf '#!/bin/sh\nexit 101\n' >"$root/usr/sbin/policy-rc.d" && chmod +x "$root/usr/sbin/policy-rc.d"
 	cp "$here/$name.sh" "$root/workload"
@@ -46,7 +52,7 @@ else
 		apt-get -qq update
 		apt-get -qq --no-install-recommends install $packages >/dev/null
 		install'
-	fstrim "$root"
+	[ -n "$keeps_deleted" ] || fstrim "$root"
 	mount -o remount,ro "$root"
 	qemu-img create -q -f qcow2 -b "$work/disk" -F raw "$work/result"
 	qemu-img rebase -f qcow2 -b "$dir/base.img" -F raw "$work/result"
