@@ -52,7 +52,7 @@ func eachTuning(b *testing.B, run func(b *testing.B, archive Archive, pack func(
 				b.Fatal(err)
 			}
 			defer historyFile.Close()
-			archive := Archive{Common{HistoryBlocks: MaxHistoryBlocks}, historyFile}
+			archive := Archive{Common{HistoryBlocks: MaxHistoryBlocks, TakesXXH64: true}, historyFile}
 			tuning.SegmentSize = 1 << 20
 			b.SetBytes(benchSize)
 			b.ReportAllocs()

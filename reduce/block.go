@@ -105,6 +105,15 @@ type Common struct {
 	Library   Library
 	// Unpackers, if not nil, bounds the memory in which the decoder unpacks.
 	Unpackers *Unpackers
+	// TakesXXH64 tells the encoder that the decoder reads format 2 of segments, which releases up to 0.2.0 do not.
+	TakesXXH64 bool
+}
+
+func (c *Common) format() uint8 {
+	if c.TakesXXH64 {
+		return xxh64Format
+	}
+	return sha256Format
 }
 
 const (

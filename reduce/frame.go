@@ -10,10 +10,7 @@ import (
 	"handoff/reduce/internal/format"
 )
 
-const (
-	formatVersion = 1
-	maxTable      = format.MaxExtents * format.MaxExtentSize
-)
+const maxTable = format.MaxExtents * format.MaxExtentSize
 
 // A header opens each segment. Three parts follow it:
 //
@@ -48,11 +45,10 @@ func packFrame(c *codec.Compressor, mode Mode, dictionary, plain []byte) (*frame
 		mode = Mode{Delta: mode.Delta}
 		packed = plain
 	}
-	return &frame{header: header{Mode: mode, PlainSize: uint32(len(plain))}, packed: packed}, nil
+	return &frame{header: header{Version: sha256Format, Mode: mode, PlainSize: uint32(len(plain))}, packed: packed}, nil
 }
 
 func (f *frame) appendTo(buffer []byte) []byte {
-	f.Version = formatVersion
 	f.RefsSize = uint32(len(f.dictionaryRefs))
 	f.PackedSize = uint32(len(f.packed))
 	f.StoredSize = uint32(len(f.stored))
@@ -70,8 +66,9 @@ func readFrame(r io.Reader, buffer *[]byte) (*frame, error) {
 	if err := binary.Read(r, binary.BigEndian, &f.header); err != nil {
 		return nil, err
 	}
-	if f.Version != formatVersion {
-		return nil, fmt.Errorf("segment has format %d; this release reads format %d", f.Version, formatVersion)
+	if f.Version != sha256Format && f.Version != xxh64Format {
+		return nil, fmt.Errorf("segment has format %d; this release reads formats %d and %d",
+			f.Version, sha256Format, xxh64Format)
 	}
 	packedFits := f.PlainSize <= format.MaxDictionary && max(f.TableSize, f.PackedSize) <= f.PlainSize
 	if !packedFits || f.RefsSize > maxTable || f.StoredSize > format.MaxContent || !f.Mode.known() {

@@ -135,6 +135,7 @@ type trip struct {
 	// skipsHistory, skipsBases and decoders are as in Tuning.
 	skipsHistory, skipsBases bool
 	decoders                 int
+	takesXXH64               bool
 	// historyFile is the decoder's. The encoder's is in memory too, unless one is given.
 	historyFile     memoryFile
 	encodersHistory Spill
@@ -142,7 +143,7 @@ type trip struct {
 
 // run sends what write writes through an encoder and a decoder.
 func (tr *trip) run(write func(Sink) error) (*transcript, Stats, error) {
-	common := Common{HistoryBlocks: tr.history}
+	common := Common{HistoryBlocks: tr.history, TakesXXH64: tr.takesXXH64}
 	if common.HistoryBlocks == 0 {
 		common.HistoryBlocks = MaxHistoryBlocks
 	}

@@ -64,6 +64,7 @@ func TestAnyWritesRoundTrip(t *testing.T) {
 		}
 		tr.skipsHistory = rapid.IntRange(0, 3).Draw(t, "fast link") == 0
 		tr.skipsBases = rapid.Bool().Draw(t, "skips bases")
+		tr.takesXXH64 = rapid.Bool().Draw(t, "format 2")
 		tr.damage = rapid.SliceOfN(rapid.IntRange(0, 8*BlockSize-1), 0, 3).Draw(t, "damage")
 		if rapid.Bool().Draw(t, "lookups") {
 			kind := Holder(rapid.IntRange(0, lookup.SourceKinds-1).Draw(t, "kind of dedup source"))
@@ -197,10 +198,11 @@ func decodeBytes(stream []byte, sink Sink) error {
 	return Decode(wire, common, &memoryFile{}, sink)
 }
 
-func sampleSegment(t testing.TB, mode Mode) []byte {
+func sampleSegment(t testing.TB, mode Mode, takesXXH64 bool) []byte {
 	changed := blocktest.Noise(0)
 	changed[9]++
 	common := Common{Bases: []Base{newMemoryBase(blocktest.Noise(0))}, Origins: map[Space]int{0: 0}, HistoryBlocks: 4}
+	common.TakesXXH64 = takesXXH64
 	tuning := Tuning{Mode: mode, SegmentSize: testSegment}
 	e := NewEncoder(context.Background(), Wire{}, common, &memoryFile{}, NewCores(1), tuning)
 	content := slices.Concat(changed, blocktest.Noise(1), blocktest.Noise(1), blocktest.Noise(0))
@@ -215,7 +217,25 @@ func sampleSegment(t testing.TB, mode Mode) []byte {
 }
 
 func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
-	stream := sampleSegment(t, Mode{})
+	for _, takesXXH64 := range []bool{false, true} {
+		expectDamageToBeFound(t, sampleSegment(t, Mode{}, takesXXH64))
+	}
+}
+
+func TestBytesWithoutADigestAreCheckedInBothFormats(t *testing.T) {
+	for version, takesXXH64 := range map[uint8]bool{1: false, 2: true} {
+		stream := sampleSegment(t, Mode{}, takesXXH64)
+		if stream[0] != version {
+			t.Errorf("a segment has format %d, and not %d", stream[0], version)
+		}
+		stream[bytes.LastIndex(stream, []byte("abc"))]++
+		if err := decodeBytes(stream, &transcript{}); err == nil || !strings.Contains(err.Error(), "its digest") {
+			t.Errorf("a changed opaque byte in format %d gives %v", version, err)
+		}
+	}
+}
+
+func expectDamageToBeFound(t *testing.T, stream []byte) {
 	var want transcript
 	if err := decodeBytes(stream, &want); err != nil {
 		t.Fatal(err)
@@ -237,7 +257,7 @@ func TestDamagedSegmentNeverReachesTheSink(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	for _, mode := range Modes() {
 		if mode.Level <= 1 {
-			f.Add(sampleSegment(f, mode))
+			f.Add(sampleSegment(f, mode, mode.Level == 0))
 		}
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {

@@ -1,7 +1,6 @@
 package reduce
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"slices"
 	"time"
@@ -216,17 +215,16 @@ func fill(p piece, mode Mode, literals, stored *format.Reader) error {
 }
 
 func (s *incomingSegment) sum() Digest {
-	hash := sha256.New()
-	hash.Write(s.table)
+	hash := newSegmentHash(s.Version, s.table)
 	for _, p := range s.pieces {
 		if !p.IsWhole() {
-			hash.Write(p.data)
+			hash.addBytes(p.data)
 		}
 		for i := range p.digests {
-			hash.Write(p.digests[i][:])
+			hash.addDigests(p.digests[i][:])
 		}
 	}
-	return Digest(hash.Sum(nil))
+	return hash.sum()
 }
 
 // join verifies the segment, and then lets later ones use its blocks.

@@ -2,7 +2,6 @@ package reduce
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"encoding/binary"
 	"slices"
 	"sync"
@@ -69,17 +68,16 @@ func (s *segment) cover(isLiteral bool, from, length int) {
 }
 
 // digest takes the literals as they were before any deltas.
-func (s *segment) digest(table, literals []byte) Digest {
-	hash := sha256.New()
-	hash.Write(table)
+func (s *segment) digest(version uint8, table, literals []byte) Digest {
+	hash := newSegmentHash(version, table)
 	for _, part := range s.covered {
 		if part.isLiteral {
-			hash.Write(literals[part.from:part.to])
+			hash.addBytes(literals[part.from:part.to])
 		} else {
-			hash.Write(s.digests[part.from:part.to])
+			hash.addDigests(s.digests[part.from:part.to])
 		}
 	}
-	return Digest(hash.Sum(nil))
+	return hash.sum()
 }
 
 type block [BlockSize]byte
@@ -267,12 +265,13 @@ func (e *Encoder) build(c *codec.Compressor, s *segment) (encoded []byte, cost M
 	table := format.EncodeTable(s.extents)
 	c.Plain = append(c.Plain[:0], table...)
 	c.Plain = append(c.Plain, s.literals...)
-	digest := s.digest(table, literals)
+	digest := s.digest(e.common.format(), table, literals)
 	spareLiterals.put(literals)
 	f, err := packFrame(c, s.mode, c.Dictionary, c.Plain)
 	if err != nil {
 		return nil, cost, err
 	}
+	f.Version = e.common.format()
 	f.TableSize = uint32(len(table))
 	f.Digest = digest
 	f.dictionaryRefs = format.EncodeTable(dictionaryExtents)

@@ -86,6 +86,7 @@ func NewSender(
 		Questions:     lookups,
 		Sending:       s.sample.add,
 		Confirmed:     s.meter.Confirm,
+		TakesXXH64:    client.Extensions.Has(protocol.XXH64),
 	}
 	policy := PolicyFor(settings, client, agreed)
 	policy.Distant = client.RoundTrip > localRoundTrip

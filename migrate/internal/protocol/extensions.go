@@ -44,6 +44,8 @@ const (
 	WholeDefinitions Extension = "whole-definitions"
 	// Replicas means that the peer keeps them.
 	Replicas Extension = "replicas"
+	// XXH64 means that the destination reads segments in format 2.
+	XXH64 Extension = "xxh64"
 )
 
 // Extensions is a set of them. Nil is that of 0.1.0.
@@ -51,7 +53,7 @@ type Extensions []Extension
 
 var ownExtensions = Extensions{
 	SharingEvidence, AllFlags, AnyDisk, Lookups, TPAQ, Renaming, Autostart, Tethering, WholeGuests, Locating,
-	AnyFile, ImageHistory, WholeDefinitions, Replicas,
+	AnyFile, ImageHistory, WholeDefinitions, Replicas, XXH64,
 }
 
 // Agree returns those of a peer's extensions that this release has too.
