@@ -17,9 +17,9 @@ END
 install -D /dev/stdin "$root/etc/rc.local" <<'END'
 #!/bin/sh
 until [ -e /dev/vport*p1 ]; do :; done
-exec <>"$(echo /dev/vport*p1)" >&0 2>&1
+exec 3<>"$(echo /dev/vport*p1)"
 # A write to the channel waits for a client, and SQLite ends when that has gone.
-while echo; do sqlite3 -batch -init /dev/null -cmd 'PRAGMA synchronous = FULL' /ledger.db; done &
+while echo; do sqlite3 -batch -init /dev/null -cmd 'PRAGMA synchronous = FULL' /ledger.db; done <&3 >&3 2>&1 &
 END
 rm -f "$1.new"
 mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 -d "$root" "$1.new" 128M
