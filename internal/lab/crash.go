@@ -3,8 +3,12 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // Crash kills a domain's QEMU, the daemon and libvirtd at once, and takes away what they had in /run. The page cache
@@ -30,8 +34,21 @@ func (h *Host) Crash(domain string) error {
 	if err != nil {
 		return err
 	}
-	_, err = h.Run("rm", "-r", "/run/handoff", "/run/libvirt/qemu")
-	return err
+	if _, err := h.Run("rm", "-r", "/run/handoff", "/run/libvirt/qemu"); err != nil {
+		return err
+	}
+	return errors.Join(h.outdateLabels("/var/lib/libvirt"), h.outdateLabels("/var/log/libvirt"))
+}
+
+// outdateLabels makes libvirt's notes of the files that it has given to a QEMU seem to be from an earlier boot.
+func (h *Host) outdateLabels(dir string) error {
+	const bootTime = "trusted.libvirt.security.timestamp_dac"
+	return filepath.WalkDir(h.Path(dir), func(path string, _ fs.DirEntry, err error) error {
+		if err == nil {
+			_ = unix.Lsetxattr(path, bootTime, []byte("1"), unix.XATTR_REPLACE) // Most files have no such note.
+		}
+		return err
+	})
 }
 
 // Boot brings a host back after Crash.
