@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/ownership"
+	"handoff/internal/virt/domxml"
 	"handoff/migrate/internal/replica/oldcopy"
 	"handoff/migrate/internal/replica/promotion"
 	"handoff/migrate/internal/replica/readiness"
@@ -112,7 +114,7 @@ func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) 
 	case isOldCopy:
 		return "", errOldCopy
 	case change.Discards:
-		return "", kept.Discard(ctx, change.Key)
+		return "", h.discardReplica(ctx, change.Key)
 	case change.Keep != nil:
 		return "", kept.SetKeep(ctx, change.Key, *change.Keep)
 	case !change.TestsAt.IsZero():
@@ -123,6 +125,18 @@ func (h *Host) ChangeReplica(ctx context.Context, change control.ReplicaChange) 
 		return "", errors.New("the change is from a later release of Handoff")
 	}
 	return h.removeReplica(ctx, change.Key)
+}
+
+// discardReplica takes no replica from under a promotion, which has the guest's lock while it asks the owner.
+func (h *Host) discardReplica(ctx context.Context, key string) error {
+	if domxml.IsUUID(key) {
+		lock, err := h.local.Guests().Lock(ctx, key, ownership.LockTimeout)
+		if err != nil {
+			return fmt.Errorf("nothing is deleted, since %w", err)
+		}
+		defer lock.Release()
+	}
+	return store.NewService(h.local).Discard(ctx, key)
 }
 
 // removeReplica also takes one that has yet to turn round.

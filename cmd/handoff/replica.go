@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -37,7 +38,7 @@ func findReplica(status control.Status, key string, direction control.Direction)
 		return control.Replica{}, fmt.Errorf("several guests named %q have a replica here; "+
 			"give the UUID that `handoff replica list --json` shows", key)
 	case direction == control.Incoming && len(keptOf(status, key)) > 0:
-		return control.Replica{}, fmt.Errorf("this host has only what is kept of %q from before a promotion; "+
+		return control.Replica{}, fmt.Errorf("this host has no replica of %q, but what is kept from before a promotion; "+
 			"name that by its ID: %s", key, strings.Join(keptOf(status, key), ", "))
 	case len(named) > 0:
 		return control.Replica{}, fmt.Errorf("%s; run this command on %s", roleOf(named[0]), named[0].Peer)
@@ -152,10 +153,8 @@ func replicaDiscardCommand() *cobra.Command {
 					"last copy; run `handoff replica remove` there first, or add --force", replica.Peer)
 			}
 			_, err = changeReplica(cmd, replica.Key(), control.Incoming, control.ReplicaChange{Discards: true})
-			if err == nil && replica.IsOldCopy {
-				row(cmd.OutOrStdout(), fmt.Sprintf("The old copy of %q is deleted.", replica.Domain))
-			} else if err == nil {
-				row(cmd.OutOrStdout(), fmt.Sprintf("The replica of %q is deleted.", replica.Domain))
+			if err == nil {
+				row(cmd.OutOrStdout(), describeDiscarded(replica))
 			}
 			return err
 		},
@@ -191,11 +190,24 @@ func replicaListCommand() *cobra.Command {
 	}, printReplicas)
 }
 
+func describeDiscarded(replica control.Replica) string {
+	switch {
+	case replica.IsOldCopy:
+		return fmt.Sprintf("The old copy of %q is deleted.", replica.Domain)
+	case replica.ID != "":
+		return fmt.Sprintf("The points of %q that were kept as %s are deleted.", replica.Domain, replica.ID)
+	}
+	return fmt.Sprintf("The replica of %q is deleted.", replica.Domain)
+}
+
 func printReplicas(w io.Writer, replicas []control.Replica) {
 	if len(replicas) == 0 {
 		row(w, "This host has no replica.")
 		return
 	}
+	slices.SortStableFunc(replicas, func(a, b control.Replica) int {
+		return cmp.Or(cmp.Compare(a.Domain, b.Domain), cmp.Compare(a.ID, b.ID))
+	})
 	row(w, "REPLICA OF", "PEER", "STATE", "NEWEST POINT", "EVERY", "LEFT", "POINTS")
 	for _, r := range replicas {
 		age, every, left, points := "-", span(r.EverySeconds), "-", "-"

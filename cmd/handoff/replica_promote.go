@@ -109,6 +109,8 @@ func replicasOfPeer(status control.Status, args []string) (all []control.Replica
 		peer := args[0]
 		all = slices.DeleteFunc(all, func(r control.Replica) bool { return r.Peer != peer })
 		args = args[1:]
+	} else if len(args) > 0 && !slices.ContainsFunc(all, func(r control.Replica) bool { return r.IsNamed(args[0]) }) {
+		return nil, nil, fmt.Errorf("%q is neither a peer nor a guest with a replica here; see `handoff replica list`", args[0])
 	} else if len(peers) > 1 {
 		return nil, nil, fmt.Errorf("%w: say which peer is lost: %s", errUsage, strings.Join(peers, " or "))
 	}
@@ -145,7 +147,7 @@ func promote(cmd *cobra.Command, args []string, flags promoteFlags) error {
 		run.promote(replica)
 	}
 	if len(run.failed) > 0 {
-		return fmt.Errorf("not running here: %s", namesOf(run.failed))
+		return fmt.Errorf("this command has not started %s", namesOf(run.failed))
 	}
 	return nil
 }
@@ -222,6 +224,9 @@ func (p *promoteRun) check(replica control.Replica) (isAllowed bool) {
 	}
 	row(out, fmt.Sprintf("The point of domain %q is %s old: it lacks what the guest has written since %s.",
 		result.Domain, span(time.Since(result.Confirmed).Seconds()), localTime(result.Confirmed)))
+	if made := localTime(result.Point); made != localTime(result.Confirmed) {
+		row(out, fmt.Sprintf("It was made at %s, and later rounds found no change.", made))
+	}
 	return true
 }
 

@@ -15,7 +15,7 @@ import (
 )
 
 // ErrLocked means that something else holds a guest's lock.
-var ErrLocked = errors.New("another move or migration has this guest; `handoff status` shows it")
+var ErrLocked = errors.New("another move, migration or promotion has this guest; `handoff status` shows it")
 
 // All locks are on one empty file, so that none needs room or has to be removed. Each guest has these bytes of it.
 const (

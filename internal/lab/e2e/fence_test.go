@@ -8,7 +8,8 @@ import (
 	"handoff/internal/lab"
 )
 
-// runTwice promotes g on B while the link is down, has each copy write, and returns their disks.
+// runTwice promotes g on B while the link is down, has each copy write, and returns their disks. A choice that is
+// refused meanwhile must not decide which of them is paused.
 func (s *site) runTwice() (onA, onB map[string]string) {
 	s.t.Helper()
 	s.startWithTwoDisks(false)
@@ -20,6 +21,7 @@ func (s *site) runTwice() (onA, onB map[string]string) {
 	s.writeOn(s.B, 0, "write -P 2 1M 64k")
 	s.awaitOwnImages(s.B)
 	onA, onB = s.disksOn(s.A), s.disksOn(s.B)
+	s.replicaFails(s.A, "nothing is chosen", "resolve", "g", "--keep", "here")
 	s.expectStates("running", "running")
 	s.Link.SetDown(false)
 	s.expectStates("paused", "running")
@@ -60,10 +62,6 @@ func TestTheOldCopyIsFencedUntilAnOperatorChooses(t *testing.T) {
 	test("the old copy", func(s *site) {
 		s.noteEvents()
 		onA, onB := s.runTwice()
-		s.Link.SetDown(true)
-		s.replicaFails(s.A, "--force", "resolve", "g", "--keep", "here")
-		s.expectStates("paused", "running")
-		s.Link.SetDown(false)
 		s.replica(s.A, "resolve", "g", "--keep", "a")
 		if onA, onB := s.state(s.A, "g"), s.state(s.B, "g"); onA != "running" || onB == "running" {
 			s.t.Fatalf("the copies are %s and %s", onA, onB)

@@ -85,19 +85,24 @@ func (d *replicatedDatabase) crashOwner(random *rand.Rand) (moment string) {
 		delay := time.Duration(random.Float64() * float64(d.roundTook))
 		moment = fmt.Sprintf("%d ms into a round, after one of %d ms", delay.Milliseconds(), d.roundTook.Milliseconds())
 		time.AfterFunc(delay, func() { crashed <- crash() })
-	} else {
-		steps := []fault.Point{fault.BackupBegun, fault.Spooled, fault.Kept, fault.Synced, fault.Recorded, fault.Merged}
-		step := steps[random.IntN(len(steps))]
-		moment = "at the step " + string(step)
-		disarm := d.trap(step, func() error {
-			crashed <- crash()
-			return nil
-		})
-		defer disarm()
+		_ = d.round() // It fails, unless it has beaten the crash.
+		d.must(d.outcome(crashed))
+		return moment
 	}
-	_ = d.round() // It fails, unless it has beaten the crash.
+
+	steps := []fault.Point{fault.BackupBegun, fault.Spooled, fault.Kept, fault.Synced, fault.Recorded, fault.Merged}
+	step := steps[random.IntN(len(steps))]
+	disarm := d.trap(step, func() error {
+		crashed <- crash()
+		return nil
+	})
+	defer disarm()
+	const mostRounds = 3
+	for rounds := 1; d.round() == nil && len(crashed) == 0 && rounds < mostRounds; rounds++ {
+		d.t.Logf("a round has not come to the step %s, at transaction %d", step, d.ledger.AcknowledgedBefore(time.Now()))
+	}
 	d.must(d.outcome(crashed))
-	return moment
+	return "at the step " + string(step)
 }
 
 // promote has the old host boot while the guest does.

@@ -23,6 +23,11 @@ import (
 // The host whose copy is chosen begins a generation that outranks both. Every step can be repeated, and none lets a
 // paused copy run before the other is paused.
 
+var (
+	errNoPeer    = errors.New("the host with the other copy is no peer of this one")
+	errOvertaken = errors.New("the guest has been moved, promoted or chosen elsewhere meanwhile")
+)
+
 // Resolve carries out an operator's choice, on whichever of the two hosts it is made.
 func Resolve(ctx context.Context, host *local.Host, uuid string, choice control.Choice) (warning string, err error) {
 	if choice.Peer == "" {
@@ -64,7 +69,7 @@ func giveUp(ctx context.Context, host *local.Host, peer string, chosen protocol.
 		return err
 	}
 	if len(newer) > 0 || host.Journal().IsArriving(chosen.UUID) {
-		return errors.New("the guest has been moved or promoted meanwhile; repeat the command")
+		return errOvertaken
 	}
 	if _, err := fences.Enforce(ctx, chosen.UUID); err != nil {
 		return err
@@ -117,12 +122,24 @@ func (k *keeper) check(ctx context.Context, uuid string) (err error) {
 	if k.guest, err = k.host.Guests().Load(uuid); err != nil {
 		return err
 	}
+	silence := errNoPeer
 	if k.other = cmp.Or(k.other, k.findOther()); k.other != "" {
-		_ = fence.New(k.host).Ask(ctx, k.other) // Its silence shows when it is told to give up its copy.
+		silence = fence.New(k.host).Ask(ctx, k.other)
 	}
 	if k.guest, err = k.host.Guests().Load(uuid); err != nil {
 		return err
 	}
+	if err := k.checkCopy(ctx); err != nil {
+		return err
+	}
+	if silence != nil && !k.isForced {
+		return fmt.Errorf("nothing is chosen, since the other copy cannot be paused (%w). If it does not run, add --force",
+			silence)
+	}
+	return nil
+}
+
+func (k *keeper) checkCopy(ctx context.Context) error {
 	switch {
 	case k.guest.Generation == nil || k.guest.Departure != nil:
 		return errors.New("the chosen host has no copy of the guest that could run; " +
@@ -132,7 +149,7 @@ func (k *keeper) check(ctx context.Context, uuid string) (err error) {
 	case k.guest.IsSetAside():
 		return nil
 	}
-	return virt.WithDomain(ctx, uuid, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
+	return virt.WithDomain(ctx, k.guest.UUID, func(_ *virt.Conn, domain *virt.Domain, _ virt.State) error {
 		if domain == nil {
 			return errors.New("the guest is not defined on the chosen host")
 		}
@@ -198,12 +215,17 @@ func (k *keeper) commit(chosen ownership.Generation) error {
 }
 
 func (k *keeper) pauseOther(ctx context.Context, chosen ownership.Generation) error {
-	err := errors.New("the host with the other copy is no peer of this one")
+	err := errNoPeer
 	if k.other != "" {
 		_, err = callResolve(ctx, k.host, k.other, protocol.ResolveRequest{UUID: k.guest.UUID, Chosen: &chosen})
 	}
 	switch {
 	case err == nil:
+	case !k.isForced && strings.Contains(err.Error(), errOvertaken.Error()):
+		return fmt.Errorf("%w, and that stands; see `handoff replica list` before you choose again", errOvertaken)
+	case !k.isForced && !k.guest.IsFenced():
+		return fmt.Errorf("the choice is recorded, and the other copy is paused once its host hears of it. "+
+			"That is not known to have happened (%w); repeat the command", err)
 	case !k.isForced:
 		return fmt.Errorf("the other copy is not known to be paused (%w). If it does not run, add --force", err)
 	default:
