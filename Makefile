@@ -29,7 +29,7 @@ OLD_DEB = $(CACHE)/handoff-$(OLD_RELEASE).deb
 UNITS = $$(go list ./... | grep -v -e '/internal/lab$$' -e /internal/lab/e2e \
 	-e /internal/lab/guest -e /internal/lab/machine)
 # These start no goroutine, and the race detector would make them take minutes.
-SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAnySchedule|$(SAMPLING)
+SEQUENTIAL = TestLevelsDiffer|TestTPAQBeatsLZMA|TestSteadyLink|TestOneCopyUnderAny|TestOneCopyOnce|$(SAMPLING)
 SAMPLING = TestASampleC|TestTheTimeLeft|TestADiskThatCannotBeSampled|TestWhatIsReadAhead
 # units-with PATTERN lists the packages that have such a test, since linking all the others takes minutes.
 units-with = $$(grep -rlE --include='*_test.go' '^func ($(1))' . | xargs dirname | sort -u)

@@ -196,6 +196,8 @@ func describeDiscarded(replica control.Replica) string {
 		return fmt.Sprintf("The old copy of %q is deleted.", replica.Domain)
 	case replica.ID != "":
 		return fmt.Sprintf("The points of %q that were kept as %s are deleted.", replica.Domain, replica.ID)
+	case replica.GetsRounds():
+		return fmt.Sprintf("The replica of %q is deleted. %s finds that out in its next round.", replica.Domain, replica.Peer)
 	}
 	return fmt.Sprintf("The replica of %q is deleted.", replica.Domain)
 }

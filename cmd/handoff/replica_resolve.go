@@ -51,7 +51,9 @@ func resolveCopies(cmd *cobra.Command, key, host string, isForced bool) error {
 		return err
 	}
 	warning, err := daemonClient().ChangeReplica(control.ReplicaChange{Key: uuid, Resolves: &choice})
-	if err != nil {
+	if errors.Is(err, control.ErrNoAnswer) {
+		return fmt.Errorf("domain %q: %w; the choice may have taken effect, so repeat it once the daemon runs", key, err)
+	} else if err != nil {
 		return fmt.Errorf("domain %q: %w", key, err)
 	}
 	if warning != "" {

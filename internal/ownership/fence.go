@@ -69,7 +69,7 @@ func (r GuestRecord) CheckFence() error {
 	holder := r.Latest.Holder.Name
 	reason := fmt.Sprintf("%s has had a later one since %s", holder, r.Latest.Began.Local().Format(time.DateTime))
 	if r.IsPromotedElsewhere() {
-		reason = fmt.Sprintf("it was promoted at %s, and is on %s", r.Latest.Promoted.Local().Format(time.DateTime), holder)
+		reason = fmt.Sprintf("it was promoted or chosen at %s, and is on %s", r.Latest.Promoted.Local().Format(time.DateTime), holder)
 	}
 	if r.Departure != nil {
 		return fmt.Errorf("%w: %s; remove the definition that it left here with `virsh undefine`", ErrFenced, reason)

@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/dustin/go-humanize"
 
 	"handoff/internal/control"
 	"handoff/internal/ownership"
@@ -18,6 +21,7 @@ import (
 	"handoff/migrate/internal/protocol"
 	"handoff/migrate/internal/replica/readiness"
 	"handoff/migrate/internal/replica/store"
+	"handoff/storage"
 )
 
 // silenceHolds is long enough for an operator to read the question, and for the guests of one command.
@@ -140,6 +144,7 @@ func (a *attempt) checkGuest(ctx context.Context) error {
 	if a.point.Suspicion != "" {
 		a.result.Warnings = append(a.result.Warnings, a.point.Suspicion)
 	}
+	a.warnOfLittleRoom()
 	refusals := plan.Obstacles(a.found.Refusals)
 	refusals.Add(a.checkDisks()...)
 	refusals.Add(a.checkStatePaths())
@@ -148,6 +153,15 @@ func (a *attempt) checkGuest(ctx context.Context) error {
 		return fmt.Errorf("%w\nTo mend its definition with `virsh edit` first, add --no-start", refusals)
 	}
 	return refusals.Err()
+}
+
+// warnOfLittleRoom refuses nothing, since a guest that writes little is better than none.
+func (a *attempt) warnOfLittleRoom() {
+	const little = 256 << 20
+	if free, _, err := storage.FreeSpace(a.point.Directory); err == nil && free < little {
+		a.result.Warnings = append(a.result.Warnings, fmt.Sprintf("%s has only %s free, and the guest's writes go there",
+			filepath.Dir(a.point.Directory), humanize.Bytes(uint64(free))))
+	}
 }
 
 func (a *attempt) checkName(conn *virt.Conn) error {

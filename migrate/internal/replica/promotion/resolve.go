@@ -97,7 +97,7 @@ type keeper struct {
 	// other is the name of the host with the other copy.
 	other    string
 	isForced bool
-	warning  string
+	warnings []string
 }
 
 // keep takes "" for the other host unless that has asked.
@@ -111,8 +111,11 @@ func keep(ctx context.Context, host *local.Host, uuid, other string, isForced bo
 	if err := k.check(ctx, uuid); err != nil {
 		return "", err
 	}
+	if k.guest.IsSetAside() {
+		k.warnings = append(k.warnings, "the chosen copy had been set aside, and lacks what the other has written")
+	}
 	err = k.run(ctx)
-	return k.warning, err
+	return strings.Join(k.warnings, "; "), err
 }
 
 func (k *keeper) check(ctx context.Context, uuid string) (err error) {
@@ -229,7 +232,7 @@ func (k *keeper) pauseOther(ctx context.Context, chosen ownership.Generation) er
 	case !k.isForced:
 		return fmt.Errorf("the other copy is not known to be paused (%w). If it does not run, add --force", err)
 	default:
-		k.warning = fmt.Sprintf("the other copy is not known to be paused (%v)", err)
+		k.warnings = append(k.warnings, fmt.Sprintf("the other copy is not known to be paused (%v)", err))
 	}
 	return nil
 }
@@ -285,7 +288,7 @@ func (k *keeper) putBack(fence ownership.Fence, domain *virt.Domain, state virt.
 	case state == virt.Off && (fence.WasRunning || fence.HadAutostart):
 		return domain.Start()
 	case state == virt.Off:
-		k.warning = strings.TrimPrefix(k.warning+"; the chosen copy is shut off, so start it with `virsh start`", "; ")
+		k.warnings = append(k.warnings, "the chosen copy is shut off, so start it with `virsh start`")
 	case state != virt.Running && fence.WasRunning:
 		return domain.Resume()
 	}
