@@ -157,6 +157,12 @@ func measureEmptyDisks(b *bench, table *sizeTable) {
 			move(size+", preallocated", viaHandoff(g, b.B, copyAll...))
 
 			create(size, "metadata")
+			b.sh(b.A, `virsh define "$1"; virsh start guest`, g.XML)
+			byCommand := b.timeWork(func() { b.sh(b.A, `handoff move guest b`) })
+			table.add("a nearly empty qcow2 of "+size+", preallocated, by handoff move", byCommand.withoutCPU())
+			b.removeGuest()
+
+			create(size, "metadata")
 			b.sh(b.A, `virsh define "$1"; handoff track guest; virsh start guest`, g.XML)
 			move(size+", preallocated and tracked", viaHandoff(g, b.B, tunnelled...))
 			for _, h := range b.Hosts() {

@@ -472,6 +472,27 @@ func TestAFailedMoveKeepsWhatItHasDelivered(t *testing.T) {
 	}
 }
 
+func TestADiskThatIsMostlyHolesIsNotMirrored(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.sh(s.A, `qemu-img create -q -f qcow2 -o preallocation=metadata "$1" 20G; qemu-io -c 'write -P 7 19G 1M' "$1"`, replicatedQCOW2)
+	spec := smallSpec("g", lab.Disk{Path: replicatedQCOW2, Format: "qcow2"})
+	spec.Workload.DiskRate = 0
+	g := s.start(s.A, spec, false)
+	s.writeOn(s.A, 0, "write -P 8 10G 64k")
+	s.moveByReplica(s.A)
+	s.must(g.Verify(s.B))
+	s.awaitOwnImages(s.B)
+	s.sh(s.B, `qemu-io -U -r -c 'read -P 7 19G 1M' -c 'read -P 8 10G 64k' -c 'read -P 0 15G 1M' "$1"`, replicatedQCOW2)
+	if left := slices.Concat(s.status(s.A).Replicas, s.status(s.B).Replicas); len(left) > 0 {
+		t.Errorf("the move has left %+v", left)
+	}
+	// The guest has never had a replica, so nothing may fence it.
+	for _, h := range s.Hosts() {
+		s.sh(h, `! grep -r generation /var/lib/handoff/guests`)
+	}
+}
+
 func TestWhatAFailedMoveHasKeptGivesWayAndExpires(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})

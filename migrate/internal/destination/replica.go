@@ -32,6 +32,8 @@ func (s *session) answerReplica(request *protocol.ReplicaRequest) (protocol.Repl
 		return s.asSource(request, request.Add.Name, s.addReplica)
 	case request.Stop != nil:
 		return protocol.Reply{}, replicas.Stop(ctx, s.link.peer, request.UUID, *request.Stop)
+	case request.Begin != nil && request.Begin.IsPartial && request.Generation == nil:
+		return s.beginRound(request)
 	case request.Begin != nil:
 		return s.asSource(request, request.Begin.Name, s.beginRound)
 	}

@@ -35,7 +35,7 @@ func (j *job) awaitReplica() error {
 
 // catchUp sends what the replica lacks, before anything is changed. That can take days, so it checks again afterwards.
 func (j *job) catchUp() error {
-	if !j.choice.IsByReplica {
+	if !j.choice.IsByReplica && !j.choice.BeginsWithRound {
 		return nil
 	}
 	rounds := round.NewMove(j.ctx, j.host, j.choice.Replica, j.Peer)
@@ -47,7 +47,11 @@ func (j *job) catchUp() error {
 	if last.Receipt != nil && last.State == control.JobWaiting && last.Problem == "" && rounds.HasFewChanges() {
 		return nil
 	}
-	if err := rounds.CatchUp(); err != nil {
+	err := rounds.CatchUp()
+	if err != nil && j.choice.BeginsWithRound && j.ctx.Err() == nil {
+		j.host.Log.WithError(err).Warn("a round has failed, so the guest's disks are mirrored")
+		return nil
+	} else if err != nil {
 		return err
 	}
 	return j.choose()

@@ -20,8 +20,10 @@ type Choice struct {
 	// Point is nil unless the way is by the replica. Replica is then the job that keeps that, or stands for one.
 	Point   *local.Point
 	Replica control.Job
+	// BeginsWithRound means that the disks are to be sent to a new partial replica, so that the guest can move by that.
+	BeginsWithRound bool
 
-	hasPartial bool
+	hasPartial, hasManyHoles bool
 }
 
 // Choose is the answer of both `handoff check` and `handoff move`. It returns the first way that meets no
@@ -60,10 +62,15 @@ func uuidOf(ctx context.Context, name string) (uuid string, err error) {
 // chooseWithoutReplica goes on from what a failed move has delivered, if it can.
 func chooseWithoutReplica(ctx context.Context, host *local.Host, peer, uuid string) (Choice, error) {
 	whole, err := chooseWhole(ctx, host, peer, uuid)
+	job := control.Job{JobOrder: control.JobOrder{UUID: uuid}}
+	if whole.hasManyHoles && !whole.hasPartial {
+		_, refusal := round.MovableDisks(ctx, job)
+		whole.BeginsWithRound, whole.Replica = refusal == nil, job
+	}
 	if err != nil || !whole.hasPartial {
 		return whole, err
 	}
-	byReplica, err := chooseReplica(ctx, host, peer, control.Job{JobOrder: control.JobOrder{UUID: uuid}})
+	byReplica, err := chooseReplica(ctx, host, peer, job)
 	if err != nil || byReplica.IsByReplica {
 		return byReplica, err
 	}

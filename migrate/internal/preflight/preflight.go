@@ -50,7 +50,7 @@ func firstUnobstructed(
 		negotiation := &negotiate.Negotiation{
 			Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped, Point: choice.Point,
 		}
-		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
+		choice.Check, choice.hasManyHoles, err = try(ctx, negotiation, peer, choice.Way)
 		choice.hasPartial = negotiation.HasPartial
 		if err != nil || len(choice.Obstacles) == 0 {
 			break
@@ -60,28 +60,30 @@ func firstUnobstructed(
 }
 
 // try checks one way. It has a session of its own, since a peer's refusal may end it.
-func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control.Way) (check control.Check, err error) {
+func try(
+	ctx context.Context, n *negotiate.Negotiation, peer string, way control.Way,
+) (check control.Check, hasManyHoles bool, err error) {
 	check = control.Check{Domain: n.Domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
 	if err := checkIdle(ctx, n); err != nil {
 		check.Obstacles = []string{err.Error()}
-		return check, nil // This is an obstacle, and no failure of the check.
+		return check, false, nil // This is an obstacle, and no failure of the check.
 	}
 	n.Client, err = protocol.Dial(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
-		return check, err
+		return check, false, err
 	}
 	defer n.Client.Close()
 	if _, err := n.Client.Greet(ctx); err != nil {
-		return check, err
+		return check, false, err
 	}
-	err = askPeer(ctx, n, way)
+	hasManyHoles, err = askPeer(ctx, n, way)
 	check.Warnings = append(check.Warnings, n.Warnings...)
 	if obstacles, isRefusal := errors.AsType[plan.Obstacles](err); isRefusal {
 		check.Obstacles, err = obstacles, nil
 	} else if _, isPeers := errors.AsType[*rpc.Error](err); isPeers {
 		check.Obstacles, err = []string{err.Error()}, nil
 	}
-	return check, err
+	return check, hasManyHoles, err
 }
 
 func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
@@ -127,11 +129,12 @@ func FlagsOf(way control.Way) rpc.Flags {
 	return flags
 }
 
-func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (err error) {
+// askPeer also reports whether the disks are mostly holes, which a round to that peer would skip.
+func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (hasManyHoles bool, err error) {
 	n.Obstacles.Add(n.Host.Journal().CheckRoom())
 	if way.WithRecords {
 		if n.Records, err = n.Domain.Records(); err != nil {
-			return err
+			return false, err
 		}
 	}
 	if n.IsStopped {
@@ -140,15 +143,15 @@ func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (er
 		err = beginLive(ctx, n, FlagsOf(way))
 	}
 	if err != nil {
-		return err
+		return false, err
 	}
 	arguments, err := protocol.ArgumentsForPeer(n.Migration, n.Client.Extensions)
 	if err != nil {
-		return err
+		return false, err
 	}
 	request := &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true, IsStopped: n.IsStopped}
-	_, err = n.Run(ctx, request)
-	return err
+	plans, err := n.Run(ctx, request)
+	return err == nil && n.Client.Extensions.Has(protocol.Replicas) && isMostlyHoles(request.Disks, plans), err
 }
 
 // beginLive takes libvirt's part in a live migration, as far as its Prepare.

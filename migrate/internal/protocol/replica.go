@@ -93,6 +93,9 @@ type RoundBegin struct {
 	Disks []ReplicaDisk `json:"disks"`
 	// Options are absent from the rounds of a move, which has turned autostart off.
 	Options *GuestOptions `json:"options,omitempty"`
+	// IsPartial is for a move of a guest that has no replica. The peer starts a partial one unless it has that, and
+	// needs no generation.
+	IsPartial bool `json:"partial,omitempty"`
 }
 
 // GuestOptions are those that a promotion gives a guest again.

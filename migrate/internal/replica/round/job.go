@@ -218,7 +218,8 @@ func (t *try) begin(r *round, found *description) (protocol.Reply, error) {
 	if !t.isOfMove {
 		begin.Options = &protocol.GuestOptions{Autostarts: found.autostarts, Quiesces: t.job.Quiesces}
 	}
-	request, err := newRequest(t.host, t.peer, found.definition)
+	begin.IsPartial = t.isOfMove && t.job.ID == ""
+	request, err := newRequest(t.host, t.peer, found.definition, begin.IsPartial)
 	if err != nil {
 		return protocol.Reply{}, err
 	}

@@ -52,10 +52,12 @@ func Add(ctx context.Context, host *local.Host, plan control.ReplicaPlan) (added
 	return added, err
 }
 
-// newRequest gives the guest its first generation, unless it has one.
-func newRequest(host *local.Host, peer string, guest *domxml.Definition) (protocol.ReplicaRequest, error) {
+// newRequest gives the guest its first generation, unless it has one, or the replica is only a partial one.
+func newRequest(
+	host *local.Host, peer string, guest *domxml.Definition, isPartial bool,
+) (protocol.ReplicaRequest, error) {
 	record, err := host.Guests().Load(guest.UUID)
-	if err == nil && (record.Generation == nil || record.Name != guest.Name) {
+	if err == nil && !isPartial && (record.Generation == nil || record.Name != guest.Name) {
 		err = host.Guests().Edit(guest.UUID, func(edited *ownership.GuestRecord) {
 			edited.Name = guest.Name
 			edited.Found(jobs.NewID(), time.Now())
@@ -73,7 +75,7 @@ func callAdd(
 		return protocol.Reply{}, err
 	}
 	defer client.Close()
-	request, err := newRequest(host, name, guest)
+	request, err := newRequest(host, name, guest, false)
 	if err != nil {
 		return protocol.Reply{}, err
 	}

@@ -73,6 +73,16 @@ func (s *Service) KeepPartial(ctx context.Context, handoff journal.Handoff, file
 	return errors.Join(owned.SyncDir(r.Directory), s.records.save(r))
 }
 
+// beginPartial makes an empty one, for a move that begins with a round.
+func (s *Service) beginPartial(peer, uuid, diskPath string) (*record, error) {
+	r, err := s.newRecord(peer, uuid, diskPath)
+	if err != nil {
+		return nil, err
+	}
+	r.Keep, r.Partial = retention.Policy{Last: 1}, &partial{Used: time.Now()}
+	return r, s.create(r)
+}
+
 // keepFile leaves out a file that cannot be linked, as one on another file system.
 func (r *record) keepFile(ctx context.Context, number int, file journal.PartialFile) {
 	if targetForm.MatchString(file.Target) {

@@ -69,10 +69,16 @@ func (r *Receiver) Begin(peer string, request *protocol.ReplicaRequest) (reply p
 		return reply, err
 	}
 	r.record, r.release, err = r.service.takeFor(r.ctx, peer, request.UUID, r.cancel)
-	if errors.Is(err, errNoReplica) {
+	if errors.Is(err, errNoReplica) && begin.IsPartial {
+		r.record, err = r.service.beginPartial(peer, request.UUID, pathOfLargest(begin.Disks))
+	}
+	switch {
+	case errors.Is(err, errNoReplica):
 		return reply, fmt.Errorf("%w any more; to start a new one, remove it at the source and add it again", err)
-	} else if err != nil {
+	case err != nil:
 		return reply, err
+	case begin.IsPartial && r.record.Partial == nil:
+		return reply, errors.New("it has a replica of this guest, which only that replica's own rounds may change")
 	}
 	r.record.noteUse(begin.Name)
 	r.record.Map, r.record.Generation = request.Map, request.Generation
