@@ -21,7 +21,12 @@ func SQLiteSpec(name, disk string) Spec {
 	return Spec{
 		Name: name, MemoryMiB: 128, Disks: []Disk{{Path: disk}},
 		Workload: &Workload{MemoryMiB: 1, HotKiB: 4, Debian: true},
-		Edit:     func(domain *libvirtxml.Domain) { domain.Devices.Channels = []libvirtxml.DomainChannel{channel} },
+		Edit: func(domain *libvirtxml.Domain) {
+			domain.Devices.Channels = []libvirtxml.DomainChannel{channel}
+			// QEMU 7.2's TCG leaves out the memory barriers of a guest that can have only one vCPU. The guest can then
+			// miss a disk's interrupt, and wait for ever.
+			domain.VCPU = &libvirtxml.DomainVCPU{Current: 1, Value: 2}
+		},
 	}
 }
 

@@ -476,9 +476,7 @@ func TestADiskThatIsMostlyHolesIsNotMirrored(t *testing.T) {
 	inFullSuiteOnly(t)
 	s := newSite(t, lab.Options{})
 	s.sh(s.A, `qemu-img create -q -f qcow2 -o preallocation=metadata "$1" 20G; qemu-io -c 'write -P 7 19G 1M' "$1"`, replicatedQCOW2)
-	spec := smallSpec("g", lab.Disk{Path: replicatedQCOW2, Format: "qcow2"})
-	spec.Workload.DiskRate = 0
-	g := s.start(s.A, spec, false)
+	g := s.start(s.A, smallSpec("g", lab.Disk{Path: replicatedQCOW2, Format: "qcow2"}), false)
 	s.writeOn(s.A, 0, "write -P 8 10G 64k")
 	s.moveByReplica(s.A)
 	s.must(g.Verify(s.B))
