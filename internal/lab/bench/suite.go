@@ -87,7 +87,7 @@ func plan(full bool) (trials []trial) {
 		add(workload, gigabit, handoff, stockTLS)
 	}
 	add(idle, link(10), afterWarm)
-	add(idle, gigabit, stock)
+	add(idle, gigabit, handoff, stock)
 	for _, s := range []setting{link(5), link(25), link(100), lossy} {
 		add("recogniser", s, handoff)
 	}
