@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"handoff/internal/apparmor"
 	"handoff/internal/fault"
 	"handoff/internal/owned"
 	"handoff/internal/ownership"
@@ -121,15 +122,17 @@ func (m *merge) commitAll(conn *virt.Conn, domain *virt.Domain, overlays []owner
 	if err != nil {
 		return false, err
 	}
+	// The disks take turns. After each pivot libvirt writes the guest's AppArmor profile anew, which would take another
+	// disk's image from its job.
 	for _, overlay := range overlays {
-		if disk := diskWith(definition, overlay); disk != nil {
-			m.isCommitting = true
-			if err := m.commit(domain, *disk, overlay); err != nil {
-				return false, fmt.Errorf("disk %s: %w", disk.Target, err)
-			}
+		disk := diskWith(definition, overlay)
+		if disk == nil {
+			continue
 		}
-	}
-	if m.isCommitting {
+		m.isCommitting = true
+		if err := m.commit(domain, *disk, overlay); err != nil {
+			return false, fmt.Errorf("disk %s: %w", disk.Target, err)
+		}
 		return false, nil
 	}
 	for _, overlay := range overlays {
@@ -167,6 +170,9 @@ func (m *merge) commit(domain *virt.Domain, disk domxml.Disk, overlay ownership.
 			return err
 		}
 		recordWrites(domain, disk.Target, overlay)
+		if err := apparmor.Libvirts.DropDenial(m.uuid, overlay.Image); err != nil {
+			return err
+		}
 		return domain.BeginCommit(disk, pathOf(overlay), overlay.Image)
 	case !job.IsCommit || !job.HasCaughtUp || !isTop:
 		return nil
