@@ -86,7 +86,7 @@ linters:
         below-the-app:
           files: ["!**/cmd/**", "!**/internal/app/**", "!**/internal/lab/**"]
           deny:
-            - {pkg: handoff/internal/app, desc: only commands stand on the app}
+            - {pkg: handoff/internal/app/, desc: only commands stand on the app}
         outside-the-lab:
           files: ["!**/internal/lab/**"]
           deny:

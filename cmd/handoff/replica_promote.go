@@ -105,13 +105,14 @@ func replicasOfPeer(status control.Status, args []string) (all []control.Replica
 	}
 	slices.Sort(peers)
 	peers = slices.Compact(peers)
-	if len(args) > 0 && (slices.Contains(peers, args[0]) || slices.Contains(status.Peers, args[0])) {
+	switch {
+	case len(args) > 0 && (slices.Contains(peers, args[0]) || slices.Contains(status.Peers, args[0])):
 		peer := args[0]
 		all = slices.DeleteFunc(all, func(r control.Replica) bool { return r.Peer != peer })
 		args = args[1:]
-	} else if len(args) > 0 && !slices.ContainsFunc(all, func(r control.Replica) bool { return r.IsNamed(args[0]) }) {
+	case len(args) > 0 && !slices.ContainsFunc(status.Replicas, func(r control.Replica) bool { return r.IsNamed(args[0]) }):
 		return nil, nil, fmt.Errorf("%q is neither a peer nor a guest with a replica here; see `handoff replica list`", args[0])
-	} else if len(peers) > 1 {
+	case len(peers) > 1:
 		return nil, nil, fmt.Errorf("%w: say which peer is lost: %s", errUsage, strings.Join(peers, " or "))
 	}
 	if len(all) == 0 {

@@ -2,6 +2,7 @@ package disks
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -58,8 +59,8 @@ func TestSmallGuestsMirrorIsReadyOnlyOnceItHasCrossed(t *testing.T) {
 				d.encoder = &slowEncoder{}
 				d.layers[1].hasWritten.Store(true)
 				d.Phases.Enter(phase.SendingDisks)
-				ended := make(chan error)
-				go func() { ended <- d.sendFirstMirrorPass() }()
+				var passing sync.WaitGroup
+				passing.Go(func() { _ = d.sendFirstMirrorPass() }) // It may be aborted.
 				mirror := d.OpenExport("first")
 				if err := mirror.Write(0, make([]byte, 8<<20)); err != nil {
 					t.Fatal(err)
@@ -72,7 +73,7 @@ func TestSmallGuestsMirrorIsReadyOnlyOnceItHasCrossed(t *testing.T) {
 					t.Errorf("the flush ended with %v after %s, want %s", err, waited, c.waits)
 				}
 				abort()
-				<-ended
+				passing.Wait()
 			})
 		})
 	}
