@@ -17,6 +17,7 @@ func TestSELinux(t *testing.T) {
 	s.test("Native", testNativeUnderSELinux)
 	s.test("Tracked", testTrackedUnderSELinux)
 	s.test("DaemonDown", testDaemonDown)
+	s.test("Stock", testStockMigrationIsDeniedToo)
 	s.test("Replica", testReplica)
 	s.test("NoDenials", func(s *site) {
 		for _, m := range s.Machines() {
