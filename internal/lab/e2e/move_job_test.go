@@ -155,6 +155,23 @@ func TestGuestThatLostItsDiskHasNotMoved(t *testing.T) {
 	}
 }
 
+// QEMU rewrites the header of an image with bitmaps as it takes that over, and closes the image if it cannot.
+func TestAFileSystemThatFillsAtTheCommitCostsTheGuestNoDisk(t *testing.T) {
+	inFullSuiteOnly(t)
+	s := newSite(t, lab.Options{})
+	s.sh(s.B, `mount -t tmpfs -o size=16m,mode=755 tmpfs "$1"`, lab.Images)
+	s.run(s.A, "qemu-img", "create", "-f", "qcow2", diskPath, "8M")
+	s.start(s.A, bareSpec("g", lab.Disk{Path: diskPath, Format: "qcow2"}), true)
+	s.virsh(s.A, "checkpoint-create-as", "g", "since")
+	move := s.moveUnder(fault.Taken, func() error {
+		_, err := s.B.Run("sh", "-c", `! cat /dev/zero >"$0/filler"`, lab.Images)
+		return err
+	})
+	if move.Outcome != control.Moved {
+		t.Errorf("%+v", move)
+	}
+}
+
 func TestMoveAdvisesWhatItAllows(t *testing.T) {
 	inFullSuiteOnly(t)
 	test := newSite(t, lab.Options{}).cases()
