@@ -86,6 +86,15 @@ func Peek(file io.ReaderAt) Header {
 	return peeked
 }
 
+// ClusterSize returns 0 for a file that does not begin like a qcow2 image.
+func ClusterSize(file io.ReaderAt) int64 {
+	h, isQCOW2 := readHeader(file)
+	if !isQCOW2 {
+		return 0
+	}
+	return h.clusterSize()
+}
+
 func readHeader(file io.ReaderAt) (h header, isQCOW2 bool) {
 	const magic = "QFI\xfb"
 	err := binary.Read(io.NewSectionReader(file, 0, int64(binary.Size(h.fields))), binary.BigEndian, &h.fields)

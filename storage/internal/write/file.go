@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"handoff/internal/durable"
+	"handoff/internal/qcow2"
 	"handoff/reduce"
 	"handoff/storage/internal/extent"
 )
@@ -93,7 +94,24 @@ func (w *FileWriter) Finish(size int64) error {
 	if err := w.file.Truncate(size); err != nil {
 		return err
 	}
+	if err := w.allocateHeader(size); err != nil {
+		return err
+	}
 	return w.steady.Sync()
+}
+
+// allocateHeader leaves no hole in a qcow2 image's first cluster. QEMU may rewrite all of that as it takes the image
+// over, which is after the commit, and it closes the image if there is no room.
+func (w *FileWriter) allocateHeader(size int64) error {
+	length := min(qcow2.ClusterSize(w.file), size)
+	if length == 0 {
+		return nil
+	}
+	err := unix.Fallocate(int(w.file.Fd()), 0, 0, length)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return nil
+	}
+	return err
 }
 
 // Close closes the file.
