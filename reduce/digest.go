@@ -12,7 +12,7 @@ const (
 	// In this format they go through SHA-256. Every release reads it.
 	sha256Format = 1
 	// In this one only their XXH64 does. Such bytes are sent in full, and nothing can refer to them later. So they need
-	// only a check against our own mistakes, which costs a tenth as much.
+	// only a check against our own mistakes, which costs far less.
 	xxh64Format = 2
 )
 

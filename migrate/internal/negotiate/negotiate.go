@@ -50,6 +50,8 @@ type Negotiation struct {
 	Warnings []string
 	// HasPartial is set by Run, if the peer has what a failed move has delivered.
 	HasPartial bool
+	// HasManyHoles is set by Run, if nothing is in the way and a round to the peer would be quicker than the mirrors.
+	HasManyHoles bool
 	// Tether is set by Run, for a guest that is to be tethered.
 	Tether *tether.DeparturePlan
 }
@@ -77,7 +79,10 @@ func (n *Negotiation) Run(ctx context.Context, request *protocol.PlanRequest) ([
 		found, again := n.checkPlans(ctx, request.Disks, reply)
 		if !again {
 			n.takeNotes(reply)
-			return reply.Plans, slices.Concat(n.Obstacles, found).Err()
+			err := slices.Concat(n.Obstacles, found).Err()
+			takesRounds := n.Client.Extensions.Has(protocol.Replicas)
+			n.HasManyHoles = err == nil && takesRounds && isMostlyHoles(request.Disks, reply.Plans)
+			return reply.Plans, err
 		}
 	}
 }

@@ -50,8 +50,9 @@ func firstUnobstructed(
 		negotiation := &negotiate.Negotiation{
 			Host: host, Libvirt: conn, Domain: domain, IsStopped: choice.IsStopped, Point: choice.Point,
 		}
-		choice.Check, choice.hasManyHoles, err = try(ctx, negotiation, peer, choice.Way)
+		choice.Check, err = try(ctx, negotiation, peer, choice.Way)
 		choice.hasPartial = negotiation.HasPartial
+		choice.hasManyHoles = negotiation.HasManyHoles
 		if err != nil || len(choice.Obstacles) == 0 {
 			break
 		}
@@ -60,30 +61,28 @@ func firstUnobstructed(
 }
 
 // try checks one way. It has a session of its own, since a peer's refusal may end it.
-func try(
-	ctx context.Context, n *negotiate.Negotiation, peer string, way control.Way,
-) (check control.Check, hasManyHoles bool, err error) {
+func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control.Way) (check control.Check, err error) {
 	check = control.Check{Domain: n.Domain.Name(), Peer: peer, Obstacles: []string{}, Warnings: []string{}}
 	if err := checkIdle(ctx, n); err != nil {
 		check.Obstacles = []string{err.Error()}
-		return check, false, nil // This is an obstacle, and no failure of the check.
+		return check, nil // This is an obstacle, and no failure of the check.
 	}
 	n.Client, err = protocol.Dial(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
-		return check, false, err
+		return check, err
 	}
 	defer n.Client.Close()
 	if _, err := n.Client.Greet(ctx); err != nil {
-		return check, false, err
+		return check, err
 	}
-	hasManyHoles, err = askPeer(ctx, n, way)
+	err = askPeer(ctx, n, way)
 	check.Warnings = append(check.Warnings, n.Warnings...)
 	if obstacles, isRefusal := errors.AsType[plan.Obstacles](err); isRefusal {
 		check.Obstacles, err = obstacles, nil
 	} else if _, isPeers := errors.AsType[*rpc.Error](err); isPeers {
 		check.Obstacles, err = []string{err.Error()}, nil
 	}
-	return check, hasManyHoles, err
+	return check, err
 }
 
 func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
@@ -129,12 +128,11 @@ func FlagsOf(way control.Way) rpc.Flags {
 	return flags
 }
 
-// askPeer also reports whether the disks are mostly holes, which a round to that peer would skip.
-func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (hasManyHoles bool, err error) {
+func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (err error) {
 	n.Obstacles.Add(n.Host.Journal().CheckRoom())
 	if way.WithRecords {
 		if n.Records, err = n.Domain.Records(); err != nil {
-			return false, err
+			return err
 		}
 	}
 	if n.IsStopped {
@@ -143,15 +141,15 @@ func askPeer(ctx context.Context, n *negotiate.Negotiation, way control.Way) (ha
 		err = beginLive(ctx, n, FlagsOf(way))
 	}
 	if err != nil {
-		return false, err
+		return err
 	}
 	arguments, err := protocol.ArgumentsForPeer(n.Migration, n.Client.Extensions)
 	if err != nil {
-		return false, err
+		return err
 	}
 	request := &protocol.PlanRequest{ID: journal.NewID(), Arguments: arguments, IsCheck: true, IsStopped: n.IsStopped}
-	plans, err := n.Run(ctx, request)
-	return err == nil && n.Client.Extensions.Has(protocol.Replicas) && isMostlyHoles(request.Disks, plans), err
+	_, err = n.Run(ctx, request)
+	return err
 }
 
 // beginLive takes libvirt's part in a live migration, as far as its Prepare.

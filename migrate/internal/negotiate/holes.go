@@ -1,4 +1,4 @@
-package preflight
+package negotiate
 
 import (
 	"handoff/migrate/internal/protocol"
