@@ -62,6 +62,10 @@ func TestTheOldCopyIsFencedUntilAnOperatorChooses(t *testing.T) {
 	test("the old copy", func(s *site) {
 		s.noteEvents()
 		onA, onB := s.runTwice()
+		s.Link.SetDown(true)
+		s.replicaFails(s.A, "--force", "resolve", "g", "--keep", "here")
+		s.expectStates("paused", "running")
+		s.Link.SetDown(false)
 		s.replica(s.A, "resolve", "g", "--keep", "a")
 		if onA, onB := s.state(s.A, "g"), s.state(s.B, "g"); onA != "running" || onB == "running" {
 			s.t.Fatalf("the copies are %s and %s", onA, onB)

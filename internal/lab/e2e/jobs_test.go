@@ -263,11 +263,7 @@ func TestPruneRemovesOnlyWhatIsProvedUnused(t *testing.T) {
 	s.virsh(s.A, "undefine", "g")
 
 	overlay := lab.Images + "/overlay"
-	s.eventually(func() error { // qemu-img may fail to time its key derivation.
-		_, err := s.A.Run("qemu-img", "create", "--object", "secret,id=key,data=word", "-f", "qcow2", "-b", disk, "-F", "raw",
-			"-o", "encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10", overlay)
-		return err
-	})
+	s.makeEncryptedOverlay(overlay, disk)
 	stays("backing file of " + overlay)
 	s.virsh(s.A, "define", s.newGuest(bareSpec("other", lab.Disk{Path: overlay, Format: "qcow2"})).XML)
 	stays(`domain "other" uses it`)

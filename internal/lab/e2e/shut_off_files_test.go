@@ -142,11 +142,7 @@ func TestEncryptedOverlayGetsItsBackingFilesNewPath(t *testing.T) {
 	}
 	s.mapImages()
 	s.sh(s.A, `yes | head -c 8M >"$1"`, basePath)
-	s.eventually(func() error { // qemu-img may fail to time its key derivation.
-		_, err := s.A.Run("qemu-img", "create", "--object", "secret,id=s,data=word", "-f", "qcow2", "-b", basePath, "-F", "raw",
-			"-o", "encrypt.format=luks,encrypt.key-secret=s,encrypt.iter-time=10", diskPath)
-		return err
-	})
+	s.makeEncryptedOverlay(diskPath, basePath)
 	s.startWithDisk("file", "qcow2", fileSource+encryption, true)
 	s.moveSeeingTheSame(s.A, append([]string{"--persistent", "--undefinesource"}, tunnelled...)...)
 	s.sh(s.B, `virsh destroy g; qemu-img info "$1/g.img" | grep "backing file: $1/"`, mappedImages)

@@ -33,6 +33,16 @@ func (s *site) makeEncrypted(h *lab.Host, path, format string) {
 	})
 }
 
+// makeEncryptedOverlay makes it on A, over a raw image. It tries again as makeEncrypted does.
+func (s *site) makeEncryptedOverlay(path, backing string) {
+	s.t.Helper()
+	s.eventually(func() error {
+		_, err := s.A.Run("qemu-img", "create", "--object", "secret,id=s,data=word", "-f", "qcow2", "-b", backing, "-F", "raw",
+			"-o", "encrypt.format=luks,encrypt.key-secret=s,encrypt.iter-time=10", path)
+		return err
+	})
+}
+
 // startWithDisk starts g with one disk, which is given as the inside of its element.
 func (s *site) startWithDisk(kind, format, inside string, track bool) {
 	s.t.Helper()
