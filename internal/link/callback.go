@@ -43,7 +43,7 @@ type Standing struct {
 
 // StandBy makes a standing connection of a socket that leads to a dialer's peer. It closes the socket if it fails.
 func StandBy(ctx context.Context, d Dialer, socket net.Conn) (*Standing, error) {
-	conn, _, err := d.handshake(ctx, socket, greeting{Verb: verbStandBy})
+	conn, _, err := d.handshake(ctx, socket, &opening{greeting: greeting{Verb: verbStandBy}})
 	if errors.Is(err, errForgotten) {
 		return nil, ErrCannotCall
 	} else if err != nil {

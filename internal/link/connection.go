@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -56,11 +57,21 @@ type connection struct {
 	askAt  time.Time
 }
 
+// resume is carry for a connection on which nothing of the lanes has been sent. The peer's positions say what it has
+// received.
+func (s *Session) resume(stop context.Context, conn *tls.Conn, peer [lanes]position, silenceLimit time.Duration) {
+	if s.rewind(peer) != nil {
+		conn.NetConn().Close()
+		return
+	}
+	s.carry(stop, conn, silenceLimit)
+}
+
 // carry runs the session over conn until the connection breaks, stop ends or the
-// session does, or the peer is silent for too long. The peer's positions say what it has received.
-func (s *Session) carry(stop context.Context, conn *tls.Conn, peer [lanes]position, silenceLimit time.Duration) {
+// session does, or the peer is silent for too long.
+func (s *Session) carry(stop context.Context, conn *tls.Conn, silenceLimit time.Duration) {
 	defer conn.NetConn().Close()
-	if s.rewind(peer) != nil || conn.SetDeadline(time.Time{}) != nil {
+	if conn.SetDeadline(time.Time{}) != nil {
 		return
 	}
 	c := &connection{Session: s, conn: conn}
@@ -142,7 +153,7 @@ func (s *Session) acknowledge(peer [lanes]position) error {
 		if p.Received < l.peer.Received || p.Received > l.sent || p.Consumed < 0 || p.Consumed > p.Received {
 			return fmt.Errorf("%w: it acknowledged what was not sent", errProtocol)
 		}
-		l.out.Next(int(p.Received - l.peer.Received))
+		l.out.discard(p.Received - l.peer.Received)
 		l.peer = p
 	}
 	s.noteBusy()
@@ -157,13 +168,18 @@ type burst struct {
 	isLast bool
 }
 
-func (b *burst) add(kind byte, payload []byte) {
+func (b *burst) add(kind byte, payload []byte) { copy(b.addFrame(kind, len(payload)), payload) }
+
+// addFrame returns the frame's payload, for the caller to fill.
+func (b *burst) addFrame(kind byte, size int) (payload []byte) {
 	b.frames = append(b.frames, kind)
-	b.frames = binary.BigEndian.AppendUint16(b.frames, uint16(len(payload)))
-	b.frames = append(b.frames, payload...)
+	b.frames = binary.BigEndian.AppendUint16(b.frames, uint16(size))
+	start := len(b.frames)
+	b.frames = slices.Grow(b.frames, size)[:start+size]
 	if kind == byte(Bulk) {
-		b.bulk += frameHeader + len(payload)
+		b.bulk += frameHeader + size
 	}
+	return b.frames[start:]
 }
 
 func (c *connection) send() {
@@ -243,10 +259,10 @@ func (c *connection) addData(b *burst) {
 		if size == 0 || number != Control && c.ctx.Err() != nil {
 			continue
 		}
-		b.add(byte(number), l.out.Bytes()[l.sent-l.peer.Received:][:size])
+		l.out.peek(b.addFrame(byte(number), int(size)), l.sent-l.peer.Received)
 		l.sent += size
 		c.noteBusy()
-		if l.unsent() <= number.queue() {
+		if l.unsent() <= number.mostUnsent() {
 			c.changed.Broadcast()
 		}
 		return
@@ -318,14 +334,14 @@ func (s *Session) take(kind byte, payload []byte, moreHasCome bool) error {
 		return fmt.Errorf("%w: unknown frame %#x", errProtocol, kind)
 	}
 	l := &s.lanes[kind]
-	if l.in.Len()+len(payload) > window {
+	if l.in.length+int64(len(payload)) > window {
 		return fmt.Errorf("%w: it sent more than the window of %d bytes", errProtocol, window)
 	}
 	if l.awaitsAnswer {
 		l.awaitsAnswer = false
 		s.roundTrips++
 	}
-	l.in.Write(payload)
+	l.in.write(payload)
 	l.own.Received += int64(len(payload))
 	return nil
 }

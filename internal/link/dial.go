@@ -81,22 +81,53 @@ func (d Dialer) tlsConfig(protocol string) *tls.Config {
 	})
 }
 
+// An opening is what a dialer sends on a new connection, before it has heard the answer.
+type opening struct {
+	greeting
+	// request is the start of the control lane, or nil.
+	request []byte
+	// sentAt is when it was last sent.
+	sentAt time.Time
+}
+
+// send makes one record of it. A peer that refuses the session has then read everything, so that closing its socket
+// does not reset the connection before its answer has come.
+func (o *opening) send(conn *tls.Conn) error {
+	var b burst
+	b.frames, _ = binary.Append(nil, binary.BigEndian, &o.greeting) // This cannot fail, since it has a fixed size.
+	if len(o.request) > 0 {
+		b.add(byte(Control), o.request)
+	}
+	o.sentAt = time.Now()
+	_, err := conn.Write(b.frames)
+	return err
+}
+
 // Dial opens a session. The context limits only the opening.
 func (d Dialer) Dial(ctx context.Context) (*Session, error) {
-	var id sessionID
-	rand.Read(id[:])
-	conn, answer, err := d.connect(ctx, greeting{Session: id, Verb: verbOpen})
+	session, _, err := DialWithRequest(ctx, d, nil)
+	return session, err
+}
+
+// DialWithRequest is Dial and a short write to the control lane. It saves a round trip, by sending those bytes with the
+// greeting. Every release takes them there.
+func DialWithRequest(ctx context.Context, d Dialer, request []byte) (_ *Session, sentAt time.Time, err error) {
+	hello := &opening{greeting: greeting{Verb: verbOpen}, request: request}
+	rand.Read(hello.Session[:])
+	conn, _, err := d.connect(ctx, hello)
 	if err != nil {
-		return nil, err
+		return nil, sentAt, err
 	}
-	s := newSession(id, Credential{Key: d.Peer}, d.Patience)
+	s := newSession(hello.Session, Credential{Key: d.Peer}, d.Patience)
+	s.lanes[Control].out.write(request)
+	s.lanes[Control].sent = int64(len(request))
 	go func() {
-		for conn != nil {
-			s.carry(context.Background(), conn, answer.Positions, redialAfter)
-			conn, answer = d.reconnect(s)
+		s.carry(context.Background(), conn, redialAfter)
+		for conn, answer := d.reconnect(s); conn != nil; conn, answer = d.reconnect(s) {
+			s.resume(context.Background(), conn, answer.Positions, redialAfter)
 		}
 	}()
-	return s, nil
+	return s, hello.sentAt, nil
 }
 
 func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
@@ -106,7 +137,7 @@ func (d Dialer) reconnect(s *Session) (*tls.Conn, greeting) {
 			break
 		}
 		hello := greeting{Session: s.id, Verb: verbResume, Positions: s.positions()}
-		conn, answer, err := d.connect(s.ctx, hello)
+		conn, answer, err := d.connect(s.ctx, &opening{greeting: hello})
 		if err == nil {
 			return conn, answer
 		}
@@ -130,7 +161,7 @@ func (s *Session) giveUp() {
 }
 
 // connect tries once more if the route has other paths, since a stranger or a proxy may have answered on this one.
-func (d Dialer) connect(ctx context.Context, hello greeting) (*tls.Conn, greeting, error) {
+func (d Dialer) connect(ctx context.Context, hello *opening) (*tls.Conn, greeting, error) {
 	attempt := Attempt{IsRedial: hello.Verb == verbResume}
 	for {
 		socket, hasOtherPaths, err := d.dialSocket(ctx, attempt)
@@ -159,7 +190,7 @@ func (d Dialer) dialSocket(ctx context.Context, attempt Attempt) (socket net.Con
 }
 
 // handshake closes the socket if it fails.
-func (d Dialer) handshake(ctx context.Context, socket net.Conn, hello greeting) (*tls.Conn, greeting, error) {
+func (d Dialer) handshake(ctx context.Context, socket net.Conn, hello *opening) (*tls.Conn, greeting, error) {
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	conn := tls.Client(tune(socket), d.tlsConfig(sessionProtocol))
 	answer, err := greet(conn, hello)
@@ -174,7 +205,7 @@ func (d Dialer) handshake(ctx context.Context, socket net.Conn, hello greeting) 
 // host has, to which every release answers without a complaint in its log.
 func Probe(ctx context.Context, d Dialer, socket net.Conn) error {
 	defer socket.Close()
-	hello := greeting{Verb: verbResume}
+	hello := &opening{greeting: greeting{Verb: verbResume}}
 	rand.Read(hello.Session[:])
 	if _, _, err := d.handshake(ctx, socket, hello); !errors.Is(err, errForgotten) {
 		return err
@@ -182,7 +213,7 @@ func Probe(ctx context.Context, d Dialer, socket net.Conn) error {
 	return nil
 }
 
-func greet(conn *tls.Conn, hello greeting) (answer greeting, err error) {
+func greet(conn *tls.Conn, hello *opening) (answer greeting, err error) {
 	if err := conn.SetDeadline(time.Now().Add(handshakeLimit)); err != nil {
 		return answer, err
 	}
@@ -192,7 +223,7 @@ func greet(conn *tls.Conn, hello greeting) (answer greeting, err error) {
 		return answer, err
 	}
 	// In TLS 1.3 a refusal of our key arrives only now, and explains a failed write.
-	_ = binary.Write(conn, binary.BigEndian, &hello)
+	_ = hello.send(conn)
 	err = binary.Read(conn, binary.BigEndian, &answer)
 	switch {
 	case err != nil && strings.Contains(err.Error(), "bad certificate"):

@@ -141,6 +141,38 @@ func TestSessionOutlivesItsConnections(t *testing.T) {
 	}
 }
 
+func TestARequestWithTheGreetingComesOnce(t *testing.T) {
+	// A handshake takes about 3 kB, so the second kind of connection breaks several times.
+	for _, lifetime := range []int64{0, 32 << 10} {
+		p := newPair(t, lifetime, false)
+		const request = "hello"
+		s, _, err := DialWithRequest(t.Context(), p.dialer, []byte(request))
+		must(t, err)
+		t.Cleanup(s.Close)
+		echo := make([]byte, len(request))
+		_, err = io.ReadFull(s.Lane(Control), echo)
+		if err != nil || string(echo) != request {
+			t.Fatalf("got %q, %v", echo, err)
+		}
+		mustEcho(t, s.Lane(Control), 200<<10)
+	}
+}
+
+func TestARefusalIsHeardDespiteARequest(t *testing.T) {
+	p := newPair(t, 0, false)
+	stranger := p.dialer
+	stranger.Identity = newIdentity(t)
+	if _, _, err := DialWithRequest(t.Context(), stranger, make([]byte, 500)); !errors.Is(err, ErrStranger) {
+		t.Errorf("a stranger got %v", err)
+	}
+	for range maxSessionsPerPeer {
+		p.dial(t)
+	}
+	if _, _, err := DialWithRequest(t.Context(), p.dialer, make([]byte, 500)); !errors.Is(err, errBusy) {
+		t.Errorf("one session too many got %v", err)
+	}
+}
+
 func TestControlPassesAFullBulkLane(t *testing.T) {
 	s := newPair(t, 0, false).dial(t)
 	_, err := s.Lane(Bulk).Write(make([]byte, window+bulkQueue))
@@ -222,7 +254,7 @@ func FuzzFrame(f *testing.F) {
 		s := newSession(sessionID{}, Credential{}, time.Minute)
 		defer s.Close()
 		l := &s.lanes[Control]
-		l.out.Write(make([]byte, 10))
+		l.out.write(make([]byte, 10))
 		l.sent = 5
 		if err := s.take(kind, payload, false); err == nil && l.unsent() != 5 {
 			t.Errorf("%d bytes are left to send, not 5", l.unsent())

@@ -243,7 +243,7 @@ func (s *Server) run(ctx context.Context, h *servedSession, next greetedConn) {
 			defer close(carried)
 			// A failure of this write can be ignored, since the next use of the connection fails too.
 			_ = binary.Write(current.conn, binary.BigEndian, &greeting{Verb: verbWelcome, Positions: h.positions()})
-			h.carry(stop, current.conn, current.positions, hangUpAfter)
+			h.resume(stop, current.conn, current.positions, hangUpAfter)
 		}()
 		next = h.awaitConnection()
 		if next.conn != nil {

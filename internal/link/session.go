@@ -3,7 +3,6 @@
 package link
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -32,8 +31,8 @@ const (
 	bulkQueue = 64 << 10
 )
 
-// queue is how much may be left to send when a write returns.
-func (l Lane) queue() int64 {
+// mostUnsent is how much may be left to send when a write returns.
+func (l Lane) mostUnsent() int64 {
 	if l == Bulk {
 		return bulkQueue
 	}
@@ -73,10 +72,10 @@ type Session struct {
 
 // Positions in a lane count bytes from the start of the session.
 type lane struct {
-	out      bytes.Buffer // what the peer has not acknowledged
+	out      queue // what the peer has not acknowledged
 	sent     int64
 	peer     position
-	in       bytes.Buffer
+	in       queue
 	own      position
 	reported position
 	// awaitsAnswer means that it has been written to since the peer last sent anything in it.
@@ -87,7 +86,7 @@ type lane struct {
 // Consumed opens its window.
 type position struct{ Received, Consumed int64 }
 
-func (l *lane) unsent() int64 { return l.peer.Received + int64(l.out.Len()) - l.sent }
+func (l *lane) unsent() int64 { return l.peer.Received + l.out.length - l.sent }
 
 func (l *lane) sendable() int64 { return max(0, min(l.unsent(), l.peer.Consumed+window-l.sent)) }
 
@@ -197,11 +196,11 @@ func (s stream) Write(p []byte) (int, error) {
 	if s.ctx.Err() != nil {
 		return 0, context.Cause(s.ctx)
 	}
-	l.out.Write(p)
+	l.out.write(p)
 	l.awaitsAnswer = s.number != Bulk
 	s.noteBusy()
 	s.changed.Broadcast()
-	for l.unsent() > s.number.queue() {
+	for l.unsent() > s.number.mostUnsent() {
 		if s.ctx.Err() != nil {
 			return 0, context.Cause(s.ctx)
 		}
@@ -214,19 +213,19 @@ func (s stream) Read(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	l := &s.lanes[s.number]
-	for l.in.Len() == 0 {
+	for l.in.length == 0 {
 		if s.ctx.Err() != nil {
 			return 0, context.Cause(s.ctx)
 		}
 		s.changed.Wait()
 	}
-	n, err := l.in.Read(p)
+	n := l.in.read(p)
 	l.own.Consumed += int64(n)
 	// A smaller report waits for the connection's next tick.
 	if s.unreported() >= reportBytes {
 		s.changed.Broadcast()
 	}
-	return n, err
+	return n, nil
 }
 
 // TimeoutOf returns how long a session's peer may be silent.

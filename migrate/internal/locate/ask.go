@@ -37,7 +37,7 @@ func (f Finder) Ask(
 ) (protocol.Location, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, askLimit, fmt.Errorf("it has not answered for %s", askLimit))
 	defer cancel()
-	client, err := protocol.Dial(ctx, f.Settings, peer.NameIn(f.Settings))
+	client, err := protocol.DialToGreet(ctx, f.Settings, peer.NameIn(f.Settings))
 	if errors.Is(err, protocol.ErrNoSuchPeer) {
 		return protocol.Location{Presence: protocol.Absent}, nil
 	} else if err != nil {

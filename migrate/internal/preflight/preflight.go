@@ -67,7 +67,7 @@ func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control
 		check.Obstacles = []string{err.Error()}
 		return check, nil // This is an obstacle, and no failure of the check.
 	}
-	n.Client, err = protocol.Dial(ctx, n.Host.Settings().Config, peer)
+	n.Client, err = protocol.DialToGreet(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
 		return check, err
 	}

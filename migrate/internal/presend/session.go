@@ -78,7 +78,7 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 // at that. It can still take a base or fill a cache, so it is dialled again, and its round trip stays unknown.
 func (s Sender) dial(ctx context.Context) (*protocol.Client, error) {
 	settings := s.Host.Settings().Config
-	client, err := protocol.Dial(ctx, settings, s.Peer)
+	client, err := protocol.DialToGreet(ctx, settings, s.Peer)
 	if err != nil {
 		return nil, err
 	}
@@ -146,7 +146,7 @@ func (s *session) report(now control.Moment) {
 
 // Greet returns the peer's release of Handoff, if its libvirtd answers too.
 func (s Sender) Greet(ctx context.Context) (string, error) {
-	client, err := protocol.Dial(ctx, s.Host.Settings().Config, s.Peer)
+	client, err := protocol.DialToGreet(ctx, s.Host.Settings().Config, s.Peer)
 	if err != nil {
 		return "", err
 	}

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -35,19 +36,37 @@ type Client struct {
 
 	mu       sync.Mutex // held for the length of a call
 	answered bool
+	// greetedAt is when DialToGreet sent the hello. It is zero once Greet has taken the reply.
+	greetedAt time.Time
 }
 
 // Dial opens a session with a peer.
 func Dial(ctx context.Context, settings *config.Config, name string) (*Client, error) {
+	return dial(ctx, settings, name, nil)
+}
+
+// DialToGreet is Dial for a caller that goes on with Greet at once. That then takes no round trip of its own.
+func DialToGreet(ctx context.Context, settings *config.Config, name string) (*Client, error) {
+	var hello bytes.Buffer
+	if err := Write(&hello, Request{Hello: &struct{}{}, Extensions: ownExtensions}); err != nil {
+		return nil, err
+	}
+	return dial(ctx, settings, name, hello.Bytes())
+}
+
+func dial(ctx context.Context, settings *config.Config, name string, hello []byte) (*Client, error) {
 	peer, known := settings.PeerNamed(name)
 	if !known {
 		return nil, fmt.Errorf("peer %s: %w", name, ErrNoSuchPeer)
 	}
-	session, err := settings.Dialer(peer).Dial(ctx)
+	session, sentAt, err := link.DialWithRequest(ctx, settings.Dialer(peer), hello)
 	if err != nil {
 		return nil, explainDial(peer, err)
 	}
 	c := &Client{Session: session, Peer: name, replies: make(chan Reply, 1), ReturnPath: make(chan []byte, 64)}
+	if hello != nil {
+		c.greetedAt = sentAt
+	}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
 	go c.receive()
 	return c, nil
@@ -120,12 +139,22 @@ func deliver[T Reply | []byte](c *Client, to chan<- T, value T) {
 func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.send(ctx, request)
+	return c.awaitReply(ctx)
+}
+
+// send needs the client's lock.
+func (c *Client) send(ctx context.Context, request Request) {
 	if !c.answered {
 		request.Extensions = ownExtensions
 	}
 	if c.ctx.Err() == nil && ctx.Err() == nil {
 		_ = Write(c.Session.Lane(link.Control), request) // If this fails, receive learns the cause.
 	}
+}
+
+// awaitReply needs the client's lock.
+func (c *Client) awaitReply(ctx context.Context) (Reply, error) {
 	select {
 	case reply := <-c.replies:
 		if !c.answered {
@@ -144,8 +173,15 @@ func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
 
 // Greet says hello, and measures the round trip.
 func (c *Client) Greet(ctx context.Context) (Reply, error) {
-	began := time.Now()
-	reply, err := c.Call(ctx, Request{Hello: &struct{}{}})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	began := c.greetedAt
+	c.greetedAt = time.Time{}
+	if began.IsZero() {
+		began = time.Now()
+		c.send(ctx, Request{Hello: &struct{}{}})
+	}
+	reply, err := c.awaitReply(ctx)
 	c.RoundTrip = time.Since(began)
 	return reply, err
 }

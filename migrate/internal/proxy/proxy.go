@@ -199,7 +199,7 @@ func (p *proxy) open() error {
 	if p.client != nil && p.client.Context().Err() == nil {
 		return nil
 	}
-	client, err := protocol.Dial(p.ctx, p.Host.Settings().Config, p.peer)
+	client, err := protocol.DialToGreet(p.ctx, p.Host.Settings().Config, p.peer)
 	if err != nil {
 		return err
 	}

@@ -31,7 +31,7 @@ func (j *Job) MoveStopped(call control.MoveCall) error {
 	if err := j.Connect(hangUp); err != nil {
 		return err
 	}
-	client, err := protocol.Dial(caller, s.host.Settings().Config, call.Peer)
+	client, err := protocol.DialToGreet(caller, s.host.Settings().Config, call.Peer)
 	if err != nil {
 		return err
 	}

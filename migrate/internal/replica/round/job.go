@@ -255,7 +255,7 @@ func (t *try) withEncoder(r *round, reply protocol.Reply, use func(context.Conte
 
 // dial fails unless the peer keeps replicas.
 func dial(ctx context.Context, host *local.Host, name string) (*protocol.Client, error) {
-	client, err := protocol.Dial(ctx, host.Settings().Config, name)
+	client, err := protocol.DialToGreet(ctx, host.Settings().Config, name)
 	if err != nil {
 		return nil, err
 	}
