@@ -33,6 +33,19 @@ type header struct {
 type frame struct {
 	header
 	dictionaryRefs, packed, stored []byte
+	// literals is the rest of the packed part, in a frame that is written without compression.
+	literals []byte
+}
+
+// packSegment joins the table and the literals only for a codec, which needs them in one piece.
+func packSegment(c *codec.Compressor, mode Mode, table, literals []byte) (*frame, error) {
+	if mode.Codec == None {
+		size := uint32(len(table) + len(literals))
+		return &frame{header: header{Mode: mode, PlainSize: size}, packed: table, literals: literals}, nil
+	}
+	c.Plain = append(c.Plain[:0], table...)
+	c.Plain = append(c.Plain, literals...)
+	return packFrame(c, mode, c.Dictionary, c.Plain)
 }
 
 // packFrame falls back to no compression where that is smaller. The frame lasts only while the compressor is held.
@@ -50,11 +63,11 @@ func packFrame(c *codec.Compressor, mode Mode, dictionary, plain []byte) (*frame
 
 func (f *frame) appendTo(buffer []byte) []byte {
 	f.RefsSize = uint32(len(f.dictionaryRefs))
-	f.PackedSize = uint32(len(f.packed))
+	f.PackedSize = uint32(len(f.packed) + len(f.literals))
 	f.StoredSize = uint32(len(f.stored))
 	// This cannot fail, since a header has a fixed size.
 	buffer, _ = binary.Append(buffer, binary.BigEndian, &f.header)
-	for _, part := range [][]byte{f.dictionaryRefs, f.packed, f.stored} {
+	for _, part := range [][]byte{f.dictionaryRefs, f.packed, f.literals, f.stored} {
 		buffer = append(buffer, part...)
 	}
 	return buffer

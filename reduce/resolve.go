@@ -72,7 +72,11 @@ func (s *incomingSegment) resolve() {
 }
 
 func (s *incomingSegment) unpackWithDictionary() ([]byte, error) {
-	pieces, err := s.layOut(s.dictionaryRefs, format.MaxDictionary, &s.dictionary, forDictionary)
+	extents, size, err := format.ParseTable(s.dictionaryRefs, format.MaxDictionary)
+	if err != nil {
+		return nil, err
+	}
+	pieces, err := s.layOut(extents, resize(&s.dictionary, size), forDictionary)
 	if err != nil {
 		return nil, err
 	}
@@ -107,15 +111,15 @@ func (d *decoder) readHistory(p piece, next int64) error {
 	return d.history.Read(p.From, p.data)
 }
 
-// layOut gives each extent its place in a buffer, and fills those that come from bases.
-func (s *incomingSegment) layOut(table []byte, limit int64, buffer *[]byte, part uint8) (pieces []piece, err error) {
-	extents, size, err := format.ParseTable(table, limit)
-	if err != nil {
-		return nil, err
-	}
+// resize returns the buffer with a length of size, and keeps none of its content.
+func resize(buffer *[]byte, size int64) []byte {
 	*buffer = slices.Grow((*buffer)[:0], int(size))[:size]
-	free := *buffer
-	digests := make([]Digest, size/BlockSize)
+	return *buffer
+}
+
+// layOut gives each extent its place in a buffer of their size, and fills those that come from bases.
+func (s *incomingSegment) layOut(extents []format.Extent, free []byte, part uint8) (pieces []piece, err error) {
+	digests := make([]Digest, len(free)/BlockSize)
 	var fromBases []piece
 	for _, r := range extents {
 		p := piece{Extent: r}
@@ -133,10 +137,25 @@ func (s *incomingSegment) layOut(table []byte, limit int64, buffer *[]byte, part
 	return pieces, s.readBases(part, fromBases)
 }
 
+// needsRebuilding is false for an extent whose literals are its content, or that has none.
+func needsRebuilding(r format.Extent) bool {
+	return r.Op != format.OpFragment && r.Op != format.OpOpaque && r.Op != format.OpZero && r.Op != format.OpBarrier
+}
+
 // fillAll leaves out only what comes from the history.
-func (s *incomingSegment) fillAll(plain []byte) (err error) {
+func (s *incomingSegment) fillAll(plain []byte) error {
 	s.table = plain[:s.TableSize]
-	s.pieces, err = s.layOut(s.table, format.MaxContent, &s.content, forReferences)
+	extents, size, err := format.ParseTable(s.table, format.MaxContent)
+	if err != nil {
+		return err
+	}
+	// On a fast link, a segment's content usually lies in its literals as it is.
+	rest := plain[s.TableSize:]
+	if int64(len(rest)) == size && len(s.stored) == 0 && !slices.ContainsFunc(extents, needsRebuilding) {
+		s.pieces, err = s.layOut(extents, rest, forReferences)
+		return err
+	}
+	s.pieces, err = s.layOut(extents, resize(&s.content, size), forReferences)
 	if err != nil {
 		return err
 	}
@@ -145,7 +164,7 @@ func (s *incomingSegment) fillAll(plain []byte) (err error) {
 	if err := s.readBases(forDeltas, deltas); err != nil {
 		return err
 	}
-	literals := &format.Reader{Rest: plain[s.TableSize:]}
+	literals := &format.Reader{Rest: rest}
 	stored := &format.Reader{Rest: s.stored}
 	for _, p := range s.pieces {
 		if p.IsFromLookup() {

@@ -263,20 +263,17 @@ func (e *Encoder) build(c *codec.Compressor, s *segment) (encoded []byte, cost M
 	}
 
 	table := format.EncodeTable(s.extents)
-	c.Plain = append(c.Plain[:0], table...)
-	c.Plain = append(c.Plain, s.literals...)
-	digest := s.digest(e.common.format(), table, literals)
-	spareLiterals.put(literals)
-	f, err := packFrame(c, s.mode, c.Dictionary, c.Plain)
+	f, err := packSegment(c, s.mode, table, s.literals)
 	if err != nil {
 		return nil, cost, err
 	}
 	f.Version = e.common.format()
 	f.TableSize = uint32(len(table))
-	f.Digest = digest
+	f.Digest = s.digest(f.Version, table, literals)
 	f.dictionaryRefs = format.EncodeTable(dictionaryExtents)
 	f.stored = s.stored
 	encoded = f.appendTo(spareFrames.get())
+	spareLiterals.put(literals)
 	s.extents = nil
 	s.literals = nil
 	s.stored = nil
