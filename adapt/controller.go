@@ -22,6 +22,10 @@ const (
 	// with this share of its speed.
 	headroom = 0.9
 
+	// Not compressing saves a little time if the link has room, and can triple it if the link has none. So that
+	// mode counts only on the bandwidth divided by this.
+	uncompressedMargin = 2
+
 	// In bytes a second: the bandwidths for which the first mode is chosen, and the one that sizes the first queue.
 	nearGuess, distantGuess, leastAssumed = 1000e6 / 8, 100e6 / 8, 5e6 / 8
 	// This much shows whether a near link is a fast one.
@@ -42,7 +46,8 @@ const (
 const (
 	hashCost     = 1.0 // reading, hashing and looking up a new byte
 	featuresCost = 3.0 // taking its similarity features and keeping it, in a Similar mode
-	linkCost     = 4.0 // encrypting and sending a packed byte, in the kernel too; receiving takes as long
+	linkCost     = 1.0 // encrypting and sending a packed byte, in the kernel too; receiving takes as long
+	historyCost  = 1.5 // keeping a new byte in the history, where a light mode would not; the peer takes as long
 )
 
 func otherStages(mode reduce.Mode, newBytes, packedBytes float64) (nanoseconds float64) {
@@ -52,6 +57,9 @@ func otherStages(mode reduce.Mode, newBytes, packedBytes float64) (nanoseconds f
 	}
 	return nanoseconds
 }
+
+// isLight reports whether a mode does without the history on a local network.
+func isLight(mode reduce.Mode) bool { return mode.Codec == reduce.None || mode.Codec == reduce.S2 }
 
 // A Stage is how near the guest is to stopping, when what is queued becomes downtime.
 type Stage int
@@ -104,6 +112,8 @@ type Controller struct {
 	// TCP pauses for about one whenever it recovers from a loss.
 	lately    []float64
 	available float64
+	// coreSamples counts the measurements that available is the mean of, up to a window.
+	coreSamples int
 	// measured and expected are decaying sums over the same work. Their quotient
 	// scales the profile's P and R to this workload on this machine.
 	measured, expected Cost
@@ -212,9 +222,14 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 	cost := c.cost(mode)
 	if mode.Codec == reduce.None {
 		cost.R = 1
+		bandwidth /= uncompressedMargin
 	}
 	cpu := cost.P + otherStages(mode, 1, cost.R)
 	decoding := cost.D + linkCost*cost.R
+	if c.link.isLocalNetwork() && !isLight(mode) {
+		cpu += historyCost
+		decoding += historyCost
+	}
 	return min(headroom*c.coresFor(mode)*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
 }
 
@@ -259,14 +274,14 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		Compressors: c.compressors(mode, stage, bandwidth),
 		Decoders:    c.decoders,
 		Ladder:      c.levels(mode, stage, bandwidth, size),
-		SkipHistory: c.link.isLocalNetwork() && (mode.Codec == reduce.None || mode.Codec == reduce.S2),
+		SkipHistory: c.link.isLocalNetwork() && isLight(mode),
 	}
 }
 
 // spans returns how long a segment, and the queue, should last on the link. Both are short while
-// the bandwidth is a guess, since all that they hold may prove to be in too light a mode.
+// the bandwidth is a guess, since all that they hold may prove to be in the wrong mode.
 func (c *Controller) spans(stage Stage, slack time.Duration) (segment, queue time.Duration) {
-	if c.probing || c.link.isGuess() {
+	if c.probing || c.link.isGuess() || c.link.isInSlowStart() {
 		short := spans[max(stage, Nearing)]
 		return short.segment, short.queue
 	}
@@ -330,7 +345,7 @@ func (c *Controller) Observe(now Sample) {
 	if c.probing && now.Delivered >= probeSize {
 		c.endProbe()
 	}
-	if c.link.hasWindow() {
+	if len(c.link.recent) > shortWindow {
 		c.learnCores()
 	}
 	if c.link.testGuess() {
@@ -345,11 +360,12 @@ func (c *Controller) Observe(now Sample) {
 // and does not hold the new one. It errs on the light side, since the measurement is rough and
 // a growing queue will raise the level.
 func (c *Controller) dropGuess() {
-	margin := 1.5
-	if c.link.isLocalNetwork() {
-		margin = probeFactor // A busy host can make such a link seem full for a moment.
-	}
+	const margin = 1.5
 	bandwidth := margin * c.link.bandwidth
+	if c.link.isLocalNetwork() {
+		// A busy host can make such a link seem full for a moment, though its bursts are far faster.
+		bandwidth = max(c.link.bandwidth, min(c.link.recent.capacity(), probeFactor*c.link.bandwidth))
+	}
 	c.mode = c.best(bandwidth)
 	c.changedAt = -holdModeFor
 	c.lately = []float64{bandwidth}

@@ -51,10 +51,11 @@ func (c *Controller) learnCosts(last, now Sample) {
 		c.packedBytes += float64(work.Packed)
 		c.cpu += cpu
 		c.wall += float64(work.Wall)
-		c.measured.P += cpu
-		c.expected.P += listed.P * float64(work.Bytes)
 		c.decoding.add(mode.Codec, listed.D, work)
-		if mode.Codec != reduce.None { // Uncompressed segments do not show how well the content compresses.
+		// Uncompressed segments do not show how well or how fast the content compresses.
+		if mode.Codec != reduce.None {
+			c.measured.P += cpu
+			c.expected.P += listed.P * float64(work.Bytes)
 			c.measured.R += float64(work.Packed)
 			c.expected.R += listed.R * float64(work.Bytes)
 		}
@@ -76,7 +77,8 @@ func (c *Controller) learnCores() {
 	}
 	free /= float64(last.Elapsed - first.Elapsed)
 	share := min(1, c.cpu/c.wall)
-	c.available += (min(max(free, share), c.cores*share) - c.available) / window
+	c.coreSamples = min(c.coreSamples+1, window)
+	c.available += (min(max(free, share), c.cores*share) - c.available) / float64(c.coreSamples)
 }
 
 // coresAreFull looks at a whole window.

@@ -72,8 +72,6 @@ func (r recording) replay(t *testing.T) (tunings []reduce.Tuning) {
 	return tunings
 }
 
-func isLight(mode reduce.Mode) bool { return mode.Codec == reduce.None || mode.Codec == reduce.S2 }
-
 func TestQueueIsNoLongerThanARecordedLinkCanCarry(t *testing.T) {
 	const noise = 1.25
 	for _, r := range loadRecordings(t) {
