@@ -188,8 +188,10 @@ test: setup-test
 	go test -run '$(SEQUENTIAL)' $(call units-with,$(SEQUENTIAL))
 	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
+# These trials run three times: those on fast links, and those with a target beside another trial.
+REPEATED = Gbit|no limit|^(25|100|300) Mbit|idle|^10 Mbit/s . (database|desktop) . Handoff(,|$$)
 bench: setup-bench
-	go run ./internal/lab/bench suite --runs 3 --repeat 'Gbit|(25|100) Mbit|idle' --overlays compute,recogniser
+	go run ./internal/lab/bench suite --runs 3 --repeat '$(REPEATED)' --overlays compute,recogniser
 	for part in shaped links progress unprepared sizes growth disk tether settings aged replicas promotion; do \
 		go run ./internal/lab/bench $$part || exit 1; done
 

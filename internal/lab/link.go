@@ -70,8 +70,13 @@ type Usage struct {
 	opening       int // full packets before First
 }
 
-// BusyShare is the part of the span in which the link was transmitting.
-func (u Usage) BusyShare() float64 { return u.Busy.Seconds() / u.Last.Sub(u.First).Seconds() }
+// BusyShare is the part of the span in which the link was transmitting. It is 0 on a link with no limit.
+func (u Usage) BusyShare() float64 {
+	if u.Busy == 0 {
+		return 0
+	}
+	return u.Busy.Seconds() / u.Last.Sub(u.First).Seconds()
+}
 
 type packet struct {
 	data []byte

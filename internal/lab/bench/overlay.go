@@ -13,6 +13,8 @@ import (
 	"handoff/reduce"
 )
 
+const strongestMode = "similar+tpaq-2"
+
 func overlayCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "overlay [WORKLOAD...]",
@@ -29,8 +31,8 @@ func overlayCommand() *cobra.Command {
 func (b *bench) measureOverlays(workloads []string) {
 	for i, workload := range workloads {
 		if i == 0 {
-			fmt.Println("| workload | xz -6, MB | overlay, MB | share | create, s | apply, s | similar+lzma-7, MB | create, s |")
-			fmt.Println("|---|--:|--:|--:|--:|--:|--:|--:|")
+			fmt.Println("| workload | xz -6, MB | overlay, MB | share | create, s | apply, s | " + strongestMode + ", MB | share | create, s |")
+			fmt.Println("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
 		}
 		b.measureOverlay(b.prepare(workload))
 	}
@@ -48,9 +50,9 @@ func (b *bench) measureOverlay(s snapshot) {
 	stat, err := os.Stat(path)
 	b.must(err)
 	b.sh(b.A, `cmp "$1" "$3.disk"; cmp "$2" "$3.save"; rm "$3" "$3.disk" "$3.save"`, s.disk, s.memory, path)
-	createLighter := timed(`handoff overlay create --mode similar+lzma-7 --base debian --disk "$1" --memory "$2" -o "$3"`,
-		s.disk, s.memory, path)
-	lighter, err := os.Stat(path)
+	createStrongest := timed(`handoff overlay create --mode "$4" --base debian --disk "$1" --memory "$2" -o "$3"`,
+		s.disk, s.memory, path, strongestMode)
+	strongest, err := os.Stat(path)
 	b.must(errors.Join(err, os.Remove(path)))
 
 	xz6 := reduce.Mode{Codec: reduce.LZMA, Level: 7} // it has the same match finder and lengths
@@ -58,6 +60,7 @@ func (b *bench) measureOverlay(s snapshot) {
 	defer guest.Close()
 	theirs, err := guest.Run(b.ctx, runtime.GOMAXPROCS(0), reduce.Tuning{Mode: xz6, SegmentSize: 1 << 20}, guest.Produce)
 	b.must(err)
-	fmt.Printf("| %s | %.1f | %.1f | %.2f | %.0f | %.0f | %.1f | %.0f |\n", s.workload, float64(theirs.Sent)/1e6, float64(stat.Size())/1e6,
-		float64(stat.Size())/float64(theirs.Sent), create, apply, float64(lighter.Size())/1e6, createLighter)
+	xz, ours, least := float64(theirs.Sent)/1e6, float64(stat.Size())/1e6, float64(strongest.Size())/1e6
+	fmt.Printf("| %s | %.1f | %.1f | %.2f | %.0f | %.0f | %.1f | %.2f | %.0f |\n",
+		s.workload, xz, ours, ours/xz, create, apply, least, least/ours, createStrongest)
 }

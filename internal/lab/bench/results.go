@@ -62,6 +62,9 @@ func (r *results) capFor(t trial) time.Duration {
 	if limit := time.Duration(factor * r.ours(t, seconds) * float64(time.Second)); limit > 0 {
 		return max(leastCap, limit)
 	}
+	if t.setting.name == slowest.name {
+		return 8 * noCap
+	}
 	return noCap
 }
 

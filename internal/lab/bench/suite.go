@@ -45,8 +45,12 @@ func reshape(mbit int) func(*bench) {
 }
 
 var (
-	lossy   = setting{name: "10 Mbit/s, 150 ms, 0.5% loss", shape: lab.Shape{Rate: 10 * lab.Mbit, RTT: 150 * time.Millisecond, Loss: 0.005}}
-	gigabit = setting{name: "1 Gbit/s, 1 ms", shape: lab.Shape{Rate: 1000 * lab.Mbit, RTT: time.Millisecond}}
+	lossy     = setting{name: "10 Mbit/s, 150 ms, 0.5% loss", shape: lab.Shape{Rate: 10 * lab.Mbit, RTT: 150 * time.Millisecond, Loss: 0.005}}
+	gigabit   = setting{name: "1 Gbit/s, 1 ms", shape: lab.Shape{Rate: 1000 * lab.Mbit, RTT: time.Millisecond}}
+	nearLine  = setting{name: "300 Mbit/s, 1 ms", shape: lab.Shape{Rate: 300 * lab.Mbit, RTT: time.Millisecond}}
+	unlimited = setting{name: "no limit"}
+	// Two cores are to this link as sixteen are to one of 10 Mbit/s.
+	slowest = setting{name: "1.25 Mbit/s", shape: lab.Shape{Rate: 10 * lab.Mbit / 8, RTT: wan.RTT}}
 	varying = setting{"5 to 35 to 5 Mbit/s", link(5).shape, map[int]func(*bench){15: reshape(35), 22: reshape(5)}}
 	robbed  = setting{"25 Mbit/s, a core taken at 8 s", link(25).shape, map[int]func(*bench){8: func(b *bench) {
 		b.sh(b.A, `taskset -a -p -c 0 "$(cat /run/handoff.lab-pid)"`)
@@ -56,10 +60,15 @@ var (
 // rivalModes are those that the profile puts near the best on some link here.
 var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", "similar+lzma-2", "similar+lzma-4", "similar+lzma-5"}
 
-// pinnedModes are the best few on the links where the cores, too, are a limit.
+// pinnedModes are the best few on each link.
 var pinnedModes = map[string][]string{
-	link(25).name:  {"similar+zstd-2", "similar+zstd-3", "similar+lzma-1"},
+	slowest.name:   {"similar+lzma-7", "similar+tpaq-2"},
+	link(10).name:  {"similar+lzma-5", "similar+lzma-7"},
+	link(25).name:  {"similar+zstd-3", "similar+lzma-1", "similar+lzma-2"},
 	link(100).name: {"zstd-1", "zstd-2", "similar+zstd-2"},
+	nearLine.name:  {"zstd-1", "zstd-2"},
+	gigabit.name:   {"s2", "zstd-1"},
+	unlimited.name: {"none", "s2"},
 }
 
 func pinnedTo(mode string) contender {
@@ -88,17 +97,24 @@ func plan(full bool) (trials []trial) {
 	}
 	add(idle, link(10), afterWarm)
 	add(idle, gigabit, handoff, stock)
-	for _, s := range []setting{link(5), link(25), link(100), lossy} {
+	add("recogniser", link(5), handoff)
+	add("recogniser", lossy, handoff)
+	besidePinned := func(s setting) {
 		add("recogniser", s, handoff)
-	}
-	for _, s := range []setting{link(25), link(100)} {
 		for _, mode := range pinnedModes[s.name] {
 			add("recogniser", s, pinnedTo(mode))
 		}
 	}
+	for _, s := range []setting{link(10), link(25), link(100), nearLine, gigabit, unlimited} {
+		besidePinned(s)
+	}
 	if !full {
 		return trials
 	}
+	for _, workload := range workloads {
+		add(workload, slowest, handoff, paper, pinnedTo("similar+lzma-7"))
+	}
+	besidePinned(slowest)
 	for _, workload := range workloads {
 		add(workload, link(10), stock, stockMultifd, stockXBZRLE, stockPostCopy, suspendAndCopy, withoutBaseMemory)
 		add(workload, link(10), afterWarm, wayBack, wayBackWithMemory, afterFailure, afterEstimate)
