@@ -24,6 +24,14 @@ const (
 	maxPayload  = maxFrame - frameHeader
 )
 
+// PayloadIn returns how much of a lane fits in so many bytes of TCP's, if it is written at once.
+func PayloadIn(bytes int64) int64 {
+	const recordOverhead = 22 // in TLS 1.3: a header, the type and the tag
+	const fullRecord = maxFrame + recordOverhead
+	records := (bytes + fullRecord - 1) / fullRecord
+	return bytes - records*(frameHeader+recordOverhead)
+}
+
 const (
 	reportEvery    = 50 * time.Millisecond
 	reportBytes    = 256 << 10

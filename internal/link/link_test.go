@@ -8,6 +8,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -170,6 +171,29 @@ func TestARefusalIsHeardDespiteARequest(t *testing.T) {
 	}
 	if _, _, err := DialWithRequest(t.Context(), p.dialer, make([]byte, 500)); !errors.Is(err, errBusy) {
 		t.Errorf("one session too many got %v", err)
+	}
+}
+
+func TestPayloadInKnowsWhatTLSAdds(t *testing.T) {
+	p := newPair(t, 0, false)
+	raw, err := net.Dial("tcp", p.dialer.Address)
+	must(t, err)
+	conn, _, err := p.dialer.handshake(t.Context(), raw, &opening{greeting: greeting{Verb: verbOpen}})
+	must(t, err)
+	defer conn.Close()
+	socket, _ := conn.NetConn().(*socket)
+	for _, room := range []int{1448, 11 * 1448, 12 * 1448, 100 * 1448} {
+		var b burst
+		for payload := range slices.Chunk(make([]byte, PayloadIn(int64(room))), maxPayload) {
+			b.add(byte(Bulk), payload)
+		}
+		must(t, socket.gather(func() error {
+			_, err := conn.Write(b.frames)
+			if len(socket.gathered) != room {
+				t.Errorf("the payload for %d bytes took %d", room, len(socket.gathered))
+			}
+			return err
+		}))
 	}
 }
 

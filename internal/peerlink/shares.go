@@ -151,12 +151,28 @@ func (sh *share) ask(demand link.Demand, now time.Time) link.Grant {
 		}
 		allowed = min(allowed, room-reserved)
 	}
+	if allowed < demand.Bytes {
+		allowed = sh.inWholePackets(allowed)
+	}
 	sh.waitsFor = nil
 	for _, l := range sh.limits() {
 		l.take(allowed)
 	}
 	grant.Bytes = allowed
 	return grant
+}
+
+// inWholePackets rounds a grant down. TCP sends each grant at once, and a short packet at its end would take as much
+// of the window as a full one, and have as long a header.
+func (sh *share) inWholePackets(bytes int64) int64 {
+	packet := sh.state.packetSize
+	if packet == 0 {
+		return bytes
+	}
+	if payload := link.PayloadIn(bytes - bytes%packet); payload > 0 {
+		return payload
+	}
+	return bytes
 }
 
 func (sh *share) isWaiting(now time.Time) bool {

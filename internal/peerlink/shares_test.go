@@ -168,6 +168,30 @@ func TestQueueStaysShortAndTheLineFull(t *testing.T) {
 	}
 }
 
+func TestALimitedGrantFillsItsLastPacket(t *testing.T) {
+	const packet, overhead = 1448, 25
+	sh := &share{state: tcpState{packetSize: packet}}
+	for room, want := range map[int64]int64{
+		1000: 1000, 1500: packet - overhead, 4500: 3*packet - overhead, 18000: 12*packet - 2*overhead,
+	} {
+		if got := sh.inWholePackets(room); got != want {
+			t.Errorf("room for %d bytes gives %d, want %d", room, got, want)
+		}
+	}
+}
+
+func TestAVerySlowLineKeepsRoomForADelayedAcknowledgement(t *testing.T) {
+	const rate, base = 1.25 * mbit, 50 * time.Millisecond
+	now := time.Now()
+	w := window{size: 12 * packetBytes}
+	w.round = round{began: now.Add(-time.Second), delivered: rate, delay: 60 * time.Millisecond}
+	w.endRound(base, now)
+	beyondRoundTrip := w.size - int64(rate*base.Seconds())
+	if beyondRoundTrip < 2.9*packetBytes || beyondRoundTrip > 4*packetBytes {
+		t.Errorf("a cut leaves %d bytes beyond those of a round trip", beyondRoundTrip)
+	}
+}
+
 func TestSomeoneElsesQueueDoesNotStarveUs(t *testing.T) {
 	for _, delay := range []time.Duration{10, 20, 23, 25, 40, 500} {
 		s := newSimulation(t, 10*mbit, 50*time.Millisecond)

@@ -14,6 +14,8 @@ import (
 const (
 	tooMuchDelay  = 24 * time.Millisecond
 	delayAfterCut = 14 * time.Millisecond
+	// Each of those delays is at least the time of so many packets.
+	tooManyPackets, packetsAfterCut = 5, 3
 	// Each round adds room for this much more delay. If the delay does not follow, the line has more room, so after
 	// roundsToShow each step is half as long again as the last.
 	delayStep    = 2 * time.Millisecond
@@ -157,8 +159,10 @@ func (w *window) endRound(base time.Duration, now time.Time) {
 	length, delay := now.Sub(w.round.began), w.round.delay
 	const kept = 0.9
 	w.rate = max(kept*w.rate, float64(w.round.delivered)/length.Seconds())
-	// On a very slow line, even the least window takes longer than tooMuchDelay.
-	isDelayed := delay >= tooMuchDelay && delay.Seconds()*w.rate > leastWindow+packetBytes
+	// On a very slow line, a packet and its delayed acknowledgement take longer than our limits with no queue at all.
+	packetTime := time.Duration(packetBytes / w.rate * float64(time.Second))
+	isDelayed := delay >= max(tooMuchDelay, tooManyPackets*packetTime)
+	afterCut := base + max(delayAfterCut, packetsAfterCut*packetTime)
 	if !isDelayed {
 		w.delayedRounds, w.offUntil = 0, time.Time{}
 	} else if w.isOthersDelay(delay) {
@@ -172,9 +176,9 @@ func (w *window) endRound(base time.Duration, now time.Time) {
 		// One round may have been slow for another cause, so it takes at most half.
 		half := cmp.Or(w.size, w.outstanding) / 2
 		// A deeper cut than this would show no better whose queue it is, and would slow the rounds.
-		quarterOfUsual := int64(w.rate * (base + delayAfterCut).Seconds() / 4)
-		w.size = max(w.sizeFor(base+delayAfterCut, length), half, quarterOfUsual, leastWindow)
-		w.knee = int64(w.rate * (base + delayAfterCut).Seconds())
+		quarterOfUsual := int64(w.rate * afterCut.Seconds() / 4)
+		w.size = max(w.sizeFor(afterCut, length), half, quarterOfUsual, leastWindow)
+		w.knee = int64(w.rate * afterCut.Seconds())
 		w.growth = growth{}
 	case !w.round.wasFull:
 		w.growth = growth{}
