@@ -18,9 +18,13 @@ import (
 // Files are a guest's disk, and its save image or "".
 type Files struct{ Disk, Memory string }
 
-// DefaultMode is the strongest, since an overlay is for where bytes cost more than time.
+// DefaultMode is strong, since an overlay is for where bytes cost more than time. TPAQ would save a few percent more,
+// and take minutes to apply. So it only stands in where LZMA cannot use similar blocks.
 func DefaultMode() reduce.Mode {
-	return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2}
+	if !reduce.HasLibLZMA() {
+		return reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2}
+	}
+	return reduce.Mode{Delta: reduce.Similar, Codec: reduce.LZMA, Level: 7}
 }
 
 // decoders is how many cores can apply an overlay in TPAQ. Allowing only one would save 1% of the bytes.

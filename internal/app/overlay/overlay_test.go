@@ -69,7 +69,10 @@ func TestFilesComeBackByteForByte(t *testing.T) {
 	if size := len(s.create(t)); size > 2000 {
 		t.Errorf("the overlay has %d bytes", size)
 	}
-	for _, path := range []string{s.path("overlay"), "testdata/format-1.overlay", "testdata/format-2.overlay"} {
+	strongest := reduce.Mode{Delta: reduce.Similar, Codec: reduce.TPAQ, Level: 2}
+	must(t, Create(t.Context(), s.path("tpaq"), s.base, Files{s.path("disk"), s.path("save")}, strongest))
+	paths := []string{s.path("overlay"), s.path("tpaq"), "testdata/format-1.overlay", "testdata/format-2.overlay"}
+	for _, path := range paths {
 		dir := t.TempDir()
 		out := Files{filepath.Join(dir, "disk"), filepath.Join(dir, "save")}
 		must(t, Apply(t.Context(), path, []storage.Indexed{s.base.Disk}, out))
@@ -80,6 +83,13 @@ func TestFilesComeBackByteForByte(t *testing.T) {
 				t.Errorf("%s came back from %s with %d bytes, in %d sectors", name, path, len(got), stat.Blocks)
 			}
 		}
+	}
+}
+
+func TestTheDefaultIsTPAQOnlyWithoutLibLZMA(t *testing.T) {
+	mode, err := reduce.ParseMode(DefaultMode().String())
+	if err != nil || mode.Delta != reduce.Similar || (mode.Codec == reduce.LZMA) != reduce.HasLibLZMA() {
+		t.Errorf("the default is %s: %v", DefaultMode(), err)
 	}
 }
 
