@@ -131,7 +131,7 @@ type Policy struct {
 	Pinned *reduce.Mode
 	// Distant means that the round trip is too long for a local network.
 	Distant bool
-	// Decoders is how many segments in a TPAQ mode the peer unpacks at once. With 0, those modes are left out.
+	// Decoders is how many segments in a TPAQ mode the peer unpacks at once. Such a mode is used only if pinned.
 	Decoders int
 	// Budget, if not 0, is that of the compressors. In a heavy mode it may leave room for only a few.
 	Budget reduce.Budget
@@ -158,8 +158,9 @@ func NewController(profile Profile, policy Policy, cores int) *Controller {
 		if policy.Paper {
 			return !listed || !m.InPaper()
 		}
-		// On the benchmark, some other mode beats each of the paper's in both size and speed.
-		return !listed || m.InPaper() || m.Codec == reduce.TPAQ && policy.Decoders == 0
+		// On the benchmark, some other mode beats each of the paper's in both size and speed. TPAQ saves
+		// under 5% of a handoff's time, even on a link that leaves it all the CPU that it needs.
+		return !listed || m.InPaper() || m.Codec == reduce.TPAQ
 	})
 	if !policy.Paper {
 		c.modes = profile.unbeaten(c.modes)
@@ -233,21 +234,10 @@ func (c *Controller) throughput(mode reduce.Mode, bandwidth float64) float64 {
 	return min(headroom*c.coresFor(mode)*1e9/cpu, headroom*1e9/decoding, bandwidth/cost.R)
 }
 
-func (c *Controller) best(bandwidth float64) reduce.Mode { return c.bestOf(c.modes, bandwidth) }
-
-func (c *Controller) bestOf(modes []reduce.Mode, bandwidth float64) reduce.Mode {
-	return slices.MaxFunc(modes, func(a, b reduce.Mode) int {
+func (c *Controller) best(bandwidth float64) reduce.Mode {
+	return slices.MaxFunc(c.modes, func(a, b reduce.Mode) int {
 		return cmp.Compare(c.throughput(a, bandwidth), c.throughput(b, bandwidth))
 	})
-}
-
-// modeFor returns the chosen mode, or the best that suits the stage if that does not.
-func (c *Controller) modeFor(stage Stage, bandwidth float64) reduce.Mode {
-	others := slices.DeleteFunc(slices.Clone(c.modes), func(m reduce.Mode) bool { return !suits(m, stage) })
-	if suits(c.mode, stage) || len(others) == 0 {
-		return c.mode
-	}
-	return c.bestOf(others, bandwidth)
 }
 
 // Tuning returns how segments are to be made now. The queue may be longer by the least
@@ -265,7 +255,7 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: queued}
 	}
 	bandwidth := c.link.believed()
-	mode := c.modeFor(stage, bandwidth)
+	mode := c.mode
 	size := c.segmentSize(mode, stage, segment)
 	return reduce.Tuning{
 		Mode:        mode,
@@ -334,11 +324,15 @@ func (c *Controller) compressors(mode reduce.Mode, stage Stage, bandwidth float6
 // shareOfACore is what each compressor gets.
 func (c *Controller) shareOfACore() float64 { return min(1, c.available/c.cores) }
 
-// Observe takes samples in order.
+// Observe takes samples in order. It ignores one that follows the last too soon, as those of QEMU's shortest passes
+// do. A window of them would be over before the peer had acknowledged anything.
 func (c *Controller) Observe(now Sample) {
 	var last Sample
 	if len(c.link.recent) > 0 {
 		last = c.link.recent.last()
+		if now.Elapsed-last.Elapsed < SampleEvery/2 {
+			return
+		}
 	}
 	c.learnCosts(last, now)
 	c.link.add(now)

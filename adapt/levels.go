@@ -71,7 +71,7 @@ func (c *Controller) levels(
 		isDecodedInTime := headroom*1e9/cost.D >= c.throughput(chosen, bandwidth)
 		isHeavier := cost.P > c.cost(chosen).P
 		isTooSlow := isHeavier && c.throughput(mode, drain) < leastPace*c.throughput(chosen, drain)
-		if !isDecodedInTime || isTooSlow || !suits(mode, stage) {
+		if !isDecodedInTime || isTooSlow {
 			continue
 		}
 		if len(levels) == 0 || !isHeavier && c.isBetterLowest(mode, levels[0].Mode, stage, bandwidth) {
@@ -97,6 +97,3 @@ func (c *Controller) latency(mode reduce.Mode, bandwidth float64) float64 {
 	cost := c.cost(mode)
 	return cost.P/c.shareOfACore() + cost.R*1e9/bandwidth + cost.D
 }
-
-// suits is false for TPAQ once the guest can stop, as a segment then takes each end a second.
-func suits(mode reduce.Mode, stage Stage) bool { return stage == Bulk || mode.Codec != reduce.TPAQ }

@@ -173,12 +173,33 @@ func TestFastLocalNetworkHasNoLevels(t *testing.T) {
 }
 
 func TestModeFitsTheBudgetOfManyCores(t *testing.T) {
-	codecWithin := func(budget reduce.Budget) reduce.Codec {
-		return NewController(newTrace(t, nil).profile, Policy{Decoders: 16, Budget: budget}, 64).best(25e6 / 8).Codec
+	modeWithin := func(budget reduce.Budget) reduce.Mode {
+		return NewController(newTrace(t, nil).profile, Policy{Decoders: 16, Budget: budget}, 64).best(25e6 / 8)
 	}
-	least, ample := codecWithin(reduce.LeastBudget), codecWithin(16*reduce.LeastBudget)
-	if least != reduce.LZMA || ample != reduce.TPAQ {
-		t.Errorf("the least budget gets codec %d, and an ample one %d", least, ample)
+	least, ample := modeWithin(reduce.LeastBudget), modeWithin(16*reduce.LeastBudget)
+	if least.Codec != reduce.LZMA || ample.Codec != reduce.LZMA || least.Level >= ample.Level {
+		t.Errorf("the least budget gets %s, and an ample one %s", least, ample)
+	}
+}
+
+func TestShortPassesDoNotSpoilTheBandwidth(t *testing.T) {
+	const bandwidth = 10e6 / 8
+	c := NewController(newTrace(t, nil).profile, Policy{Distant: true}, 2)
+	var now Sample
+	observe := func(after time.Duration, delivered float64) {
+		now.Elapsed += after
+		now.LinkBusy = now.Elapsed
+		now.Delivered += int64(delivered)
+		c.Observe(now)
+	}
+	for range 2 * window {
+		observe(SampleEvery, bandwidth*SampleEvery.Seconds())
+	}
+	for range 2 * window {
+		observe(2*time.Millisecond, 20)
+	}
+	if got := c.Estimate().Bandwidth; math.Abs(got-bandwidth) > 0.01*bandwidth {
+		t.Errorf("the bandwidth is %.0f, want %.0f", got, bandwidth)
 	}
 }
 

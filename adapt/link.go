@@ -161,7 +161,7 @@ func (l *linkMeter) testGuess() bool {
 	if !l.isGuess() || full == nil || full.steadyRate() == 0 {
 		return false
 	}
-	// Each pass over memory brings a sample of its own, so many can come within a moment.
+	// Each pass over memory brings a sample of its own, so they can come at twice the usual pace.
 	if full.seconds() < (shortWindow-1)*SampleEvery.Seconds() {
 		return false
 	}

@@ -62,7 +62,7 @@ var rivalModes = []string{"similar+zstd-2", "similar+zstd-3", "similar+lzma-1", 
 
 // pinnedModes are the best few on each link.
 var pinnedModes = map[string][]string{
-	slowest.name:   {"similar+lzma-7", "similar+tpaq-2"},
+	slowest.name:   {"similar+lzma-7", strongestMode},
 	link(10).name:  {"similar+lzma-5", "similar+lzma-7"},
 	link(25).name:  {"similar+zstd-3", "similar+lzma-1", "similar+lzma-2"},
 	link(100).name: {"zstd-1", "zstd-2", "similar+zstd-2"},
@@ -112,7 +112,7 @@ func plan(full bool) (trials []trial) {
 		return trials
 	}
 	for _, workload := range workloads {
-		add(workload, slowest, handoff, paper, pinnedTo("similar+lzma-7"))
+		add(workload, slowest, handoff, paper, pinnedTo(strongestMode))
 	}
 	besidePinned(slowest)
 	for _, workload := range workloads {
