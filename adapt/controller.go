@@ -269,9 +269,9 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 }
 
 // spans returns how long a segment, and the queue, should last on the link. Both are short while
-// the bandwidth is a guess, since all that they hold may prove to be in the wrong mode.
+// the bandwidth is a guess, since all that they hold may prove to be in too light a mode.
 func (c *Controller) spans(stage Stage, slack time.Duration) (segment, queue time.Duration) {
-	if c.probing || c.link.isGuess() || c.link.isInSlowStart() {
+	if c.probing || c.link.isGuess() {
 		short := spans[max(stage, Nearing)]
 		return short.segment, short.queue
 	}

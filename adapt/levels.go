@@ -54,7 +54,7 @@ func (c *Controller) levels(
 	chosen reduce.Mode, stage Stage, bandwidth float64, segmentSize int64,
 ) (levels []reduce.Rung) {
 	// A queue says nothing while the link may be a fast one, since that would empty it in a moment.
-	if c.probing || c.link.isLocalNetwork() || c.link.isInSlowStart() {
+	if c.probing || c.link.isLocalNetwork() {
 		return nil
 	}
 	modes := c.frontiers[chosen.Delta]

@@ -33,9 +33,7 @@ func TestPinnedAndPaperModesHaveNoLevels(t *testing.T) {
 	profile := newTrace(t, nil).profile
 	pinned := reduce.Mode{Delta: reduce.Similar, Codec: reduce.Zstd, Level: 2}
 	for policy, has := range map[Policy]bool{{Distant: true}: true, {Paper: true}: false, {Pinned: &pinned}: false} {
-		c := NewController(profile, policy, 2)
-		c.link.rampingUp = false
-		if levels := c.Tuning(Bulk, 0).Ladder; (len(levels) > 0) != has {
+		if levels := NewController(profile, policy, 2).Tuning(Bulk, 0).Ladder; (len(levels) > 0) != has {
 			t.Errorf("%+v: %v", policy, levels)
 		}
 	}
@@ -76,27 +74,6 @@ func TestSlowStartIsNoCauseToWorkHarder(t *testing.T) {
 	now.Capacity = 0
 	if got := observe(SampleEvery); got.Codec != reduce.LZMA {
 		t.Errorf("a full link of 4 Mbit/s gets %s", got)
-	}
-}
-
-func TestLevelsWaitUntilBurstsStopGettingFaster(t *testing.T) {
-	c := NewController(newTrace(t, nil).profile, Policy{Distant: true}, 2)
-	var now Sample
-	after := func(mbit float64) reduce.Tuning {
-		now.Elapsed += SampleEvery
-		now.Capacity = mbit * 1e6 / 8
-		c.Observe(now)
-		return c.Tuning(Bulk, 0)
-	}
-	var rising reduce.Tuning
-	for _, mbit := range []float64{1, 3, 9} {
-		rising = after(mbit)
-		if len(rising.Ladder) > 0 {
-			t.Errorf("bursts that have risen to %.0f Mbit/s get the levels %v", mbit, rising.Ladder)
-		}
-	}
-	if steady := after(10); len(steady.Ladder) < 2 || steady.Queue < 10*rising.Queue {
-		t.Errorf("steady bursts get %+v, after a queue of %d bytes", steady, rising.Queue)
 	}
 }
 

@@ -121,14 +121,6 @@ func (l *linkMeter) isGuess() bool { return l.believed() > guessFactor*l.sustain
 // isLocalNetwork reports whether the link is near, and seems to be fast.
 func (l *linkMeter) isLocalNetwork() bool { return !l.isDistant && l.believed() > localNetwork }
 
-// isInSlowStart reports whether TCP's bursts on a distant link are still getting faster.
-func (l *linkMeter) isInSlowStart() bool {
-	if !l.rampingUp || !l.isDistant {
-		return false
-	}
-	return len(l.recent) < 2 || l.recent.last().Capacity > slowStart*l.recent[:len(l.recent)-1].capacity()
-}
-
 // latest returns a shortWindow, or all samples if there are fewer.
 func (l *linkMeter) latest() samples { return l.recent[max(0, len(l.recent)-shortWindow-1):] }
 
