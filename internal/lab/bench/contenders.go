@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -54,7 +53,7 @@ var (
 		defer b.sh(b.B, `mv /var/lib/handoff/bases/.debian /var/lib/handoff/bases/debian`)
 		return handoff.move(b, s, limit, progress)
 	}}
-	lastRelease = contender{"Handoff 0.2.0", true, "", (*bench).moveWithLastRelease}
+	lastRelease = ours("Handoff 0.2.0", "", copyIncremental)
 
 	stock          = theirs("stock", 300)
 	stockTLS       = theirs("stock with TLS", 300, "--tls")
@@ -64,18 +63,19 @@ var (
 	suspendAndCopy = contender{name: "suspend, zstd, copy, resume", move: (*bench).suspendAndCopy}
 )
 
-// moveWithLastRelease shows whether a row has got worse. The next trial starts the present daemons again.
-func (b *bench) moveWithLastRelease(s snapshot, limit time.Duration, progress func(result)) result {
+// daemonFor returns the binary that both hosts run in a contender's trial. The last release's shows whether a row has
+// got worse.
+func (b *bench) daemonFor(c contender) string {
 	const installed = "/run/last-release"
+	if c.name != lastRelease.name {
+		return "handoff"
+	}
 	for _, h := range b.Hosts() {
 		if _, err := os.Stat(h.Path(installed)); err != nil {
 			b.must(lab.BuildCommit(lab.Commit020, h.Path(installed)))
 		}
-		b.must(h.Stop("handoff", syscall.SIGTERM))
-		b.must(h.StartDaemonFrom(installed))
 	}
-	time.Sleep(daemonSettles)
-	return handoff.move(b, s, limit, progress)
+	return installed
 }
 
 func (b *bench) installCertificates() {

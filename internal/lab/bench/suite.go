@@ -208,13 +208,15 @@ const daemonSettles = 2 * time.Second
 
 func (b *bench) run(t trial, limit time.Duration) result {
 	s := b.prepare(t.workload)
+	// A guest's work comes in cycles, so every contender must begin equally long after the restore.
+	daemon := b.daemonFor(t.contender)
 	defer b.discard()
 	b.restore(s)
 	// Fresh daemons, so that their peak memory is this trial's.
 	for _, h := range b.Hosts() {
 		b.must(h.Stop("handoff", syscall.SIGTERM))
 		b.sh(h, `echo "$1" >/etc/handoff/handoff.toml; handoff cache drop --all`, t.contender.settings)
-		b.must(h.StartDaemon())
+		b.must(h.StartDaemonFrom(daemon))
 	}
 	time.Sleep(daemonSettles)
 	b.must(b.Link.Reshape(t.setting.shape))
