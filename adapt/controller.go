@@ -255,16 +255,15 @@ func (c *Controller) Tuning(stage Stage, slack time.Duration) reduce.Tuning {
 		return reduce.Tuning{Mode: c.mode, SegmentSize: paperSegment, Queue: queued}
 	}
 	bandwidth := c.link.believed()
-	mode := c.mode
-	size := c.segmentSize(mode, stage, segment)
+	size := c.segmentSize(c.mode, stage, segment)
 	return reduce.Tuning{
-		Mode:        mode,
+		Mode:        c.mode,
 		SegmentSize: size,
 		Queue:       queued,
-		Compressors: c.compressors(mode, stage, bandwidth),
+		Compressors: c.compressors(c.mode, stage, bandwidth),
 		Decoders:    c.decoders,
-		Ladder:      c.levels(mode, stage, bandwidth, size),
-		SkipHistory: c.link.isLocalNetwork() && isLight(mode),
+		Ladder:      c.levels(c.mode, stage, bandwidth, size),
+		SkipHistory: c.link.isLocalNetwork() && isLight(c.mode),
 	}
 }
 

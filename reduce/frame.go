@@ -88,9 +88,7 @@ func readFrame(r io.Reader, buffer *[]byte) (*frame, error) {
 		return nil, fmt.Errorf("%w: its mode is unknown, or a part is over the limit of %d bytes",
 			format.ErrMalformed, format.MaxDictionary)
 	}
-	size := int(f.RefsSize + f.PackedSize + f.StoredSize)
-	*buffer = slices.Grow((*buffer)[:0], size)
-	body := (*buffer)[:size]
+	body := resize(buffer, int64(f.RefsSize+f.PackedSize+f.StoredSize))
 	if _, err := io.ReadFull(r, body); err != nil {
 		//nolint:errorlint // must not pass for a clean io.EOF
 		return nil, fmt.Errorf("%w: cut short: %v", format.ErrMalformed, err)
