@@ -37,16 +37,13 @@ func (f Finder) Ask(
 ) (protocol.Location, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, askLimit, fmt.Errorf("it has not answered for %s", askLimit))
 	defer cancel()
-	client, err := protocol.DialToGreet(ctx, f.Settings, peer.NameIn(f.Settings))
+	client, err := protocol.DialAndGreet(ctx, f.Settings, peer.NameIn(f.Settings))
 	if errors.Is(err, protocol.ErrNoSuchPeer) {
 		return protocol.Location{Presence: protocol.Absent}, nil
 	} else if err != nil {
 		return protocol.Location{}, err
 	}
 	defer client.Close()
-	if _, err := client.Greet(ctx); err != nil {
-		return protocol.Location{}, err
-	}
 	if !client.Extensions.Has(protocol.Locating) {
 		return askOlderRelease(ctx, client, request.UUID)
 	}

@@ -67,14 +67,11 @@ func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control
 		check.Obstacles = []string{err.Error()}
 		return check, nil // This is an obstacle, and no failure of the check.
 	}
-	n.Client, err = protocol.DialToGreet(ctx, n.Host.Settings().Config, peer)
+	n.Client, err = protocol.DialAndGreet(ctx, n.Host.Settings().Config, peer)
 	if err != nil {
 		return check, err
 	}
 	defer n.Client.Close()
-	if _, err := n.Client.Greet(ctx); err != nil {
-		return check, err
-	}
 	err = askPeer(ctx, n, way)
 	check.Warnings = append(check.Warnings, n.Warnings...)
 	if obstacles, isRefusal := errors.AsType[plan.Obstacles](err); isRefusal {

@@ -147,7 +147,7 @@ func (s *session) forecast(trial dryRun, bandwidth float64) control.Estimate {
 
 // measureLink fills the link with noise, and returns its bandwidth in bytes a second.
 func (s *session) measureLink(ctx context.Context) (bandwidth float64, err error) {
-	if _, err := s.client.Greet(ctx); err != nil {
+	if err := s.client.MeasureRoundTrip(ctx); err != nil {
 		return 0, err
 	}
 	noise := make([]byte, 32<<10)

@@ -78,16 +78,9 @@ func (s Sender) open(ctx context.Context, request protocol.PresendRequest) (*ses
 // at that. It can still take a base or fill a cache, so it is dialled again, and its round trip stays unknown.
 func (s Sender) dial(ctx context.Context) (*protocol.Client, error) {
 	settings := s.Host.Settings().Config
-	client, err := protocol.DialToGreet(ctx, settings, s.Peer)
-	if err != nil {
-		return nil, err
-	}
-	if _, err = client.Greet(ctx); err == nil {
-		return client, nil
-	}
-	client.Close()
-	if ctx.Err() != nil || protocol.IsLinkFailure(err) {
-		return nil, err
+	client, err := protocol.DialAndGreet(ctx, settings, s.Peer)
+	if err == nil || ctx.Err() != nil || protocol.IsLinkFailure(err) {
+		return client, err
 	}
 	return protocol.Dial(ctx, settings, s.Peer)
 }
@@ -146,11 +139,10 @@ func (s *session) report(now control.Moment) {
 
 // Greet returns the peer's release of Handoff, if its libvirtd answers too.
 func (s Sender) Greet(ctx context.Context) (string, error) {
-	client, err := protocol.DialToGreet(ctx, s.Host.Settings().Config, s.Peer)
+	client, err := protocol.DialAndGreet(ctx, s.Host.Settings().Config, s.Peer)
 	if err != nil {
 		return "", err
 	}
 	defer client.Close()
-	reply, err := client.Greet(ctx)
-	return reply.Release, err
+	return client.Hello.Release, nil
 }

@@ -23,6 +23,8 @@ var ErrNoSuchPeer = errors.New("it is no longer a peer of this host")
 type Client struct {
 	Session *link.Session
 	Peer    string
+	// Hello is the peer's reply to that of DialAndGreet.
+	Hello Reply
 	// RoundTrip is a little over the link's, once the peer has been greeted.
 	RoundTrip time.Duration
 	// Extensions are those that both hosts have, once a call has been answered.
@@ -36,40 +38,48 @@ type Client struct {
 
 	mu       sync.Mutex // held for the length of a call
 	answered bool
-	// greetedAt is when DialToGreet sent the hello. It is zero once Greet has taken the reply.
-	greetedAt time.Time
 }
 
 // Dial opens a session with a peer.
 func Dial(ctx context.Context, settings *config.Config, name string) (*Client, error) {
-	return dial(ctx, settings, name, nil)
+	client, _, err := dial(ctx, settings, name, nil)
+	return client, err
 }
 
-// DialToGreet is Dial for a caller that goes on with Greet at once. That then takes no round trip of its own.
-func DialToGreet(ctx context.Context, settings *config.Config, name string) (*Client, error) {
+// DialAndGreet also says hello, which goes with the link's greeting and so takes no round trip of its own.
+func DialAndGreet(ctx context.Context, settings *config.Config, name string) (*Client, error) {
 	var hello bytes.Buffer
 	if err := Write(&hello, Request{Hello: &struct{}{}, Extensions: ownExtensions}); err != nil {
 		return nil, err
 	}
-	return dial(ctx, settings, name, hello.Bytes())
+	client, sentAt, err := dial(ctx, settings, name, hello.Bytes())
+	if err != nil {
+		return nil, err
+	}
+	client.Hello, err = client.awaitReply(ctx)
+	if err != nil {
+		client.Close()
+		return nil, err
+	}
+	client.RoundTrip = time.Since(sentAt)
+	return client, nil
 }
 
-func dial(ctx context.Context, settings *config.Config, name string, hello []byte) (*Client, error) {
+func dial(
+	ctx context.Context, settings *config.Config, name string, request []byte,
+) (c *Client, sentAt time.Time, err error) {
 	peer, known := settings.PeerNamed(name)
 	if !known {
-		return nil, fmt.Errorf("peer %s: %w", name, ErrNoSuchPeer)
+		return nil, sentAt, fmt.Errorf("peer %s: %w", name, ErrNoSuchPeer)
 	}
-	session, sentAt, err := link.DialWithRequest(ctx, settings.Dialer(peer), hello)
+	session, sentAt, err := link.DialWithRequest(ctx, settings.Dialer(peer), request)
 	if err != nil {
-		return nil, explainDial(peer, err)
+		return nil, sentAt, explainDial(peer, err)
 	}
-	c := &Client{Session: session, Peer: name, replies: make(chan Reply, 1), ReturnPath: make(chan []byte, 64)}
-	if hello != nil {
-		c.greetedAt = sentAt
-	}
+	c = &Client{Session: session, Peer: name, replies: make(chan Reply, 1), ReturnPath: make(chan []byte, 64)}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
 	go c.receive()
-	return c, nil
+	return c, sentAt, nil
 }
 
 func explainDial(peer peers.Peer, err error) error {
@@ -139,21 +149,16 @@ func deliver[T Reply | []byte](c *Client, to chan<- T, value T) {
 func (c *Client) Call(ctx context.Context, request Request) (Reply, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.send(ctx, request)
-	return c.awaitReply(ctx)
-}
-
-// send needs the client's lock.
-func (c *Client) send(ctx context.Context, request Request) {
 	if !c.answered {
 		request.Extensions = ownExtensions
 	}
 	if c.ctx.Err() == nil && ctx.Err() == nil {
 		_ = Write(c.Session.Lane(link.Control), request) // If this fails, receive learns the cause.
 	}
+	return c.awaitReply(ctx)
 }
 
-// awaitReply needs the client's lock.
+// awaitReply needs the client's lock, once others have the client.
 func (c *Client) awaitReply(ctx context.Context) (Reply, error) {
 	select {
 	case reply := <-c.replies:
@@ -171,19 +176,12 @@ func (c *Client) awaitReply(ctx context.Context) (Reply, error) {
 	}
 }
 
-// Greet says hello, and measures the round trip.
-func (c *Client) Greet(ctx context.Context) (Reply, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	began := c.greetedAt
-	c.greetedAt = time.Time{}
-	if began.IsZero() {
-		began = time.Now()
-		c.send(ctx, Request{Hello: &struct{}{}})
-	}
-	reply, err := c.awaitReply(ctx)
+// MeasureRoundTrip says hello again, on a session that has settled.
+func (c *Client) MeasureRoundTrip(ctx context.Context) error {
+	began := time.Now()
+	_, err := c.Call(ctx, Request{Hello: &struct{}{}})
 	c.RoundTrip = time.Since(began)
-	return reply, err
+	return err
 }
 
 // Fail gives the client's context a cause, after which its owner closes it.

@@ -199,14 +199,13 @@ func (p *proxy) open() error {
 	if p.client != nil && p.client.Context().Err() == nil {
 		return nil
 	}
-	client, err := protocol.DialToGreet(p.ctx, p.Host.Settings().Config, p.peer)
+	client, err := protocol.DialAndGreet(p.ctx, p.Host.Settings().Config, p.peer)
 	if err != nil {
 		return err
 	}
 	p.client = client
-	reply, err := client.Greet(p.ctx)
-	p.features = reply.LibvirtFeatures
-	return err
+	p.features = client.Hello.LibvirtFeatures
+	return nil
 }
 
 func (p *proxy) supports(payload []byte) ([]byte, error) {

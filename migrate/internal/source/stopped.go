@@ -31,7 +31,7 @@ func (j *Job) MoveStopped(call control.MoveCall) error {
 	if err := j.Connect(hangUp); err != nil {
 		return err
 	}
-	client, err := protocol.DialToGreet(caller, s.host.Settings().Config, call.Peer)
+	client, err := protocol.DialAndGreet(caller, s.host.Settings().Config, call.Peer)
 	if err != nil {
 		return err
 	}
@@ -47,9 +47,6 @@ func (j *Job) MoveStopped(call control.MoveCall) error {
 
 func (t *Transfer) moveStopped() error {
 	ctx := t.tasks.Context()
-	if _, err := t.client.Greet(ctx); err != nil {
-		return err
-	}
 	m, err := t.readStopped()
 	if err != nil {
 		return err

@@ -255,17 +255,13 @@ func (t *try) withEncoder(r *round, reply protocol.Reply, use func(context.Conte
 
 // dial fails unless the peer keeps replicas.
 func dial(ctx context.Context, host *local.Host, name string) (*protocol.Client, error) {
-	client, err := protocol.DialToGreet(ctx, host.Settings().Config, name)
+	client, err := protocol.DialAndGreet(ctx, host.Settings().Config, name)
 	if err != nil {
 		return nil, err
 	}
-	_, err = client.Greet(ctx)
-	if err == nil && !client.Extensions.Has(protocol.Replicas) {
-		err = fmt.Errorf("peer %s keeps no replicas; upgrade Handoff there to version 0.3.0 or later", name)
-	}
-	if err != nil {
+	if !client.Extensions.Has(protocol.Replicas) {
 		client.Close()
-		return nil, err
+		return nil, fmt.Errorf("peer %s keeps no replicas; upgrade Handoff there to version 0.3.0 or later", name)
 	}
 	return client, nil
 }
