@@ -189,7 +189,7 @@ test: setup-test
 	go test -p 1 -parallel 3 -count 1 -timeout 30m ./internal/lab ./internal/lab/e2e
 
 # These trials run three times: those on fast links, and those with a target beside another trial.
-REPEATED = Gbit|no limit|^(25|100|300) Mbit|idle|^10 Mbit/s . (database|desktop) . Handoff(,|$$)
+REPEATED = Gbit|no limit|^(25|100|300) Mbit|idle|^10 Mbit/s . .*(Handoff(,| 0|$$)|pinned)
 bench: setup-bench
 	go run ./internal/lab/bench suite --runs 3 --repeat '$(REPEATED)' --overlays compute,recogniser
 	for part in shaped links progress unprepared sizes growth disk tether settings aged replicas promotion; do \

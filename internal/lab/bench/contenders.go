@@ -19,15 +19,37 @@ type contender struct {
 	name     string
 	isOurs   bool
 	settings string // for handoff.toml
-	move     func(b *bench, s snapshot, limit time.Duration, progress func(result)) result
+	move     moveFunc
+	// commit is that of the release which both hosts run, if that is not the present build.
+	commit string
+	// capFactor times Handoff's time is when it is stopped: just over what would miss our target against it.
+	capFactor float64
+}
+
+type moveFunc func(b *bench, s snapshot, limit time.Duration, progress func(result)) result
+
+func (c contender) atCommit(commit string) contender {
+	c.commit = commit
+	return c
+}
+
+func (c contender) cappedAt(factor float64) contender {
+	c.capFactor = factor
+	return c
+}
+
+// oursBy is Handoff with its default settings.
+func oursBy(name string, move moveFunc) contender {
+	return contender{name: name, isOurs: true, move: move}
 }
 
 var copyIncremental = []string{"--live", "--p2p", "--copy-storage-inc"}
 
 func ours(name, settings string, flags []string) contender {
-	return contender{name, true, settings, func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
+	move := func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
 		return b.measure(s.Guest, b.A, viaHandoff(s.Guest, b.B, flags...), limit, progress)
-	}}
+	}
+	return contender{name: name, isOurs: true, settings: settings, move: move}
 }
 
 // theirs is stock libvirt, with the base and an empty overlay already at the destination.
@@ -48,31 +70,31 @@ var (
 	withoutLevelling          = ours("Handoff without levelling", "levelling = false", copyIncremental)
 	wholeDisk                 = ours("Handoff, --copy-storage-all", "", copyAll)
 	wholeDiskWithoutLevelling = ours("Handoff, --copy-storage-all, without levelling", "levelling = false", copyAll)
-	withoutBaseMemory         = contender{"Handoff without base memory", true, "", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
+	withoutBaseMemory         = oursBy("Handoff without base memory", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
 		b.sh(b.B, `mv /var/lib/handoff/bases/debian /var/lib/handoff/bases/.debian`)
 		defer b.sh(b.B, `mv /var/lib/handoff/bases/.debian /var/lib/handoff/bases/debian`)
 		return handoff.move(b, s, limit, progress)
-	}}
-	lastRelease = ours("Handoff 0.2.0", "", copyIncremental)
+	})
+	// The last release shows whether a row has got worse.
+	lastRelease = ours("Handoff 0.2.0", "", copyIncremental).atCommit(lab.Commit020)
 
-	stock          = theirs("stock", 300)
+	stock          = theirs("stock", 300).cappedAt(12.1)
 	stockTLS       = theirs("stock with TLS", 300, "--tls")
-	stockMultifd   = theirs("stock, multifd zstd", 2000, "--parallel", "--compressed", "--comp-methods=zstd", "--comp-zstd-level=9", "--auto-converge")
-	stockXBZRLE    = theirs("stock, xbzrle", 2000, "--compressed", "--comp-methods=xbzrle", "--comp-xbzrle-cache=268435456", "--auto-converge")
-	stockPostCopy  = theirs("stock, post-copy", 300, "--postcopy", "--postcopy-after-precopy")
+	stockMultifd   = theirs("stock, multifd zstd", 2000, "--parallel", "--compressed", "--comp-methods=zstd", "--comp-zstd-level=9", "--auto-converge").cappedAt(3.1)
+	stockXBZRLE    = theirs("stock, xbzrle", 2000, "--compressed", "--comp-methods=xbzrle", "--comp-xbzrle-cache=268435456", "--auto-converge").cappedAt(3.1)
+	stockPostCopy  = theirs("stock, post-copy", 300, "--postcopy", "--postcopy-after-precopy").cappedAt(3.1)
 	suspendAndCopy = contender{name: "suspend, zstd, copy, resume", move: (*bench).suspendAndCopy}
 )
 
-// daemonFor returns the binary that both hosts run in a contender's trial. The last release's shows whether a row has
-// got worse.
+// daemonFor returns the binary that both hosts run in a contender's trial.
 func (b *bench) daemonFor(c contender) string {
-	const installed = "/run/last-release"
-	if c.name != lastRelease.name {
+	if c.commit == "" {
 		return "handoff"
 	}
+	installed := "/run/handoff-" + c.commit
 	for _, h := range b.Hosts() {
 		if _, err := os.Stat(h.Path(installed)); err != nil {
-			b.must(lab.BuildCommit(lab.Commit020, h.Path(installed)))
+			b.must(lab.BuildCommit(c.commit, h.Path(installed)))
 		}
 	}
 	return installed

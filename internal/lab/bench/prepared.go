@@ -12,21 +12,21 @@ import (
 
 // These contenders do something before the handoff that is measured.
 var (
-	afterWarm = contender{"Handoff after warm", true, "", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
+	afterWarm = oursBy("Handoff after warm", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
 		b.inHaste(func() { b.sh(b.A, `handoff warm guest b`) })
 		time.Sleep(awayFor)
 		return handoff.move(b, s, limit, progress)
-	}}
-	wayBack           = contender{"Handoff, the way back", true, "", comeBack("--off")}
-	wayBackWithMemory = contender{"Handoff, the way back with memory kept", true, "", comeBack("")}
-	afterFailure      = contender{"Handoff, retry after a failure at 80%", true, "", (*bench).retry}
-	afterEstimate     = contender{"Handoff after estimate", true, "", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
+	})
+	wayBack           = oursBy("Handoff, the way back", comeBack("--off"))
+	wayBackWithMemory = oursBy("Handoff, the way back with memory kept", comeBack(""))
+	afterFailure      = oursBy("Handoff, retry after a failure at 80%", (*bench).retry)
+	afterEstimate     = oursBy("Handoff after estimate", func(b *bench, s snapshot, limit time.Duration, progress func(result)) result {
 		var estimate control.Estimate
 		b.must(json.Unmarshal([]byte(b.sh(b.A, `handoff estimate guest b --json`)), &estimate))
 		r := handoff.move(b, s, limit, progress)
 		r.Estimate = &estimate
 		return r
-	}}
+	})
 	serial = contender{name: "overlay create, copy, apply, in " + serialMode, move: (*bench).oneStageAtATime}
 )
 

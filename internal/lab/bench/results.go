@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -55,17 +56,13 @@ func (r *results) ours(t trial, value func(result) float64) float64 {
 	return 0
 }
 
-// capFor gives stock libvirt just over the time that would miss our target against it.
+// capFor returns when a trial is stopped.
 func (r *results) capFor(t trial) time.Duration {
-	const leastCap, noCap = 30 * time.Second, 5 * time.Minute
-	factor := map[string]float64{stock.name: 12.1, stockMultifd.name: 3.1, stockXBZRLE.name: 3.1, stockPostCopy.name: 3.1}[t.contender.name]
-	if limit := time.Duration(factor * r.ours(t, seconds) * float64(time.Second)); limit > 0 {
+	const leastCap, usualCap = 30 * time.Second, 5 * time.Minute
+	if limit := time.Duration(t.contender.capFactor * r.ours(t, seconds) * float64(time.Second)); limit > 0 {
 		return max(leastCap, limit)
 	}
-	if t.setting.name == slowest.name {
-		return 8 * noCap
-	}
-	return noCap
+	return cmp.Or(t.setting.limit, usualCap)
 }
 
 func (r *results) capped(t trial) bool {

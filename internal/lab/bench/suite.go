@@ -34,6 +34,8 @@ type setting struct {
 	shape lab.Shape
 	// changes are made so many seconds in.
 	changes map[int]func(*bench)
+	// limit is for a link on which a trial needs longer than usual.
+	limit time.Duration
 }
 
 func link(mbit int) setting {
@@ -50,9 +52,9 @@ var (
 	nearLine  = setting{name: "300 Mbit/s, 1 ms", shape: lab.Shape{Rate: 300 * lab.Mbit, RTT: time.Millisecond}}
 	unlimited = setting{name: "no limit"}
 	// Two cores are to this link as sixteen are to one of 10 Mbit/s.
-	slowest = setting{name: "1.25 Mbit/s", shape: lab.Shape{Rate: 10 * lab.Mbit / 8, RTT: wan.RTT}}
-	varying = setting{"5 to 35 to 5 Mbit/s", link(5).shape, map[int]func(*bench){15: reshape(35), 22: reshape(5)}}
-	robbed  = setting{"25 Mbit/s, a core taken at 8 s", link(25).shape, map[int]func(*bench){8: func(b *bench) {
+	slowest = setting{name: "1.25 Mbit/s", shape: lab.Shape{Rate: 10 * lab.Mbit / 8, RTT: wan.RTT}, limit: 40 * time.Minute}
+	varying = setting{name: "5 to 35 to 5 Mbit/s", shape: link(5).shape, changes: map[int]func(*bench){15: reshape(35), 22: reshape(5)}}
+	robbed  = setting{name: "25 Mbit/s, a core taken at 8 s", shape: link(25).shape, changes: map[int]func(*bench){8: func(b *bench) {
 		b.sh(b.A, `taskset -a -p -c 0 "$(cat /run/handoff.lab-pid)"`)
 	}}}
 )
