@@ -90,6 +90,8 @@ func Parse(args []string, stdin io.Reader) (call control.HookCall, concerns bool
 		return call, false
 	}
 	call = control.HookCall{Starting: args[1] == "prepare", IsIncoming: args[1] == "migrate", UUID: definition.UUID}
+	call.Name = definition.Name
+	call.IsInflated = call.Starting && definition.TrimNote != nil
 	for _, disk := range definition.Disks {
 		if disk.Path != "" && !disk.ReadOnly && !disk.Shareable {
 			// An overlay is there only for a moment, and the image beneath it is the one to track.

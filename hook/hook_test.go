@@ -29,6 +29,19 @@ func TestOnlyWritableDisksOfAStartAreTracked(t *testing.T) {
 	}
 }
 
+func TestStartFromTheMiddleOfATrimIsRecognised(t *testing.T) {
+	const note = `<metadata><h:trim xmlns:h="urn:handoff:trim:1" memory="4096"/></metadata></domain>`
+	inflated := strings.Replace(domain, "</domain>", note, 1)
+	for _, c := range []struct {
+		operation, xml string
+		want           bool
+	}{{"prepare", inflated, true}, {"release", inflated, false}, {"prepare", domain, false}} {
+		if call, _ := Parse([]string{"g", c.operation}, strings.NewReader(c.xml)); call.IsInflated != c.want {
+			t.Errorf("%s of %s gives %+v", c.operation, c.xml, call)
+		}
+	}
+}
+
 func TestScriptCallsTheBinaryAndOutlivesIt(t *testing.T) {
 	dir := t.TempDir()
 	path, binary := filepath.Join(dir, "qemu.d", "handoff"), filepath.Join(dir, "it's $HOME")

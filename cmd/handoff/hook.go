@@ -43,6 +43,11 @@ func answerHook(ctx context.Context, call control.HookCall) error {
 		return fmt.Errorf("%s is a file of a replica, which a guest must not write to; "+
 			"copy it out with `qemu-img convert`", call.Disks[i])
 	}
+	if call.IsInflated {
+		if err := guests.NoteInflated(call.UUID, call.Name); err != nil {
+			warnInSyslog(fmt.Sprintf("domain %s starts without the memory that a trim has taken: %v", call.UUID, err))
+		}
+	}
 	isInDoubt := call.Starting && migrate.IsInDoubt(config.StateDir, call.UUID)
 	isTracked := tracker().Tracks(call.UUID) || len(tracker().Paths(call.UUID)) > 0
 	if !isInDoubt && !isTracked {

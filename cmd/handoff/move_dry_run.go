@@ -39,7 +39,7 @@ func (m *moveRequest) dryRun() error {
 		}
 		if m.jobs.order.Trims && len(move.Obstacles) == 0 {
 			move.Warnings = append(move.Warnings, foreseeTrim(m.cmd.Context(), guest.UUID, trim.ForMove(move.Check))...)
-			move.Warnings = append(move.Warnings, "its estimate also counts what --trim would spare")
+			move.Warnings = append(move.Warnings, "its estimate is without --trim, which may spare some of it")
 		}
 		planned = append(planned, move)
 		if len(move.Obstacles) > 0 {

@@ -132,7 +132,7 @@ func addReplica(cmd *cobra.Command, domain, peer string, flags replicaFlags) err
 		strings.Join(added.Disks, ", "), domain, plan.Peer, added.Directory, span(plan.EverySeconds)))
 	row(out, outlook)
 	if flags.trims {
-		row(out, "That also counts what --trim will spare.")
+		row(out, "That is without --trim, which may spare some of it.")
 	}
 	// A failure of the check is no failure of the replica, and `handoff check` shows it.
 	if check, _ := client.CheckMove(cmd.Context(), plan.UUID); check.WhyNotByReplica != "" {

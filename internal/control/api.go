@@ -143,7 +143,10 @@ type MoveCall struct {
 type HookCall struct {
 	Starting bool `json:"starting"`
 	// IsIncoming means that libvirt begins to receive it by a migration. The daemon is not told of that.
-	IsIncoming bool   `json:"-"`
+	IsIncoming bool `json:"-"`
+	// IsInflated means that it starts from a state in which a trim had inflated its balloon. Nor is it told of that.
+	IsInflated bool   `json:"-"`
+	Name       string `json:"-"`
 	UUID       string `json:"uuid"`
 	// Disks are the files that could be tracked.
 	Disks []string `json:"disks,omitempty"`

@@ -2,15 +2,37 @@ package ownership
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
-// A Balloon is how a guest's balloon was before a trim.
-type Balloon struct {
-	// Memory is the bytes that it left the guest.
-	Memory int64 `json:"memory"`
-	// StatsPeriod is in seconds, or 0 if it was not polled.
-	StatsPeriod int32 `json:"stats_period,omitempty"`
+// ErrInflated means that a guest would leave with less memory than it should have.
+var ErrInflated = errors.New("a trim has yet to give the guest its memory back, for which it must run; " +
+	"see `handoff status`")
+
+// NoteInflated has the daemon look whether a trim has left the guest's balloon inflated.
+func (s Store) NoteInflated(uuid, name string) error {
+	return s.Edit(uuid, func(record *GuestRecord) {
+		record.Name = name
+		record.Inflated = time.Now()
+	})
+}
+
+// NoteDeflated undoes the NoteInflated of that time. A later one stays, since the guest has been restored meanwhile.
+func (s Store) NoteDeflated(uuid string, inflated time.Time) error {
+	return s.Edit(uuid, func(record *GuestRecord) {
+		if record.Inflated.Equal(inflated) {
+			record.Inflated = time.Time{}
+		}
+	})
+}
+
+// CheckDeflated fails while a trim may have some of the guest's memory.
+func (r GuestRecord) CheckDeflated() error {
+	if r.Inflated.IsZero() {
+		return nil
+	}
+	return ErrInflated
 }
 
 // LockBalloon keeps all else of Handoff's from changing a guest's balloon.

@@ -40,8 +40,8 @@ type GuestRecord struct {
 	Replica *control.JobOrder `json:"replica,omitempty"`
 	// PollsBalloon means that we have turned on the polling of the guest's balloon.
 	PollsBalloon bool `json:"polls_balloon,omitempty"`
-	// Balloon is absent unless a trim may have left the guest's balloon inflated.
-	Balloon *Balloon `json:"balloon,omitempty"`
+	// Inflated is since when a trim may have left the guest's balloon inflated. The domain's metadata has the rest.
+	Inflated time.Time `json:"inflated,omitzero"`
 	// Freeze is absent unless the guest's file systems may be frozen by us.
 	Freeze *Freeze `json:"freeze,omitempty"`
 
@@ -72,7 +72,7 @@ func (r GuestRecord) IsEmpty() bool {
 	if len(r.Overlays) > 0 || r.Replica != nil || r.Newest() != nil || r.Promotion != "" {
 		return false
 	}
-	if r.PollsBalloon || r.Balloon != nil || r.Freeze != nil {
+	if r.PollsBalloon || !r.Inflated.IsZero() || r.Freeze != nil {
 		return false
 	}
 	return len(r.Handoffs) == 0 && r.Move == nil && r.Departure == nil

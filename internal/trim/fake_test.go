@@ -96,7 +96,11 @@ func (f *fake) call(name string) error {
 			f.reported = virt.BalloonStats{Unused: max(usable-f.cached, mib), Usable: usable, LastUpdate: f.now.Unix()}
 		}
 	}
-	return f.at(name)
+	err := f.at(name)
+	if f.state == virt.Off {
+		return errors.New("domain is not running")
+	}
+	return err
 }
 
 func (f *fake) Definition() (*domxml.Definition, error) {
@@ -135,6 +139,14 @@ func (f *fake) SetMemory(bytes int64) error {
 	err := f.call("SetMemory")
 	if err == nil {
 		f.target = bytes
+	}
+	return err
+}
+
+func (f *fake) SetTrimNote(note *domxml.TrimNote) error {
+	err := f.call("SetTrimNote")
+	if err == nil {
+		f.definition.TrimNote = note
 	}
 	return err
 }
@@ -186,7 +198,7 @@ func (f *fake) expectAsItWas() {
 		f.t.Errorf("the target is %d MiB, the guest has %d, and libvirt says %d",
 			f.target/mib, f.actual/mib, f.definition.CurrentMemory/mib)
 	}
-	if got := f.definition.Balloon.StatsPeriod; got != period || f.isNoted() {
-		f.t.Errorf("the period is %d s, and the record is kept: %t", got, f.isNoted())
+	if got := f.definition.Balloon.StatsPeriod; got != period || f.isNoted() || f.definition.TrimNote != nil {
+		f.t.Errorf("the period is %d s, the note is %v, and the record is kept: %t", got, f.definition.TrimNote, f.isNoted())
 	}
 }

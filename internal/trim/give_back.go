@@ -14,8 +14,10 @@ import (
 const deflateLimit = 5 * time.Minute
 
 var (
-	errNotBack = errors.New("its balloon has yet to deflate, for which the guest must run")
-	errSaved   = errors.New("it was saved with its balloon inflated; start it")
+	errDeflating = errors.New("its balloon is still deflating")
+	errPaused    = errors.New("it is paused with its balloon inflated; resume it")
+	errMigrating = errors.New("it is being migrated with its balloon inflated")
+	errSaved     = errors.New("it was saved with its balloon inflated; start it")
 )
 
 // GiveBack deflates a balloon that a trim has left inflated. It does not wait for the guest, and fails until that has
@@ -32,9 +34,9 @@ func (g Guest) GiveBack(ctx context.Context) error {
 	return err
 }
 
-// AwaitMemory is for a guest that is about to leave, since only this host knows what a trim has taken from it.
+// AwaitMemory is for a guest that is about to leave, since an older release would not give its memory back.
 func (g Guest) AwaitMemory(ctx context.Context) error {
-	if record, err := g.records.Load(g.uuid); err != nil || record.Balloon == nil {
+	if record, err := g.records.Load(g.uuid); err != nil || record.Inflated.IsZero() {
 		return err
 	}
 	lock, err := g.records.LockBalloon(ctx, g.uuid, ownership.LockTimeout)
@@ -50,23 +52,24 @@ func (g Guest) giveBackAndWait(ctx context.Context) error {
 	var motion motion
 	for end := time.Now().Add(deflateLimit); ; syncx.Sleep(ctx, lookEvery) {
 		size, err := g.giveBack(context.WithoutCancel(ctx))
-		if !errors.Is(err, errNotBack) || ctx.Err() != nil || motion.hasStalled(size) || time.Now().After(end) {
+		mayFollow := errors.Is(err, errDeflating) || errors.Is(err, errPaused)
+		if !mayFollow || ctx.Err() != nil || motion.hasStalled(size) || time.Now().After(end) {
 			return err
 		}
 	}
 }
 
-// giveBack returns the memory that the guest has now. The record stays until it has all, or a later trim would take
-// what it has for its size. It needs the balloon's lock.
+// giveBack returns the memory that the guest has now. It needs the balloon's lock. A guest that is off needs nothing
+// more: if it is restored from a file or goes on elsewhere, the hook there finds its note.
 func (g Guest) giveBack(ctx context.Context) (size int64, err error) {
 	record, err := g.records.Load(g.uuid)
-	if err != nil || record.Balloon == nil {
+	if err != nil || record.Inflated.IsZero() {
 		return 0, err
 	}
 	err = g.within(ctx, virt.CallLimit, func(found domain, state virt.State) (err error) {
 		switch {
 		case state != virt.Off:
-			size, err = deflate(found, *record.Balloon)
+			size, err = deflate(found, state)
 		case g.isSaved(record.Name):
 			err = errSaved
 		}
@@ -76,19 +79,26 @@ func (g Guest) giveBack(ctx context.Context) (size int64, err error) {
 		return size, fmt.Errorf("the daemon keeps trying to give guest %s its memory back after a trim: %w",
 			record.Name, err)
 	}
-	return size, g.records.Edit(g.uuid, func(record *ownership.GuestRecord) { record.Balloon = nil })
+	return size, g.records.NoteDeflated(g.uuid, record.Inflated)
 }
 
-func deflate(found domain, before ownership.Balloon) (size int64, err error) {
+// deflate leaves the note until the guest has all, or a later trim would take what it has for its size.
+func deflate(found domain, state virt.State) (size int64, err error) {
 	definition, err := found.Definition()
-	if err != nil || definition.Balloon == nil {
+	switch {
+	case err != nil || definition.TrimNote == nil: // A guest that has been started anew has none.
 		return 0, err
+	case state == virt.PausedByMigration: // libvirt would keep the calls below waiting.
+		return 0, errMigrating
+	case definition.Balloon == nil:
+		return 0, found.SetTrimNote(nil)
 	}
+	before := *definition.TrimNote
 	stats, err := found.BalloonStats()
 	if err != nil {
 		return 0, err
 	}
-	// The guest may have been started anew, with less.
+	// Memory may have been unplugged.
 	wanted := min(before.Memory, definition.Memory)
 	// A balloon that has not moved may have its target yet. If the guest has more, an operator has set another.
 	if stats.Actual <= wanted {
@@ -102,8 +112,11 @@ func deflate(found domain, before ownership.Balloon) (size int64, err error) {
 		}
 	}
 	// libvirt hears of the size up to a second late, and a migration takes its definition along.
-	if min(stats.Actual, definition.CurrentMemory) < wanted {
-		return stats.Actual, errNotBack
+	switch {
+	case min(stats.Actual, definition.CurrentMemory) >= wanted:
+		return stats.Actual, found.SetTrimNote(nil)
+	case state == virt.Paused:
+		return stats.Actual, errPaused
 	}
-	return stats.Actual, nil
+	return stats.Actual, errDeflating
 }

@@ -3,12 +3,14 @@ package trim
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"handoff/internal/fault"
 	"handoff/internal/ownership"
 	"handoff/internal/syncx"
 	"handoff/internal/virt"
+	"handoff/internal/virt/domxml"
 )
 
 const (
@@ -45,34 +47,58 @@ func (g Guest) trimMemory(ctx context.Context) (problem, err error) {
 	if err := g.giveBackAndWait(ctx); err != nil {
 		return nil, err
 	}
-	problem = g.within(ctx, inflateLimit, func(found domain, state virt.State) error {
+	var before virt.BalloonStats
+	problem = g.within(ctx, inflateLimit, func(found domain, state virt.State) (err error) {
 		if state != virt.Running {
 			return errNotRunning
 		}
-		return g.noteAndInflate(ctx, found)
+		if before, err = g.noteBalloon(found); err != nil {
+			return err
+		}
+		return pollAndInflate(ctx, found, before)
 	})
-	return problem, g.giveBackAndWait(ctx)
+	if err := g.giveBackAndWait(ctx); err != nil {
+		return nil, err
+	}
+	if before.Actual > 0 && g.isOff(ctx) {
+		return fmt.Errorf("%w here; if it was saved or migrated, and goes on where Handoff is not installed, "+
+			"run `virsh setmem %s %dKiB --live` there", errNotRunning, g.uuid, before.Actual>>10), nil
+	}
+	return problem, nil
 }
 
-func (g Guest) noteAndInflate(ctx context.Context, found domain) error {
+func (g Guest) isOff(ctx context.Context) (isOff bool) {
+	// If libvirt cannot be asked, the move's next step says so.
+	_ = g.within(ctx, virt.CallLimit, func(_ domain, state virt.State) error {
+		isOff = state == virt.Off
+		return nil
+	})
+	return isOff
+}
+
+// noteBalloon writes down how it is, for GiveBack.
+func (g Guest) noteBalloon(found domain) (stats virt.BalloonStats, err error) {
 	definition, err := found.Definition()
 	if err != nil {
-		return err
+		return stats, err
 	}
-	before, err := found.BalloonStats()
-	if err != nil {
-		return err
+	if stats, err = found.BalloonStats(); err != nil {
+		return stats, err
 	}
-	if definition.Balloon == nil || before.Actual == 0 {
-		return errNoStats
+	if definition.Balloon == nil || stats.Actual == 0 {
+		return stats, errNoStats
 	}
-	err = g.records.Edit(g.uuid, func(record *ownership.GuestRecord) {
-		record.Name = definition.Name
-		record.Balloon = &ownership.Balloon{Memory: before.Actual, StatsPeriod: definition.Balloon.StatsPeriod}
-	})
-	if err != nil {
-		return err
+	if err := g.records.NoteInflated(g.uuid, definition.Name); err != nil {
+		return stats, err
 	}
+	// A guest that has started here without the hook can have a note already, and that one has its true size.
+	if definition.TrimNote != nil {
+		return stats, errors.New("an earlier trim had left its balloon inflated")
+	}
+	return stats, found.SetTrimNote(&domxml.TrimNote{Memory: stats.Actual, StatsPeriod: definition.Balloon.StatsPeriod})
+}
+
+func pollAndInflate(ctx context.Context, found domain, before virt.BalloonStats) error {
 	if err := found.PollBalloon(1); err != nil {
 		return err
 	}

@@ -1,7 +1,8 @@
 // Package trim has a guest turn what it has deleted or freed into zeroes, which cost a handoff nothing.
 //
 // Only the guest says what is free. Its agent trims its file systems, and its balloon takes its free pages, which QEMU
-// discards. The balloon is deflated again before any migration begins, so no other host has to know of it.
+// discards. The balloon is deflated again before any migration begins, so no other host has to know of it. Until then
+// the domain's metadata says how it was, and so follows a guest that someone saves or migrates meanwhile.
 //
 //	trim.go       what is to be trimmed, and what keeps a guest from that
 //	disks.go      the agent's part
@@ -43,6 +44,7 @@ type domain interface {
 	BalloonStats() (virt.BalloonStats, error)
 	PollBalloon(seconds int32) error
 	SetMemory(bytes int64) error
+	SetTrimNote(*domxml.TrimNote) error
 }
 
 // A Guest is one of this host's.
@@ -111,11 +113,11 @@ func (g Guest) Foresee(ctx context.Context, scope Scope) []string { return g.loo
 func (g Guest) look(ctx context.Context, scope Scope) (o outlook) {
 	err := g.within(ctx, virt.CallLimit, func(found domain, state virt.State) error {
 		if state == virt.Off {
-			o.warn("it is not trimmed, since it is shut off; start it first")
+			o.warn("it is not trimmed, since it is shut off; only a guest that runs can be")
 			return nil
 		}
 		if state != virt.Running {
-			o.warn("it is not trimmed, since it is paused; resume it first")
+			o.warn("it is not trimmed, since it is paused; only a guest that runs can be")
 			return nil
 		}
 		definition, err := found.Definition()
@@ -171,15 +173,17 @@ func (g Guest) Trim(ctx context.Context, scope Scope) (warnings []string, err er
 	if o.disks {
 		o.warnings = append(o.warnings, g.trimDisks(ctx)...)
 	}
+	var problem error
 	if o.memory && ctx.Err() == nil {
-		var problem error
 		problem, err = g.trimMemory(ctx)
-		if problem != nil {
-			o.warn("its memory is not fully trimmed: " + problem.Error())
-		}
 	}
-	if ctx.Err() != nil {
+	switch {
+	case ctx.Err() != nil && err != nil && !errors.Is(err, errDeflating):
+		return []string{err.Error()}, context.Cause(ctx)
+	case ctx.Err() != nil:
 		return nil, context.Cause(ctx)
+	case problem != nil && err == nil:
+		o.warn("its memory is not fully trimmed: " + problem.Error())
 	}
 	return o.warnings, err
 }

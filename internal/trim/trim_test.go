@@ -1,12 +1,16 @@
 package trim
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"handoff/internal/control"
 	"handoff/internal/virt"
@@ -62,8 +66,8 @@ func TestWhatCannotBeTrimmedIsNamed(t *testing.T) {
 		wantFstrims int
 		inflates    bool
 	}{
-		"shut off":   {func(f *fake) { f.state = virt.Off }, "start it", 0, false},
-		"paused":     {func(f *fake) { f.state = virt.Paused }, "resume it", 0, false},
+		"shut off":   {func(f *fake) { f.state = virt.Off }, "shut off", 0, false},
+		"paused":     {func(f *fake) { f.state = virt.Paused }, "paused", 0, false},
 		"no channel": {func(f *fake) { f.definition.Agent = domxml.NoAgent }, "add a channel", 0, true},
 		"no agent":   {func(f *fake) { f.definition.Agent = domxml.AgentDisconnected }, "start qemu-guest", 0, true},
 		"no discard": {func(f *fake) { f.definition.Disks[0].Discards = false }, "discard='unmap'", 0, true},
@@ -161,13 +165,13 @@ func TestAbortAsksForTheMemoryAtOnce(t *testing.T) {
 func TestGuestThatStopsWhileInflated(t *testing.T) {
 	pause := func(t *testing.T, f *fake) {
 		f.whenInflated(func() { f.state = virt.Paused })
-		if _, err := f.Trim(t.Context(), everything); !errors.Is(err, errNotBack) {
+		if _, err := f.Trim(t.Context(), everything); !errors.Is(err, errPaused) {
 			t.Fatalf("it ends with %v", err)
 		}
 	}
 	withFake(t, "paused, it may not leave", func(t *testing.T, f *fake) {
 		pause(t, f)
-		if err := f.AwaitMemory(t.Context()); !errors.Is(err, errNotBack) {
+		if err := f.AwaitMemory(t.Context()); !errors.Is(err, errPaused) {
 			t.Errorf("it ends with %v", err)
 		}
 		f.state = virt.Running
@@ -186,22 +190,72 @@ func TestGuestThatStopsWhileInflated(t *testing.T) {
 		}
 		f.expectAsItWas()
 	})
+	withFake(t, "paused, and the move aborted", func(t *testing.T, f *fake) {
+		ctx, abort := context.WithCancel(t.Context())
+		f.whenInflated(func() {
+			f.state = virt.Paused
+			abort()
+		})
+		if warnings, _ := f.Trim(ctx, everything); !strings.Contains(fmt.Sprint(warnings), "resume it") {
+			t.Errorf("it warns %q", warnings)
+		}
+	})
+	for name, runsHook := range map[string]bool{"restored from a file": true, "restored without the hook": false} {
+		withFake(t, name, func(t *testing.T, f *fake) {
+			f.whenInflated(func() { f.state = virt.Off })
+			f.trim(everything, "1024000KiB --live")
+			f.state = virt.Running
+			if !runsHook {
+				f.trim(everything, "an earlier trim")
+			} else if err := cmp.Or(f.records.NoteInflated(uuid, "web"), f.keepGivingBack()); err != nil {
+				t.Error(err)
+			}
+			f.expectAsItWas()
+		})
+	}
+	withFake(t, "arriving by a stock migration", func(t *testing.T, f *fake) {
+		pause(t, f)
+		f.state = virt.PausedByMigration
+		f.at = func(call string) error { return map[string]error{"BalloonStats": virt.ErrSilent}[call] }
+		if err := f.GiveBack(t.Context()); !errors.Is(err, errMigrating) {
+			t.Errorf("it ends with %v", err)
+		}
+	})
 	for name, c := range map[string]struct {
 		state           virt.State
+		isNewRun        bool
 		maximum, actual int64
 	}{
-		"shut off":                  {virt.Off, 2048 * mib, size},
-		"started anew with less":    {virt.Running, 512 * mib, 512 * mib},
-		"given more by an operator": {virt.Running, 2048 * mib, 1500 * mib},
+		"shut off":                  {virt.Off, true, 2048 * mib, size},
+		"started anew with less":    {virt.Running, true, 2048 * mib, 512 * mib},
+		"with memory unplugged":     {virt.Running, false, 512 * mib, 512 * mib},
+		"given more by an operator": {virt.Running, false, 2048 * mib, 1500 * mib},
 	} {
 		withFake(t, name, func(t *testing.T, f *fake) {
 			pause(t, f)
 			f.state, f.definition.Memory, f.actual, f.target = c.state, c.maximum, c.actual, c.actual
+			if c.isNewRun {
+				f.definition.TrimNote = nil
+			}
 			if err := f.keepGivingBack(); err != nil || f.target != c.actual || f.isNoted() {
 				t.Errorf("it ends with %v, and the target is %d MiB", err, f.target/mib)
 			}
 		})
 	}
+}
+
+func TestRestoreWhileTheDaemonLooksIsNotForgotten(t *testing.T) {
+	withFake(t, "the guest was off", func(t *testing.T, f *fake) {
+		f.state = virt.Off
+		noted := f.records.NoteInflated(uuid, "web")
+		f.isSaved = func(name string) bool {
+			time.Sleep(time.Millisecond)
+			return f.records.NoteInflated(uuid, name) != nil
+		}
+		if err := cmp.Or(noted, f.GiveBack(t.Context())); err != nil || !f.isNoted() {
+			t.Errorf("it ends with %v, and the record is kept: %t", err, f.isNoted())
+		}
+	})
 }
 
 func TestDaemonLeavesATrimUnderWayAlone(t *testing.T) {

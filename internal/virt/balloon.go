@@ -1,6 +1,10 @@
 package virt
 
-import "github.com/digitalocean/go-libvirt"
+import (
+	"github.com/digitalocean/go-libvirt"
+
+	"handoff/internal/virt/domxml"
+)
 
 // PollBalloon has a running guest asked for its statistics every so many seconds, or with 0 never.
 func (d Domain) PollBalloon(seconds int32) error {
@@ -43,4 +47,15 @@ func (d Domain) BalloonStats() (stats BalloonStats, err error) {
 // SetMemory sets the bytes that a running guest's balloon is to leave it. The guest follows in its own time.
 func (d Domain) SetMemory(bytes int64) error {
 	return d.conn.api.DomainSetMemoryFlags(d.handle, uint64(bytes>>10), uint32(libvirt.DomainMemLive))
+}
+
+// SetTrimNote changes the running domain alone. With nil it removes the note.
+func (d Domain) SetTrimNote(note *domxml.TrimNote) error {
+	var element, prefix libvirt.OptString
+	if note != nil {
+		element = libvirt.OptString{note.XML()}
+		prefix = libvirt.OptString{"handoff"}
+	}
+	return d.conn.api.DomainSetMetadata(d.handle, int32(libvirt.DomainMetadataElement), element, prefix,
+		libvirt.OptString{domxml.TrimNamespace}, libvirt.DomainAffectLive)
 }

@@ -49,18 +49,32 @@ func (g agentGuest) expectWhole(h *lab.Host) {
 	if got := g.balloon(h); got != balloonAsDefined {
 		g.t.Errorf("on %s the balloon has %q, want %q", h.Name, got, balloonAsDefined)
 	}
+	if xml := g.sh(h, `virsh dumpxml g`); strings.Contains(xml, "handoff:trim") {
+		g.t.Errorf("on %s the trim's note is left in %s", h.Name, xml)
+	}
 	g.must(g.guest.Verify(h))
 	_, err := g.guest.Ask(h, `sh echo 3 >/proc/sys/vm/drop_caches; read sum </run/sum; [ "$(cksum /kept)" = "$sum" ]`)
 	g.must(err)
 }
 
-func (g agentGuest) awaitMemoryBack() {
+func (g agentGuest) awaitMemoryBack(h *lab.Host) {
 	g.t.Helper()
 	g.eventually(func() error {
-		_, err := g.A.Run("sh", "-c", `! grep -s '"balloon"' /var/lib/handoff/guests/*.json`)
+		_, err := h.Run("sh", "-c", `! grep -s '"inflated"' /var/lib/handoff/guests/*.json`)
 		return err
 	})
-	g.expectWhole(g.A)
+	g.expectWhole(h)
+}
+
+// moveWhileInflated runs a script on A in the middle of a trim.
+func (g agentGuest) moveWhileInflated(script string) control.Move {
+	g.t.Helper()
+	disarm := g.trap(fault.Inflated, func() error {
+		_, err := g.A.Run("sh", "-ec", script)
+		return err
+	})
+	defer disarm()
+	return g.moveByCommand(g.A, "--trim", "g", "b")["g"]
 }
 
 // moveAged returns the bytes on the link.
@@ -115,24 +129,19 @@ func TestTrim(t *testing.T) {
 		}
 
 		s.t.Log("The move is aborted.")
-		disarm := s.trap(fault.Inflated, func() error {
-			const abort = `handoff status | grep -q trimming; handoff abort g >/dev/null 2>&1 & sleep 1`
-			_, err := s.A.Run("sh", "-ec", abort)
-			return err
-		})
-		s.expectStayed(s.moveByCommand(s.A, "--trim", "g", "b")["g"], "abort")
-		disarm()
-		g.awaitMemoryBack()
+		const abort = `handoff status | grep -q trimming; handoff abort g >/dev/null 2>&1 & sleep 1`
+		s.expectStayed(g.moveWhileInflated(abort), "abort")
+		g.awaitMemoryBack(s.A)
 
 		s.t.Log("The daemon is killed.")
-		disarm = s.trap(fault.Inflated, s.killer(s.A, "handoff"))
+		disarm := s.trap(fault.Inflated, s.killer(s.A, "handoff"))
 		s.moveByCommand(s.A, "--trim", "g", "b")
 		disarm()
 		if s.balloon(s.A) == balloonAsDefined {
 			s.t.Fatal("the balloon is not inflated")
 		}
 		s.must(s.A.StartDaemon())
-		g.awaitMemoryBack()
+		g.awaitMemoryBack(s.A)
 
 		s.t.Log("The move fails after the trim.")
 		disarm = s.trap(fault.Prepared, func() error {
@@ -143,6 +152,34 @@ func TestTrim(t *testing.T) {
 		disarm()
 		g.expectWhole(s.A)
 		s.settled()
+	})
+	test("the memory follows a guest that others take", func(s *site) {
+		inFullSuiteOnly(s.t)
+		g := s.startAged()
+		s.t.Log("It is saved to a file.")
+		g.moveWhileInflated(`virsh save g /run/g.save`)
+		s.sh(s.A, `virsh restore /run/g.save; rm /run/g.save`)
+		g.awaitMemoryBack(s.A)
+
+		s.t.Log("It is paused, and may not leave by Handoff.")
+		s.expectStayed(g.moveWhileInflated(`virsh suspend g`), "resume it")
+		checked := s.sh(s.A, `! handoff check g b`)
+		for _, said := range []string{checked, fmt.Sprint(s.tryMigrate(s.A, "g", copyAll...))} {
+			if !strings.Contains(said, "a trim has yet to give") {
+				s.t.Fatalf("it says %q", said)
+			}
+		}
+		s.virsh(s.A, "resume", "g")
+		g.awaitMemoryBack(s.A)
+
+		s.t.Log("Stock libvirt migrates it.")
+		s.sh(s.B, `truncate -s "$2" "$1"`, diskPath, fmt.Sprint(s.stat(s.A, diskPath).Size))
+		move := g.moveWhileInflated(fmt.Sprintf(`virsh migrate --live --copy-storage-all --migrateuri tcp://%s g %s`,
+			s.B.Address, s.B.StockURI()))
+		if !strings.Contains(fmt.Sprint(move.Warnings), "376832KiB --live") {
+			s.t.Errorf("%+v", move)
+		}
+		g.awaitMemoryBack(s.B)
 	})
 	s.replicaCases()("a replica's first copy, and a move by it", func(s *site) {
 		inFullSuiteOnly(s.t)

@@ -35,7 +35,9 @@ type Definition struct {
 	NovaProject string
 	// Balloon is nil if there is none.
 	Balloon *Balloon
-	Agent   Agent
+	// TrimNote is nil unless a trim has yet to give the guest its memory back.
+	TrimNote *TrimNote
+	Agent    Agent
 }
 
 // A Disk is a drive with something in it.
@@ -102,6 +104,7 @@ func ParseDefinition(xml string) (*Definition, error) {
 		d.CurrentMemory = int64(domain.CurrentMemory.Value) << 10
 	}
 	d.NovaProject = novaProject(domain.Metadata)
+	d.TrimNote = parseTrimNote(domain.Metadata)
 	if domain.Devices != nil {
 		d.Balloon = parseBalloon(domain.Devices.MemBalloon)
 		d.Agent = parseAgent(domain.Devices.Channels)

@@ -61,7 +61,7 @@ func (s *Service) PutBack(ctx context.Context) (err error) {
 		if record.Freeze != nil {
 			err = errors.Join(err, freeze.PutBack(ctx, s.host, record.UUID))
 		}
-		if record.Balloon != nil {
+		if !record.Inflated.IsZero() {
 			err = errors.Join(err, s.libvirt.trimmer(record.UUID).GiveBack(ctx))
 		}
 		if record.PollsBalloon {

@@ -1,6 +1,7 @@
 package source
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"time"
@@ -47,7 +48,7 @@ func (t *Transfer) own(uuid string, isStopped bool) (err error) {
 	case record.Move != nil:
 		return errMoveNotOver
 	}
-	return t.host.CheckNoOverlays(uuid)
+	return cmp.Or(record.CheckDeflated(), t.host.CheckNoOverlays(uuid))
 }
 
 // abortUnlessCommitted returns nil only if the guest is sure to stay.
