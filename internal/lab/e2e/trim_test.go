@@ -135,7 +135,9 @@ func TestTrim(t *testing.T) {
 
 		s.t.Log("The daemon is killed.")
 		disarm := s.trap(fault.Inflated, s.killer(s.A, "handoff"))
-		s.moveByCommand(s.A, "--trim", "g", "b")
+		if move := s.moveByCommand(s.A, "--trim", "g", "b")["g"]; !strings.Contains(fmt.Sprint(move.Warnings), "lack memory") {
+			s.t.Errorf("%+v", move)
+		}
 		disarm()
 		if s.balloon(s.A) == balloonAsDefined {
 			s.t.Fatal("the balloon is not inflated")

@@ -51,6 +51,10 @@ func (c Client) giveUp(job *control.Job, cause error) {
 		cause = fmt.Errorf("%w; once it runs again, %s", cause, whereToLook)
 	}
 	job.State, job.Ended, job.Problem, job.Move = control.JobFailed, time.Now(), cause.Error(), nil
+	job.Move = new(job.Outcome())
+	if record, err := ownership.Store(c.StateDir).Load(job.UUID); err == nil && !record.Inflated.IsZero() {
+		job.Move.Warnings = []string{"its trim was cut short, so it may lack memory until the daemon runs again"}
+	}
 }
 
 // awaitScripts returns what went wrong with a handoff's event scripts, which outlast its job.
