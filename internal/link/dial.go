@@ -113,7 +113,6 @@ func (d Dialer) Dial(ctx context.Context) (*Session, error) {
 // greeting. Every release takes them there.
 func DialWithRequest(ctx context.Context, d Dialer, request []byte) (_ *Session, sentAt time.Time, err error) {
 	hello := &opening{greeting: greeting{Verb: verbOpen}, request: request}
-	rand.Read(hello.Session[:])
 	conn, _, err := d.connect(ctx, hello)
 	if err != nil {
 		return nil, sentAt, err
@@ -167,6 +166,10 @@ func (d Dialer) connect(ctx context.Context, hello *opening) (*tls.Conn, greetin
 		socket, hasOtherPaths, err := d.dialSocket(ctx, attempt)
 		if err != nil {
 			return nil, greeting{}, err
+		}
+		// The peer may have opened a session for the last attempt, and would not open that one again.
+		if hello.Verb == verbOpen {
+			rand.Read(hello.Session[:])
 		}
 		conn, answer, err := d.handshake(ctx, socket, hello)
 		hasAnswered := err == nil || errors.Is(err, errForgotten) || errors.Is(err, errBusy)

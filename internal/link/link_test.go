@@ -159,6 +159,41 @@ func TestARequestWithTheGreetingComesOnce(t *testing.T) {
 	}
 }
 
+// A deafRoute has other paths. On its first connection, nothing is heard once the peer has opened the session.
+type deafRoute struct{ *pair }
+
+type deafCarrier struct {
+	net.Conn
+	isDeaf func() bool
+}
+
+func (r deafRoute) Connect(_ context.Context, attempt Attempt) (Carrier, error) {
+	conn, err := net.Dial("tcp", r.dialer.Address)
+	isDeaf := func() bool {
+		r.server.mu.Lock()
+		defer r.server.mu.Unlock()
+		return !attempt.ChecksPaths && len(r.server.sessions) > 0
+	}
+	return deafCarrier{conn, isDeaf}, err
+}
+
+func (c deafCarrier) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if c.isDeaf() {
+		return 0, io.ErrUnexpectedEOF
+	}
+	return n, err
+}
+
+func (deafCarrier) Ask(demand Demand) Grant { return Grant{Bytes: demand.Bytes} }
+func (deafCarrier) HasOtherPaths() bool     { return true }
+
+func TestSessionOpensAlthoughTheFirstWelcomeIsLost(t *testing.T) {
+	p := newPair(t, 0, false)
+	p.dialer.Route = deafRoute{p}
+	mustEcho(t, p.dial(t).Lane(Control), 100)
+}
+
 func TestARefusalIsHeardDespiteARequest(t *testing.T) {
 	p := newPair(t, 0, false)
 	stranger := p.dialer
