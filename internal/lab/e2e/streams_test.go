@@ -192,8 +192,19 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.mustFail(r.migrateWith(flags, fault.Reading, killDaemon, startDaemon))
 	r.findGuest()
 
-	// After it, the manual's steps bring the guest back from its disks.
-	r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
+	// From 10.2 on, QEMU takes the guest back if it fails in postcopy-device, the first moment of the switch.
+	const mostTries = 5
+	for range mostTries {
+		r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
+		if r.state(r.source(), "g") != "running" {
+			break
+		}
+		if r.findGuest() {
+			t.Fatal("the guest moved although its migration failed")
+		}
+	}
+
+	// After that moment, the manual's steps bring the guest back from its disks.
 	r.awaitPhase(r.source(), control.Settling)
 	if state := r.virsh(r.source(), "domstate", "--reason", "g"); state != "paused (post-copy failed)" {
 		t.Errorf("the guest is %s", state)
