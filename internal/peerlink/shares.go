@@ -228,6 +228,7 @@ func (s *shares) measure(l *line, now time.Time) {
 		before := sh.state
 		state, isOpen := sh.socket.state()
 		sh.state = state
+		f.hasLost = f.hasLost || isOpen && state.resentPackets != before.resentPackets
 		if !isOpen || state.isStalled {
 			continue
 		}

@@ -192,6 +192,19 @@ func TestAVerySlowLineKeepsRoomForADelayedAcknowledgement(t *testing.T) {
 	}
 }
 
+func TestAShortQueueThatOverflowsIsCut(t *testing.T) {
+	const rate, before = mbit / 2, 6 * packetBytes
+	for _, hasLost := range []bool{false, true} {
+		now := time.Now()
+		w := window{size: before}
+		w.round = round{began: now.Add(-time.Second), delay: 100 * time.Millisecond}
+		w.observe(flow{delivered: rate, roundTrip: 101 * time.Millisecond, leastRoundTrip: time.Millisecond, hasLost: hasLost}, now)
+		if isCut := w.size < 4*packetBytes; isCut != hasLost {
+			t.Errorf("with losses: %t, the window is %d bytes", hasLost, w.size)
+		}
+	}
+}
+
 func TestSomeoneElsesQueueDoesNotStarveUs(t *testing.T) {
 	for _, delay := range []time.Duration{10, 20, 23, 25, 40, 500} {
 		s := newSimulation(t, 10*mbit, 50*time.Millisecond)

@@ -11,10 +11,10 @@ import (
 type tcpState struct {
 	// unsent is the bytes that wait in this host, and inFlight those that are on the way.
 	unsent, inFlight int64
-	// deliveredPackets wraps around.
-	deliveredPackets uint32
-	packetSize       int64
-	roundTrip        time.Duration
+	// deliveredPackets and resentPackets wrap around.
+	deliveredPackets, resentPackets uint32
+	packetSize                      int64
+	roundTrip                       time.Duration
 	// leastRoundTrip is that of the last five minutes.
 	leastRoundTrip time.Duration
 	// isStalled means that nothing has been acknowledged for long, as on a path that has died.
@@ -53,7 +53,7 @@ func (s kernelSocket) state() (state tcpState, ok bool) {
 		packets := int64(info.Unacked) - int64(info.Sacked) - int64(info.Lost) + int64(info.Retrans)
 		state = tcpState{
 			unsent: int64(info.Notsent_bytes), inFlight: packets * int64(info.Snd_mss),
-			deliveredPackets: info.Delivered, packetSize: int64(info.Snd_mss),
+			deliveredPackets: info.Delivered, resentPackets: info.Total_retrans, packetSize: int64(info.Snd_mss),
 			roundTrip:      time.Duration(info.Rtt) * time.Microsecond,
 			leastRoundTrip: time.Duration(info.Min_rtt) * time.Microsecond,
 			isStalled:      info.Backoff > 0,

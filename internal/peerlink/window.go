@@ -58,6 +58,8 @@ type flow struct {
 	// delivered is the bytes since the last measurement.
 	delivered                 int64
 	roundTrip, leastRoundTrip time.Duration
+	// hasLost means that a packet has been sent again since then.
+	hasLost bool
 }
 
 // A window limits the outstanding bytes of a line. Its zero value has no limit.
@@ -93,6 +95,7 @@ type round struct {
 	// delay is the lowest that was seen, so that it is of a standing queue and not of a burst.
 	delay   time.Duration
 	wasFull bool
+	hasLost bool
 }
 
 func (w *window) room(time.Time) int64 {
@@ -126,6 +129,7 @@ func (w *window) observe(f flow, now time.Time) {
 		return
 	}
 	w.round.delivered += f.delivered
+	w.round.hasLost = w.round.hasLost || f.hasLost
 	if w.size == 0 && w.offUntil.IsZero() {
 		w.watchStart(f, now)
 	}
@@ -161,7 +165,8 @@ func (w *window) endRound(base time.Duration, now time.Time) {
 	w.rate = max(kept*w.rate, float64(w.round.delivered)/length.Seconds())
 	// On a very slow line, a packet and its delayed acknowledgement take longer than our limits with no queue at all.
 	packetTime := time.Duration(packetBytes / w.rate * float64(time.Second))
-	isDelayed := delay >= max(tooMuchDelay, tooManyPackets*packetTime)
+	// But its router may hold fewer packets than that. If we kept it full, a new connection's would all be dropped.
+	isDelayed := delay >= tooMuchDelay && (delay >= tooManyPackets*packetTime || w.round.hasLost)
 	afterCut := base + max(delayAfterCut, packetsAfterCut*packetTime)
 	if !isDelayed {
 		w.delayedRounds, w.offUntil = 0, time.Time{}
