@@ -124,9 +124,21 @@ func openTun(h *Host, device string) (tun *os.File, err error) {
 		}
 		err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
 		tun = os.NewFile(uintptr(fd), device)
-		return err
+		if err != nil {
+			return err
+		}
+		return stopRouterSolicitations(device)
 	})
 	return tun, err
+}
+
+// stopRouterSolicitations keeps the kernel's own packets out of the bytes that are counted on the link.
+func stopRouterSolicitations(device string) error {
+	err := os.WriteFile("/proc/sys/net/ipv6/conf/"+device+"/router_solicitations", []byte("0"), 0o644)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil // This kernel has no IPv6.
+	}
+	return err
 }
 
 // Reshape changes the link while it carries traffic.

@@ -60,8 +60,10 @@ func TestStandingConnection(t *testing.T) {
 		const watched, aDay = time.Minute, 24 * time.Hour
 		time.Sleep(3 * time.Second) // The doctor's session has made the keepalives frequent.
 		bytes := s.counting(func() { time.Sleep(watched) })
-		if perDay := bytes * int64(aDay/watched); bytes == 0 || perDay > 1e6 {
-			s.t.Errorf("it costs %d bytes a day", perDay)
+		perDay := bytes * int64(aDay/watched)
+		s.t.Logf("it costs %d bytes a day", perDay)
+		if bytes == 0 || perDay > 1e6 {
+			s.t.Fail()
 		}
 	})
 	test("is made again when the NAT has forgotten it", func(s *site) {
