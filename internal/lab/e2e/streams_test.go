@@ -169,18 +169,23 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 		return
 	}
 
-	// A libvirtd that is killed any sooner cancels the migration on its return, and QEMU may miss that.
-	// The cut keeps the migration from ending. A trap would not do, since newer QEMUs wait for the daemon to switch.
-	restartLibvirt := func() {
+	// From 10.2 on, QEMU can take the guest back until the daemon has read and answered the devices' state. A trap or
+	// a cut would hold that up. A long round trip does not, and still keeps the migration from ending.
+	delayLink := func() error { return r.Link.Reshape(lab.Shape{Rate: firingLink.Rate, RTT: 2 * time.Second}) }
+	killAfterSwitch := func(h *lab.Host, program string) {
 		r.must(lab.Await(settleLimit, func() error {
 			_, err := r.source().Run("grep", "-q", "phase='perform3_done'", "/run/libvirt/qemu/g.xml")
 			return err
 		}))
-		r.must(r.source().Stop("libvirtd", syscall.SIGKILL))
-		r.Link.SetDown(false)
-		r.must(r.source().StartLibvirt())
+		r.must(h.Stop(program, syscall.SIGKILL))
+		r.must(r.Link.Reshape(firingLink))
 	}
-	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, r.cutLink, restartLibvirt))
+
+	// A libvirtd that is killed any sooner cancels the migration on its return, and QEMU may miss that.
+	r.mustFail(r.migrateWith(append(flags, "--p2p"), fault.Switched, delayLink, func() {
+		killAfterSwitch(r.source(), "libvirtd")
+		r.must(r.source().StartLibvirt())
+	}))
 	if !r.findGuest() {
 		t.Error("the guest stayed at the source after the switch")
 	}
@@ -192,19 +197,11 @@ func TestPostCopyOnlyGoesForward(t *testing.T) {
 	r.mustFail(r.migrateWith(flags, fault.Reading, killDaemon, startDaemon))
 	r.findGuest()
 
-	// From 10.2 on, QEMU takes the guest back if it fails in postcopy-device, the first moment of the switch.
-	const mostTries = 5
-	for range mostTries {
-		r.mustFail(r.migrateWith(flags, fault.Switched, killDaemon, startDaemon))
-		if r.state(r.source(), "g") != "running" {
-			break
-		}
-		if r.findGuest() {
-			t.Fatal("the guest moved although its migration failed")
-		}
-	}
-
-	// After that moment, the manual's steps bring the guest back from its disks.
+	// After it, the manual's steps bring the guest back from its disks.
+	r.mustFail(r.migrateWith(flags, fault.Switched, delayLink, func() {
+		killAfterSwitch(r.destination(), "handoff")
+		startDaemon()
+	}))
 	r.awaitPhase(r.source(), control.Settling)
 	if state := r.virsh(r.source(), "domstate", "--reason", "g"); state != "paused (post-copy failed)" {
 		t.Errorf("the guest is %s", state)
