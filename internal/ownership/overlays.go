@@ -38,3 +38,11 @@ func (s Store) LockMerge(ctx context.Context, uuid string) (*Lock, error) {
 
 // IsMerging reports whether anything has that lock.
 func (s Store) IsMerging(uuid string) bool { return s.isHeld(uuid, mergeByte) }
+
+// CheckNoOverlays fails until those of the guest's last move have been merged.
+func (r GuestRecord) CheckNoOverlays() error {
+	if len(r.Overlays) > 0 {
+		return ErrHasOverlays
+	}
+	return nil
+}

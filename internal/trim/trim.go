@@ -182,7 +182,7 @@ func (g Guest) Trim(ctx context.Context, scope Scope) (warnings []string, err er
 		return []string{err.Error()}, context.Cause(ctx)
 	case ctx.Err() != nil:
 		return nil, context.Cause(ctx)
-	case problem != nil && err == nil:
+	case problem != nil:
 		o.warn("its memory is not fully trimmed: " + problem.Error())
 	}
 	return o.warnings, err

@@ -118,6 +118,11 @@ func ParseDefinition(xml string) (*Definition, error) {
 	return d, nil
 }
 
+// wholeMetadata returns the element itself, of which libvirtxml keeps only the content.
+func wholeMetadata(metadata *libvirtxml.DomainMetadata) []byte {
+	return []byte("<metadata>" + metadata.XML + "</metadata>")
+}
+
 func parseDisk(element libvirtxml.DomainDisk) (disk Disk, loaded bool) {
 	disk.Source, loaded = parseSource(element.Source)
 	if element.Driver != nil {

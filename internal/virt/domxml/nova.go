@@ -24,7 +24,7 @@ type metadataElements struct {
 // novaProject returns "" unless Nova has named the instance's project.
 func novaProject(metadata *libvirtxml.DomainMetadata) string {
 	var elements metadataElements
-	if metadata == nil || xml.Unmarshal([]byte("<metadata>"+metadata.XML+"</metadata>"), &elements) != nil {
+	if metadata == nil || xml.Unmarshal(wholeMetadata(metadata), &elements) != nil {
 		return ""
 	}
 	for _, instance := range elements.Instances {

@@ -29,7 +29,7 @@ func parseTrimNote(metadata *libvirtxml.DomainMetadata) *TrimNote {
 	var elements struct {
 		Note *TrimNote `xml:"urn:handoff:trim:1 trim"`
 	}
-	if metadata == nil || xml.Unmarshal([]byte("<metadata>"+metadata.XML+"</metadata>"), &elements) != nil {
+	if metadata == nil || xml.Unmarshal(wholeMetadata(metadata), &elements) != nil {
 		return nil
 	}
 	if note := elements.Note; note != nil && note.Memory > 0 && note.StatsPeriod >= 0 {

@@ -56,10 +56,7 @@ func (h *Host) checkFence(uuid string) error {
 // CheckNoOverlays fails until those of a guest's last move have been merged.
 func (h *Host) CheckNoOverlays(uuid string) error {
 	record, _ := h.Guests().Load(uuid) // The journal's checks report a record that cannot be read.
-	if len(record.Overlays) > 0 {
-		return ownership.ErrHasOverlays
-	}
-	return nil
+	return record.CheckNoOverlays()
 }
 
 // ReplicaOf returns the job that keeps a guest's replica, or nil.

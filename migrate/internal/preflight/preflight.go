@@ -85,7 +85,7 @@ func try(ctx context.Context, n *negotiate.Negotiation, peer string, way control
 
 func checkIdle(ctx context.Context, n *negotiate.Negotiation) error {
 	record, _ := n.Host.Guests().Load(n.Domain.UUID()) // CheckDeparture reports a record that cannot be read.
-	if err := cmp.Or(record.CheckDeflated(), n.Host.CheckNoOverlays(n.Domain.UUID())); err != nil {
+	if err := cmp.Or(record.CheckDeflated(), record.CheckNoOverlays()); err != nil {
 		return err
 	}
 	if err := n.Host.CheckDeparture(ctx, n.Domain.UUID(), n.IsStopped); err != nil || n.IsStopped {

@@ -48,7 +48,7 @@ func (t *Transfer) own(uuid string, isStopped bool) (err error) {
 	case record.Move != nil:
 		return errMoveNotOver
 	}
-	return cmp.Or(record.CheckDeflated(), t.host.CheckNoOverlays(uuid))
+	return cmp.Or(record.CheckDeflated(), record.CheckNoOverlays())
 }
 
 // abortUnlessCommitted returns nil only if the guest is sure to stay.
