@@ -9,7 +9,6 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"runtime"
 	"slices"
 	"strconv"
@@ -202,30 +201,6 @@ func (h *Host) State(domain string) (string, error) {
 		return "absent", nil
 	}
 	return state, err
-}
-
-// Logs returns parts of the host's logs, to explain a failure.
-func (h *Host) Logs() string {
-	var text strings.Builder
-	for _, pattern := range []string{"*.log", "libvirt/qemu/*.log"} {
-		paths, _ := filepath.Glob(filepath.Join(h.lab, h.Name, "log", pattern))
-		for _, path := range paths {
-			content, _ := os.ReadFile(path)
-			fmt.Fprintf(&text, "--- %s: %s\n%s\n", h.Name, filepath.Base(path), excerpt(filepath.Base(path), content))
-		}
-	}
-	return text.String()
-}
-
-func excerpt(name string, log []byte) []byte {
-	const long, short = 3000, 500
-	switch {
-	case strings.HasPrefix(name, "console-"): // A guest is quiet until it crashes, and names the cause first.
-		return log[:min(len(log), long)]
-	case name == "handoff.log":
-		return log[max(0, len(log)-long):]
-	}
-	return log[max(0, len(log)-short):]
 }
 
 // InNetwork calls f in the host's network namespace, where its sockets then stay.
