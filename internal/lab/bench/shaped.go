@@ -96,7 +96,7 @@ func (b *bench) measureShaped(cells []shapedCell, runs int) {
 	g := b.newProgramsGuest()
 	// A host starts its first QEMU most of a second more slowly, which would always count against auto.
 	b.sh(b.B, `truncate -s 1M "$1"; virsh create "$2"`, programsDisk, g.XML)
-	fmt.Println("| link, burst | auto: best, s | worst, s | its MB | the best fixed mode | time, s | MB | worst ÷ that |")
+	fmt.Println("| link, burst | auto: median, s | worst, s | its MB | the best fixed mode | time, s | MB | worst ÷ that |")
 	fmt.Println("|---|--:|--:|--:|---|--:|--:|--:|")
 	for _, cell := range cells {
 		b.writePrograms(cell.newMiB)
@@ -116,8 +116,12 @@ func (b *bench) measureShaped(cells []shapedCell, runs int) {
 }
 
 func shapedRow(cell shapedCell, auto, fixed []shapedRun) string {
-	best, worst := slices.MinFunc(auto, bySeconds), slices.MaxFunc(auto, bySeconds)
-	row := fmt.Sprintf("| %s | %.1f | %.1f | %.1f |", cell.name(), best.seconds, worst.seconds, worst.megabyte)
+	var times []float64
+	for _, run := range auto {
+		times = append(times, run.seconds)
+	}
+	worst := slices.MaxFunc(auto, bySeconds)
+	row := fmt.Sprintf("| %s | %.1f | %.1f | %.1f |", cell.name(), median(times), worst.seconds, worst.megabyte)
 	if len(fixed) == 0 {
 		return row + " | | | |"
 	}
